@@ -1,0 +1,1 @@
+"""Distributions, links and special functions. This layer knows only numbers."""

@@ -1,0 +1,149 @@
+"""The distribution that a fitted model gives each row: GB3, with or without mass on the bounds."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from .._typing import Array
+from . import surface, tails
+from .density import kernel
+from .distributions import draw_log_odds
+
+Bounds = tuple[float, float]
+
+_REDRAWS = 20
+
+
+def to_log_odds(y: Array, bounds: Bounds) -> tuple[Array, Array]:
+    """Return the log-odds of y within the bounds, and the log of its derivative in y."""
+    below, above = np.log(y - bounds[0]), np.log(bounds[1] - y)
+    return below - above, np.log(bounds[1] - bounds[0]) - below - above
+
+
+def _unclipped(log_odds: Array, bounds: Bounds) -> Array:
+    lower, upper = bounds
+    distance = (upper - lower) * expit(-np.abs(log_odds))
+    return np.where(log_odds < 0, lower + distance, upper - distance)
+
+
+def from_log_odds(log_odds: Array, bounds: Bounds) -> Array:
+    """Return the value with these log-odds, strictly inside the bounds."""
+    lower, upper = bounds
+    tiny = np.finfo(float).tiny
+    least = max(np.nextafter(lower, upper), lower + tiny)
+    most = min(np.nextafter(upper, lower), upper - tiny)
+    return np.clip(_unclipped(log_odds, bounds), least, most)
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """One distribution a row. A shape that is the same for all rows may have length 1."""
+
+    tau: float
+    bounds: Bounds
+    m: Array  # log-odds of the tau-quantile of the GB3 part
+    log_a: Array
+    log_b: Array
+    log_masses: Array | None = None  # (3, row): between the bounds, on the lower, on the upper
+
+    @cached_property
+    def shapes(self) -> tuple[Array, Array]:
+        """Alpha and beta."""
+        return np.exp(self.log_a), np.exp(self.log_b)
+
+    @cached_property
+    def _at_tau(self) -> Array:
+        return surface.values(self.tau, self.log_a, self.log_b)
+
+    @cached_property
+    def masses(self) -> Array:
+        """The probabilities of the lower and the upper bound, as (2, row)."""
+        return (
+            np.zeros((2, len(self.m))) if self.log_masses is None else np.exp(self.log_masses[1:])
+        )
+
+    def interior_level(self, p: float) -> Array:
+        """Return the level of the GB3 part's quantile that is the mixture's p-quantile."""
+        assert self.log_masses is not None
+        return (p - self.masses[0]) / np.maximum(np.exp(self.log_masses[0]), 1e-150)
+
+    def interior_log_odds(self, level: Array | float) -> Array:
+        """Return the log-odds of a quantile of the GB3 part."""
+        if not isinstance(level, float):
+            return self.m + (tails.quantile(level, *self.shapes) - self._at_tau[0])
+        if level == self.tau:
+            return self.m
+        return self.m + (surface.values(level, self.log_a, self.log_b)[0] - self._at_tau[0])
+
+    def quantile(self, p: float) -> Array:
+        """Return the p-quantile of each row."""
+        if self.log_masses is None:
+            return from_log_odds(self.interior_log_odds(float(p)), self.bounds)
+        level = self.interior_level(p)
+        inside = (level > 0) & (level < 1)
+        value = from_log_odds(self.interior_log_odds(np.where(inside, level, 0.5)), self.bounds)
+        return np.where(inside, value, np.where(level <= 0, *self.bounds))
+
+    def quantiles(self, levels: Array) -> Array:
+        """Return several quantiles as (row, level), in order even where rounding says otherwise."""
+        distinct, place = np.unique(levels, return_inverse=True)
+        values = np.column_stack([self.quantile(p) for p in distinct])
+        return np.maximum.accumulate(values, axis=1)[:, place]
+
+    def _centred(self, y: Array) -> tuple[Array, Array]:
+        lower, upper = self.bounds
+        if self.log_masses is not None or y.min() <= lower or y.max() >= upper:
+            y = np.where((y > lower) & (y < upper), y, (lower + upper) / 2)
+        log_odds, log_jacobian = to_log_odds(y, self.bounds)
+        return log_odds - self.m + self._at_tau[0], log_jacobian
+
+    def _log_masses(self) -> Array:
+        if self.log_masses is None:
+            return np.array([[0.0], [-np.inf], [-np.inf]])
+        return self.log_masses
+
+    def log_likelihood(self, y: Array) -> Array:
+        """Return the log density, or on a bound the log probability."""
+        d, log_jacobian = self._centred(y)
+        of_a, of_b, _ = kernel(d, *self.shapes)
+        inside, low, high = self._log_masses()
+        value = of_a + of_b + self._at_tau[1] + log_jacobian + inside
+        return np.where(y == self.bounds[0], low, np.where(y == self.bounds[1], high, value))
+
+    def residuals(self, y: Array, uniform: Array | float = 0.5) -> Array:
+        """Return quantile residuals. `uniform` places a value on a bound within its mass."""
+        below, above = tails.log_tails(self._centred(y)[0], *self.shapes)
+        inside, low, high = self._log_masses()
+        share, rest = np.log(uniform), np.log1p(-uniform)
+        on_bound = [y == self.bounds[0], y == self.bounds[1]]
+        # Each tail is a sum of positive terms, so neither is lost when it is tiny.
+        log_cdf = np.select(
+            on_bound,
+            [low + share, np.logaddexp(np.logaddexp(low, inside), high + share)],
+            np.logaddexp(low, inside + below),
+        )
+        log_sf = np.select(
+            on_bound,
+            [np.logaddexp(np.logaddexp(high, inside), low + rest), high + rest],
+            np.logaddexp(high, inside + above),
+        )
+        return tails.normal_score(log_cdf, log_sf)
+
+    def draw(self, rng: Any) -> Array:
+        """Draw one y a row. A GB3 draw that rounds to a bound is drawn again."""
+        centre, a, b = np.broadcast_arrays(self.m - self._at_tau[0], *self.shapes)
+        log_odds, todo = np.empty(len(centre)), np.arange(len(centre))
+        for _ in range(_REDRAWS):
+            log_odds[todo] = centre[todo] + draw_log_odds(a[todo], b[todo], len(todo), rng)
+            todo = todo[np.isin(_unclipped(log_odds[todo], self.bounds), self.bounds)]
+            if not todo.size:
+                break
+        y = from_log_odds(log_odds, self.bounds)
+        if self.log_masses is not None:
+            u = rng.uniform(size=len(y))
+            y[u < self.masses[0]] = self.bounds[0]
+            y[1 - u <= self.masses[1]] = self.bounds[1]
+        return y

@@ -1,0 +1,58 @@
+"""Density of the centred log-odds of a beta variable.
+
+If U is Beta(a, b), its centred log-odds is ``d = logit(U) - log(a / b)``, which has its mode at
+0. Every GB3 formula is a shift of this variable. Centring keeps the terms of the log density of
+order one when a shape is huge, where the textbook form subtracts numbers the size of that shape.
+"""
+
+import numpy as np
+from scipy.special import gammaln
+
+from .._typing import Array
+
+_HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
+# Stirling's series in 1 / x**2, highest power first. From x = 12 on its error is below 1e-16.
+_STIRLING = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+_STIRLING_FROM = 12.0
+# Past this, log(1 + p * expm1(d)) is linear in d to rounding, and expm1 has not yet overflowed.
+_LINEAR_FROM = 600.0
+
+
+def _stirling_remainder(x: Array) -> Array:
+    """Return ln Gamma(x) less Stirling's approximation to it."""
+    low = np.minimum(x, _STIRLING_FROM)
+    direct = gammaln(low) - (low - 0.5) * np.log(low) + low - _HALF_LOG_2PI
+    inverse = 1 / np.maximum(x, _STIRLING_FROM)
+    return np.where(x < _STIRLING_FROM, direct, inverse * np.polyval(_STIRLING, inverse**2))
+
+
+def log_peak(a: Array, b: Array) -> Array:
+    """Return the log density at the mode."""
+    total = a + b
+    remainders = _stirling_remainder(total) - _stirling_remainder(a) - _stirling_remainder(b)
+    return 0.5 * np.log(a * (b / total)) - _HALF_LOG_2PI + remainders
+
+
+def kernel(d: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """Return the two terms of the log density that depend on d, and the slope of their sum.
+
+    With ``p = a / (a + b)`` and u the beta variable, the terms are ``a log(u / p)`` and
+    ``b log((1 - u) / (1 - p))``, and the slope is ``a - (a + b) u``.
+    """
+    # Mirror the rows with a > b, so that the larger shape multiplies an accurate log1p.
+    mirrored = a > b
+    sign = 1.0 - 2.0 * mirrored
+    small, large = np.minimum(a, b), np.maximum(a, b)
+    d = sign * d
+    capped = np.minimum(d, _LINEAR_FROM)
+    growth = np.expm1(capped) * (small / (a + b))
+    log_ratio = np.log1p(growth) + (d - capped)
+    of_small, of_large = small * (d - log_ratio), -large * log_ratio
+    slope = (-sign * large) * (growth / (1 + growth))
+    return np.where(mirrored, of_large, of_small), np.where(mirrored, of_small, of_large), slope
+
+
+def log_density(d: Array, a: Array, b: Array) -> Array:
+    """Return the log density of the centred log-odds."""
+    of_a, of_b, _ = kernel(d, a, b)
+    return of_a + of_b + log_peak(a, b)

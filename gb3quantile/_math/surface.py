@@ -1,0 +1,140 @@
+"""The two costly functions of the shapes, and their derivatives, from a table of polynomials.
+
+A row's likelihood needs the tau-quantile of the centred log-odds and the log density at its mode.
+For one tau both are smooth in ``(log a, log b)``. That plane is cut into fixed tiles, and a tile
+gets a Chebyshev interpolant when a row first lands in it. The interpolant is checked against the
+exact functions; rows in a tile that fails, or outside the grid, use the exact functions.
+
+A tile depends on tau and its place alone, so no result depends on what was cached before.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from .._typing import Array
+from .density import log_peak
+from .tails import quantile
+
+# Largest error, in a typical row's log-likelihood, that a tile may show at its check points.
+TOLERANCE = 5e-10
+
+_TERMS = 12
+# Tiles are narrow at small shapes, where the quantile turns sharply from one tail to the other.
+_STEP = 0.5
+_EDGES = np.r_[np.arange(-6, -1, _STEP), np.arange(-1, 2, 1.0), np.arange(2, 31, 2.0)]
+_CENTRES, _HALF_WIDTHS = (_EDGES[1:] + _EDGES[:-1]) / 2, np.diff(_EDGES) / 2
+_N_CELLS = len(_CENTRES)
+_CELL_OF_STEP = np.repeat(np.arange(_N_CELLS), np.rint(np.diff(_EDGES) / _STEP).astype(int))
+
+_NODES = chebyshev.chebpts1(_TERMS)
+_CHECKS = np.array([-1.0, -0.5, 0.0, 0.5, 1.0])  # near the peaks of the interpolation error
+_INTERPOLATE = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1))
+_AT_CHECKS = chebyshev.chebvander(_CHECKS, _TERMS - 1)
+_POINTS = np.hstack(
+    [np.reshape(np.meshgrid(x, x, indexing="ij"), (2, -1)) for x in (_NODES, _CHECKS)]
+)
+# Column k holds the monomial coefficients of the k-th Chebyshev polynomial.
+_TO_POWERS = np.column_stack(
+    [np.pad(chebyshev.cheb2poly(np.eye(k + 1)[k]), (0, _TERMS - 1 - k)) for k in range(_TERMS)]
+)
+_DIFFERENTIATE = np.diag(np.arange(1.0, _TERMS), k=1)
+
+_N_DERIVATIVES = (1, 3, 6)  # up to order 0, 1 and 2
+# Balances the truncation of a central difference against noise of about 1e-14 in the quantile.
+_DIFFERENCE = 1e-4
+# Below this many rows, exact values cost less than the tiles would.
+_ROWS_WORTH_A_TABLE = 4096
+
+
+def _exact_values(tau: float, log_a: Array, log_b: Array) -> Array:
+    a, b = np.exp(log_a), np.exp(log_b)
+    return np.stack([quantile(tau, a, b), log_peak(a, b)])
+
+
+def exact(tau: float, log_a: Array, log_b: Array, order: int) -> Array:
+    """Do what `evaluate` does with the exact functions and their central differences."""
+    h = _DIFFERENCE
+    stencil = np.array([(0, 0), (h, 0), (-h, 0), (0, h), (0, -h), (h, h), (-h, -h)])
+    stencil = stencil[: (1, 5, 7)[order]]
+    f = _exact_values(tau, log_a + stencil[:, :1], log_b + stencil[:, 1:]).swapaxes(0, 1)
+    out = [f[0]]
+    if order >= 1:
+        out += [(f[1] - f[2]) / (2 * h), (f[3] - f[4]) / (2 * h)]
+    if order == 2:
+        aa, bb, diagonal = ((f[k] + f[k + 1] - 2 * f[0]) / h**2 for k in (1, 3, 5))
+        out += [aa, (diagonal - aa - bb) / 2, bb]
+    return np.stack(out)
+
+
+# A tile takes 14 kB. A fit visits tens of them, so this holds a long grid of taus in under 30 MB.
+@lru_cache(maxsize=2048)
+def _tile(tau: float, i: int, j: int) -> Array | None:
+    """Return a tile's monomial coefficients, or None if they are not accurate enough.
+
+    Rows run over (derivative, function, power of log b), and columns over powers of log a.
+    """
+    log_a = _CENTRES[i] + _HALF_WIDTHS[i] * _POINTS[0]
+    log_b = _CENTRES[j] + _HALF_WIDTHS[j] * _POINTS[1]
+    values = _exact_values(tau, log_a, log_b)
+    at_nodes, at_checks = values[:, : _TERMS**2], values[:, _TERMS**2 :]
+    series = _INTERPOLATE @ at_nodes.reshape(2, _TERMS, _TERMS) @ _INTERPOLATE.T
+    error = np.abs((_AT_CHECKS @ series @ _AT_CHECKS.T).reshape(2, -1) - at_checks)
+    a, b = np.exp(log_a[_TERMS**2 :]), np.exp(log_b[_TERMS**2 :])
+    typical_slope = np.sqrt(a * b / (a + b + 1))
+    if not np.all(error[0] * typical_slope + error[1] < TOLERANCE):
+        return None
+    f = _TO_POWERS @ series @ _TO_POWERS.T
+    by_a, by_b = _DIFFERENTIATE / _HALF_WIDTHS[i], _DIFFERENTIATE.T / _HALF_WIDTHS[j]
+    stack = np.stack([f, by_a @ f, f @ by_b, by_a @ by_a @ f, by_a @ f @ by_b, f @ by_b @ by_b])
+    return stack.swapaxes(2, 3).reshape(-1, _TERMS)
+
+
+def evaluate(tau: float, log_a: Array, log_b: Array, order: int) -> Array:
+    """Return the quantile and the log peak, with derivatives in the log shapes up to `order`.
+
+    The result has shape (derivative, function, row). Derivatives run: none, a, b, aa, ab, bb.
+    """
+    points = np.stack(np.broadcast_arrays(log_a, log_b))
+    n, n_derivatives = points.shape[1], _N_DERIVATIVES[order]
+    cells = _CELL_OF_STEP.take(((points - _EDGES[0]) / _STEP).astype(np.intp), mode="clip")
+    local = (points - _CENTRES.take(cells)) / _HALF_WIDTHS.take(cells)
+    keys = (cells[0] * _N_CELLS + cells[1]).astype(np.int16)  # 16 bits get a radix sort
+    keys[~(np.abs(local) <= 1 + 1e-12).all(axis=0)] = -1
+
+    # Sorted by tile, each tile's rows are one slice and one matrix product.
+    rows = np.argsort(keys, kind="stable")
+    keys, local = keys.take(rows), local.take(rows, axis=1)
+    powers = np.empty((_TERMS, 2, n))
+    powers[0] = 1.0
+    for k in range(1, _TERMS):
+        np.multiply(powers[k - 1], local, out=powers[k])
+    out = np.empty((2 * n_derivatives, n))
+    starts = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist()]
+    missed = []
+    for start, stop, key in zip(starts, [*starts[1:], n], keys[starts].tolist(), strict=True):
+        tile = _tile(tau, *divmod(key, _N_CELLS)) if key >= 0 else None
+        if tile is None:
+            missed.append(np.arange(start, stop))
+            continue
+        in_b = tile[: len(out) * _TERMS] @ powers[:, 0, start:stop]
+        in_b = in_b.reshape(len(out), _TERMS, -1)
+        np.einsum("fkn,kn->fn", in_b, powers[:, 1, start:stop], out=out[:, start:stop])
+    if missed:
+        at = np.concatenate(missed)
+        log_a, log_b = points[:, rows[at]]
+        out[:, at] = exact(tau, log_a, log_b, order).reshape(len(out), -1)
+    place = np.empty_like(rows)
+    place[rows] = np.arange(n)
+    return out.take(place, axis=1).reshape(n_derivatives, 2, n)
+
+
+def values(tau: float, log_a: Array, log_b: Array) -> Array:
+    """Return the quantile and the log peak of each row, by whichever route is quicker."""
+    log_a, log_b = np.broadcast_arrays(log_a, log_b)
+    n, block = len(log_a), 2 * _ROWS_WORTH_A_TABLE
+    if n < _ROWS_WORTH_A_TABLE:
+        return _exact_values(tau, log_a, log_b)
+    blocks = (slice(start, start + block) for start in range(0, n, block))
+    return np.hstack([evaluate(tau, log_a[rows], log_b[rows], 0)[0] for rows in blocks])

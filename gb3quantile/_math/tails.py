@@ -1,0 +1,154 @@
+"""Tail probabilities and quantiles of the centred log-odds of a beta variable.
+
+SciPy's incomplete beta function does the work wherever its argument and result are representable.
+This module chooses the side to call it from, and covers the rest.
+"""
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array
+from .density import kernel, log_density, log_peak
+
+_LAGUERRE_NODES, _LAGUERRE_WEIGHTS = np.polynomial.laguerre.laggauss(8)
+# Below this probability, or this log-odds, the tail is exponential enough for that 8-point rule.
+_DEEP_PROBABILITY = 1e-100
+_DEEP_LOG_ODDS = -600.0
+# With both shapes above this, the Cornish-Fisher quantile is within about 1e-10 standard
+# deviations, and inverting the incomplete beta function is slow and no more accurate.
+_NEARLY_NORMAL = 1e6
+_NEWTON_STEPS = 60
+
+
+def _flatten(*arrays: Array | float) -> tuple[tuple[int, ...], list[Array]]:
+    broadcast = np.broadcast_arrays(*arrays)
+    return broadcast[0].shape, [np.asarray(x, dtype=float).ravel() for x in broadcast]
+
+
+def _log_deep_tail(d: Array, a: Array, b: Array) -> Array:
+    """Integrate the density below d, as a correction to its tangent exponential."""
+    of_a, of_b, slope = kernel(d, a, b)
+    height = of_a + of_b
+    nodes = _LAGUERRE_NODES[:, None]
+    of_a, of_b, _ = kernel(d - nodes / slope, a, b)
+    # The density is log-concave, so a positive excess over the tangent is rounding.
+    excess = np.clip(of_a + of_b - height + nodes, -30.0, 0.0)
+    correction = (_LAGUERRE_WEIGHTS[:, None] * np.exp(excess)).sum(axis=0)
+    return height + log_peak(a, b) - np.log(slope) + np.log(correction)
+
+
+def _probabilities(t: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """Return both tail probabilities at log-odds t <= 0, each to full relative accuracy."""
+    lower, upper = np.empty_like(t), np.empty_like(t)
+    # w = -log(1 - u) is gamma distributed up to a factor exp((a - 1) w**2 / 24). Where that is 1
+    # to rounding, the gamma form avoids the digits that betainc loses in 1 - u.
+    w = np.logaddexp(0.0, t)
+    gamma = (np.maximum(w, (a + 1) / b) < 1e-5 / np.sqrt(a + 1)) & (a < 1e5)
+    if gamma.any():
+        scaled = (w * (b + (a - 1) / 2))[gamma]
+        lower[gamma] = special.gammainc(a[gamma], scaled)
+        upper[gamma] = special.gammaincc(a[gamma], scaled)
+    u, rest = special.expit(t), ~gamma
+    lower[rest] = special.betainc(a[rest], b[rest], u[rest])
+    upper[rest] = 1 - lower[rest]
+    cancelled = rest & (upper < 1e-2)  # betaincc is ten times slower, so only where it is needed
+    upper[cancelled] = special.betaincc(a[cancelled], b[cancelled], u[cancelled])
+    return lower, upper
+
+
+def log_tails(d: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """Return the logarithms of the distribution function and the survival function."""
+    shape, (d, a, b) = _flatten(d, a, b)
+    t = d + np.log(a / b)
+    mirrored = t > 0
+    d, t = np.where(mirrored, -d, d), -np.abs(t)
+    a, b = np.where(mirrored, b, a), np.where(mirrored, a, b)
+    lower, upper = _probabilities(t, a, b)
+    with np.errstate(divide="ignore"):
+        log_lower = np.where(upper < 0.5, np.log1p(-upper), np.log(lower))
+        log_upper = np.where(lower < 0.5, np.log1p(-lower), np.log(upper))
+        deep = ((lower < _DEEP_PROBABILITY) | (t < _DEEP_LOG_ODDS)) & (d < 0)
+        if deep.any():
+            value = np.minimum(_log_deep_tail(d[deep], a[deep], b[deep]), 0.0)
+            log_lower[deep] = value
+            log_upper[deep] = np.where(
+                value < -1, np.log1p(-np.exp(value)), np.log(-np.expm1(value))
+            )
+        deep = (upper < _DEEP_PROBABILITY) & (d > 0)
+        if deep.any():
+            log_upper[deep] = _log_deep_tail(-d[deep], b[deep], a[deep])
+    return (
+        np.where(mirrored, log_upper, log_lower).reshape(shape),
+        np.where(mirrored, log_lower, log_upper).reshape(shape),
+    )
+
+
+def normal_score(log_cdf: Array, log_sf: Array) -> Array:
+    """Return the standard normal quantile with these tails, from the smaller of the two."""
+    return np.where(log_cdf < log_sf, 1.0, -1.0) * special.ndtri_exp(np.minimum(log_cdf, log_sf))
+
+
+def _cornish_fisher(p: Array, a: Array, b: Array) -> Array:
+    x, y, z = 1 / a, 1 / b, special.ndtri(p)
+    mean = (y - x) / 2 + (y**2 - x**2) / 12
+    variance = x + y + (x**2 + y**2) / 2
+    skew = (y**2 - x**2 + y**3 - x**3) / variance**1.5
+    kurtosis = 2 * (x**3 + y**3) / variance**2
+    second_order = kurtosis * (z**3 - 3 * z) / 24 - skew**2 * (2 * z**3 - 5 * z) / 36
+    return mean + np.sqrt(variance) * (z + skew * (z**2 - 1) / 6 + second_order)
+
+
+def _first_guess(p: Array, a: Array, b: Array) -> Array:
+    """Invert with SciPy, from the side on which the beta quantile does not round to 1."""
+    guess = np.empty_like(p)
+    huge_b, huge_a = b > 1e4 * (a + 1), a > 1e4 * (b + 1)
+    guess[huge_b] = np.log(special.gammaincinv(a[huge_b], p[huge_b]) / a[huge_b])
+    guess[huge_a] = -np.log(special.gammainccinv(b[huge_a], p[huge_a]) / b[huge_a])
+    rest = ~(huge_a | huge_b)
+    p, a, b = p[rest], a[rest], b[rest]
+    t = special.logit(special.betaincinv(a, b, p))
+    high = t > 10
+    t[high] = -special.logit(special.betainccinv(b[high], a[high], p[high]))
+    guess[rest] = t - np.log(a / b)
+    return guess
+
+
+def _invert(p: Array, a: Array, b: Array) -> Array:
+    """Solve for the quantile at p <= 1/2, by Newton steps on the log of the lower tail."""
+    # Each tail lies under its exponential asymptote. That brackets the root, and is the root
+    # itself where the beta quantile underflows.
+    peak, log_p = log_peak(a, b), np.log(p)
+    low = (log_p + np.log(a) - peak - (a + b) * np.log1p(a / b)) / a
+    high = -(np.log1p(-p) + np.log(b) - peak - (a + b) * np.log1p(b / a)) / b
+    at_low, at_high = low + np.log(a / b + a) < -40, np.log(b / a + b) - high < -40
+    d = np.where(at_low, low, high)
+    todo = np.flatnonzero(~(at_low | at_high))
+    d[todo] = np.fmin(np.fmax(_first_guess(p[todo], a[todo], b[todo]), low[todo]), high[todo])
+    for _ in range(_NEWTON_STEPS):
+        if not todo.size:
+            break
+        here, shapes = d[todo], (a[todo], b[todo])
+        log_cdf = log_tails(here, *shapes)[0]
+        miss = log_cdf - log_p[todo]
+        low[todo] = np.where(miss < 0, here, low[todo])
+        high[todo] = np.where(miss > 0, here, high[todo])
+        newton = here - miss * np.exp(log_cdf - log_density(here, *shapes))
+        close = np.abs(miss) < 1e-8  # the step just taken squares this error
+        inside = (newton > low[todo]) & (newton < high[todo])
+        d[todo] = np.where(close | inside, newton, (low[todo] + high[todo]) / 2)
+        todo = todo[~close]
+    return d
+
+
+def quantile(p: Array | float, a: Array, b: Array) -> Array:
+    """Return the quantile of the centred log-odds at probability p in (0, 1)."""
+    shape, (p, a, b) = _flatten(p, a, b)
+    mirrored = p > 0.5
+    p, a, b = np.where(mirrored, 1 - p, p), np.where(mirrored, b, a), np.where(mirrored, a, b)
+    d = np.empty_like(p)
+    normal = np.minimum(a, b) > _NEARLY_NORMAL
+    if normal.any():
+        d[normal] = _cornish_fisher(p[normal], a[normal], b[normal])
+    with np.errstate(all="ignore"):  # a guess or a step that overflows falls outside the bracket
+        d[~normal] = _invert(p[~normal], a[~normal], b[~normal])
+    return np.where(mirrored, -d, d).reshape(shape)
