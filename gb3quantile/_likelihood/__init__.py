@@ -1,0 +1,1 @@
+"""Value, score and information of the likelihood. This layer knows only arrays and links."""
