@@ -1,0 +1,1 @@
+"""Starting values, BFGS, convergence and covariance. This layer knows arrays and an objective."""

@@ -1,0 +1,99 @@
+"""SciPy's BFGS, run in rounds, in coordinates whitened afresh by the information."""
+
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from .._likelihood.objective import Objective
+from .._typing import Array
+from .curvature import Curvature, Landscape, examine
+
+Status = Literal["converged", "max_iter", "stalled", "degenerate"]
+
+# The curvature changes by orders of magnitude on the way to a limit, faster than BFGS learns it.
+_ITERATIONS_A_ROUND = 12
+# A line search cannot see a rise smaller than this share of the log-likelihood's terms.
+_RESOLUTION = 1e-13
+# Past this size a last Newton step moves the estimates by too little to measure the surface again.
+_ROWS_TO_REEXAMINE = 20_000
+
+
+class Solution(NamedTuple):
+    """Where a search ended, and why."""
+
+    point: Curvature
+    status: Status
+    n_iter: int
+
+
+def _bfgs_round(
+    objective: Objective, theta: Array, guide: Curvature, tol: float, max_iter: int
+) -> tuple[Array, int]:
+    # Per row, the whitened gradient is below 1, so SciPy's first trial is the full Newton step.
+    n = objective.n_rows
+    whiten = guide.directions * np.sqrt(n / guide.damped)
+
+    def loss(u: Array) -> tuple[float, Array]:
+        if guide.theta is theta and not u.any():
+            return -guide.value / n, -guide.slopes / np.sqrt(n * guide.damped)
+        point = theta + whiten @ u
+        if np.isfinite(point).all():
+            value, score, _ = objective.evaluate(point)
+            if np.isfinite(value) and np.isfinite(score).all():
+                return -value / n, -(score @ whiten) / n
+        return 1e150, np.zeros_like(u)
+
+    options = {"gtol": np.sqrt(tol / (2 * n)), "norm": 2, "maxiter": max_iter}
+    result = minimize(loss, np.zeros(len(theta)), jac=True, method="BFGS", options=options)
+    return theta + whiten @ result.x, int(result.nit)
+
+
+def _polish(landscape: Landscape, point: Curvature, tol: float) -> Curvature:
+    """Take the Newton step that the convergence test has already computed."""
+    theta = point.theta + point.step
+    if landscape.objective.n_rows > _ROWS_TO_REEXAMINE and not point.unbounded:
+        return replace(point, theta=theta)
+    closer = examine(landscape, theta)
+    if closer is not None and closer.is_maximum(landscape.objective, tol):
+        return closer
+    return point
+
+
+def climb(
+    landscape: Landscape, theta: Array, tol: float, max_iter: int, guide: Curvature | None = None
+) -> Solution | None:
+    """Maximise from `theta`. Return None if the likelihood is not finite there.
+
+    `guide` whitens the first round; by default it is the expected information at `theta`.
+    """
+    objective = landscape.objective
+    tol = max(tol, _RESOLUTION * objective.n_rows)
+    guide = guide or examine(landscape, theta, expected=True)
+    if guide is None:
+        return None
+    n_iter, stalls, aim, best = 0, 0, tol, -np.inf
+    while True:
+        budget = min(_ITERATIONS_A_ROUND, max_iter - n_iter)
+        theta, used = _bfgs_round(objective, theta, guide, aim, budget)
+        n_iter += max(used, 1)
+        point = examine(landscape, theta)
+        if point is None:
+            return Solution(guide, "stalled", n_iter) if best > -np.inf else None
+        if landscape.is_degenerate(theta):
+            return Solution(point, "degenerate", n_iter)
+        converged = point.is_maximum(objective, tol)
+        higher = landscape.shortcut(theta, point.value, converged)
+        if converged and higher is None:
+            return Solution(_polish(landscape, point, tol), "converged", n_iter)
+        if n_iter >= max_iter:
+            return Solution(point, "max_iter", n_iter)
+        stalls = stalls + 1 if point.value - best < 1e-2 * aim and higher is None else 0
+        if stalls == 3:
+            return Solution(point, "stalled", n_iter)
+        if point.gain <= aim and higher is None:  # no gain in sight, yet not settled: look closer
+            aim = point.gain / 100
+        best = max(best, point.value)
+        guide = point if higher is None else examine(landscape, higher) or point
+        theta = guide.theta

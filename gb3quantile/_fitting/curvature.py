@@ -1,0 +1,154 @@
+"""The shape of the log-likelihood around a point, and the test of whether it is a maximum.
+
+A small score proves nothing where a predictor runs to infinity, because the surface flattens on
+the way. What tells the cases apart is the curvature: at a finite maximum the Newton step
+vanishes with the score, while on the way to infinity it stays of order one and the curvature
+vanishes instead.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .._likelihood.objective import Objective
+from .._typing import Array
+
+# Curvature below this, per row, is rounding.
+_NOISE = 1e-11
+# A direction is flat when it gives some row's log shape or log-odds a standard error above this.
+_FLAT_ERROR = 500.0
+# At a finite maximum the Newton step moves no row's log shape or log-odds by more than this.
+_SETTLED = 1e-2
+
+
+class Landscape(Protocol):
+    """What the optimiser needs to know about a family, beyond its likelihood."""
+
+    @property
+    def objective(self) -> Objective:
+        """What is maximised."""
+
+    def units(self, theta: Array) -> list[Array | float | None]:
+        """Return each predictor's rate of change on its natural scale; None if it has none."""
+
+    def can_run_away(self, theta: Array) -> list[bool]:
+        """Tell, for each predictor, whether some row is close enough to a limit."""
+
+    def is_degenerate(self, theta: Array) -> bool:
+        """Tell whether the likelihood is growing without bound."""
+
+    def shortcut(self, theta: Array, value: float, converged: bool) -> Array | None:
+        """Offer a higher point that BFGS would reach slowly or never."""
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The score and information at `theta`, along the information's principal directions."""
+
+    theta: Array
+    value: float
+    directions: Array  # columns; each changes the predictors by 1 in root mean square
+    curvatures: Array
+    slopes: Array
+    floor: float
+    flat: Array  # for each direction
+    unbounded: tuple[int, ...]  # the predictors that flat directions move
+    units: list[Array | float | None]
+
+    @property
+    def damped(self) -> Array:
+        """Positive curvatures, raised so that no step along a direction is longer than 1."""
+        return np.abs(self.curvatures) + np.abs(self.slopes) + self.floor
+
+    @property
+    def gain(self) -> float:
+        """The rise in log-likelihood that the quadratic model still expects."""
+        return float(np.sum(self.slopes**2 / self.damped) / 2)
+
+    @property
+    def step(self) -> Array:
+        """The Newton step, leaving out flat directions."""
+        return self.directions @ np.where(self.flat, 0.0, self.slopes / self.damped)
+
+    @property
+    def concave(self) -> bool:
+        """Whether the surface bends down in every direction that is not flat."""
+        return bool(np.all(self.flat | (self.curvatures > self.floor)))
+
+    def is_maximum(self, objective: Objective, tol: float) -> bool:
+        """Tell whether this is a finite maximum, or the limit along the flat directions."""
+        if not (self.gain <= tol and self.concave):
+            return False
+        return bool(_reach(objective, self.units, self.step).max() < _SETTLED)
+
+    def inverse_root(self) -> Array:
+        """Return L with ``L L'`` the inverse information, where the information is not noise."""
+        kept = self.curvatures > self.floor
+        return self.directions[:, kept] / np.sqrt(self.curvatures[kept])
+
+
+def _reach(objective: Objective, units: list[Array | float | None], direction: Array) -> Array:
+    """Return the largest change that a direction makes to any row, for each predictor."""
+    return np.array(
+        [
+            0.0 if unit is None else np.abs(unit * (direction[part] @ design)).max()
+            for unit, part, design in zip(units, objective.parts, objective.designs, strict=True)
+        ]
+    )
+
+
+def _metric_root(
+    objective: Objective, units: list[Array | float | None], information: Array
+) -> Array:
+    """Return coordinates in which a unit step changes the predictors by about 1."""
+    n = objective.n_rows
+    root = np.zeros_like(information)
+    for unit, part, design in zip(units, objective.parts, objective.designs, strict=True):
+        if unit is None:
+            metric = information[part, part] / n
+        elif np.size(unit) == 1:
+            metric = np.eye(len(design)) * np.square(unit) + objective.penalty[part, part] / n
+        else:
+            weights = np.square(unit) * (1.0 if objective.weights is None else objective.weights)
+            metric = ((design * weights) @ design.T + objective.penalty[part, part]) / n
+        scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(metric)), 1e-200))
+        sizes, axes = np.linalg.eigh(metric * scale * scale[:, None])
+        root[part, part] = scale[:, None] * axes / np.sqrt(np.maximum(np.abs(sizes), 1e-14))
+    return root
+
+
+def examine(landscape: Landscape, theta: Array, expected: bool = False) -> Curvature | None:
+    """Measure the surface at `theta`. Return None if it is not finite there."""
+    objective = landscape.objective
+    value, score, information = objective.evaluate(theta, 2, expected)
+    if not (np.isfinite(value) and np.isfinite(score).all() and np.isfinite(information).all()):
+        return None
+    units = landscape.units(theta)
+    root = _metric_root(objective, units, information)
+    curvatures, axes = np.linalg.eigh(root.T @ information @ root)
+    directions = root @ axes
+
+    floor = _NOISE * objective.n_rows
+    flat = np.zeros(len(theta), dtype=bool)
+    unbounded = np.zeros(len(units), dtype=bool)
+    # A unit direction reaches about sqrt(n) at most, which spares most of them a pass.
+    suspects = np.flatnonzero(np.abs(curvatures) * _FLAT_ERROR**2 < 10 * objective.n_rows)
+    near_limit = np.array(landscape.can_run_away(theta)) if suspects.size else unbounded
+    for k in suspects if near_limit.any() else ():
+        reach = _reach(objective, units, directions[:, k])
+        moved = near_limit & (reach > 0.05 * reach.max())
+        if moved.any() and abs(curvatures[k]) < max(floor, (reach.max() / _FLAT_ERROR) ** 2):
+            flat[k] = True
+            unbounded |= moved
+    return Curvature(
+        theta=theta,
+        value=value,
+        directions=directions,
+        curvatures=curvatures,
+        slopes=score @ directions,
+        floor=floor,
+        flat=flat,
+        unbounded=tuple(np.flatnonzero(unbounded).tolist()),
+        units=units,
+    )

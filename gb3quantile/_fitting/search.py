@@ -1,0 +1,106 @@
+"""The search for the highest maximum: which starts to try, and which result to keep."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._typing import Array
+from .bfgs import Solution, climb
+from .curvature import Curvature
+from .landscape import SHAPES, GB3Landscape
+from .starts import first_start, other_starts
+
+# Several maxima occur when the data say little about some log shape. These are the standard
+# errors above which the search tries two more starts, and above which it tries them all.
+_DOUBTFUL, _WEAK = 0.42, 0.8
+_MOST_STARTS = 12
+_ROWS_FOR_ALL_STARTS = 3000  # larger tables get fewer, in proportion
+_ITERATIONS_FOR_OTHER_STARTS = 200
+_SAME_MAXIMUM = 1e-6
+
+# A larger table starts from a fit to a sample of its rows.
+_LARGE = 20_000
+_SAMPLE_SHARE, _LEAST_SAMPLE, _ROWS_A_COEFFICIENT = 1 / 25, 5000, 50
+
+
+def _better(best: Solution | None, other: Solution | None) -> Solution | None:
+    """Prefer a verified maximum, then the higher point, then the earlier one."""
+    if best is None or other is None:
+        return best or other
+    if (best.status == "converged") != (other.status == "converged"):
+        return best if best.status == "converged" else other
+    return other if other.point.value > best.point.value + _SAME_MAXIMUM else best
+
+
+def _doubt(solution: Solution | None) -> float:
+    """Return the standard error of the log shapes along their worst-determined direction."""
+    if solution is None or solution.status != "converged" or solution.point.unbounded:
+        return np.inf
+    return float(solution.point.curvatures.min() ** -0.5)
+
+
+def _from_many_starts(landscape: GB3Landscape, tol: float, max_iter: int) -> Solution | None:
+    start = first_start(landscape)
+    best = climb(landscape, start, tol, max_iter)
+    if _doubt(best) < _DOUBTFUL:
+        return best
+    count = int(_MOST_STARTS * min(1.0, _ROWS_FOR_ALL_STARTS / landscape.objective.n_rows))
+    several = False
+    for tried, other_start in enumerate(other_starts(landscape, start, max(count, 2))):
+        if tried == 2 and not several and _doubt(best) < _WEAK:
+            break
+        other = climb(landscape, other_start, tol, min(max_iter, _ITERATIONS_FOR_OTHER_STARTS))
+        several |= not (best and other and abs(other.point.value - best.point.value) < 1e-4)
+        best = _better(best, other)
+    return best
+
+
+def _sample_start(
+    landscape: GB3Landscape, size: int, max_iter: int
+) -> tuple[Array, Curvature | None] | None:
+    """Fit a sample. Return its estimates, and its curvature if that can stand for the table's."""
+    objective = landscape.objective
+    n = objective.n_rows
+    sample = objective.subset(np.sort(np.random.default_rng(0).choice(n, size, replace=False)))
+    # A faint ridge holds the coefficients of rare levels that the sample misses.
+    ridge = np.ones(len(objective.penalty))
+    ridge[objective.parts[0]] = 1e-3
+    ridge[[part.start for part in objective.parts]] = 0.0
+    sample = replace(sample, penalty=objective.penalty * (size / n) + np.diag(ridge))
+    small = replace(landscape, objective=sample)
+    solution = _from_many_starts(small, 1e-4, max_iter)
+    if solution is None:
+        return None
+    point, theta = solution.point, solution.point.theta
+    logs = small.log_shapes(theta)
+    for k in SHAPES:
+        if k in point.unbounded and landscape.has_free_slopes(k):  # slopes cannot move out there
+            theta = landscape.with_constant_shape(theta, k, float(logs[3 - k].mean()) + 4)
+    spreads = np.concatenate([np.linalg.eigvalsh(d @ d.T / size) for d in sample.designs])
+    if _doubt(solution) > _DOUBTFUL or spreads.min() < 0.5 or spreads.max() > 2:
+        return theta, None
+    scaled = replace(point, curvatures=point.curvatures * (n / size), slopes=0 * point.slopes)
+    return theta.copy(), scaled
+
+
+def _from_cold(landscape: GB3Landscape, tol: float, max_iter: int) -> Solution | None:
+    n, n_coefficients = landscape.objective.n_rows, len(landscape.objective.penalty)
+    size = max(int(n * _SAMPLE_SHARE), _LEAST_SAMPLE, _ROWS_A_COEFFICIENT * n_coefficients)
+    best = None
+    if n > max(_LARGE, 2 * size) and (start := _sample_start(landscape, size, max_iter)):
+        best = climb(landscape, start[0], tol, max_iter, guide=start[1])
+        if best and best.status == "converged":
+            slopes_matter = any(landscape.has_free_slopes(k) for k in SHAPES)
+            if not slopes_matter or _doubt(best) < _WEAK:
+                return best
+    return _better(best, _from_many_starts(landscape, tol, max_iter))
+
+
+def search(
+    landscape: GB3Landscape, tol: float, max_iter: int, warm: Array | None
+) -> Solution | None:
+    """Return the highest verified maximum found, or else the highest point reached."""
+    best = None if warm is None else climb(landscape, warm, tol, max_iter)
+    if _doubt(best) < _DOUBTFUL:
+        return best
+    return _better(best, _from_cold(landscape, tol, max_iter))
