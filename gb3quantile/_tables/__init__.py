@@ -1,0 +1,1 @@
+"""Tables in: from arrays and DataFrames to checked columns and design matrices."""

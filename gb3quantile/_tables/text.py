@@ -1,0 +1,100 @@
+"""Telling a column of categories from text that is really numbers, dates or identifiers."""
+
+import re
+
+import numpy as np
+
+from .._warnings import warn
+from .column import Column
+
+_DIGITS = r"(?:\d[\d\s.,'\u2019_]*|[.,]\d+)(?:e[-+]?\d+)?"
+_SIGNS = r"[-+\u2212\u2013<>=~\u2264\u2265(\s$\u20ac\u00a3\u00a5'\"]*"
+_NUMBER = re.compile(rf"(?:R\$)?{_SIGNS}{_DIGITS}[-%\u2030)\s$\u20ac\u00a3\u00a5'\"*]*", re.I)
+_MEASUREMENT = re.compile(
+    rf"(?:(?:usd|eur|gbp|chf)\s*)?{_SIGNS}{_DIGITS}\s*(?:(?:[^\W\d_]|[\u00b0/.]){{0,6}})\s*", re.I
+)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    r"\s*(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d\d|\d{4})"
+    rf"|\d\d?[-\s]{_MONTH}[-\s,]+\d{{2,4}}|{_MONTH}\s\d\d?,?\s\d{{4}})(?:[T\s]\d\d?:\d\d.*)?\s*",
+    re.I,
+)
+_PLACEHOLDER = re.compile(r"\W*(?:n\W?[ad]|nan|null|none|missing|unknown)?\W*", re.I)
+# "5 mg", "10 mg" and "20 mg" are levels of a dose. More distinct values make it a measurement.
+_MOST_LEVELS_WITH_UNITS = 12
+_FEWEST_IDENTIFIERS = 10
+_LEVELS_EXAMINED = 2000
+
+_DECLARE = "If it really is a factor, declare it: .astype('category'), or .cast(pl.Categorical)."
+
+
+def _examined(column: Column) -> list[str]:
+    """Return levels spread over the whole column, without placeholders such as "n/a"."""
+    stride = 1 + len(column.levels) // _LEVELS_EXAMINED
+    return [
+        level[:80] for level in column.levels[::stride] if not _PLACEHOLDER.fullmatch(level[:80])
+    ]
+
+
+def _mostly(pattern: re.Pattern[str], levels: list[str]) -> bool:
+    return bool(levels) and 2 * sum(bool(pattern.fullmatch(x)) for x in levels) >= len(levels)
+
+
+def _telling_value(column: Column) -> str:
+    """Return the value that most likely kept the column from being read as numbers."""
+    for level in column.levels:
+        try:
+            if np.isnan(float(level)):
+                return level
+        except ValueError:
+            return level
+    return column.levels[0]
+
+
+def date_error(column: Column, label: str) -> ValueError:
+    """Return the error for dates where numbers or categories are needed."""
+    return ValueError(
+        f"{label} holds dates or times, such as {column.levels[0]!r}. Convert it to a number "
+        "first, for example days since the start: (s - s.min()).dt.days in pandas, or "
+        "(s - s.min()).dt.total_days() in polars. Dates stored as text need pd.to_datetime(s) or "
+        "s.str.to_date() before that."
+    )
+
+
+def text_error(column: Column, label: str, advice: str = "") -> ValueError:
+    """Return the error for text where numbers are needed."""
+    return ValueError(
+        f"{label} holds text, such as {_telling_value(column)[:60]!r}, where numbers are "
+        "expected. Convert it: remove units, % signs and thousands separators, or read the file "
+        f"with decimal=',', thousands=' ' or na_values=[...] as it needs. {advice}".strip()
+    )
+
+
+def require_categories(column: Column, label: str) -> None:
+    """Refuse undeclared text that is unlikely to be a factor."""
+    levels = _examined(column)
+    if _mostly(_DATE, levels):
+        raise date_error(column, label)
+    with_units = len(levels) > _MOST_LEVELS_WITH_UNITS and _mostly(_MEASUREMENT, levels)
+    if with_units or _mostly(_NUMBER, levels):
+        raise text_error(column, label, _DECLARE)
+    n_levels, n_rows = len(column.levels), len(column.values)
+    if n_levels >= _FEWEST_IDENTIFIERS and 2 * n_levels > n_rows:
+        raise ValueError(
+            f"{label} looks like an identifier: it has {n_levels:,} levels in {n_rows:,} rows, "
+            f"such as {column.levels[0][:60]!r}. Leave it out, by listing the columns to use in "
+            f"mu_features. {_DECLARE}"
+        )
+
+
+def warn_of_near_duplicates(column: Column, label: str) -> None:
+    """Warn when two levels differ only in case or spacing."""
+    seen: dict[str, str] = {}
+    for level in column.levels:
+        twin = seen.setdefault(" ".join(level.casefold().split()), level)
+        if twin != level:
+            warn(
+                f"{label} has the levels {twin!r} and {level!r}, which differ only in case or "
+                "spacing and are fitted separately. Tidy the column, or declare it a category."
+            )
+            return
