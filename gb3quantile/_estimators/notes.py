@@ -1,0 +1,84 @@
+"""What a user must be told about a fit. The same words serve as warnings and in the summary."""
+
+from collections.abc import Iterator
+
+from sklearn.exceptions import ConvergenceWarning
+
+from .._warnings import AliasedColumnWarning, SeparationWarning, UnboundedShapeWarning
+from .state import BOUNDARY_PARTS, Part, State
+
+Note = tuple[str, type[Warning] | None]  # None: for the summary alone
+
+_FAILURES = {
+    "max_iter": "it used all of max_iter iterations. Raise max_iter; if that does not help, set "
+    "shape_penalty=1 or use fewer columns.",
+    "stalled": "BFGS could make no more progress. Try shape_penalty=1, fewer columns in the "
+    "shapes, or the default links.",
+    "degenerate": "the likelihood has no upper bound, because mu passes exactly through some rows "
+    "and their spread shrinks to 0. Set shape_penalty=1, use fewer columns, and check that y is "
+    "not an exact function of X or one value repeated.",
+}
+_LIMITS = {"alpha": "inverse odds (1 - y) / y", "beta": "odds y / (1 - y)"}
+
+
+def _listing(part: Part, field: str) -> str:
+    terms = [repr(t) for t, marked in zip(part["terms"], part[field], strict=True) if marked]  # type: ignore[literal-required]
+    return ", ".join(terms[:20]) + (f" and {len(terms) - 20} more" if len(terms) > 20 else "")
+
+
+def _unbounded(state: State, name: str) -> Iterator[Note]:
+    part = state["parts"][name]
+    if name in BOUNDARY_PARTS:
+        yield (
+            f"Separation in the {name} part: some rows are predicted to be on or off that bound "
+            f"with certainty, so these coefficients are infinite: {_listing(part, 'infinite')}. "
+            "Predictions stay finite. Set boundary_penalty=1, or use fewer columns in "
+            f"{name}_features.",
+            SeparationWarning,
+        )
+    elif part["penalty"] == 0 and not part["aliased"][1:].all():
+        yield (
+            f"{name} is unbounded: it runs to infinity on some rows, so its coefficients are "
+            f"arbitrary and have no standard errors. Set shape_penalty=1 to keep its slopes "
+            f"finite, or use fewer columns in {name}_features.",
+            UnboundedShapeWarning,
+        )
+    elif state["failure"] is None:
+        yield (
+            f"{name} is unbounded: the likelihood is highest as it runs to infinity, where the "
+            f"{_LIMITS[name]} are gamma distributed. That limit is a sound model. Predictions and "
+            f"the other standard errors are valid; the intercept shown for {name} stands for "
+            "infinity.",
+            None,
+        )
+
+
+def fit_notes(state: State) -> Iterator[Note]:
+    """Yield each thing worth saying about a fit, with the warning class that it deserves."""
+    for name, part in state["parts"].items():
+        if part["aliased"].any():
+            rows = ""
+            if any(state["boundary_counts"]) and name not in BOUNDARY_PARTS:
+                rows = " on the rows between the bounds"
+            yield (
+                f"Aliased in {name}: {_listing(part, 'aliased')}. Each is constant or a linear "
+                f"combination of earlier columns{rows}, so it gets coefficient 0 and no standard "
+                "error. Drop it, or use OneHotEncoder(drop='first').",
+                AliasedColumnWarning,
+            )
+    for name in state["unbounded"]:
+        yield from _unbounded(state, name)
+    if state["failure"] is not None:
+        yield (
+            f"The fit did not converge: {_FAILURES[state['failure']]} Do not rely on these "
+            "estimates or their standard errors.",
+            ConvergenceWarning,
+        )
+    if state["n_clusters"] is not None and state["n_clusters"] < 30:
+        yield (f"With {state['n_clusters']} clusters, standard errors tend to be too small.", None)
+    if any(part["penalty"] and len(part["terms"]) > 1 for part in state["parts"].values()):
+        yield (
+            "Penalised estimates are shrunk towards 0, so p-values and intervals are approximate. "
+            "The log-likelihood, AIC and BIC leave out the penalty.",
+            None,
+        )

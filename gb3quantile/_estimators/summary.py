@@ -1,0 +1,86 @@
+"""The coefficient table of one fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtr
+
+from .._reports.report import Report, number
+from .intervals import critical_value
+from .model import Model
+from .notes import fit_notes
+from .state import BOUNDARY_PARTS, GB3_PARTS, State
+
+
+def _facts(model: Model) -> Iterator[tuple[str, str]]:
+    state = model.state
+    parts, (lower, upper) = state["parts"], state["bounds"]
+    yield "tau", f"{state['tau']:g}"
+    yield "Links", ", ".join(f"{name}: {parts[name]['link']}" for name in GB3_PARTS)
+    if (lower, upper) != (0, 1):
+        yield "Bounds", f"{lower:g} to {upper:g}"
+    if state["offset"] is not None:
+        yield "Offset", state["codings"][state["offset"]]["name"]
+    rows = f"{state['n_rows']:,}"
+    if state["inflated"]:
+        low, high = state["boundary_counts"]
+        rows += f" ({low:,} at {lower:g}, {high:,} at {upper:g})"
+    if state["total_weight"] != state["n_rows"]:
+        rows += f", total weight {state['total_weight']:,.10g}"
+    yield "Rows", rows
+    if penalties := [f"{n}: {part['penalty']:g}" for n, part in parts.items() if part["penalty"]]:
+        yield "Penalties", ", ".join(penalties)
+    yield "Log-likelihood", f"{state['log_likelihood']:.4f}"
+    yield "AIC, BIC", f"{model.aic:.2f}, {model.bic:.2f}"
+    clusters = f" ({state['n_clusters']:,} clusters)" if state["n_clusters"] else ""
+    yield "Covariance", f"{state['cov_type'] or 'none'}{clusters}"
+    yield "Converged", "NO" if state["failure"] else "yes"
+
+
+def summary_notes(state: State) -> list[str]:
+    """Return the notes under a coefficient table."""
+    notes = []
+    factors = [c for c in state["codings"].values() if c["levels"] and c["levels"][0] is not False]
+    if factors:
+        references = (f"{c['name']} = {(c['levels'] or [])[0]}" for c in factors)
+        notes.append(f"Reference levels: {'; '.join(references)}.")
+    if any(name in state["parts"] for name in BOUNDARY_PARTS):
+        notes.append(
+            "mu is the tau-quantile of y given that it lies between the bounds. zero and one are "
+            "the log-odds of the lower and the upper bound against lying between them."
+        )
+    return notes + [text for text, _ in fit_notes(state)]
+
+
+def summarise(model: Model, level: float) -> Report:
+    """Return the coefficient table, with Wald tests and intervals."""
+    estimate, error = model.stacked("coef"), model.std_errors
+    margin = critical_value(level) * error
+    with np.errstate(divide="ignore", invalid="ignore"):  # a sandwich can be exactly singular
+        z = estimate / error
+    p_value, lower, upper = 2 * ndtr(-np.abs(z)), estimate - margin, estimate + margin
+    percent = f"{100 * level:g}%"
+    return Report(
+        title=f"{'Inflated ' if model.state['inflated'] else ''}GB3 quantile regression",
+        facts=list(_facts(model)),
+        index=model.index,
+        data={
+            "estimate": estimate,
+            "std_error": error,
+            "z": z,
+            "p_value": p_value,
+            "lower": lower,
+            "upper": upper,
+        },
+        cells={
+            "estimate": [number(x) for x in estimate],
+            "std error": [number(x) for x in error],
+            "z": ["-" if np.isnan(x) else f"{x:.2f}" for x in z],
+            "p-value": [
+                "-" if np.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}" for p in p_value
+            ],
+            f"{percent} lower": [number(x) for x in lower],
+            f"{percent} upper": [number(x) for x in upper],
+        },
+        notes=summary_notes(model.state),
+    )

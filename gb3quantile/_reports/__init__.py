@@ -1,0 +1,1 @@
+"""Reports out: tables that print as text, show as HTML and convert to frames."""
