@@ -1,0 +1,53 @@
+"""scikit-learn's checks feed any real y, so they run on subclasses that squash it."""
+
+import numpy as np
+import pytest
+from sklearn.utils.estimator_checks import (
+    check_dataframe_column_names_consistency,
+    parametrize_with_checks,
+)
+
+from gb3quantile import GB3QuantileRegressor, InflatedGB3QuantileRegressor
+
+
+def squash(y):
+    if y is None or np.iscomplexobj(np.asarray(y)):
+        return y
+    y = np.asarray(y, dtype=float)
+    return np.where(np.isfinite(y), 0.5 + np.arctan(y) / np.pi, y)
+
+
+class Squashing:
+    def fit(self, X, y, sample_weight=None, clusters=None):
+        return super().fit(X, squash(y), sample_weight, clusters)
+
+    def score(self, X, y, sample_weight=None):
+        return super().score(X, squash(y), sample_weight)
+
+
+class Plain(Squashing, GB3QuantileRegressor):
+    pass
+
+
+class Inflated(Squashing, InflatedGB3QuantileRegressor):
+    pass
+
+
+REASON = "It fits 30 columns to 15 rows, which is refused. test_weights_count_rows covers weights."
+EXPECTED_FAILURES = {
+    "check_sample_weight_equivalence_on_dense_data": REASON,
+    "check_sample_weight_equivalence_on_sparse_data": REASON,
+}
+
+
+# The checks' tiny tables have duplicate columns and responses that are exact functions of X.
+@pytest.mark.filterwarnings("ignore::gb3quantile.AliasedColumnWarning")
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@parametrize_with_checks([Plain(), Inflated()], expected_failed_checks=lambda _: EXPECTED_FAILURES)
+def test_estimator_checks(estimator, check, monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # without it, one check skips itself
+    check(estimator)
+
+
+def test_column_names_must_match():
+    check_dataframe_column_names_consistency("Plain", Plain())

@@ -1,0 +1,100 @@
+"""Data, and oracles that share no code with the package."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+from gb3quantile import GB3QuantileRegressor
+from gb3quantile.datasets import make_gb3_regression
+
+ROOT = Path(__file__).parents[1]
+DATA_DIR = os.environ.get("GB3_DATA_DIR")
+PAPER = {"mu_features": [0, 1], "alpha_features": [0, 1], "beta_features": [2]}
+TRUTH = np.array([-2, 1.5, 0.3, 1, -0.4, 0.7, 1, -0.5])
+INVERSE_LINKS = {
+    "logit": special.expit,
+    "probit": special.ndtr,
+    "loglog": lambda eta: np.exp(-np.exp(-eta)),
+    "cloglog": lambda eta: -np.expm1(-np.exp(eta)),
+    "cauchit": stats.cauchy.cdf,
+    "log": np.exp,
+    "softplus": lambda eta: np.logaddexp(0, eta),
+}
+
+
+def data_dir():
+    if not DATA_DIR:
+        pytest.skip("GB3_DATA_DIR is not set")
+    return Path(DATA_DIR).resolve()
+
+
+def real(name):
+    return pd.read_csv(data_dir() / f"{name}.csv")
+
+
+def references():
+    """Return the reference fits by name; without the data, one placeholder that skips."""
+    if not DATA_DIR:
+        return {"all": None}
+    fits = json.loads((data_dir().parent / "reference" / "fits.json").read_text())
+    return {fit["name"]: fit for fit in fits}
+
+
+def reference_case(name):
+    """Return a reference's unfitted model, table, response and record."""
+    folder, record = data_dir(), references()[name]
+    table = pd.read_csv(folder / record["data"])
+    table = table.query(record["query"]) if record["query"] else table
+    columns = {f"{part}_features": record[part] for part in ("mu", "alpha", "beta")}
+    model = GB3QuantileRegressor(record["tau"], link=record["link"], **columns)
+    return model, table, table[record["y"]], record
+
+
+def paper_model(tau=0.5, **params):
+    return GB3QuantileRegressor(tau, **{**PAPER, **params})
+
+
+def paper_frame(n, seed=0, **params):
+    X, y = make_gb3_regression(n, random_state=seed, **params)
+    return pd.DataFrame(X, columns=["t1", "t2", "t3"]), y
+
+
+def mild(n, seed=0, **params):
+    """The paper's design with mu well inside (0, 1), where the textbook density is accurate."""
+    return make_gb3_regression(n, mu_coef=(-0.5, 0.4, 0.2, 0), random_state=seed, **params)
+
+
+def inflated_frame(n, seed=0):
+    """The paper's design, with log-odds of -1.5 + t3 for 0 and -2 - 0.8 t1 for 1."""
+    X, y = paper_frame(n, seed)
+    odds = np.exp([-1.5 + X["t3"], -2 - 0.8 * X["t1"]])
+    zero, one = odds / (1 + odds.sum(axis=0))
+    u = np.random.default_rng(seed).uniform(size=n)
+    return X, np.where(u < zero, 0.0, np.where(u > 1 - one, 1.0, y))
+
+
+def textbook_rows(params, X, y, tau=0.5, link="logit", shape_link="log"):
+    """Each row's log-likelihood under the paper's design, from the paper's formula."""
+    X = np.asarray(X)
+    mu = INVERSE_LINKS[link](params[0] + X[:, :2] @ params[1:3])
+    a = INVERSE_LINKS[shape_link](params[3] + X[:, :2] @ params[4:6])
+    b = INVERSE_LINKS[shape_link](params[6] + X[:, 2] * params[7])
+    z = stats.beta.ppf(tau, a, b)
+    lam = (1 - mu) / mu * z / (1 - z)
+    kernel = a * np.log(lam) + (a - 1) * np.log(y) + (b - 1) * np.log1p(-y)
+    return kernel - special.betaln(a, b) - (a + b) * np.log(1 - y + lam * y)
+
+
+def jacobian(function, x, step=1e-5):
+    """Central differences, with the variable on the last axis."""
+    shifts = step * np.eye(len(x))
+    return np.stack([(function(x + h) - function(x - h)) / (2 * step) for h in shifts], axis=-1)
+
+
+def hessian(function, x):
+    return jacobian(lambda point: jacobian(function, point, 2e-4), x, 2e-4)
