@@ -1,11 +1,12 @@
-"""The coefficient table of one fit."""
+"""Coefficient tables: of one fit, and of several side by side."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.special import ndtr
 
 from .._reports.report import Report, number
+from .._typing import Array
 from .intervals import critical_value
 from .model import Model
 from .notes import fit_notes
@@ -83,4 +84,54 @@ def summarise(model: Model, level: float) -> Report:
             f"{percent} upper": [number(x) for x in upper],
         },
         notes=summary_notes(model.state),
+    )
+
+
+def aligned(
+    models: Sequence[Model], blank_undefined: bool = False
+) -> tuple[list[tuple[str, str]], Array, Array]:
+    """Return the terms of several models, and their estimates and errors as (term, model)."""
+    found = dict.fromkeys(key for model in models for key in model.index)
+    index = sorted(found, key=lambda key: (GB3_PARTS + BOUNDARY_PARTS).index(key[0]))
+    row_of = {key: row for row, key in enumerate(index)}
+    estimates, errors = np.full((2, len(index), len(models)), np.nan)
+    for k, model in enumerate(models):
+        rows = [row_of[key] for key in model.index]
+        blank = model.undefined & blank_undefined
+        estimates[rows, k] = np.where(blank, np.nan, model.stacked("coef"))
+        errors[rows, k] = model.std_errors
+    return index, estimates, errors
+
+
+def side_by_side(models: Sequence[Model], facts: Sequence[tuple[str, str]]) -> Report:
+    """Return estimates and standard errors with one column for each model's tau."""
+    index, estimates, errors = aligned(models)
+    data, cells = {}, {}
+    taus_of_note: dict[str, list[str]] = {}
+    for model, estimate, error in zip(models, estimates.T, errors.T, strict=True):
+        tau = model.state["tau"]
+        data[tau, "estimate"], data[tau, "std_error"] = estimate, error
+        cells[f"tau={tau}"] = [
+            "" if np.isnan(value) else f"{number(value)} ({number(spread)})"
+            for value, spread in zip(estimate, error, strict=True)
+        ]
+        for note in summary_notes(model.state):
+            taus_of_note.setdefault(note, []).append(f"{tau:g}")
+    notes = [
+        note if len(taus) == len(models) else f"tau={', '.join(taus)}: {note}"
+        for note, taus in taus_of_note.items()
+    ]
+    by_model = [dict(_facts(model)) for model in models]
+    shared = []
+    for name in ("Links", "Rows", "Log-likelihood", "Covariance", "Converged"):
+        values = [known[name] for known in by_model]
+        shared.append((name, values[0] if len(set(values)) == 1 else " | ".join(values)))
+    return Report(
+        title="GB3 quantile regressions: estimate (standard error)",
+        facts=[*shared, *facts],
+        index=index,
+        data=data,
+        cells=cells,
+        notes=notes,
+        column_names=["tau", "statistic"],
     )

@@ -1,0 +1,1 @@
+"""Tools built on the estimators: several quantiles, selection, scorers, tests, bootstrap."""

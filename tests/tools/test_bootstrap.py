@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from gb3quantile import GB3QuantileRegressor, InflatedGB3QuantileRegressor, bootstrap
+
+from helpers import PAPER, inflated_frame, paper_frame, paper_model, real
+
+
+@pytest.mark.parametrize("kind", ["pairs", "parametric"])
+@pytest.mark.parametrize("case", ["plain", "counts", "inflated"])
+def test_agrees_with_the_asymptotic_errors(kind, case):
+    model, (X, y), weights = paper_model(), paper_frame(1000), None
+    if case == "counts":
+        weights = np.arange(1000) % 3 * 2
+    if case == "inflated":
+        model = InflatedGB3QuantileRegressor(zero_features=["t3"], one_features=["t1"], **PAPER)
+        X, y = inflated_frame(1500)
+    result = bootstrap(
+        model, X, y, kind=kind, n_resamples=150, random_state=0, sample_weight=weights
+    )
+    assert not hasattr(model, "params_")
+    model.fit(X, y, weights)
+    assert result.n_failed == 0
+    assert_allclose(result.std_errors, model.std_errors_, rtol=0.3)
+    assert np.all(np.abs(result.conf_int(0.8) - model.conf_int(0.8)).T < model.std_errors_)
+
+
+@pytest.mark.parametrize("kind", ["pairs", "parametric"])
+def test_depends_on_the_seed_and_not_on_n_jobs(frame, kind, capsys):
+    model = make_pipeline(StandardScaler(), paper_model())
+    first, again, other = (
+        bootstrap(
+            model, *frame, kind=kind, n_resamples=25, n_jobs=jobs, random_state=seed, verbose=1
+        )
+        for jobs, seed in ((1, 0), (2, 0), (1, 1))
+    )
+    assert_array_equal(first.samples, again.samples)
+    assert not np.allclose(first.samples, other.samples)
+    assert "25 of 25" in capsys.readouterr().out
+
+
+def test_clusters_are_resampled_whole():
+    X, y = paper_frame(500)
+    copies = np.arange(500).repeat(4)
+    options = {"n_resamples": 20, "random_state": 0}
+    clustered = bootstrap(paper_model(), X.iloc[copies], y[copies], clusters=copies, **options)
+    rows = bootstrap(paper_model(cov_type="robust"), X, y, **options)
+    assert_allclose(clustered.samples, rows.samples, atol=1e-6)
+
+
+def test_resamples_that_lose_a_level_are_counted(frame):
+    X, y = frame
+    X["g"] = np.where(np.arange(600) < 1, "rare", "common")
+    with pytest.warns(UserWarning, match="of 40 resamples failed"):
+        result = bootstrap(GB3QuantileRegressor(), X, y, n_resamples=40, random_state=0)
+    assert 5 < result.n_failed == 40 - len(result.samples) < 25
+
+
+def test_a_shape_at_infinity_is_no_failure():
+    table = real("food_expenditure")
+    X, y = table[["income", "persons"]], table["food_share"]
+    result = bootstrap(GB3QuantileRegressor(), X, y, n_resamples=10, random_state=3)
+    assert result.n_failed == 0 < result.n_unbounded
+    assert np.isnan(result.std_errors).tolist() == [False] * 4 + [True]
+    assert np.isnan(result.conf_int()[-1]).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"kind": "wild"}, "kind must be"),
+        ({"n_resamples": 1}, "n_resamples"),
+        ({"sample_weight": np.full(600, 0.5)}, "whole numbers"),
+        ({"kind": "parametric", "clusters": np.arange(600)}, "independent rows"),
+    ],
+)
+def test_bad_arguments(frame, options, message):
+    with pytest.raises(ValueError, match=message):
+        bootstrap(paper_model(), *frame, **options)

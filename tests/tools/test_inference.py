@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from gb3quantile import AliasedColumnWarning, likelihood_ratio_test, wald_test
+
+from helpers import paper_model
+
+
+def test_wald_is_the_quadratic_form_in_any_units(frame):
+    X, y = frame
+    model = paper_model(cov_type="robust").fit(X, y)
+    at = [2, 4, 7]
+    expected = model.params_[at] @ np.linalg.solve(
+        model.covariance_[np.ix_(at, at)], model.params_[at]
+    )
+    terms = [("mu", "t2"), ("alpha", "t1"), ("beta", "t3")]
+    scaled = paper_model(cov_type="robust").fit(X * [1e8, 1e-8, 1], y)
+    piped = make_pipeline(StandardScaler(), paper_model(cov_type="robust"))
+    piped.set_output(transform="pandas").fit(X, y)
+    for fitted in (model, scaled, piped):
+        assert_allclose(wald_test(fitted, terms), [expected, 3, stats.chi2.sf(expected, 3)], 1e-5)
+    assert wald_test(model, ["mu:t2"]) == wald_test(model, ("mu", "t2"))
+
+
+def test_a_factor_is_tested_whole(frame):
+    X, y = frame
+    X["g"] = list("abcd") * 150
+    model = paper_model(mu_features=["t1", "t2", "g"]).fit(X, y)
+    result = wald_test(model, [("mu", "g")])
+    assert result == wald_test(model, [("mu", f"g[{level}]") for level in "bcd"])
+    ratio = likelihood_ratio_test(paper_model().fit(X, y), model)
+    assert result.df == ratio.df == 3
+    assert_allclose(result.statistic, ratio.statistic, rtol=0.05)
+
+
+def test_wald_refuses_what_it_cannot_test(frame):
+    X, y = frame
+    with pytest.warns(AliasedColumnWarning):
+        model = paper_model(mu_features=["t1", "t2", "c"], cov_type="cluster").fit(
+            X.assign(c=1.0), y, clusters=np.arange(600) % 2
+        )
+    for terms, message in [
+        ([("mu", "c")], "aliased or unbounded"),
+        ([("mu", "t11")], "Did you mean 't1'"),
+        ([("sigma", "t1")], "no part 'sigma'"),
+        (["t1"], "pairs"),
+        ([], "empty"),
+        ([("mu", "t1"), ("mu", "t2")], "singular"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            wald_test(model, terms)
+
+
+def test_likelihood_ratio_matches_columns_by_their_values(frame):
+    X, y = frame
+    full = paper_model().fit(X, y)
+    restricted = paper_model(alpha_features=None, beta_features=None).fit(
+        X[["t2", "t1"]].to_numpy(), y
+    )
+    statistic = 2 * (full.log_likelihood_ - restricted.log_likelihood_)
+    expected = statistic, 3, stats.chi2.sf(statistic, 3)
+    assert_allclose(likelihood_ratio_test(restricted, full), expected)
+    fixed = paper_model(mu_features=["t1"], mu_offset="t2").fit(X, y)
+    assert likelihood_ratio_test(fixed, full).df == 1
+
+
+@pytest.mark.parametrize(
+    ("fit", "message"),
+    [
+        (lambda m, X, y: m.set_params(tau=0.4).fit(X, y), "differ in tau"),
+        (lambda m, X, y: m.set_params(link="probit").fit(X, y), "link of mu"),
+        (lambda m, X, y: m.set_params(alpha_link="softplus").fit(X, y), "link of alpha"),
+        (lambda m, X, y: m.set_params(bounds=(0, 2)).fit(X, y), "bounds"),
+        (lambda m, X, y: m.set_params(l2_penalty=1).fit(X, y), "penalty"),
+        (lambda m, X, y: m.set_params(mu_offset="t3").fit(X, y), "mu_offset"),
+        (lambda m, X, y: m.set_params(beta_features=["t1"]).fit(X, y), "not nested.*'t1' in beta"),
+        (lambda m, X, y: m.set_params(beta_features=["t3"]).fit(X, y), "adds no coefficient"),
+        (lambda m, X, y: m.fit(X[1:], y[1:]), "different data"),
+        (lambda m, X, y: m.fit(X, y[::-1]), "different data"),
+        (lambda m, X, y: m.fit(X.assign(t2=X["t2"] ** 2), y), "different data.*'t2'"),
+        (lambda m, X, y: m.fit(X, y, np.full(600, 2)), "sample_weight differs"),
+    ],
+)
+def test_likelihood_ratio_refuses(frame, fit, message):
+    restricted = fit(paper_model(beta_features=None), *frame)
+    with pytest.raises(ValueError, match=message):
+        likelihood_ratio_test(restricted, paper_model().fit(*frame))
+
+
+def test_likelihood_ratio_says_that_it_ignores_a_sandwich(frame):
+    full = paper_model(cov_type="robust").fit(*frame)
+    with pytest.warns(UserWarning, match="ignores cov_type"):
+        likelihood_ratio_test(paper_model(beta_features=None).fit(*frame), full)

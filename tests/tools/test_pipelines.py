@@ -1,0 +1,170 @@
+"""The estimators inside scikit-learn's own tools."""
+
+import pickle
+
+import numpy as np
+import pytest
+import sklearn
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.compose import make_column_selector, make_column_transformer
+from sklearn.feature_selection import RFE
+from sklearn.impute import SimpleImputer
+from sklearn.inspection import PartialDependenceDisplay, permutation_importance
+from sklearn.metrics import d2_pinball_score, mean_pinball_loss
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_validate
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import OneHotEncoder, SplineTransformer, StandardScaler
+
+from gb3quantile import (
+    AliasedColumnWarning,
+    GB3CovariateSelector,
+    GB3QuantileRegressor,
+    InflatedGB3QuantileRegressor,
+    MultiQuantileGB3Regressor,
+    d2_pinball_scorer,
+    pinball_scorer,
+)
+from gb3quantile.datasets import make_gb3_regression
+
+from helpers import inflated_frame, paper_model
+
+LINKS = ["logit", "probit", "loglog", "cloglog"]
+WEIGHTS, CLUSTERS = np.random.default_rng(0).integers(1, 5, 600), np.arange(600) % 45
+
+
+@pytest.fixture
+def routing():
+    with sklearn.config_context(enable_metadata_routing=True):
+        yield
+
+
+@pytest.mark.parametrize("output", ["default", "pandas", "polars"])
+def test_scaling_and_imputing_change_nothing(frame, output):
+    X, y = frame
+    holes = X.mask(np.random.default_rng(0).uniform(size=X.shape) < 0.02)
+    pipeline = make_pipeline(SimpleImputer(), StandardScaler(), paper_model())
+    pipeline.set_output(transform=output).fit(holes, y)
+    filled = holes.fillna(holes.mean())
+    assert_allclose(pipeline.predict(holes), paper_model().fit(filled, y).predict(filled), 1e-7)
+
+
+def test_a_full_spline_basis_fits_as_the_reduced_one_does(frame):
+    X, y = frame
+    with pytest.warns(AliasedColumnWarning):
+        full = make_pipeline(SplineTransformer(), GB3QuantileRegressor()).fit(X, y)
+    reduced = make_pipeline(SplineTransformer(include_bias=False), GB3QuantileRegressor()).fit(X, y)
+    assert_allclose(full.predict(X), reduced.predict(X), rtol=1e-6)
+
+
+def test_a_default_one_hot_encoder_fits_as_a_factor_does(frame):
+    X, y = frame
+    groups = np.digitize(X, [-1, -0.3, 0.3, 1]) + 0 * X.astype(int)
+    with pytest.warns(AliasedColumnWarning, match="'x4', 'x9', 'x14'"):
+        pipeline = make_pipeline(OneHotEncoder(), GB3QuantileRegressor()).fit(groups, y)
+    factors = groups.astype("category")
+    expected = GB3QuantileRegressor().fit(factors, y).predict(factors)
+    assert_allclose(pipeline.predict(groups), expected, rtol=1e-6)
+
+
+def test_names_after_a_column_transformer(frame):
+    X, y = frame
+
+    def fit(features, output="pandas", first=None):
+        columns = make_column_transformer((first or StandardScaler(), ["t1", "t2"]))
+        pipeline = make_pipeline(columns, GB3QuantileRegressor(alpha_features=features))
+        return pipeline.set_output(transform=output).fit(X, y)[-1]
+
+    for features in (["standardscaler__t2"], make_column_selector("t2$")):
+        assert fit(features).param_names_[4] == "alpha:standardscaler__t2"
+    with pytest.raises(ValueError, match="'standardscaler__t2'.*verbose_feature_names_out=False"):
+        fit(["t2"])
+    with pytest.raises(ValueError, match=r"dropped the names.*set_output\(transform='pandas'\)"):
+        fit(["t2"], output="default")
+    with pytest.raises(ValueError, match=r"make_column_selector\('t2_'\)"):
+        fit(["t2"], first=SplineTransformer())
+
+
+def test_inspection_tools(frame):
+    X, y = frame
+    model = paper_model().fit(X, y)
+    assert np.corrcoef(cross_val_predict(model, X, y), model.predict(X))[0, 1] > 0.99
+    assert permutation_importance(model, X, y, random_state=0).importances_mean.argmax() == 0
+    display = PartialDependenceDisplay.from_estimator(model, X, ["t1"], grid_resolution=5)
+    assert (np.diff(display.pd_results[0]["average"]) > 0).all()
+    assert RFE(GB3QuantileRegressor(), n_features_to_select=2).fit(X, y).support_.tolist() == [
+        1,
+        1,
+        0,
+    ]
+
+
+def test_an_offset_follows_its_rows_through_cross_validation(frame):
+    X, y = frame
+    shifted = cross_val_predict(GB3QuantileRegressor(mu_offset="o"), X.assign(o=3 * X["t1"]), y)
+    assert_allclose(shifted, cross_val_predict(GB3QuantileRegressor(), X, y), rtol=1e-6)
+
+
+@pytest.mark.parametrize("wrap", ["bare", "pipeline", "multi", "selector"])
+def test_weights_and_clusters_arrive_by_routing(frame, routing, wrap):
+    X, y = frame
+    model = paper_model(cov_type="cluster")
+    model.set_fit_request(sample_weight=True, clusters=True).set_score_request(sample_weight=True)
+    pipeline = make_pipeline(SimpleImputer(), model)
+    outer, inner = {
+        "bare": (model, lambda fit: fit),
+        "pipeline": (pipeline, lambda fit: fit[-1]),
+        "multi": (MultiQuantileGB3Regressor(pipeline, [0.5]), lambda fit: fit.estimators_[0][-1]),
+        "selector": (GB3CovariateSelector(model, threshold=0.9), lambda fit: fit.best_estimator_),
+    }[wrap]
+    params = {"sample_weight": WEIGHTS, "clusters": CLUSTERS}
+    result = cross_validate(outer, X, y, cv=2, params=params, return_estimator=True)
+    expected = clone(model).fit(X[300:], y[300:], WEIGHTS[300:], CLUSTERS[300:])
+    assert_allclose(inner(result["estimator"][0]).covariance_, expected.covariance_)
+    scorer = pinball_scorer if wrap == "multi" else GB3QuantileRegressor.score
+    assert_allclose(result["test_score"][0], scorer(expected, X[:300], y[:300], WEIGHTS[:300]))
+
+
+@pytest.mark.parametrize("link", LINKS)
+def test_a_default_search_recovers_the_link(link):
+    X, y = make_gb3_regression(2000, tau=0.25, link=link, random_state=0)
+    pipeline = Pipeline([("scale", StandardScaler()), ("gb3", paper_model())])
+    search = GridSearchCV(pipeline, {"gb3__link": LINKS, "gb3__tau": [0.25, 0.9]}, cv=3).fit(X, y)
+    assert search.best_params_ == {"gb3__link": link, "gb3__tau": 0.25}
+
+
+def test_column_assignments_can_be_searched(frame):
+    grid = {"alpha_features": [None, ["t3"], ["t1", "t2"]]}
+    search = GridSearchCV(paper_model(), grid, cv=3).fit(*frame)
+    assert search.best_params_ == {"alpha_features": ["t1", "t2"]}
+
+
+def test_with_the_logit_link_and_constant_shapes_every_tau_ties(frame):
+    search = GridSearchCV(GB3QuantileRegressor(), {"tau": [0.1, 0.5, 0.9]}, cv=3).fit(*frame)
+    assert np.ptp(search.cv_results_["mean_test_score"]) < 1e-7
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("kind", [GB3QuantileRegressor, InflatedGB3QuantileRegressor])
+def test_scorers_use_each_candidates_tau(frame, routing, kind, weighted):
+    X, y = frame if kind is GB3QuantileRegressor else inflated_frame(600)
+    pipeline = Pipeline(
+        [("fill", SimpleImputer()), ("gb3", kind().set_fit_request(sample_weight=False))]
+    )
+    scoring = pickle.loads(pickle.dumps({"loss": pinball_scorer, "d2": d2_pinball_scorer}))
+    search = GridSearchCV(
+        pipeline, {"gb3__tau": [0.3, 0.9]}, scoring=scoring, refit=False, cv=KFold(2)
+    )
+    results = search.fit(X, y, **({"sample_weight": WEIGHTS} if weighted else {})).cv_results_
+    for k, tau in enumerate([0.3, 0.9]):
+        arguments = y[:300], kind(tau).fit(X[300:], y[300:]).predict(X[:300])
+        options = {"alpha": tau, "sample_weight": WEIGHTS[:300] if weighted else None}
+        assert_allclose(results["split0_test_loss"][k], -mean_pinball_loss(*arguments, **options))
+        assert_allclose(results["split0_test_d2"][k], d2_pinball_score(*arguments, **options))
+
+
+def test_a_dict_of_scorers_takes_weights_without_routing(frame):
+    scoring = {"loss": pinball_scorer, "d2": d2_pinball_scorer}
+    search = GridSearchCV(paper_model(), {"tau": [0.3]}, scoring=scoring, refit="d2", cv=2)
+    assert search.fit(*frame, sample_weight=WEIGHTS).best_score_ > 0.2
+    assert pinball_scorer(search, *frame) == pinball_scorer(search.best_estimator_, *frame)
