@@ -1,0 +1,13 @@
+"""Displays in scikit-learn's style. They need matplotlib, which the `plot` extra installs."""
+
+from ._calibration import QuantileCalibrationDisplay
+from ._coefficients import CoefficientPathDisplay
+from ._curves import QuantileCurveDisplay
+from ._residuals import QuantileResidualDisplay
+
+__all__ = [
+    "CoefficientPathDisplay",
+    "QuantileCalibrationDisplay",
+    "QuantileCurveDisplay",
+    "QuantileResidualDisplay",
+]

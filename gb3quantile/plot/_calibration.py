@@ -1,0 +1,132 @@
+"""Nominal against observed coverage."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.stats import binom
+
+from .._arguments import probability
+from .._tables.vectors import read_numbers
+from .._tools.nesting import is_multi, unwrap
+from .._typing import Array
+from ._common import BLUE, GREY, get_axes, predict_levels
+
+
+def _covered(estimator: Any, X: Any, y: Array, tau: float, quantile: Array) -> Array:
+    """Return how far each y counts as lying below its predicted quantile.
+
+    A y that ties with its quantile on a bound counts by the share of that bound's mass that lies
+    below tau. Counted whole, ties would make a correct model look miscalibrated.
+    """
+    covered = (y <= quantile).astype(float)
+    model, X = unwrap(estimator, X, allow_multi=True)
+    if is_multi(model):
+        model, X = unwrap(model.estimators_[int(np.abs(model.taus_ - tau).argmin())], X)
+    if hasattr(model, "predict_boundary_proba"):
+        low, high = np.maximum(model.predict_boundary_proba(X).T, 1e-300)
+        lower, upper = model._model().state["bounds"]
+        for bound, share in ((lower, tau / low), (upper, 1 - (1 - tau) / high)):
+            tied = (y == bound) & (quantile == bound)
+            covered[tied] = np.clip(share[tied], 0, 1)
+    return covered
+
+
+class QuantileCalibrationDisplay:
+    """The share of y at or below each predicted quantile, against that quantile's level.
+
+    Create it with `from_estimator`.
+
+    Parameters
+    ----------
+    nominal, observed : ndarray of shape (n_taus,)
+        The levels, and the shares covered.
+    n_samples : int
+        The number of rows, for the band.
+    level : float, default=0.95
+        The pointwise level of the binomial band.
+
+    Attributes
+    ----------
+    ax_ : matplotlib Axes
+        The axes.
+    figure_ : matplotlib Figure
+        The figure.
+    line_ : matplotlib Artist
+        The observed coverage.
+    """
+
+    def __init__(
+        self, nominal: Array, observed: Array, *, n_samples: int, level: float = 0.95
+    ) -> None:
+        self.nominal = nominal
+        self.observed = observed
+        self.n_samples = n_samples
+        self.level = level
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        *,
+        taus: Any = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Self:
+        """Plot a fitted model's calibration, best on rows that it was not fitted to.
+
+        A y that equals its quantile on a bound counts by the share of that bound's probability
+        that lies below tau, so that a correct inflated model follows the diagonal.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            A GB3 estimator or `MultiQuantileGB3Regressor`, or a Pipeline, search or selector.
+        X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
+            The columns.
+        y : array-like of shape (n_samples,)
+            The response.
+        taus : array-like, default=None
+            The levels. None means those of a multi-quantile model, or else 0.05, 0.1, ..., 0.95.
+        level : float, default=0.95
+            The pointwise level of the band that chance alone would fill.
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
+
+        Returns
+        -------
+        QuantileCalibrationDisplay
+            The drawn display.
+        """
+        nominal, quantiles = predict_levels(estimator, X, taus, np.arange(1, 20) / 20)
+        y = read_numbers(y, len(quantiles))
+        pairs = zip(nominal, quantiles.T, strict=True)
+        observed = np.array([_covered(estimator, X, y, *pair).mean() for pair in pairs])
+        return cls(nominal, observed, n_samples=len(y), level=level).plot(ax=ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
+
+        Returns
+        -------
+        self
+            The display.
+        """
+        grid = np.linspace(0, 1, 101)
+        band = np.array(binom.interval(probability(self.level, "level"), self.n_samples, grid))
+        self.ax_ = ax = get_axes(ax, (4.4, 4.2))
+        self.figure_ = ax.figure
+        label = f"{100 * self.level:g}% band of chance"
+        ax.fill_between(grid, *(band / self.n_samples), color="0.87", lw=0, label=label)
+        ax.plot([0, 1], [0, 1], color=GREY, lw=1)
+        (self.line_,) = ax.plot(self.nominal, self.observed, color=BLUE, marker="o", ms=4, lw=1.2)
+        ax.legend(loc="upper left", frameon=False)
+        ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
+        ax.set(xlabel="Nominal coverage", ylabel="Observed coverage")
+        return self

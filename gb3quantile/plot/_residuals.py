@@ -1,0 +1,240 @@
+"""Plots of quantile residuals."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import ndtri
+from sklearn.base import clone
+
+from .. import _arguments as check
+from .._tables.assignment import resolve_one
+from .._tables.column import require_complete
+from .._tables.table import Table
+from .._tools.nesting import unwrap
+from .._tools.parallel import collect_warnings
+from .._typing import Array
+from .._warnings import warn
+from ._common import GREY, VERMILION, get_axes, literal, scatter
+
+_KINDS = ("qq", "worm", "fitted", "feature")
+# The envelope is smooth, so a large table needs it at this many ranks only.
+_ENVELOPE_POINTS = 1000
+
+
+def _positions(n: int) -> Array:
+    """Return Blom's approximation to the expected normal order statistics."""
+    return ndtri((np.arange(1, n + 1) - 0.375) / (n + 0.25))
+
+
+def _residuals(model: Any, X: Any, y: Any, rng: Any) -> Array:
+    randomised = hasattr(model, "predict_boundary_proba")
+    return model.residuals(X, y, **({"random_state": rng} if randomised else {}))
+
+
+def _envelope(
+    model: Any, X: Any, n: int, n_simulations: int, level: float, refit: bool, rng: Any
+) -> Array:
+    """Return normal quantiles and the two ends of the envelope, as (3, point)."""
+    positions = _positions(n)
+    ranks = np.arange(n)
+    if n > _ENVELOPE_POINTS:
+        grid = np.linspace(positions[0], positions[-1], _ENVELOPE_POINTS)
+        ranks = np.unique(np.searchsorted(positions, grid).clip(max=n - 1))
+    simulated = []
+    distribution = model._rows(X).distribution
+    for _ in range(n_simulations):
+        if not refit:  # under the fitted model, the residuals are exactly standard normal
+            simulated.append(np.sort(rng.standard_normal(n))[ranks])
+            continue
+        y = distribution.draw(rng)
+        with collect_warnings():
+            other = clone(model).set_params(cov_type=None).fit(X, y)
+        if other.converged_:
+            simulated.append(np.sort(_residuals(other, X, y, rng))[ranks])
+    if failed := n_simulations - len(simulated):
+        if not simulated:
+            raise ValueError("No simulated sample converged. Use refit=False.")
+        warn(f"{failed} of {n_simulations} refits did not converge, and are not in the envelope.")
+    ends = np.quantile(simulated, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+    return np.vstack([positions[ranks], ends])
+
+
+class QuantileResidualDisplay:
+    """Quantile residuals, which are standard normal if the model is right.
+
+    Create it with `from_estimator`.
+
+    Parameters
+    ----------
+    residuals : ndarray of shape (n_samples,)
+        The residuals, in the order of the rows.
+    kind : {"qq", "worm", "fitted", "feature"}, default="qq"
+        The plot to draw.
+    envelope : ndarray of shape (3, n_points), default=None
+        For "qq" and "worm": normal quantiles, and the lower and upper end at each.
+    level : float, default=0.95
+        The envelope's level, for the legend.
+    x : ndarray of shape (n_samples,), default=None
+        For "fitted" and "feature": what the residuals are plotted against.
+    x_label : str, default=""
+        Its name.
+    x_levels : list, default=None
+        If `x` holds the codes of a factor, its levels.
+
+    Attributes
+    ----------
+    ax_ : matplotlib Axes
+        The axes.
+    figure_ : matplotlib Figure
+        The figure.
+    scatter_ : matplotlib Artist
+        The points.
+    """
+
+    def __init__(
+        self,
+        residuals: Array,
+        *,
+        kind: str = "qq",
+        envelope: Array | None = None,
+        level: float = 0.95,
+        x: Array | None = None,
+        x_label: str = "",
+        x_levels: list[Any] | None = None,
+    ) -> None:
+        self.residuals = residuals
+        self.kind = kind
+        self.envelope = envelope
+        self.level = level
+        self.x = x
+        self.x_label = x_label
+        self.x_levels = x_levels
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        *,
+        kind: str | None = None,
+        feature: str | int | None = None,
+        level: float = 0.95,
+        n_simulations: int = 199,
+        refit: bool = False,
+        random_state: Any = None,
+        ax: Any = None,
+    ) -> Self:
+        """Plot the residuals of a fitted model.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            A GB3 estimator, or a Pipeline, search or selector that holds one.
+        X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
+            The columns.
+        y : array-like of shape (n_samples,)
+            The response.
+        kind : {"qq", "worm", "fitted", "feature"}, default=None
+            A normal QQ plot, the same less its diagonal, or the residuals against the fitted
+            quantile or a column. None means "feature" if one is given, and "qq" otherwise.
+        feature : str or int, default=None
+            The column of X for ``kind="feature"``. The model need not use it.
+        level : float, default=0.95
+            The pointwise level of the envelope.
+        n_simulations : int, default=199
+            The number of simulated samples behind it.
+        refit : bool, default=False
+            Refit the model, unweighted, to each simulated sample. That is the right envelope for
+            training rows. Without it the envelope is right for new rows, and too wide for those.
+        random_state : int, RandomState, Generator or None, default=None
+            For the envelope, and for residuals on a bound.
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
+
+        Returns
+        -------
+        QuantileResidualDisplay
+            The drawn display.
+        """
+        kind = check.choice(kind or ("qq" if feature is None else "feature"), "kind", _KINDS)
+        if (kind == "feature") != (feature is not None):
+            raise ValueError("feature and kind='feature' go together: give both or neither.")
+        rng = check.as_generator(random_state)
+        model, seen = unwrap(estimator, X)
+        residuals = _residuals(model, seen, y, rng)
+        if infinite := int(np.isinf(residuals).sum()):
+            warn(f"{infinite} residuals are infinite and not drawn: y is on a bound unseen at fit.")
+        display = cls(residuals, kind=kind, level=check.probability(level, "level"))
+        if kind == "fitted":
+            display.x = model.predict(seen)
+            display.x_label = f"Fitted {model._model().state['tau']:g} quantile"
+        elif kind == "feature":
+            table = Table(X)
+            position = resolve_one(feature, table, "feature")
+            column = table.column(position)
+            require_complete(column, table.label(position))
+            display.x, display.x_label = column.values, table.name(position)
+            display.x_levels = [False, True] if column.kind == "boolean" else column.levels or None
+        else:
+            size = check.count(n_simulations, "n_simulations")
+            display.envelope = _envelope(model, seen, len(residuals), size, level, refit, rng)
+        return display.plot(ax=ax)
+
+    def _plot_ordered(self, ax: Any) -> None:
+        positions, trend = _positions(len(self.residuals)), float(self.kind == "worm")
+        if self.envelope is not None:
+            at, low, high = self.envelope
+            label = f"{100 * self.level:g}% simulated envelope"
+            ax.fill_between(
+                at, low - trend * at, high - trend * at, color="0.87", lw=0, label=label
+            )
+            ax.legend(loc="upper center" if trend else "upper left", frameon=False)
+        ends = positions[[0, -1]]
+        ax.plot(ends, (1 - trend) * ends, color=GREY, lw=1, zorder=1)
+        self.scatter_ = scatter(ax, positions, np.sort(self.residuals) - trend * positions)
+        ax.set_xlabel("Normal quantile")
+        ax.set_ylabel("Residual less normal quantile" if trend else "Quantile residual")
+
+    def _plot_against(self, ax: Any, x: Array) -> None:
+        for height, style in ((-1.96, ":"), (0.0, "-"), (1.96, ":")):
+            ax.axhline(height, color=GREY, lw=1, ls=style, zorder=1)
+        jitter, groups = np.zeros(len(x)), x
+        if self.x_levels is not None:
+            jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(x))
+            if len(self.x_levels) <= 30:
+                ax.set_xticks(range(len(self.x_levels)), [literal(str(k)) for k in self.x_levels])
+        elif len(np.unique(x)) > 10:
+            n_bins = int(np.clip(len(x) // 30, 2, 10))
+            groups = np.digitize(x, np.quantile(x, np.arange(1, n_bins) / n_bins))
+        self.scatter_ = scatter(ax, x + jitter, self.residuals)
+        members = [groups == group for group in np.unique(groups)]
+        medians = np.array([(np.median(x[m]), np.median(self.residuals[m])) for m in members])
+        line = "-" if self.x_levels is None else ""
+        ax.plot(*medians.T, color=VERMILION, marker="o", ms=4, ls=line, label="Group median")
+        ax.legend(loc="best", framealpha=0.8)
+        ax.set(xlabel=literal(self.x_label), ylabel="Quantile residual")
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
+
+        Returns
+        -------
+        self
+            The display.
+        """
+        ordered = check.choice(self.kind, "kind", _KINDS) in ("qq", "worm")
+        if not ordered and self.x is None:
+            raise ValueError(f"kind={self.kind!r} needs x.")
+        self.ax_ = get_axes(ax)
+        self.figure_ = self.ax_.figure
+        if ordered:
+            self._plot_ordered(self.ax_)
+        else:
+            self._plot_against(self.ax_, np.asarray(self.x))
+        return self

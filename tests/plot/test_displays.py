@@ -1,0 +1,137 @@
+import io
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from gb3quantile import (
+    GB3QuantileRegressor,
+    InflatedGB3QuantileRegressor,
+    MultiQuantileGB3Regressor,
+)
+from gb3quantile.plot import (
+    CoefficientPathDisplay,
+    QuantileCalibrationDisplay,
+    QuantileCurveDisplay,
+    QuantileResidualDisplay,
+)
+
+from helpers import PAPER, inflated_frame, paper_model, real
+
+
+@pytest.fixture(autouse=True)
+def draw_and_close():
+    plt.close("all")
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).savefig(io.BytesIO(), dpi=30)
+    plt.close("all")
+
+
+def points(display):
+    return np.asarray(display.scatter_.get_offsets()).T
+
+
+def test_residual_plots_show_the_residuals(frame):
+    X, y = frame
+    model = make_pipeline(StandardScaler(), paper_model()).fit(X, y)
+    residuals = model[-1].residuals(model[0].transform(X), y)
+
+    def show(**options):
+        return points(QuantileResidualDisplay.from_estimator(model, X, y, **options))
+
+    normal, ordered = show()
+    assert_allclose(ordered, np.sort(residuals))
+    assert_allclose(show(kind="worm"), [normal, ordered - normal])
+    assert_allclose(show(kind="fitted"), [model.predict(X), residuals])
+    assert_allclose(show(feature="t2"), [X["t2"], residuals])
+    with pytest.raises(ValueError, match="go together"):
+        show(kind="feature")
+
+
+def test_the_envelope_holds_a_right_model_and_not_a_wrong_one(frame):
+    X, y = frame
+
+    def envelope(model, refit):
+        options = {"refit": refit, "n_simulations": 60, "random_state": 0}
+        display = QuantileResidualDisplay.from_estimator(model.fit(X, y), X, y, **options)
+        _, low, high = display.envelope
+        ordered = np.sort(display.residuals)
+        return np.mean((ordered >= low) & (ordered <= high)), np.median(high - low)
+
+    known, refitted = envelope(paper_model(), False), envelope(paper_model(), True)
+    assert min(known[0], refitted[0]) > 0.85
+    assert refitted[1] < 0.8 * known[1]
+    wrong = QuantileResidualDisplay.from_estimator(paper_model().fit(X, y), X, y[::-1])
+    assert np.mean(np.sort(wrong.residuals) < wrong.envelope[1]) > 0.2
+
+
+def test_coefficient_paths_have_three_bands(frame):
+    model = MultiQuantileGB3Regressor(paper_model(), [0.9, 0.1, 0.5]).fit(*frame)
+    display = CoefficientPathDisplay.from_estimator(model)
+    ax, fits = display.ax_[1], [model.estimators_[k] for k in (1, 2, 0)]
+    assert (len(display.ax_), ax.get_title()) == (8, "mu: t1")
+    assert_allclose(ax.lines[0].get_data(), [[0.1, 0.5, 0.9], [fit.coef_[0] for fit in fits]])
+    for band, level in zip(ax.collections[::2], (0.99, 0.95, 0.9), strict=True):
+        ends = np.array([fit.conf_int(level)[1] for fit in fits])
+        assert_allclose(np.unique(band.get_paths()[0].vertices[:, 1]), np.unique(ends))
+    figure, own = plt.subplots()
+    assert CoefficientPathDisplay.from_estimator(model, terms=[("mu", "t2")], ax=own).ax_[0] is own
+    assert display.plot(ax=own).figure_ is figure
+    with pytest.raises(ValueError, match="MultiQuantileGB3Regressor"):
+        CoefficientPathDisplay.from_estimator(fits[0])
+
+
+def test_an_infinite_coefficient_is_not_drawn():
+    table = real("food_expenditure")
+    model = MultiQuantileGB3Regressor().fit(table[["income", "persons"]], table["food_share"])
+    assert np.isnan(CoefficientPathDisplay.from_estimator(model).ax_[-1].lines[0].get_ydata()).all()
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_curves_hold_other_columns_at_typical_values(frame, library):
+    X, y = frame
+    columns = {"t1": X["t1"].to_numpy(), "t2": X["t2"].to_numpy(), "g": ["a", "b", "b"] * 200}
+    model = GB3QuantileRegressor().fit(table := library.DataFrame(columns), y)
+    display = QuantileCurveDisplay.from_estimator(model, table, y, "t1", taus=[0.8, 0.2])
+    held = pd.DataFrame({"t1": display.grid, "t2": np.sort(X["t2"])[299], "g": "b"})
+    assert_allclose(display.lines_[1].get_ydata(), model.predict_quantiles(held, [0.8])[:, 0])
+    with pytest.raises(ValueError, match="not numeric"):
+        QuantileCurveDisplay.from_estimator(model, table, y, "g")
+
+
+def test_calibration_counts_rows_below_each_quantile(frame):
+    X, y = frame
+    model = MultiQuantileGB3Regressor(paper_model(), [0.7, 0.2]).fit(X.to_numpy(), y)
+    display = QuantileCalibrationDisplay.from_estimator(model, X.to_numpy(), y)
+    observed = (y[:, None] <= model.predict(X.to_numpy())).mean(axis=0)
+    assert_array_equal(display.line_.get_data(), [[0.2, 0.7], observed[::-1]])
+    assert len(QuantileCurveDisplay.from_estimator(model, X.to_numpy()).lines_) == 2
+
+
+def test_a_right_inflated_model_follows_the_diagonal():
+    X, y = inflated_frame(6000)
+    model = InflatedGB3QuantileRegressor(zero_features=[2], one_features=[0], **PAPER).fit(X, y)
+    for estimator in (model, MultiQuantileGB3Regressor(model, [0.05, 0.5, 0.95]).fit(X, y)):
+        display = QuantileCalibrationDisplay.from_estimator(estimator, X, y)
+        assert_allclose(display.observed, display.nominal, atol=0.015)
+    assert QuantileCurveDisplay.from_estimator(model, X, y, "t3").quantiles.min() == 0
+    residuals = QuantileResidualDisplay.from_estimator(model, X, y, random_state=0).residuals
+    assert_array_equal(residuals, model.residuals(X, y, random_state=0))
+
+
+def test_names_are_not_read_as_mathematics(frame):
+    X, y = frame
+    name = r"cost in $ \bad{ per $"
+    X = X.rename(columns={"t1": name}).assign(g=["$a^$", "$_b"] * 300)
+    y = pd.Series(y, name="$_^$")
+    model = MultiQuantileGB3Regressor(taus=[0.3, 0.6]).fit(X, y)
+    CoefficientPathDisplay.from_estimator(model)
+    QuantileResidualDisplay.from_estimator(model.estimators_[0], X, y, feature="g")
+    display = QuantileCurveDisplay.from_estimator(model, X, y, name)
+    assert display.ax_.get_xlabel() == name.replace("$", r"\$")
