@@ -21,7 +21,6 @@ class Basis(NamedTuple):
     to_raw: Array  # basis coefficients -> the user's intercept and slopes
     to_standard: Array  # basis coefficients -> slopes of the standardised columns
     aliased: Array  # for the intercept and each of the user's columns
-    means: Array
 
     def from_raw(self, raw: Array) -> Array:
         """Return the basis coefficients of a predictor, ignoring aliased columns."""
@@ -64,6 +63,8 @@ def _independent(triangle: Array, noise: Array) -> Array:
 def make_basis(columns: Array, weights: Array | None) -> Basis:
     """Build the basis of `columns`, given as (column, row), which it overwrites."""
     n_columns, n_rows = columns.shape
+    if not n_columns:
+        return Basis(np.ones((1, n_rows)), np.eye(1), np.empty((0, 1)), np.zeros(1, dtype=bool))
     shares = np.full(n_rows, 1 / n_rows) if weights is None else weights / weights.sum()
     # A power of two rescales exactly, and keeps the squares below from overflowing.
     size = np.maximum(columns.max(axis=1), -columns.min(axis=1))
@@ -95,4 +96,4 @@ def make_basis(columns: Array, weights: Array | None) -> Basis:
     np.matmul(to_standard[:, 1:].T, columns, out=design[1:])
     intercept = np.eye(1, len(design))[0] - (means / spread) @ to_standard
     to_raw = np.vstack([intercept, to_standard / (spread * size)[:, None]])
-    return Basis(design, to_raw, to_standard, np.r_[False, ~kept], means * size)
+    return Basis(design, to_raw, to_standard, np.append(False, ~kept))

@@ -13,10 +13,11 @@ from .starts import first_start, other_starts
 # Several maxima occur when the data say little about some log shape. These are the standard
 # errors above which the search tries two more starts, and above which it tries them all.
 _DOUBTFUL, _WEAK = 0.42, 0.8
+_SLOW = 18  # more iterations than this also betray a surface that is far from quadratic
 _MOST_STARTS = 12
 _ROWS_FOR_ALL_STARTS = 3000  # larger tables get fewer, in proportion
 _ITERATIONS_FOR_OTHER_STARTS = 200
-_SAME_MAXIMUM = 1e-6
+_SAME_MAXIMUM, _VERIFIED_LEAD = 1e-6, 0.05
 
 # A larger table starts from a fit to a sample of its rows.
 _LARGE = 20_000
@@ -24,34 +25,45 @@ _SAMPLE_SHARE, _LEAST_SAMPLE, _ROWS_A_COEFFICIENT = 1 / 25, 5000, 50
 
 
 def _better(best: Solution | None, other: Solution | None) -> Solution | None:
-    """Prefer a verified maximum, then the higher point, then the earlier one."""
+    """Prefer the higher point, with a slight lead for a verified one; then the earlier.
+
+    A degenerate point is as high as the cap on the shapes lets it be, so it comes last.
+    """
     if best is None or other is None:
         return best or other
-    if (best.status == "converged") != (other.status == "converged"):
-        return best if best.status == "converged" else other
-    return other if other.point.value > best.point.value + _SAME_MAXIMUM else best
+
+    def rank(solution: Solution, lead: float) -> tuple[bool, float]:
+        lead += _VERIFIED_LEAD * (solution.status == "converged")
+        return solution.status != "degenerate", solution.point.value + lead
+
+    return other if rank(other, 0.0) > rank(best, _SAME_MAXIMUM) else best
 
 
-def _doubt(solution: Solution | None) -> float:
+def _doubt(landscape: GB3Landscape, solution: Solution | None) -> float:
     """Return the standard error of the log shapes along their worst-determined direction."""
-    if solution is None or solution.status != "converged" or solution.point.unbounded:
+    if solution is None or solution.status != "converged":
         return np.inf
-    return float(solution.point.curvatures.min() ** -0.5)
+    point = solution.point
+    if any(landscape.has_free_slopes(k) for k in point.unbounded):
+        return np.inf
+    error = float(point.curvatures[~point.flat].min() ** -0.5)
+    return max(error, _DOUBTFUL) if point.unbounded or solution.n_iter > _SLOW else error
 
 
 def _from_many_starts(landscape: GB3Landscape, tol: float, max_iter: int) -> Solution | None:
     start = first_start(landscape)
     best = climb(landscape, start, tol, max_iter)
-    if _doubt(best) < _DOUBTFUL:
+    if _doubt(landscape, best) < _DOUBTFUL:
         return best
     count = int(_MOST_STARTS * min(1.0, _ROWS_FOR_ALL_STARTS / landscape.objective.n_rows))
-    several = False
+    floor, several = landscape.objective.evaluate(start).value, False
     for tried, other_start in enumerate(other_starts(landscape, start, max(count, 2))):
-        if tried == 2 and not several and _doubt(best) < _WEAK:
+        if tried == 2 and not several and _doubt(landscape, best) < _WEAK:
             break
         other = climb(landscape, other_start, tol, min(max_iter, _ITERATIONS_FOR_OTHER_STARTS))
         several |= not (best and other and abs(other.point.value - best.point.value) < 1e-4)
-        best = _better(best, other)
+        if other and not other.point.value < floor:  # a maximum below least squares is spurious
+            best = _better(best, other)
     return best
 
 
@@ -77,7 +89,7 @@ def _sample_start(
         if k in point.unbounded and landscape.has_free_slopes(k):  # slopes cannot move out there
             theta = landscape.with_constant_shape(theta, k, float(logs[3 - k].mean()) + 4)
     spreads = np.concatenate([np.linalg.eigvalsh(d @ d.T / size) for d in sample.designs])
-    if _doubt(solution) > _DOUBTFUL or spreads.min() < 0.5 or spreads.max() > 2:
+    if _doubt(small, solution) >= _DOUBTFUL or spreads.min() < 0.5 or spreads.max() > 2:
         return theta, None
     scaled = replace(point, curvatures=point.curvatures * (n / size), slopes=0 * point.slopes)
     return theta.copy(), scaled
@@ -89,18 +101,16 @@ def _from_cold(landscape: GB3Landscape, tol: float, max_iter: int) -> Solution |
     best = None
     if n > max(_LARGE, 2 * size) and (start := _sample_start(landscape, size, max_iter)):
         best = climb(landscape, start[0], tol, max_iter, guide=start[1])
-        if best and best.status == "converged":
-            slopes_matter = any(landscape.has_free_slopes(k) for k in SHAPES)
-            if not slopes_matter or _doubt(best) < _WEAK:
-                return best
+        if _doubt(landscape, best) < _WEAK:  # the sample has tried the other starts
+            return best
     return _better(best, _from_many_starts(landscape, tol, max_iter))
 
 
 def search(
     landscape: GB3Landscape, tol: float, max_iter: int, warm: Array | None
 ) -> Solution | None:
-    """Return the highest verified maximum found, or else the highest point reached."""
+    """Return the highest point found. `warm` is a start to try before the others."""
     best = None if warm is None else climb(landscape, warm, tol, max_iter)
-    if _doubt(best) < _DOUBTFUL:
+    if _doubt(landscape, best) < _DOUBTFUL:
         return best
     return _better(best, _from_cold(landscape, tol, max_iter))

@@ -29,8 +29,8 @@ def _stirling_remainder(x: Array) -> Array:
 def log_peak(a: Array, b: Array) -> Array:
     """Return the log density at the mode."""
     total = a + b
-    remainders = _stirling_remainder(total) - _stirling_remainder(a) - _stirling_remainder(b)
-    return 0.5 * np.log(a * (b / total)) - _HALF_LOG_2PI + remainders
+    of_total, of_a, of_b = _stirling_remainder(np.stack(np.broadcast_arrays(total, a, b)))
+    return 0.5 * np.log(a * (b / total)) - _HALF_LOG_2PI + (of_total - of_a - of_b)
 
 
 def kernel(d: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:

@@ -23,9 +23,10 @@ TOLERANCE = 5e-10
 _TERMS = 12
 # Tiles are narrow at small shapes, where the quantile turns sharply from one tail to the other.
 _STEP = 0.5
-_EDGES = np.r_[np.arange(-6, -1, _STEP), np.arange(-1, 2, 1.0), np.arange(2, 31, 2.0)]
+_EDGES = np.r_[np.arange(-6, -1, _STEP), -1.0, 0.0, 1.0, np.arange(2.5, 30, 2.0)]
 _CENTRES, _HALF_WIDTHS = (_EDGES[1:] + _EDGES[:-1]) / 2, np.diff(_EDGES) / 2
 _N_CELLS = len(_CENTRES)
+_OFF_GRID = -1
 _CELL_OF_STEP = np.repeat(np.arange(_N_CELLS), np.rint(np.diff(_EDGES) / _STEP).astype(int))
 
 _NODES = chebyshev.chebpts1(_TERMS)
@@ -68,27 +69,34 @@ def exact(tau: float, log_a: Array, log_b: Array, order: int) -> Array:
     return np.stack(out)
 
 
-# A tile takes 14 kB. A fit visits tens of them, so this holds a long grid of taus in under 30 MB.
-@lru_cache(maxsize=2048)
-def _tile(tau: float, i: int, j: int) -> Array | None:
-    """Return a tile's monomial coefficients, or None if they are not accurate enough.
+def _build(tau: float, keys: list[int]) -> list[Array | None]:
+    """Return each tile's monomial coefficients, or None if they are not accurate enough.
 
     Rows run over (derivative, function, power of log b), and columns over powers of log a.
     """
-    log_a = _CENTRES[i] + _HALF_WIDTHS[i] * _POINTS[0]
-    log_b = _CENTRES[j] + _HALF_WIDTHS[j] * _POINTS[1]
-    values = _exact_values(tau, log_a, log_b)
-    at_nodes, at_checks = values[:, : _TERMS**2], values[:, _TERMS**2 :]
-    series = _INTERPOLATE @ at_nodes.reshape(2, _TERMS, _TERMS) @ _INTERPOLATE.T
-    error = np.abs((_AT_CHECKS @ series @ _AT_CHECKS.T).reshape(2, -1) - at_checks)
-    a, b = np.exp(log_a[_TERMS**2 :]), np.exp(log_b[_TERMS**2 :])
+    cells = np.array(np.divmod(keys, _N_CELLS))[:, :, None]
+    half_widths = _HALF_WIDTHS[cells]
+    log_a, log_b = _CENTRES[cells] + half_widths * _POINTS[:, None]
+    at_nodes, at_checks = np.split(_exact_values(tau, log_a, log_b), [_TERMS**2], axis=-1)
+    series = _INTERPOLATE @ at_nodes.reshape(2, -1, _TERMS, _TERMS) @ _INTERPOLATE.T
+    error = np.abs((_AT_CHECKS @ series @ _AT_CHECKS.T).reshape(at_checks.shape) - at_checks)
+    a, b = np.exp(log_a[:, _TERMS**2 :]), np.exp(log_b[:, _TERMS**2 :])
     typical_slope = np.sqrt(a * b / (a + b + 1))
-    if not np.all(error[0] * typical_slope + error[1] < TOLERANCE):
-        return None
+    accurate = np.all(error[0] * typical_slope + error[1] < TOLERANCE, axis=1)
+
     f = _TO_POWERS @ series @ _TO_POWERS.T
-    by_a, by_b = _DIFFERENTIATE / _HALF_WIDTHS[i], _DIFFERENTIATE.T / _HALF_WIDTHS[j]
+    by_a = _DIFFERENTIATE / half_widths[0, :, None]
+    by_b = _DIFFERENTIATE.T / half_widths[1, :, None]
     stack = np.stack([f, by_a @ f, f @ by_b, by_a @ by_a @ f, by_a @ f @ by_b, f @ by_b @ by_b])
-    return stack.swapaxes(2, 3).reshape(-1, _TERMS)
+    tiles = stack.transpose(2, 0, 1, 4, 3).reshape(len(keys), -1, _TERMS)
+    return [tile if good else None for tile, good in zip(tiles, accurate, strict=True)]
+
+
+# A tile takes 14 kB, and a fit visits tens of the 676 that one tau can have.
+@lru_cache(maxsize=32)
+def _tiles(tau: float) -> dict[int, Array | None]:
+    """Return the tiles built so far for this tau. Threads that race add equal tiles."""
+    return {_OFF_GRID: None}
 
 
 def evaluate(tau: float, log_a: Array, log_b: Array, order: int) -> Array:
@@ -101,7 +109,7 @@ def evaluate(tau: float, log_a: Array, log_b: Array, order: int) -> Array:
     cells = _CELL_OF_STEP.take(((points - _EDGES[0]) / _STEP).astype(np.intp), mode="clip")
     local = (points - _CENTRES.take(cells)) / _HALF_WIDTHS.take(cells)
     keys = (cells[0] * _N_CELLS + cells[1]).astype(np.int16)  # 16 bits get a radix sort
-    keys[~(np.abs(local) <= 1 + 1e-12).all(axis=0)] = -1
+    keys[~(np.abs(local) <= 1 + 1e-12).all(axis=0)] = _OFF_GRID
 
     # Sorted by tile, each tile's rows are one slice and one matrix product.
     rows = np.argsort(keys, kind="stable")
@@ -112,9 +120,11 @@ def evaluate(tau: float, log_a: Array, log_b: Array, order: int) -> Array:
         np.multiply(powers[k - 1], local, out=powers[k])
     out = np.empty((2 * n_derivatives, n))
     starts = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist()]
-    missed = []
-    for start, stop, key in zip(starts, [*starts[1:], n], keys[starts].tolist(), strict=True):
-        tile = _tile(tau, *divmod(key, _N_CELLS)) if key >= 0 else None
+    tiles, visited, missed = _tiles(tau), keys[starts].tolist(), []
+    if new := [key for key in visited if key not in tiles]:
+        tiles.update(zip(new, _build(tau, new), strict=True))
+    for start, stop, key in zip(starts, [*starts[1:], n], visited, strict=True):
+        tile = tiles[key]
         if tile is None:
             missed.append(np.arange(start, stop))
             continue

@@ -29,8 +29,8 @@ def test_rows_off_the_grid_or_in_a_rejected_tile_get_the_exact_values():
 
 def test_results_do_not_depend_on_the_cache():
     x, z = np.random.default_rng(2).normal(1, 1, (2, 200))
-    surface._tile.cache_clear()
+    surface._tiles.cache_clear()
     cold = surface.evaluate(0.37, x, z, 2)
-    surface._tile.cache_clear()
+    surface._tiles.cache_clear()
     surface.evaluate(0.37, z + 1, x - 1, 1)
     assert_array_equal(surface.evaluate(0.37, x, z, 2), cold)
