@@ -25,7 +25,7 @@ def test_agrees_with_the_asymptotic_errors(kind, case):
     model.fit(X, y, weights)
     assert result.n_failed == 0
     assert_allclose(result.std_errors, model.std_errors_, rtol=0.3)
-    assert np.all(np.abs(result.conf_int(0.8) - model.conf_int(0.8)).T < model.std_errors_)
+    assert np.all(model.std_errors_ > np.abs(result.conf_int(0.8) - model.conf_int(0.8)).T)
 
 
 @pytest.mark.parametrize("kind", ["pairs", "parametric"])

@@ -1,0 +1,215 @@
+"""Time and memory against the peers: in one process, in turn, on one thread, as medians."""
+
+import argparse
+import os
+import platform
+import time
+import tracemalloc
+import warnings
+from importlib.metadata import version
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[variable] = "1"  # before NumPy loads; the workers inherit it
+
+import numpy as np
+import statsmodels.api as sm
+from scipy import optimize, special
+from sklearn.linear_model import QuantileRegressor
+from statsmodels.othermod.betareg import BetaModel
+
+from gb3quantile import MultiQuantileGB3Regressor
+from gb3quantile._math import surface
+from gb3quantile.datasets import make_gb3_regression
+
+from common import TAUS, paper_model, show
+
+TAU = 0.25
+
+
+def race(repeats, *contenders):
+    """Return each contender's median time, after one untimed call each."""
+    times = np.empty((repeats + 1, len(contenders)))
+    for row in times:
+        for k, contender in enumerate(contenders):
+            start = time.perf_counter()
+            contender()
+            row[k] = time.perf_counter() - start
+    return np.median(times[1:], axis=0)
+
+
+def peak_megabytes(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def seconds(value):
+    return f"{1e3 * value:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
+
+
+class Problem:
+    """The paper's design, and each contender's way of fitting it."""
+
+    def __init__(self, n, constant=False, extra_columns=0):
+        mu_coef = np.r_[-2, 1.5, 0.3, 0, np.full(extra_columns, 0.05)]
+        self.X, self.y = make_gb3_regression(n, tau=TAU, mu_coef=mu_coef, random_state=0)
+        in_mu = [0, 1] if not extra_columns else list(range(self.X.shape[1]))
+        shapes = {"alpha_features": None, "beta_features": None} if constant else {}
+        self.model = paper_model(TAU, mu_features=in_mu, **shapes)
+        self.mean = np.column_stack([np.ones(n), self.X[:, in_mu]])
+        self.precision = np.column_stack([np.ones(n), self.X[:, : 0 if constant else 3]])
+
+    def ours(self):
+        if not self.model.fit(self.X, self.y).converged_:
+            raise RuntimeError("The timed fit did not converge.")
+
+    def ours_at_a_new_tau(self):
+        surface._tiles.cache_clear()
+        self.ours()
+
+    def beta_model(self):
+        return BetaModel(self.y, self.mean, exog_precision=self.precision).fit(disp=0)
+
+    def quant_reg(self):
+        sm.QuantReg(special.logit(self.y), self.mean).fit(q=TAU)
+
+    def quantile_regressor(self):
+        QuantileRegressor(quantile=TAU, alpha=0).fit(self.mean[:, 1:], special.logit(self.y))
+
+    def papers_recipe(self):
+        """BFGS on finite differences of the printed density, from zeros; no standard errors."""
+
+        def loss(theta):
+            a, b = np.exp(self.mean @ theta[3:6]), np.exp(theta[6] + theta[7] * self.X[:, 2])
+            log_lam = special.logit(special.betaincinv(a, b, TAU)) - self.mean @ theta[:3]
+            kernel = a * log_lam + (a - 1) * np.log(self.y) + (b - 1) * np.log1p(-self.y)
+            rows = kernel - special.betaln(a, b) - (a + b) * np.log1p(np.expm1(log_lam) * self.y)
+            return -rows.mean()
+
+        optimize.minimize(loss, np.zeros(8), method="BFGS")
+
+
+def against_beta_model(small, medium, large, repeats):
+    cases = [
+        (f"{small:,} rows", Problem(small), 10 * repeats, 3),
+        (f"{medium:,} rows", Problem(medium), repeats, 1),
+        (f"{large:,} rows", Problem(large), repeats, 0.5),
+        (f"{medium:,} rows, constant shapes", Problem(medium, constant=True), repeats, 0.3),
+        (
+            f"{medium:,} rows, 50 columns in the mean",
+            Problem(medium, extra_columns=47),
+            repeats,
+            "none",
+        ),
+    ]
+    rows = []
+    for label, problem, count, target in cases:
+        cold, ours, ruler = race(count, problem.ours_at_a_new_tau, problem.ours, problem.beta_model)
+        rows.append(
+            [
+                label,
+                seconds(ours),
+                seconds(ruler),
+                f"{ours / ruler:.2f}",
+                target,
+                f"{cold / ruler:.2f}",
+            ]
+        )
+    show(
+        "Against BetaModel",
+        ["work", "GB3", "BetaModel", "ratio", "target", "ratio at a new tau"],
+        rows,
+    )
+
+
+def scaling(sizes, repeats):
+    problems = [Problem(n) for n in sizes]
+    times = race(repeats, *(problem.ours for problem in problems))
+    peaks = [peak_megabytes(problem.ours) for problem in problems]
+    rows = [
+        [
+            f"{n:,}",
+            seconds(times[k]),
+            f"{peaks[k]:.0f} MB",
+            f"{peak_megabytes(problems[k].beta_model):.0f} MB",
+        ]
+        + ([f"{times[k] / times[k - 1]:.1f}", f"{peaks[k] / peaks[k - 1]:.1f}"] if k else ["", ""])
+        for k, n in enumerate(sizes)
+    ]
+    header = [
+        "rows",
+        "time",
+        "peak memory",
+        "BetaModel's peak",
+        "growth in time",
+        "growth in memory",
+    ]
+    show("Ten times the rows", header, rows)
+
+
+def other_peers(sizes, repeats):
+    rows = []
+    for n in sizes:
+        problem = Problem(n)
+        peers = [problem.quant_reg, problem.quantile_regressor, problem.papers_recipe]
+        ours, *times = race(repeats, problem.ours, *peers[: 3 if n <= 10_000 else 1])
+        cells = [f"{seconds(t)} ({ours / t:.2g})" for t in times]
+        rows.append([f"{n:,}", seconds(ours), *cells, *[""] * (3 - len(cells))])
+    header = ["rows", "GB3", "QuantReg", "QuantileRegressor", "the paper's recipe"]
+    show("Other peers, with GB3's time over theirs", header, rows)
+
+
+def prediction(n, repeats):
+    problem = Problem(n)
+    problem.ours()
+    model, X, y, fitted = problem.model, problem.X, problem.y, problem.beta_model()
+    frozen = fitted.get_distribution(problem.mean, problem.precision, transform=False)
+    times = race(
+        repeats,
+        lambda: model.predict_quantiles(X, TAUS),
+        lambda: frozen.ppf(np.array(TAUS)[:, None]),
+        lambda: model.log_likelihood(X, y),
+        lambda: frozen.logpdf(y),
+    )
+    names = ("predict_quantiles, 5 taus", "log_likelihood")
+    rows = [
+        [name, seconds(a), seconds(b), f"{a / b:.2f}"]
+        for name, (a, b) in zip(names, times.reshape(2, 2), strict=True)
+    ]
+    show(f"Prediction on {n:,} rows", ["work", "GB3", "BetaModel's distribution", "ratio"], rows)
+
+
+def parallel(n, taus, repeats):
+    problem = Problem(n)
+    grids = [MultiQuantileGB3Regressor(problem.model, taus, n_jobs=k) for k in (1, 2)]
+    start = time.perf_counter()
+    grids[1].fit(problem.X, problem.y)
+    first = time.perf_counter() - start
+    one, two = race(repeats, *(lambda grid=grid: grid.fit(problem.X, problem.y) for grid in grids))
+    header = ["1 worker", "2 workers", "speed-up", "target", "speed-up while the workers start"]
+    row = [seconds(one), seconds(two), f"{one / two:.2f}", 1.6, f"{one / first:.2f}"]
+    show(f"{len(taus)} taus on {n:,} rows", header, [row])
+
+
+def main():
+    options = argparse.ArgumentParser(description=__doc__)
+    options.add_argument("--quick", action="store_true", help="small tables, as a check")
+    quick = options.parse_args().quick
+    warnings.simplefilter("ignore")  # the peers' own overflows
+    medium, large, repeats = (1000, 10_000, 1) if quick else (100_000, 1_000_000, 5)
+    packages = (
+        f"{name} {version(name)}" for name in ("numpy", "scipy", "scikit-learn", "statsmodels")
+    )
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    print(", ".join(packages))
+    against_beta_model(305, medium, large, repeats)
+    scaling([medium // 10, medium, large], repeats)
+    parallel(medium, np.arange(1, 20)[:: 9 if quick else 1] / 20, repeats)
+    other_peers([305] if quick else [305, 10_000, medium, large], min(repeats, 3))
+    prediction(large, min(repeats, 3))
+
+
+if __name__ == "__main__":
+    main()
