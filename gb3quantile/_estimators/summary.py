@@ -111,7 +111,7 @@ def side_by_side(models: Sequence[Model], facts: Sequence[tuple[str, str]]) -> R
     for model, estimate, error in zip(models, estimates.T, errors.T, strict=True):
         tau = model.state["tau"]
         data[tau, "estimate"], data[tau, "std_error"] = estimate, error
-        cells[f"tau={tau}"] = [
+        cells[f"tau={tau:.12g}"] = [
             "" if np.isnan(value) else f"{number(value)} ({number(spread)})"
             for value, spread in zip(estimate, error, strict=True)
         ]

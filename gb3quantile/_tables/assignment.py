@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from sklearn.compose import make_column_selector
 
 from .table import Table
 
@@ -93,6 +94,8 @@ def _call(selector: Any, table: Table, argument: str) -> Any:
             f"{argument} is a callable that failed on X, which is not a pandas DataFrame "
             f"({error}). {advice}"
         ) from error
+    if table.is_pandas and table.names is None and isinstance(selector, make_column_selector):
+        return [table.source.columns.get_loc(label) for label in chosen]  # labels, not positions
     return chosen
 
 

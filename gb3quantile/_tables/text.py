@@ -28,16 +28,19 @@ _LEVELS_EXAMINED = 2000
 _DECLARE = "If it really is a factor, declare it: .astype('category'), or .cast(pl.Categorical)."
 
 
-def _examined(column: Column) -> list[str]:
-    """Return levels spread over the whole column, without placeholders such as "n/a"."""
+def _examined(column: Column) -> dict[str, int]:
+    """Return a spread of the levels with their row counts, without placeholders such as "n/a"."""
     stride = 1 + len(column.levels) // _LEVELS_EXAMINED
-    return [
-        level[:80] for level in column.levels[::stride] if not _PLACEHOLDER.fullmatch(level[:80])
-    ]
+    counts = np.bincount(column.values + 1)[1:].tolist()
+    pairs = zip(column.levels[::stride], counts[::stride], strict=True)
+    return {level[:80]: n for level, n in pairs if not _PLACEHOLDER.fullmatch(level[:80])}
 
 
-def _mostly(pattern: re.Pattern[str], levels: list[str]) -> bool:
-    return bool(levels) and 2 * sum(bool(pattern.fullmatch(x)) for x in levels) >= len(levels)
+def _mostly(pattern: re.Pattern[str], levels: dict[str, int]) -> bool:
+    """Tell whether the pattern fits at least half of the levels, or of the rows."""
+    counts = [n for level, n in levels.items() if pattern.fullmatch(level)]
+    by_level, by_row = 2 * len(counts) >= len(levels), 2 * sum(counts) >= sum(levels.values())
+    return bool(counts) and (by_level or by_row)
 
 
 def _telling_value(column: Column) -> str:

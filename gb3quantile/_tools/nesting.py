@@ -68,6 +68,8 @@ def unwrap(estimator: Any, X: Any = None, allow_multi: bool = False) -> tuple[An
             )
         if isinstance(estimator, BaseGB3Regressor) or is_multi(estimator):
             return estimator, X
+        if getattr(estimator, "refit", True) is False:
+            raise ValueError("The search has refit=False, so it holds no fitted model.")
         if not hasattr(estimator, "best_estimator_"):
             raise _not_ours(estimator)
         estimator = estimator.best_estimator_

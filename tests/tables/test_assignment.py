@@ -84,3 +84,10 @@ def test_a_design_past_the_limit_is_refused_before_it_is_built(kind):
         assert tracemalloc.get_traced_memory()[1] < 50e6
     finally:
         tracemalloc.stop()
+
+
+def test_a_selector_on_integer_labels_gets_those_columns(frame):
+    X, y = frame
+    table = X.set_axis([1, 2, 3], axis=1).astype({1: "float32"})
+    model = GB3QuantileRegressor(mu_features=make_column_selector(dtype_include="float32"))
+    assert model.fit(table, y).param_names_[1] == "mu:x0"
