@@ -1,3 +1,8 @@
+import os
+
+# The tests run in parallel, and their matrices are too small to gain from BLAS threads.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 import matplotlib
 import pytest
 from hypothesis import settings

@@ -1,6 +1,7 @@
 """Telling a column of categories from text that is really numbers, dates or identifiers."""
 
 import re
+import unicodedata
 
 import numpy as np
 
@@ -91,13 +92,14 @@ def require_categories(column: Column, label: str) -> None:
 
 
 def warn_of_near_duplicates(column: Column, label: str) -> None:
-    """Warn when two levels differ only in case or spacing."""
+    """Warn when two levels differ only in case, spacing, a final full stop or Unicode form."""
     seen: dict[str, str] = {}
     for level in column.levels:
-        twin = seen.setdefault(" ".join(level.casefold().split()), level)
+        plain = unicodedata.normalize("NFKC", level).casefold().rstrip(". ")
+        twin = seen.setdefault("".join(c for c in plain if c.isprintable() and c != " "), level)
         if twin != level:
             warn(
-                f"{label} has the levels {twin!r} and {level!r}, which differ only in case or "
-                "spacing and are fitted separately. Tidy the column, or declare it a category."
+                f"{label} has the levels {twin!r} and {level!r}, which look alike but are fitted "
+                "separately. Tidy the column, or declare it a category."
             )
             return

@@ -165,9 +165,10 @@ def test_dates_are_refused_with_a_recipe(make, values):
         fit(make(when=values))
 
 
-def test_levels_that_differ_by_case_or_spacing_warn(make):
-    with pytest.warns(UserWarning, match="'Male' and 'male '"):
-        fit(make(sex=["Male", "male ", "female"] * 40))
+@pytest.mark.parametrize("twin", ["r\u00edo", "R\u00edo ", "R\u00edo.", "Ri\u0301o", "R\u00edo\0"])
+def test_levels_that_look_alike_warn(make, twin):
+    with pytest.warns(UserWarning, match="'town'.*look alike"):
+        fit(make(town=["R\u00edo", twin, "Lima"] * 40))
 
 
 def test_a_factor_with_one_level_is_aliased(make):
