@@ -7,6 +7,7 @@ vanishes instead.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -56,10 +57,16 @@ class Curvature:
     unbounded: tuple[int, ...]  # the predictors that flat directions move
     units: list[Array | float | None]
 
-    @property
+    @cached_property
     def damped(self) -> Array:
-        """Positive curvatures, raised so that no step along a direction is longer than 1."""
-        return np.abs(self.curvatures) + np.abs(self.slopes) + self.floor
+        """Positive curvatures, raised so that no step along a direction is longer than 1.
+
+        Directions of like curvature pool their slopes. Among equal curvatures, rounding alone
+        picks the directions, and it must not steer the search.
+        """
+        sizes = np.abs(self.curvatures) + self.floor
+        likeness = np.exp(-np.square(4 * np.log(sizes / sizes[:, None])))
+        return sizes + np.sqrt(likeness @ self.slopes**2)
 
     @property
     def gain(self) -> float:

@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -87,15 +85,24 @@ def test_a_warm_start_at_the_limit_comes_back_to_a_finite_maximum():
     assert_allclose(model.params_, cold.params_, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::gb3quantile.UnboundedShapeWarning")
 def test_further_starts_find_a_higher_maximum(monkeypatch):
+    table = real("bodyfat")
+    X, y = table[["bmi", "age", "male"]], table["legs"]
+    model = GB3QuantileRegressor(0.25, alpha_features="all", beta_features="all")
+    many = model.fit(X, y).log_likelihood_
+    monkeypatch.setattr(search, "other_starts", lambda *args: iter(()))
+    assert many > model.fit(X, y).log_likelihood_ + 0.5
+
+
+@pytest.mark.filterwarnings("ignore::gb3quantile.UnboundedShapeWarning")
+@pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])
+def test_rounding_does_not_choose_among_many_maxima(tau):
     table = real("gasoline_yield")
     X, y = table[["gravity", "pressure", "temp10", "temp"]], table["yield"]
-    model = GB3QuantileRegressor(0.1, alpha_features="all", beta_features="all")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UnboundedShapeWarning)
-        many = model.fit(X, y).log_likelihood_
-        monkeypatch.setattr(search, "other_starts", lambda *args: iter(()))
-        assert many > model.fit(X, y).log_likelihood_ + 0.5
+    model = GB3QuantileRegressor(tau, alpha_features="all", beta_features="all")
+    found = [model.fit(changed, y).log_likelihood_ for changed in (X, X * 1e8, X * 1e-8, X + 1e6)]
+    assert np.ptp(found) < 1e-4
 
 
 def test_running_out_of_iterations_warns():

@@ -149,3 +149,11 @@ def test_float32_arguments_give_the_float64_result():
 def test_frozen_distributions_pickle():
     frozen = gb3q(0.2, 2, 3, 0.4, loc=1, scale=10)
     assert pickle.loads(pickle.dumps(frozen)).ppf(0.4) == pytest.approx(3.0)
+
+
+@pytest.mark.parametrize(("a", "b"), [(9e5, 3e6), (1.1e6, 1.1e6), (1.1e6, 1e8), (4e7, 2e6)])
+def test_quantiles_on_both_sides_of_the_switch_to_cornish_fisher(a, b):
+    for p in (0.001, 0.3, 0.99):
+        y = mp.mpf(gb3.ppf(p, a, b, 1.0))
+        log_cdf = exact_log_tails(mp.log(y / (1 - y)), mp.mpf(a), mp.mpf(b))[0]
+        assert_allclose(float(mp.exp(log_cdf)), p, rtol=2e-9)

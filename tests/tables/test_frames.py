@@ -165,7 +165,9 @@ def test_dates_are_refused_with_a_recipe(make, values):
         fit(make(when=values))
 
 
-@pytest.mark.parametrize("twin", ["r\u00edo", "R\u00edo ", "R\u00edo.", "Ri\u0301o", "R\u00edo\0"])
+@pytest.mark.parametrize(
+    "twin", ["r\u00edo", "R\u00edo ", "R\u00edo.", "Ri\u0301o", "R\u00edo\u200b"]
+)
 def test_levels_that_look_alike_warn(make, twin):
     with pytest.warns(UserWarning, match="'town'.*look alike"):
         fit(make(town=["R\u00edo", twin, "Lima"] * 40))

@@ -110,7 +110,7 @@ def test_weights_and_clusters_arrive_by_routing(frame, routing, wrap):
     X, y = frame
     model = paper_model(cov_type="cluster")
     model.set_fit_request(sample_weight=True, clusters=True).set_score_request(sample_weight=True)
-    pipeline = make_pipeline(SimpleImputer(), model)
+    pipeline = make_pipeline(SimpleImputer(), model).set_score_request(sample_weight=True)
     outer, inner = {
         "bare": (model, lambda fit: fit),
         "pipeline": (pipeline, lambda fit: fit[-1]),
