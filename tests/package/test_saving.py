@@ -1,0 +1,71 @@
+import io
+import pickle
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from save_fixture import FOLDER, results
+from sklearn.base import clone
+
+from gb3quantile import (
+    GB3CovariateSelector,
+    GB3QuantileRegressor,
+    InflatedGB3QuantileRegressor,
+    MultiQuantileGB3Regressor,
+)
+from gb3quantile._estimators.saving import FORMAT_VERSION
+
+from helpers import paper_frame, paper_model
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_released_format_opens_whole_and_predicts_the_same(version):
+    saved = pickle.loads((FOLDER / f"format_{version}.pkl").read_bytes())
+    X = pd.DataFrame(saved["X"])
+    for model, y, expected in saved["cases"].values():
+        for name, value in results(model, X, y).items():
+            assert_allclose(value, expected[name], rtol=1e-9, atol=1e-12, err_msg=name)
+        assert repr(clone(model)) == repr(model)
+        assert saved["scorers"][0](model, X, y) < 0
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        paper_model(cov_type="robust"),
+        InflatedGB3QuantileRegressor(),
+        MultiQuantileGB3Regressor(taus=[0.2, 0.8]),
+        GB3CovariateSelector(paper_model()),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_a_pickle_holds_plain_data_that_does_not_grow_with_the_rows(model):
+    named = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(module)
+            return super().find_class(module, name)
+
+    small, large = (pickle.dumps(model.fit(*paper_frame(n))) for n in (1000, 4000))
+    assert abs(len(large) - len(small)) < 100
+    Recorder(io.BytesIO(large)).load()
+    assert {module for module in named if not module.startswith("numpy")} == {"gb3quantile"}
+
+
+def test_joblib_with_memory_mapping(frame, tmp_path):
+    X, y = frame
+    model = paper_model(warm_start=True).fit(X, y)
+    joblib.dump(model, tmp_path / "model")
+    loaded = joblib.load(tmp_path / "model", mmap_mode="r")
+    assert_array_equal(loaded.predict_confidence_interval(X), model.predict_confidence_interval(X))
+    assert np.allclose(loaded.fit(X, y).params_, model.params_)
+
+
+def test_a_newer_format_is_refused(frame):
+    state = paper_model().fit(*frame).__getstate__() | {"_format_version": FORMAT_VERSION + 1}
+    with pytest.raises(ValueError, match="Upgrade gb3quantile"):
+        GB3QuantileRegressor().__setstate__(state)
