@@ -56,8 +56,9 @@ def show_selection(X, y, cells, jobs):
 def show_estimates(multi):
     paper, rows = paper_table("chile_estimates", ["term", "tau"]), []
     for k, name in enumerate(multi.estimators_[0].param_names_):
-        cells = (f"{fit.params_[k]:.4f} ({fit.std_errors_[k]:.4f})" for fit in multi.estimators_)
-        rows.append([name, *cells])
+        unit = 0.01 if name == "mu:vaccine" else 1  # the paper's is per percentage point
+        pairs = ((fit.params_[k], fit.std_errors_[k]) for fit in multi.estimators_)
+        rows.append([name, *(f"{unit * value:.4f} ({unit * error:.4f})" for value, error in pairs)])
         rows.append(["*paper*", *("*{} ({})*".format(*paper.loc[name, tau]) for tau in TAUS)])
     show("The paper's final model: estimate (SE)", ["term", *(f"tau = {t}" for t in TAUS)], rows)
 
