@@ -255,7 +255,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             Lower and upper ends; NaN where there is no standard error.
         """
         model = self._model()
-        model.root  # noqa: B018 - raises if the covariance was skipped
+        model.root()  # raises if the covariance was skipped
         margins = np.outer(model.std_errors, [-1, 1]) * critical_value(level)
         return model.stacked("coef")[:, None] + margins
 

@@ -116,7 +116,7 @@ def effects(rows: Rows, step: Any, level: float, method: str) -> Report:
         for place, words, value, gradient in _part_effects(rows, part, response, steps):
             margin = np.nan
             if not np.isnan(model.std_errors[place]):
-                margin = z * np.linalg.norm(gradient @ model.root[span])
+                margin = z * np.linalg.norm(gradient @ model.root()[span])
             index.append(model.index[place])
             changes.append(words)
             log_ratios.append((np.nan if infinite[place] else value) + np.r_[0, -margin, margin])

@@ -65,9 +65,8 @@ class Model:
         size = float(np.log(self.state["total_weight"]))
         return size * self.n_coefficients - 2 * self.state["log_likelihood"]
 
-    @property
     def root(self) -> Array:
-        """The root of the covariance, for the methods that cannot do without."""
+        """Return the root of the covariance, or raise if the fit skipped it."""
         root = self.state["root"]
         if root is None:
             raise ValueError(
@@ -81,7 +80,7 @@ class Model:
         """Standard errors, which are all NaN without a covariance."""
         if self.state["root"] is None:
             return np.full(len(self.index), np.nan)
-        return np.where(self.undefined, np.nan, np.hypot.reduce(self.root, axis=1, initial=0.0))
+        return np.where(self.undefined, np.nan, np.hypot.reduce(self.root(), axis=1, initial=0.0))
 
     def link(self, part: str) -> Link:
         """Return the link of mu, alpha or beta."""
@@ -122,7 +121,7 @@ class Rows:
 
     def errors(self, name: str) -> Array:
         """Return the root of the covariance of a part's predictor, as (component, row)."""
-        return self.model.root[self.model.spans[name]].T @ self.design(name)
+        return self.model.root()[self.model.spans[name]].T @ self.design(name)
 
     @cached_property
     def distribution(self) -> Conditional:

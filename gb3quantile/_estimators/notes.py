@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from sklearn.exceptions import ConvergenceWarning
 
+from .._tables.column import count_rows
 from .._warnings import AliasedColumnWarning, SeparationWarning, UnboundedShapeWarning
 from .state import BOUNDARY_PARTS, Part, State
 
@@ -36,10 +37,11 @@ def _unbounded(state: State, name: str) -> Iterator[Note]:
             f"{name}_features.",
             SeparationWarning,
         )
-    elif part["penalty"] == 0 and not part["aliased"][1:].all():
+    elif part["coef"][1:].any() or (part["penalty"] == 0 and not part["aliased"][1:].all()):
+        remedy = "Raise shape_penalty" if part["penalty"] else "Set shape_penalty=1"
         yield (
             f"{name} is unbounded: it runs to infinity on some rows, so its coefficients are "
-            f"arbitrary and have no standard errors. Set shape_penalty=1 to keep its slopes "
+            f"arbitrary and have no standard errors. {remedy} to keep its slopes "
             f"finite, or use fewer columns in {name}_features.",
             UnboundedShapeWarning,
         )
@@ -73,6 +75,13 @@ def fit_notes(state: State) -> Iterator[Note]:
             f"The fit did not converge: {_FAILURES[state['failure']]} Do not rely on these "
             "estimates or their standard errors.",
             ConvergenceWarning,
+        )
+    if state["n_pinned"]:
+        yield (
+            f"The shapes look overfitted: they leave {count_rows(state['n_pinned'])} with so "
+            "little spread that mu is forced through them, which makes the standard errors far "
+            "too small. Set shape_penalty=1, or use fewer columns in the shapes.",
+            UserWarning,
         )
     if state["n_clusters"] is not None and state["n_clusters"] < 30:
         yield (f"With {state['n_clusters']} clusters, standard errors tend to be too small.", None)

@@ -42,4 +42,5 @@ class State(TypedDict):
     n_iter: int
     failure: str | None  # why the fit is not at a maximum
     unbounded: tuple[str, ...]  # the parts that ran to infinity
+    n_pinned: int  # rows that the shapes force mu to pass through
     checksums: dict[str, int]  # of y, the weights and the offset

@@ -202,6 +202,7 @@ def train(
         n_iter=max(fit.solution.n_iter for fit in fits),
         failure=failures[0] if failures else None,
         unbounded=tuple(names[k] for names, fit, _, _ in results for k in fit.unbounded),
+        n_pinned=fits[0].n_pinned,
         checksums={
             "y": _checksum(data.y),
             "sample_weight": _checksum(weights),

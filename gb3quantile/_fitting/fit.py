@@ -14,6 +14,7 @@ from .._typing import Array
 from .basis import Basis
 from .bfgs import Solution, climb
 from .landscape import SHAPES, GB3Landscape
+from .leverage import count_pinned
 from .search import search
 
 
@@ -28,6 +29,7 @@ class Fit:
     theta: Array
     unbounded: tuple[int, ...]  # predictors that ran to infinity
     infinite: Array  # the user's coefficients that therefore have no standard error
+    n_pinned: int = 0
 
     @property
     def to_raw(self) -> Array:
@@ -94,7 +96,8 @@ def fit_gb3(
     infinite = np.concatenate(
         [np.full(len(b.aliased), k in unbounded) for k, b in enumerate(bases)]
     )
-    return Fit(objective, bases, mean_weight, solution, theta, unbounded, infinite)
+    n_pinned = count_pinned(landscape, theta) if solution.status == "converged" else 0
+    return Fit(objective, bases, mean_weight, solution, theta, unbounded, infinite, n_pinned)
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ class Trial(NamedTuple):
     bic: float
     n_coefficients: int
     converged: bool
+    sound: bool  # converged, and not by overfitting the shapes
     unbounded: tuple[str, ...]
     tests: dict[Choice, tuple[float, str]]  # p-values that need no further fit, with their source
 
@@ -72,6 +73,7 @@ class Search:
             bic=fitted.bic_,
             n_coefficients=model.n_coefficients,
             converged=fitted.converged_,
+            sound=fitted.converged_ and not model.state["n_pinned"],
             unbounded=model.state["unbounded"],
             tests=dict(_tests(model)) if self.criterion == "pvalue" else {},
         )
@@ -90,9 +92,9 @@ class Search:
         return dict(zip(removals, self._try_all(candidates), strict=True))
 
     def rank(self, trial: Trial) -> tuple[bool, float, int]:
-        """Order trials, best first. One that did not converge has no likelihood to trust."""
+        """Order trials, best first. One that is not sound has no likelihood to trust."""
         value = trial.bic if self.criterion == "bic" else trial.aic
-        return not trial.converged, round(value, 6), len(trial.choices)
+        return not trial.sound, round(value, 6), len(trial.choices)
 
     def _by_criterion(self, trial: Trial, removals: Sequence[Choice], rule: str) -> Step:
         smaller = self._without_each(trial, removals)
@@ -116,8 +118,8 @@ class Search:
 
     def _next(self, trial: Trial, threshold: float) -> Step | None:
         in_shapes = [choice for choice in trial.choices if choice[0] in ("alpha", "beta")]
-        if not trial.converged and in_shapes:
-            return self._by_criterion(trial, in_shapes, "not_converged")
+        if not trial.sound and in_shapes:
+            return self._by_criterion(trial, in_shapes, "unsound")
         if self.criterion == "pvalue":
             return self._by_p_value(trial, threshold)
         step = self._by_criterion(trial, trial.choices, self.criterion)

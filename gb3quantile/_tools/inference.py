@@ -51,7 +51,7 @@ def wald_statistic(model: Model, places: Array) -> ChiSquareResult | None:
     errors = model.std_errors[places]
     if not np.all(errors > 0):
         return None
-    axes, sizes, _ = np.linalg.svd(model.root[places] / errors[:, None], full_matrices=False)
+    axes, sizes, _ = np.linalg.svd(model.root()[places] / errors[:, None], full_matrices=False)
     too_few_clusters = (model.state["n_clusters"] or np.inf) <= len(places)
     if too_few_clusters or len(sizes) < len(places) or sizes.min() < 1e-8:
         return None
@@ -76,7 +76,7 @@ def wald_test(model: Any, terms: Iterable[Any]) -> ChiSquareResult:
         `statistic`, `df` and `pvalue`.
     """
     fitted: Model = unwrap(model)[0]._model()
-    fitted.root  # noqa: B018 - raises if the covariance was skipped
+    fitted.root()  # raises if the covariance was skipped
     keys = [terms] if isinstance(terms, str) else list(terms)
     if len(keys) == 2 and isinstance(keys[0], str) and keys[0] in fitted.spans:
         keys = [tuple(keys)]

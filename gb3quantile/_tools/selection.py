@@ -99,7 +99,8 @@ class GB3CovariateSelector(Wrapper):
     -----
     P-values are Wald's, from the estimator's covariance. Where there is none, an aliased column
     goes first, and a column of an unbounded part gets a likelihood-ratio p-value from a fit
-    without it. A model that did not converge loses a shape column whatever the criterion says.
+    without it. A model that did not converge, or has overfitted shapes, loses a shape column
+    whatever the criterion says.
 
     Examples
     --------

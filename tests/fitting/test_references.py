@@ -61,6 +61,12 @@ def test_the_beta_limit_is_the_gamma_regression_of_the_odds():
     assert "beta is unbounded" in str(model.summary())
 
 
+def test_a_penalty_too_faint_to_stop_a_runaway_still_warns():
+    model, table, y, _ = reference_case("bodyfat_full")
+    with pytest.warns(UnboundedShapeWarning, match="Raise shape_penalty"):
+        model.set_params(shape_penalty=1e-12).fit(table, y)
+
+
 @pytest.mark.parametrize("shape_link", ["log", "softplus"])
 def test_a_shape_penalty_cures_a_runaway(shape_link):
     model, table, y, _ = reference_case("bodyfat_full")

@@ -96,6 +96,7 @@ def test_further_starts_find_a_higher_maximum(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::gb3quantile.UnboundedShapeWarning")
+@pytest.mark.filterwarnings("ignore:The shapes look overfitted")
 @pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])
 def test_rounding_does_not_choose_among_many_maxima(tau):
     table = real("gasoline_yield")
@@ -103,6 +104,22 @@ def test_rounding_does_not_choose_among_many_maxima(tau):
     model = GB3QuantileRegressor(tau, alpha_features="all", beta_features="all")
     found = [model.fit(changed, y).log_likelihood_ for changed in (X, X * 1e8, X * 1e-8, X + 1e6)]
     assert np.ptp(found) < 1e-4
+
+
+def test_a_maximum_that_pins_rows_warns_and_a_penalty_cures_it():
+    table = real("gasoline_yield")
+    X, y = table[["gravity", "pressure", "temp10", "temp"]], table["yield"]
+    model = GB3QuantileRegressor(alpha_features="all", beta_features="all")
+    with pytest.warns(UserWarning, match="overfitted.*shape_penalty"):
+        pinned = model.fit(X, y).std_errors_[:5]
+    assert np.all(model.set_params(shape_penalty=1).fit(X, y).std_errors_[:5] > 2 * pinned)
+
+
+def test_a_spread_that_truly_varies_a_lot_is_not_called_overfitted():
+    steep = {"alpha_coef": (5, 0, 0, 2.5), "beta_coef": (5, 0, 0, 2.5)}
+    X, y = make_gb3_regression(1000, random_state=0, **steep)
+    model = paper_model(alpha_features=[2]).fit(X, y)
+    assert "overfitted" not in str(model.summary())
 
 
 def test_running_out_of_iterations_warns():

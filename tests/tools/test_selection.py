@@ -93,6 +93,15 @@ def test_columns_of_a_runaway_shape_get_likelihood_ratio_p_values():
     assert history["p_value"][1:].notna().all()
 
 
+@runaways_allowed
+def test_an_overfitted_model_is_not_selected():
+    table = real("gasoline_yield")
+    X = table[["gravity", "pressure", "temp10", "temp"]]
+    selector = GB3CovariateSelector().fit(X, table["yield"])
+    assert selector.history_[1]["rule"] == "unsound"
+    assert "overfitted" not in str(selector.summary())
+
+
 def test_aliased_columns_go_first_and_factors_stay_whole(frame):
     X, y = frame
     X = X.assign(t1=pd.cut(X["t1"], [-9, -1, -0.99, 1, 9]), copy=X["t2"], g=list("abc") * 200)
