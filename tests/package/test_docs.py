@@ -1,0 +1,113 @@
+"""The code that the project shows its users must run."""
+
+import doctest
+import os
+import re
+import subprocess
+import sys
+import tomllib
+
+import pytest
+
+import gb3quantile
+
+from helpers import ROOT, data_dir
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+def run(*arguments, cwd):
+    strict = ["-W", "error::UserWarning", "-W", "error::RuntimeWarning"]
+    environment = os.environ | {"MPLBACKEND": "Agg", "PYTHONPATH": str(ROOT)}
+    command = [sys.executable, *strict, *map(str, arguments)]
+    result = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
+def test_page_code_runs(page, tmp_path):
+    run("-c", "\n".join(python_blocks(page)), cwd=tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+EXAMPLES = {
+    "quickstart": "Coverage",
+    "pipeline": "LOWINC_sp_0",
+    "search": "Chosen: {'link': 'cloglog', 'tau': 0.25}",
+    "quantile_grid": "tau=0.9",
+    "zeros_and_ones": "rank[senior]",
+}
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda p: p.stem)
+def test_example(path, tmp_path):
+    assert EXAMPLES[path.stem] in run(path, cwd=tmp_path)
+
+
+def test_figures_are_made_by_their_script(tmp_path):
+    run(ROOT / "docs/figures/make_figures.py", tmp_path, cwd=tmp_path)
+    kept = {path.name for path in ROOT.glob("docs/figures/*.png") if "chile" not in path.name}
+    assert {path.name for path in tmp_path.glob("*.png")} == kept
+
+
+@pytest.mark.parametrize(
+    "name", ["recovery", "link_choice", "clustered", "inflation", "accuracy", "chile", "speed"]
+)
+def test_benchmark_quick_mode(name, tmp_path):
+    arguments = [] if name == "speed" else ["--jobs", 1]
+    if name in ("inflation", "accuracy"):
+        arguments += ["--data", data_dir()]
+    if name == "chile":
+        arguments += [data_dir() / "chile_cfr.csv", "--output", tmp_path]
+    assert "| --- |" in run(ROOT / "benchmarks" / f"{name}.py", "--quick", *arguments, cwd=tmp_path)
+
+
+@pytest.mark.parametrize("module", [gb3quantile, gb3quantile.datasets], ids=lambda m: m.__name__)
+def test_docstring_examples(module):
+    failed, attempted = doctest.testmod(module)
+    assert failed == 0 < attempted
+
+
+def test_optional_packages_are_imported_late(tmp_path):
+    code = """
+import sys
+class Absent:
+    def find_spec(self, name, *_):
+        if name in ("pandas", "polars", "matplotlib", "statsmodels"):
+            raise ModuleNotFoundError(name)
+sys.meta_path.insert(0, Absent())
+import gb3quantile as g
+X, y = g.datasets.make_gb3_regression(random_state=0)
+model = g.GB3QuantileRegressor().fit(X, y)
+draw = g.plot.QuantileCurveDisplay.from_estimator
+for call in (model.summary().to_frame, lambda: draw(model, X)):
+    try:
+        call()
+    except ImportError as error:
+        print(error)
+"""
+    assert re.findall(r"pip install (\w+)", run("-c", code, cwd=tmp_path)) == [
+        "pandas",
+        "matplotlib",
+    ]
+
+
+def test_the_oldest_versions_tested_are_the_declared_lower_bounds():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    pins = (ROOT / ".ci/oldest.txt").read_text().split()
+    tested = {pin.replace("==", ">=").removesuffix(".0") for pin in pins}
+    assert set(project["dependencies"] + project["optional-dependencies"]["examples"]) <= tested
