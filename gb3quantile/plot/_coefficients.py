@@ -159,5 +159,5 @@ class CoefficientPathDisplay:
         for k, (part, term) in enumerate(self.terms):
             self._panel(self.ax_[k], self.estimates[k], self.std_errors[k], levels)
             self.ax_[k].set_title(literal(f"{part}: {term}"), fontsize="medium")
-        self.ax_[0].legend(frameon=False, fontsize="small", reverse=True)
+        self.ax_[0].legend(framealpha=0.95, fontsize="small", reverse=True)
         return self

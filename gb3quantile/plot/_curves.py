@@ -159,6 +159,6 @@ class QuantileCurveDisplay:
             )[0]
             for tau, curve, colour in zip(self.taus, self.quantiles.T, colours, strict=True)
         ]
-        ax.legend(title="Quantile", frameon=False, reverse=True, ncols=1 + len(self.taus) // 11)
+        ax.legend(title="Quantile", framealpha=0.9, reverse=True, ncols=1 + len(self.taus) // 11)
         ax.set(xlabel=literal(self.x_label), ylabel=literal(self.y_label))
         return self
