@@ -12,23 +12,35 @@ from .._typing import Array
 from ._common import BLUE, GREY, get_axes, predict_levels
 
 
-def _covered(estimator: Any, X: Any, y: Array, tau: float, quantile: Array) -> Array:
-    """Return how far each y counts as lying below its predicted quantile.
+def _bound_masses(estimator: Any, X: Any) -> tuple[Array, tuple[float, float]] | None:
+    """Return each row's probability of the two bounds, and the bounds; None for a plain model."""
+    model, X = unwrap(estimator, X)
+    if not hasattr(model, "predict_boundary_proba"):
+        return None
+    return np.maximum(model.predict_boundary_proba(X).T, 1e-300), model._model().state["bounds"]
+
+
+def _coverage(model: Any, X: Any, y: Array, taus: Array, quantiles: Array) -> Array:
+    """Return the share of y that counts as lying below each predicted quantile.
 
     A y that ties with its quantile on a bound counts by the share of that bound's mass that lies
     below tau. Counted whole, ties would make a correct model look miscalibrated.
     """
-    covered = (y <= quantile).astype(float)
-    model, X = unwrap(estimator, X, allow_multi=True)
     if is_multi(model):
-        model, X = unwrap(model.estimators_[int(np.abs(model.taus_ - tau).argmin())], X)
-    if hasattr(model, "predict_boundary_proba"):
-        low, high = np.maximum(model.predict_boundary_proba(X).T, 1e-300)
-        lower, upper = model._model().state["bounds"]
-        for bound, share in ((lower, tau / low), (upper, 1 - (1 - tau) / high)):
-            tied = (y == bound) & (quantile == bound)
-            covered[tied] = np.clip(share[tied], 0, 1)
-    return covered
+        fits = (model.estimators_[int(np.abs(model.taus_ - tau).argmin())] for tau in taus)
+        by_tau = [_bound_masses(fit, X) for fit in fits]
+    else:
+        by_tau = [_bound_masses(model, X)] * len(taus)
+    shares = []
+    for tau, quantile, masses in zip(taus, quantiles.T, by_tau, strict=True):
+        covered = (y <= quantile).astype(float)
+        if masses is not None:
+            (low, high), (lower, upper) = masses
+            for bound, share in ((lower, tau / low), (upper, 1 - (1 - tau) / high)):
+                tied = (y == bound) & (quantile == bound)
+                covered[tied] = np.clip(share[tied], 0, 1)
+        shares.append(covered.mean())
+    return np.array(shares)
 
 
 class QuantileCalibrationDisplay:
@@ -99,10 +111,10 @@ class QuantileCalibrationDisplay:
         QuantileCalibrationDisplay
             The drawn display.
         """
-        nominal, quantiles = predict_levels(estimator, X, taus, np.arange(1, 20) / 20)
+        model, X = unwrap(estimator, X, allow_multi=True)
+        nominal, quantiles = predict_levels(model, X, taus, np.arange(1, 20) / 20)
         y = read_numbers(y, len(quantiles))
-        pairs = zip(nominal, quantiles.T, strict=True)
-        observed = np.array([_covered(estimator, X, y, *pair).mean() for pair in pairs])
+        observed = _coverage(model, X, y, nominal, quantiles)
         return cls(nominal, observed, n_samples=len(y), level=level).plot(ax=ax)
 
     def plot(self, ax: Any = None) -> Self:

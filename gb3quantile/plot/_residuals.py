@@ -1,5 +1,6 @@
 """Plots of quantile residuals."""
 
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -31,6 +32,17 @@ def _residuals(model: Any, X: Any, y: Any, rng: Any) -> Array:
     return model.residuals(X, y, **({"random_state": rng} if randomised else {}))
 
 
+def _refitted_residuals(model: Any, X: Any, n_simulations: int, rng: Any) -> Iterator[Array]:
+    """Yield the residuals of each simulated sample whose refit converges."""
+    distribution = model._rows(X).distribution
+    for _ in range(n_simulations):
+        y = distribution.draw(rng)
+        with collect_warnings():
+            other = clone(model).set_params(cov_type=None).fit(X, y)
+        if other.converged_:
+            yield _residuals(other, X, y, rng)
+
+
 def _envelope(
     model: Any, X: Any, n: int, n_simulations: int, level: float, refit: bool, rng: Any
 ) -> Array:
@@ -40,17 +52,11 @@ def _envelope(
     if n > _ENVELOPE_POINTS:
         grid = np.linspace(positions[0], positions[-1], _ENVELOPE_POINTS)
         ranks = np.unique(np.searchsorted(positions, grid).clip(max=n - 1))
-    simulated = []
-    distribution = model._rows(X).distribution
-    for _ in range(n_simulations):
-        if not refit:  # under the fitted model, the residuals are exactly standard normal
-            simulated.append(np.sort(rng.standard_normal(n))[ranks])
-            continue
-        y = distribution.draw(rng)
-        with collect_warnings():
-            other = clone(model).set_params(cov_type=None).fit(X, y)
-        if other.converged_:
-            simulated.append(np.sort(_residuals(other, X, y, rng))[ranks])
+    if refit:
+        samples = _refitted_residuals(model, X, n_simulations, rng)
+    else:  # under the fitted model, the residuals are exactly standard normal
+        samples = (rng.standard_normal(n) for _ in range(n_simulations))
+    simulated = [np.sort(sample)[ranks] for sample in samples]
     if failed := n_simulations - len(simulated):
         if not simulated:
             raise ValueError("No simulated sample converged. Use refit=False.")
