@@ -119,7 +119,7 @@ class InflatedGB3QuantileRegressor(BaseGB3Regressor):
         ndarray of shape (n_samples, 2)
             For the lower bound, and for the upper.
         """
-        return self._rows(X).distribution.masses.T
+        return self._rows(X).distribution.masses[1:].T
 
     def predict_distribution(self, X: Any) -> InflatedDistribution:
         """Return the fitted mixture of each row.
@@ -136,11 +136,7 @@ class InflatedGB3QuantileRegressor(BaseGB3Regressor):
             `median`, `interval` and `support`.
         """
         fitted = self._rows(X).distribution
-        inside = (
-            np.ones(len(fitted.m)) if fitted.log_masses is None else np.exp(fitted.log_masses[0])
-        )
-        masses = np.vstack([inside, fitted.masses])
-        return InflatedDistribution(self._freeze(fitted), fitted.bounds, masses)
+        return InflatedDistribution(self._freeze(fitted), fitted.bounds, fitted.masses)
 
     def residuals(self, X: Any, y: Any, random_state: Any = None) -> Array:
         """Return randomised quantile residuals, which are standard normal if the model is right.

@@ -63,12 +63,11 @@ def _cluster_codes(settings: Settings, clusters: Any, present: Array) -> Array |
     return codes
 
 
-def _require_rows(n_rows: int, n_coefficients: int, which: str) -> None:
-    if n_rows <= n_coefficients:
-        raise ValueError(
-            f"Too few rows: n_samples={n_rows}{which}, for {n_coefficients} coefficients. There "
-            "must be more rows than coefficients. Use fewer columns, or more data."
-        )
+def _too_few_rows(n_rows: int, n_coefficients: int, which: str) -> ValueError:
+    return ValueError(
+        f"Too few rows: n_samples={n_rows}{which}, for {n_coefficients} coefficients. There "
+        "must be more rows than coefficients. Use fewer columns, or more data."
+    )
 
 
 def _warm_values(settings: Settings, data: _Data, previous: State | None) -> list[Array] | None:
@@ -90,14 +89,14 @@ def _fit_interior(
     n_rows = len(data.y)
     n_terms = sum(len(design.term_names(data.codings, settings.columns[p])) for p in GB3_PARTS)
     if n_rows <= len(GB3_PARTS):
-        _require_rows(n_rows, n_terms, which)
+        raise _too_few_rows(n_rows, n_terms, which)
     if data.y.min() == data.y.max():
         raise ValueError(
             f"y is constant{which}: every value is {data.y[0]:.10g}. There is no spread to model."
         )
     bases, checksums = zip(*(data.basis(settings.columns[p]) for p in GB3_PARTS), strict=True)
     if n_rows <= sum(len(basis.design) for basis in bases):  # aliased columns do not count
-        _require_rows(n_rows, n_terms, which)
+        raise _too_few_rows(n_rows, n_terms, which)
     mu, alpha, beta = (settings.links[part] for part in GB3_PARTS)
     log_odds, log_jacobian = to_log_odds(data.y, settings.bounds)
     jacobian = log_jacobian.sum() if data.weights is None else data.weights @ log_jacobian
@@ -120,7 +119,9 @@ def _fit_bounds(
 ) -> tuple[Fit, list[list[int]], float]:
     """Fit the probabilities of the bounds that occur."""
     bases, checksums = zip(*(data.basis(settings.columns[p]) for p in on_bound), strict=True)
-    _require_rows(len(data.y), sum(len(basis.design) for basis in bases), "")
+    n_coefficients = sum(len(basis.design) for basis in bases)
+    if len(data.y) <= n_coefficients:
+        raise _too_few_rows(len(data.y), n_coefficients, "")
     fit = fit_boundary(
         np.select(list(on_bound.values()), list(range(1, len(on_bound) + 1))),
         bases,

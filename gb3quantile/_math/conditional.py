@@ -58,17 +58,20 @@ class Conditional:
     def _at_tau(self) -> Array:
         return surface.values(self.tau, self.log_a, self.log_b)
 
+    def _log_masses(self) -> Array:
+        if self.log_masses is None:
+            return np.broadcast_to([[0.0], [-np.inf], [-np.inf]], (3, len(self.m)))
+        return self.log_masses
+
     @cached_property
     def masses(self) -> Array:
-        """The probabilities of the lower and the upper bound, as (2, row)."""
-        return (
-            np.zeros((2, len(self.m))) if self.log_masses is None else np.exp(self.log_masses[1:])
-        )
+        """The probabilities of lying between the bounds, on the lower and on the upper."""
+        return np.exp(self._log_masses())
 
     def interior_level(self, p: float) -> Array:
         """Return the level of the GB3 part's quantile that is the mixture's p-quantile."""
-        assert self.log_masses is not None
-        return (p - self.masses[0]) / np.maximum(np.exp(self.log_masses[0]), 1e-150)
+        inside, low, _ = self.masses
+        return (p - low) / np.maximum(inside, 1e-150)
 
     def interior_log_odds(self, level: Array | float) -> Array:
         """Return the log-odds of a quantile of the GB3 part."""
@@ -95,15 +98,10 @@ class Conditional:
 
     def _centred(self, y: Array) -> tuple[Array, Array]:
         lower, upper = self.bounds
-        if self.log_masses is not None or y.min() <= lower or y.max() >= upper:
+        if y.min() <= lower or y.max() >= upper:
             y = np.where((y > lower) & (y < upper), y, (lower + upper) / 2)
         log_odds, log_jacobian = to_log_odds(y, self.bounds)
         return log_odds - self.m + self._at_tau[0], log_jacobian
-
-    def _log_masses(self) -> Array:
-        if self.log_masses is None:
-            return np.array([[0.0], [-np.inf], [-np.inf]])
-        return self.log_masses
 
     def log_likelihood(self, y: Array) -> Array:
         """Return the log density, or on a bound the log probability."""
@@ -144,6 +142,7 @@ class Conditional:
         y = from_log_odds(log_odds, self.bounds)
         if self.log_masses is not None:
             u = rng.uniform(size=len(y))
-            y[u < self.masses[0]] = self.bounds[0]
-            y[1 - u <= self.masses[1]] = self.bounds[1]
+            _, low, high = self.masses
+            y[u < low] = self.bounds[0]
+            y[1 - u <= high] = self.bounds[1]
         return y

@@ -34,10 +34,10 @@ class Column:
         return self.values < 0 if self.is_coded else np.isnan(self.values)
 
 
-def is_instance(value: Any, library: str, *classes: str) -> bool:
+def is_instance(value: Any, library: str, name: str) -> bool:
     """Test for a class of an optional library without importing it."""
     module = sys.modules.get(library)
-    return module is not None and isinstance(value, tuple(getattr(module, c) for c in classes))
+    return module is not None and isinstance(value, getattr(module, name))
 
 
 def count_rows(count: int) -> str:
