@@ -8,6 +8,7 @@ import numpy as np
 from .._likelihood.boundary import log_probabilities
 from .._math.conditional import Conditional
 from .._math.links import MU_LINKS, SHAPE_LINKS, Link, log_shape
+from .._spans import consecutive
 from .._tables import design
 from .._tables.table import Table
 from .._typing import Array
@@ -33,10 +34,9 @@ class Model:
     @cached_property
     def spans(self) -> dict[str, slice]:
         """The place of each part in `params_`."""
-        spans, start = {}, 0
-        for name, part in self.state["parts"].items():
-            spans[name] = slice(start, start := start + len(part["terms"]))
-        return spans
+        parts = self.state["parts"]
+        spans = consecutive(len(part["terms"]) for part in parts.values())
+        return dict(zip(parts, spans, strict=True))
 
     def column_terms(self, part: str) -> list[tuple[int, Array]]:
         """Return each of a part's columns, with the places of its terms in `params_`."""

@@ -6,7 +6,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._tables.column import count_rows
 from .._warnings import AliasedColumnWarning, SeparationWarning, UnboundedShapeWarning
-from .state import BOUNDARY_PARTS, Part, State
+from .state import BOUNDARY_PARTS, Part, State, is_penalised
 
 Note = tuple[str, type[Warning] | None]  # None: for the summary alone
 
@@ -85,7 +85,7 @@ def fit_notes(state: State) -> Iterator[Note]:
         )
     if state["n_clusters"] is not None and state["n_clusters"] < 30:
         yield (f"With {state['n_clusters']} clusters, standard errors tend to be too small.", None)
-    if any(part["penalty"] and len(part["terms"]) > 1 for part in state["parts"].values()):
+    if is_penalised(state):
         yield (
             "Penalised estimates are shrunk towards 0, so p-values and intervals are approximate. "
             "The log-likelihood, AIC and BIC leave out the penalty.",

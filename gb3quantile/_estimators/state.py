@@ -44,3 +44,8 @@ class State(TypedDict):
     unbounded: tuple[str, ...]  # the parts that ran to infinity
     n_pinned: int  # rows that the shapes force mu to pass through
     checksums: dict[str, int]  # of y, the weights and the offset
+
+
+def is_penalised(state: State) -> bool:
+    """Tell whether some penalty has slopes to act on."""
+    return any(part["penalty"] and len(part["terms"]) > 1 for part in state["parts"].values())

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
+from .._spans import consecutive
 from .._typing import Array
 
 # Rows a block: enough to hide the cost of a NumPy call, few enough to stay in cache.
@@ -59,8 +60,7 @@ class Objective:
     @cached_property
     def parts(self) -> list[slice]:
         """The place of each predictor's coefficients in the parameter vector."""
-        ends = np.cumsum([len(design) for design in self.designs]).tolist()
-        return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+        return consecutive(len(design) for design in self.designs)
 
     def subset(self, rows: Array) -> Self:
         """Return the same objective on some of the rows."""

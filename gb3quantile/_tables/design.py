@@ -5,6 +5,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from .._spans import consecutive
 from .._typing import Array
 from .assignment import require_within_limit
 from .column import Column, count_rows, require_complete
@@ -146,8 +147,7 @@ def term_names(codings: Codings, positions: Sequence[int]) -> list[str]:
 
 def term_spans(codings: Codings, positions: Sequence[int]) -> list[slice]:
     """Return the place of each column's terms among a part's slopes."""
-    ends = np.cumsum([width(codings[position]) for position in positions], dtype=int).tolist()
-    return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+    return consecutive(width(codings[position]) for position in positions)
 
 
 def matrix(codings: Codings, values: Values, positions: Sequence[int], n_rows: int) -> Array:

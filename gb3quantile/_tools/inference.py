@@ -7,11 +7,11 @@ import numpy as np
 from scipy.stats import chi2
 
 from .._estimators.model import Model
-from .._estimators.state import State
+from .._estimators.state import State, is_penalised
 from .._tables.assignment import unknown_name
 from .._typing import Array
 from .._warnings import warn
-from .nesting import unwrap
+from .nesting import fitted_model
 
 
 class ChiSquareResult(NamedTuple):
@@ -75,7 +75,7 @@ def wald_test(model: Any, terms: Iterable[Any]) -> ChiSquareResult:
     named tuple
         `statistic`, `df` and `pvalue`.
     """
-    fitted: Model = unwrap(model)[0]._model()
+    fitted = fitted_model(model)
     fitted.root()  # raises if the covariance was skipped
     keys = [terms] if isinstance(terms, str) else list(terms)
     if len(keys) == 2 and isinstance(keys[0], str) and keys[0] in fitted.spans:
@@ -94,7 +94,7 @@ def wald_test(model: Any, terms: Iterable[Any]) -> ChiSquareResult:
             "The covariance of these terms is singular, as happens with fewer clusters than "
             "terms. Test fewer terms at once."
         )
-    if not unwrap(model)[0].converged_:
+    if fitted.state["failure"] is not None:
         warn("The model did not converge, so this test is not to be relied on.")
     return result
 
@@ -121,7 +121,7 @@ def _require_comparable(restricted: State, full: State) -> None:
                 "are not nested. Compare them by AIC or held-out log-likelihood."
             )
     for role, state in (("restricted", restricted), ("full", full)):
-        if any(part["penalty"] and len(part["terms"]) > 1 for part in state["parts"].values()):
+        if is_penalised(state):
             raise ValueError(
                 f"The {role} model has a penalty, so its likelihood is not a maximum. Refit it "
                 "without one, or use wald_test."
@@ -170,7 +170,7 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> ChiSquareResult:
     ValueError
         If the models differ in tau, link or data, or are not nested.
     """
-    small, large = (unwrap(estimator)[0]._model() for estimator in (restricted, full))
+    small, large = fitted_model(restricted), fitted_model(full)
     _require_comparable(small.state, large.state)
     _require_nested(small.state, large.state)
     df = large.n_coefficients - small.n_coefficients

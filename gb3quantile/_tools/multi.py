@@ -14,7 +14,7 @@ from .._reports.report import Report
 from .._typing import Array
 from .._warnings import warn
 from .meta import Wrapper
-from .nesting import fitted_tau, layers, unwrap
+from .nesting import fitted_model, fitted_tau, layers
 from .parallel import Caught, collect_warnings, run
 from .scorers import pinball_scorer
 
@@ -229,6 +229,6 @@ class MultiQuantileGB3Regressor(Wrapper):
             not have is NaN.
         """
         check_is_fitted(self)
-        models = [unwrap(estimator)[0]._model() for estimator in self.estimators_]
+        models = [fitted_model(estimator) for estimator in self.estimators_]
         crossing = ("Crossing", f"raw predictions cross on {self.crossing_rate_:.1%} of the rows")
         return side_by_side(models, [crossing])

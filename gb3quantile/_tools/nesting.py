@@ -7,6 +7,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.base import BaseGB3Regressor
+from .._estimators.model import Model
 
 
 def _not_ours(estimator: Any) -> ValueError:
@@ -75,6 +76,11 @@ def unwrap(estimator: Any, X: Any = None, allow_multi: bool = False) -> tuple[An
         estimator = estimator.best_estimator_
 
 
+def fitted_model(estimator: Any) -> Model:
+    """Return the coefficients of the fitted GB3 estimator inside another."""
+    return unwrap(estimator)[0]._model()
+
+
 def fitted_tau(estimator: Any) -> float:
     """Return the tau at which an estimator was fitted, whatever was set since."""
-    return unwrap(estimator)[0]._model().state["tau"]
+    return fitted_model(estimator).state["tau"]

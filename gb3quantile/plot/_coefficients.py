@@ -8,7 +8,7 @@ import numpy as np
 from .._arguments import probabilities
 from .._estimators.intervals import critical_value
 from .._estimators.summary import aligned
-from .._tools.nesting import is_multi, unwrap
+from .._tools.nesting import fitted_model, is_multi, unwrap
 from .._typing import Array
 from ._common import GREY, literal, pyplot
 
@@ -87,7 +87,7 @@ class CoefficientPathDisplay:
         if not is_multi(multi):
             raise ValueError("Coefficients across tau need a fitted MultiQuantileGB3Regressor.")
         order = np.argsort(multi.taus_)
-        models = [unwrap(multi.estimators_[k])[0]._model() for k in order]
+        models = [fitted_model(multi.estimators_[k]) for k in order]
         if len({model.state["parts"]["mu"]["link"] for model in models}) > 1:
             raise ValueError(
                 "The fits have different links, so their coefficients are on different scales. "
