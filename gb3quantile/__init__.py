@@ -3,12 +3,13 @@
 from . import datasets, plot
 from ._estimators.inflated import InflatedGB3QuantileRegressor
 from ._estimators.regressor import GB3QuantileRegressor
+from ._inference.bootstrap import bootstrap
+from ._inference.hypotheses import likelihood_ratio_test, wald_test
 from ._math.distributions import gb3, gb3q
-from ._tools.inference import likelihood_ratio_test, wald_test
-from ._tools.multi import MultiQuantileGB3Regressor
-from ._tools.resampling import bootstrap
-from ._tools.scorers import d2_pinball_scorer, pinball_scorer
-from ._tools.selection import GB3CovariateSelector
+from ._meta.grid import MultiQuantileGB3Regressor
+from ._meta.scorers import d2_pinball_scorer, pinball_scorer
+from ._meta.selector import GB3CovariateSelector
+from ._pickling import unpickle as unpickle  # saved estimators name it here
 from ._warnings import AliasedColumnWarning, SeparationWarning, UnboundedShapeWarning
 
 __version__ = "0.1.0"

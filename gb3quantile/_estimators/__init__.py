@@ -1,1 +1,1 @@
-"""The estimators: parameters, validation and results."""
+"""The face that scikit-learn sees: parameters, `fit` and the public methods."""

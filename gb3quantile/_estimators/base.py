@@ -1,28 +1,31 @@
 """The methods that the plain and the inflated estimator share."""
 
-from typing import Any, NamedTuple, Self
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._arguments import probabilities, probability
+from .._arguments import as_generator, probabilities, probability
+from .._likelihood.family import Family
+from .._likelihood.gb3 import GB3_PARTS
 from .._math.conditional import Conditional, from_log_odds
-from .._math.distributions import gb3q
+from .._model.effects import effects
+from .._model.intervals import quantile_interval
+from .._model.model import Model
+from .._model.notes import fit_notes
+from .._model.rows import Rows
+from .._model.summary import summarise
+from .._model.training import train
+from .._model.wald import critical_value
 from .._reports.report import Report
 from .._tables.table import Table
 from .._tables.vectors import read_response, weighted_mean
 from .._typing import Array
 from .._warnings import warn
-from .effects import effects
-from .intervals import critical_value, quantile_interval
-from .model import Model, Rows
-from .notes import fit_notes
-from .saving import SavedEstimator
+from .saved import SavedEstimator
 from .settings import read_settings
-from .state import GB3_PARTS, State
-from .summary import summarise
-from .training import train
 
 
 class GB3Params(NamedTuple):
@@ -33,11 +36,28 @@ class GB3Params(NamedTuple):
     beta: Array
 
 
+@dataclass(eq=False, repr=False)
 class BaseGB3Regressor(RegressorMixin, SavedEstimator):
-    """Fitting, prediction and inference, with or without point masses on the bounds."""
+    """The parameters, fitting, prediction and inference of every family."""
 
-    _inflated = False
-    _state: State
+    tau: float = 0.5
+    _: KW_ONLY
+    link: str = "logit"
+    alpha_link: str = "log"
+    beta_link: str = "log"
+    mu_features: Any = "all"
+    alpha_features: Any = None
+    beta_features: Any = None
+    mu_offset: str | int | None = None
+    bounds: tuple[float, float] = (0.0, 1.0)
+    l2_penalty: float = 0.0
+    shape_penalty: float = 0.0
+    cov_type: str | None = "observed"
+    max_iter: int = 500
+    tol: float = 1e-08
+    warm_start: bool = False
+
+    _family: ClassVar[type[Family]]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -46,7 +66,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "_state" in self.__dict__
+        return "_model" in self.__dict__
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, clusters: Any = None) -> Self:
         """Fit the model by maximum likelihood.
@@ -73,46 +93,45 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             table = Table(X)
             settings = read_settings(self, table)
             validate_data(self, table.source, skip_check_array=True)
-            previous = self.__dict__.get("_state")
-            self._state = train(settings, table, y, sample_weight, clusters, previous)
-            self._publish(Model(self._state))
-            for message, category in fit_notes(self._state):
+            self._model = train(settings, table, y, sample_weight, clusters)
+            self._publish(self._model)
+            for message, category in fit_notes(self._model):
                 if category is not None:
                     warn(message, category)
         return self
 
     def _publish(self, model: Model) -> None:
         """Set the public fitted attributes."""
-        state = model.state
-        for name, part in state["parts"].items():
+        for name in model.family.penalty_arguments:
             prefix = "" if name == "mu" else f"{name}_"
-            setattr(self, f"{prefix}intercept_", float(part["coef"][0]))
-            setattr(self, f"{prefix}coef_", part["coef"][1:].copy())
-        self.params_ = model.stacked("coef")
+            coef = model.parts[name].coef if name in model.parts else np.array([-np.inf])
+            setattr(self, f"{prefix}intercept_", float(coef[0]))
+            setattr(self, f"{prefix}coef_", coef[1:].copy())
+        self.params_ = model.coef.copy()
         self.param_names_ = [f"{part}:{term}" for part, term in model.index]
         self.covariance_ = self.std_errors_ = None
-        if state["root"] is not None:
-            root = np.where(model.undefined[:, None], np.nan, state["root"])
+        if model.root is not None:
+            root = np.where(model.undefined[:, None], np.nan, model.root)
             with np.errstate(over="ignore", invalid="ignore"):
-                self.covariance_, self.std_errors_ = root @ root.T, model.std_errors
-        self.log_likelihood_, self.aic_, self.bic_ = state["log_likelihood"], model.aic, model.bic
-        self.converged_, self.n_iter_ = state["failure"] is None, state["n_iter"]
-        self.unbounded_shapes_ = tuple(name for name in state["unbounded"] if name in GB3_PARTS)
+                self.covariance_, self.std_errors_ = root @ root.T, model.std_errors.copy()
+        outcome = model.outcome
+        self.log_likelihood_, self.aic_, self.bic_ = outcome.log_likelihood, model.aic, model.bic
+        self.converged_, self.n_iter_ = outcome.failure is None, outcome.n_iter
+        self.unbounded_shapes_ = tuple(name for name in outcome.unbounded if name in GB3_PARTS)
 
-    def _model(self) -> Model:
+    def _fitted(self) -> Model:
         check_is_fitted(self)
-        return Model(self._state)
+        return self._model
 
     def _rows(self, X: Any) -> Rows:
-        model, table = self._model(), Table(X)
+        model, table = self._fitted(), Table(X)
         validate_data(self, table.source, reset=False, skip_check_array=True)
-        return model.at(table)
+        return Rows(model, model.schema.read(table))
 
     def _observed(self, X: Any, y: Any) -> tuple[Conditional, Array]:
-        rows = self._rows(X)
-        return rows.distribution, read_response(
-            y, rows.n_rows, self._state["bounds"], self._inflated
-        )
+        rows, family = self._rows(X), self._model.family
+        y = read_response(y, rows.data.n_rows, family.bounds, family.takes_bounds)
+        return rows.distribution, y
 
     def predict(self, X: Any) -> Array:
         """Predict the tau-quantile of y.
@@ -127,7 +146,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         ndarray of shape (n_samples,)
             On the scale of `bounds`.
         """
-        return self._rows(X).distribution.quantile(self._state["tau"])
+        return self._rows(X).distribution.quantile(self._model.family.tau)
 
     def predict_quantiles(self, X: Any, taus: Any) -> Array:
         """Predict any quantiles of the fitted distribution. They cannot cross.
@@ -198,11 +217,43 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         alpha, beta = (np.broadcast_to(shape, fitted.m.shape).copy() for shape in fitted.shapes)
         return GB3Params(from_log_odds(fitted.m, fitted.bounds), alpha, beta)
 
-    @staticmethod
-    def _freeze(fitted: Conditional) -> Any:
-        lower, upper = fitted.bounds
-        mu, alpha, beta = np.broadcast_arrays(from_log_odds(fitted.m, (0.0, 1.0)), *fitted.shapes)
-        return gb3q(mu, alpha.copy(), beta.copy(), fitted.tau, loc=lower, scale=upper - lower)
+    def predict_distribution(self, X: Any) -> Any:
+        """Return the fitted distribution of each row.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
+            The same columns as at fit.
+
+        Returns
+        -------
+        frozen distribution
+            SciPy's frozen `gb3q`, with one set of parameters a row, on the scale of `bounds`. For
+            the inflated estimator, the mixture, with SciPy's `pdf`, `logpdf`, `cdf`, `sf`, `ppf`,
+            `isf`, `rvs`, `mean`, `var`, `std`, `median`, `interval` and `support`.
+        """
+        fitted = self._rows(X).distribution
+        return self._model.family.freeze(fitted)
+
+    def residuals(self, X: Any, y: Any, random_state: Any = None) -> Array:
+        """Return quantile residuals, which are standard normal if the model is right.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
+            The same columns as at fit.
+        y : array-like of shape (n_samples,)
+            The response.
+        random_state : int, RandomState, Generator or None, default=None
+            Spreads the values on a bound over that bound's probability. Other rows are not random.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Finite even for a far outlier. Infinite only on a bound that never occurred at fit.
+        """
+        fitted, y = self._observed(X, y)
+        return fitted.residuals(y, as_generator(random_state))
 
     def log_likelihood(self, X: Any, y: Any) -> Array:
         """Return the log-likelihood of each row.
@@ -254,10 +305,10 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         ndarray of shape (n_params, 2)
             Lower and upper ends; NaN where there is no standard error.
         """
-        model = self._model()
-        model.root()  # raises if the covariance was skipped
+        model = self._fitted()
+        model.require_root()  # raises if the covariance was skipped
         margins = np.outer(model.std_errors, [-1, 1]) * critical_value(level)
-        return model.stacked("coef")[:, None] + margins
+        return model.coef[:, None] + margins
 
     def summary(self, level: float = 0.95) -> Report:
         """Return the coefficient table.
@@ -273,7 +324,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             Prints as text and shows as HTML. Its ``to_frame()`` is indexed by (`part`, `term`),
             with columns `estimate`, `std_error`, `z`, `p_value`, `lower` and `upper`.
         """
-        return summarise(self._model(), level)
+        return summarise(self._fitted(), level)
 
     def effects(
         self, X: Any, step: Any = 1.0, level: float = 0.95, method: str = "exact"

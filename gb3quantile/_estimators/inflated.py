@@ -1,19 +1,14 @@
 """GB3 quantile regression with point masses on the bounds."""
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import numpy as np
-
-from .._arguments import as_generator
-from .._math.mixture import InflatedDistribution
+from .._likelihood.inflated import InflatedFamily
 from .._typing import Array
 from .base import BaseGB3Regressor
-from .model import Model
-from .saving import public
-from .state import BOUNDARY_PARTS
 
 
-@public
+@dataclass(eq=False, repr=False)
 class InflatedGB3QuantileRegressor(BaseGB3Regressor):
     """Quantile regression for a response that can equal its bounds.
 
@@ -57,54 +52,12 @@ class InflatedGB3QuantileRegressor(BaseGB3Regressor):
     ([[0.25, 0.0]], [0.0])
     """
 
-    _inflated = True
+    _family = InflatedFamily
 
-    def __init__(
-        self,
-        tau: float = 0.5,
-        *,
-        zero_features: Any = None,
-        one_features: Any = None,
-        boundary_penalty: float = 0.0,
-        link: str = "logit",
-        alpha_link: str = "log",
-        beta_link: str = "log",
-        mu_features: Any = "all",
-        alpha_features: Any = None,
-        beta_features: Any = None,
-        mu_offset: str | int | None = None,
-        bounds: tuple[float, float] = (0.0, 1.0),
-        l2_penalty: float = 0.0,
-        shape_penalty: float = 0.0,
-        cov_type: str | None = "observed",
-        max_iter: int = 500,
-        tol: float = 1e-8,
-        warm_start: bool = False,
-    ) -> None:
-        self.tau = tau
-        self.zero_features = zero_features
-        self.one_features = one_features
-        self.boundary_penalty = boundary_penalty
-        self.link = link
-        self.alpha_link = alpha_link
-        self.beta_link = beta_link
-        self.mu_features = mu_features
-        self.alpha_features = alpha_features
-        self.beta_features = beta_features
-        self.mu_offset = mu_offset
-        self.bounds = bounds
-        self.l2_penalty = l2_penalty
-        self.shape_penalty = shape_penalty
-        self.cov_type = cov_type
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
-
-    def _publish(self, model: Model) -> None:
-        for name in BOUNDARY_PARTS:
-            setattr(self, f"{name}_intercept_", -np.inf)
-            setattr(self, f"{name}_coef_", np.empty(0))
-        super()._publish(model)
+    _: KW_ONLY
+    zero_features: Any = None
+    one_features: Any = None
+    boundary_penalty: float = 0.0
 
     def predict_boundary_proba(self, X: Any) -> Array:
         """Predict the probability that y equals each bound.
@@ -120,41 +73,3 @@ class InflatedGB3QuantileRegressor(BaseGB3Regressor):
             For the lower bound, and for the upper.
         """
         return self._rows(X).distribution.masses[1:].T
-
-    def predict_distribution(self, X: Any) -> InflatedDistribution:
-        """Return the fitted mixture of each row.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The same columns as at fit.
-
-        Returns
-        -------
-        frozen distribution
-            With SciPy's `pdf`, `logpdf`, `cdf`, `sf`, `ppf`, `isf`, `rvs`, `mean`, `var`, `std`,
-            `median`, `interval` and `support`.
-        """
-        fitted = self._rows(X).distribution
-        return InflatedDistribution(self._freeze(fitted), fitted.bounds, fitted.masses)
-
-    def residuals(self, X: Any, y: Any, random_state: Any = None) -> Array:
-        """Return randomised quantile residuals, which are standard normal if the model is right.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The same columns as at fit.
-        y : array-like of shape (n_samples,)
-            The response.
-        random_state : int, RandomState, Generator or None, default=None
-            Spreads the values on a bound over that bound's probability. Other rows are not random.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            Infinite only on a bound that never occurred at fit.
-        """
-        fitted, y = self._observed(X, y)
-        uniform = as_generator(random_state).uniform(np.finfo(float).tiny, 1.0, len(y))
-        return fitted.residuals(y, uniform)

@@ -1,13 +1,9 @@
 """The GB3 quantile regression estimator."""
 
-from typing import Any
-
-from .._typing import Array
+from .._likelihood.gb3 import GB3Family
 from .base import BaseGB3Regressor
-from .saving import public
 
 
-@public
 class GB3QuantileRegressor(BaseGB3Regressor):
     """Quantile regression for a response that lies strictly between two bounds.
 
@@ -92,70 +88,4 @@ class GB3QuantileRegressor(BaseGB3Regressor):
     array([1.5, 0.3])
     """
 
-    def __init__(
-        self,
-        tau: float = 0.5,
-        *,
-        link: str = "logit",
-        alpha_link: str = "log",
-        beta_link: str = "log",
-        mu_features: Any = "all",
-        alpha_features: Any = None,
-        beta_features: Any = None,
-        mu_offset: str | int | None = None,
-        bounds: tuple[float, float] = (0.0, 1.0),
-        l2_penalty: float = 0.0,
-        shape_penalty: float = 0.0,
-        cov_type: str | None = "observed",
-        max_iter: int = 500,
-        tol: float = 1e-8,
-        warm_start: bool = False,
-    ) -> None:
-        self.tau = tau
-        self.link = link
-        self.alpha_link = alpha_link
-        self.beta_link = beta_link
-        self.mu_features = mu_features
-        self.alpha_features = alpha_features
-        self.beta_features = beta_features
-        self.mu_offset = mu_offset
-        self.bounds = bounds
-        self.l2_penalty = l2_penalty
-        self.shape_penalty = shape_penalty
-        self.cov_type = cov_type
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
-
-    def predict_distribution(self, X: Any) -> Any:
-        """Return the fitted distribution of each row.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The same columns as at fit.
-
-        Returns
-        -------
-        frozen SciPy distribution
-            `gb3q` with one set of parameters a row, on the scale of `bounds`.
-        """
-        return self._freeze(self._rows(X).distribution)
-
-    def residuals(self, X: Any, y: Any) -> Array:
-        """Return quantile residuals, which are standard normal if the model is right.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The same columns as at fit.
-        y : array-like of shape (n_samples,)
-            The response.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            Finite even for a far outlier.
-        """
-        fitted, y = self._observed(X, y)
-        return fitted.residuals(y)
+    _family = GB3Family

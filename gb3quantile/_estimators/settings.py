@@ -1,13 +1,12 @@
 """An estimator's parameters, checked."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from .. import _arguments as check
 from .._math.links import MU_LINKS, SHAPE_LINKS
-from .._tables.assignment import resolve, resolve_one
+from .._model.training import Settings
 from .._tables.table import Table
-from .state import BOUNDARY_PARTS, GB3_PARTS
+from .._terms.assignment import resolve, resolve_one
 
 
 def _bounds(bounds: Any) -> tuple[float, float]:
@@ -22,39 +21,20 @@ def _bounds(bounds: Any) -> tuple[float, float]:
     return float(lower), float(upper)
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The checked parameters, with column assignments resolved against the training table."""
-
-    tau: float
-    bounds: tuple[float, float]
-    inflated: bool
-    links: dict[str, str]
-    penalties: dict[str, float]
-    columns: dict[str, list[int]]
-    offset: int | None
-    cov_type: str | None
-    max_iter: int
-    tol: float
-    warm_start: bool
-
-
 def read_settings(estimator: Any, table: Table) -> Settings:
     """Check an estimator's parameters."""
-    inflated = estimator._inflated
     links = {
         "mu": check.choice(estimator.link, "link", MU_LINKS),
         "alpha": check.choice(estimator.alpha_link, "alpha_link", SHAPE_LINKS),
         "beta": check.choice(estimator.beta_link, "beta_link", SHAPE_LINKS),
     }
-    penalties = dict.fromkeys(
-        GB3_PARTS, check.non_negative(estimator.shape_penalty, "shape_penalty")
-    )
-    penalties["mu"] = check.non_negative(estimator.l2_penalty, "l2_penalty")
-    if inflated:
-        penalty = check.non_negative(estimator.boundary_penalty, "boundary_penalty")
-        links |= dict.fromkeys(BOUNDARY_PARTS, "logit")
-        penalties |= dict.fromkeys(BOUNDARY_PARTS, penalty)
+    tau = check.probability(estimator.tau, "tau")
+    family = estimator._family(tau, _bounds(estimator.bounds), links)
+    ridges = {
+        part: check.non_negative(getattr(estimator, argument), argument)
+        for part, argument in family.penalty_arguments.items()
+    }
+    warm = check.flag(estimator.warm_start, "warm_start")
     offset = None
     if estimator.mu_offset is not None:
         if not isinstance(estimator.mu_offset, str) and hasattr(estimator.mu_offset, "__len__"):
@@ -65,18 +45,15 @@ def read_settings(estimator: Any, table: Table) -> Settings:
         offset = resolve_one(estimator.mu_offset, table, "mu_offset")
     kinds = ("observed", "expected", "robust", "cluster", None)
     return Settings(
-        tau=check.probability(estimator.tau, "tau"),
-        bounds=_bounds(estimator.bounds),
-        inflated=inflated,
-        links=links,
-        penalties=penalties,
+        family=family,
+        ridges=ridges,
         cov_type=check.choice(estimator.cov_type, "cov_type", kinds),
         max_iter=check.count(estimator.max_iter, "max_iter"),
         tol=check.non_negative(estimator.tol, "tol"),
-        warm_start=check.flag(estimator.warm_start, "warm_start"),
+        start=getattr(estimator, "_model", None) if warm else None,
         offset=offset,
         columns={
             part: resolve(getattr(estimator, f"{part}_features"), table, f"{part}_features", offset)
-            for part in links
+            for part in ridges
         },
     )

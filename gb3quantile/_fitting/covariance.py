@@ -26,26 +26,24 @@ def _inverse_information_root(fit: Fit, expected: bool) -> Array:
     return directions @ axes / np.sqrt(np.maximum(sizes, point.floor))
 
 
-def covariance_root(
-    fits: Sequence[tuple[Fit, Array | slice]], kind: str, n_rows: int, clusters: Array | None
-) -> Array:
+def covariance_root(fits: Sequence[Fit], kind: str, clusters: Array | None) -> Array:
     """Return the joint root for independent parts of one likelihood, in the user's units.
 
-    Each fit comes with the rows that it covers. `clusters` holds codes from 0 with no gaps.
+    `clusters` holds codes from 0 with no gaps.
     """
-    to_raw = block_diag(*(fit.to_raw for fit, _ in fits))
-    roots = [_inverse_information_root(fit, kind == "expected") for fit, _ in fits]
+    to_raw = block_diag(*(fit.to_raw for fit in fits))
+    roots = [_inverse_information_root(fit, kind == "expected") for fit in fits]
     if kind in ("observed", "expected"):
-        scales = [np.sqrt(fit.mean_weight) for fit, _ in fits]
+        scales = [np.sqrt(fit.mean_weight) for fit in fits]
         return to_raw @ block_diag(*(r / s for r, s in zip(roots, scales, strict=True)))
 
     bread = block_diag(*roots)
-    scores = np.zeros((bread.shape[1], n_rows))
+    scores = np.zeros((bread.shape[1], len(fits[0].piece.rows)))
     start = 0
-    for (fit, rows), root in zip(fits, roots, strict=True):
+    for fit, root in zip(fits, roots, strict=True):
         with np.errstate(all="ignore"):
             whitened = root.T @ fit.objective.row_scores(fit.solution.point.theta)
-        scores[start : start + len(whitened), rows] = whitened
+        scores[start : start + len(whitened), fit.piece.rows] = whitened
         start += len(whitened)
     if clusters is not None:
         scores = np.array([np.bincount(clusters, score) for score in scores])

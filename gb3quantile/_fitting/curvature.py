@@ -8,7 +8,6 @@ vanishes instead.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -23,24 +22,30 @@ _FLAT_ERROR = 500.0
 _SETTLED = 1e-2
 
 
-class Landscape(Protocol):
-    """What the optimiser needs to know about a family, beyond its likelihood."""
+@dataclass(frozen=True)
+class Landscape:
+    """An objective, and the ways in which its maximum can lie at infinity.
 
-    @property
-    def objective(self) -> Objective:
-        """What is maximised."""
+    The defaults describe concave log-odds, whose maximum is at infinity under separation.
+    """
+
+    objective: Objective
 
     def units(self, theta: Array) -> list[Array | float | None]:
         """Return each predictor's rate of change on its natural scale; None if it has none."""
+        return [1.0] * len(self.objective.designs)
 
     def can_run_away(self, theta: Array) -> list[bool]:
         """Tell, for each predictor, whether some row is close enough to a limit."""
+        return [bool(np.abs(eta).max() > 10) for eta in self.objective.predictors(theta)]
 
     def is_degenerate(self, theta: Array) -> bool:
         """Tell whether the likelihood is growing without bound."""
+        return False
 
     def shortcut(self, theta: Array, value: float, converged: bool) -> Array | None:
         """Offer a higher point that BFGS would reach slowly or never."""
+        return None
 
 
 @dataclass(frozen=True)

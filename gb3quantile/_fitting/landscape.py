@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._likelihood.gb3 import GB3Family
-from .._likelihood.objective import Objective
+from .._likelihood.gb3 import GB3Likelihood
 from .._math.links import MAX_LOG_SHAPE, log_shape
 from .._typing import Array
+from .curvature import Landscape
 
 SHAPES = (1, 2)  # places of alpha and beta among the predictors
+OTHER = {1: 2, 2: 1}
 
 # Logs of the ratio of one shape to the other: where a jump to infinity is first tried, where a row
 # counts as near the limit, and where a finite maximum is looked for on the way back.
@@ -19,23 +20,22 @@ _WAY_BACK = np.arange(12.0, 0.0, -1.5)
 
 
 @dataclass(frozen=True)
-class GB3Landscape:
+class GB3Landscape(Landscape):
     """The GB3 objective, with the ways in which its maximum can lie at infinity."""
 
-    objective: Objective
-    family: GB3Family
+    likelihood: GB3Likelihood
 
     def log_shapes(self, theta: Array) -> dict[int, Array]:
         """Return each row's log alpha and log beta."""
         etas = self.objective.predictors(theta)
-        return {k: log_shape(self.family.links[k], etas[k])[0] for k in SHAPES}
+        return {k: log_shape(self.likelihood.links[k], etas[k])[0] for k in SHAPES}
 
     def with_constant_shape(self, theta: Array, k: int, log_value: float) -> Array:
         """Return `theta` with shape k the same on every row."""
         part = self.objective.parts[k]
         theta = theta.copy()
         theta[part] = 0.0
-        theta[part.start] = self.family.links[k].inverse(np.asarray(log_value))
+        theta[part.start] = self.likelihood.links[k].inverse(np.asarray(log_value))
         return theta
 
     def has_free_slopes(self, k: int) -> bool:
@@ -46,12 +46,14 @@ class GB3Landscape:
     def units(self, theta: Array) -> list[Array | float | None]:
         """Measure shapes by their logs. The scale of mu is whatever the information says."""
         etas = self.objective.predictors(theta)
-        return [None, *(self.family.links[k].forward(etas[k])[1] for k in SHAPES)]
+        return [None, *(self.likelihood.links[k].forward(etas[k])[1] for k in SHAPES)]
 
     def can_run_away(self, theta: Array) -> list[bool]:
         """Tell whether a shape dwarfs the other, or is at its cap, on some row."""
         logs = self.log_shapes(theta)
-        thresholds = {k: np.minimum(logs[3 - k] + _NEAR_LIMIT, MAX_LOG_SHAPE - 1) for k in SHAPES}
+        thresholds = {
+            k: np.minimum(logs[OTHER[k]] + _NEAR_LIMIT, MAX_LOG_SHAPE - 1) for k in SHAPES
+        }
         return [False, *(bool(np.any(logs[k] > thresholds[k])) for k in SHAPES)]
 
     def is_degenerate(self, theta: Array) -> bool:
@@ -64,7 +66,7 @@ class GB3Landscape:
         whole = [k for k in SHAPES if not self.has_free_slopes(k)]
         logs = self.log_shapes(theta) if whole else {}
         for k in whole:
-            other = float(np.mean(logs[3 - k]))
+            other = float(np.mean(logs[OTHER[k]]))
             if logs[k].min() < MAX_LOG_SHAPE:
                 if logs[k].mean() > other + _WORTH_A_JUMP:
                     # Beyond the cap the score is exactly 0, so BFGS leaves the shape there.

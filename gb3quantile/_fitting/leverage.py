@@ -28,7 +28,7 @@ def count_pinned(landscape: GB3Landscape, theta: Array) -> int:
     precise = precision > _PRECISION_RATIO * np.median(precision)
     if not precise.any():
         return 0
-    slope = landscape.family.links[0].forward(objective.predictors(theta)[0])[1]
+    slope = landscape.likelihood.links[0].forward(objective.predictors(theta)[0])[1]
     weights = np.square(slope) * (1.0 if objective.weights is None else objective.weights)
     before = _freedom(objective.designs[0], weights * np.ones(objective.n_rows))
     after = _freedom(objective.designs[0], weights * precision)

@@ -25,7 +25,7 @@ def _least_squares(landscape: GB3Landscape, k: int, target: Array) -> tuple[Arra
     Return the coefficients and the residuals. Least squares on the link's own scale would be
     simpler, but the cauchit of a small rate is an outlier of any size.
     """
-    objective, link = landscape.objective, landscape.family.links[k]
+    objective, link = landscape.objective, landscape.likelihood.links[k]
     design, part = objective.designs[k], objective.parts[k]
     weights = np.ones(len(target)) if objective.weights is None else objective.weights
     offset = objective.offset if k == 0 and objective.offset is not None else np.zeros(len(target))
@@ -63,7 +63,9 @@ def _with_matching_mu(landscape: GB3Landscape, theta: Array) -> Array:
     """Set mu so that, with the shapes in `theta`, the mean log-odds follows the data."""
     x, z = landscape.log_shapes(theta).values()
     mean = digamma(np.exp(x)) - x - digamma(np.exp(z)) + z
-    target = landscape.objective.y + surface.evaluate(landscape.family.tau, x, z, 0)[0, 0] - mean
+    target = (
+        landscape.objective.y + surface.evaluate(landscape.likelihood.tau, x, z, 0)[0, 0] - mean
+    )
     theta[landscape.objective.parts[0]] = _least_squares(landscape, 0, target)[0]
     return theta
 

@@ -5,23 +5,50 @@ The response is ``logit(y)``, so the value lacks the Jacobian, which holds no pa
 log-odds, a row's log-likelihood is the log density of that variable at ``d = logit(y) - m + c``.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._math import surface
+from .._math.conditional import Conditional, to_log_odds
 from .._math.density import kernel
-from .._math.links import Link, log_shape
+from .._math.links import MU_LINKS, SHAPE_LINKS, Link, log_shape
 from .._typing import Array
+from .family import Family, Piece
 from .objective import RowTerms
+
+GB3_PARTS = ("mu", "alpha", "beta")
 
 
 @dataclass(frozen=True)
-class GB3Family:
+class GB3Family(Family):
+    """A response strictly between its bounds."""
+
+    title = "GB3 quantile regression"
+    penalty_arguments = {"mu": "l2_penalty", "alpha": "shape_penalty", "beta": "shape_penalty"}
+
+    def link(self, part: str) -> Link:
+        return (MU_LINKS if part == "mu" else SHAPE_LINKS)[self.links[part]]
+
+    def pieces(self, y: Array) -> list[Piece]:
+        inside = (y > self.bounds[0]) & (y < self.bounds[1])
+        likelihood = GB3Likelihood(self.tau, tuple(map(self.link, GB3_PARTS)))
+        where = "" if inside.all() else " between the bounds"
+        return [Piece(GB3_PARTS, inside, where, likelihood, *to_log_odds(y[inside], self.bounds))]
+
+    def distribution(self, etas: Mapping[str, Array], n_rows: int) -> Conditional:
+        m = np.broadcast_to(self.link("mu").forward(etas["mu"])[0], n_rows)
+        log_a, log_b = (log_shape(self.link(p), etas[p])[0] for p in ("alpha", "beta"))
+        return Conditional(self.tau, self.bounds, m, log_a, log_b)
+
+
+@dataclass(frozen=True)
+class GB3Likelihood:
     """The GB3 distribution at one tau, with links for mu, alpha and beta."""
 
     tau: float
-    links: tuple[Link, Link, Link]
+    links: tuple[Link, ...]
 
     def terms(self, y: Array, etas: list[Array], order: int, expected: bool) -> RowTerms:
         """Return the log-likelihood and its derivatives up to `order`, 1 or 2."""

@@ -22,7 +22,7 @@ class RowTerms(NamedTuple):
     information: dict[tuple[int, int], Array]  # minus the second derivatives; upper triangle
 
 
-class Family(Protocol):
+class Likelihood(Protocol):
     """A distribution for one row, given its linear predictors."""
 
     def terms(self, y: Array, etas: list[Array], order: int, expected: bool) -> RowTerms:
@@ -45,7 +45,7 @@ class Objective:
     `offset` is added to the first predictor. `penalty` is the matrix P in ``- theta' P theta / 2``.
     """
 
-    family: Family
+    likelihood: Likelihood
     y: Array
     designs: Sequence[Array]
     penalty: Array
@@ -87,7 +87,8 @@ class Objective:
     ) -> Iterator[tuple[slice, list[Array], RowTerms]]:
         for start in range(0, self.n_rows, BLOCK):
             rows = slice(start, start + BLOCK)
-            terms = self.family.terms(self.y[rows], self.predictors(theta, rows), order, expected)
+            etas = self.predictors(theta, rows)
+            terms = self.likelihood.terms(self.y[rows], etas, order, expected)
             yield rows, [design[:, rows] for design in self.designs], terms
 
     def evaluate(self, theta: Array, order: int = 1, expected: bool = False) -> Evaluation:

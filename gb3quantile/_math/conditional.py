@@ -111,10 +111,13 @@ class Conditional:
         value = of_a + of_b + self._at_tau[1] + log_jacobian + inside
         return np.where(y == self.bounds[0], low, np.where(y == self.bounds[1], high, value))
 
-    def residuals(self, y: Array, uniform: Array | float = 0.5) -> Array:
-        """Return quantile residuals. `uniform` places a value on a bound within its mass."""
+    def residuals(self, y: Array, rng: Any) -> Array:
+        """Return quantile residuals. `rng` places a value on a bound within its mass."""
         below, above = tails.log_tails(self._centred(y)[0], *self.shapes)
+        if self.log_masses is None and y.min() > self.bounds[0] and y.max() < self.bounds[1]:
+            return tails.normal_score(below, above)
         inside, low, high = self._log_masses()
+        uniform = rng.uniform(np.finfo(float).tiny, 1.0, len(y))
         share, rest = np.log(uniform), np.log1p(-uniform)
         on_bound = [y == self.bounds[0], y == self.bounds[1]]
         # Each tail is a sum of positive terms, so neither is lost when it is tiny.

@@ -1,1 +1,1 @@
-"""Tables in: from arrays and DataFrames to checked columns and design matrices."""
+"""Reading the columns of arrays and DataFrames. This layer knows nothing of models."""

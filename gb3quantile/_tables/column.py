@@ -1,12 +1,13 @@
-"""One column of NumPy, pandas or polars data, read into a form that hides its library."""
+"""One column of an array or a DataFrame, read into a form that hides its library."""
 
 import datetime
-import sys
 from dataclasses import dataclass, field
 from decimal import Decimal
+from functools import cached_property
 from numbers import Real
 from typing import Any, Literal
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from .._typing import Array
@@ -19,6 +20,7 @@ class Column:
     "category" was declared by the user, while "text" has yet to be shown to be one.
     """
 
+    label: str  # the words that start an error about it
     kind: Literal["number", "boolean", "category", "text", "date"]
     values: Array
     levels: list[Any] = field(default_factory=list)
@@ -33,11 +35,18 @@ class Column:
         """Which rows have no value."""
         return self.values < 0 if self.is_coded else np.isnan(self.values)
 
+    @property
+    def is_binary(self) -> bool:
+        """Whether it holds numbers that are all 0 or 1."""
+        return self.kind == "number" and bool(np.all((self.values == 0) | (self.values == 1)))
 
-def is_instance(value: Any, library: str, name: str) -> bool:
-    """Test for a class of an optional library without importing it."""
-    module = sys.modules.get(library)
-    return module is not None and isinstance(value, getattr(module, name))
+    @cached_property
+    def distinct(self) -> tuple[list[Any], Array]:
+        """Its levels or its distinct numbers, and each row's place among them."""
+        if self.is_coded:
+            return self.levels, self.values
+        numbers, codes = np.unique(self.values, return_inverse=True)
+        return [int(x) if x.is_integer() else x for x in numbers.tolist()], codes
 
 
 def count_rows(count: int) -> str:
@@ -64,12 +73,27 @@ def _recode(codes: Array, order: list[int], n_levels: int) -> Array:
     return lookup[codes]
 
 
-def _category(codes: Array, levels: list[Any]) -> Column:
+def _encode(values: list[Any], declared: list[Any], label: str) -> tuple[Array, list[Any]]:
+    """Return each value's place among the distinct ones, of which the declared come first."""
+    try:
+        places = {level: k for k, level in enumerate(dict.fromkeys([*declared, *values]))}
+    except TypeError:
+        raise _unreadable(label, "nested") from None
+    return np.fromiter(map(places.__getitem__, values), int, len(values)), list(places)
+
+
+def _category(series: Any, label: str) -> Column:
     """Keep the declared order, without the levels that never occur."""
-    used = np.flatnonzero(np.bincount(codes[codes >= 0], minlength=len(levels))).tolist()
-    return Column(
-        "category", _recode(codes, used, len(levels)), [_builtin(levels[k]) for k in used]
-    )
+    if series.implementation.is_polars() and series.dtype != nw.Enum:  # it declares no order
+        declared = sorted(series.drop_nulls().unique().to_list())
+    elif series.implementation.is_pandas() and series.to_native().dtype != "category":  # Arrow's
+        return _category(nw.from_native(series.alias("x").to_frame().to_arrow())["x"], label)
+    else:
+        declared = series.cat.get_categories().to_list()
+    codes, levels = _encode(series.to_list(), declared, label)
+    used = [k for k in np.flatnonzero(np.bincount(codes)).tolist() if k < len(declared)]
+    codes = _recode(codes, used, len(levels))
+    return Column(label, "category", codes, [_builtin(levels[k]) for k in used])
 
 
 def _objects(codes: Array, levels: list[Any], label: str) -> Column:
@@ -81,7 +105,7 @@ def _objects(codes: Array, levels: list[Any], label: str) -> Column:
         lookup = np.full(len(levels) + 1, np.nan)
         lookup[present] = [float(levels[k]) for k in present]
         boolean = types and types <= {bool, np.bool_}
-        return Column("boolean" if boolean else "number", lookup[codes])
+        return Column(label, "boolean" if boolean else "number", lookup[codes])
     dates = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
     is_date = any(issubclass(kind, dates) or kind.__name__ == "Period" for kind in types)
     for kind in types:
@@ -90,7 +114,7 @@ def _objects(codes: Array, levels: list[Any], label: str) -> Column:
     texts = [str(level) for level in levels]
     present.sort(key=texts.__getitem__)
     codes = _recode(codes, present, len(levels))
-    return Column("date" if is_date else "text", codes, [texts[k] for k in present])
+    return Column(label, "date" if is_date else "text", codes, [texts[k] for k in present])
 
 
 def _unreadable(label: str, what: str) -> TypeError:
@@ -104,47 +128,25 @@ def _from_numpy(values: Array, label: str) -> Column:
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported, as in {label}. Pass real numbers.")
     if values.dtype.kind in "biuf":
-        return Column("number", np.ascontiguousarray(values, dtype=float))
+        return Column(label, "number", np.ascontiguousarray(values, dtype=float))
     if values.dtype.kind in "mM":
         distinct, codes = np.unique(values, return_inverse=True)
         return _objects(codes, list(distinct), label)
-    seen: dict[Any, int] = {}
-    try:
-        codes = np.array([seen.setdefault(value, len(seen)) for value in values.tolist()], int)
-    except TypeError:
-        raise _unreadable(label, "nested") from None
-    return _objects(codes, list(seen), label)
+    return _objects(*_encode(values.tolist(), [], label), label)
 
 
-def _from_pandas(series: Any, label: str) -> Column:
-    if series.dtype.name == "category":
-        return _category(series.cat.codes.to_numpy(), series.cat.categories.tolist())
-    if series.dtype.kind in "biuf":
-        values = np.ascontiguousarray(series.to_numpy(dtype=float, na_value=np.nan))
-        return Column("boolean" if series.dtype.kind == "b" else "number", values)
-    if series.dtype.kind == "c":
-        return _from_numpy(series.to_numpy(), label)
-    try:
-        codes, levels = series.factorize()
-    except (TypeError, NotImplementedError):
-        raise _unreadable(label, "nested") from None
-    return _objects(codes, levels.tolist(), label)
-
-
-def _from_polars(series: Any, label: str) -> Column:
-    pl = sys.modules["polars"]
-    if series.dtype == pl.Boolean or series.dtype.is_numeric():
-        values = series.cast(pl.Float64).to_numpy()
-        return Column("boolean" if series.dtype == pl.Boolean else "number", values)
-    if series.dtype not in (pl.String, pl.Categorical, pl.Enum):
-        return _from_numpy(np.fromiter(series.to_list(), dtype=object), label)
-    coded = series
-    if series.dtype != pl.Enum:  # only an Enum declares an order
-        text = series.cast(pl.String)
-        coded = text.cast(pl.Enum(text.drop_nulls().unique().sort()))
-    codes = coded.to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
-    levels = coded.dtype.categories.to_list()
-    return _objects(codes, levels, label) if series.dtype == pl.String else _category(codes, levels)
+def _from_series(series: Any, label: str) -> Column:
+    dtype = series.dtype
+    if dtype in (nw.Categorical, nw.Enum):
+        return _category(series, label)
+    if dtype.is_integer() or dtype.is_float() or dtype == nw.Boolean:
+        if series.null_count():
+            series = series.cast(nw.Float64)
+        values = np.ascontiguousarray(series.to_numpy(), dtype=float)
+        return Column(label, "boolean" if dtype == nw.Boolean else "number", values)
+    if dtype == nw.Unknown and (values := series.to_numpy()).dtype.kind in "iufc":
+        return _from_numpy(values, label)
+    return _objects(*_encode(series.to_list(), [], label), label)
 
 
 def unmask(values: Any) -> Any:
@@ -156,25 +158,23 @@ def unmask(values: Any) -> Any:
 
 def read_column(values: Any, label: str) -> Column:
     """Read a Series or a one-dimensional array. The result may share the caller's memory."""
-    if is_instance(values, "pandas", "Series"):
-        return _from_pandas(values, label)
-    if is_instance(values, "polars", "Series"):
-        return _from_polars(values, label)
+    if isinstance(values, nw.Series):
+        return _from_series(values, label)
     return _from_numpy(values, label)
 
 
-def require_complete(column: Column, label: str) -> None:
+def require_complete(column: Column) -> None:
     """Refuse missing and infinite values."""
     if not column.is_coded and np.isfinite(column.values).all():
         return
     if missing := int(column.missing.sum()):
         raise ValueError(
-            f"{label} has a missing value (NaN, null or blank) in {count_rows(missing)}. Drop "
-            "those rows or fill them in."
+            f"{column.label} has a missing value (NaN, null or blank) in {count_rows(missing)}. "
+            "Drop those rows or fill them in."
         )
     if not column.is_coded:
         infinite = count_rows(int(np.isinf(column.values).sum()))
         raise ValueError(
-            f"{label} contains infinity in {infinite}. Drop those rows, or look for a log of 0 "
-            "or a division by 0."
+            f"{column.label} contains infinity in {infinite}. Drop those rows, or look for a log "
+            "of 0 or a division by 0."
         )

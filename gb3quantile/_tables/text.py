@@ -2,11 +2,13 @@
 
 import re
 import unicodedata
+from dataclasses import replace
 
 import numpy as np
 
+from .._typing import Array
 from .._warnings import warn
-from .column import Column
+from .column import Column, require_complete
 
 _DIGITS = r"(?:\d[\d\s.,'\u2019_]*|[.,]\d+)(?:e[-+]?\d+)?"
 _SIGNS = r"[-+\u2212\u2013<>=~\u2264\u2265(\s$\u20ac\u00a3\u00a5'\"]*"
@@ -55,43 +57,56 @@ def _telling_value(column: Column) -> str:
     return column.levels[0]
 
 
-def date_error(column: Column, label: str) -> ValueError:
+def date_error(column: Column) -> ValueError:
     """Return the error for dates where numbers or categories are needed."""
     return ValueError(
-        f"{label} holds dates or times, such as {column.levels[0]!r}. Convert it to a number "
-        "first, for example days since the start: (s - s.min()).dt.days in pandas, or "
+        f"{column.label} holds dates or times, such as {column.levels[0]!r}. Convert it to a "
+        "number first, for example days since the start: (s - s.min()).dt.days in pandas, or "
         "(s - s.min()).dt.total_days() in polars. Dates stored as text need pd.to_datetime(s) or "
         "s.str.to_date() before that."
     )
 
 
-def text_error(column: Column, label: str, advice: str = "") -> ValueError:
+def text_error(column: Column, advice: str = "") -> ValueError:
     """Return the error for text where numbers are needed."""
     return ValueError(
-        f"{label} holds text, such as {_telling_value(column)[:60]!r}, where numbers are "
+        f"{column.label} holds text, such as {_telling_value(column)[:60]!r}, where numbers are "
         "expected. Convert it: remove units, % signs and thousands separators, or read the file "
         f"with decimal=',', thousands=' ' or na_values=[...] as it needs. {advice}".strip()
     )
 
 
-def require_categories(column: Column, label: str) -> None:
+def as_numbers(column: Column) -> Array:
+    """Return a column that must be numeric as finite floats."""
+    if column.kind == "date":
+        raise date_error(column)
+    if column.is_coded and any(isinstance(level, str) for level in column.levels):
+        raise text_error(replace(column, levels=list(map(str, column.levels))))
+    if column.is_coded:
+        numbers = np.array([*column.levels, np.nan], dtype=float)[column.values]
+        column = replace(column, kind="number", values=numbers)
+    require_complete(column)
+    return column.values
+
+
+def require_categories(column: Column) -> None:
     """Refuse undeclared text that is unlikely to be a factor."""
     levels = _examined(column)
     if _mostly(_DATE, levels):
-        raise date_error(column, label)
+        raise date_error(column)
     with_units = len(levels) > _MOST_LEVELS_WITH_UNITS and _mostly(_MEASUREMENT, levels)
     if with_units or _mostly(_NUMBER, levels):
-        raise text_error(column, label, _DECLARE)
+        raise text_error(column, _DECLARE)
     n_levels, n_rows = len(column.levels), len(column.values)
     if n_levels >= _FEWEST_IDENTIFIERS and 2 * n_levels > n_rows:
         raise ValueError(
-            f"{label} looks like an identifier: it has {n_levels:,} levels in {n_rows:,} rows, "
-            f"such as {column.levels[0][:60]!r}. Leave it out, by listing the columns to use in "
-            f"mu_features. {_DECLARE}"
+            f"{column.label} looks like an identifier: it has {n_levels:,} levels in {n_rows:,} "
+            f"rows, such as {column.levels[0][:60]!r}. Leave it out, by listing the columns to use "
+            f"in mu_features. {_DECLARE}"
         )
 
 
-def warn_of_near_duplicates(column: Column, label: str) -> None:
+def warn_of_near_duplicates(column: Column) -> None:
     """Warn when two levels differ only in case, spacing, a final full stop or Unicode form."""
     seen: dict[str, str] = {}
     for level in column.levels:
@@ -99,7 +114,7 @@ def warn_of_near_duplicates(column: Column, label: str) -> None:
         twin = seen.setdefault("".join(c for c in plain if c.isprintable() and c != " "), level)
         if twin != level:
             warn(
-                f"{label} has the levels {twin!r} and {level!r}, which look alike but are fitted "
-                "separately. Tidy the column, or declare it a category."
+                f"{column.label} has the levels {twin!r} and {level!r}, which look alike but are "
+                "fitted separately. Tidy the column, or declare it a category."
             )
             return

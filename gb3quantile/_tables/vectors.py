@@ -1,26 +1,27 @@
 """The arguments with one value a row: y, sample weights and clusters."""
 
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 
 from .._typing import Array
 from .._warnings import warn
-from .column import Column, count_rows, is_instance, read_column, require_complete, unmask
-from .design import as_numbers
+from .column import Column, count_rows, read_column, require_complete, unmask
 from .table import Table
+from .text import as_numbers
 
 
 def _read_vector(values: Any, label: str, n_rows: int) -> Column:
     if sparse.issparse(values):
         raise ValueError(f"{label} is sparse. Pass a dense vector.")
-    frames = [is_instance(values, library, "DataFrame") for library in ("pandas", "polars")]
-    series = [is_instance(values, library, "Series") for library in ("pandas", "polars")]
-    if not any(frames + series):
-        values = np.asarray(unmask(values))
+    given, values = values, nw.from_native(values, pass_through=True, allow_series=True)
+    if not isinstance(values, nw.Series | nw.DataFrame):
+        given = values = np.asarray(unmask(values))
     shape = tuple(values.shape)
     if len(shape) != 1 and shape[1:] != (1,):
         raise ValueError(f"{label} should be a 1d array, but has shape {shape}.")
@@ -36,7 +37,7 @@ def _read_vector(values: Any, label: str, n_rows: int) -> Column:
         "ravel().",
         DataConversionWarning,
     )
-    return Table(values).column(0)
+    return replace(Table(given).column(0), label=label)
 
 
 def read_numbers(y: Any, n_rows: int) -> Array:
@@ -45,7 +46,7 @@ def read_numbers(y: Any, n_rows: int) -> Array:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     name = getattr(y, "name", None)
     label = f"y ({name!r})" if isinstance(name, str) and name else "y"
-    return as_numbers(_read_vector(y, "y", n_rows), label)
+    return as_numbers(replace(_read_vector(y, "y", n_rows), label=label))
 
 
 def read_response(y: Any, n_rows: int, bounds: tuple[float, float], closed: bool) -> Array:
@@ -79,7 +80,7 @@ def read_weights(sample_weight: Any, n_rows: int) -> Array | None:
         return None
     if isinstance(sample_weight, Real):
         sample_weight = np.full(n_rows, float(sample_weight))
-    weights = as_numbers(_read_vector(sample_weight, "sample_weight", n_rows), "sample_weight")
+    weights = as_numbers(_read_vector(sample_weight, "sample_weight", n_rows))
     if negative := int(np.sum(weights < 0)):
         raise ValueError(
             f"sample_weight is negative in {count_rows(negative)}. Weights count rows, so they "
@@ -90,15 +91,19 @@ def read_weights(sample_weight: Any, n_rows: int) -> Array | None:
     return weights
 
 
-def read_clusters(clusters: Any, n_rows: int) -> Array:
-    """Return a number for each row's cluster label."""
+def read_clusters(clusters: Any, present: Array) -> Array:
+    """Return codes from 0, with no gaps, for the cluster labels of the rows that are present."""
     if isinstance(clusters, str):
         raise ValueError(f"clusters takes one label a row, not a name: pass X[{clusters!r}].")
-    column = _read_vector(clusters, "clusters", n_rows)
-    require_complete(column, "clusters")
-    if not column.is_coded and np.abs(column.values).max() >= 2**53:  # floats merge such labels
-        return np.unique(np.asarray(clusters).ravel(), return_inverse=True)[1]
-    return column.values
+    column = _read_vector(clusters, "clusters", len(present))
+    require_complete(column)
+    labels = column.values
+    if not column.is_coded and np.abs(labels).max() >= 2**53:  # floats merge such labels
+        labels = np.asarray(clusters).ravel()
+    codes = np.unique(labels[present], return_inverse=True)[1]
+    if not codes.any():
+        raise ValueError("clusters has one label. There must be many, and at least 2.")
+    return codes
 
 
 def weighted_mean(values: Array, sample_weight: Any) -> float:

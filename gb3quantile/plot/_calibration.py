@@ -1,23 +1,16 @@
 """Nominal against observed coverage."""
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
 from scipy.stats import binom
 
 from .._arguments import probability
+from .._meta.nesting import is_grid, unwrap
 from .._tables.vectors import read_numbers
-from .._tools.nesting import is_multi, unwrap
 from .._typing import Array
-from ._common import BLUE, GREY, get_axes, predict_levels
-
-
-def _bound_masses(estimator: Any, X: Any) -> tuple[Array, tuple[float, float]] | None:
-    """Return each row's probability of the two bounds, and the bounds; None for a plain model."""
-    model, X = unwrap(estimator, X)
-    if not hasattr(model, "predict_boundary_proba"):
-        return None
-    return np.maximum(model.predict_boundary_proba(X).T, 1e-300), model._model().state["bounds"]
+from ._common import BLUE, GREY, Display, get_axes, predict_levels
 
 
 def _coverage(model: Any, X: Any, y: Array, taus: Array, quantiles: Array) -> Array:
@@ -26,24 +19,21 @@ def _coverage(model: Any, X: Any, y: Array, taus: Array, quantiles: Array) -> Ar
     A y that ties with its quantile on a bound counts by the share of that bound's mass that lies
     below tau. Counted whole, ties would make a correct model look miscalibrated.
     """
-    if is_multi(model):
-        fits = (model.estimators_[int(np.abs(model.taus_ - tau).argmin())] for tau in taus)
-        by_tau = [_bound_masses(fit, X) for fit in fits]
-    else:
-        by_tau = [_bound_masses(model, X)] * len(taus)
+    fits = model.estimators_ if is_grid(model) else [model]
+    by_tau = {fit._model.family.tau: fit._rows(seen) for fit, seen in (unwrap(f, X) for f in fits)}
     shares = []
-    for tau, quantile, masses in zip(taus, quantiles.T, by_tau, strict=True):
-        covered = (y <= quantile).astype(float)
-        if masses is not None:
-            (low, high), (lower, upper) = masses
-            for bound, share in ((lower, tau / low), (upper, 1 - (1 - tau) / high)):
-                tied = (y == bound) & (quantile == bound)
-                covered[tied] = np.clip(share[tied], 0, 1)
+    for tau, quantile in zip(taus, quantiles.T, strict=True):
+        fitted = by_tau[min(by_tau, key=lambda other: abs(other - tau))].distribution
+        covered, (_, low, high) = (y <= quantile).astype(float), np.maximum(fitted.masses, 1e-300)
+        for bound, share in zip(fitted.bounds, (tau / low, 1 - (1 - tau) / high), strict=True):
+            tied = (y == bound) & (quantile == bound)
+            covered[tied] = np.clip(share[tied], 0, 1)
         shares.append(covered.mean())
     return np.array(shares)
 
 
-class QuantileCalibrationDisplay:
+@dataclass(eq=False, repr=False)
+class QuantileCalibrationDisplay(Display):
     """The share of y at or below each predicted quantile, against that quantile's level.
 
     Create it with `from_estimator`.
@@ -67,13 +57,11 @@ class QuantileCalibrationDisplay:
         The observed coverage.
     """
 
-    def __init__(
-        self, nominal: Array, observed: Array, *, n_samples: int, level: float = 0.95
-    ) -> None:
-        self.nominal = nominal
-        self.observed = observed
-        self.n_samples = n_samples
-        self.level = level
+    nominal: Array
+    observed: Array
+    _: KW_ONLY
+    n_samples: int
+    level: float = 0.95
 
     @classmethod
     def from_estimator(
@@ -111,29 +99,16 @@ class QuantileCalibrationDisplay:
         QuantileCalibrationDisplay
             The drawn display.
         """
-        model, X = unwrap(estimator, X, allow_multi=True)
+        model, X = unwrap(estimator, X, grids=True)
         nominal, quantiles = predict_levels(model, X, taus, np.arange(1, 20) / 20)
         y = read_numbers(y, len(quantiles))
         observed = _coverage(model, X, y, nominal, quantiles)
         return cls(nominal, observed, n_samples=len(y), level=level).plot(ax=ax)
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw the display.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-            Where to draw. None makes a new figure.
-
-        Returns
-        -------
-        self
-            The display.
-        """
+    def _draw(self, ax: Any) -> None:
         grid = np.linspace(0, 1, 101)
         band = np.array(binom.interval(probability(self.level, "level"), self.n_samples, grid))
         self.ax_ = ax = get_axes(ax, (4.4, 4.2))
-        self.figure_ = ax.figure
         label = f"{100 * self.level:g}% band of chance"
         ax.fill_between(grid, *(band / self.n_samples), color="0.87", lw=0, label=label)
         ax.plot([0, 1], [0, 1], color=GREY, lw=1)
@@ -141,4 +116,3 @@ class QuantileCalibrationDisplay:
         ax.legend(loc="upper left", frameon=False)
         ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
         ax.set(xlabel="Nominal coverage", ylabel="Observed coverage")
-        return self

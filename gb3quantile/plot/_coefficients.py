@@ -1,21 +1,23 @@
 """Coefficients across tau."""
 
 from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from .._arguments import probabilities
-from .._estimators.intervals import critical_value
-from .._estimators.summary import aligned
-from .._tools.nesting import fitted_model, is_multi, unwrap
+from .._meta.nesting import fitted_model, is_grid, unwrap
+from .._model.summary import aligned
+from .._model.wald import critical_value
 from .._typing import Array
-from ._common import GREY, literal, pyplot
+from ._common import GREY, Display, literal, pyplot
 
 _MOST_PANELS = 48
 
 
-class CoefficientPathDisplay:
+@dataclass(eq=False, repr=False)
+class CoefficientPathDisplay(Display):
     """Each coefficient against tau, with pointwise confidence bands.
 
     Create it with `from_estimator`.
@@ -39,20 +41,12 @@ class CoefficientPathDisplay:
         The figure.
     """
 
-    def __init__(
-        self,
-        taus: Array,
-        terms: Sequence[tuple[str, str]],
-        estimates: Array,
-        std_errors: Array,
-        *,
-        levels: Sequence[float] = (0.9, 0.95, 0.99),
-    ) -> None:
-        self.taus = taus
-        self.terms = terms
-        self.estimates = estimates
-        self.std_errors = std_errors
-        self.levels = levels
+    taus: Array
+    terms: Sequence[tuple[str, str]]
+    estimates: Array
+    std_errors: Array
+    _: KW_ONLY
+    levels: Sequence[float] = (0.9, 0.95, 0.99)
 
     @classmethod
     def from_estimator(
@@ -83,12 +77,12 @@ class CoefficientPathDisplay:
         CoefficientPathDisplay
             The drawn display.
         """
-        multi = unwrap(estimator, allow_multi=True)[0]
-        if not is_multi(multi):
+        multi = unwrap(estimator, grids=True)[0]
+        if not is_grid(multi):
             raise ValueError("Coefficients across tau need a fitted MultiQuantileGB3Regressor.")
         order = np.argsort(multi.taus_)
         models = [fitted_model(multi.estimators_[k]) for k in order]
-        if len({model.state["parts"]["mu"]["link"] for model in models}) > 1:
+        if len({model.family.links["mu"] for model in models}) > 1:
             raise ValueError(
                 "The fits have different links, so their coefficients are on different scales. "
                 "Refit with one link."
@@ -140,24 +134,10 @@ class CoefficientPathDisplay:
             ax.axhline(0, color=GREY, lw=0.8, ls="--")
         ax.set(xlim=(0, 1), xlabel=r"$\tau$")
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw the display.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes or array of them, default=None
-            One for each term, or a single one whose space is divided. None makes a new figure.
-
-        Returns
-        -------
-        self
-            The display.
-        """
+    def _draw(self, ax: Any) -> None:
         levels = np.unique(probabilities(self.levels, "levels"))[::-1]
         self.ax_ = self._axes(ax)
-        self.figure_ = self.ax_[0].figure
         for k, (part, term) in enumerate(self.terms):
             self._panel(self.ax_[k], self.estimates[k], self.std_errors[k], levels)
             self.ax_[k].set_title(literal(f"{part}: {term}"), fontsize="medium")
         self.ax_[0].legend(framealpha=0.95, fontsize="small", reverse=True)
-        return self

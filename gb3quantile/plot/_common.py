@@ -1,16 +1,40 @@
 """What the displays share: axes, colours, labels, and quantiles from any kind of model."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._arguments import probabilities
+from .._meta.nesting import is_grid, unwrap
 from .._reports.report import printable
-from .._tools.nesting import is_multi, unwrap
 from .._typing import Array
 
 # From Okabe and Ito's palette, which stays distinct in grey and to colour-blind readers.
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "0.45"
+
+
+class Display:
+    """Results that can be drawn again, on any axes."""
+
+    ax_: Any
+    _draw: Any  # each display's own method, which sets ax_
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or array of them, default=None
+            Where to draw, as in `from_estimator`. None makes a new figure.
+
+        Returns
+        -------
+        self
+            The display.
+        """
+        self._draw(ax)
+        self.figure_ = np.ravel(self.ax_)[0].figure
+        return self
 
 
 def pyplot() -> Any:
@@ -41,11 +65,11 @@ def scatter(ax: Any, x: Array, y: Array, colour: str = BLUE) -> Any:
 
 def predict_levels(estimator: Any, X: Any, taus: Any, default: Any) -> tuple[Array, Array]:
     """Return increasing levels, and the quantiles at them as (row, level)."""
-    model, X = unwrap(estimator, X, allow_multi=True)
+    model, X = unwrap(estimator, X, grids=True)
     if taus is None:
-        taus = model.taus_ if is_multi(model) else default
+        taus = model.taus_ if is_grid(model) else default
     levels = np.unique(probabilities(taus, "taus"))
-    if not is_multi(model):
+    if not is_grid(model):
         return levels, model.predict_quantiles(X, levels)
     matches = np.isclose(levels[:, None], model.taus_, rtol=0, atol=1e-12)
     if not matches.any(axis=1).all():

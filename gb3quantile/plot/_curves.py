@@ -1,15 +1,16 @@
 """Fitted quantile curves over the data."""
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from .._arguments import count
-from .._tables.assignment import resolve_one
 from .._tables.table import Table
 from .._tables.vectors import read_numbers
+from .._terms.assignment import resolve_one
 from .._typing import Array
-from ._common import get_axes, literal, predict_levels, pyplot, scatter
+from ._common import Display, get_axes, literal, predict_levels, pyplot, scatter
 
 
 def _typical_row(table: Table, position: int) -> int:
@@ -27,7 +28,8 @@ def _typical_row(table: Table, position: int) -> int:
     return int(present[np.argsort(values)[(len(values) - 1) // 2]])
 
 
-class QuantileCurveDisplay:
+@dataclass(eq=False, repr=False)
+class QuantileCurveDisplay(Display):
     """Fitted quantiles along one column, with the others held at typical values.
 
     Create it with `from_estimator`.
@@ -55,24 +57,14 @@ class QuantileCurveDisplay:
         One for each tau.
     """
 
-    def __init__(
-        self,
-        grid: Array,
-        quantiles: Array,
-        taus: Array,
-        *,
-        x: Array | None = None,
-        y: Array | None = None,
-        x_label: str = "x",
-        y_label: str = "y",
-    ) -> None:
-        self.grid = grid
-        self.quantiles = quantiles
-        self.taus = taus
-        self.x = x
-        self.y = y
-        self.x_label = x_label
-        self.y_label = y_label
+    grid: Array
+    quantiles: Array
+    taus: Array
+    _: KW_ONLY
+    x: Array | None = None
+    y: Array | None = None
+    x_label: str = "x"
+    y_label: str = "y"
 
     @classmethod
     def from_estimator(
@@ -119,7 +111,7 @@ class QuantileCurveDisplay:
         column = table.column(position)
         x = column.values
         if column.kind != "number" or not np.isfinite(x).any():
-            raise ValueError(f"{table.label(position)} is not numeric. Choose one with feature=.")
+            raise ValueError(f"{column.label} is not numeric. Choose one with feature=.")
         finite = x[np.isfinite(x)]
         grid = np.linspace(finite.min(), finite.max(), count(n_points, "n_points", 2))
         typical = {j: _typical_row(table, j) for j in range(table.n_columns)}
@@ -135,21 +127,8 @@ class QuantileCurveDisplay:
             y_label=str(getattr(y, "name", None) or "y"),
         ).plot(ax=ax)
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw the display.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-            Where to draw. None makes a new figure.
-
-        Returns
-        -------
-        self
-            The display.
-        """
+    def _draw(self, ax: Any) -> None:
         self.ax_ = ax = get_axes(ax, (6.0, 4.0))
-        self.figure_ = ax.figure
         if self.x is not None and self.y is not None:
             scatter(ax, self.x, self.y, colour="0.55")
         colours = pyplot().get_cmap("viridis")(np.linspace(0.0, 0.85, len(self.taus)))
@@ -161,4 +140,3 @@ class QuantileCurveDisplay:
         ]
         ax.legend(title="Quantile", framealpha=0.9, reverse=True, ncols=1 + len(self.taus) // 11)
         ax.set(xlabel=literal(self.x_label), ylabel=literal(self.y_label))
-        return self

@@ -1,6 +1,7 @@
 """Plots of quantile residuals."""
 
 from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -8,14 +9,14 @@ from scipy.special import ndtri
 from sklearn.base import clone
 
 from .. import _arguments as check
-from .._tables.assignment import resolve_one
+from .._meta.nesting import unwrap
+from .._meta.parallel import collect_warnings
 from .._tables.column import require_complete
 from .._tables.table import Table
-from .._tools.nesting import unwrap
-from .._tools.parallel import collect_warnings
+from .._terms.assignment import resolve_one
 from .._typing import Array
 from .._warnings import warn
-from ._common import GREY, VERMILION, get_axes, literal, scatter
+from ._common import GREY, VERMILION, Display, get_axes, literal, scatter
 
 _KINDS = ("qq", "worm", "fitted", "feature")
 # The envelope is smooth, so a large table needs it at this many ranks only.
@@ -27,11 +28,6 @@ def _positions(n: int) -> Array:
     return ndtri((np.arange(1, n + 1) - 0.375) / (n + 0.25))
 
 
-def _residuals(model: Any, X: Any, y: Any, rng: Any) -> Array:
-    randomised = hasattr(model, "predict_boundary_proba")
-    return model.residuals(X, y, **({"random_state": rng} if randomised else {}))
-
-
 def _refitted_residuals(model: Any, X: Any, n_simulations: int, rng: Any) -> Iterator[Array]:
     """Yield the residuals of each simulated sample whose refit converges."""
     distribution = model._rows(X).distribution
@@ -40,7 +36,7 @@ def _refitted_residuals(model: Any, X: Any, n_simulations: int, rng: Any) -> Ite
         with collect_warnings():
             other = clone(model).set_params(cov_type=None).fit(X, y)
         if other.converged_:
-            yield _residuals(other, X, y, rng)
+            yield other.residuals(X, y, rng)
 
 
 def _envelope(
@@ -65,7 +61,8 @@ def _envelope(
     return np.vstack([positions[ranks], ends])
 
 
-class QuantileResidualDisplay:
+@dataclass(eq=False, repr=False)
+class QuantileResidualDisplay(Display):
     """Quantile residuals, which are standard normal if the model is right.
 
     Create it with `from_estimator`.
@@ -97,24 +94,14 @@ class QuantileResidualDisplay:
         The points.
     """
 
-    def __init__(
-        self,
-        residuals: Array,
-        *,
-        kind: str = "qq",
-        envelope: Array | None = None,
-        level: float = 0.95,
-        x: Array | None = None,
-        x_label: str = "",
-        x_levels: list[Any] | None = None,
-    ) -> None:
-        self.residuals = residuals
-        self.kind = kind
-        self.envelope = envelope
-        self.level = level
-        self.x = x
-        self.x_label = x_label
-        self.x_levels = x_levels
+    residuals: Array
+    _: KW_ONLY
+    kind: str = "qq"
+    envelope: Array | None = None
+    level: float = 0.95
+    x: Array | None = None
+    x_label: str = ""
+    x_levels: list[Any] | None = None
 
     @classmethod
     def from_estimator(
@@ -168,18 +155,18 @@ class QuantileResidualDisplay:
             raise ValueError("feature and kind='feature' go together: give both or neither.")
         rng = check.as_generator(random_state)
         model, seen = unwrap(estimator, X)
-        residuals = _residuals(model, seen, y, rng)
+        residuals = model.residuals(seen, y, rng)
         if infinite := int(np.isinf(residuals).sum()):
             warn(f"{infinite} residuals are infinite and not drawn: y is on a bound unseen at fit.")
         display = cls(residuals, kind=kind, level=check.probability(level, "level"))
         if kind == "fitted":
             display.x = model.predict(seen)
-            display.x_label = f"Fitted {model._model().state['tau']:g} quantile"
+            display.x_label = f"Fitted {model._model.family.tau:g} quantile"
         elif kind == "feature":
             table = Table(X)
             position = resolve_one(feature, table, "feature")
             column = table.column(position)
-            require_complete(column, table.label(position))
+            require_complete(column)
             display.x, display.x_label = column.values, table.name(position)
             display.x_levels = [False, True] if column.kind == "boolean" else column.levels or None
         else:
@@ -221,26 +208,12 @@ class QuantileResidualDisplay:
         ax.legend(loc="best", framealpha=0.8)
         ax.set(xlabel=literal(self.x_label), ylabel="Quantile residual")
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw the display.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-            Where to draw. None makes a new figure.
-
-        Returns
-        -------
-        self
-            The display.
-        """
+    def _draw(self, ax: Any) -> None:
         ordered = check.choice(self.kind, "kind", _KINDS) in ("qq", "worm")
         if not ordered and self.x is None:
             raise ValueError(f"kind={self.kind!r} needs x.")
         self.ax_ = get_axes(ax)
-        self.figure_ = self.ax_.figure
         if ordered:
             self._plot_ordered(self.ax_)
         else:
             self._plot_against(self.ax_, np.asarray(self.x))
-        return self

@@ -5,8 +5,8 @@ from scipy.special import logit
 
 from gb3quantile import gb3q
 from gb3quantile._likelihood import objective as objective_module
-from gb3quantile._likelihood.boundary import BoundaryFamily
-from gb3quantile._likelihood.gb3 import GB3Family
+from gb3quantile._likelihood.gb3 import GB3Likelihood
+from gb3quantile._likelihood.inflated import BoundaryLikelihood
 from gb3quantile._likelihood.objective import Objective
 from gb3quantile._math.links import MU_LINKS, SHAPE_LINKS
 
@@ -18,7 +18,7 @@ THETA = np.array([-0.4, 0.3, 0.1, 1.2, -0.3, 0.5, 0.8, -0.4])
 def make(link="logit", shape_link="log", n=60):
     X, y = mild(n)
     design = np.vstack([np.ones(n), X.T])
-    family = GB3Family(0.3, (MU_LINKS[link], SHAPE_LINKS[shape_link], SHAPE_LINKS[shape_link]))
+    family = GB3Likelihood(0.3, (MU_LINKS[link], SHAPE_LINKS[shape_link], SHAPE_LINKS[shape_link]))
     weights = np.random.default_rng(0).uniform(0.5, 2, n)
     designs = [design[:3], design[:3], design[[0, 3]]]
     return Objective(family, logit(y), designs, 0.7 * np.eye(8), weights), X, y
@@ -47,7 +47,7 @@ def test_expected_information_is_the_variance_of_the_score(a, b):
     t = np.linspace(-36, 36, 6001)
     y = 1 / (1 + np.exp(-t))
     mass = gb3q.pdf(y, 0.5, a, b, 0.3) * y * (1 - y) * (t[1] - t[0])
-    family = GB3Family(0.3, (MU_LINKS["logit"], SHAPE_LINKS["log"], SHAPE_LINKS["log"]))
+    family = GB3Likelihood(0.3, (MU_LINKS["logit"], SHAPE_LINKS["log"], SHAPE_LINKS["log"]))
     objective = Objective(family, t, [np.ones((1, len(t)))] * 3, np.zeros((3, 3)), mass)
     theta = np.array([0.0, np.log(a), np.log(b)])
     scores = objective.row_scores(theta)
@@ -67,5 +67,5 @@ def test_multinomial_derivatives():
     rng = np.random.default_rng(0)
     design = np.vstack([np.ones(50), rng.normal(size=50)])
     outcomes = rng.integers(3, size=50)
-    objective = Objective(BoundaryFamily(), outcomes, [design, design[:1]], np.zeros((3, 3)))
+    objective = Objective(BoundaryLikelihood(), outcomes, [design, design[:1]], np.zeros((3, 3)))
     assert_derivatives(objective, np.array([0.3, -1.0, 0.5]))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import gb3quantile as gb3
-from gb3quantile._estimators.saving import FORMAT_VERSION
+from gb3quantile._model.saving import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent / "saved"
 

@@ -1,0 +1,43 @@
+"""What every estimator here does so that it is saved whole and never left half fitted."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from sklearn.base import BaseEstimator
+
+from .._model.saving import FORMAT_VERSION, from_plain, to_plain
+from .._pickling import Saved
+
+
+class SavedEstimator(Saved, BaseEstimator):
+    """An estimator whose pickles hold plain data and a format version."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {**super().__getstate__(), "_format_version": FORMAT_VERSION}  # type: ignore[dict-item]
+        if "_model" in state:
+            state["_state"] = to_plain(state.pop("_model"))
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = state.pop("_format_version")
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"This estimator was saved in format {version}, and this release of gb3quantile "
+                f"reads formats up to {FORMAT_VERSION}. Upgrade gb3quantile."
+            )
+        if "_state" in state:
+            state["_model"] = from_plain(state.pop("_state"), version)
+        super().__setstate__(state)
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Put the estimator back as it was if the block fails or is interrupted."""
+        before = dict(self.__dict__)
+        try:
+            yield
+        except BaseException:
+            self.__dict__.clear()
+            self.__dict__.update(before)
+            raise

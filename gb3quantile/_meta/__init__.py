@@ -1,0 +1,1 @@
+"""Estimators around estimators, and the way to the model inside them."""

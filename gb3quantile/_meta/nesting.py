@@ -1,0 +1,75 @@
+"""The one way to the GB3 estimator inside pipelines, searches, selectors and their like."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from .._estimators.base import BaseGB3Regressor
+from .._model.model import Model
+
+
+def is_grid(estimator: Any) -> bool:
+    """Tell whether an estimator predicts one column for each of several taus."""
+    return hasattr(estimator, "taus")
+
+
+def _inside(outer: Any, fitted: bool) -> tuple[str, Any, list[Any]]:
+    """Return the next estimator in, its parameter name, and the transformers on the way to it."""
+    if isinstance(outer, Pipeline):
+        steps = [step for _, step in outer.steps[:-1] if step not in (None, "passthrough")]
+        return outer.steps[-1][0], outer.steps[-1][1], steps
+    if not fitted:
+        inner = outer._inner() if hasattr(outer, "_inner") else getattr(outer, "estimator", None)
+        return "estimator", inner, []
+    if getattr(outer, "refit", True) is False:
+        raise ValueError("The search has refit=False, so it holds no fitted model.")
+    return "estimator", getattr(outer, "best_estimator_", None), []
+
+
+def layers(estimator: Any, fitted: bool, grids: bool = False) -> Iterator[tuple[str, Any, list]]:
+    """Yield each layer with its parameter prefix and the transformers that lead to it.
+
+    The last is the GB3 estimator, or a grid of them if `grids` allows that.
+    """
+    prefix, steps = "", list[Any]()
+    while True:
+        if fitted and hasattr(estimator, "fit") and not isinstance(estimator, Pipeline):
+            check_is_fitted(estimator)
+        yield prefix, estimator, steps
+        if isinstance(estimator, BaseGB3Regressor) or (grids and is_grid(estimator)):
+            return
+        if is_grid(estimator):
+            raise ValueError("This takes a model of one tau. Pass one of the grid's estimators_.")
+        name, inner, steps = _inside(estimator, fitted)
+        if inner is None:
+            raise ValueError(
+                "Expected a GB3 estimator, a Pipeline that ends in one, or a search or selector "
+                f"over either; found {type(estimator).__name__}."
+            )
+        prefix, estimator = f"{prefix}{name}__", inner
+
+
+def unwrap(estimator: Any, X: Any = None, grids: bool = False) -> tuple[Any, Any]:
+    """Return the fitted GB3 estimator inside another, and X as that estimator sees it."""
+    nested = list(layers(estimator, True, grids))
+    for step in (step for _, _, steps in nested for step in steps if X is not None):
+        X = step.transform(X)
+    return nested[-1][1], X
+
+
+def fitted_model(estimator: Any) -> Model:
+    """Return the fitted model inside an estimator."""
+    return unwrap(estimator)[0]._model
+
+
+def address(estimator: Any, fit_params: Mapping[str, Any]) -> dict[str, Any]:
+    """Prefix weights and clusters as a Pipeline needs them when metadata routing is off."""
+    pipelines = (layer for _, layer, _ in layers(estimator, False) if isinstance(layer, Pipeline))
+    prefix = "".join(f"{pipeline.steps[-1][0]}__" for pipeline in pipelines)
+    return {
+        prefix + key if key in ("sample_weight", "clusters") else key: value
+        for key, value in fit_params.items()
+        if value is not None
+    }

@@ -1,0 +1,84 @@
+"""Pinball scorers that take tau from the model being scored."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.metrics import d2_pinball_score, mean_pinball_loss
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from .._pickling import Saved
+from .._tables.vectors import read_numbers, read_weights
+from .nesting import is_grid, unwrap
+
+_METRICS: dict[str, tuple[Callable[..., float], int]] = {
+    "pinball_scorer": (mean_pinball_loss, -1),
+    "d2_pinball_scorer": (d2_pinball_score, 1),
+}
+
+
+# A saved search holds its scorer, so this class's name and fields are part of the saved format.
+@dataclass(frozen=True, repr=False)
+class _PinballScorer(Saved, once_in="gb3quantile._tools.scorers"):
+    """A scorer for ``scoring=`` that uses the tau of the model being scored.
+
+    `pinball_scorer` is minus the mean pinball loss. `d2_pinball_scorer` is the share of that
+    loss saved over the best constant prediction. For a model of several taus they are averaged.
+    Both take `sample_weight`, and ask for it under metadata routing.
+    """
+
+    _name: str
+    _weights_request: bool | str | None = True
+
+    def __repr__(self) -> str:
+        return self._name
+
+    def __call__(self, estimator: Any, X: Any, y_true: Any, sample_weight: Any = None) -> float:
+        """Score a fitted estimator on X and y. Greater is better."""
+        model, X = unwrap(estimator, X, grids=True)
+        taus = model.taus_ if is_grid(model) else [model._model.family.tau]
+        predicted = model.predict(X).reshape(-1, len(taus))
+        y = read_numbers(y_true, len(predicted))
+        weights = read_weights(sample_weight, len(y))
+        metric, sign = _METRICS[self._name]
+        scores = [
+            metric(y, column, alpha=tau, sample_weight=weights)
+            for tau, column in zip(taus, predicted.T, strict=True)
+        ]
+        return sign * float(np.mean(scores))
+
+    def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
+        """Return a copy that asks for weights differently under metadata routing.
+
+        Parameters
+        ----------
+        sample_weight : bool, str or None
+            Whether to take the weights, or the name under which they are passed.
+
+        Returns
+        -------
+        scorer
+            A new scorer; the shared one is unchanged.
+        """
+        return replace(self, _weights_request=sample_weight)
+
+    def get_metadata_routing(self) -> Any:
+        """Return the request for weights.
+
+        Returns
+        -------
+        MetadataRequest
+            For scikit-learn's routers.
+        """
+        request = MetadataRequest(owner=self._name)
+        request.score.add_request(param="sample_weight", alias=self._weights_request)
+        return request
+
+    def _accept_sample_weight(self) -> bool:
+        # With routing off, scikit-learn calls this on every member of a dict of scorers.
+        return True
+
+
+pinball_scorer = _PinballScorer("pinball_scorer")
+d2_pinball_scorer = _PinballScorer("d2_pinball_scorer")

@@ -1,0 +1,204 @@
+"""Choosing which columns enter which part of the model."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import wraps
+from typing import Any, Self
+
+from sklearn.base import clone
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from .. import _arguments as check
+from .._estimators.base import BaseGB3Regressor
+from .._estimators.inflated import InflatedGB3QuantileRegressor
+from .._estimators.settings import read_settings
+from .._reports.report import printable
+from .._tables.table import Table
+from .elimination import Choices, Elimination, Step
+from .wrapper import Wrapper
+
+# Four columns in three parts, which takes minutes. One more column takes eight times as long.
+MAX_MODELS = 4096
+
+
+def _delegate(name: str) -> Any:
+    """Return a method that calls the chosen model's method of this name."""
+
+    @wraps(getattr(InflatedGB3QuantileRegressor, name))
+    def method(self: Any, *args: Any, **kwargs: Any) -> Any:
+        check_is_fitted(self)
+        return getattr(self.best_estimator_, name)(*args, **kwargs)
+
+    return available_if(lambda self: hasattr(self._inner(), name))(method)
+
+
+def _key(table: Table, position: int) -> str | int:
+    """Return a column's name if it has one to itself, or else its position."""
+    named = table.names is not None and table.names.count(table.name(position)) == 1
+    return table.name(position) if named else position
+
+
+def _record(number: int, step: Step, table: Table, parts: list[str]) -> dict[str, Any]:
+    trial = step.trial
+    return {
+        "step": number,
+        "part": step.removed[0] if step.removed else None,
+        "column": _key(table, step.removed[1]) if step.removed else None,
+        "rule": step.rule,
+        "p_value": step.p_value,
+        "log_likelihood": trial.model.outcome.log_likelihood,
+        "aic": trial.model.aic,
+        "bic": trial.model.bic,
+        "converged": trial.model.outcome.failure is None,
+        "unbounded": trial.model.outcome.unbounded,
+        "selected": {p: [_key(table, j) for part, j in trial.choices if part == p] for p in parts},
+    }
+
+
+@dataclass(eq=False, repr=False)
+class GB3CovariateSelector(Wrapper):
+    """Select columns for all the parts of a GB3 model at once, then predict with the result.
+
+    A factor enters or leaves a part whole. P-values and intervals of the chosen model take no
+    account of the selection and are optimistic; cross-validate the selector to judge it.
+
+    Parameters
+    ----------
+    estimator : GB3QuantileRegressor or InflatedGB3QuantileRegressor, default=None
+        The full model: its column assignments are the candidates. None means every column in mu,
+        alpha and beta.
+    method : {"backward", "exhaustive"}, default="backward"
+        Remove one column from one part at a time, or fit every subset. The exhaustive search
+        needs "aic" or "bic", and refuses more than 4,096 models.
+    criterion : {"pvalue", "aic", "bic"}, default="pvalue"
+        Remove the column with the largest p-value while that exceeds `threshold`, or the one
+        whose removal lowers the criterion most.
+    threshold : float, default=0.05
+        The significance level, for ``criterion="pvalue"``.
+    n_jobs : int, default=None
+        The number of joblib workers. Results do not depend on it.
+    verbose : int, default=0
+        Print progress if positive.
+
+    Attributes
+    ----------
+    selected_ : dict
+        Maps each part to its columns: names, or positions if X has no names.
+    best_estimator_ : estimator
+        The fitted model with those columns. It takes the whole of X.
+    history_ : list of dict
+        The full model, then each step or each subset. The keys are `step`, `part` and `column`
+        (removed), `rule`, `p_value`, `log_likelihood`, `aic`, `bic`, `converged`, `unbounded` and
+        `selected`.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had names.
+
+    Notes
+    -----
+    P-values are Wald's, from the estimator's covariance. Where there is none, an aliased column
+    goes first, and a column of an unbounded part gets a likelihood-ratio p-value from a fit
+    without it. A model that did not converge, or has overfitted shapes, loses a shape column
+    whatever the criterion says.
+
+    Examples
+    --------
+    >>> from gb3quantile import GB3CovariateSelector
+    >>> from gb3quantile.datasets import make_gb3_regression
+    >>> X, y = make_gb3_regression(2000, random_state=0)
+    >>> GB3CovariateSelector(criterion="bic").fit(X, y).selected_
+    {'mu': [0, 1], 'alpha': [0, 1], 'beta': [2]}
+    """
+
+    _default_params = {"alpha_features": "all", "beta_features": "all"}
+
+    estimator: Any = None
+    _: KW_ONLY
+    method: str = "backward"
+    criterion: str = "pvalue"
+    threshold: float = 0.05
+    n_jobs: int | None = None
+    verbose: int = 0
+
+    def _candidates(self, inner: Any, table: Table) -> tuple[list[str], Choices]:
+        """Check the parameters. Return the parts, and each column of each."""
+        check.choice(self.method, "method", ("backward", "exhaustive"))
+        check.choice(self.criterion, "criterion", ("pvalue", "aic", "bic"))
+        check.probability(self.threshold, "threshold")
+        if not isinstance(inner, BaseGB3Regressor):
+            raise ValueError(
+                f"estimator must be a plain or inflated GB3 estimator; got {type(inner).__name__}. "
+                "To preprocess, make the selector the last step of the Pipeline."
+            )
+        settings = read_settings(inner, table)
+        choices = tuple({(p, j): 0 for p, columns in settings.columns.items() for j in columns})
+        if self.method == "exhaustive" and 2 ** len(choices) > MAX_MODELS:
+            size = f"{2 ** len(choices):,}" if len(choices) < 64 else f"2**{len(choices)}"
+            raise ValueError(
+                f"The exhaustive search would fit {size} models, and the limit is {MAX_MODELS:,}. "
+                "Use method='backward', or assign fewer columns in the estimator."
+            )
+        if self.criterion == "pvalue" and self.method == "exhaustive":
+            raise ValueError("method='exhaustive' needs criterion='aic' or criterion='bic'.")
+        if self.criterion == "pvalue" and settings.cov_type is None:
+            raise ValueError("criterion='pvalue' needs a covariance; do not set cov_type=None.")
+        return list(settings.columns), choices
+
+    def fit(self, X: Any, y: Any, **fit_params: Any) -> Self:
+        """Select the columns, and fit the chosen model. Only that model's warnings are raised.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
+            The columns.
+        y : array-like of shape (n_samples,)
+            The response.
+        **fit_params : dict
+            `sample_weight` and `clusters`, for every fit.
+
+        Returns
+        -------
+        self
+            The fitted selector.
+        """
+        inner, table = self._inner(), Table(X)
+        parts, choices = self._candidates(inner, table)
+        routed = self._routed(fit_params)
+        elimination = Elimination(
+            inner, parts, X, y, routed, self.criterion, self.n_jobs, self.verbose
+        )
+        if self.method == "exhaustive":
+            steps = elimination.exhaustive(choices)
+            best = min(range(len(steps)), key=lambda k: elimination.rank(steps[k].trial))
+        else:
+            steps, best = [], -1
+            for step in elimination.backward(choices, self.threshold):
+                steps.append(step)
+                if self.verbose:
+                    what = "Fitted the full model"
+                    if step.removed:
+                        what = f"Removed {table.name(step.removed[1])} from {step.removed[0]}"
+                    print(f"{printable(what)}: AIC {step.trial.model.aic:.2f}", flush=True)
+        history = [_record(k, step, table, parts) for k, step in enumerate(steps)]
+        selected = history[best]["selected"]
+        chosen = clone(inner).set_params(**{f"{p}_features": list(selected[p]) for p in parts})
+        self.best_estimator_ = chosen.fit(X, y, **routed)
+        self.selected_ = {part: list(columns) for part, columns in selected.items()}
+        self.history_ = history
+        self._adopt_features(chosen)
+        return self
+
+    score = _delegate("score")
+    predict = _delegate("predict")
+    predict_quantiles = _delegate("predict_quantiles")
+    predict_interval = _delegate("predict_interval")
+    predict_confidence_interval = _delegate("predict_confidence_interval")
+    predict_params = _delegate("predict_params")
+    predict_distribution = _delegate("predict_distribution")
+    predict_boundary_proba = _delegate("predict_boundary_proba")
+    log_likelihood = _delegate("log_likelihood")
+    residuals = _delegate("residuals")
+    summary = _delegate("summary")
+    conf_int = _delegate("conf_int")
+    effects = _delegate("effects")

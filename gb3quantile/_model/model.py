@@ -1,0 +1,155 @@
+"""A fitted model: everything that prediction and inference read, and no training data."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._likelihood.family import Family
+from .._spans import consecutive
+from .._tables.schema import Schema
+from .._terms.number import Number
+from .._terms.term import Term, distinct_names
+from .._typing import Array
+
+
+@dataclass(frozen=True)
+class Part:
+    """One linear predictor. Its arrays and lists run over the design columns of its terms."""
+
+    terms: tuple[Term, ...]
+    offset: Number | None
+    ridge: float
+    coef: Array
+    aliased: Array
+    infinite: Array
+    checksums: list[int]  # of the training values, to tell whether two models are nested
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The name of each coefficient."""
+        return distinct_names(self.terms)
+
+    @cached_property
+    def blocks(self) -> list[tuple[Term, slice]]:
+        """Each term, with the place of its coefficients in `coef`."""
+        return list(zip(self.terms, consecutive(t.width for t in self.terms), strict=True))
+
+    @property
+    def sources(self) -> list[int]:
+        """The columns of X that its terms read."""
+        return list(dict.fromkeys(j for term in self.terms for j in term.sources))
+
+    def levels_of(self, position: int) -> list[Any] | None:
+        """Return a column's levels, the reference first, if some term takes it as a factor."""
+        found = (term.levels_of(position) for term in self.terms if position in term.sources)
+        return next(filter(None, found), None)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What is remembered of the training rows."""
+
+    n_rows: int
+    total_weight: float
+    n_clusters: int | None
+    boundary_counts: tuple[int, int]
+    checksums: dict[str, int]  # of y, the weights and the offset
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where the optimiser ended."""
+
+    log_likelihood: float
+    n_iter: int
+    failure: str | None  # why that is not a maximum
+    unbounded: tuple[str, ...]  # the parts that ran to infinity
+    n_pinned: int  # rows that the shapes force mu to pass through
+
+
+@dataclass(frozen=True)
+class Model:
+    """Coefficients and their uncertainty. Later calls to set_params do not reach it."""
+
+    family: Family
+    schema: Schema
+    parts: dict[str, Part]  # a bound that never occurred has no entry
+    cov_type: str | None
+    root: Array | None  # the covariance is root @ root.T
+    sample: Sample
+    outcome: Outcome
+
+    @cached_property
+    def coef(self) -> Array:
+        """All coefficients, part after part."""
+        return np.concatenate([part.coef for part in self.parts.values()])
+
+    @cached_property
+    def aliased(self) -> Array:
+        """Which coefficients belong to columns that add nothing to the earlier ones."""
+        return np.concatenate([part.aliased for part in self.parts.values()])
+
+    @cached_property
+    def infinite(self) -> Array:
+        """Which coefficients ran to infinity."""
+        return np.concatenate([part.infinite for part in self.parts.values()])
+
+    @cached_property
+    def undefined(self) -> Array:
+        """Which coefficients have no standard error."""
+        return self.aliased | self.infinite
+
+    @cached_property
+    def index(self) -> list[tuple[str, str]]:
+        """The part and name of each coefficient."""
+        return [(key, name) for key, part in self.parts.items() for name in part.names]
+
+    @cached_property
+    def spans(self) -> dict[str, slice]:
+        """The place of each part in `coef`."""
+        spans = consecutive(len(part.coef) for part in self.parts.values())
+        return dict(zip(self.parts, spans, strict=True))
+
+    def places(self, part: str) -> list[tuple[Term, Array]]:
+        """Return a part's terms but the intercept, each with its places in `coef`."""
+        first = self.spans[part].start
+        return [(t, first + np.r_[span]) for t, span in self.parts[part].blocks if t.sources]
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether some penalty has slopes to act on."""
+        return any(part.ridge and part.sources for part in self.parts.values())
+
+    @property
+    def n_coefficients(self) -> int:
+        """The number of estimated coefficients. Aliased ones do not count."""
+        return int(np.sum(~self.aliased))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion."""
+        return 2 * self.n_coefficients - 2 * self.outcome.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the weights counting rows."""
+        size = float(np.log(self.sample.total_weight))
+        return size * self.n_coefficients - 2 * self.outcome.log_likelihood
+
+    def require_root(self) -> Array:
+        """Return the root of the covariance, or raise if the fit skipped it."""
+        if self.root is None:
+            raise ValueError(
+                "This needs a covariance, and the model was fitted with cov_type=None. Fit it "
+                "again with cov_type='observed'."
+            )
+        return self.root
+
+    @cached_property
+    def std_errors(self) -> Array:
+        """Standard errors, which are all NaN without a covariance."""
+        if self.root is None:
+            return np.full(len(self.coef), np.nan)
+        return np.where(self.undefined, np.nan, np.hypot.reduce(self.root, axis=1, initial=0.0))

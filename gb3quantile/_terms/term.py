@@ -1,0 +1,80 @@
+"""What every kind of term does. Nothing outside this folder asks a term for its kind."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._tables.schema import Data
+from .._typing import Array
+
+
+@dataclass(frozen=True)
+class Term(ABC):
+    """A block of a part's design. Its fields are saved, so they hold arrays and builtins."""
+
+    label: str
+    sources: tuple[int, ...]  # the positions of the columns of X that it reads
+
+    @property
+    def names(self) -> list[str]:
+        """A name for each of its design columns."""
+        return [self.label]
+
+    @property
+    def width(self) -> int:
+        """The number of its design columns."""
+        return len(self.names)
+
+    @abstractmethod
+    def matrix(self, data: Data) -> Array:
+        """Return its design columns, as (column, row)."""
+
+    def predictor(self, data: Data, coef: Array) -> Array:
+        """Return its share of the linear predictor. A constant one may have length 1."""
+        return coef @ self.matrix(data)
+
+    def gradient(self, data: Data, by_row: Array) -> Array:
+        """Return the gradient, in its coefficients, of the sum of `by_row` times that share."""
+        return self.matrix(data) @ by_row
+
+    def penalty(self, ridge: float) -> list[float]:
+        """Return the precision of each design column's prior, given the ridge of its part."""
+        return [ridge] * self.width
+
+    def levels_of(self, position: int) -> list[Any] | None:
+        """Return a column's levels, the reference first, if this term takes it as a factor."""
+        return None
+
+
+@dataclass(frozen=True)
+class Intercept(Term):
+    """The constant."""
+
+    label: str = "intercept"
+    sources: tuple[int, ...] = ()
+
+    def matrix(self, data: Data) -> Array:
+        return np.ones((1, data.n_rows))
+
+    def predictor(self, data: Data, coef: Array) -> Array:
+        return coef
+
+
+def design(terms: Sequence[Term], data: Data) -> Array:
+    """Return a new array of the terms' design columns, as (column, row)."""
+    return np.vstack([np.empty((0, data.n_rows)), *(term.matrix(data) for term in terms)])
+
+
+def distinct_names(terms: Sequence[Term]) -> list[str]:
+    """Return a name for each design column, numbering any that repeat."""
+    names: dict[str, None] = {}
+    for name in (name for term in terms for name in term.names):
+        unique, copy = name, 1
+        while unique in names:
+            copy += 1
+            unique = f"{name} ({copy})"
+        names[unique] = None
+    return list(names)
