@@ -10,18 +10,46 @@ from ._meta.grid import MultiQuantileGB3Regressor
 from ._meta.scorers import d2_pinball_scorer, pinball_scorer
 from ._meta.selector import GB3CovariateSelector
 from ._pickling import unpickle as unpickle  # saved estimators name it here
-from ._warnings import AliasedColumnWarning, SeparationWarning, UnboundedShapeWarning
+from ._warnings import (
+    AliasedColumnWarning,
+    ColumnLabelWarning,
+    GB3Warning,
+    InferenceWarning,
+    LeakageWarning,
+    OutlierWarning,
+    OverfittedShapeWarning,
+    PiledResponseWarning,
+    RowOrderWarning,
+    SeparationWarning,
+    SimilarLevelsWarning,
+    UnboundedShapeWarning,
+    UnseenBoundWarning,
+    UnseenLevelWarning,
+    WeightScaleWarning,
+)
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AliasedColumnWarning",
+    "ColumnLabelWarning",
     "GB3CovariateSelector",
     "GB3QuantileRegressor",
+    "GB3Warning",
+    "InferenceWarning",
     "InflatedGB3QuantileRegressor",
+    "LeakageWarning",
     "MultiQuantileGB3Regressor",
+    "OutlierWarning",
+    "OverfittedShapeWarning",
+    "PiledResponseWarning",
+    "RowOrderWarning",
     "SeparationWarning",
+    "SimilarLevelsWarning",
     "UnboundedShapeWarning",
+    "UnseenBoundWarning",
+    "UnseenLevelWarning",
+    "WeightScaleWarning",
     "bootstrap",
     "d2_pinball_scorer",
     "datasets",

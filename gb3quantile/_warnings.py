@@ -6,7 +6,11 @@ import warnings
 from contextvars import ContextVar
 
 
-class UnboundedShapeWarning(UserWarning):
+class GB3Warning(UserWarning):
+    """The base class of this package's warnings, for a filter that covers them all."""
+
+
+class UnboundedShapeWarning(GB3Warning):
     """A shape that has covariates ran to infinity on some rows.
 
     The fitted quantiles are those of a limiting distribution, but that shape's coefficients mean
@@ -14,15 +18,59 @@ class UnboundedShapeWarning(UserWarning):
     """
 
 
-class AliasedColumnWarning(UserWarning):
+class OverfittedShapeWarning(GB3Warning):
+    """The shapes leave a few rows so little spread that mu is forced through them."""
+
+
+class AliasedColumnWarning(GB3Warning):
     """A column is constant, or a combination of earlier ones, so its coefficient was set to 0."""
 
 
-class SeparationWarning(UserWarning):
+class UnseenLevelWarning(AliasedColumnWarning):
+    """A level of a factor occurs only in rows that a part is not fitted to, and has no effect."""
+
+
+class SimilarLevelsWarning(GB3Warning):
+    """Two levels of a factor differ only in case, spacing, a full stop or Unicode form."""
+
+
+class SeparationWarning(GB3Warning):
     """Some rows are predicted to lie on a bound, or off it, with certainty.
 
     The coefficients responsible are infinite. Set `boundary_penalty`, or use fewer columns.
     """
+
+
+class UnseenBoundWarning(GB3Warning):
+    """A scored y lies on a bound that never occurred at fit, so its score is minus infinity."""
+
+
+class PiledResponseWarning(GB3Warning):
+    """Many rows tie at the least or greatest y, as when zeros and ones are clipped or squeezed."""
+
+
+class OutlierWarning(GB3Warning):
+    """A residual is far larger than any that a table of this size could give by chance."""
+
+
+class LeakageWarning(GB3Warning):
+    """A used column is y itself, perhaps in other units."""
+
+
+class RowOrderWarning(GB3Warning):
+    """y, the weights or the clusters hold the row labels of X in another order."""
+
+
+class ColumnLabelWarning(GB3Warning):
+    """An integer that is taken as a position is also the label of another column."""
+
+
+class WeightScaleWarning(GB3Warning):
+    """The weights are taken as counts of rows, and their size suggests that they are not."""
+
+
+class InferenceWarning(GB3Warning):
+    """A test or an interval is missing, or rests on an assumption that fails here."""
 
 
 # While this holds a list, the package's warnings go into it. Unlike the warning filters, it is
@@ -32,7 +80,7 @@ collector: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar(
 )
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+def warn(message: str, category: type[Warning]) -> None:
     """Warn, and attribute the warning to the first caller outside this package."""
     collected = collector.get()
     if collected is not None:

@@ -1,6 +1,7 @@
 """The methods that the plain and the inflated estimator share."""
 
-from dataclasses import KW_ONLY, dataclass
+from contextvars import ContextVar
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -10,22 +11,28 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._arguments import as_generator, probabilities, probability
 from .._likelihood.family import Family
 from .._likelihood.gb3 import GB3_PARTS
-from .._math.conditional import Conditional, from_log_odds
+from .._math.conditional import from_log_odds
+from .._model.cautions import cautions
 from .._model.effects import effects
 from .._model.intervals import quantile_interval
 from .._model.model import Model
-from .._model.notes import fit_notes
+from .._model.notes import fit_notes, repeat_warnings
 from .._model.rows import Rows
 from .._model.summary import summarise
-from .._model.training import train
+from .._model.training import Training
 from .._model.wald import critical_value
 from .._reports.report import Report
+from .._tables.response import within_bounds
+from .._tables.rowset import count_rows
 from .._tables.table import Table
-from .._tables.vectors import read_response, weighted_mean
+from .._tables.vectors import read_weights, read_y
 from .._typing import Array
-from .._warnings import warn
+from .._warnings import UnseenBoundWarning, warn
 from .saved import SavedEstimator
 from .settings import read_settings
+
+# While this holds a dict, each fit in this thread leaves its estimator and its training there.
+witness: ContextVar[dict[str, Any] | None] = ContextVar("witness", default=None)
 
 
 class GB3Params(NamedTuple):
@@ -56,6 +63,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
     max_iter: int = 500
     tol: float = 1e-08
     warm_start: bool = False
+    unseen_levels: str = "error"
 
     _family: ClassVar[type[Family]]
 
@@ -80,7 +88,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         y : array-like of shape (n_samples,)
             The response, on the scale of `bounds`.
         sample_weight : array-like of shape (n_samples,), default=None
-            How many times each row counts.
+            How many times each row counts. A row of weight 0 is not read.
         clusters : array-like of shape (n_samples,), default=None
             A label for each row's cluster. Required by ``cov_type="cluster"``, and only by it.
 
@@ -93,12 +101,33 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             table = Table(X)
             settings = read_settings(self, table)
             validate_data(self, table.source, skip_check_array=True)
-            self._model = train(settings, table, y, sample_weight, clusters)
+            training = Training.read(settings, table, y, sample_weight, clusters)
+            rows = Rows(training.fit(), training.data)
+            found = cautions(rows, training.y)
+            self._model = replace(
+                rows.model,
+                importances=rows.importances(training.weights),
+                cautions=tuple(caution.text for caution in found),
+            )
             self._publish(self._model)
+            for caution in found:
+                warn(f"{caution.text} {caution.where}".strip(), caution.category)
             for message, category in fit_notes(self._model):
                 if category is not None:
                     warn(message, category)
+        if (watcher := witness.get()) is not None:
+            watcher.update(estimator=self, training=training)
         return self
+
+    @property
+    def feature_importances_(self) -> Array:
+        """The standard deviation that each column of X gives mu's predictor; 0 if it is unused."""
+        by_position = self._fitted().importances
+        if by_position is None:
+            raise AttributeError("This model was saved without feature_importances_. Fit it again.")
+        importances = np.zeros(self.n_features_in_)
+        importances[list(by_position)] = list(by_position.values())
+        return importances
 
     def _publish(self, model: Model) -> None:
         """Set the public fitted attributes."""
@@ -123,15 +152,21 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         check_is_fitted(self)
         return self._model
 
-    def _rows(self, X: Any) -> Rows:
+    def _weighted_rows(self, X: Any, sample_weight: Any) -> tuple[Rows, Array | None]:
+        """Return the rows of positive weight, and their weights."""
         model, table = self._fitted(), Table(X)
-        validate_data(self, table.source, reset=False, skip_check_array=True)
-        return Rows(model, model.schema.read(table))
+        places = model.schema.find(table)
+        if places is None:
+            validate_data(self, table.source, reset=False, skip_check_array=True)
+        present, weights = read_weights(sample_weight, table.rows)
+        return Rows(model, model.schema.read(table, present, places)), weights
 
-    def _observed(self, X: Any, y: Any) -> tuple[Conditional, Array]:
-        rows, family = self._rows(X), self._model.family
-        y = read_response(y, rows.data.n_rows, family.bounds, family.takes_bounds)
-        return rows.distribution, y
+    def _rows(self, X: Any) -> Rows:
+        return self._weighted_rows(X, None)[0]
+
+    def _response(self, y: Any, rows: Rows) -> Array:
+        family = self._model.family
+        return within_bounds(read_y(y, rows.data.rows), family.bounds, family.takes_bounds)
 
     def predict(self, X: Any) -> Array:
         """Predict the tau-quantile of y.
@@ -139,7 +174,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The same columns as at fit.
+            The columns that the model uses. Named ones are found by name.
 
         Returns
         -------
@@ -154,7 +189,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The same columns as at fit.
+            The columns that the model uses. Named ones are found by name.
         taus : array-like of shape (n_taus,)
             Levels in (0, 1), in any order.
 
@@ -171,7 +206,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The same columns as at fit.
+            The columns that the model uses. Named ones are found by name.
         coverage : float, default=0.9
             The probability that the interval holds y.
 
@@ -181,6 +216,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             Lower and upper ends.
         """
         coverage = probability(coverage, "coverage")
+        repeat_warnings(self._fitted())
         return self.predict_quantiles(X, [(1 - coverage) / 2, (1 + coverage) / 2])
 
     def predict_confidence_interval(self, X: Any, level: float = 0.95) -> Array:
@@ -189,7 +225,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The same columns as at fit.
+            The columns that the model uses. Named ones are found by name.
         level : float, default=0.95
             The confidence level of each row's interval.
 
@@ -198,6 +234,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         ndarray of shape (n_samples, 2)
             Lower and upper ends.
         """
+        repeat_warnings(self._fitted())
         return quantile_interval(self._rows(X), level)
 
     def predict_params(self, X: Any) -> GB3Params:
@@ -206,7 +243,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The same columns as at fit.
+            The columns that the model uses. Named ones are found by name.
 
         Returns
         -------
@@ -223,7 +260,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The same columns as at fit.
+            The columns that the model uses. Named ones are found by name.
 
         Returns
         -------
@@ -241,7 +278,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The same columns as at fit.
+            The columns that the model uses. Named ones are found by name.
         y : array-like of shape (n_samples,)
             The response.
         random_state : int, RandomState, Generator or None, default=None
@@ -252,8 +289,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         ndarray of shape (n_samples,)
             Finite even for a far outlier. Infinite only on a bound that never occurred at fit.
         """
-        fitted, y = self._observed(X, y)
-        return fitted.residuals(y, as_generator(random_state))
+        rows = self._rows(X)
+        return rows.distribution.residuals(self._response(y, rows), as_generator(random_state))
 
     def log_likelihood(self, X: Any, y: Any) -> Array:
         """Return the log-likelihood of each row.
@@ -261,7 +298,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The same columns as at fit.
+            The columns that the model uses. Named ones are found by name.
         y : array-like of shape (n_samples,)
             The response.
 
@@ -270,8 +307,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         ndarray of shape (n_samples,)
             The log density on the scale of `bounds`; on a bound, the log probability.
         """
-        fitted, y = self._observed(X, y)
-        return fitted.log_likelihood(y)
+        rows = self._rows(X)
+        return rows.distribution.log_likelihood(self._response(y, rows))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the mean log-likelihood, which is comparable across links and taus.
@@ -279,7 +316,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The same columns as at fit.
+            The columns that the model uses. Named ones are found by name.
         y : array-like of shape (n_samples,)
             The response.
         sample_weight : array-like of shape (n_samples,), default=None
@@ -290,7 +327,20 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         float
             Greater is better. This is not R squared, and may be any size or sign.
         """
-        return weighted_mean(self.log_likelihood(X, y), sample_weight)
+        rows, weights = self._weighted_rows(X, sample_weight)
+        y = self._response(y, rows)
+        for bound, count in zip(
+            rows.model.family.bounds, rows.model.sample.boundary_counts, strict=True
+        ):
+            if not count and (unseen := y == bound).any():
+                warn(
+                    f"y is on the bound {bound:g} in {count_rows(int(unseen.sum()))}, and never "
+                    "was at fit, so the score is minus infinity and cannot rank candidates. "
+                    f"{rows.data.rows.first(unseen)} Use scoring=pinball_scorer, or folds that "
+                    "leave some rows on that bound in every training set.",
+                    UnseenBoundWarning,
+                )
+        return float(np.average(rows.distribution.log_likelihood(y), weights=weights))
 
     def conf_int(self, level: float = 0.95) -> Array:
         """Return Wald intervals for `params_`.
@@ -307,7 +357,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         """
         model = self._fitted()
         model.require_root()  # raises if the covariance was skipped
-        margins = np.outer(model.std_errors, [-1, 1]) * critical_value(level)
+        repeat_warnings(model)
+        margins = np.outer(model.std_errors, [-1, 1]) * critical_value(level, model.df)
         return model.coef[:, None] + margins
 
     def summary(self, level: float = 0.95) -> Report:

@@ -28,8 +28,8 @@ class InflatedGB3QuantileRegressor(BaseGB3Regressor):
         Ridge penalty on the standardised slopes of those two parts, on the scale of `l2_penalty`.
     link, alpha_link, beta_link, mu_features, alpha_features, beta_features, mu_offset
         As in `GB3QuantileRegressor`, for the GB3 part.
-    bounds, l2_penalty, shape_penalty, cov_type, max_iter, tol, warm_start
-        As in `GB3QuantileRegressor`. Here y may equal a bound.
+    bounds, l2_penalty, shape_penalty, cov_type, max_iter, tol, warm_start, unseen_levels
+        As in `GB3QuantileRegressor`. Here y may equal a bound, or miss it by a few roundings.
 
     Attributes
     ----------
@@ -65,7 +65,7 @@ class InflatedGB3QuantileRegressor(BaseGB3Regressor):
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The same columns as at fit.
+            The columns that the model uses. Named ones are found by name.
 
         Returns
         -------

@@ -39,6 +39,9 @@ class GB3QuantileRegressor(BaseGB3Regressor):
         The fit has converged when the log-likelihood can rise by no more than this.
     warm_start : bool, default=False
         Start from the last fit, if it had the same terms and links.
+    unseen_levels : {"error", "average"}, default="error"
+        What prediction does with a level of a factor that the fit did not see: refuse it, or give
+        it the factor's mean effect over the training rows.
 
     Attributes
     ----------
@@ -51,8 +54,8 @@ class GB3QuantileRegressor(BaseGB3Regressor):
     param_names_ : list of str
         Their names, as "part:term".
     covariance_, std_errors_ : ndarray or None
-        NaN for a coefficient that is aliased or belongs to a shape at infinity. None if
-        `cov_type` is None.
+        NaN for a coefficient that is aliased, belongs to a shape at infinity, or depends on a
+        single cluster. None if `cov_type` is None.
     log_likelihood_, aic_, bic_ : float
         Without the penalties.
     converged_ : bool
@@ -61,6 +64,10 @@ class GB3QuantileRegressor(BaseGB3Regressor):
         BFGS iterations from the start that gave the result.
     unbounded_shapes_ : tuple of str
         The shapes that ran to infinity. Empty at a finite maximum.
+    feature_importances_ : ndarray of shape (n_features_in_,)
+        The standard deviation that each column of X gives mu's predictor; 0 if it is unused. Pass
+        ``importance_getter="feature_importances_"`` to RFE and SelectFromModel, which would
+        otherwise take `coef_` to have one entry for each column of X.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of str

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from inspect import signature
 from typing import Any
 
 from sklearn.base import BaseEstimator
@@ -29,6 +30,9 @@ class SavedEstimator(Saved, BaseEstimator):
             )
         if "_state" in state:
             state["_model"] = from_plain(state.pop("_state"), version)
+        for name, parameter in signature(type(self)).parameters.items():
+            if parameter.default is not parameter.empty:  # one that is newer than the pickle
+                state.setdefault(name, parameter.default)
         super().__setstate__(state)
 
     @contextmanager

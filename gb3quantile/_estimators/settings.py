@@ -8,6 +8,8 @@ from .._model.training import Settings
 from .._tables.table import Table
 from .._terms.assignment import resolve, resolve_one
 
+_UNSEEN = ("error", "average")
+
 
 def _bounds(bounds: Any) -> tuple[float, float]:
     try:
@@ -47,6 +49,7 @@ def read_settings(estimator: Any, table: Table) -> Settings:
     return Settings(
         family=family,
         ridges=ridges,
+        average_unseen=check.choice(estimator.unseen_levels, "unseen_levels", _UNSEEN) == "average",
         cov_type=check.choice(estimator.cov_type, "cov_type", kinds),
         max_iter=check.count(estimator.max_iter, "max_iter"),
         tol=check.non_negative(estimator.tol, "tol"),

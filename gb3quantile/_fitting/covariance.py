@@ -12,6 +12,8 @@ from scipy.linalg import block_diag
 from .._typing import Array
 from .fit import Fit
 
+SANDWICHES = ("robust", "cluster")
+
 
 def _inverse_information_root(fit: Fit, expected: bool) -> Array:
     """Return the root for weights of mean 1, in basis coefficients."""
@@ -33,7 +35,7 @@ def covariance_root(fits: Sequence[Fit], kind: str, clusters: Array | None) -> A
     """
     to_raw = block_diag(*(fit.to_raw for fit in fits))
     roots = [_inverse_information_root(fit, kind == "expected") for fit in fits]
-    if kind in ("observed", "expected"):
+    if kind not in SANDWICHES:
         scales = [np.sqrt(fit.mean_weight) for fit in fits]
         return to_raw @ block_diag(*(r / s for r, s in zip(roots, scales, strict=True)))
 

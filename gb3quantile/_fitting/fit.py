@@ -66,6 +66,7 @@ def _with_shapes(
         if log_shape.min() >= MAX_LOG_SHAPE:
             theta = landscape.with_constant_shape(theta, k, MAX_LOG_SHAPE)
     unbounded = SHAPES if solution.status == "degenerate" else solution.point.unbounded
+    unbounded = tuple(sorted({*unbounded, *landscape.at_limit(theta)}))
     infinite = np.concatenate(
         [np.full(len(b.aliased), k in unbounded) for k, b in enumerate(bases)]
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._likelihood.gb3 import GB3Likelihood
-from .._math.links import MAX_LOG_SHAPE, log_shape
+from .._math.links import MAX_LOG_SHAPE, MIN_LOG_SHAPE, log_shape
 from .._typing import Array
 from .curvature import Landscape
 
@@ -17,6 +17,8 @@ OTHER = {1: 2, 2: 1}
 _WORTH_A_JUMP = 3.0
 _NEAR_LIMIT = 7.0
 _WAY_BACK = np.arange(12.0, 0.0, -1.5)
+# At this log ratio a row's log-likelihood is within the default tol, 1e-8, of the limit's.
+_AS_GOOD_AS_INFINITE = 18.4
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,15 @@ class GB3Landscape(Landscape):
             k: np.minimum(logs[OTHER[k]] + _NEAR_LIMIT, MAX_LOG_SHAPE - 1) for k in SHAPES
         }
         return [False, *(bool(np.any(logs[k] > thresholds[k])) for k in SHAPES)]
+
+    def at_limit(self, theta: Array) -> list[int]:
+        """Return the shapes that are as good as infinite, or at their floor, on some row.
+
+        The other rows can hold such a shape's slopes at a finite maximum, with no flat direction.
+        """
+        logs = self.log_shapes(theta)
+        caps = {k: np.minimum(logs[OTHER[k]] + _AS_GOOD_AS_INFINITE, MAX_LOG_SHAPE) for k in SHAPES}
+        return [k for k in SHAPES if np.any((logs[k] >= caps[k]) | (logs[k] <= MIN_LOG_SHAPE))]
 
     def is_degenerate(self, theta: Array) -> bool:
         """Tell whether both shapes are at their cap on some row, which then has no spread."""

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import digamma
 
 from .._math import surface
+from .._math.density import equal_shapes
 from .._math.links import MAX_LOG_SHAPE
 from .._typing import Array
 from .landscape import SHAPES, GB3Landscape
@@ -76,8 +77,7 @@ def first_start(landscape: GB3Landscape) -> Array:
     _, residual = _least_squares(landscape, 0, objective.y)
     variance = np.average(residual**2, weights=objective.weights)
     variance = np.fmin(np.fmax(variance, 1e-30), 1e9)
-    # The log-odds of Beta(s, s) has variance 2 trigamma(s), which is near 2 / s + 2 / s**2.
-    log_s = min(np.log((1 + np.sqrt(1 + 2 * variance)) / variance), MAX_LOG_SHAPE - 2)
+    log_s = min(np.log(equal_shapes(variance)), MAX_LOG_SHAPE - 2)
     theta = np.zeros(len(objective.penalty))
     for k in SHAPES:
         theta = landscape.with_constant_shape(theta, k, log_s)

@@ -1,27 +1,37 @@
 """The bootstrap."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn import config_context
+from scipy.special import ndtr
+from sklearn import config_context, get_config
 from sklearn.base import clone
+from sklearn.exceptions import UnsetMetadataPassedError
+from sklearn.frozen import FrozenEstimator
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .. import _arguments as check
 from .._math.conditional import Conditional
 from .._meta.nesting import address, layers, unwrap
-from .._meta.parallel import collect_warnings, run
+from .._meta.parallel import run
+from .._meta.watching import fit_and_watch
 from .._model.model import Model
-from .._tables.table import Table
-from .._tables.vectors import read_clusters, read_numbers, read_weights
+from .._model.notes import remedy
+from .._model.rows import Rows
+from .._model.training import Training
+from .._model.wald import critical_value
+from .._pickling import Saved
+from .._tables.vectors import read_clusters
 from .._typing import Array
-from .._warnings import warn
+from .._warnings import InferenceWarning, warn
 
 _RESAMPLES_A_TASK = 10
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class BootstrapResult:
+class BootstrapResult(Saved, once_in="gb3quantile._tools.resampling"):
     """The coefficients of the resamples that could be fitted.
 
     Attributes
@@ -39,6 +49,8 @@ class BootstrapResult:
         Resamples that raised an error, did not converge, or lacked a level or a bound.
     n_unbounded : int
         Resamples that were kept although some coefficient ran to infinity.
+    n_clusters : int or None
+        The number of clusters, if those were resampled.
     """
 
     params: Array
@@ -47,9 +59,12 @@ class BootstrapResult:
     std_errors: Array
     n_failed: int
     n_unbounded: int
+    n_clusters: int | None = None
 
     def conf_int(self, level: float = 0.95) -> Array:
         """Return percentile intervals. Resamples that ran to infinity count in the tails.
+
+        With clusters, the percentiles are moved out to those of a t reference.
 
         Parameters
         ----------
@@ -62,6 +77,8 @@ class BootstrapResult:
             Lower and upper ends.
         """
         tail = (1 - check.probability(level, "level")) / 2
+        if (n := self.n_clusters) is not None:
+            tail = ndtr(-np.sqrt(n / (n - 1)) * critical_value(level, n - 1))
         ends = np.quantile(self.samples, [tail, 1 - tail], axis=0).T
         return np.where(np.isnan(self.std_errors)[:, None], np.nan, ends)
 
@@ -74,56 +91,53 @@ class BootstrapResult:
 
 @dataclass(frozen=True)
 class _Plan:
-    """How to make one resample. Rows are resampled through weights, so the terms stay the same."""
+    """How to make one resample. Rows are resampled through weights, and the terms stay the same."""
 
-    X: Any
-    y: Array
+    training: Training
     weights: Array
     units: Array | None  # each row's resampling unit; None if the weights count rows
     distribution: Conditional | None  # to draw y from, for the parametric kind
 
-    def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
+    def refit(self, rng: np.random.Generator) -> Model:
+        y, weights = self.training.y, self.weights
         if self.distribution is not None:
-            return self.distribution.draw(rng), self.weights
-        if self.units is None:
-            total = self.weights.sum()
-            return self.y, rng.multinomial(int(total), self.weights / total)
-        n_units = self.units.max() + 1
-        times = np.bincount(rng.integers(n_units, size=n_units), minlength=n_units)
-        return self.y, self.weights * times[self.units]
+            y = self.distribution.draw(rng)
+        elif self.units is None:
+            weights = 1.0 * rng.multinomial(int(weights.sum()), weights / weights.sum())
+        else:
+            n_units = self.units.max() + 1
+            times = np.bincount(rng.integers(n_units, size=n_units), minlength=n_units)
+            weights = weights * times[self.units]
+        return self.training.refit(y, weights)
 
 
-def _make_plan(fitted: Any, X: Any, y: Any, kind: str, sample_weight: Any, clusters: Any) -> _Plan:
-    table = Table(X)
-    y, weights = read_numbers(y, table.n_rows), read_weights(sample_weight, table.n_rows)
-    weights = np.ones(len(y)) if weights is None else weights
-    units = None
-    if clusters is not None or fitted.cov_type == "robust":
-        present, units = weights > 0, np.zeros(len(y), dtype=int)
-        units[present] = read_clusters(np.arange(len(y)) if clusters is None else clusters, present)
-    elif np.any(weights != np.rint(weights)):
+def _make_plan(model: Model, training: Training, kind: str, units: Array | None) -> _Plan:
+    n_rows = len(training.y)
+    weights = np.ones(n_rows) if training.weights is None else training.weights
+    if units is None and model.has_sampling_weights:
+        units = np.arange(n_rows)
+    if units is None and (broken := weights != np.rint(weights)).any():
         raise ValueError(
-            "Weights count rows, so the bootstrap needs whole numbers. For survey or precision "
-            "weights, set cov_type='robust': each row is then resampled with its weight."
+            "Weights count rows, so the bootstrap needs whole numbers. "
+            f"{training.data.rows.first(broken, weights)} For survey or precision weights, set "
+            "cov_type='robust': each row is then resampled with its weight."
         )
     if kind == "pairs":
-        return _Plan(X, y, weights, units, None)
+        return _Plan(training, weights, units, None)
     if units is None and np.any(weights != 1):  # each copy of a row needs a draw of its own
-        copies = np.repeat(np.arange(len(y)), np.maximum(weights, 1).astype(int))
-        X, y, weights = table.take(copies), y[copies], np.minimum(weights[copies], 1)
-    return _Plan(X, y, weights, units, fitted._rows(X).distribution)
+        training = training.take(np.repeat(np.arange(n_rows), weights.astype(int)))
+        weights = np.ones(len(training.y))
+    return _Plan(training, weights, units, Rows(model, training.data).distribution)
 
 
 def _refit(
-    template: Any, plan: _Plan, like: Model, seeds: list[np.random.SeedSequence]
+    plan: _Plan, like: Model, seeds: list[np.random.SeedSequence]
 ) -> list[tuple[Array, Array] | None]:
     """Return each resample's coefficients and which of them are infinite, or None if it fails."""
     results: list[tuple[Array, Array] | None] = []
     for seed in seeds:
-        y, weights = plan.draw(np.random.default_rng(seed))
         try:
-            with collect_warnings():
-                model = clone(template).fit(plan.X, y, sample_weight=weights)._model
+            model = plan.refit(np.random.default_rng(seed))
         except ValueError:  # too few distinct rows, or a constant y
             results.append(None)
             continue
@@ -136,14 +150,16 @@ def _refit(
     return results
 
 
-def _collate(model: Model, names: list[str], results: list[Any]) -> BootstrapResult:
+def _collate(
+    model: Model, results: list[Any], kind: str, n_clusters: int | None
+) -> BootstrapResult:
     kept = [result for result in results if result is not None]
     n_failed = len(results) - len(kept)
+    advice = f"{remedy(model)}; merge rare levels" + "; or try kind='parametric'" * (
+        kind == "pairs" and n_clusters is None
+    )
     if len(kept) < 2:
-        raise ValueError(
-            f"{n_failed} of {len(results)} resamples failed. Use fewer columns, merge rare "
-            "levels, set shape_penalty=1, or try kind='parametric'."
-        )
+        raise ValueError(f"{n_failed} of {len(results)} resamples failed. {advice}.")
     samples, infinite = (np.array(values) for values in zip(*kept, strict=True))
     errors = np.full(samples.shape[1], np.nan)
     for k in np.flatnonzero(~model.undefined & (np.sum(~infinite, axis=0) > 1)):
@@ -151,17 +167,61 @@ def _collate(model: Model, names: list[str], results: list[Any]) -> BootstrapRes
     if n_failed:
         warn(
             f"{n_failed} of {len(results)} resamples failed and are left out, so the spread may "
-            "be understated. Rare levels and overloaded shapes are the usual causes."
-        )
-    if affected := int(infinite[:, ~model.undefined].any(axis=1).sum()):
-        parts = dict.fromkeys(model.index[k][0] for k in np.flatnonzero(infinite.any(axis=0)))
-        warn(
-            f"In {affected} of {len(results)} resamples, coefficients of {' or '.join(parts)} ran "
-            "to infinity. Their std_errors leave those resamples out and are too small; use "
-            "conf_int, which keeps them."
+            f"be understated. {advice}.",
+            InferenceWarning,
         )
     n_unbounded = int(infinite.any(axis=1).sum())
-    return BootstrapResult(model.coef, names, samples, errors, n_failed, n_unbounded)
+    if infinite[:, ~model.undefined].any():
+        parts = dict.fromkeys(model.index[k][0] for k in np.flatnonzero(infinite.any(axis=0)))
+        warn(
+            f"In {n_unbounded} of {len(results)} resamples, coefficients of {' or '.join(parts)} "
+            "ran to infinity. Their std_errors leave those resamples out and are too small; use "
+            "conf_int, which keeps them.",
+            InferenceWarning,
+        )
+    names = [f"{part}:{term}" for part, term in model.index]
+    return BootstrapResult(
+        model.coef.copy(), names, samples, errors, n_failed, n_unbounded, n_clusters
+    )
+
+
+def _wants_groups(layer: Any) -> bool:
+    """Tell whether a search's splitter needs `groups`."""
+    splitter = vars(layer).get("cv")
+    return hasattr(splitter, "split") and bool(
+        get_routing_for_object(splitter).consumes("split", ["groups"])
+    )
+
+
+def _fit_copy(
+    estimator: Any, X: Any, y: Any, metadata: dict[str, Any], clusters: Any
+) -> tuple[Model, Training]:
+    """Fit a copy as the user's own call to `fit` would, and see what reaches its final step."""
+    nested = [layer for _, layer, _ in layers(estimator, fitted=False)]
+    if nested[-1].cov_type == "cluster":
+        metadata = metadata | {"clusters": clusters}
+    for depth, layer in enumerate(nested):
+        inner = layer.estimator if isinstance(layer, FrozenEstimator) else None
+        if _wants_groups(layer) and metadata.get("groups") is None:
+            # A fitted search has made its choice. An unfitted one can split by the clusters.
+            inner = getattr(layer, "best_estimator_", None)
+            if inner is None and clusters is None:
+                raise ValueError("The search splits by groups. Pass bootstrap(..., groups=...).")
+            metadata = metadata if inner is not None else metadata | {"groups": clusters}
+        if inner is not None:
+            if depth:  # the steps before it stay as they were fitted
+                inner, X = unwrap(estimator, X)
+            return _fit_copy(inner, X, y, metadata, clusters)
+    fitted, given = clone(estimator), {k: v for k, v in metadata.items() if v is not None}
+    training = None
+    if get_config()["enable_metadata_routing"]:
+        with suppress(UnsetMetadataPassedError):  # with no requests, the final step gets them
+            training = fit_and_watch(fitted, X, y, given)
+    if training is None:
+        with config_context(enable_metadata_routing=False):
+            training = fit_and_watch(fitted, X, y, address(estimator, given))
+    assert training is not None  # nothing in the copy is frozen
+    return unwrap(fitted)[0]._model, training
 
 
 def bootstrap(
@@ -176,6 +236,7 @@ def bootstrap(
     verbose: int = 0,
     sample_weight: Any = None,
     clusters: Any = None,
+    **fit_params: Any,
 ) -> BootstrapResult:
     """Bootstrap the coefficients of a GB3 model.
 
@@ -183,8 +244,8 @@ def bootstrap(
     ----------
     estimator : estimator
         A plain or inflated GB3 estimator, fitted or not; a copy is fitted to the data. In a
-        Pipeline, search or selector only the final model is resampled: the preprocessing and the
-        choices stay as fitted, so that each coefficient keeps its meaning.
+        Pipeline, search or selector only the final model is resampled, on the table that it was
+        fitted to: the preprocessing and the choices stay, so each coefficient keeps its meaning.
     X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
         The columns.
     y : array-like of shape (n_samples,)
@@ -204,6 +265,9 @@ def bootstrap(
         which then travel with their rows.
     clusters : array-like of shape (n_samples,), default=None
         Labels of groups that are resampled whole. For ``kind="pairs"`` only.
+    **fit_params : dict
+        Anything else that the estimator's `fit` takes, such as a search's `groups`. With metadata
+        routing on, these and the weights travel as they do in `fit`.
 
     Returns
     -------
@@ -216,19 +280,22 @@ def bootstrap(
     clustered = list(layers(estimator, fitted=False))[-1][1].cov_type == "cluster"
     if kind == "parametric" and (clustered or clusters is not None):
         raise ValueError("kind='parametric' draws independent rows. Use kind='pairs' for clusters.")
-    metadata = {"sample_weight": sample_weight, "clusters": clusters if clustered else None}
-    with config_context(enable_metadata_routing=False):
-        fitted, X = unwrap(clone(estimator).fit(X, y, **address(estimator, metadata)), X)
-    model, template = fitted._model, clone(fitted).set_params(cov_type=None)
-    plan = _make_plan(fitted, X, y, kind, sample_weight, clusters)
+    model, training = _fit_copy(
+        estimator, X, y, {"sample_weight": sample_weight, **fit_params}, clusters
+    )
+    units = training.clusters
+    if units is None and clusters is not None:
+        units = read_clusters(clusters, training.data.rows)
+    plan = _make_plan(model, training, kind, units)
     starts = range(0, n_resamples, _RESAMPLES_A_TASK)
     batches = run(
         _refit,
-        [(template, plan, model, seeds[start : start + _RESAMPLES_A_TASK]) for start in starts],
+        [(plan, model, seeds[start : start + _RESAMPLES_A_TASK]) for start in starts],
         n_jobs=n_jobs,
         verbose=verbose,
         describe=lambda done: (
             f"Fitted {min(done * _RESAMPLES_A_TASK, n_resamples)} of {n_resamples} resamples"
         ),
     )
-    return _collate(model, fitted.param_names_, [result for batch in batches for result in batch])
+    results = [result for batch in batches for result in batch]
+    return _collate(model, results, kind, None if units is None else int(units.max()) + 1)

@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._meta.nesting import fitted_model
-from .._model.model import Model
+from .._model.fingerprints import in_span, same
+from .._model.model import Model, Part
+from .._model.notes import fit_notes, repeat_warnings
 from .._model.wald import ChiSquareResult, chi_square, wald_statistic
 from .._terms.assignment import unknown_name
-from .._warnings import warn
+from .._typing import Array
+from .._warnings import InferenceWarning, WeightScaleWarning, warn
 
 
 def _places(model: Model, key: Any) -> list[int]:
@@ -45,7 +48,8 @@ def wald_test(model: Any, terms: Iterable[Any]) -> ChiSquareResult:
     Returns
     -------
     named tuple
-        `statistic`, `df` and `pvalue`.
+        `statistic`, `df` and `pvalue`. With cluster covariance the statistic is referred to
+        Hotelling's F distribution, and otherwise to the chi-square.
     """
     fitted = fitted_model(model)
     fitted.require_root()  # raises if the covariance was skipped
@@ -57,8 +61,8 @@ def wald_test(model: Any, terms: Iterable[Any]) -> ChiSquareResult:
     places = np.unique([place for key in keys for place in _places(fitted, key)])
     if undefined := [fitted.index[k] for k in places if fitted.undefined[k]]:
         raise ValueError(
-            f"These terms have no standard error, being aliased or unbounded: {undefined}. Leave "
-            "them out, or use likelihood_ratio_test."
+            f"These terms have no standard error, being aliased or unbounded, or dependent on a "
+            f"single cluster: {undefined[:20]}. Leave them out, or use likelihood_ratio_test."
         )
     result = wald_statistic(fitted, places)
     if result is None:
@@ -66,8 +70,7 @@ def wald_test(model: Any, terms: Iterable[Any]) -> ChiSquareResult:
             "The covariance of these terms is singular, as happens with fewer clusters than "
             "terms. Test fewer terms at once."
         )
-    if fitted.outcome.failure is not None:
-        warn("The model did not converge, so this test is not to be relied on.")
+    repeat_warnings(fitted)
     return result
 
 
@@ -78,7 +81,13 @@ def _require_comparable(restricted: Model, full: Model) -> None:
             "they are not nested. Compare them by AIC or held-out log-likelihood."
         )
     for name in ("y", "sample_weight"):
-        if restricted.sample.checksums[name] != full.sample.checksums[name]:
+        first, second = restricted.sample, full.sample
+        close = (
+            first.sketches and second.sketches and same(first.sketches[name], second.sketches[name])
+        )
+        if first.checksums[name] != second.checksums[name] and not (
+            close and first.n_rows == second.n_rows
+        ):
             raise ValueError(
                 f"The models were fitted to different data: {name} differs. Fit both to the same "
                 "rows, in the same order."
@@ -102,12 +111,32 @@ def _require_comparable(restricted: Model, full: Model) -> None:
             raise ValueError(f"The {role} model did not converge, so the test would be wrong.")
 
 
+def _spans(part: Part, sketch: Array) -> bool:
+    return part.sketches is not None and in_span(sketch, part.sketches)
+
+
+def _offsets_agree(restricted: Model, full: Model) -> bool:
+    """Tell whether the full model's columns can make up the difference between the offsets."""
+    small, large = restricted.parts["mu"], full.parts["mu"]
+    offset, other = (model.sample.checksums["mu_offset"] for model in (restricted, full))
+    if offset == other or {offset, other} <= set(large.checksums):  # 0 stands for no offset
+        return True
+    sketches = [p.offset_sketch for p in (small, large) if p.offset_sketch is not None]
+    if len(sketches) < sum(part.offset is not None for part in (small, large)):
+        return False  # a model of format 1 has only its checksums
+    if len(sketches) == 2 and (same(*sketches) or _spans(large, sketches[0] - sketches[1])):
+        return True
+    return all(_spans(large, sketch) for sketch in sketches)
+
+
 def _require_nested(restricted: Model, full: Model) -> None:
     """Match terms by their training values, since names and positions can differ or mislead."""
     for name, part in restricted.parts.items():
         larger = full.parts[name]
         for k, term in enumerate(part.names):
             if part.aliased[k] or part.checksums[k] in larger.checksums:
+                continue
+            if part.sketches is not None and _spans(larger, part.sketches[k - 1]):
                 continue
             if term in larger.names:
                 raise ValueError(
@@ -118,9 +147,7 @@ def _require_nested(restricted: Model, full: Model) -> None:
                 f"The models are not nested: the restricted one has {term!r} in {name}, and the "
                 "full one does not. Pass the smaller model first, or compare them by AIC."
             )
-    offset, other = (model.sample.checksums["mu_offset"] for model in (restricted, full))
-    estimated = full.parts["mu"].checksums  # which holds 0, the checksum of no offset
-    if offset != other and not (offset in estimated and other in estimated):
+    if not _offsets_agree(restricted, full):
         raise ValueError("The models differ in mu_offset, so they are not nested.")
 
 
@@ -154,12 +181,23 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> ChiSquareResult:
             f"The full model's log-likelihood is {-gain:.3g} below the restricted one's, so it is "
             "at a lower local maximum. Give its shapes fewer columns."
         )
-    if {small.cov_type, large.cov_type} & {"robust", "cluster"}:
+    if small.has_sampling_weights or large.has_sampling_weights:
+        gain /= large.sample.mean_weight
         warn(
             "The likelihood-ratio test takes the model as right and the rows as independent; it "
-            "ignores cov_type. wald_test uses the robust or cluster covariance."
+            "ignores cov_type. wald_test uses the robust or cluster covariance.",
+            InferenceWarning,
         )
+    for text, category in fit_notes(large):
+        if category is WeightScaleWarning:
+            warn(text, category)
+    for model, role in ((small, "restricted"), (large, "full")):
+        repeat_warnings(model, f" (in the {role} model)")
     for name in large.outcome.unbounded:
         if len(large.parts[name].names) > len(small.parts[name].names):
-            warn(f"The tested part {name} is unbounded, so the p-value is only a rough guide.")
+            warn(
+                f"The tested part {name} is unbounded, so the p-value is only a rough guide. "
+                "Compare held-out log-likelihoods instead.",
+                InferenceWarning,
+            )
     return chi_square(2 * max(gain, 0.0), df)

@@ -133,6 +133,15 @@ class Conditional:
         )
         return tails.normal_score(log_cdf, log_sf)
 
+    def far_residuals(self, y: Array, limit: float) -> Array:
+        """Return the GB3 part's residuals where they may pass `limit`, and 0 elsewhere."""
+        d, a, b = np.broadcast_arrays(self._centred(y)[0], *self.shapes)
+        # Half the fall in log density that a normal tail would have is a cheap first sieve.
+        far = sum(kernel(d, *self.shapes)[:2]) < -(limit**2) / 4
+        residuals = np.zeros(len(y))
+        residuals[far] = tails.normal_score(*tails.log_tails(d[far], a[far], b[far]))
+        return residuals
+
     def draw(self, rng: Any) -> Array:
         """Draw one y a row. A GB3 draw that rounds to a bound is drawn again."""
         centre, a, b = np.broadcast_arrays(self.m - self._at_tau[0], *self.shapes)

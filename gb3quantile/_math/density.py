@@ -56,3 +56,8 @@ def log_density(d: Array, a: Array, b: Array) -> Array:
     """Return the log density of the centred log-odds."""
     of_a, of_b, _ = kernel(d, a, b)
     return of_a + of_b + log_peak(a, b)
+
+
+def equal_shapes(variance: float) -> float:
+    """Return the s for which the log-odds of Beta(s, s) has about this variance."""
+    return (1 + np.sqrt(1 + 2 * variance)) / variance  # 2 trigamma(s) is near 2 / s + 2 / s**2

@@ -1,14 +1,17 @@
 """The GB3 distribution as SciPy objects, in its two parameterisations."""
 
+from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy.integrate import quad
 from scipy.special import expit, logit, xlogy
 from scipy.stats import rv_continuous
 
 from .._typing import Array
 from . import moments
-from .density import log_density, log_peak
+from .density import equal_shapes, log_density, log_peak
 from .tails import log_tails, quantile
 
 
@@ -96,6 +99,58 @@ class _ShiftedLogOdds(rv_continuous):
         with np.errstate(all="ignore"):  # vectorize reports the flags that the callee silenced
             return np.vectorize(moments.standard_moments, otypes="dddd")(*standard)
 
+    def _entropy(self, *shapes: Array) -> float:
+        return moments.entropy(*map(float, self._prepare(shapes)))
+
+    def expect(
+        self,
+        func: Callable[[float], Any] | None = None,
+        args: tuple[Any, ...] = (),
+        loc: float = 0,
+        scale: float = 1,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+        **kwds: Any,
+    ) -> Any:
+        """Return the expectation of a function, with the arguments of SciPy's method.
+
+        SciPy integrates over y, where it can miss a narrow tail or fail at an infinite density.
+        This integrates over the log-odds.
+        """
+        if not (self._argcheck(*args) and scale > 0):
+            return np.nan
+        centre, a, b = self._prepare(args)
+        given = [loc if lb is None else lb, loc + scale if ub is None else ub]
+        limits = logit(np.clip((np.array(given, dtype=float) - loc) / scale, 0, 1)) - centre
+        edges = moments.panel_edges(float(centre), float(a), float(b))
+        edges = np.unique(np.clip(edges, *np.sort(limits)))
+        inside = np.nextafter([loc, loc + scale], loc + scale / 2)
+
+        def integral(function: Callable[[float], Any]) -> Any:
+            def integrand(d: float) -> Any:
+                density = np.exp(log_density(np.asarray(d), a, b))
+                return density and density * function(
+                    np.clip(loc + scale * expit(centre + d), *inside)
+                )
+
+            total = sum(quad(integrand, *panel, **kwds)[0] for panel in pairwise(edges))
+            return np.array(total if limits[0] <= limits[1] else -total)[()]
+
+        value = integral(func or float)
+        return value / integral(lambda y: 1.0) if conditional else value
+
+    @staticmethod
+    def _rough_fit(data: Any) -> tuple[float, float, float, float]:
+        """Return a median, equal shapes, a location and a scale, for `fit` to start from."""
+        if not isinstance(data, np.ndarray) or not np.ptp(data):  # censored, or constant
+            return 0.5, 2.0, 0.0, 1.0
+        loc, scale = 0.0, 1.0
+        if data.min() <= 0 or data.max() >= 1:
+            loc, scale = data.min() - 0.01 * np.ptp(data), 1.02 * np.ptp(data)
+        log_odds = logit((data - loc) / scale)
+        return expit(np.median(log_odds)), equal_shapes(np.var(log_odds)), loc, scale
+
 
 class _GB3(_ShiftedLogOdds):
     r"""The three-parameter generalised beta distribution of Libby and Novick.
@@ -122,7 +177,8 @@ class _GB3(_ShiftedLogOdds):
         return np.log(a / b) - np.log(lam), a, b
 
     def _fitstart(self, data: Array, args: Any = None) -> tuple[float, ...]:
-        return 2.0, 2.0, 1.0, 0.0, 1.0
+        median, shape, loc, scale = self._rough_fit(data)
+        return shape, shape, 1 / median - 1, loc, scale
 
 
 class _GB3Q(_ShiftedLogOdds):
@@ -148,7 +204,8 @@ class _GB3Q(_ShiftedLogOdds):
         return super()._argcheck(*shapes) & (shapes[0] < 1) & (shapes[3] < 1)
 
     def _fitstart(self, data: Array, args: Any = None) -> tuple[float, ...]:
-        return 0.5, 2.0, 2.0, 0.5, 0.0, 1.0
+        median, shape, loc, scale = self._rough_fit(data)
+        return median, shape, shape, 0.5, loc, scale
 
 
 gb3 = _GB3(a=0.0, b=1.0, name="gb3", shapes="a, b, lam")

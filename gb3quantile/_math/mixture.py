@@ -69,11 +69,21 @@ class InflatedDistribution:
 
     def interval(self, confidence: float) -> tuple[Array, Array]:
         """Return the central interval with at least this probability."""
+        if np.any((np.asarray(confidence) < 0) | (np.asarray(confidence) > 1)):
+            raise ValueError(f"confidence must be between 0 and 1; got {confidence!r}.")
         return self.ppf((1 - confidence) / 2), self.isf((1 - confidence) / 2)
 
     def rvs(self, size: Any = None, random_state: Any = None) -> Array:
-        """Draw values. The last entry of `size` is the number of rows."""
-        return self.ppf(as_generator(random_state).uniform(size=size or self._low.shape))
+        """Draw values. As in SciPy, `size` is the shape of the result, and must hold the rows."""
+        shape = self._low.shape
+        if size is not None:
+            (n_rows,), shape = shape, tuple(np.atleast_1d(size))
+            if n_rows not in (1, *shape[-1:]):
+                raise ValueError(
+                    f"size does not match the broadcast shape of the parameters: {shape} must end "
+                    f"in the number of rows, {n_rows}. Leave size out for one draw a row."
+                )
+        return self.ppf(as_generator(random_state).uniform(size=shape))
 
     def mean(self) -> Array:
         """Return the mean."""

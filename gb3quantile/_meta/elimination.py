@@ -83,7 +83,7 @@ class Elimination:
 
     def rank(self, trial: Trial) -> tuple[bool, float, int]:
         """Order trials, best first. One that is not sound has no likelihood to trust."""
-        value = trial.model.bic if self.criterion == "bic" else trial.model.aic
+        value = trial.model.criterion("bic" if self.criterion == "bic" else "aic")
         return not trial.sound, round(value, 6), len(trial.choices)
 
     def _by_criterion(self, trial: Trial, removals: Sequence[Choice], rule: str) -> Step:
@@ -96,7 +96,9 @@ class Elimination:
         tests = dict(_tests(trial.model))
         smaller = self._without_each(trial, [c for c in trial.choices if c not in tests])
         for choice, other in smaller.items():
-            gain = max(trial.model.outcome.log_likelihood - other.model.outcome.log_likelihood, 0.0)
+            gain = max(
+                trial.model.comparable_log_likelihood - other.model.comparable_log_likelihood, 0.0
+            )
             df = trial.model.n_coefficients - other.model.n_coefficients
             tests[choice] = (chi_square(2 * gain, df).pvalue if df else 1.0, "likelihood_ratio")
         removed = max(tests, key=lambda choice: (tests[choice][1] == "aliased", tests[choice][0]))

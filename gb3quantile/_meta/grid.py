@@ -11,11 +11,13 @@ from sklearn.utils.validation import check_is_fitted
 from .._arguments import flag, probabilities
 from .._model.summary import side_by_side
 from .._reports.report import Report
+from .._tables.table import take_rows
 from .._typing import Array
 from .._warnings import warn
 from .nesting import fitted_model, layers
 from .parallel import Caught, collect_warnings, run
 from .scorers import pinball_scorer
+from .watching import fit_and_watch
 from .wrapper import Wrapper
 
 
@@ -45,17 +47,19 @@ def _buildable(kind: Any, fallback: Any) -> Any:
 
 def _fit_one(
     estimator: Any, tau: float, X: Any, y: Any, fit_params: dict[str, Any]
-) -> tuple[Any, Array, Caught]:
-    """Return the fitted estimator, its predictions and its warnings."""
+) -> tuple[Any, Array, Array | None, Caught]:
+    """Return the fitted estimator, its predictions with their rows' weights, and its warnings."""
     try:
         with collect_warnings(foreign=True) as caught:
-            estimator.fit(X, y, **fit_params)
+            training = fit_and_watch(estimator, X, y, fit_params)
             if (chosen := fitted_model(estimator).family.tau) != tau:
                 raise ValueError(
                     f"The search chose an estimator with tau={chosen:g}. Search "
                     "over the GB3 estimator's parameters, not over whole estimators."
                 )
-            return estimator, estimator.predict(X), caught
+            seen = X if training is None else take_rows(X, training.data.rows)
+            predicted = estimator.predict(seen)
+        return estimator, predicted, None if training is None else training.weights, caught
     except Exception as error:
         raise _buildable(type(error), RuntimeError)(f"tau={tau:g}: {error}") from error
 
@@ -88,7 +92,7 @@ class MultiQuantileGB3Regressor(Wrapper):
     taus_ : ndarray of shape (n_taus,)
         Their levels.
     crossing_rate_ : float
-        The share of training rows on which the raw predictions cross.
+        The weighted share of training rows on which the raw predictions cross.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of str
@@ -141,22 +145,23 @@ class MultiQuantileGB3Regressor(Wrapper):
             verbose=self.verbose,
             describe=lambda done: f"Fitted tau={taus[done - 1]:g}, {done} of {len(taus)}",
         )
-        estimators, predictions, caught = zip(*results, strict=True)
+        estimators, predictions, weights, caught = zip(*results, strict=True)
         with self._all_or_nothing():
             self.estimators_, self.taus_ = list(estimators), taus
-            self.crossing_rate_ = self._crossing_rate(np.column_stack(predictions))
+            self.crossing_rate_ = self._crossing_rate(np.column_stack(predictions), weights[0])
             self._adopt_features(estimators[0])
             for tau, messages in zip(taus, caught, strict=True):
                 for message, category in dict.fromkeys(messages):
-                    warn(f"tau={tau:g}: {message}", _buildable(category, UserWarning))
+                    warn(f"{message} (tau={tau:g})", _buildable(category, UserWarning))
         return self
 
     def _raw(self, X: Any) -> Array:
         check_is_fitted(self)
         return np.column_stack([estimator.predict(X) for estimator in self.estimators_])
 
-    def _crossing_rate(self, raw: Array) -> float:
-        return float(np.mean((np.diff(raw[:, np.argsort(self.taus_)], axis=1) < 0).any(axis=1)))
+    def _crossing_rate(self, raw: Array, weights: Array | None = None) -> float:
+        crossed = (np.diff(raw[:, np.argsort(self.taus_)], axis=1) < 0).any(axis=1)
+        return float(np.average(crossed, weights=weights))
 
     def predict(self, X: Any) -> Array:
         """Predict every quantile.
@@ -164,7 +169,7 @@ class MultiQuantileGB3Regressor(Wrapper):
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The same columns as at fit.
+            The columns that the model uses. Named ones are found by name.
 
         Returns
         -------
@@ -182,7 +187,7 @@ class MultiQuantileGB3Regressor(Wrapper):
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The same columns as at fit.
+            The columns that the model uses. Named ones are found by name.
 
         Returns
         -------
@@ -197,7 +202,7 @@ class MultiQuantileGB3Regressor(Wrapper):
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The same columns as at fit.
+            The columns that the model uses. Named ones are found by name.
         y : array-like of shape (n_samples,)
             The response.
         sample_weight : array-like of shape (n_samples,), default=None

@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from sklearn.feature_selection import RFE
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
@@ -10,9 +12,13 @@ from .._estimators.base import BaseGB3Regressor
 from .._model.model import Model
 
 
+class NotOursError(ValueError):
+    """No single GB3 estimator lies inside."""
+
+
 def is_grid(estimator: Any) -> bool:
     """Tell whether an estimator predicts one column for each of several taus."""
-    return hasattr(estimator, "taus")
+    return hasattr(estimator, "taus") and not isinstance(estimator, FrozenEstimator)
 
 
 def _inside(outer: Any, fitted: bool) -> tuple[str, Any, list[Any]]:
@@ -20,9 +26,13 @@ def _inside(outer: Any, fitted: bool) -> tuple[str, Any, list[Any]]:
     if isinstance(outer, Pipeline):
         steps = [step for _, step in outer.steps[:-1] if step not in (None, "passthrough")]
         return outer.steps[-1][0], outer.steps[-1][1], steps
+    if isinstance(outer, FrozenEstimator):
+        return "estimator", outer.estimator, []
     if not fitted:
         inner = outer._inner() if hasattr(outer, "_inner") else getattr(outer, "estimator", None)
         return "estimator", inner, []
+    if isinstance(outer, RFE):
+        return "estimator", outer.estimator_, [outer]
     if getattr(outer, "refit", True) is False:
         raise ValueError("The search has refit=False, so it holds no fitted model.")
     return "estimator", getattr(outer, "best_estimator_", None), []
@@ -35,7 +45,11 @@ def layers(estimator: Any, fitted: bool, grids: bool = False) -> Iterator[tuple[
     """
     prefix, steps = "", list[Any]()
     while True:
-        if fitted and hasattr(estimator, "fit") and not isinstance(estimator, Pipeline):
+        if (
+            fitted
+            and hasattr(estimator, "fit")
+            and not isinstance(estimator, Pipeline | FrozenEstimator)
+        ):
             check_is_fitted(estimator)
         yield prefix, estimator, steps
         if isinstance(estimator, BaseGB3Regressor) or (grids and is_grid(estimator)):
@@ -44,7 +58,7 @@ def layers(estimator: Any, fitted: bool, grids: bool = False) -> Iterator[tuple[
             raise ValueError("This takes a model of one tau. Pass one of the grid's estimators_.")
         name, inner, steps = _inside(estimator, fitted)
         if inner is None:
-            raise ValueError(
+            raise NotOursError(
                 "Expected a GB3 estimator, a Pipeline that ends in one, or a search or selector "
                 f"over either; found {type(estimator).__name__}."
             )

@@ -14,7 +14,10 @@ from .._estimators.inflated import InflatedGB3QuantileRegressor
 from .._estimators.settings import read_settings
 from .._reports.report import printable
 from .._tables.table import Table
+from .._typing import Array
+from .._warnings import ColumnLabelWarning, warn
 from .elimination import Choices, Elimination, Step
+from .parallel import collect_warnings
 from .wrapper import Wrapper
 
 # Four columns in three parts, which takes minutes. One more column takes eight times as long.
@@ -46,9 +49,9 @@ def _record(number: int, step: Step, table: Table, parts: list[str]) -> dict[str
         "column": _key(table, step.removed[1]) if step.removed else None,
         "rule": step.rule,
         "p_value": step.p_value,
-        "log_likelihood": trial.model.outcome.log_likelihood,
-        "aic": trial.model.aic,
-        "bic": trial.model.bic,
+        "log_likelihood": trial.model.comparable_log_likelihood,
+        "aic": trial.model.criterion("aic"),
+        "bic": trial.model.criterion("bic"),
         "converged": trial.model.outcome.failure is None,
         "unbounded": trial.model.outcome.unbounded,
         "selected": {p: [_key(table, j) for part, j in trial.choices if part == p] for p in parts},
@@ -89,7 +92,8 @@ class GB3CovariateSelector(Wrapper):
     history_ : list of dict
         The full model, then each step or each subset. The keys are `step`, `part` and `column`
         (removed), `rule`, `p_value`, `log_likelihood`, `aic`, `bic`, `converged`, `unbounded` and
-        `selected`.
+        `selected`. With a robust or cluster covariance, the log-likelihood and the criteria are
+        for weights scaled to average 1.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of str
@@ -179,15 +183,29 @@ class GB3CovariateSelector(Wrapper):
                     what = "Fitted the full model"
                     if step.removed:
                         what = f"Removed {table.name(step.removed[1])} from {step.removed[0]}"
-                    print(f"{printable(what)}: AIC {step.trial.model.aic:.2f}", flush=True)
+                    print(
+                        f"{printable(what)}: AIC {step.trial.model.criterion('aic'):.2f}",
+                        flush=True,
+                    )
         history = [_record(k, step, table, parts) for k, step in enumerate(steps)]
         selected = history[best]["selected"]
         chosen = clone(inner).set_params(**{f"{p}_features": list(selected[p]) for p in parts})
-        self.best_estimator_ = chosen.fit(X, y, **routed)
+        with collect_warnings() as caught:
+            chosen.fit(X, y, **routed)
+        for message, category in caught:
+            if category is not ColumnLabelWarning:  # these positions are not the user's
+                warn(message, category)
+        self.best_estimator_ = chosen
         self.selected_ = {part: list(columns) for part, columns in selected.items()}
         self.history_ = history
         self._adopt_features(chosen)
         return self
+
+    @property
+    def feature_importances_(self) -> Array:
+        """Those of the chosen model."""
+        check_is_fitted(self)
+        return self.best_estimator_.feature_importances_
 
     score = _delegate("score")
     predict = _delegate("predict")

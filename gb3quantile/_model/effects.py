@@ -1,18 +1,19 @@
 """Percentage changes in the quantile, the shapes and the odds of a bound."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from scipy.special import expit, log_expit, logsumexp, softmax
 
-from .._arguments import choice, is_number
+from .._arguments import choice
 from .._likelihood.inflated import BOUNDARY_PARTS
 from .._reports.report import Report
-from .._terms.assignment import unknown_name
+from .._terms.term import distinct
 from .._typing import Array
 from .model import Model
-from .notes import fit_notes
+from .moves import Move, moves, read_steps
+from .notes import fit_notes, repeat_warnings
 from .rows import Rows
 from .wald import critical_value
 
@@ -46,51 +47,33 @@ def _log_response(model: Model, part: str, method: str) -> LogResponse:
     return lambda eta: (tangent * eta, tangent)
 
 
-def _steps(model: Model, step: Any) -> dict[int, float]:
-    """Return the step of each used column."""
-    names = model.schema.names
-    given = step if isinstance(step, Mapping) else dict.fromkeys(names, step)
-    positions = {name: position for position, name in names.items()}
-    steps = dict.fromkeys(names, 1.0)
-    for key, value in given.items():
-        if not is_number(value):
-            raise ValueError(
-                f"step must be a finite number, or map columns to such; got {value!r}."
-            )
-        if key not in positions and key not in names:
-            raise unknown_name(str(key), list(positions), "step")
-        steps[positions[key] if key in positions else int(key)] = float(value)
-    return steps
+def _gradient(rows: Rows, part: str, position: int, by_row: Array) -> Array:
+    """Return `Rows.gradient` for the terms that hold one column, and 0 for the others."""
+    gradient = np.zeros(len(rows.model.parts[part].coef))
+    for term, span in rows.model.parts[part].blocks:
+        if position in term.sources:
+            gradient[span] = term.gradient(rows.data, by_row)
+    return gradient
 
 
 def _part_effects(
-    rows: Rows, part: str, response: LogResponse, steps: dict[int, float]
-) -> Iterator[tuple[int, str, float, Array]]:
-    """Yield each term's place, its change in words, its log mean ratio and that one's gradient."""
-    model = rows.model
-    first, coef = model.spans[part].start, model.parts[part].coef
-    eta = np.broadcast_to(rows.predictor(part), rows.data.n_rows)
-    for block, places in model.places(part):
-        position, terms = block.sources[0], places - first
-        levels = block.levels_of(position)
-        switch = levels is not None or position in model.schema.binary
-        step = 1.0 if switch else steps[position]
-        words = f"vs {levels[0]}" if levels else "0 to 1" if switch else f"{step:+.4g}"
-        base = eta - block.predictor(rows.data, coef[terms]) if switch else eta
-        before, slope_before = response(base)
-        for term in terms:
-            after, slope_after = response(base + step * coef[term])
+    rows: Rows, name: str, response: LogResponse, steps: dict[int, float]
+) -> Iterator[tuple[Move, float, Array, Array]]:
+    """Yield each move, its log mean ratio, that one's gradient, and the coefficients it meets."""
+    model, part, n = rows.model, rows.model.parts[name], rows.data.n_rows
+    eta, ones = rows.predictor(name), np.ones(n)
+    for j in part.sources:
+        rest = eta - rows.share(name, j)
+        for move in moves(model, part, j, rows.data.columns[j], steps[j]):
+            start, end = (Rows(model, rows.data.with_column(j, c)) for c in move[2:])
+            before, slope_before = response(rest + start.share(name, j))
+            after, slope_after = response(rest + end.share(name, j))
             shares = softmax(after - before)  # of each row in the mean ratio
-            gradient = rows.gradient(part, shares * (slope_after - slope_before))
-            if switch:
-                gradient[terms] = 0.0
-            gradient[term] += step * np.sum(shares * slope_after)
-            yield (
-                first + term,
-                words,
-                logsumexp(after - before) - np.log(rows.data.n_rows),
-                gradient,
-            )
+            gradient = start.gradient(name, shares * (slope_after - slope_before))
+            for side, sign in ((start, -1), (end, 1)):
+                gradient += sign * _gradient(side, name, j, shares * slope_after)
+            met = _gradient(end, name, j, ones) != _gradient(start, name, j, ones)
+            yield move, logsumexp(after - before) - np.log(n), gradient, met
 
 
 def _notes(model: Model, method: str) -> list[str]:
@@ -106,26 +89,38 @@ def _notes(model: Model, method: str) -> list[str]:
             "The Taylor approximation expands about a predictor of 0. It is poor far from there, "
             "as for small rates; method='exact' has no such limit."
         )
-    return notes + [text for text, category in fit_notes(model) if category]
+    return [
+        *notes,
+        *model.cautions,
+        *(text for text, kind in fit_notes(model) if kind or model.uninformed.any()),
+    ]
 
 
 def effects(rows: Rows, step: Any, level: float, method: str) -> Report:
     """Return percentage changes, with delta-method intervals formed on the log of the ratio."""
-    model, z = rows.model, critical_value(level)
-    method = choice(method, "method", ("exact", "taylor"))
-    steps, infinite = _steps(model, step), model.infinite
+    model, z = rows.model, critical_value(level, rows.model.df)
+    method, steps = choice(method, "method", ("exact", "taylor")), read_steps(model, step)
     index, changes, log_ratios = [], [], []
     for part, span in model.spans.items():
-        if span.stop - span.start == 1:
+        if not model.parts[part].sources:
             continue
-        response = _log_response(model, part, method)
-        for place, words, value, gradient in _part_effects(rows, part, response, steps):
+        response, names = _log_response(model, part, method), ["intercept"]
+        for move, value, gradient, met in _part_effects(rows, part, response, steps):
             margin = np.nan
-            if not np.isnan(model.std_errors[place]):
-                margin = z * np.linalg.norm(gradient @ model.require_root()[span])
-            index.append(model.index[place])
-            changes.append(words)
-            log_ratios.append((np.nan if infinite[place] else value) + np.r_[0, -margin, margin])
+            lone = move.before is move.after  # a factor with one level
+            if (
+                lone
+                or model.infinite[span][met].any()
+                or (met.any() and model.aliased[span][met].all())
+            ):
+                value = np.nan
+            elif model.root is not None and not model.uninformed[span][met].any():
+                margin = z * np.linalg.norm(gradient @ model.root[span])
+            names.append(move.name)
+            changes.append(move.words)
+            log_ratios.append(value + np.r_[0, -margin, margin])
+        index += [(part, name) for name in distinct(names)[1:]]
+    repeat_warnings(model)
     with np.errstate(over="ignore"):
         percent, lower, upper = 100 * np.expm1(np.reshape(log_ratios, (-1, 3)).T)
 

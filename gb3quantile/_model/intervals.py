@@ -5,61 +5,92 @@ import numpy as np
 from .._math import tails
 from .._math.conditional import from_log_odds
 from .._math.links import log_shape
+from .._tables.rowset import count_rows
 from .._typing import Array
+from .._warnings import InferenceWarning, warn
 from .rows import Rows
 from .wald import critical_value
 
 _DIFFERENCE = 1e-4
 
 
-def _interior_error(rows: Rows, level: Array) -> Array:
-    """Return the standard error of the log-odds of a quantile of the GB3 part."""
-    model, fitted = rows.model, rows.distribution
-    errors = rows.covariance_root("mu") * model.family.link("mu").forward(rows.predictor("mu"))[1]
+def _length(root: Array) -> Array:
+    return np.hypot.reduce(root, axis=0, initial=0.0)
+
+
+def _direction(root: Array) -> Array:
+    return root / np.maximum(_length(root), 1e-300)
+
+
+def _interior_root(rows: Rows, level: Array) -> Array:
+    """Return the covariance root of the log-odds of a quantile of the GB3 part."""
+    family, fitted = rows.model.family, rows.distribution
+    root = rows.covariance_root("mu") * family.link("mu").forward(rows.predictor("mu"))[1]
     for k, name in enumerate(("alpha", "beta")):
         gaps = []
         for step in (_DIFFERENCE, -_DIFFERENCE):
             a, b = (s * np.exp(step * (j == k)) for j, s in enumerate(fitted.shapes))
             gaps.append(tails.quantile(level, a, b) - tails.quantile(fitted.tau, a, b))
-        slope = log_shape(model.family.link(name), rows.predictor(name))[1]
-        errors += rows.covariance_root(name) * (slope * (gaps[0] - gaps[1]) / (2 * _DIFFERENCE))
-    return np.hypot.reduce(errors, axis=0, initial=0.0)
+        slope = log_shape(family.link(name), rows.predictor(name))[1]
+        root += rows.covariance_root(name) * (slope * (gaps[0] - gaps[1]) / (2 * _DIFFERENCE))
+    return root
+
+
+def _level_reach(rows: Rows, z: float, side: int) -> Array:
+    """Return a root whose length is how far the masses can move the GB3 part's level one way.
+
+    That level is ``tau + (tau - 1) exp(eta_zero) + tau exp(eta_one)``. Each odds gets Wilson's
+    interval, which is symmetric on the log-odds and, unlike Wald's, stays sound under separation.
+    """
+    tau, reach = rows.model.family.tau, []
+    for name, factor in (("zero", tau - 1), ("one", tau)):
+        if name in rows.model.parts:
+            root, sign = rows.covariance_root(name), np.sign(factor)
+            step = side * sign * 2 * np.arcsinh(z * np.minimum(_length(root), 1e20) / 2)
+            move = factor * np.exp(np.minimum(rows.predictor(name), 200)) * np.expm1(step)
+            reach.append(sign * np.abs(move) * _direction(root))
+    return np.sum(reach, axis=0)
 
 
 def _mixture_interval(rows: Rows, z: float) -> Array:
     """Combine the doubt about the masses with the doubt about the GB3 part.
 
-    The mixture's quantile is the GB3 part's at a level that depends on the masses. That level
-    gets a delta-method interval, which may reach 0 or 1 and so a bound. Each end of it is then
-    widened, in quadrature, by the GB3 part's own error.
+    The mixture's quantile is the GB3 part's at a level that depends on the masses. That level's
+    interval may reach 0 or 1, and so a bound. The distance to each of its ends is added to the
+    GB3 part's own error as a vector, which keeps the correlation between the two.
     """
-    fitted, parts = rows.distribution, rows.model.parts
-    level = fitted.interior_level(fitted.tau)
-    # level = tau + (tau - 1) exp(eta_zero) + tau exp(eta_one)
-    errors = [
-        rows.covariance_root(name) * (factor * np.exp(np.minimum(rows.predictor(name), 300)))
-        for name, factor in (("zero", fitted.tau - 1), ("one", fitted.tau))
-        if name in parts
-    ]
-    margin = z * np.hypot.reduce(np.sum(errors, axis=0), axis=0, initial=0.0)
-    limits = []
+    fitted = rows.distribution
+    level, limits = fitted.interior_level(fitted.tau), []
     for side in (-1, 1):
-        end = level + side * margin
+        reach = _level_reach(rows, z, side)
+        end = level + side * _length(reach)
         inside = (end > 0) & (end < 1)
         far = np.where(inside, end, 0.5)
         near = np.where((level > 0) & (level < 1), level, far)
         centre = fitted.interior_log_odds(near)
-        reach = np.hypot(fitted.interior_log_odds(far) - centre, z * _interior_error(rows, near))
-        value = from_log_odds(centre + side * reach, fitted.bounds)
+        by_masses = np.abs(fitted.interior_log_odds(far) - centre) * _direction(reach)
+        margin = _length(by_masses + z * _interior_root(rows, near))
+        value = from_log_odds(centre + side * margin, fitted.bounds)
         limits.append(np.where(inside, value, np.where(end <= 0, *fitted.bounds)))
     return np.column_stack(limits)
 
 
 def quantile_interval(rows: Rows, level: float) -> Array:
     """Return a Wald interval on the scale of the link, carried to the scale of y."""
-    z = critical_value(level)
+    model = rows.model
+    z = critical_value(level, model.df)
     if rows.distribution.log_masses is not None:
-        return _mixture_interval(rows, z)
-    margin = z * np.hypot.reduce(rows.covariance_root("mu"), axis=0, initial=0.0)
-    ends = rows.predictor("mu")[:, None] + np.column_stack([-margin, margin])
-    return from_log_odds(rows.model.family.link("mu").forward(ends)[0], rows.model.family.bounds)
+        ends, blind = _mixture_interval(rows, z), rows.uninformed(list(model.parts))
+    else:
+        margins = np.outer(z * _length(rows.covariance_root("mu")), [-1, 1])
+        log_odds = model.family.link("mu").forward(rows.predictor("mu")[:, None] + margins)[0]
+        ends, blind = from_log_odds(log_odds, model.family.bounds), rows.uninformed(["mu"])
+    if blind.any():
+        warn(
+            f"The interval is NaN in {count_rows(int(blind.sum()))}, whose prediction rests on a "
+            f"single {'cluster' if model.sample.n_clusters else 'row'} at fit, which cov_type="
+            f"{model.cov_type!r} cannot measure. {rows.data.rows.first(blind)} Merge rare levels, "
+            "or use cov_type='observed'.",
+            InferenceWarning,
+        )
+    return np.where(blind[:, None], np.nan, ends)

@@ -1,14 +1,16 @@
 """A fitted model: everything that prediction and inference read, and no training data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from .._fitting.covariance import SANDWICHES
+from .._fitting.support import Support
 from .._likelihood.family import Family
 from .._spans import consecutive
 from .._tables.schema import Schema
+from .._terms.factor import Factor
 from .._terms.number import Number
 from .._terms.term import Term, distinct_names
 from .._typing import Array
@@ -24,7 +26,9 @@ class Part:
     coef: Array
     aliased: Array
     infinite: Array
-    checksums: list[int]  # of the training values, to tell whether two models are nested
+    checksums: list[int]  # these three tell whether two models are nested; see `fingerprints`
+    sketches: Array | None = None
+    offset_sketch: Array | None = None
 
     @cached_property
     def names(self) -> list[str]:
@@ -41,10 +45,10 @@ class Part:
         """The columns of X that its terms read."""
         return list(dict.fromkeys(j for term in self.terms for j in term.sources))
 
-    def levels_of(self, position: int) -> list[Any] | None:
-        """Return a column's levels, the reference first, if some term takes it as a factor."""
-        found = (term.levels_of(position) for term in self.terms if position in term.sources)
-        return next(filter(None, found), None)
+    @cached_property
+    def factors(self) -> dict[int, Factor]:
+        """The columns of X that it takes as factors."""
+        return {factor.sources[0]: factor for term in self.terms for factor in term.factors()}
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,14 @@ class Sample:
     n_clusters: int | None
     boundary_counts: tuple[int, int]
     checksums: dict[str, int]  # of y, the weights and the offset
+    sketches: dict[str, Array] = field(default_factory=dict)  # of y and the weights
+    weighted: bool = False
+    n_snapped: int = 0  # values of y that were moved onto a bound
+
+    @property
+    def mean_weight(self) -> float:
+        """The average of the positive weights."""
+        return self.total_weight / self.n_rows
 
 
 @dataclass(frozen=True)
@@ -80,6 +92,9 @@ class Model:
     root: Array | None  # the covariance is root @ root.T
     sample: Sample
     outcome: Outcome
+    support: Support | None = None  # of a sandwich covariance
+    importances: dict[int, float] | None = None  # the spread that each column gives mu's predictor
+    cautions: tuple[str, ...] = ()  # what the training rows gave reason to warn of
 
     @cached_property
     def coef(self) -> Array:
@@ -97,9 +112,14 @@ class Model:
         return np.concatenate([part.infinite for part in self.parts.values()])
 
     @cached_property
+    def uninformed(self) -> Array:
+        """Which finite coefficients a sandwich covariance cannot measure."""
+        return ~self.infinite & (self.support is not None and self.support.uninformed)
+
+    @cached_property
     def undefined(self) -> Array:
         """Which coefficients have no standard error."""
-        return self.aliased | self.infinite
+        return self.aliased | self.infinite | self.uninformed
 
     @cached_property
     def index(self) -> list[tuple[str, str]]:
@@ -137,6 +157,27 @@ class Model:
         """Schwarz's criterion, with the weights counting rows."""
         size = float(np.log(self.sample.total_weight))
         return size * self.n_coefficients - 2 * self.outcome.log_likelihood
+
+    @property
+    def has_sampling_weights(self) -> bool:
+        """Whether the weights tell the importance of rows, so that their scale means nothing."""
+        return self.cov_type in SANDWICHES
+
+    @property
+    def comparable_log_likelihood(self) -> float:
+        """The log-likelihood, with sampling weights scaled to average 1."""
+        return self.outcome.log_likelihood / (self.sample.mean_weight**self.has_sampling_weights)
+
+    def criterion(self, name: str) -> float:
+        """Return "aic" or "bic" for choosing among models, with sampling weights scaled alike."""
+        size = self.sample.n_rows if self.has_sampling_weights else self.sample.total_weight
+        cost = 2.0 if name == "aic" else float(np.log(size))
+        return cost * self.n_coefficients - 2 * self.comparable_log_likelihood
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the t and F references. Infinity gives the normal."""
+        return np.inf if self.sample.n_clusters is None else self.sample.n_clusters - 1
 
     def require_root(self) -> Array:
         """Return the root of the covariance, or raise if the fit skipped it."""

@@ -1,32 +1,58 @@
 """What a user must be told about a fit. The same words serve as warnings and in the summary."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import compress
 
 from sklearn.exceptions import ConvergenceWarning
 
+from .. import _warnings as kinds
 from .._likelihood.inflated import BOUNDARY_PARTS
-from .._tables.column import count_rows
-from .._typing import Array
-from .._warnings import AliasedColumnWarning, SeparationWarning, UnboundedShapeWarning
-from .model import Model, Part
+from .._tables.rowset import count_rows
+from .model import Model
 
 Note = tuple[str, type[Warning] | None]  # None: for the summary alone
 
-_FAILURES = {
-    "max_iter": "it used all of max_iter iterations. Raise max_iter; if that does not help, set "
-    "shape_penalty=1 or use fewer columns.",
-    "stalled": "BFGS could make no more progress. Try shape_penalty=1, fewer columns in the "
-    "shapes, or the default links.",
-    "degenerate": "the likelihood has no upper bound, because mu passes exactly through some rows "
-    "and their spread shrinks to 0. Set shape_penalty=1, use fewer columns, and check that y is "
-    "not an exact function of X or one value repeated.",
-}
 _LIMITS = {"alpha": "inverse odds (1 - y) / y", "beta": "odds y / (1 - y)"}
+# Counts of identical rows seldom average outside this range; shares and populations always do.
+_USUAL_WEIGHTS = 0.5, 20.0
+_REPEATED = kinds.UnboundedShapeWarning, kinds.OverfittedShapeWarning, ConvergenceWarning
 
 
-def _listing(part: Part, mask: Array) -> str:
-    terms = [repr(t) for t, marked in zip(part.names, mask, strict=True) if marked]
-    return ", ".join(terms[:20]) + (f" and {len(terms) - 20} more" if len(terms) > 20 else "")
+def _listing(names: Sequence[object]) -> str:
+    return ", ".join(map(repr, names[:20])) + (f" and {len(names) - 20} more" * (len(names) > 20))
+
+
+def remedy(model: Model, parts: Sequence[str] = ("alpha", "beta")) -> str:
+    """Return the way to steady some parts, given the columns and penalties that they have."""
+    loaded = [name for name in parts if name in model.parts and model.parts[name].sources]
+    if not loaded:
+        return "Use fewer columns"
+    argument, ridge = model.family.penalty_arguments[loaded[0]], model.parts[loaded[0]].ridge
+    advice = f"Raise {argument} above {ridge:g}" if ridge else f"Set {argument}=1"
+    return f"{advice}, or use fewer columns in {' and '.join(f'{p}_features' for p in loaded)}"
+
+
+def _columns(model: Model) -> Iterator[Note]:
+    for name, part in model.parts.items():
+        interior = any(model.sample.boundary_counts) and name not in BOUNDARY_PARTS
+        if part.aliased.any():
+            yield (
+                f"Aliased in {name}: {_listing(list(compress(part.names, part.aliased)))}. Each is "
+                "constant or a linear combination of earlier columns"
+                f"{' on the rows between the bounds' * interior}, so it gets coefficient 0 and no "
+                "standard error. Drop it, or use OneHotEncoder(drop='first').",
+                kinds.AliasedColumnWarning,
+            )
+        for factor in (factor for factor in part.factors.values() if factor.absent):
+            like = f"as the reference, {factor.levels[0]!r}"
+            yield (
+                f"{name} has not seen these levels of {factor.label!r}: {_listing(factor.absent)}. "
+                f"They occur only {'on a bound or ' * interior}in rows of weight 0, so they get no "
+                f"effect of their own, and {name} treats them "
+                f"{like if factor.shares is None else 'as the average level'}. Merge them with "
+                "other levels, or leave their rows out of predictions.",
+                kinds.UnseenLevelWarning,
+            )
 
 
 def _unbounded(model: Model, name: str) -> Iterator[Note]:
@@ -34,18 +60,16 @@ def _unbounded(model: Model, name: str) -> Iterator[Note]:
     if name in BOUNDARY_PARTS:
         yield (
             f"Separation in the {name} part: some rows are predicted to be on or off that bound "
-            f"with certainty, so these coefficients are infinite: {_listing(part, part.infinite)}. "
-            "Predictions stay finite. Set boundary_penalty=1, or use fewer columns in "
-            f"{name}_features.",
-            SeparationWarning,
+            "with certainty, so these coefficients are infinite: "
+            f"{_listing(list(compress(part.names, part.infinite)))}. Predictions stay finite. "
+            f"{remedy(model, [name])}.",
+            kinds.SeparationWarning,
         )
     elif part.coef[1:].any() or (part.ridge == 0 and not part.aliased[1:].all()):
-        remedy = "Raise shape_penalty" if part.ridge else "Set shape_penalty=1"
         yield (
             f"{name} is unbounded: it runs to infinity on some rows, so its coefficients are "
-            f"arbitrary and have no standard errors. {remedy} to keep its slopes "
-            f"finite, or use fewer columns in {name}_features.",
-            UnboundedShapeWarning,
+            f"arbitrary and have no standard errors. {remedy(model, [name])}.",
+            kinds.UnboundedShapeWarning,
         )
     elif model.outcome.failure is None:
         yield (
@@ -57,42 +81,88 @@ def _unbounded(model: Model, name: str) -> Iterator[Note]:
         )
 
 
-def fit_notes(model: Model) -> Iterator[Note]:
-    """Yield each thing worth saying about a fit, with the warning class that it deserves."""
-    for name, part in model.parts.items():
-        if part.aliased.any():
-            rows = ""
-            if any(model.sample.boundary_counts) and name not in BOUNDARY_PARTS:
-                rows = " on the rows between the bounds"
-            yield (
-                f"Aliased in {name}: {_listing(part, part.aliased)}. Each is constant or a linear "
-                f"combination of earlier columns{rows}, so it gets coefficient 0 and no standard "
-                "error. Drop it, or use OneHotEncoder(drop='first').",
-                AliasedColumnWarning,
-            )
-    for name in model.outcome.unbounded:
+def _maximum(model: Model) -> Iterator[Note]:
+    outcome = model.outcome
+    for name in outcome.unbounded:
         yield from _unbounded(model, name)
-    if model.outcome.failure is not None:
+    if outcome.failure is not None:
+        usual = set(model.family.links.values()) == {"logit", "log"}
+        cause = {
+            "max_iter": "it used all of max_iter iterations. Raise max_iter first.",
+            "stalled": "BFGS could make no more progress."
+            + " Try the default links." * (not usual),
+            "degenerate": "the likelihood has no upper bound, because mu passes exactly through "
+            "some rows and their spread shrinks to 0. Check that y is not an exact function of X "
+            "or one value repeated.",
+        }[outcome.failure]
         yield (
-            f"The fit did not converge: {_FAILURES[model.outcome.failure]} Do not rely on these "
-            "estimates or their standard errors.",
+            f"The fit did not converge: {cause} {remedy(model)}. Do not rely on these estimates "
+            "or their standard errors.",
             ConvergenceWarning,
         )
-    if model.outcome.n_pinned:
+    if outcome.n_pinned:
         yield (
-            f"The shapes look overfitted: they leave {count_rows(model.outcome.n_pinned)} with so "
-            "little spread that mu is forced through them, which makes the standard errors far "
-            "too small. Set shape_penalty=1, or use fewer columns in the shapes.",
-            UserWarning,
+            f"The shapes look overfitted: they leave {count_rows(outcome.n_pinned)} with so little "
+            "spread that mu is forced through them, which makes the standard errors far too "
+            f"small. {remedy(model)}.",
+            kinds.OverfittedShapeWarning,
         )
-    if model.sample.n_clusters is not None and model.sample.n_clusters < 30:
+
+
+def _weights(model: Model) -> Iterator[Note]:
+    sample, mean = model.sample, model.sample.mean_weight
+    if (sample.weighted or mean != 1) and model.cov_type in ("observed", "expected"):
+        odd = not _USUAL_WEIGHTS[0] <= mean <= _USUAL_WEIGHTS[1]
         yield (
-            f"With {model.sample.n_clusters} clusters, standard errors tend to be too small.",
+            f"The weights average {mean:.3g}, and a weight counts copies of its row, so the "
+            f"standard errors are those of {sample.total_weight:,.6g} independent rows. For "
+            "survey weights, shares or populations, set cov_type='robust', which ignores their "
+            "scale.",
+            kinds.WeightScaleWarning if odd else None,
+        )
+
+
+def _sandwich(model: Model) -> Iterator[Note]:
+    n_clusters, names = model.sample.n_clusters, [f"{part}:{term}" for part, term in model.index]
+    unit = "cluster" if n_clusters else "row"
+    if model.uninformed.any():
+        yield (
+            f"No standard error for {_listing(list(compress(names, model.uninformed)))}: each "
+            f"depends on a single {unit}, and cov_type={model.cov_type!r} can only measure what "
+            f"differs between {unit}s. Merge rare levels, or use cov_type='observed' for them.",
             None,
         )
+    if model.support is not None and (thin := model.support.thin & ~model.undefined).any():
+        yield (
+            f"Very few clusters carry the information on {_listing(list(compress(names, thin)))}, "
+            "so their standard errors tend to be too small.",
+            None,
+        )
+    if n_clusters is not None:
+        few = (
+            " With so few, intervals can still be too narrow for a column that is constant in each."
+        )
+        yield (
+            f"Tests and intervals use t and F references for {n_clusters:,} clusters."
+            f"{few * (n_clusters < 30)}",
+            None,
+        )
+
+
+def fit_notes(model: Model) -> Iterator[Note]:
+    """Yield each thing worth saying about a fit, with the warning class that it deserves."""
+    for source in (_columns, _maximum, _weights, _sandwich):
+        yield from source(model)
     if model.is_penalised:
         yield (
             "Penalised estimates are shrunk towards 0, so p-values and intervals are approximate. "
             "The log-likelihood, AIC and BIC leave out the penalty.",
             None,
         )
+
+
+def repeat_warnings(model: Model, suffix: str = "") -> None:
+    """Warn again of whatever makes this fit's tests, effects and intervals unreliable."""
+    for text, category in _maximum(model):
+        if category is not None and category in _REPEATED:
+            kinds.warn(text + suffix, category)

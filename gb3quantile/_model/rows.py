@@ -40,6 +40,36 @@ class Rows:
         root = self.model.require_root()[self.model.spans[name]]
         return root.T @ design(self.model.parts[name].terms, self.data)
 
+    def uninformed(self, names: list[str]) -> Array:
+        """Mark the rows where a sandwich covariance cannot measure one of these predictors."""
+        model, marked = self.model, np.zeros(self.data.n_rows, dtype=bool)
+        if model.support is None:
+            return marked
+        for name in names:
+            blind = model.support.blind[model.spans[name]]
+            if blind.any():
+                marked |= np.abs(blind.T @ design(model.parts[name].terms, self.data)).max(0) > 0.5
+        return marked
+
+    def share(self, name: str, position: int) -> Array:
+        """Return the part of a predictor that comes from the terms that hold one column."""
+        part, share = self.model.parts[name], np.zeros(self.data.n_rows)
+        for term, span in part.blocks:
+            if position in term.sources:
+                share += term.predictor(self.data, part.coef[span])
+        if part.offset is not None and position in part.offset.sources:
+            share += part.offset.values(self.data)
+        return share
+
+    def importances(self, weights: Array | None) -> dict[int, float]:
+        """Return the standard deviation that each used column gives mu's predictor."""
+        spreads = {}
+        for j in self.data.columns:
+            share = self.share("mu", j)
+            share -= np.average(share, weights=weights)
+            spreads[j] = float(np.sqrt(np.average(share**2, weights=weights)))
+        return spreads
+
     @cached_property
     def distribution(self) -> Conditional:
         """The distribution of y on each row."""

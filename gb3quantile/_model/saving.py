@@ -3,6 +3,7 @@
 from dataclasses import fields, is_dataclass
 from typing import Any
 
+from .._fitting.support import Support
 from .._likelihood.family import Family
 from .._likelihood.gb3 import GB3Family
 from .._likelihood.inflated import InflatedFamily
@@ -18,7 +19,7 @@ _KIND = "__kind__"
 
 
 def _descendants(*classes: type) -> dict[str, type]:
-    below: list[type] = [sub for cls in classes for sub in cls.__subclasses__()]
+    below: list[type] = sum((type.__subclasses__(cls) for cls in classes), [])
     return {cls.__name__: cls for cls in classes} | (_descendants(*below) if below else {})
 
 
@@ -34,7 +35,7 @@ def to_plain(value: Any) -> Any:
 
 def from_plain(plain: Any, version: int) -> Model:
     """Return the model that any released format stands for."""
-    classes = _descendants(Model, Part, Sample, Outcome, Schema, Term, Family)
+    classes = _descendants(Model, Part, Sample, Outcome, Schema, Support, Term, Family)
 
     def build(value: Any) -> Any:
         if isinstance(value, dict):

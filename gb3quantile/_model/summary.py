@@ -1,16 +1,17 @@
 """Coefficient tables: of one fit, and of several side by side."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from .._likelihood.inflated import BOUNDARY_PARTS
 from .._reports.report import Report, number
+from .._tables.rowset import count_rows
 from .._typing import Array
 from .model import Model
 from .notes import fit_notes
-from .wald import critical_value
+from .wald import critical_value, two_sided
 
 
 def _facts(model: Model) -> Iterator[tuple[str, str]]:
@@ -40,12 +41,16 @@ def _facts(model: Model) -> Iterator[tuple[str, str]]:
 def summary_notes(model: Model) -> list[str]:
     """Return the notes under a coefficient table."""
     notes = []
-    references = {
-        f"{name} = {levels[0]}": None
-        for j, name in model.schema.names.items()
-        for part in model.parts.values()
-        if (levels := part.levels_of(j)) and levels[0] is not False
-    }
+    parts_of: dict[str, dict[Any, list[str]]] = {}
+    for j, name in model.schema.names.items():
+        for key, part in model.parts.items():
+            if j in part.factors and part.factors[j].levels[0] is not False:
+                parts_of.setdefault(name, {}).setdefault(part.factors[j].levels[0], []).append(key)
+    references = [
+        f"{name} = {level}" + f" in {', '.join(parts)}" * (len(levels) > 1)
+        for name, levels in parts_of.items()
+        for level, parts in levels.items()
+    ]
     if references:
         notes.append(f"Reference levels: {'; '.join(references)}.")
     if any(name in model.parts for name in BOUNDARY_PARTS):
@@ -53,16 +58,21 @@ def summary_notes(model: Model) -> list[str]:
             "mu is the tau-quantile of y given that it lies between the bounds. zero and one are "
             "the log-odds of the lower and the upper bound against lying between them."
         )
-    return notes + [text for text, _ in fit_notes(model)]
+    if model.sample.n_snapped:
+        notes.append(
+            f"In {count_rows(model.sample.n_snapped)}, y missed a bound only by rounding and was "
+            "taken as on it."
+        )
+    return [*notes, *model.cautions, *(text for text, _ in fit_notes(model))]
 
 
 def summarise(model: Model, level: float) -> Report:
     """Return the coefficient table, with Wald tests and intervals."""
     estimate, error = model.coef, model.std_errors
-    margin = critical_value(level) * error
+    margin = critical_value(level, model.df) * error
     with np.errstate(divide="ignore", invalid="ignore"):  # a sandwich can be exactly singular
         z = estimate / error
-    p_value, lower, upper = 2 * ndtr(-np.abs(z)), estimate - margin, estimate + margin
+    p_value, lower, upper = two_sided(z, model.df), estimate - margin, estimate + margin
     percent = f"{100 * level:g}%"
     return Report(
         title=model.family.title,
@@ -79,7 +89,7 @@ def summarise(model: Model, level: float) -> Report:
         cells={
             "estimate": [number(x) for x in estimate],
             "std error": [number(x) for x in error],
-            "z": ["-" if np.isnan(x) else f"{x:.2f}" for x in z],
+            "z" if np.isinf(model.df) else "t": ["-" if np.isnan(x) else f"{x:.2f}" for x in z],
             "p-value": [
                 "-" if np.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}" for p in p_value
             ],
@@ -101,10 +111,24 @@ def aligned(
     estimates, errors = np.full((2, len(index), len(models)), np.nan)
     for k, model in enumerate(models):
         rows = [row_of[key] for key in model.index]
-        blank = model.undefined & blank_undefined
+        blank = (model.aliased | model.infinite) & blank_undefined
         estimates[rows, k] = np.where(blank, np.nan, model.coef)
         errors[rows, k] = model.std_errors
     return index, estimates, errors
+
+
+def forced_slopes(models: Sequence[Model]) -> list[str]:
+    """Return a note if fits at several taus have no freedom for mu's slopes to differ."""
+    constant = not any(model.parts[p].sources for model in models for p in ("alpha", "beta"))
+    if len(models) < 2 or not constant or not any(model.parts["mu"].sources for model in models):
+        return []
+    claim = ", the slopes of mu differ between taus only through the curve of the link"
+    if all(model.family.links["mu"] == "logit" for model in models):
+        claim = " and the logit link, the model forces the same slopes of mu at every tau"
+    return [
+        f"With constant shapes{claim}, so this is no finding. "
+        "To let them differ, give columns to alpha_features and beta_features."
+    ]
 
 
 def side_by_side(models: Sequence[Model], facts: Sequence[tuple[str, str]]) -> Report:
@@ -136,6 +160,6 @@ def side_by_side(models: Sequence[Model], facts: Sequence[tuple[str, str]]) -> R
         index=index,
         data=data,
         cells=cells,
-        notes=notes,
+        notes=notes + forced_slopes(models),
         column_names=["tau", "statistic"],
     )

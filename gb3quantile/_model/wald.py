@@ -18,9 +18,15 @@ class ChiSquareResult(NamedTuple):
     pvalue: float
 
 
-def critical_value(level: float) -> float:
-    """Return the normal quantile of a two-sided interval."""
-    return float(-special.ndtri((1 - probability(level, "level")) / 2))
+def critical_value(level: float, df: float) -> float:
+    """Return the quantile of Student's t for a two-sided interval. Infinite `df` is the normal."""
+    tail = (1 - probability(level, "level")) / 2
+    return float(-special.ndtri(tail) if np.isinf(df) else -special.stdtrit(df, tail))
+
+
+def two_sided(t: Array, df: float) -> Array:
+    """Return the p-values of t statistics."""
+    return 2 * (special.ndtr(-np.abs(t)) if np.isinf(df) else special.stdtr(df, -np.abs(t)))
 
 
 def chi_square(statistic: float, df: int) -> ChiSquareResult:
@@ -38,4 +44,11 @@ def wald_statistic(model: Model, places: Array) -> ChiSquareResult | None:
     too_few_clusters = (model.sample.n_clusters or np.inf) <= len(places)
     if too_few_clusters or len(sizes) < len(places) or sizes.min() < 1e-8:
         return None
-    return chi_square(np.sum((model.coef[places] / errors @ axes / sizes) ** 2), len(places))
+    statistic, q = float(np.sum((model.coef[places] / errors @ axes / sizes) ** 2)), len(places)
+    if np.isinf(model.df):
+        return chi_square(statistic, q)
+    # Hotelling's reference, since the whole matrix, and not one scale, comes from few clusters.
+    left = model.df - q + 1
+    return ChiSquareResult(
+        statistic, q, float(special.fdtrc(q, left, statistic * left / (model.df * q)))
+    )

@@ -1,16 +1,20 @@
 """One column of an array or a DataFrame, read into a form that hides its library."""
 
 import datetime
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
 from .._typing import Array
+from .rowset import RowSet, count_rows
+
+_EPSILON = float(np.finfo(float).eps)
+_EXACT = 2**53  # floats merge whole numbers beyond this
 
 
 @dataclass(frozen=True)
@@ -21,9 +25,12 @@ class Column:
     """
 
     label: str  # the words that start an error about it
+    rows: RowSet
     kind: Literal["number", "boolean", "category", "text", "date"]
     values: Array
     levels: list[Any] = field(default_factory=list)
+    rounding: float = _EPSILON  # the relative precision of the user's dtype
+    exact: Array | None = None  # whole numbers that are too long for `values`, as in identifiers
 
     @property
     def is_coded(self) -> bool:
@@ -45,13 +52,18 @@ class Column:
         """Its levels or its distinct numbers, and each row's place among them."""
         if self.is_coded:
             return self.levels, self.values
-        numbers, codes = np.unique(self.values, return_inverse=True)
-        return [int(x) if x.is_integer() else x for x in numbers.tolist()], codes
+        numbers = self.values if self.exact is None else self.exact
+        numbers, codes = np.unique(numbers, return_inverse=True)
+        return [int(x) if x % 1 == 0 else x for x in numbers.tolist()], codes
 
-
-def count_rows(count: int) -> str:
-    """Return "1 row" or "12 rows"."""
-    return f"{count:,} row" + ("" if count == 1 else "s")
+    def take(self, places: Array, rows: RowSet) -> Self:
+        """Return some of its rows, with only the levels that they have."""
+        values, levels = self.values[places], self.levels
+        if self.is_coded:
+            used = np.unique(values[values >= 0]).tolist()
+            values, levels = _recode(values, used, len(levels)), [levels[k] for k in used]
+        exact = None if self.exact is None else self.exact[places]
+        return replace(self, rows=rows, values=values, levels=levels, exact=exact)
 
 
 def _is_missing(value: Any) -> bool:
@@ -82,21 +94,21 @@ def _encode(values: list[Any], declared: list[Any], label: str) -> tuple[Array, 
     return np.fromiter(map(places.__getitem__, values), int, len(values)), list(places)
 
 
-def _category(series: Any, label: str) -> Column:
+def _category(series: Any, label: str, rows: RowSet) -> Column:
     """Keep the declared order, without the levels that never occur."""
     if series.implementation.is_polars() and series.dtype != nw.Enum:  # it declares no order
         declared = sorted(series.drop_nulls().unique().to_list())
     elif series.implementation.is_pandas() and series.to_native().dtype != "category":  # Arrow's
-        return _category(nw.from_native(series.alias("x").to_frame().to_arrow())["x"], label)
+        return _category(nw.from_native(series.alias("x").to_frame().to_arrow())["x"], label, rows)
     else:
         declared = series.cat.get_categories().to_list()
-    codes, levels = _encode(series.to_list(), declared, label)
+    codes, levels = _encode(rows.select(series.to_list()), declared, label)
     used = [k for k in np.flatnonzero(np.bincount(codes)).tolist() if k < len(declared)]
     codes = _recode(codes, used, len(levels))
-    return Column(label, "category", codes, [_builtin(levels[k]) for k in used])
+    return Column(label, rows, "category", codes, [_builtin(levels[k]) for k in used])
 
 
-def _objects(codes: Array, levels: list[Any], label: str) -> Column:
+def _objects(codes: Array, levels: list[Any], label: str, rows: RowSet) -> Column:
     """Decide from the distinct values what a column of Python objects holds."""
     present = [k for k, level in enumerate(levels) if not _is_missing(level)]
     types = {type(levels[k]) for k in present}
@@ -105,7 +117,7 @@ def _objects(codes: Array, levels: list[Any], label: str) -> Column:
         lookup = np.full(len(levels) + 1, np.nan)
         lookup[present] = [float(levels[k]) for k in present]
         boolean = types and types <= {bool, np.bool_}
-        return Column(label, "boolean" if boolean else "number", lookup[codes])
+        return Column(label, rows, "boolean" if boolean else "number", lookup[codes])
     dates = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
     is_date = any(issubclass(kind, dates) or kind.__name__ == "Period" for kind in types)
     for kind in types:
@@ -114,7 +126,7 @@ def _objects(codes: Array, levels: list[Any], label: str) -> Column:
     texts = [str(level) for level in levels]
     present.sort(key=texts.__getitem__)
     codes = _recode(codes, present, len(levels))
-    return Column(label, "date" if is_date else "text", codes, [texts[k] for k in present])
+    return Column(label, rows, "date" if is_date else "text", codes, [texts[k] for k in present])
 
 
 def _unreadable(label: str, what: str) -> TypeError:
@@ -124,29 +136,35 @@ def _unreadable(label: str, what: str) -> TypeError:
     )
 
 
-def _from_numpy(values: Array, label: str) -> Column:
+def _from_numpy(values: Array, label: str, rows: RowSet) -> Column:
+    values = rows.select(values)
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported, as in {label}. Pass real numbers.")
     if values.dtype.kind in "biuf":
-        return Column(label, "number", np.ascontiguousarray(values, dtype=float))
+        numbers = np.ascontiguousarray(values, dtype=float)
+        if values.dtype.kind == "f":
+            rounding = max(float(np.finfo(values.dtype).eps), _EPSILON)
+            return Column(label, rows, "number", numbers, rounding=rounding)
+        exact = values if np.abs(numbers).max(initial=0) >= _EXACT else None
+        return Column(label, rows, "number", numbers, exact=exact)
     if values.dtype.kind in "mM":
         distinct, codes = np.unique(values, return_inverse=True)
-        return _objects(codes, list(distinct), label)
-    return _objects(*_encode(values.tolist(), [], label), label)
+        return _objects(codes, list(distinct), label, rows)
+    return _objects(*_encode(values.tolist(), [], label), label, rows)
 
 
-def _from_series(series: Any, label: str) -> Column:
+def _from_series(series: Any, label: str, rows: RowSet) -> Column:
     dtype = series.dtype
     if dtype in (nw.Categorical, nw.Enum):
-        return _category(series, label)
+        return _category(series, label, rows)
     if dtype.is_integer() or dtype.is_float() or dtype == nw.Boolean:
         if series.null_count():
-            series = series.cast(nw.Float64)
-        values = np.ascontiguousarray(series.to_numpy(), dtype=float)
-        return Column(label, "boolean" if dtype == nw.Boolean else "number", values)
+            series = series.cast(nw.Float32 if dtype == nw.Float32 else nw.Float64)
+        column = _from_numpy(series.to_numpy(), label, rows)
+        return replace(column, kind="boolean" if dtype == nw.Boolean else "number")
     if dtype == nw.Unknown and (values := series.to_numpy()).dtype.kind in "iufc":
-        return _from_numpy(values, label)
-    return _objects(*_encode(series.to_list(), [], label), label)
+        return _from_numpy(values, label, rows)
+    return _objects(*_encode(rows.select(series.to_list()), [], label), label, rows)
 
 
 def unmask(values: Any) -> Any:
@@ -156,25 +174,27 @@ def unmask(values: Any) -> Any:
     return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
 
 
-def read_column(values: Any, label: str) -> Column:
-    """Read a Series or a one-dimensional array. The result may share the caller's memory."""
+def read_column(values: Any, label: str, rows: RowSet) -> Column:
+    """Read some rows of a Series or a flat array. The result may share the caller's memory."""
     if isinstance(values, nw.Series):
-        return _from_series(values, label)
-    return _from_numpy(values, label)
+        return _from_series(values, label, rows)
+    return _from_numpy(values, label, rows)
 
 
 def require_complete(column: Column) -> None:
     """Refuse missing and infinite values."""
     if not column.is_coded and np.isfinite(column.values).all():
         return
-    if missing := int(column.missing.sum()):
+    if (missing := column.missing).any():
         raise ValueError(
-            f"{column.label} has a missing value (NaN, null or blank) in {count_rows(missing)}. "
-            "Drop those rows or fill them in."
+            f"{column.label} has a missing value (NaN, null or blank) in "
+            f"{count_rows(int(missing.sum()))}. {column.rows.first(missing)} Drop those rows or "
+            "fill them in."
         )
     if not column.is_coded:
-        infinite = count_rows(int(np.isinf(column.values).sum()))
+        infinite = np.isinf(column.values)
         raise ValueError(
-            f"{column.label} contains infinity in {infinite}. Drop those rows, or look for a log "
-            "of 0 or a division by 0."
+            f"{column.label} contains infinity in {count_rows(int(infinite.sum()))}. "
+            f"{column.rows.first(infinite)} Drop those rows, or look for a log of 0 or a division "
+            "by 0."
         )

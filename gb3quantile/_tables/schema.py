@@ -5,6 +5,7 @@ from typing import Self
 
 from .._typing import Array
 from .column import Column
+from .rowset import RowSet
 from .table import Table
 
 
@@ -13,14 +14,24 @@ class Data:
     """The used columns of one table, by their position at fit."""
 
     columns: dict[int, Column]
-    n_rows: int
+    rows: RowSet
 
-    def where(self, keep: Array) -> Self:
-        """Return the rows that a mask keeps."""
-        if keep.all():
+    @property
+    def n_rows(self) -> int:
+        """The number of rows."""
+        return len(self.rows)
+
+    def take(self, rows: Array) -> Self:
+        """Return the rows that a mask or a list of places picks."""
+        if rows.dtype == bool and rows.all():
             return self
-        columns = {j: replace(c, values=c.values[keep]) for j, c in self.columns.items()}
-        return replace(self, columns=columns, n_rows=int(keep.sum()))
+        kept = self.rows.take(rows)
+        columns = {j: column.take(rows, kept) for j, column in self.columns.items()}
+        return replace(self, columns=columns, rows=kept)
+
+    def with_column(self, position: int, column: Column) -> Self:
+        """Return the same rows with one column replaced."""
+        return replace(self, columns=self.columns | {position: column})
 
 
 @dataclass(frozen=True)
@@ -30,13 +41,44 @@ class Schema:
     named: bool
     names: dict[int, str]  # of the used columns, by position
     binary: tuple[int, ...]  # the columns whose numbers were all 0 or 1
+    keys: list[str] | None = None  # of all columns, as in `Table.keys`
 
-    def read(self, table: Table) -> Data:
-        """Read the used columns of a new table."""
-        for position, name in self.names.items():
-            if self.named and table.names is not None and table.name(position) != name:
-                raise ValueError(
-                    f"Column {position} of X is {table.name(position)!r}, but was {name!r} at "
-                    "fit. Pass the same columns in the same order."
-                )
-        return Data({j: table.column(j, name) for j, name in self.names.items()}, table.n_rows)
+    def _by_key(self, table: Table) -> bool:
+        """Tell whether the table's labels are of the kind that the model was fitted with."""
+        if table.keys is None or self.named:
+            return any(isinstance(label, str) for label in table.labels or ())
+        if self.keys is None or table.names is not None:
+            return False
+        if len(table.keys) != len(self.keys) or set(table.keys) == set(self.keys):
+            return True
+        if table.labels == list(range(table.n_columns)) or not set(table.keys) & set(self.keys):
+            return False  # an array in a new DataFrame, or labels that say nothing of the order
+        raise ValueError(
+            f"X has the column labels {table.keys[:12]}, and had {self.keys[:12]} at fit. Pass the "
+            "same labels, or an array with the columns in the order of the fit."
+        )
+
+    def find(self, table: Table) -> dict[int, int] | None:
+        """Return where each used column is in a new table, or None if only positions can tell."""
+        if not self._by_key(table):
+            return None
+        if table.keys == self.keys:
+            return {j: j for j in self.names}
+        wanted = self.names if self.named else {j: (self.keys or [])[j] for j in self.names}
+        found: dict[str, list[int]] = {}
+        for position, key in enumerate(table.keys or ()):
+            found.setdefault(key, []).append(position)
+        if missing := [key for key in wanted.values() if key not in found]:
+            raise ValueError(
+                f"X lacks columns that the model uses: {missing[:12]}. Its columns are "
+                f"{list(found)[:12]}{' and more' if len(found) > 12 else ''}. Add or rename them."
+            )
+        for key in wanted.values():
+            if len(found[key]) > 1 or (self.keys or []).count(key) > 1:
+                raise ValueError(f"Several columns share the label {key!r}. Rename them.")
+        return {j: found[key][0] for j, key in wanted.items()}
+
+    def read(self, table: Table, rows: RowSet, places: dict[int, int] | None) -> Data:
+        """Read some rows of the used columns, from the places that `find` gave."""
+        at = places or {j: j for j in self.names}
+        return Data({j: table.column(at[j], rows, name) for j, name in self.names.items()}, rows)

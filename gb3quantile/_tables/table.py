@@ -11,6 +11,7 @@ from sklearn.utils import check_array
 
 from .._typing import Array
 from .column import Column, read_column, unmask
+from .rowset import RowSet, index_of
 
 
 class Table:
@@ -31,15 +32,24 @@ class Table:
             if 0 in frame.shape:
                 raise ValueError(f"X has shape {X.shape}; it needs at least one row and column.")
             self.labels = list(X.columns if self.is_pandas else frame.columns)
-        elif not (sparse.issparse(X) and X.ndim == 2 and 0 not in X.shape):
+        elif not ((sparse.issparse(X) or type(X) is np.ndarray) and X.ndim == 2 and all(X.shape)):
             if isinstance(X, list | tuple) and np.asarray(X[:1]).dtype.kind == "U":
                 X = np.array(X, dtype=object)  # keeps the numbers beside the strings as numbers
             X = check_array(unmask(X), dtype=None, accept_sparse=True, ensure_all_finite=False)
         self.source = X
         self.n_rows, self.n_columns = X.shape
+        self.rows = RowSet(self.n_rows, index_of(X))
         self.names: list[str] | None = None
         if self.labels is not None and all(isinstance(label, str) for label in self.labels):
             self.names = [str(label) for label in self.labels]
+
+    @cached_property
+    def keys(self) -> list[str] | None:
+        """A DataFrame's column labels as text, whatever their type."""
+        if self.labels is None:
+            return None
+        parts = (label if isinstance(label, tuple) else (label,) for label in self.labels)
+        return [", ".join(map(str, part)) for part in parts]
 
     def name(self, position: int) -> str:
         """Return a column's name, or scikit-learn's stand-in for one."""
@@ -56,9 +66,10 @@ class Table:
             return self._by_column[:, position].toarray().ravel()
         return self.source[:, position]
 
-    def column(self, position: int, name: str | None = None) -> Column:
-        """Read one column. Errors call it `name`, if that is given."""
-        return read_column(self._raw(position), f"Column {name or self.name(position)!r} of X")
+    def column(self, position: int, rows: RowSet | None = None, name: str | None = None) -> Column:
+        """Read one column, or some of its rows. Errors call it `name`, if that is given."""
+        label = f"Column {name or self.name(position)!r} of X"
+        return read_column(self._raw(position), label, self.rows if rows is None else rows)
 
     def _native(self, frame: Any) -> Any:
         native = frame.to_native()
@@ -81,3 +92,8 @@ class Table:
         columns[position] = nw.new_series(columns[position].name, values, backend=backend)
         named = {series.name: nw.maybe_reset_index(series) for series in columns}
         return self._native(nw.from_dict(named, backend=backend))
+
+
+def take_rows(X: Any, rows: RowSet) -> Any:
+    """Return some rows of X. If that is all of them, X is not read and may be anything."""
+    return X if rows.positions is None else Table(X).take(rows.positions)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._typing import Array
-from .._warnings import warn
+from .._warnings import SimilarLevelsWarning, warn
 from .column import Column, require_complete
 
 _DIGITS = r"(?:\d[\d\s.,'\u2019_]*|[.,]\d+)(?:e[-+]?\d+)?"
@@ -69,10 +69,12 @@ def date_error(column: Column) -> ValueError:
 
 def text_error(column: Column, advice: str = "") -> ValueError:
     """Return the error for text where numbers are needed."""
+    value = _telling_value(column)
+    row = column.rows.name(int(np.argmax(column.values == column.levels.index(value))))
     return ValueError(
-        f"{column.label} holds text, such as {_telling_value(column)[:60]!r}, where numbers are "
-        "expected. Convert it: remove units, % signs and thousands separators, or read the file "
-        f"with decimal=',', thousands=' ' or na_values=[...] as it needs. {advice}".strip()
+        f"{column.label} holds text, such as {value[:60]!r} in {row}, where numbers are expected. "
+        "Convert it: remove units, % signs and thousands separators, or read the file with "
+        f"decimal=',', thousands=' ' or na_values=[...] as it needs. {advice}".strip()
     )
 
 
@@ -115,6 +117,7 @@ def warn_of_near_duplicates(column: Column) -> None:
         if twin != level:
             warn(
                 f"{column.label} has the levels {twin!r} and {level!r}, which look alike but are "
-                "fitted separately. Tidy the column, or declare it a category."
+                "fitted separately. Tidy the column, or declare it a category.",
+                SimilarLevelsWarning,
             )
             return

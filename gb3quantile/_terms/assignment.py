@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.compose import make_column_selector
 
 from .._tables.table import Table
+from .._warnings import ColumnLabelWarning, warn
 
 # BFGS and the covariance hold p x p matrices, and take time in proportion to p**3.
 MAX_COEFFICIENTS = 2000
@@ -66,6 +67,14 @@ def resolve_one(key: Any, table: Table, argument: str) -> int:
                 f"{argument} has the position {key}, but X has {table.n_columns} feature(s). "
                 "Positions count from 0."
             )
+        labels = table.labels if table.names is None else None
+        if labels is not None and key in labels and labels[key] != key:
+            warn(
+                f"{argument} has {key}, which is taken as a position: the column labelled "
+                f"{labels[key]!r}, and not the one labelled {key}. To choose by label, turn the "
+                "labels into names with X.rename(columns=str), and pass those.",
+                ColumnLabelWarning,
+            )
         return int(key) % table.n_columns
     if not isinstance(key, str):
         raise ValueError(f"{argument} has {key!r}, which is not a column name or position.")
@@ -95,7 +104,7 @@ def _call(selector: Any, table: Table, argument: str) -> Any:
             f"({error}). {advice}"
         ) from error
     if table.is_pandas and table.names is None and isinstance(selector, make_column_selector):
-        return [table.source.columns.get_loc(label) for label in chosen]  # labels, not positions
+        return table.source.columns.isin(chosen)  # it gives labels, and not positions
     return chosen
 
 
@@ -132,6 +141,7 @@ def resolve(assignment: Any, table: Table, argument: str, offset: int | None = N
                 f"{argument} is a boolean mask of length {len(keys)}, but X has "
                 f"{table.n_columns} feature(s)."
             )
-        keys = np.flatnonzero(keys).tolist()
+        require_within_limit(sum(keys), f"{argument} has {sum(keys):,} columns")
+        return np.flatnonzero(keys).tolist()
     require_within_limit(len(keys), f"{argument} has {len(keys):,} columns")
     return [resolve_one(key, table, argument) for key in keys]

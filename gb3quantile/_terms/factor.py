@@ -1,14 +1,27 @@
 """A column of categories, coded against its first level."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from .._tables.column import count_rows, require_complete
+from .._tables.column import Column, require_complete
+from .._tables.rowset import count_rows
 from .._tables.schema import Data
 from .._typing import Array
 from .term import Term
+
+
+def match_levels(column: Column, levels: list[Any]) -> Array:
+    """Return each row's place among `levels`, or -1 if it is not there."""
+    require_complete(column)
+    found, codes = column.distinct
+    if found == levels:
+        return codes
+    # By value first, then by spelling: polars declares 1, 2, 3 as the categories "1", "2", "3".
+    known = {str(level): k for k, level in enumerate(levels)}
+    known |= {level: k for k, level in enumerate(levels)}
+    return np.array([known.get(level, known.get(str(level), -1)) for level in found])[codes]
 
 
 @dataclass(frozen=True)
@@ -16,6 +29,8 @@ class Factor(Term):
     """One coefficient for each level but the reference."""
 
     levels: list[Any]
+    absent: list[Any] = field(default_factory=list)  # in X at fit, but not in this part's rows
+    shares: Array | None = None  # of each level at fit, if other levels get the average effect
 
     @property
     def _first(self) -> int:
@@ -26,33 +41,39 @@ class Factor(Term):
     def names(self) -> list[str]:
         return [f"{self.label}[{level}]" for level in self.levels[self._first :]]
 
-    def levels_of(self, position: int) -> list[Any] | None:
-        return self.levels
+    def factors(self) -> list["Factor"]:
+        return [self]
 
     def _codes(self, data: Data) -> Array:
+        """Return each row's level. One past the last stands for any other level."""
         column = data.columns[self.sources[0]]
-        require_complete(column)
-        found, codes = column.distinct
-        # By value first, then by spelling: polars declares 1, 2, 3 as the categories "1", "2", "3".
-        known = {str(level): k for k, level in enumerate(self.levels)}
-        known |= {level: k for k, level in enumerate(self.levels)}
-        lookup = np.array([known.get(level, known.get(str(level), -1)) for level in found])
-        codes = lookup[codes]
-        if unseen := [level for level, code in zip(found, lookup, strict=True) if code < 0]:
+        codes = match_levels(column, self.levels + self.absent)
+        if self.shares is None and (new := codes < 0).any():
+            found, places = column.distinct
+            unseen = [found[k] for k in np.unique(places[new])[:6]]
             raise ValueError(
                 f"{column.label} has levels that were unseen at fit, in "
-                f"{count_rows(int((codes < 0).sum()))}: {', '.join(map(repr, unseen[:5]))}"
-                f"{' and more' if len(unseen) > 5 else ''}. It was fitted with {self.levels[:8]}"
-                f"{' and more' if len(self.levels) > 8 else ''}. Map the new levels to known "
-                "ones, or merge rare levels before fitting."
+                f"{count_rows(int(new.sum()))}: {', '.join(map(repr, unseen[:5]))}"
+                f"{' and more' if len(unseen) > 5 else ''}. {column.rows.first(new)} It was fitted "
+                f"with {self.levels[:8]}{' and more' if len(self.levels) > 8 else ''}. Fit with "
+                "unseen_levels='average' to give them the mean effect, or merge rare levels."
             )
-        return codes
+        return np.where(codes < 0, len(self.levels), np.minimum(codes, len(self.levels)))
+
+    @property
+    def _other(self) -> Array:
+        """The design row of a level that has no coefficient."""
+        return (np.zeros(len(self.levels)) if self.shares is None else self.shares)[self._first :]
 
     def matrix(self, data: Data) -> Array:
-        return 1.0 * (self._codes(data) == np.arange(self._first, len(self.levels))[:, None])
+        codes = self._codes(data)
+        dummies = 1.0 * (codes == np.arange(self._first, len(self.levels))[:, None])
+        dummies[:, codes == len(self.levels)] = self._other[:, None]
+        return dummies
 
     def predictor(self, data: Data, coef: Array) -> Array:
-        return np.r_[np.zeros(self._first), coef][self._codes(data)]
+        return np.r_[np.zeros(self._first), coef, self._other @ coef][self._codes(data)]
 
     def gradient(self, data: Data, by_row: Array) -> Array:
-        return np.bincount(self._codes(data), by_row, len(self.levels))[self._first :]
+        sums = np.bincount(self._codes(data), by_row, len(self.levels) + 1)
+        return sums[self._first : -1] + sums[-1] * self._other

@@ -1,14 +1,17 @@
 """What every kind of term does. Nothing outside this folder asks a term for its kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._tables.schema import Data
 from .._typing import Array
+
+if TYPE_CHECKING:
+    from .factor import Factor
 
 
 @dataclass(frozen=True)
@@ -44,9 +47,9 @@ class Term(ABC):
         """Return the precision of each design column's prior, given the ridge of its part."""
         return [ridge] * self.width
 
-    def levels_of(self, position: int) -> list[Any] | None:
-        """Return a column's levels, the reference first, if this term takes it as a factor."""
-        return None
+    def factors(self) -> list["Factor"]:
+        """Return the factors that it holds."""
+        return []
 
 
 @dataclass(frozen=True)
@@ -68,13 +71,18 @@ def design(terms: Sequence[Term], data: Data) -> Array:
     return np.vstack([np.empty((0, data.n_rows)), *(term.matrix(data) for term in terms)])
 
 
-def distinct_names(terms: Sequence[Term]) -> list[str]:
-    """Return a name for each design column, numbering any that repeat."""
+def distinct(given: Iterable[str]) -> list[str]:
+    """Return the names, numbering any that repeat."""
     names: dict[str, None] = {}
-    for name in (name for term in terms for name in term.names):
+    for name in given:
         unique, copy = name, 1
         while unique in names:
             copy += 1
             unique = f"{name} ({copy})"
         names[unique] = None
     return list(names)
+
+
+def distinct_names(terms: Sequence[Term]) -> list[str]:
+    """Return a name of its own for each design column."""
+    return distinct(name for term in terms for name in term.names)

@@ -8,12 +8,15 @@ from scipy.stats import binom
 
 from .._arguments import probability
 from .._meta.nesting import is_grid, unwrap
-from .._tables.vectors import read_numbers
+from .._tables.column import Column
+from .._tables.response import snap
+from .._tables.rowset import RowSet, index_of
+from .._tables.vectors import read_y
 from .._typing import Array
 from ._common import BLUE, GREY, Display, get_axes, predict_levels
 
 
-def _coverage(model: Any, X: Any, y: Array, taus: Array, quantiles: Array) -> Array:
+def _coverage(model: Any, X: Any, observed: Column, taus: Array, quantiles: Array) -> Array:
     """Return the share of y that counts as lying below each predicted quantile.
 
     A y that ties with its quantile on a bound counts by the share of that bound's mass that lies
@@ -24,6 +27,7 @@ def _coverage(model: Any, X: Any, y: Array, taus: Array, quantiles: Array) -> Ar
     shares = []
     for tau, quantile in zip(taus, quantiles.T, strict=True):
         fitted = by_tau[min(by_tau, key=lambda other: abs(other - tau))].distribution
+        y = observed.values if fitted.log_masses is None else snap(observed, fitted.bounds)
         covered, (_, low, high) = (y <= quantile).astype(float), np.maximum(fitted.masses, 1e-300)
         for bound, share in zip(fitted.bounds, (tau / low, 1 - (1 - tau) / high), strict=True):
             tied = (y == bound) & (quantile == bound)
@@ -99,11 +103,12 @@ class QuantileCalibrationDisplay(Display):
         QuantileCalibrationDisplay
             The drawn display.
         """
+        index = index_of(X)
         model, X = unwrap(estimator, X, grids=True)
         nominal, quantiles = predict_levels(model, X, taus, np.arange(1, 20) / 20)
-        y = read_numbers(y, len(quantiles))
+        y = read_y(y, RowSet(len(quantiles), index))
         observed = _coverage(model, X, y, nominal, quantiles)
-        return cls(nominal, observed, n_samples=len(y), level=level).plot(ax=ax)
+        return cls(nominal, observed, n_samples=len(quantiles), level=level).plot(ax=ax)
 
     def _draw(self, ax: Any) -> None:
         grid = np.linspace(0, 1, 101)

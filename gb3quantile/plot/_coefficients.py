@@ -1,5 +1,6 @@
 """Coefficients across tau."""
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
@@ -8,7 +9,8 @@ import numpy as np
 
 from .._arguments import probabilities
 from .._meta.nesting import fitted_model, is_grid, unwrap
-from .._model.summary import aligned
+from .._model.notes import repeat_warnings
+from .._model.summary import aligned, forced_slopes
 from .._model.wald import critical_value
 from .._typing import Array
 from ._common import GREY, Display, literal, pyplot
@@ -32,6 +34,10 @@ class CoefficientPathDisplay(Display):
         NaN leaves a gap.
     levels : sequence of float, default=(0.9, 0.95, 0.99)
         The levels of the bands.
+    df : float, default=inf
+        The degrees of freedom of their t reference.
+    note : str, default=""
+        Text to print with the panels.
 
     Attributes
     ----------
@@ -47,6 +53,8 @@ class CoefficientPathDisplay(Display):
     std_errors: Array
     _: KW_ONLY
     levels: Sequence[float] = (0.9, 0.95, 0.99)
+    df: float = np.inf
+    note: str = ""
 
     @classmethod
     def from_estimator(
@@ -96,6 +104,12 @@ class CoefficientPathDisplay(Display):
         rows = [index.index(key) for key in chosen]  # type: ignore[arg-type]
         panels = [index[row] for row in rows]
         display = cls(multi.taus_[order], panels, estimates[rows], errors[rows], levels=levels)
+        display.df, display.note = (
+            min(model.df for model in models),
+            " ".join(forced_slopes(models)),
+        )
+        for model in models:
+            repeat_warnings(model, f" (tau={model.family.tau:g})")
         return display.plot(ax=ax)
 
     def _axes(self, ax: Any) -> Array:
@@ -121,7 +135,7 @@ class CoefficientPathDisplay(Display):
         alone = known & ~np.r_[False, known[:-1]] & ~np.r_[known[1:], False]
         colours = pyplot().get_cmap("Blues")(np.linspace(0.16, 0.5, len(levels)))
         for level, colour in zip(levels, colours, strict=True):
-            margin = critical_value(level) * error
+            margin = critical_value(level, self.df) * error
             low, high, label = estimate - margin, estimate + margin, f"{100 * level:g}%"
             ax.fill_between(self.taus, low, high, color=colour, lw=0, label=label)
             ax.vlines(self.taus[alone], low[alone], high[alone], color=colour, lw=6)
@@ -141,3 +155,7 @@ class CoefficientPathDisplay(Display):
             self._panel(self.ax_[k], self.estimates[k], self.std_errors[k], levels)
             self.ax_[k].set_title(literal(f"{part}: {term}"), fontsize="medium")
         self.ax_[0].legend(framealpha=0.95, fontsize="small", reverse=True)
+        if self.note:
+            figure = self.ax_[0].figure
+            width = int(14 * figure.bbox.width / figure.dpi)  # characters that fit across
+            figure.supxlabel(textwrap.fill(literal(self.note), width), fontsize="small")

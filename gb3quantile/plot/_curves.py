@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arguments import count
 from .._tables.table import Table
-from .._tables.vectors import read_numbers
+from .._tables.vectors import read_y
 from .._terms.assignment import resolve_one
 from .._typing import Array
 from ._common import Display, get_axes, literal, predict_levels, pyplot, scatter
@@ -122,7 +122,7 @@ class QuantileCurveDisplay(Display):
             quantiles,
             levels,
             x=x.copy(),
-            y=None if y is None else read_numbers(y, table.n_rows).copy(),
+            y=None if y is None else read_y(y, table.rows).values.copy(),
             x_label=table.name(position),
             y_label=str(getattr(y, "name", None) or "y"),
         ).plot(ax=ax)

@@ -15,7 +15,7 @@ from .._tables.column import require_complete
 from .._tables.table import Table
 from .._terms.assignment import resolve_one
 from .._typing import Array
-from .._warnings import warn
+from .._warnings import InferenceWarning, UnseenBoundWarning, warn
 from ._common import GREY, VERMILION, Display, get_axes, literal, scatter
 
 _KINDS = ("qq", "worm", "fitted", "feature")
@@ -56,7 +56,10 @@ def _envelope(
     if failed := n_simulations - len(simulated):
         if not simulated:
             raise ValueError("No simulated sample converged. Use refit=False.")
-        warn(f"{failed} of {n_simulations} refits did not converge, and are not in the envelope.")
+        warn(
+            f"{failed} of {n_simulations} refits did not converge, and are not in the envelope.",
+            InferenceWarning,
+        )
     ends = np.quantile(simulated, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
     return np.vstack([positions[ranks], ends])
 
@@ -157,7 +160,10 @@ class QuantileResidualDisplay(Display):
         model, seen = unwrap(estimator, X)
         residuals = model.residuals(seen, y, rng)
         if infinite := int(np.isinf(residuals).sum()):
-            warn(f"{infinite} residuals are infinite and not drawn: y is on a bound unseen at fit.")
+            warn(
+                f"{infinite} residuals are infinite and not drawn: y is on a bound unseen at fit.",
+                UnseenBoundWarning,
+            )
         display = cls(residuals, kind=kind, level=check.probability(level, "level"))
         if kind == "fitted":
             display.x = model.predict(seen)

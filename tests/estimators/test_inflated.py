@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -5,9 +7,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.model_selection import KFold
 
-from gb3quantile import InflatedGB3QuantileRegressor, SeparationWarning
+from gb3quantile import InflatedGB3QuantileRegressor, SeparationWarning, gb3q
 
-from helpers import PAPER, TRUTH, inflated_frame, paper_model, real
+from helpers import (
+    PAPER,
+    TRUTH,
+    beta_frame,
+    inflated_frame,
+    jacobian,
+    paper_frame,
+    paper_model,
+    real,
+    warnings_of,
+)
 
 
 def inflated(tau=0.5, **params):
@@ -172,3 +184,47 @@ def test_held_out_calibration_on_real_tables(name, response, columns):
     taus = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
     assert_allclose((levels[:, None] <= taus).mean(axis=0), taus, atol=0.04)
     assert_allclose(masses.mean(axis=0), [np.mean(y == 0), np.mean(y == 1)], atol=0.01)
+
+
+@pytest.mark.parametrize("bound", [0, 1])
+@pytest.mark.parametrize("n_inside", [0, 2])
+def test_a_level_that_is_nearly_always_on_a_bound_has_that_bound_as_its_interval(bound, n_inside):
+    X, y = beta_frame(500)
+    X["g"] = np.where(np.arange(500) < 200, "b", "a")
+    y[n_inside:200], y[200:230] = bound, bound
+    model = InflatedGB3QuantileRegressor(mu_features=["a"], zero_features=["g"], one_features=["g"])
+    warnings_of(model.fit, X, y)  # with no row inside, the level is separated
+    ends = model.predict_confidence_interval(X)
+    assert np.all(ends[:200] == bound)
+    assert np.all((ends[200:] > 0) & (ends[200:] < 1))
+
+
+def test_the_cluster_interval_is_the_delta_method_with_the_whole_covariance():
+    rng, labels = np.random.default_rng(0), np.arange(40_000) // 10
+    u = stats.norm.cdf((rng.normal(size=4000)[labels] + rng.normal(size=40_000)) / np.sqrt(2))
+    y = gb3q.ppf(np.maximum(u - 0.3, 0) / 0.7, 0.3, 3, 5, 0.5)
+    X = np.zeros((40_000, 1))
+    model = InflatedGB3QuantileRegressor(mu_features=None, cov_type="cluster")
+    model.fit(X, y, clusters=labels)
+
+    def median(p):
+        level = 0.5 - 0.5 * np.exp(p[3])
+        return gb3q.ppf(level, stats.logistic.cdf(p[0]), *np.exp(p[1:3]), 0.5)
+
+    gradient = jacobian(median, model.params_)
+    width = 2 * 1.96 * np.sqrt(gradient @ model.covariance_ @ gradient)
+    assert_allclose(np.diff(model.predict_confidence_interval(X[:1])), width, rtol=0.01)
+
+
+def test_draws_follow_scipys_rules_for_size():
+    X, y = inflated_frame(400)
+    ours, scipys = inflated().fit(X, y), paper_model().fit(*paper_frame(400))
+    for n_rows, size in itertools.product((1, 3), (None, (), 1, 3, 5, (4, 3), (4, 1), (3, 4))):
+        frozen = ours.predict_distribution(X[:n_rows])
+        try:
+            expected = scipys.predict_distribution(X[:n_rows]).rvs(size)
+        except ValueError:
+            with pytest.raises(ValueError, match="size does not match"):
+                frozen.rvs(size)
+        else:
+            assert np.atleast_1d(frozen.rvs(size)).shape == np.atleast_1d(expected).shape

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import expit, logit
 from sklearn.exceptions import NotFittedError
 
-from gb3quantile import AliasedColumnWarning, GB3QuantileRegressor
+from gb3quantile import AliasedColumnWarning, GB3QuantileRegressor, WeightScaleWarning
 
 from helpers import jacobian, mild, paper_model, textbook_rows
 
@@ -107,7 +107,8 @@ def test_weights_count_rows(penalty, cov_type):
 
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 def test_the_scale_of_the_weights_moves_only_the_errors(frame, scale):
-    plain, scaled = paper_model().fit(*frame), paper_model().fit(*frame, np.full(600, scale))
+    with pytest.warns(WeightScaleWarning):
+        plain, scaled = paper_model().fit(*frame), paper_model().fit(*frame, np.full(600, scale))
     assert_allclose(scaled.params_, plain.params_, rtol=1e-8)
     assert_allclose(scaled.std_errors_ * np.sqrt(scale), plain.std_errors_, rtol=1e-7)
 

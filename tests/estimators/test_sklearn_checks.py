@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from sklearn.utils.estimator_checks import (
-    check_dataframe_column_names_consistency,
     parametrize_with_checks,
 )
 
@@ -47,7 +46,3 @@ EXPECTED_FAILURES = {
 def test_estimator_checks(estimator, check, monkeypatch):
     monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # without it, one check skips itself
     check(estimator)
-
-
-def test_column_names_must_match():
-    check_dataframe_column_names_consistency("Plain", Plain())

@@ -79,7 +79,7 @@ def test_a_shape_that_runs_away_on_some_rows_warns():
 
 def test_a_warm_start_at_the_limit_comes_back_to_a_finite_maximum():
     model = GB3QuantileRegressor(warm_start=True).fit(*skewed())
-    X, y = mild(500)
+    X, y = mild(500, beta_coef=(1,))
     cold = GB3QuantileRegressor().fit(X[:, :2], y)
     assert model.fit(X[:, :2], y).unbounded_shapes_ == ()
     assert_allclose(model.params_, cold.params_, atol=1e-6)
@@ -110,7 +110,10 @@ def test_a_maximum_that_pins_rows_warns_and_a_penalty_cures_it():
     table = real("gasoline_yield")
     X, y = table[["gravity", "pressure", "temp10", "temp"]], table["yield"]
     model = GB3QuantileRegressor(alpha_features="all", beta_features="all")
-    with pytest.warns(UserWarning, match="overfitted.*shape_penalty"):
+    with (
+        pytest.warns(UnboundedShapeWarning),
+        pytest.warns(UserWarning, match="overfitted.*_penalty"),
+    ):
         pinned = model.fit(X, y).std_errors_[:5]
     assert np.all(model.set_params(shape_penalty=1).fit(X, y).std_errors_[:5] > 2 * pinned)
 

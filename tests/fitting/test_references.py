@@ -11,6 +11,9 @@ from gb3quantile import UnboundedShapeWarning
 
 from helpers import reference_case, references
 
+# Half of the anxiety scores are zeros that were moved to 0.01.
+pytestmark = pytest.mark.filterwarnings("ignore::gb3quantile.PiledResponseWarning")
+
 
 def fit(model, table, y, record):
     if record["optimum"] != "open":

@@ -1,12 +1,22 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from sklearn import clone, config_context
+from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import StandardScaler, TargetEncoder
 
-from gb3quantile import GB3QuantileRegressor, InflatedGB3QuantileRegressor, bootstrap
+from gb3quantile import (
+    GB3QuantileRegressor,
+    InferenceWarning,
+    InflatedGB3QuantileRegressor,
+    bootstrap,
+)
 
-from helpers import PAPER, inflated_frame, paper_frame, paper_model, real
+from helpers import PAPER, beta_frame, inflated_frame, paper_frame, paper_model, real
 
 
 @pytest.mark.parametrize("kind", ["pairs", "parametric"])
@@ -80,3 +90,76 @@ def test_a_shape_at_infinity_is_no_failure():
 def test_bad_arguments(frame, options, message):
     with pytest.raises(ValueError, match=message):
         bootstrap(paper_model(), *frame, **options)
+
+
+def assert_centred(result, expected):
+    assert_allclose(result.params, expected.params_, atol=1e-7)
+    assert np.all(np.abs(np.median(result.samples, 0) - expected.params_) < expected.std_errors_)
+
+
+@pytest.mark.parametrize("kind", ["pairs", "parametric"])
+def test_resamples_what_the_final_step_was_fitted_on(kind):
+    y = beta_frame(1000)[1]
+    X = pd.DataFrame({"g": np.random.default_rng(1).integers(100, size=1000)})
+    pipeline = make_pipeline(TargetEncoder(), GB3QuantileRegressor())
+    result = bootstrap(pipeline, X, y, kind=kind, n_resamples=40, random_state=0)
+    lower, upper = result.conf_int()[1]
+    assert lower < result.params[1] < upper < 2  # `transform` in place of `fit_transform` gives 5
+
+
+def test_weights_travel_as_they_do_in_fit():
+    X, y = beta_frame()
+    weights = np.where(np.abs(X["a"]) > 1, 9, 1)
+    with config_context(enable_metadata_routing=True):
+        steps = StandardScaler(), GB3QuantileRegressor()
+        unasked = make_pipeline(*map(clone, steps))
+        asked = make_pipeline(*(step.set_fit_request(sample_weight=True) for step in steps))
+        options = {"sample_weight": weights, "n_resamples": 40, "random_state": 0}
+        assert_centred(
+            bootstrap(asked, X, y, **options), asked.fit(X, y, sample_weight=weights)[-1]
+        )
+        result = bootstrap(unasked, X, y, **options)
+    assert_centred(result, unasked.fit(X, y, gb3quantileregressor__sample_weight=weights)[-1])
+
+
+@pytest.mark.filterwarnings("ignore:.*ran to infinity")
+@pytest.mark.parametrize("routing", [False, True])
+def test_a_search_that_splits_by_groups(routing):
+    (X, y), groups = beta_frame(), np.arange(300) // 5
+    grid, options = {"mu_features": [["noise"], ["a"]]}, {"n_resamples": 20, "random_state": 0}
+    search = GridSearchCV(GB3QuantileRegressor(), grid, cv=GroupKFold(3))
+    with config_context(enable_metadata_routing=routing):
+        with pytest.raises(ValueError, match="groups="):
+            bootstrap(search, X, y, **options)
+        results = [
+            bootstrap(search, X, y, **{k: groups}, **options) for k in ("groups", "clusters")
+        ]
+        search.fit(X, y, groups=groups)
+        results += [bootstrap(each, X, y, **options) for each in (search, FrozenEstimator(search))]
+    for result in results:
+        assert_centred(result, search.best_estimator_)
+
+
+def test_the_warning_and_the_result_give_one_count():
+    table = real("gasoline_yield")
+    with pytest.warns(InferenceWarning) as caught:
+        result = bootstrap(
+            GB3QuantileRegressor(mu_features=["temp", "temp10"]),
+            table,
+            table["yield"],
+            n_resamples=40,
+            random_state=0,
+        )
+    assert any(f"In {result.n_unbounded} of 40" in str(w.message) for w in caught)
+
+
+def test_few_clusters_widen_the_percentiles():
+    result = bootstrap(
+        GB3QuantileRegressor(),
+        *beta_frame(),
+        clusters=np.arange(300) % 8,
+        n_resamples=30,
+        random_state=0,
+    )
+    tail = stats.norm.cdf(np.sqrt(8 / 7) * stats.t.ppf(0.1, 7))
+    assert_allclose(result.conf_int(0.8), np.quantile(result.samples, [tail, 1 - tail], axis=0).T)

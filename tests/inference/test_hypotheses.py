@@ -5,9 +5,15 @@ from scipy import stats
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from gb3quantile import AliasedColumnWarning, likelihood_ratio_test, wald_test
+from gb3quantile import (
+    AliasedColumnWarning,
+    GB3QuantileRegressor,
+    InferenceWarning,
+    likelihood_ratio_test,
+    wald_test,
+)
 
-from helpers import paper_model
+from helpers import beta_frame, paper_model
 
 
 def test_wald_is_the_quadratic_form_in_any_units(frame):
@@ -95,3 +101,47 @@ def test_likelihood_ratio_says_that_it_ignores_a_sandwich(frame):
     full = paper_model(cov_type="robust").fit(*frame)
     with pytest.warns(UserWarning, match="ignores cov_type"):
         likelihood_ratio_test(paper_model(beta_features=None).fit(*frame), full)
+
+
+def test_a_test_on_eight_clusters_keeps_its_size():
+    labels, p_values = np.arange(160) // 20, []
+    for seed in range(400):
+        rng = np.random.default_rng(seed)
+        X, y = rng.normal(size=(160, 4)), rng.beta(8, 12, 160)
+        model = GB3QuantileRegressor(cov_type="cluster").fit(X, y, clusters=labels)
+        p_values.append(wald_test(model, [("mu", j) for j in range(4)]).pvalue)
+    assert 0.025 < np.mean(np.array(p_values) < 0.05) < 0.08
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda X: X * (1 + 1e-15),
+        lambda X: (X - X.mean()) / X.std(),
+        lambda X: X.astype("float32"),
+        lambda X: X.assign(t1=X["t1"] + X["t3"], t2=X["t2"] - 5 * X["t1"]),
+    ],
+)
+def test_likelihood_ratio_sees_through_rounding_units_and_combinations(frame, change):
+    X, y = frame
+    small = GB3QuantileRegressor(mu_features=["t1", "t2"]).fit(X, y)
+    expected = likelihood_ratio_test(small, GB3QuantileRegressor().fit(X, y))
+    other = GB3QuantileRegressor().fit(change(X), y * (1 - 1e-16))
+    assert_allclose(likelihood_ratio_test(small, other), expected, rtol=1e-3)
+
+
+def test_likelihood_ratio_tells_rare_levels_apart():
+    X, y = beta_frame()
+    rare = {f"r{k}": np.arange(300) == k for k in (0, 11, 13, 24)}
+    X = X.assign(**rare)
+    full = GB3QuantileRegressor(mu_features=["a", "r11", "r13"]).fit(X, y)
+    with pytest.raises(ValueError, match="not nested"):
+        likelihood_ratio_test(GB3QuantileRegressor(mu_features=["r0"]).fit(X, y), full)
+
+
+def test_likelihood_ratio_ignores_the_scale_of_sampling_weights():
+    X, y = beta_frame()
+    models = [GB3QuantileRegressor(mu_features=c, cov_type="robust") for c in (["a"], "all")]
+    with pytest.warns(InferenceWarning):
+        first, second = (likelihood_ratio_test(*(m.fit(X, y, w) for m in models)) for w in (1, 1e4))
+    assert_allclose(first, second, rtol=1e-6)

@@ -157,3 +157,35 @@ def test_quantiles_on_both_sides_of_the_switch_to_cornish_fisher(a, b):
         y = mp.mpf(gb3.ppf(p, a, b, 1.0))
         log_cdf = exact_log_tails(mp.log(y / (1 - y)), mp.mpf(a), mp.mpf(b))[0]
         assert_allclose(float(mp.exp(log_cdf)), p, rtol=2e-9)
+
+
+SHAPE_PAIRS = [(2e4, 3e6), (2, 3), (0.05, 0.1), (300, 2), (0.5, 1e5)]
+
+
+@pytest.mark.parametrize(("a", "b"), SHAPE_PAIRS)
+def test_entropy_and_expect_are_the_betas(a, b):
+    ours, beta = gb3(a, b, 1, loc=1, scale=2), stats.beta(a, b, loc=1, scale=2)
+    with mp.workdps(40):
+        psi, x, z = mp.digamma, mp.mpf(a), mp.mpf(b)
+        exact = mp.log(2 * mp.beta(x, z)) - (x - 1) * psi(x) - (z - 1) * psi(z)
+        exact += (x + z - 2) * psi(x + z)
+    assert_allclose(ours.entropy(), float(exact), rtol=1e-9)
+    assert_allclose(ours.expect(), beta.mean(), rtol=1e-8)
+    assert_allclose(gb3(a, b, 1).expect(lambda y: y**2), stats.beta(a, b).moment(2), rtol=1e-6)
+    middle = stats.beta(a, b).median()
+    assert_allclose(gb3(a, b, 1).expect(lambda y: 1.0, ub=middle), 0.5, rtol=1e-7)
+    below = a / (a + b) * stats.beta(a + 1, b).cdf(middle) / 0.5
+    assert_allclose(gb3(a, b, 1).expect(ub=middle, conditional=True), below, rtol=1e-6)
+
+
+def test_entropy_of_each_row_is_minus_the_mean_log_density():
+    frozen = gb3q([0.01, 0.7], [3, 40], [9, 2], 0.9)
+    draws = frozen.rvs((200_000, 2), random_state=0)
+    assert_allclose(frozen.entropy(), -frozen.logpdf(draws).mean(axis=0), atol=0.01)
+
+
+@pytest.mark.parametrize("fixed", [{}, {"floc": 0, "fscale": 1}])
+@pytest.mark.parametrize(("a", "b"), [(2e4, 3e6), (300, 2)])
+def test_fit_is_at_least_as_likely_as_the_truth(a, b, fixed):
+    y = stats.beta.rvs(a, b, size=300, random_state=0)
+    assert gb3.logpdf(y, *gb3.fit(y, **fixed)).sum() > stats.beta.logpdf(y, a, b).sum()

@@ -15,9 +15,11 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from gb3quantile import (
     GB3CovariateSelector,
+    GB3QuantileRegressor,
     InflatedGB3QuantileRegressor,
     MultiQuantileGB3Regressor,
 )
+from gb3quantile.plot import CoefficientPathDisplay
 
 from helpers import inflated_frame, paper_model
 
@@ -90,11 +92,15 @@ def test_warnings_arrive_labelled(frame, backend):
     with warnings.catch_warnings(record=True) as caught, joblib.parallel_config(backend):
         warnings.simplefilter("always")
         model.fit(*frame)
-    ours = [str(w.message)[:33] for w in caught if w.category is ConvergenceWarning]
-    assert ours == [f"tau={tau}: The fit did not converge" for tau in TAUS]
+    ours = [
+        str(w.message)[:24] + str(w.message)[-10:]
+        for w in caught
+        if w.category is ConvergenceWarning
+    ]
+    assert ours == [f"The fit did not converge (tau={tau})" for tau in TAUS]
     theirs = {str(w.message) for w in caught if w.category is FutureWarning}
-    if backend != "threading":  # there, other libraries swap the process's filters at will
-        assert theirs == {f"tau={tau}: upstream" for tau in TAUS}
+    if backend != "threading":  # a thread may not swap the process's filters
+        assert theirs == {f"upstream (tau={tau})" for tau in TAUS}
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
@@ -141,7 +147,7 @@ def test_workers_share_the_blas_threads(frame, monkeypatch):
     inner = make_pipeline(FunctionTransformer(report), paper_model())
     with pytest.warns(UserWarning, match="threads") as caught:
         MultiQuantileGB3Regressor(inner, TAUS, n_jobs=2).fit(*frame)
-    assert max(int(str(w.message).split()[-1]) for w in caught) <= max(joblib.cpu_count() // 2, 1)
+    assert max(int(str(w.message).split()[1]) for w in caught) <= max(joblib.cpu_count() // 2, 1)
 
 
 def test_on_a_dask_cluster(frame):
@@ -163,3 +169,37 @@ def test_on_a_dask_cluster(frame):
     assert sum(w.category is ConvergenceWarning for w in caught) == 3
     for fitted in (multi, search):
         assert_allclose(fitted.predict(X), clone(fitted).set_params(n_jobs=1).fit(X, y).predict(X))
+
+
+def test_threads_leave_the_warning_filters_alone(frame):
+    pipeline = make_pipeline(StandardScaler(), paper_model())
+    grid = MultiQuantileGB3Regressor(pipeline, np.arange(1, 13) / 13, n_jobs=4)
+    with warnings.catch_warnings(action="error"), joblib.parallel_config("threading"):
+        before, show = list(warnings.filters), warnings.showwarning
+        for _ in range(4):
+            grid.fit(*frame)
+            assert (warnings.filters, warnings.showwarning) == (before, show)
+
+
+def test_a_filter_on_a_warnings_text_works(frame):
+    warnings.filterwarnings("ignore", "The fit did not converge")
+    grid = MultiQuantileGB3Regressor(paper_model(max_iter=1), TAUS).fit(*frame)
+    assert not grid.estimators_[0].converged_
+
+
+@pytest.mark.parametrize(
+    ("params", "said"),
+    [
+        ({}, "forces the same slopes"),
+        ({"link": "probit"}, "only through the curve of the link"),
+        ({"alpha_features": ["t1"]}, None),
+    ],
+)
+def test_slopes_that_the_model_forces_are_called_so(frame, params, said):
+    grid = MultiQuantileGB3Regressor(GB3QuantileRegressor(**params), TAUS).fit(*frame)
+    figure = CoefficientPathDisplay.from_estimator(grid).figure_
+    for text in (str(grid.summary()), figure.get_supxlabel()):
+        text = " ".join(text.split())
+        assert (said in text and "_features" in text) if said else "constant shapes" not in text
+    slopes = np.array([fit.coef_ for fit in grid.estimators_])
+    assert np.allclose(slopes, slopes[0], atol=1e-6) == (not params)

@@ -8,7 +8,9 @@ import sklearn
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.compose import make_column_selector, make_column_transformer
-from sklearn.feature_selection import RFE
+from sklearn.ensemble import BaggingRegressor
+from sklearn.feature_selection import RFE, SelectFromModel
+from sklearn.frozen import FrozenEstimator
 from sklearn.impute import SimpleImputer
 from sklearn.inspection import PartialDependenceDisplay, permutation_importance
 from sklearn.metrics import d2_pinball_score, mean_pinball_loss
@@ -22,12 +24,13 @@ from gb3quantile import (
     GB3QuantileRegressor,
     InflatedGB3QuantileRegressor,
     MultiQuantileGB3Regressor,
+    UnseenBoundWarning,
     d2_pinball_scorer,
     pinball_scorer,
 )
 from gb3quantile.datasets import make_gb3_regression
 
-from helpers import inflated_frame, paper_model
+from helpers import beta_frame, inflated_frame, paper_model, warnings_of
 
 LINKS = ["logit", "probit", "loglog", "cloglog"]
 WEIGHTS, CLUSTERS = np.random.default_rng(0).integers(1, 5, 600), np.arange(600) % 45
@@ -125,6 +128,7 @@ def test_weights_and_clusters_arrive_by_routing(frame, routing, wrap):
     assert_allclose(result["test_score"][0], scorer(expected, X[:300], y[:300], WEIGHTS[:300]))
 
 
+@pytest.mark.filterwarnings("ignore::gb3quantile.OutlierWarning")  # under the wrong links
 @pytest.mark.parametrize("link", LINKS)
 def test_a_default_search_recovers_the_link(link):
     X, y = make_gb3_regression(2000, tau=0.25, link=link, random_state=0)
@@ -168,3 +172,55 @@ def test_a_dict_of_scorers_takes_weights_without_routing(frame):
     search = GridSearchCV(paper_model(), {"tau": [0.3]}, scoring=scoring, refit="d2", cv=2)
     assert search.fit(*frame, sample_weight=WEIGHTS).best_score_ > 0.2
     assert pinball_scorer(search, *frame) == pinball_scorer(search.best_estimator_, *frame)
+
+
+def test_importances_follow_the_columns_of_x(frame):
+    X, y = frame
+    X["g"] = list("abc") * 200
+    model = GB3QuantileRegressor(mu_features=["g", "t2", "t1"], mu_offset="t1").fit(X, y)
+    by_level = np.r_[0, model.coef_[:2]]
+    spreads = (
+        abs(1 + model.coef_[3]) * X["t1"].std(ddof=0),
+        abs(model.coef_[2]) * X["t2"].std(ddof=0),
+    )
+    assert_allclose(model.feature_importances_, [*spreads, 0, by_level.std()])
+
+
+def test_feature_selection_by_importances_keeps_the_signal():
+    X, y = beta_frame()
+    getter = {"importance_getter": "feature_importances_"}
+    chosen = SelectFromModel(GB3QuantileRegressor(mu_features=["noise", "a"]), **getter).fit(X, y)
+    assert chosen.get_support().tolist() == [True, False]
+    table = np.column_stack([0.4 * X["a"], X["noise"], X["a"] * 1e6])
+    ranked = RFE(GB3QuantileRegressor(mu_offset=0), n_features_to_select=2, **getter).fit(table, y)
+    assert ranked.support_.tolist() == [True, False, True]
+
+
+def test_scorers_reach_inside_frozen_estimators_and_rfe(frame):
+    X, y = frame
+    model = GB3QuantileRegressor(0.8)
+    grid = MultiQuantileGB3Regressor(taus=[0.8]).fit(X, y)
+    scaled = make_pipeline(StandardScaler(), clone(model)).fit(X, y)
+    for outer in (RFE(model).fit(X, y), *map(FrozenEstimator, (model.fit(X, y), scaled, grid))):
+        expected = mean_pinball_loss(y, outer.predict(X), alpha=0.8)
+        assert_allclose(pinball_scorer(outer, X, y), -expected)
+    with pytest.raises(ValueError, match=r"make_scorer\(mean_pinball_loss"):
+        d2_pinball_scorer(BaggingRegressor(model, 2, random_state=0).fit(X, y), X, y)
+
+
+def test_a_search_survives_a_level_of_one_row():
+    X, y = beta_frame()
+    X["g"] = np.where(np.arange(300) == 7, "lone", np.where(X["a"] > 0, "high", "low"))
+    model = GB3QuantileRegressor(unseen_levels="average")
+    search = GridSearchCV(model, {"mu_features": [["noise"], ["g"]]}).fit(X, y)
+    assert search.best_params_ == {"mu_features": ["g"]}
+
+
+def test_a_search_on_a_single_zero_says_why_it_cannot_choose():
+    X, y = beta_frame()
+    search = GridSearchCV(InflatedGB3QuantileRegressor(), {"mu_features": [["noise"], ["a"]]})
+    y[3] = 0
+    caught = warnings_of(search.fit, X, y)
+    message = next(str(w.message) for w in caught if w.category is UnseenBoundWarning)
+    assert "bound 0" in message and "row 3" in message and "pinball_scorer" in message
+    assert search.set_params(scoring=pinball_scorer).fit(X, y).best_params_["mu_features"] == ["a"]

@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from gb3quantile import GB3QuantileRegressor, gb3q
+from gb3quantile import GB3QuantileRegressor, InferenceWarning, gb3q, wald_test
 
-from helpers import hessian, jacobian, mild, paper_model, textbook_rows
+from helpers import beta_frame, hessian, jacobian, mild, paper_model, real, textbook_rows
 
 
 @pytest.mark.parametrize("penalty", [0.0, 10.0])
@@ -86,3 +86,47 @@ def test_long_integer_labels_stay_distinct(frame):
     labels = np.arange(600) % 50
     fits = [paper_model(cov_type="cluster").fit(*frame, clusters=labels + k) for k in (0, 2**60)]
     assert_allclose(fits[1].covariance_, fits[0].covariance_)
+
+
+def test_clusters_get_t_references_everywhere():
+    X, y = beta_frame()
+    model = GB3QuantileRegressor(cov_type="cluster").fit(X, y, clusters=np.arange(300) % 8)
+    table, t = model.summary().to_frame(), stats.t(7)
+    ends = model.params_[:, None] + np.outer(model.std_errors_, t.interval(0.95))
+    assert_allclose([table[["lower", "upper"]], model.conf_int()], [ends, ends])
+    assert_allclose(table["p_value"], 2 * t.sf(np.abs(table["z"])))
+    assert_allclose(wald_test(model, ["mu:noise"]).pvalue, table.loc[("mu", "noise"), "p_value"])
+    assert_allclose(model.predict_confidence_interval(0 * X[:1])[0], stats.logistic.cdf(ends[0]))
+    effect = model.effects(X, method="taylor").to_frame().loc[("mu", "a"), ["lower", "upper"]]
+    assert_allclose(effect, 100 * np.expm1(ends[1] / 2))
+
+
+def test_dummies_of_the_clusters_themselves_get_no_standard_errors():
+    table = real("us_county_cfr").query("cases >= 50 and deaths > 0")
+    model = GB3QuantileRegressor(mu_features=["log_density", "state"], cov_type="cluster")
+    model.fit(table, table["cfr"], clusters=table["state"])
+    known = [n for n, e in zip(model.param_names_, model.std_errors_, strict=True) if e > 0]
+    assert known == ["mu:log_density", "alpha:intercept", "beta:intercept"]
+    assert "single cluster" in " ".join(str(model.summary()).split())
+    assert model.effects(table).to_frame()["lower"].notna().sum() == 1
+    with pytest.raises(ValueError, match="single cluster"):
+        wald_test(model, [("mu", "state")])
+
+
+@pytest.mark.parametrize(("cov_type", "size"), [("robust", 1), ("cluster", 1), ("cluster", 10)])
+def test_a_column_that_one_unit_informs_gets_no_standard_error(cov_type, size):
+    X, y = beta_frame()
+    X["treated"] = 1e6 * (np.arange(300) < size)
+    model = GB3QuantileRegressor(cov_type=cov_type)
+    model.fit(X, y, clusters=np.arange(300) // 10 if cov_type == "cluster" else None)
+    assert np.isnan(model.std_errors_).tolist() == [False] * 3 + [True] + [False] * 2
+    with pytest.warns(InferenceWarning, match="row 0"):
+        ends = model.predict_confidence_interval(X)
+    assert np.isnan(ends[:, 0]).tolist() == (X["treated"] > 0).tolist()
+
+
+def test_a_column_that_two_clusters_inform_gets_a_note():
+    X, y = beta_frame()
+    model, labels = GB3QuantileRegressor(cov_type="cluster"), np.arange(300) // 10
+    assert "Very few" not in str(model.fit(X, y, clusters=labels).summary())
+    assert "Very few" in str(model.fit(X.assign(t=labels < 2), y, clusters=labels).summary())

@@ -5,7 +5,7 @@ from scipy import stats
 
 from gb3quantile import GB3QuantileRegressor
 
-from helpers import INVERSE_LINKS, jacobian, mild, paper_model, reference_case
+from helpers import INVERSE_LINKS, beta_frame, jacobian, mild, paper_model, reference_case
 
 
 def test_summary_frame(frame):
@@ -107,3 +107,12 @@ def test_bad_effects_arguments(frame):
     with pytest.raises(ValueError, match="positive quantile"):
         paper_model(bounds=(-1, 1)).fit(X, 2 * y - 1).effects(X)
     assert GB3QuantileRegressor(mu_features=None).fit(X, y).effects(X).to_frame().empty
+
+
+def test_an_effect_moves_the_offset_too():
+    X, y = beta_frame()
+    model = GB3QuantileRegressor(mu_features=["a"], mu_offset="a").fit(X, y)
+    expected = 100 * np.mean(model.predict(X + 1) / model.predict(X) - 1)
+    found = model.effects(X).to_frame()
+    assert_allclose(found["percent_change"], expected)
+    assert_allclose(found, GB3QuantileRegressor(mu_features=["a"]).fit(X, y).effects(X).to_frame())

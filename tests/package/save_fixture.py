@@ -42,6 +42,7 @@ def main():
         "plain": (plain, 100 * y),
         "limit": (gb3.GB3QuantileRegressor(cov_type="robust"), odds / (1 + odds)),
         "inflated": (gb3.InflatedGB3QuantileRegressor(zero_features=["g"]), bounded),
+        "average": (gb3.GB3QuantileRegressor(unseen_levels="average"), y),
         "multi": (gb3.MultiQuantileGB3Regressor(small, [0.8, 0.2]), y),
         "selector": (gb3.GB3CovariateSelector(small), y),
     }

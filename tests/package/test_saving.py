@@ -1,5 +1,7 @@
 import io
 import pickle
+import subprocess
+import sys
 
 import joblib
 import numpy as np
@@ -8,25 +10,31 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from save_fixture import FOLDER, results
 from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
 
 from gb3quantile import (
     GB3CovariateSelector,
     GB3QuantileRegressor,
     InflatedGB3QuantileRegressor,
     MultiQuantileGB3Regressor,
+    pinball_scorer,
 )
 from gb3quantile._model.saving import FORMAT_VERSION
 
-from helpers import paper_frame, paper_model
+from helpers import ROOT, paper_frame, paper_model
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_every_released_format_opens_whole_and_predicts_the_same(version):
     saved = pickle.loads((FOLDER / f"format_{version}.pkl").read_bytes())
     X = pd.DataFrame(saved["X"])
     for model, y, expected in saved["cases"].values():
         for name, value in results(model, X, y).items():
+            if (version, name) == (1, "interval") and hasattr(model, "zero_coef_"):
+                # That release formed the masses' interval on the odds, which was corrected.
+                assert np.all((value[:, 0] < model.predict(X)) & (model.predict(X) < value[:, 1]))
+                continue
             assert_allclose(value, expected[name], rtol=1e-9, atol=1e-12, err_msg=name)
         assert repr(clone(model)) == repr(model)
         assert saved["scorers"][0](model, X, y) < 0
@@ -69,3 +77,15 @@ def test_a_newer_format_is_refused(frame):
     state = paper_model().fit(*frame).__getstate__() | {"_format_version": FORMAT_VERSION + 1}
     with pytest.raises(ValueError, match="Upgrade gb3quantile"):
         GB3QuantileRegressor().__setstate__(state)
+
+
+def test_a_saved_search_names_no_private_module(frame):
+    search = GridSearchCV(paper_model(), {"tau": [0.3]}, scoring=pinball_scorer, cv=2).fit(*frame)
+    saved = pickle.dumps(search)
+    assert b"gb3quantile._" not in saved
+    assert pickle.loads(saved).score(*frame) == search.score(*frame)
+
+
+def test_format_1_opens_before_the_package_is_imported():
+    code = "import pickle; print(pickle.loads(b'cgb3quantile._tools.scorers\\n_PinballScorer\\n.'))"
+    assert b"_PinballScorer" in subprocess.check_output([sys.executable, "-c", code], cwd=ROOT)

@@ -4,6 +4,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -16,9 +17,9 @@ GROUPS = ["mid", "low", "high"] * 40
 DAYS = [datetime.date(2021, 1, 1) + datetime.timedelta(k % 4) for k in range(120)]
 
 
-@pytest.fixture(params=[pd, pl], ids=["pandas", "polars"])
+@pytest.fixture(params=[pd.DataFrame, pl.DataFrame, pa.table], ids=["pandas", "polars", "pyarrow"])
 def make(request):
-    return lambda **columns: request.param.DataFrame({"x": X[:, 0], **columns})
+    return lambda **columns: request.param({"x": X[:, 0], **columns})
 
 
 def fit(table, **params):
@@ -179,7 +180,12 @@ def test_a_factor_with_one_level_is_aliased(make):
     assert_allclose(model.predict(make(g=["only"] * 120)), fit(make()).predict(make()))
 
 
-def test_reordered_columns_are_refused(make):
-    table = make(z=X[:, 1])
-    with pytest.raises(ValueError, match="same order"):
-        fit(table).predict(table[["z", "x"]])
+@pytest.mark.parametrize("ordered", [False, True])
+@pytest.mark.parametrize("levels", [[30, 10, 20], ["mid", "low", "high"]])
+def test_arrow_categories_are_factors_in_their_declared_order(levels, ordered):
+    table = pd.DataFrame({"g": pd.Categorical(sorted(levels) * 40, levels, ordered)})
+    arrow = pa.Table.from_pandas(table)
+    for other in (arrow, arrow.to_pandas(types_mapper=pd.ArrowDtype)):
+        assert fit(other).param_names_[1:3] == [f"mu:g[{level}]" for level in levels[1:]]
+        assert_array_equal(fit(other).params_, fit(table).params_)
+        assert_array_equal(fit(table).predict(other), fit(table).predict(table))

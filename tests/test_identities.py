@@ -1,0 +1,204 @@
+"""Identities that must hold wherever two features meet.
+
+Each test draws an estimator, its terms, a covariance, a wrapper and a container, and compares
+everything that a user could ask of two fits that must be the same.
+"""
+
+import pickle
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.special import expit
+from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+import gb3quantile as gb3
+
+N = 240
+LEVELS = ["west", "east", "north"]
+CONTAINERS = {
+    "pandas": lambda X: X,
+    "arrow-backed": lambda X: pa.Table.from_pandas(X).to_pandas(types_mapper=pd.ArrowDtype),
+    "pyarrow": lambda X: pa.Table.from_pandas(X, preserve_index=False),
+    "polars": lambda X: pl.from_pandas(X).cast({"g": pl.Enum([*LEVELS, "void"])}),
+}
+TERMS = [
+    {"mu_features": ["a", "g", "flag"]},
+    {"mu_features": ["a", "b", "text"], "alpha_features": ["b"], "link": "probit"},
+    {"mu_features": ["b", "a"], "mu_offset": "a", "beta_features": ["g"], "shape_penalty": 2.0},
+    {"mu_features": ["a", "g"], "l2_penalty": 3.0, "unseen_levels": "average", "tau": 0.7},
+]
+
+
+def make_table(seed, inflated):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"a": rng.normal(size=N), "b": rng.gamma(4, size=N)})
+    X["g"] = pd.Categorical(rng.choice(LEVELS, N), [*LEVELS, "void"])
+    X["flag"], X["text"] = rng.uniform(size=N) < 0.4, rng.choice(["p", "q", "r"], N)
+    X["site"] = rng.integers(24, size=N)
+    mean = expit(-0.5 + 0.6 * X["a"] + 0.3 * X["flag"] + 0.4 * (X["g"] == "east") + X["site"] / 30)
+    y, u = rng.beta(6 * mean, 6 * (1 - mean)), rng.uniform(size=N)
+    return X, np.select([u < 0.15 * inflated, 1 - u < 0.1 * inflated], [0.0, 1.0], y)
+
+
+@dataclass(frozen=True)
+class Case:
+    seed: int
+    inflated: bool
+    terms: dict
+    cov_type: str
+    wrapper: str
+    container: str
+
+    def data(self):
+        return *make_table(self.seed, self.inflated), np.arange(N) % 40
+
+    def fit(self, X, y, clusters, weights=None):
+        """Return the fitted wrapper, and the GB3 estimator inside it."""
+        model = gb3.GB3QuantileRegressor(cov_type=self.cov_type, **self.terms)
+        if self.inflated:
+            model = gb3.InflatedGB3QuantileRegressor(**model.get_params(), zero_features=["a"])
+        X, params = CONTAINERS[self.container](X), {"sample_weight": weights}
+        params |= {"clusters": clusters} if self.cov_type == "cluster" else {}
+        with warnings.catch_warnings(action="ignore", category=gb3.UnseenLevelWarning):
+            if self.wrapper == "pipeline":
+                outer = Pipeline([("same", FunctionTransformer()), ("gb3", model)])
+                return outer.fit(X, y, **{f"gb3__{k}": v for k, v in params.items()}), model
+            if self.wrapper == "grid":
+                outer = gb3.MultiQuantileGB3Regressor(model, [model.tau, 0.9]).fit(X, y, **params)
+                return outer, outer.estimators_[0]
+            if self.wrapper == "selector":
+                outer = gb3.GB3CovariateSelector(model, threshold=1 - 1e-9).fit(X, y, **params)
+                return outer, outer.best_estimator_
+            if self.wrapper == "search":
+                rows = np.arange(len(y))
+                rows = rows if weights is None else rows[weights > 0]
+                outer = GridSearchCV(model, {"tol": [1e-8]}, cv=[(rows, rows)])
+                return outer.fit(X, y, **params), outer.best_estimator_
+            model.fit(X, y, **params)
+        return (FrozenEstimator(model) if self.wrapper == "frozen" else model), model
+
+    def answers(self, outer, model, change=lambda X: X):
+        X, y = make_table(self.seed + 1000, self.inflated)
+        X = CONTAINERS[self.container](change(X))
+        return {
+            "predict": outer.predict(X),
+            "pinball": gb3.pinball_scorer(outer, X, y),
+            "summary": model.summary().to_frame()[["estimate", "std_error", "p_value"]],
+            "effects": model.effects(X).to_frame(),
+            "interval": model.predict_interval(X),
+            "confidence": model.predict_confidence_interval(X),
+            "log_likelihood": model.log_likelihood(X, y),
+            "residuals": model.residuals(X, y, random_state=0),
+            "wald": gb3.wald_test(model, [("mu", self.terms.get("tested", "a"))]),
+            "importances": np.sort(model.feature_importances_),
+            "aic": model.aic_,
+            "crossing": getattr(outer, "crossing_rate_", 0),
+        }
+
+
+def cases(cov_types=("observed", "expected", "robust", "cluster")):
+    return st.builds(
+        Case,
+        seed=st.integers(0, 20),
+        inflated=st.booleans(),
+        terms=st.sampled_from(TERMS),
+        cov_type=st.sampled_from(cov_types),
+        wrapper=st.sampled_from(["bare", "pipeline", "grid", "selector", "search", "frozen"]),
+        container=st.sampled_from(list(CONTAINERS)),
+    )
+
+
+def assert_same(found, expected):
+    for name, value in expected.items():
+        assert_allclose(found[name], value, rtol=1e-4, atol=1e-6, err_msg=name)
+
+
+@given(cases())
+def test_containers_and_saving_change_nothing(case):
+    plain = replace(case, container="pandas")
+    loaded = pickle.loads(pickle.dumps(case.fit(*case.data())))
+    assert_same(case.answers(*loaded), plain.answers(*plain.fit(*case.data())))
+
+
+# With "robust", a weight is the importance of one row, and its copies would be independent rows.
+@given(cases(("observed", "expected", "cluster")))
+def test_whole_weights_are_repeated_rows(case):
+    (X, y, clusters), weights = case.data(), np.random.default_rng(0).integers(0, 4, N)
+    rows = np.arange(N).repeat(weights)
+    repeated = case.fit(X.iloc[rows].reset_index(drop=True), y[rows], clusters[rows])
+    assert_same(case.answers(*case.fit(X, y, clusters, weights)), case.answers(*repeated))
+
+
+@given(cases())
+def test_a_row_of_weight_0_is_a_dropped_row_whatever_it_holds(case):
+    (X, y, clusters), weights = case.data(), np.r_[np.zeros(6), np.arange(N - 6) % 3 + 1]
+    dropped = case.fit(X[6:].reset_index(drop=True), y[6:], clusters[6:], weights[6:])
+    X.loc[0, "a"], X.loc[1, "b"], X.loc[2, "g"] = np.nan, np.inf, "void"
+    X.loc[3, "text"], X.loc[4, "text"], X.loc[5, "site"] = "aaa", None, 99
+    y[:4], clusters = [0, 1, np.nan, 7], np.r_[np.nan, 77, clusters[2:]]
+    outer, model = case.fit(X, y, clusters, weights)
+    assert_same(case.answers(outer, model), case.answers(*dropped))
+    for score in (lambda *data: gb3.pinball_scorer(outer, *data), model.score):
+        expected = score(X[6:], y[6:], weights[6:])
+        assert_allclose(score(CONTAINERS[case.container](X), y, weights), expected)
+
+
+@given(cases())
+def test_the_order_of_rows_and_columns_changes_nothing(case):
+    (X, y, clusters), rows = case.data(), np.random.default_rng(0).permutation(N)
+    shuffled = case.fit(X.iloc[rows, ::-1].reset_index(drop=True), y[rows], clusters[rows])
+    found = case.answers(*shuffled, change=lambda X: X.iloc[:, [2, 0, 1, 5, 4, 3]])
+    assert_same(found, case.answers(*case.fit(X, y, clusters)))
+
+
+@given(cases(), st.sampled_from([0.5, -0.25]))
+def test_an_effect_is_the_ratio_of_two_predictions(case, step):
+    X, y, clusters = case.data()
+    model = case.fit(X, y, clusters)[1]
+    table = model.effects(CONTAINERS[case.container](X), step).to_frame()["percent_change"]
+    assume(table.notna().all())
+    for (part, term), found in table.drop("zero", errors="ignore").items():
+        column, _, level = term.rstrip("]").partition("[")
+        if level:
+            reference = {"g": "west", "text": "p", "flag": False}[column]
+            pair = reference, level == "True" if column == "flag" else level
+        else:
+            pair = X[column], X[column] + step
+        before, after = (model.predict_params(X.assign(**{column: value})) for value in pair)
+        assert_allclose(found, 100 * np.mean(getattr(after, part) / getattr(before, part) - 1))
+
+
+@settings(max_examples=15)
+@given(cases(), st.sampled_from(["pairs", "parametric"]))
+def test_the_bootstrap_ignores_containers_and_rows_of_weight_0(case, kind):
+    assume(case.wrapper in ("bare", "pipeline", "frozen"))
+    (X, y, clusters), weights = case.data(), np.r_[0, np.arange(N - 1) % 2 + 1]
+    clustered = case.cov_type == "cluster"
+    outer = case.fit(X, y, clusters)[0]
+    X.loc[0, "a"], y[0] = np.nan, 5.0
+
+    def samples(X, rows):
+        with warnings.catch_warnings(action="ignore", category=gb3.InferenceWarning):
+            return gb3.bootstrap(
+                outer,
+                X,
+                y[rows],
+                kind="pairs" if clustered else kind,
+                n_resamples=4,
+                random_state=0,
+                sample_weight=weights[rows],
+                clusters=clusters[rows] if clustered else None,
+            ).samples
+
+    found = samples(CONTAINERS[case.container](X), slice(None))
+    assert_allclose(found, samples(X[1:], slice(1, None)), rtol=1e-6)
