@@ -115,7 +115,7 @@ def _weights(model: Model) -> Iterator[Note]:
         odd = not _USUAL_WEIGHTS[0] <= mean <= _USUAL_WEIGHTS[1]
         yield (
             f"The weights average {mean:.3g}, and a weight counts copies of its row, so the "
-            f"standard errors are those of {sample.total_weight:,.6g} independent rows. For "
+            f"standard errors are those of {sample.total_weight:,.10g} independent rows. For "
             "survey weights, shares or populations, set cov_type='robust', which ignores their "
             "scale.",
             kinds.WeightScaleWarning if odd else None,

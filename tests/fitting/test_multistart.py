@@ -79,7 +79,7 @@ def test_a_shape_that_runs_away_on_some_rows_warns():
 
 def test_a_warm_start_at_the_limit_comes_back_to_a_finite_maximum():
     model = GB3QuantileRegressor(warm_start=True).fit(*skewed())
-    X, y = mild(500, beta_coef=(1,))
+    X, y = mild(500, alpha_coef=(1,), beta_coef=(1, 0, 0))
     cold = GB3QuantileRegressor().fit(X[:, :2], y)
     assert model.fit(X[:, :2], y).unbounded_shapes_ == ()
     assert_allclose(model.params_, cold.params_, atol=1e-6)
