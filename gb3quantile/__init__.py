@@ -4,7 +4,8 @@ from . import datasets, plot
 from ._estimators.inflated import InflatedGB3QuantileRegressor
 from ._estimators.regressor import GB3QuantileRegressor
 from ._inference.bootstrap import bootstrap
-from ._inference.hypotheses import likelihood_ratio_test, wald_test
+from ._inference.hypotheses import wald_test
+from ._inference.likelihood_ratio import likelihood_ratio_test
 from ._math.distributions import gb3, gb3q
 from ._meta.grid import MultiQuantileGB3Regressor
 from ._meta.scorers import d2_pinball_scorer, pinball_scorer

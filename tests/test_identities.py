@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import sklearn
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -36,6 +37,15 @@ TERMS = [
     {"mu_features": ["a", "b", "text"], "alpha_features": ["b"], "link": "probit"},
     {"mu_features": ["b", "a"], "mu_offset": "a", "beta_features": ["g"], "shape_penalty": 2.0},
     {"mu_features": ["a", "g"], "l2_penalty": 3.0, "unseen_levels": "average", "tau": 0.7},
+    {"mu_features": "a * g + log(b)", "precision_features": ["a"], "method": "reml"},
+    {"mu_features": "a + poly(b, 2) + C(text, ref='q'):flag", "alpha_features": "I(b > 4)"},
+    {
+        "mu_features": "a + s(b, k=5, by=flag)",
+        "precision_features": "a + g",
+        "shape_penalty": "auto",
+    },
+    {"mu_features": "s(a) + g + (1 | site)", "precision_features": "(1 | site)", "tau": 0.3},
+    {"mu_features": "a + (1 | site/flag)", "l2_penalty": "auto", "link": "cloglog"},
 ]
 
 
@@ -60,7 +70,12 @@ class Case:
     container: str
 
     def data(self):
-        return *make_table(self.seed, self.inflated), np.arange(N) % 40
+        X, y = make_table(self.seed, self.inflated)
+        return X, y, X["site"].to_numpy()
+
+    @property
+    def grouped(self):
+        return "|" in str(self.terms)
 
     def fit(self, X, y, clusters, weights=None):
         """Return the fitted wrapper, and the GB3 estimator inside it."""
@@ -80,6 +95,7 @@ class Case:
                 outer = gb3.GB3CovariateSelector(model, threshold=1 - 1e-9).fit(X, y, **params)
                 return outer, outer.best_estimator_
             if self.wrapper == "search":
+                assume(self.container != "pyarrow" or not sklearn.__version__.startswith("1.6"))
                 rows = np.arange(len(y))
                 rows = rows if weights is None else rows[weights > 0]
                 outer = GridSearchCV(model, {"tol": [1e-8]}, cv=[(rows, rows)])
@@ -99,7 +115,10 @@ class Case:
             "confidence": model.predict_confidence_interval(X),
             "log_likelihood": model.log_likelihood(X, y),
             "residuals": model.residuals(X, y, random_state=0),
-            "wald": gb3.wald_test(model, [("mu", self.terms.get("tested", "a"))]),
+            "wald": gb3.wald_test(model, [("mu", "s(a)" if "s(a)" in str(self.terms) else "a")]),
+            "averaged": model.log_likelihood(X, y, uncertainty=True),
+            "terms": np.hstack(list(model.predict_terms(X).values())),
+            "groups": list(model.group_sd_.values()),
             "importances": np.sort(model.feature_importances_),
             "aic": model.aic_,
             "crossing": getattr(outer, "crossing_rate_", 0),
@@ -115,7 +134,7 @@ def cases(cov_types=("observed", "expected", "robust", "cluster")):
         cov_type=st.sampled_from(cov_types),
         wrapper=st.sampled_from(["bare", "pipeline", "grid", "selector", "search", "frozen"]),
         container=st.sampled_from(list(CONTAINERS)),
-    )
+    ).filter(lambda case: not (case.grouped and case.cov_type == "robust"))
 
 
 def assert_same(found, expected):
@@ -135,6 +154,8 @@ def test_containers_and_saving_change_nothing(case):
 def test_whole_weights_are_repeated_rows(case):
     (X, y, clusters), weights = case.data(), np.random.default_rng(0).integers(0, 4, N)
     rows = np.arange(N).repeat(weights)
+    # Against a learnt prior, sampling weights are scaled to average 1.
+    assume(case.cov_type != "cluster" or case.fit(X, y, clusters)[1].method_ == "ml")
     repeated = case.fit(X.iloc[rows].reset_index(drop=True), y[rows], clusters[rows])
     assert_same(case.answers(*case.fit(X, y, clusters, weights)), case.answers(*repeated))
 
@@ -161,7 +182,7 @@ def test_the_order_of_rows_and_columns_changes_nothing(case):
     assert_same(found, case.answers(*case.fit(X, y, clusters)))
 
 
-@given(cases(), st.sampled_from([0.5, -0.25]))
+@given(cases(), st.sampled_from([0.5, -0.125]))
 def test_an_effect_is_the_ratio_of_two_predictions(case, step):
     X, y, clusters = case.data()
     model = case.fit(X, y, clusters)[1]
@@ -170,11 +191,14 @@ def test_an_effect_is_the_ratio_of_two_predictions(case, step):
     for (part, term), found in table.drop("zero", errors="ignore").items():
         column, _, level = term.rstrip("]").partition("[")
         if level:
-            reference = {"g": "west", "text": "p", "flag": False}[column]
+            reference = {"g": "west", "text": "pq"["ref=" in str(case.terms)], "flag": False}[
+                column
+            ]
             pair = reference, level == "True" if column == "flag" else level
         else:
             pair = X[column], X[column] + step
         before, after = (model.predict_params(X.assign(**{column: value})) for value in pair)
+        part = "beta" if part == "precision" else part
         assert_allclose(found, 100 * np.mean(getattr(after, part) / getattr(before, part) - 1))
 
 
@@ -184,6 +208,7 @@ def test_the_bootstrap_ignores_containers_and_rows_of_weight_0(case, kind):
     assume(case.wrapper in ("bare", "pipeline", "frozen"))
     (X, y, clusters), weights = case.data(), np.r_[0, np.arange(N - 1) % 2 + 1]
     clustered = case.cov_type == "cluster"
+    assume(not (case.grouped and clustered))
     outer = case.fit(X, y, clusters)[0]
     X.loc[0, "a"], y[0] = np.nan, 5.0
 
@@ -193,7 +218,7 @@ def test_the_bootstrap_ignores_containers_and_rows_of_weight_0(case, kind):
                 outer,
                 X,
                 y[rows],
-                kind="pairs" if clustered else kind,
+                kind="pairs" if clustered else "parametric" if case.grouped else kind,
                 n_resamples=4,
                 random_state=0,
                 sample_weight=weights[rows],

@@ -1,5 +1,6 @@
 """The methods that the plain and the inflated estimator share."""
 
+from collections.abc import Iterable
 from contextvars import ContextVar
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
@@ -8,10 +9,10 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._arguments import as_generator, probabilities, probability
+from .._arguments import as_generator, choice, flag, probabilities, probability
 from .._likelihood.family import Family
-from .._likelihood.gb3 import GB3_PARTS
-from .._math.conditional import from_log_odds
+from .._math.conditional import Conditional, from_log_odds
+from .._model.averaging import averaged
 from .._model.cautions import cautions
 from .._model.effects import effects
 from .._model.intervals import quantile_interval
@@ -28,6 +29,7 @@ from .._tables.table import Table
 from .._tables.vectors import read_weights, read_y
 from .._typing import Array
 from .._warnings import UnseenBoundWarning, warn
+from .attributes import fitted_attributes
 from .saved import SavedEstimator
 from .settings import read_settings
 
@@ -55,10 +57,12 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
     mu_features: Any = "all"
     alpha_features: Any = None
     beta_features: Any = None
+    precision_features: Any = None
     mu_offset: str | int | None = None
     bounds: tuple[float, float] = (0.0, 1.0)
-    l2_penalty: float = 0.0
-    shape_penalty: float = 0.0
+    l2_penalty: float | str = 0.0
+    shape_penalty: float | str = 0.0
+    method: str = "auto"
     cov_type: str | None = "observed"
     max_iter: int = 500
     tol: float = 1e-08
@@ -77,7 +81,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         return "_model" in self.__dict__
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, clusters: Any = None) -> Self:
-        """Fit the model by maximum likelihood.
+        """Fit the model.
 
         If the fit fails, the estimator is left as it was before the call.
 
@@ -99,9 +103,10 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         """
         with self._all_or_nothing():
             table = Table(X)
-            settings = read_settings(self, table)
+            present, weights = read_weights(sample_weight, table.rows)
+            settings = read_settings(self, table, present)
             validate_data(self, table.source, skip_check_array=True)
-            training = Training.read(settings, table, y, sample_weight, clusters)
+            training = Training.read(settings, table, present, y, weights, clusters)
             rows = Rows(training.fit(), training.data)
             found = cautions(rows, training.y)
             self._model = replace(
@@ -109,7 +114,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
                 importances=rows.importances(training.weights),
                 cautions=tuple(caution.text for caution in found),
             )
-            self._publish(self._model)
+            self.__dict__.update(fitted_attributes(self._model))
             for caution in found:
                 warn(f"{caution.text} {caution.where}".strip(), caution.category)
             for message, category in fit_notes(self._model):
@@ -128,25 +133,6 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         importances = np.zeros(self.n_features_in_)
         importances[list(by_position)] = list(by_position.values())
         return importances
-
-    def _publish(self, model: Model) -> None:
-        """Set the public fitted attributes."""
-        for name in model.family.penalty_arguments:
-            prefix = "" if name == "mu" else f"{name}_"
-            coef = model.parts[name].coef if name in model.parts else np.array([-np.inf])
-            setattr(self, f"{prefix}intercept_", float(coef[0]))
-            setattr(self, f"{prefix}coef_", coef[1:].copy())
-        self.params_ = model.coef.copy()
-        self.param_names_ = [f"{part}:{term}" for part, term in model.index]
-        self.covariance_ = self.std_errors_ = None
-        if model.root is not None:
-            root = np.where(model.undefined[:, None], np.nan, model.root)
-            with np.errstate(over="ignore", invalid="ignore"):
-                self.covariance_, self.std_errors_ = root @ root.T, model.std_errors.copy()
-        outcome = model.outcome
-        self.log_likelihood_, self.aic_, self.bic_ = outcome.log_likelihood, model.aic, model.bic
-        self.converged_, self.n_iter_ = outcome.failure is None, outcome.n_iter
-        self.unbounded_shapes_ = tuple(name for name in outcome.unbounded if name in GB3_PARTS)
 
     def _fitted(self) -> Model:
         check_is_fitted(self)
@@ -168,6 +154,15 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         family = self._model.family
         return within_bounds(read_y(y, rows.data.rows), family.bounds, family.takes_bounds)
 
+    @staticmethod
+    def _spread(rows: Rows, uncertainty: Any) -> Iterable[tuple[slice, Conditional]]:
+        """Return runs of rows with their distributions."""
+        return (
+            averaged(rows)
+            if flag(uncertainty, "uncertainty")
+            else [(slice(None), rows.distribution)]
+        )
+
     def predict(self, X: Any) -> Array:
         """Predict the tau-quantile of y.
 
@@ -183,7 +178,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         """
         return self._rows(X).distribution.quantile(self._model.family.tau)
 
-    def predict_quantiles(self, X: Any, taus: Any) -> Array:
+    def predict_quantiles(self, X: Any, taus: Any, uncertainty: bool = False) -> Array:
         """Predict any quantiles of the fitted distribution. They cannot cross.
 
         Parameters
@@ -192,16 +187,22 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             The columns that the model uses. Named ones are found by name.
         taus : array-like of shape (n_taus,)
             Levels in (0, 1), in any order.
+        uncertainty : bool, default=False
+            Average over the doubt in the estimates, and over the effect of a new group. The
+            result is the same on every call.
 
         Returns
         -------
         ndarray of shape (n_samples, n_taus)
             One column for each level.
         """
-        return self._rows(X).distribution.quantiles(probabilities(taus, "taus"))
+        levels, rows = probabilities(taus, "taus"), self._rows(X)
+        return np.vstack([each.quantiles(levels) for _, each in self._spread(rows, uncertainty)])
 
-    def predict_interval(self, X: Any, coverage: float = 0.9) -> Array:
-        """Predict a central interval for a new y, taking the estimates as known.
+    def predict_interval(
+        self, X: Any, coverage: float = 0.9, uncertainty: bool | None = None
+    ) -> Array:
+        """Predict a central interval for a new y.
 
         Parameters
         ----------
@@ -209,6 +210,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             The columns that the model uses. Named ones are found by name.
         coverage : float, default=0.9
             The probability that the interval holds y.
+        uncertainty : bool or None, default=None
+            As in `predict_quantiles`. None is True for a REML fit, and otherwise False.
 
         Returns
         -------
@@ -217,7 +220,9 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         """
         coverage = probability(coverage, "coverage")
         repeat_warnings(self._fitted())
-        return self.predict_quantiles(X, [(1 - coverage) / 2, (1 + coverage) / 2])
+        if uncertainty is None:
+            uncertainty = self._model.method == "reml"
+        return self.predict_quantiles(X, [(1 - coverage) / 2, (1 + coverage) / 2], uncertainty)
 
     def predict_confidence_interval(self, X: Any, level: float = 0.95) -> Array:
         """Return a confidence interval for the tau-quantile itself.
@@ -253,6 +258,27 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         fitted = self._rows(X).distribution
         alpha, beta = (np.broadcast_to(shape, fitted.m.shape).copy() for shape in fitted.shapes)
         return GB3Params(from_log_odds(fitted.m, fitted.bounds), alpha, beta)
+
+    def predict_terms(self, X: Any, part: str = "mu") -> dict[str, Array]:
+        """Split a part's linear predictor into the shares of its terms.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
+            The columns that the model uses. Named ones are found by name.
+        part : str, default="mu"
+            The part, such as "mu", "precision" or "zero".
+
+        Returns
+        -------
+        dict of ndarrays of shape (n_samples, 2)
+            By term: its share, and that share's standard error. The shares add up to the
+            predictor, with the intercept and any offset. A smooth's share averages 0 over the
+            training rows. A new group's is 0, with the groups' standard deviation as its error.
+        """
+        rows = self._rows(X)
+        repeat_warnings(rows.model)
+        return rows.by_term(choice(part, "part", rows.model.parts))
 
     def predict_distribution(self, X: Any) -> Any:
         """Return the fitted distribution of each row.
@@ -292,7 +318,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         rows = self._rows(X)
         return rows.distribution.residuals(self._response(y, rows), as_generator(random_state))
 
-    def log_likelihood(self, X: Any, y: Any) -> Array:
+    def log_likelihood(self, X: Any, y: Any, uncertainty: bool = False) -> Array:
         """Return the log-likelihood of each row.
 
         Parameters
@@ -301,6 +327,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             The columns that the model uses. Named ones are found by name.
         y : array-like of shape (n_samples,)
             The response.
+        uncertainty : bool, default=False
+            As in `predict_quantiles`.
 
         Returns
         -------
@@ -308,7 +336,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             The log density on the scale of `bounds`; on a bound, the log probability.
         """
         rows = self._rows(X)
-        return rows.distribution.log_likelihood(self._response(y, rows))
+        y, spread = self._response(y, rows), self._spread(rows, uncertainty)
+        return np.concatenate([each.log_likelihood(y[some]) for some, each in spread])
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the mean log-likelihood, which is comparable across links and taus.
@@ -358,7 +387,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         model = self._fitted()
         model.require_root()  # raises if the covariance was skipped
         repeat_warnings(model)
-        margins = np.outer(model.std_errors, [-1, 1]) * critical_value(level, model.df)
+        margins = np.outer(model.std_errors * critical_value(level, model.dfs), [-1, 1])
         return model.coef[:, None] + margins
 
     def summary(self, level: float = 0.95) -> Report:
@@ -373,7 +402,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         -------
         report
             Prints as text and shows as HTML. Its ``to_frame()`` is indexed by (`part`, `term`),
-            with columns `estimate`, `std_error`, `z`, `p_value`, `lower` and `upper`.
+            with columns `estimate`, `std_error`, `z`, `p_value`, `lower` and `upper`. A smooth
+            or a group has one row, and adds the column `edf`.
         """
         return summarise(self._fitted(), level)
 

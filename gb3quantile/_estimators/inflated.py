@@ -24,11 +24,13 @@ class InflatedGB3QuantileRegressor(BaseGB3Regressor):
         The quantile of the mixture that `predict` gives, and of the GB3 part that mu stands for.
     zero_features, one_features : column assignment, default=None
         The columns for the log-odds of the lower and the upper bound, against lying between them.
-    boundary_penalty : float, default=0.0
+    boundary_penalty : float or "auto", default=0.0
         Ridge penalty on the standardised slopes of those two parts, on the scale of `l2_penalty`.
-    link, alpha_link, beta_link, mu_features, alpha_features, beta_features, mu_offset
+    link, alpha_link, beta_link, mu_features, alpha_features, beta_features, precision_features
         As in `GB3QuantileRegressor`, for the GB3 part.
-    bounds, l2_penalty, shape_penalty, cov_type, max_iter, tol, warm_start, unseen_levels
+    mu_offset, l2_penalty, shape_penalty
+        Likewise.
+    bounds, method, cov_type, max_iter, tol, warm_start, unseen_levels
         As in `GB3QuantileRegressor`. Here y may equal a bound, or miss it by a few roundings.
 
     Attributes
@@ -38,7 +40,7 @@ class InflatedGB3QuantileRegressor(BaseGB3Regressor):
     zero_coef_, one_coef_ : ndarray
         Their slopes; empty for a bound that never occurred.
     params_ : ndarray of shape (n_params,)
-        All coefficients: mu, alpha, beta, zero, one. The other attributes of
+        All coefficients: mu, alpha, beta, precision, zero, one. The other attributes of
         `GB3QuantileRegressor` are here too, and cover the whole mixture.
 
     Examples
@@ -57,7 +59,7 @@ class InflatedGB3QuantileRegressor(BaseGB3Regressor):
     _: KW_ONLY
     zero_features: Any = None
     one_features: Any = None
-    boundary_penalty: float = 0.0
+    boundary_penalty: float | str = 0.0
 
     def predict_boundary_proba(self, X: Any) -> Array:
         """Predict the probability that y equals each bound.

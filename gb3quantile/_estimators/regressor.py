@@ -20,17 +20,24 @@ class GB3QuantileRegressor(BaseGB3Regressor):
         The links of the shapes.
     mu_features : column assignment, default="all"
         "all", None or an empty list for the intercept alone, a list of names or positions, a
-        boolean mask, a slice, or a callable such as ``make_column_selector(...)``.
+        boolean mask, a slice, or a callable such as ``make_column_selector(...)``. Any other
+        string is a column's name or a formula, such as ``"s(age) + log(size) * urban + (1 | g)"``.
     alpha_features, beta_features : column assignment, default=None
         The columns of the shapes, which set the spread and the skewness.
+    precision_features : column assignment, default=None
+        Terms that add to both log alpha and log beta, so that more means less spread. This is the
+        first thing to try for a spread that varies. It needs the log links.
     mu_offset : str or int, default=None
         A column of X that is added to the predictor of mu. "all" leaves it out.
     bounds : (float, float), default=(0.0, 1.0)
         The open interval of the response, such as (0, 100) for percentages.
-    l2_penalty, shape_penalty : float, default=0.0
-        Ridge penalties on the slopes of mu, and of the two shapes. Half the penalty times the
-        sum of squared standardised slopes is taken from the total log-likelihood, so 1 acts as
-        a standard normal prior.
+    l2_penalty, shape_penalty : float or "auto", default=0.0
+        Ridge penalties on the slopes of mu, and of the shapes and precision. Half the penalty times
+        the sum of squared standardised slopes is taken from the total log-likelihood, so 1 acts as
+        a standard normal prior. "auto" learns the penalty from the data.
+    method : {"auto", "ml", "reml"}, default="auto"
+        Maximum likelihood, or REML, which corrects the spread for what mu has fitted and uses t
+        intervals. "auto" is REML if there is a smooth, a group or a learnt penalty.
     cov_type : {"observed", "expected", "robust", "cluster"} or None, default="observed"
         The covariance of the estimates. None skips it.
     max_iter : int, default=500
@@ -38,7 +45,8 @@ class GB3QuantileRegressor(BaseGB3Regressor):
     tol : float, default=1e-8
         The fit has converged when the log-likelihood can rise by no more than this.
     warm_start : bool, default=False
-        Start from the last fit, if it had the same terms and links.
+        Start from the last fit, if it had the same terms and links. Only maximum likelihood
+        without learnt penalties uses it.
     unseen_levels : {"error", "average"}, default="error"
         What prediction does with a level of a factor that the fit did not see: refuse it, or give
         it the factor's mean effect over the training rows.
@@ -47,19 +55,29 @@ class GB3QuantileRegressor(BaseGB3Regressor):
     ----------
     intercept_, alpha_intercept_, beta_intercept_ : float
         The intercepts of mu and the shapes.
-    coef_, alpha_coef_, beta_coef_ : ndarray
+    coef_, alpha_coef_, beta_coef_, precision_coef_ : ndarray
         Their slopes, one for each term, in the units of X.
     params_ : ndarray of shape (n_params,)
-        All coefficients: mu, alpha, beta, each with its intercept first.
+        All coefficients: mu, alpha and beta, each with its intercept first, then precision. A
+        smooth's basis coefficients are among them, and group effects are not.
     param_names_ : list of str
         Their names, as "part:term".
     covariance_, std_errors_ : ndarray or None
         NaN for a coefficient that is aliased, belongs to a shape at infinity, or depends on a
         single cluster. None if `cov_type` is None.
     log_likelihood_, aic_, bic_ : float
-        Without the penalties.
+        Without the penalties. Where one was learnt, AIC and BIC count `edf_`.
+    method_ : {"ml", "reml"}
+        The method that was used.
+    penalties_, edf_ : dict
+        By "part:term": the penalty on each term that has one, and the effective degrees of freedom
+        of every term.
+    group_sd_, group_effects_ : dict
+        By "part:column": the standard deviation of a random intercept, and a dict from each of
+        its levels to (effect, standard error).
     converged_ : bool
-        True at a verified maximum, or at the limit of a shape that runs to infinity.
+        True at a verified maximum, or at the limit of a shape that runs to infinity, with any
+        learnt penalties settled.
     n_iter_ : int
         BFGS iterations from the start that gave the result.
     unbounded_shapes_ : tuple of str

@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 
 from .._model.saving import FORMAT_VERSION, from_plain, to_plain
 from .._pickling import Saved
+from .attributes import fitted_attributes
 
 
 class SavedEstimator(Saved, BaseEstimator):
@@ -30,6 +31,8 @@ class SavedEstimator(Saved, BaseEstimator):
             )
         if "_state" in state:
             state["_model"] = from_plain(state.pop("_state"), version)
+            if version < FORMAT_VERSION:
+                state = fitted_attributes(state["_model"]) | state
         for name, parameter in signature(type(self)).parameters.items():
             if parameter.default is not parameter.empty:  # one that is newer than the pickle
                 state.setdefault(name, parameter.default)

@@ -4,11 +4,14 @@ from typing import Any
 
 from .. import _arguments as check
 from .._math.links import MU_LINKS, SHAPE_LINKS
-from .._model.training import Settings
+from .._model.settings import Settings
+from .._tables.rowset import RowSet
 from .._tables.table import Table
-from .._terms.assignment import resolve, resolve_one
+from .._terms.assignment import resolve_one
+from .._terms.parts import plan_parts
 
 _UNSEEN = ("error", "average")
+_COVARIANCES = ("observed", "expected", "robust", "cluster", None)
 
 
 def _bounds(bounds: Any) -> tuple[float, float]:
@@ -23,7 +26,24 @@ def _bounds(bounds: Any) -> tuple[float, float]:
     return float(lower), float(upper)
 
 
-def read_settings(estimator: Any, table: Table) -> Settings:
+def _ridge(value: Any, name: str) -> float | None:
+    if isinstance(value, str):
+        check.choice(value, f"{name}, if it is not a number,", ["auto"])
+        return None
+    return check.non_negative(value, name)
+
+
+def _reserved(estimator: Any, argument: str, table: Table) -> int:
+    key = getattr(estimator, argument)
+    if not isinstance(key, str) and hasattr(key, "__len__"):
+        raise ValueError(
+            f"{argument} takes the name or position of one column of X, not values. Put them in "
+            "X, so that they follow their rows through cross-validation."
+        )
+    return resolve_one(key, table, argument)
+
+
+def read_settings(estimator: Any, table: Table, rows: RowSet) -> Settings:
     """Check an estimator's parameters."""
     links = {
         "mu": check.choice(estimator.link, "link", MU_LINKS),
@@ -32,31 +52,27 @@ def read_settings(estimator: Any, table: Table) -> Settings:
     }
     tau = check.probability(estimator.tau, "tau")
     family = estimator._family(tau, _bounds(estimator.bounds), links)
-    ridges = {
-        part: check.non_negative(getattr(estimator, argument), argument)
-        for part, argument in family.penalty_arguments.items()
-    }
+    arguments = family.penalty_arguments
+    ridges = {part: _ridge(getattr(estimator, name), name) for part, name in arguments.items()}
+    named = [name for name in ("mu_offset",) if getattr(estimator, name) is not None]
+    reserved = {name: _reserved(estimator, name, table) for name in named}
+    assignments = {part: getattr(estimator, f"{part}_features") for part in arguments}
+    plans = plan_parts(assignments, table, rows, reserved.values())
+    if plans["precision"] and (links["alpha"], links["beta"]) != ("log", "log"):
+        raise ValueError(
+            "precision_features adds to the logs of both shapes, so it needs alpha_link='log' and "
+            "beta_link='log'. With softplus, use alpha_features and beta_features."
+        )
     warm = check.flag(estimator.warm_start, "warm_start")
-    offset = None
-    if estimator.mu_offset is not None:
-        if not isinstance(estimator.mu_offset, str) and hasattr(estimator.mu_offset, "__len__"):
-            raise ValueError(
-                "mu_offset takes the name or position of one column of X, not values. Put the "
-                "offset in X, so that it follows the rows through cross-validation."
-            )
-        offset = resolve_one(estimator.mu_offset, table, "mu_offset")
-    kinds = ("observed", "expected", "robust", "cluster", None)
     return Settings(
         family=family,
         ridges=ridges,
+        plans=plans,
+        reserved=reserved,
+        method=check.choice(estimator.method, "method", ("auto", "ml", "reml")),
         average_unseen=check.choice(estimator.unseen_levels, "unseen_levels", _UNSEEN) == "average",
-        cov_type=check.choice(estimator.cov_type, "cov_type", kinds),
+        cov_type=check.choice(estimator.cov_type, "cov_type", _COVARIANCES),
         max_iter=check.count(estimator.max_iter, "max_iter"),
         tol=check.non_negative(estimator.tol, "tol"),
         start=getattr(estimator, "_model", None) if warm else None,
-        offset=offset,
-        columns={
-            part: resolve(getattr(estimator, f"{part}_features"), table, f"{part}_features", offset)
-            for part in ridges
-        },
     )

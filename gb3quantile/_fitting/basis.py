@@ -1,9 +1,10 @@
 """An orthonormal basis for a predictor's columns, which makes the fit blind to their units."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag, solve_triangular
 
 from .._likelihood.objective import BLOCK
 from .._typing import Array
@@ -21,11 +22,16 @@ class Basis(NamedTuple):
     to_raw: Array  # basis coefficients -> the user's intercept and slopes
     to_standard: Array  # basis coefficients -> slopes of the standardised columns
     aliased: Array  # for the intercept and each of the user's columns
+    spread: Array  # the standard deviation of each of the user's columns
 
-    def from_raw(self, raw: Array) -> Array:
-        """Return the basis coefficients of a predictor, ignoring aliased columns."""
-        kept = ~self.aliased
-        return solve_triangular(self.to_raw[kept], raw[kept], check_finite=False)
+    def rotated(self) -> Self:
+        """Return the basis in which a ridge on the standardised slopes is a diagonal matrix."""
+        turn = block_diag(1.0, np.linalg.svd(self.to_standard[:, 1:], full_matrices=False)[2])
+        return self._replace(
+            design=turn @ self.design,
+            to_raw=self.to_raw @ turn.T,
+            to_standard=self.to_standard @ turn.T,
+        )
 
 
 def _r_factor(matrix: Array) -> Array:
@@ -60,11 +66,17 @@ def _independent(triangle: Array, noise: Array) -> Array:
     return kept
 
 
-def make_basis(columns: Array, weights: Array | None) -> Basis:
-    """Build the basis of `columns`, given as (column, row), which it overwrites."""
+def make_basis(columns: Array, weights: Array | None, beside: Sequence[Array] = ()) -> Basis:
+    """Build the basis of `columns`, given as (column, row), which it leaves standardised.
+
+    If they add to several predictors, `beside` holds those predictors' own bases. A column is then
+    aliased if each of them could do its work.
+    """
     n_columns, n_rows = columns.shape
     if not n_columns:
-        return Basis(np.ones((1, n_rows)), np.eye(1), np.empty((0, 1)), np.zeros(1, dtype=bool))
+        return Basis(
+            np.ones((1, n_rows)), np.eye(1), np.empty((0, 1)), np.zeros(1, dtype=bool), np.empty(0)
+        )
     shares = np.full(n_rows, 1 / n_rows) if weights is None else weights / weights.sum()
     # A power of two rescales exactly, and keeps the squares below from overflowing.
     size = np.maximum(columns.max(axis=1), -columns.min(axis=1))
@@ -85,7 +97,12 @@ def make_basis(columns: Array, weights: Array | None) -> Basis:
     if kept.any():
         triangle = _triangle(columns, shares)
         # A column far from 0 for its spread carries rounding noise, which is not a direction.
-        kept &= _independent(triangle, 2 * _EPS * np.abs(means) / spread)
+        left = triangle
+        if beside and all(len(other) > 1 for other in beside):
+            rests = (columns - (columns * shares) @ other.T @ other for other in beside)
+            left = np.vstack([_triangle(rest, shares) for rest in rests])
+        kept &= _independent(left, 2 * _EPS * np.abs(means) / spread)
+    if kept.any():
         triangle = _r_factor(triangle[:, kept])
         triangle *= np.sign(np.diag(triangle))[:, None]
         to_standard = np.zeros((n_columns, 1 + len(triangle)))
@@ -96,4 +113,4 @@ def make_basis(columns: Array, weights: Array | None) -> Basis:
     np.matmul(to_standard[:, 1:].T, columns, out=design[1:])
     intercept = np.eye(1, len(design))[0] - (means / spread) @ to_standard
     to_raw = np.vstack([intercept, to_standard / (spread * size)[:, None]])
-    return Basis(design, to_raw, to_standard, np.append(False, ~kept))
+    return Basis(design, to_raw, to_standard, np.append(False, ~kept), spread * size)

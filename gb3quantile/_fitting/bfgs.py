@@ -10,7 +10,7 @@ from .._likelihood.objective import Objective
 from .._typing import Array
 from .curvature import Curvature, Landscape, examine
 
-Status = Literal["converged", "max_iter", "stalled", "degenerate"]
+Status = Literal["converged", "max_iter", "stalled", "degenerate", "penalties"]
 
 # The curvature changes by orders of magnitude on the way to a limit, faster than BFGS learns it.
 _ITERATIONS_A_ROUND = 12
@@ -18,6 +18,8 @@ _ITERATIONS_A_ROUND = 12
 _RESOLUTION = 1e-13
 # Past this size a last Newton step moves the estimates by too little to measure the surface again.
 _ROWS_TO_REEXAMINE = 20_000
+# One step length serves all the groups, so no single group's Newton step may be longer than this.
+_LONGEST_GROUP_STEP = 2.0
 
 
 class Solution(NamedTuple):
@@ -28,26 +30,48 @@ class Solution(NamedTuple):
     n_iter: int
 
 
-def _bfgs_round(
+def resolution(objective: Objective, tol: float) -> float:
+    """Return `tol`, or the least rise that can be seen if that is more."""
+    return max(tol, _RESOLUTION * objective.n_rows)
+
+
+def bfgs_round(
     objective: Objective, theta: Array, guide: Curvature, tol: float, max_iter: int
 ) -> tuple[Array, int]:
+    """Run BFGS in the coordinates that `guide` whitens. Return its end, and its iterations.
+
+    The effects of a large grouping factor follow the other coefficients, and add one coordinate:
+    the length of their own Newton step.
+    """
     # Per row, the whitened gradient is below 1, so SciPy's first trial is the full Newton step.
-    n = objective.n_rows
+    n, p, groups = objective.n_rows, len(guide.slopes), guide.groups
     whiten = guide.directions * np.sqrt(n / guide.damped)
+    first = -guide.slopes / np.sqrt(n * guide.damped)
+    own = np.clip(groups.step, -_LONGEST_GROUP_STEP, _LONGEST_GROUP_STEP).ravel()
+    follow, rise = groups.follow.reshape(-1, p), float(own @ groups.pull.ravel())
+    if own.size:
+        own = own * np.sqrt(n / rise) if rise > 0 else 0 * own
+        first = np.r_[first, -(own @ groups.pull.ravel()) / n]
+
+    def moved(u: Array) -> Array:
+        change = whiten @ u[:p]
+        return theta + (np.r_[change, follow @ change + u[p] * own] if own.size else change)
 
     def loss(u: Array) -> tuple[float, Array]:
         if guide.theta is theta and not u.any():
-            return -guide.value / n, -guide.slopes / np.sqrt(n * guide.damped)
-        point = theta + whiten @ u
+            return -guide.value / n, first
+        point = moved(u)
         if np.isfinite(point).all():
-            value, score, _ = objective.evaluate(point)
+            value, score = objective.evaluate(point)[:2]
             if np.isfinite(value) and np.isfinite(score).all():
-                return -value / n, -(score @ whiten) / n
+                if own.size:
+                    score = np.r_[(score[:p] + score[p:] @ follow) @ whiten, score[p:] @ own]
+                return -value / n, -(score if own.size else score @ whiten) / n
         return 1e150, np.zeros_like(u)
 
     options = {"gtol": np.sqrt(tol / (2 * n)), "norm": 2, "maxiter": max_iter}
-    result = minimize(loss, np.zeros(len(theta)), jac=True, method="BFGS", options=options)
-    return theta + whiten @ result.x, int(result.nit)
+    result = minimize(loss, np.zeros(len(first)), jac=True, method="BFGS", options=options)
+    return moved(result.x), int(result.nit)
 
 
 def _polish(landscape: Landscape, point: Curvature, tol: float) -> Curvature:
@@ -69,14 +93,14 @@ def climb(
     `guide` whitens the first round; by default it is the expected information at `theta`.
     """
     objective = landscape.objective
-    tol = max(tol, _RESOLUTION * objective.n_rows)
+    tol = resolution(objective, tol)
     guide = guide or examine(landscape, theta, expected=True)
     if guide is None:
         return None
     n_iter, stalls, aim, best = 0, 0, tol, -np.inf
     while True:
         budget = min(_ITERATIONS_A_ROUND, max_iter - n_iter)
-        theta, used = _bfgs_round(objective, theta, guide, aim, budget)
+        theta, used = bfgs_round(objective, theta, guide, aim, budget)
         n_iter += max(used, 1)
         point = examine(landscape, theta)
         if point is None:

@@ -5,51 +5,92 @@ is far from 0, where the quadratic form in the covariance itself would cancel.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from .._spans import consecutive
 from .._typing import Array
 from .fit import Fit
+from .profile import Profile, profile
 
 SANDWICHES = ("robust", "cluster")
 
 
-def _inverse_information_root(fit: Fit, expected: bool) -> Array:
+class Root(NamedTuple):
+    """One fit's rows of the joint root, in the order of `Fit.coef`."""
+
+    common: Array
+    local: Array  # (level, effect, component): the large factor's further, independent, errors
+
+
+def _square_root(matrix: Array) -> Array:
+    sizes, axes = np.linalg.eigh(matrix)
+    return axes * np.sqrt(np.maximum(sizes, 0.0))
+
+
+def _inverse_information_root(fit: Fit, expected: bool) -> tuple[Array, Profile]:
     """Return the root for weights of mean 1, in basis coefficients."""
     point = fit.solution.point
     if not expected and point.concave:
-        return point.inverse_root()
+        return point.inverse_root(), point.groups
     # Away from a maximum the observed information has no inverse worth reporting either.
     directions = point.directions[:, ~point.flat]
     with np.errstate(all="ignore"):
-        information = fit.objective.evaluate(point.theta, 2, expected=True).information
-    sizes, axes = np.linalg.eigh(directions.T @ information @ directions)
-    return directions @ axes / np.sqrt(np.maximum(sizes, point.floor))
+        solved = profile(fit.objective.evaluate(point.theta, 2, expected=True))
+    sizes, axes = np.linalg.eigh(directions.T @ solved.information @ directions)
+    return directions @ axes / np.sqrt(np.maximum(sizes, point.floor)), solved
 
 
-def covariance_root(fits: Sequence[Fit], kind: str, clusters: Array | None) -> Array:
-    """Return the joint root for independent parts of one likelihood, in the user's units.
+def _sandwich(fits: Sequence[Fit], roots: Sequence[Array], clusters: Array | None) -> Array:
+    """Return the joint root in basis coefficients. Each group must lie within one cluster.
 
-    `clusters` holds codes from 0 with no gaps.
+    A cluster's score in its own groups' effects is then 0, so those effects keep the error that
+    the model gives them. The other learnt priors add their own variance, for the bias that they
+    cause, as they do in the model's covariance.
     """
-    to_raw = block_diag(*(fit.to_raw for fit in fits))
-    roots = [_inverse_information_root(fit, kind == "expected") for fit in fits]
-    if kind not in SANDWICHES:
-        scales = [np.sqrt(fit.mean_weight) for fit in fits]
-        return to_raw @ block_diag(*(r / s for r, s in zip(roots, scales, strict=True)))
-
-    bread = block_diag(*roots)
-    scores = np.zeros((bread.shape[1], len(fits[0].piece.rows)))
-    start = 0
-    for fit, root in zip(fits, roots, strict=True):
+    spans = consecutive(root.shape[1] for root in roots)
+    scores, of_priors, of_groups = np.zeros((spans[-1].stop, len(fits[0].piece.rows))), [], []
+    for fit, root, span in zip(fits, roots, spans, strict=True):
+        priors, copies = fit.layout.priors, fit.learning.copies
+        grouped = np.r_[priors.of_groups, False][priors.owner]
         with np.errstate(all="ignore"):
-            whitened = root.T @ fit.objective.row_scores(fit.solution.point.theta)
-        scores[start : start + len(whitened), fit.piece.rows] = whitened
-        start += len(whitened)
+            by_row = fit.objective.row_scores(fit.solution.point.theta)
+        by_row[grouped] = 0.0
+        scores[span, fit.piece.rows] = root.T @ by_row
+        of_priors.append(root.T * (priors.diagonal(fit.factors) * ~grouped / copies) @ root)
+        if grouped.any():  # the components that the other coefficients do not load on
+            axes = np.linalg.svd(root[~grouped])[2][
+                np.sum(~grouped) - (len(root) - root.shape[1]) :
+            ]
+            of_groups.append(axes.T @ axes / copies)
+        else:
+            of_groups.append(np.zeros_like(of_priors[-1]))
     if clusters is not None:
         scores = np.array([np.bincount(clusters, score) for score in scores])
         n_clusters = scores.shape[1]
         scores *= np.sqrt(n_clusters / (n_clusters - 1))
-    sizes, axes = np.linalg.eigh(scores @ scores.T)
-    return to_raw @ bread @ (axes * np.sqrt(np.maximum(sizes, 0.0)))
+    meat = scores @ scores.T + block_diag(*of_priors) + block_diag(*of_groups)
+    return block_diag(*roots) @ _square_root(meat)
+
+
+def covariance_roots(fits: Sequence[Fit], kind: str, clusters: Array | None) -> list[Root]:
+    """Return the joint root for independent pieces of one likelihood, in the user's units.
+
+    `clusters` holds codes from 0 with no gaps.
+    """
+    roots, solved = zip(
+        *(_inverse_information_root(fit, kind == "expected") for fit in fits), strict=True
+    )
+    scales = [np.sqrt(fit.learning.copies) for fit in fits]
+    if kind in SANDWICHES:
+        joint = _sandwich(fits, roots, clusters)
+    else:
+        joint = block_diag(*(root / scale for root, scale in zip(roots, scales, strict=True)))
+    found = []
+    for k, span in enumerate(consecutive(map(len, roots))):
+        effects = solved[k].lift(joint[span])[len(roots[k]) :]
+        common = np.vstack([fits[k].layout.to_raw @ joint[span], effects])
+        found.append(Root(common, solved[k].root / scales[k]))
+    return found

@@ -11,8 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._likelihood.objective import Objective
+from .._likelihood.objective import Evaluation, Objective
 from .._typing import Array
+from .profile import Profile, profile
 
 # Curvature below this, per row, is rounding.
 _NOISE = 1e-11
@@ -33,7 +34,7 @@ class Landscape:
 
     def units(self, theta: Array) -> list[Array | float | None]:
         """Return each predictor's rate of change on its natural scale; None if it has none."""
-        return [1.0] * len(self.objective.designs)
+        return [1.0] * self.objective.n_predictors
 
     def can_run_away(self, theta: Array) -> list[bool]:
         """Tell, for each predictor, whether some row is close enough to a limit."""
@@ -43,8 +44,8 @@ class Landscape:
         """Tell whether the likelihood is growing without bound."""
         return False
 
-    def shortcut(self, theta: Array, value: float, converged: bool) -> Array | None:
-        """Offer a higher point that BFGS would reach slowly or never."""
+    def shortcut(self, theta: Array, value: float | None, converged: bool) -> Array | None:
+        """Offer a point above theta's `value`, if known, that BFGS would reach slowly or never."""
         return None
 
 
@@ -61,6 +62,7 @@ class Curvature:
     flat: Array  # for each direction
     unbounded: tuple[int, ...]  # the predictors that flat directions move
     units: list[Array | float | None]
+    groups: Profile  # a large grouping factor's effects follow every move along the directions
 
     @cached_property
     def damped(self) -> Array:
@@ -76,17 +78,21 @@ class Curvature:
     @property
     def gain(self) -> float:
         """The rise in log-likelihood that the quadratic model still expects."""
-        return float(np.sum(self.slopes**2 / self.damped) / 2)
+        return float(np.sum(self.slopes**2 / self.damped) / 2) + self.groups.gain
 
     @property
     def step(self) -> Array:
         """The Newton step, leaving out flat directions."""
-        return self.directions @ np.where(self.flat, 0.0, self.slopes / self.damped)
+        step = self.groups.lift(
+            self.directions @ np.where(self.flat, 0.0, self.slopes / self.damped)
+        )
+        step[len(self.slopes) :] += self.groups.step.ravel()
+        return step
 
     @property
     def concave(self) -> bool:
         """Whether the surface bends down in every direction that is not flat."""
-        return bool(np.all(self.flat | (self.curvatures > self.floor)))
+        return self.groups.concave and bool(np.all(self.flat | (self.curvatures > self.floor)))
 
     def is_maximum(self, objective: Objective, tol: float) -> bool:
         """Tell whether this is a finite maximum, or the limit along the flat directions."""
@@ -102,12 +108,8 @@ class Curvature:
 
 def _reach(objective: Objective, units: list[Array | float | None], direction: Array) -> Array:
     """Return the largest change that a direction makes to any row, for each predictor."""
-    return np.array(
-        [
-            0.0 if unit is None else np.abs(unit * (direction[part] @ design)).max()
-            for unit, part, design in zip(units, objective.parts, objective.designs, strict=True)
-        ]
-    )
+    changes = zip(units, objective.changes(direction), strict=True)
+    return np.array([0.0 if unit is None else np.abs(unit * x).max() for unit, x in changes])
 
 
 def _metric_root(
@@ -116,7 +118,8 @@ def _metric_root(
     """Return coordinates in which a unit step changes the predictors by about 1."""
     n = objective.n_rows
     root = np.zeros_like(information)
-    for unit, part, design in zip(units, objective.parts, objective.designs, strict=True):
+    for fed, part, design in zip(objective.feeds, objective.parts, objective.designs, strict=True):
+        unit = units[fed[0]]
         if unit is None:
             metric = information[part, part] / n
         elif np.size(unit) == 1:
@@ -132,9 +135,17 @@ def _metric_root(
 
 def examine(landscape: Landscape, theta: Array, expected: bool = False) -> Curvature | None:
     """Measure the surface at `theta`. Return None if it is not finite there."""
-    objective = landscape.objective
-    value, score, information = objective.evaluate(theta, 2, expected)
-    if not (np.isfinite(value) and np.isfinite(score).all() and np.isfinite(information).all()):
+    return measure(landscape, theta, landscape.objective.evaluate(theta, 2, expected))
+
+
+def measure(landscape: Landscape, theta: Array, found: Evaluation) -> Curvature | None:
+    """Do what `examine` does, from an evaluation that is at hand."""
+    objective, value = landscape.objective, found.value
+    if not (np.isfinite(value) and np.isfinite(found.information).all()):
+        return None
+    solved = profile(found)
+    score, information = solved.score, solved.information
+    if not (np.isfinite(score).all() and np.isfinite(information).all()):
         return None
     units = landscape.units(theta)
     root = _metric_root(objective, units, information)
@@ -142,13 +153,13 @@ def examine(landscape: Landscape, theta: Array, expected: bool = False) -> Curva
     directions = root @ axes
 
     floor = _NOISE * objective.n_rows
-    flat = np.zeros(len(theta), dtype=bool)
+    flat = np.zeros(len(curvatures), dtype=bool)
     unbounded = np.zeros(len(units), dtype=bool)
     # A unit direction reaches about sqrt(n) at most, which spares most of them a pass.
     suspects = np.flatnonzero(np.abs(curvatures) * _FLAT_ERROR**2 < 10 * objective.n_rows)
     near_limit = np.array(landscape.can_run_away(theta)) if suspects.size else unbounded
     for k in suspects if near_limit.any() else ():
-        reach = _reach(objective, units, directions[:, k])
+        reach = _reach(objective, units, solved.lift(directions[:, k]))
         moved = near_limit & (reach > 0.05 * reach.max())
         if moved.any() and abs(curvatures[k]) < max(floor, (reach.max() / _FLAT_ERROR) ** 2):
             flat[k] = True
@@ -163,4 +174,5 @@ def examine(landscape: Landscape, theta: Array, expected: bool = False) -> Curva
         flat=flat,
         unbounded=tuple(np.flatnonzero(unbounded).tolist()),
         units=units,
+        groups=solved,
     )

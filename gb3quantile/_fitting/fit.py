@@ -1,22 +1,36 @@
-"""From columns in the user's units to estimates in the user's units."""
+"""From a piece of the likelihood and its designs to estimates in the user's units."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._likelihood.family import Piece
 from .._likelihood.gb3 import GB3Likelihood
 from .._likelihood.objective import Objective
 from .._math.links import MAX_LOG_SHAPE
 from .._typing import Array
-from .basis import Basis
 from .bfgs import Solution, climb
 from .curvature import Landscape
 from .landscape import SHAPES, GB3Landscape
+from .layout import Layout
+from .learning import Learning
 from .leverage import count_pinned
 from .multistart import highest_maximum
+from .starts import start_of
+
+
+class Options(NamedTuple):
+    """How to fit."""
+
+    tol: float
+    max_iter: int
+    restricted: bool = False
+    unit: float = 1.0  # the weight that counts as one observation
+    held: Mapping[str, float] = {}  # precisions that are not to be learnt again
+    warm: Array | None = None  # a start, in the user's units
 
 
 @dataclass(frozen=True)
@@ -24,101 +38,106 @@ class Fit:
     """A maximised objective. Its weights were divided by `mean_weight`."""
 
     piece: Piece
+    layout: Layout
+    learning: Learning
     objective: Objective
-    bases: Sequence[Basis]
     mean_weight: float
     solution: Solution
+    factors: Array  # of the learnt priors, for the objective's weights
     theta: Array
-    unbounded: tuple[int, ...]  # predictors that ran to infinity
-    infinite: Array  # the user's coefficients that therefore have no standard error
-    n_pinned: int
+    unbounded: tuple[int, ...] = ()  # predictors that ran to infinity
+    infinite: Array = field(default_factory=lambda: np.empty(0))  # the user's coefficients that did
+    n_pinned: int = 0
+
+    @cached_property
+    def coef(self) -> Array:
+        """The user's coefficients, then the effects of the large grouping factor."""
+        p = len(self.objective.penalty)
+        return np.r_[self.layout.to_raw @ self.theta[:p], self.theta[p:]] + 0.0
 
     @property
-    def to_raw(self) -> Array:
-        """The map from basis coefficients to the user's."""
-        return block_diag(*(basis.to_raw for basis in self.bases))
+    def precisions(self) -> dict[str, float]:
+        """The learnt precisions, for one observation."""
+        values = (self.factors * self.learning.copies).tolist()
+        return dict(zip(self.layout.priors.keys, values, strict=True))
 
     @property
     def log_likelihood(self) -> float:
-        """The weighted log-likelihood, without the penalty."""
-        point = self.solution.point
-        penalty = point.theta @ self.objective.penalty @ point.theta / 2
-        weights = 1.0 if self.objective.weights is None else self.objective.weights
-        return float(
-            (point.value + penalty + np.sum(weights * self.piece.constant)) * self.mean_weight
-        )
+        """The weighted log-likelihood, without penalties or adjustments."""
+        bare, point = self.learning.bare.objective, self.solution.point
+        value = point.value if self.objective is bare else bare.evaluate(point.theta).value
+        dense = point.theta[: len(bare.penalty)]
+        constant = np.sum((1.0 if bare.weights is None else bare.weights) * self.piece.constant)
+        return float((value + dense @ bare.penalty @ dense / 2 + constant) * self.mean_weight)
 
 
-_Result = tuple[Solution, Array, tuple[int, ...], Array, int]  # the last five fields of a Fit
-
-
-def _with_shapes(
-    landscape: GB3Landscape, bases: Sequence[Basis], tol: float, max_iter: int, start: Array | None
-) -> _Result:
-    solution = highest_maximum(landscape, tol, max_iter, start)
-    if solution is None:
-        raise ValueError(
-            "The likelihood is not finite at any starting value. Check that mu_offset is on the "
-            "scale of the link, and that no sample weight is astronomically large."
-        )
-    theta = solution.point.theta
+def _with_limits_of_shapes(fit: Fit, landscape: GB3Landscape) -> Fit:
+    theta, solution, layout = fit.theta, fit.solution, fit.layout
     for k, log_shape in landscape.log_shapes(theta).items():
         if log_shape.min() >= MAX_LOG_SHAPE:
-            theta = landscape.with_constant_shape(theta, k, MAX_LOG_SHAPE)
+            theta = landscape.at_cap(theta, k, 0.0)
     unbounded = SHAPES if solution.status == "degenerate" else solution.point.unbounded
     unbounded = tuple(sorted({*unbounded, *landscape.at_limit(theta)}))
-    infinite = np.concatenate(
-        [np.full(len(b.aliased), k in unbounded) for k, b in enumerate(bases)]
-    )
+    infinite = np.zeros(len(layout.to_raw), dtype=bool)
+    for places, span, fed in zip(
+        layout.free, fit.objective.parts, fit.objective.feeds, strict=True
+    ):
+        if set(fed) <= set(unbounded):
+            infinite[places] = True
+            infinite |= layout.to_raw[:, span].any(axis=1)
     n_pinned = count_pinned(landscape, theta) if solution.status == "converged" else 0
-    return solution, theta, unbounded, infinite, n_pinned
+    return replace(fit, theta=theta, unbounded=unbounded, infinite=infinite, n_pinned=n_pinned)
 
 
-def _multinomial(
-    objective: Objective, bases: Sequence[Basis], tol: float, max_iter: int
-) -> _Result:
-    counts = np.bincount(objective.y, objective.weights)
-    start = np.zeros(len(objective.penalty))
-    start[[part.start for part in objective.parts]] = np.log(counts[1:] / counts[0])
-    solution = climb(Landscape(objective), start, tol, max_iter)
-    assert solution is not None  # the start is the finite intercept-only maximum
-    point = solution.point
+def _with_separation(fit: Fit) -> Fit:
     # Separation by one level of a factor leaves the other coefficients sound. A coefficient is
     # infinite when flat directions make up a real share of the directions that move it.
-    to_raw = block_diag(*(basis.to_raw for basis in bases))
-    moves = np.square(to_raw @ (point.directions / np.linalg.norm(point.directions, axis=0)))
+    point = fit.solution.point
+    directions = point.directions / np.linalg.norm(point.directions, axis=0)
+    moves = np.square(fit.layout.to_raw @ directions)
     infinite = moves[:, point.flat].sum(axis=1) > 1e-6 * moves.sum(axis=1)
-    return solution, point.theta, point.unbounded, infinite, 0
+    return replace(fit, unbounded=point.unbounded, infinite=infinite)
 
 
 def maximise(
-    piece: Piece,
-    bases: Sequence[Basis],
-    *,
-    ridges: Sequence[Sequence[float]],
-    weights: Array | None,
-    offset: Array | None,
-    tol: float,
-    max_iter: int,
-    warm: Sequence[Array] | None,
+    piece: Piece, layout: Layout, weights: Array | None, offset: Array | None, options: Options
 ) -> Fit:
-    """Fit one piece of a likelihood. `warm` holds each part's coefficients in the user's units."""
+    """Fit one piece of a likelihood."""
     # With weights of mean 1, tolerances do not depend on their scale.
     mean_weight = 1.0 if weights is None else float(weights.mean())
-    blocks = (
-        np.divide(ridge, mean_weight) * basis.to_standard.T @ basis.to_standard
-        for basis, ridge in zip(bases, ridges, strict=True)
+    copies = mean_weight / options.unit
+    objective = Objective(
+        piece.likelihood,
+        piece.response,
+        layout.designs,
+        layout.fixed / copies,
+        None if weights is None else weights / mean_weight,
+        offset,
+        layout.shared,
+        layout.groups,
     )
-    weights = None if weights is None else weights / mean_weight
-    designs, penalty = [basis.design for basis in bases], block_diag(*blocks)
-    objective = Objective(piece.likelihood, piece.response, designs, penalty, weights, offset)
+    landscape = Landscape(objective)
+    if isinstance(piece.likelihood, GB3Likelihood):
+        landscape = GB3Landscape(objective, piece.likelihood)
+    learning = Learning(landscape, layout.priors, copies, options.restricted, options.held)
+    tol, max_iter, factors = options.tol, options.max_iter, np.empty(0)
     with np.errstate(all="ignore"):  # trial points may overflow; the optimiser rejects them
-        if isinstance(piece.likelihood, GB3Likelihood):
-            start = None
-            if warm is not None:
-                start = np.concatenate([b.from_raw(x) for b, x in zip(bases, warm, strict=True)])
-            landscape = GB3Landscape(objective, piece.likelihood)
-            result = _with_shapes(landscape, bases, tol, max_iter, start)
+        if layout.priors.keys or (options.restricted and isinstance(landscape, GB3Landscape)):
+            landscape, solution, factors = learning.run(tol, max_iter)
+        elif isinstance(landscape, GB3Landscape):
+            start = None if options.warm is None else layout.from_raw(options.warm)
+            solution = highest_maximum(landscape, tol, max_iter, start)
         else:
-            result = _multinomial(objective, bases, tol, max_iter)
-    return Fit(piece, objective, bases, mean_weight, *result)
+            solution = climb(landscape, start_of(landscape), tol, max_iter)
+        if solution is None:
+            raise ValueError(
+                "The likelihood is not finite at any starting value. Check that mu_offset is on "
+                "the scale of the link, and that no sample weight is astronomically large."
+            )
+        theta = solution.point.theta
+        fit = Fit(
+            piece, layout, learning, landscape.objective, mean_weight, solution, factors, theta
+        )
+        if isinstance(landscape, GB3Landscape):
+            return _with_limits_of_shapes(fit, landscape)
+        return _with_separation(fit)

@@ -33,17 +33,27 @@ class GB3Landscape(Landscape):
         return {k: log_shape(self.likelihood.links[k], etas[k])[0] for k in SHAPES}
 
     def with_constant_shape(self, theta: Array, k: int, log_value: float) -> Array:
-        """Return `theta` with shape k the same on every row."""
+        """Return `theta` with the part of shape k the same on every row."""
         part = self.objective.parts[k]
         theta = theta.copy()
         theta[part] = 0.0
+        if (groups := self.objective.groups) is not None and k in groups.parts:
+            self.objective.effects(theta)[:, groups.parts.index(k)] = 0.0
         theta[part.start] = self.likelihood.links[k].inverse(np.asarray(log_value))
+        return theta
+
+    def at_cap(self, theta: Array, k: int, beyond: float) -> Array:
+        """Return `theta` with shape k so far beyond its cap, whatever a shared part adds."""
+        theta = self.with_constant_shape(theta, k, MAX_LOG_SHAPE + beyond)
+        if self.objective.shared:
+            intercept = self.objective.parts[k].start
+            theta[intercept] += theta[intercept] - self.objective.predictors(theta)[k].min()
         return theta
 
     def has_free_slopes(self, k: int) -> bool:
         """Tell whether shape k has unpenalised slopes. If not, it can only run away as a whole."""
         part = self.objective.parts[k]
-        return part.stop - part.start > 1 and not self.objective.penalty[part, part].any()
+        return not np.diag(self.objective.penalty)[part][1:].all()
 
     def units(self, theta: Array) -> list[Array | float | None]:
         """Measure shapes by their logs. The scale of mu is whatever the information says."""
@@ -71,7 +81,7 @@ class GB3Landscape(Landscape):
         """Tell whether both shapes are at their cap on some row, which then has no spread."""
         return bool(np.minimum(*self.log_shapes(theta).values()).max() > MAX_LOG_SHAPE - 1)
 
-    def shortcut(self, theta: Array, value: float, converged: bool) -> Array | None:
+    def shortcut(self, theta: Array, value: float | None, converged: bool) -> Array | None:
         """Jump to a shape's limit if that is higher, or back from it if a finite value is."""
         noise = 1e-10 + 1e-13 * self.objective.n_rows
         whole = [k for k in SHAPES if not self.has_free_slopes(k)]
@@ -81,10 +91,11 @@ class GB3Landscape(Landscape):
             if logs[k].min() < MAX_LOG_SHAPE:
                 if logs[k].mean() > other + _WORTH_A_JUMP:
                     # Beyond the cap the score is exactly 0, so BFGS leaves the shape there.
-                    limit = self.with_constant_shape(theta, k, MAX_LOG_SHAPE + 1)
+                    limit = self.at_cap(theta, k, 1.0)
+                    value = self.objective.evaluate(theta).value if value is None else value
                     if self.objective.evaluate(limit).value >= value - noise / 10:
                         return limit
-            elif converged:
+            elif converged and value is not None:
                 finite = [self.with_constant_shape(theta, k, other + gap) for gap in _WAY_BACK]
                 if self.objective.evaluate(finite[0]).score[self.objective.parts[k].start] < 0:
                     values = [self.objective.evaluate(point).value for point in finite]

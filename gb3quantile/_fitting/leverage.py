@@ -1,11 +1,13 @@
-"""Finding maxima that owe their height to a few rows with almost no spread.
+"""The leverage of each row on mu: for REML, and for finding rows that mu is forced through.
 
 With columns in both shapes and few rows, the fit can shrink the spread of some rows until mu is
 forced through them. That can be a true maximum, yet its standard errors are far too small.
 """
 
 import numpy as np
+from scipy.linalg import cholesky, solve_triangular
 
+from .._likelihood.objective import BLOCK, Objective
 from .._typing import Array
 from .landscape import GB3Landscape
 
@@ -15,21 +17,43 @@ _PRECISION_RATIO = 100.0
 _FREEDOM_LEFT = 0.1
 
 
-def _freedom(design: Array, weights: Array) -> Array:
-    """Return one minus each row's leverage in weighted least squares."""
-    return 1 - np.square(np.linalg.qr((design * np.sqrt(weights)).T)[0]).sum(axis=1)
+def leverages(objective: Objective, information: Array) -> Array:
+    """Return the leverage of a row of weight 1, given each row's information on mu's predictor."""
+    design, part, groups = objective.designs[0], objective.parts[0], objective.groups
+    weights = np.broadcast_to(
+        information * (1.0 if objective.weights is None else objective.weights), objective.n_rows
+    )
+    blocks = [slice(start, start + BLOCK) for start in range(0, objective.n_rows, BLOCK)]
+    normal = objective.penalty[part, part].copy()
+    codes, own, means = (
+        np.zeros(objective.n_rows, dtype=int),
+        np.zeros(1),
+        np.zeros((len(design), 1)),
+    )
+    if groups is not None and 0 in groups.parts:  # columns are measured from their group's share
+        codes, prior = groups.codes, groups.precisions[groups.parts.index(0)]
+        own = 1 / (np.bincount(codes, weights, groups.n_levels) + prior)
+        means = own * np.array([np.bincount(codes, weights * x, groups.n_levels) for x in design])
+        normal += prior * means @ means.T
+    for rows in blocks:
+        rooted = (design[:, rows] - means[:, codes[rows]]) * np.sqrt(weights[rows])
+        normal += rooted @ rooted.T
+    normal[np.diag_indices_from(normal)] *= 1 + 1e-13
+    inverse = solve_triangular(cholesky(normal, lower=True), np.eye(len(normal)), lower=True)
+    spread = [np.square(inverse @ (design[:, r] - means[:, codes[r]])).sum(axis=0) for r in blocks]
+    return information * (np.concatenate(spread) + own[codes])
 
 
 def count_pinned(landscape: GB3Landscape, theta: Array) -> int:
     """Count the rows that mu must pass through because the shapes give them so little spread."""
     objective = landscape.objective
-    a, b = (np.exp(log_shape) for log_shape in landscape.log_shapes(theta).values())
-    precision = a * b / (a + b + 1)
-    precise = precision > _PRECISION_RATIO * np.median(precision)
+    slope, precision, _ = landscape.likelihood.precision(objective.y, objective.predictors(theta))
+    usual = np.median(precision)
+    precise = precision > _PRECISION_RATIO * usual
     if not precise.any():
         return 0
-    slope = landscape.likelihood.links[0].forward(objective.predictors(theta)[0])[1]
-    weights = np.square(slope) * (1.0 if objective.weights is None else objective.weights)
-    before = _freedom(objective.designs[0], weights * np.ones(objective.n_rows))
-    after = _freedom(objective.designs[0], weights * precision)
+    weights = 1.0 if objective.weights is None else objective.weights
+    before, after = (
+        1 - weights * leverages(objective, np.square(slope) * x) for x in (usual, precision)
+    )
     return int(np.sum(precise & (before > 1e-6) & (after < _FREEDOM_LEFT * before)))

@@ -81,7 +81,7 @@ def _sample_start(
     # A faint ridge holds the coefficients of rare levels that the sample misses.
     ridge = np.ones(len(objective.penalty))
     ridge[objective.parts[0]] = 1e-3
-    ridge[[part.start for part in objective.parts]] = 0.0
+    ridge[[part.start for part in objective.parts[: objective.n_predictors]]] = 0.0
     sample = replace(sample, penalty=objective.penalty * (size / n) + np.diag(ridge))
     small = replace(landscape, objective=sample)
     solution = _from_many_starts(small, 1e-4, max_iter)
@@ -92,7 +92,7 @@ def _sample_start(
     for k in SHAPES:
         if k in point.unbounded and landscape.has_free_slopes(k):  # slopes cannot move out there
             theta = landscape.with_constant_shape(theta, k, float(logs[OTHER[k]].mean()) + 4)
-    spreads = np.concatenate([np.linalg.eigvalsh(d @ d.T / size) for d in sample.designs])
+    spreads = np.concatenate([np.linalg.eigvalsh(d @ d.T / size) for d in sample.designs if len(d)])
     if _doubt(small, solution) >= _DOUBTFUL or spreads.min() < 0.5 or spreads.max() > 2:
         return theta, None
     scaled = replace(point, curvatures=point.curvatures * (n / size), slopes=0 * point.slopes)

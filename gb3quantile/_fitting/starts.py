@@ -1,4 +1,4 @@
-"""Starting values for the GB3 fit."""
+"""Starting values."""
 
 from collections.abc import Iterator
 
@@ -9,6 +9,7 @@ from .._math import surface
 from .._math.density import equal_shapes
 from .._math.links import MAX_LOG_SHAPE
 from .._typing import Array
+from .curvature import Landscape
 from .landscape import SHAPES, GB3Landscape
 
 _GAUSS_NEWTON_STEPS = 8
@@ -78,10 +79,20 @@ def first_start(landscape: GB3Landscape) -> Array:
     variance = np.average(residual**2, weights=objective.weights)
     variance = np.fmin(np.fmax(variance, 1e-30), 1e9)
     log_s = min(np.log(equal_shapes(variance)), MAX_LOG_SHAPE - 2)
-    theta = np.zeros(len(objective.penalty))
+    theta = np.zeros(objective.size)
     for k in SHAPES:
         theta = landscape.with_constant_shape(theta, k, log_s)
     return _with_matching_mu(landscape, theta)
+
+
+def start_of(landscape: Landscape) -> Array:
+    """Return the first start of a GB3 fit, or the intercept-only maximum of a multinomial one."""
+    if isinstance(landscape, GB3Landscape):
+        return first_start(landscape)
+    objective = landscape.objective
+    counts, theta = np.bincount(objective.y, objective.weights), np.zeros(objective.size)
+    theta[[part.start for part in objective.parts]] = np.log(counts[1:] / counts[0])
+    return theta
 
 
 def other_starts(landscape: GB3Landscape, first: Array, count: int) -> Iterator[Array]:

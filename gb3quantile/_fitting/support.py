@@ -5,11 +5,10 @@ that only one cluster informs, the fit makes that cluster's score 0, so the vari
 as 0 whatever the truth.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._typing import Array
 from .basis import Basis
@@ -60,15 +59,16 @@ def _of_part(basis: Basis, weights: Array | float, clusters: Array, by_row: bool
     return Support(basis.to_raw @ np.hstack(directions), uninformed, thin)
 
 
-def support(fits: Sequence[Fit], clusters: Array | None) -> Support:
-    """Examine every part. Without `clusters`, each row is one."""
-    found = []
-    for fit in fits:
-        weights = 1.0 if fit.objective.weights is None else fit.objective.weights
-        codes = np.arange(fit.objective.n_rows) if clusters is None else clusters[fit.piece.rows]
-        found += [_of_part(basis, weights, codes, clusters is None) for basis in fit.bases]
-    return Support(
-        block_diag(*(part.blind for part in found)),
-        np.concatenate([part.uninformed for part in found]),
-        np.concatenate([part.thin for part in found]),
-    )
+def support(fit: Fit, clusters: Array | None) -> Support:
+    """Examine the intercepts and slopes of one fit. Without `clusters`, each row is one."""
+    layout, weights = fit.layout, 1.0 if fit.objective.weights is None else fit.objective.weights
+    codes = np.arange(fit.objective.n_rows) if clusters is None else clusters[fit.piece.rows]
+    uninformed, thin = np.zeros((2, len(layout.to_raw)), dtype=bool)
+    blind = []
+    for basis, places in zip(layout.bases, layout.free, strict=True):
+        found = _of_part(basis, weights, codes, clusters is None)
+        own = slice(len(basis.aliased) - len(places), None)  # a shared part has no intercept
+        uninformed[places], thin[places] = found.uninformed[own], found.thin[own]
+        blind.append(np.zeros((len(thin), found.blind.shape[1])))
+        blind[-1][places] = found.blind[own]
+    return Support(np.hstack(blind), uninformed, thin)

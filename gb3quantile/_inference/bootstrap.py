@@ -13,7 +13,6 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .. import _arguments as check
-from .._math.conditional import Conditional
 from .._meta.nesting import address, layers, unwrap
 from .._meta.parallel import run
 from .._meta.watching import fit_and_watch
@@ -96,19 +95,20 @@ class _Plan:
     training: Training
     weights: Array
     units: Array | None  # each row's resampling unit; None if the weights count rows
-    distribution: Conditional | None  # to draw y from, for the parametric kind
+    rows: Rows | None  # to draw y from, for the parametric kind
+    held: dict[str, float]  # the learnt penalties; copies of rows would mislead them
 
     def refit(self, rng: np.random.Generator) -> Model:
         y, weights = self.training.y, self.weights
-        if self.distribution is not None:
-            y = self.distribution.draw(rng)
+        if self.rows is not None:
+            y = self.rows.with_new_groups(rng).distribution.draw(rng)
         elif self.units is None:
             weights = 1.0 * rng.multinomial(int(weights.sum()), weights / weights.sum())
         else:
             n_units = self.units.max() + 1
             times = np.bincount(rng.integers(n_units, size=n_units), minlength=n_units)
             weights = weights * times[self.units]
-        return self.training.refit(y, weights)
+        return self.training.refit(y, weights, self.held)
 
 
 def _make_plan(model: Model, training: Training, kind: str, units: Array | None) -> _Plan:
@@ -123,11 +123,16 @@ def _make_plan(model: Model, training: Training, kind: str, units: Array | None)
             "cov_type='robust': each row is then resampled with its weight."
         )
     if kind == "pairs":
-        return _Plan(training, weights, units, None)
+        if model.groups:
+            raise ValueError(
+                f"Resampled rows would keep the same groups of {model.groups[0][1].term.label}, "
+                "and miss the spread between them. Use kind='parametric', which draws new effects."
+            )
+        return _Plan(training, weights, units, None, model.learnt_precisions)
     if units is None and np.any(weights != 1):  # each copy of a row needs a draw of its own
         training = training.take(np.repeat(np.arange(n_rows), weights.astype(int)))
         weights = np.ones(len(training.y))
-    return _Plan(training, weights, units, Rows(model, training.data).distribution)
+    return _Plan(training, weights, units, Rows(model, training.data), model.learnt_precisions)
 
 
 def _refit(
@@ -246,12 +251,13 @@ def bootstrap(
         A plain or inflated GB3 estimator, fitted or not; a copy is fitted to the data. In a
         Pipeline, search or selector only the final model is resampled, on the table that it was
         fitted to: the preprocessing and the choices stay, so each coefficient keeps its meaning.
+        So do knots and learnt penalties.
     X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
         The columns.
     y : array-like of shape (n_samples,)
         The response.
     kind : {"pairs", "parametric"}, default="pairs"
-        Resample the rows, or keep X and draw y from the fitted model.
+        Resample the rows, or keep X and draw y from the fitted model, with new group effects.
     n_resamples : int, default=999
         How many resamples to fit.
     n_jobs : int, default=None

@@ -27,7 +27,7 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """The distribution of y, given the predictor of each part. Its fields are saved."""
+    """The distribution of y, given its predictors. Its fields are saved."""
 
     tau: float
     bounds: Bounds
@@ -35,6 +35,7 @@ class Family(ABC):
 
     title: ClassVar[str]
     penalty_arguments: ClassVar[dict[str, str]]  # for each part, in the order of `params_`
+    shared: ClassVar[dict[str, tuple[str, ...]]] = {}  # parts that add to others' predictors
     takes_bounds: ClassVar[bool] = False  # whether y may equal a bound
 
     @abstractmethod

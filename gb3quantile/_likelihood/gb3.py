@@ -26,16 +26,30 @@ class GB3Family(Family):
     """A response strictly between its bounds."""
 
     title = "GB3 quantile regression"
-    penalty_arguments = {"mu": "l2_penalty", "alpha": "shape_penalty", "beta": "shape_penalty"}
+    penalty_arguments = {
+        "mu": "l2_penalty",
+        "alpha": "shape_penalty",
+        "beta": "shape_penalty",
+        "precision": "shape_penalty",
+    }
+    shared = {"precision": ("alpha", "beta")}
 
     def link(self, part: str) -> Link:
-        return (MU_LINKS if part == "mu" else SHAPE_LINKS)[self.links[part]]
+        return (MU_LINKS if part == "mu" else SHAPE_LINKS)[self.links.get(part, "log")]
 
     def pieces(self, y: Array) -> list[Piece]:
         inside = (y > self.bounds[0]) & (y < self.bounds[1])
         likelihood = GB3Likelihood(self.tau, tuple(map(self.link, GB3_PARTS)))
         where = "" if inside.all() else " between the bounds"
-        return [Piece(GB3_PARTS, inside, where, likelihood, *to_log_odds(y[inside], self.bounds))]
+        return [
+            Piece(
+                (*GB3_PARTS, "precision"),
+                inside,
+                where,
+                likelihood,
+                *to_log_odds(y[inside], self.bounds),
+            )
+        ]
 
     def distribution(self, etas: Mapping[str, Array], n_rows: int) -> Conditional:
         m = np.broadcast_to(self.link("mu").forward(etas["mu"])[0], n_rows)
@@ -49,6 +63,11 @@ class GB3Likelihood:
 
     tau: float
     links: tuple[Link, ...]
+
+    def precision(self, y: Array, etas: list[Array]) -> tuple[Array | float, Array, Array | float]:
+        """Return the slope of m, the information on m, and the share of it that the shapes set."""
+        a, b = (np.exp(log_shape(self.links[k], etas[k])[0]) for k in (1, 2))
+        return self.links[0].forward(etas[0])[1], a * b / (a + b + 1), 1.0
 
     def terms(self, y: Array, etas: list[Array], order: int, expected: bool) -> RowTerms:
         """Return the log-likelihood and its derivatives up to `order`, 1 or 2."""

@@ -96,24 +96,31 @@ class Conditional:
         values = np.column_stack([self.quantile(p) for p in distinct])
         return np.maximum.accumulate(values, axis=1)[:, place]
 
-    def _centred(self, y: Array) -> tuple[Array, Array]:
+    def _log_odds(self, y: Array) -> tuple[Array, Array]:
+        """Return `to_log_odds`, with a harmless value for the rows on a bound."""
         lower, upper = self.bounds
         if y.min() <= lower or y.max() >= upper:
             y = np.where((y > lower) & (y < upper), y, (lower + upper) / 2)
-        log_odds, log_jacobian = to_log_odds(y, self.bounds)
-        return log_odds - self.m + self._at_tau[0], log_jacobian
+        return to_log_odds(y, self.bounds)
+
+    def _centred(self, y: Array) -> Array:
+        return self._log_odds(y)[0] - self.m + self._at_tau[0]
+
+    def interior_log_density(self, log_odds: Array) -> Array:
+        """Return the log density of the GB3 part's log-odds."""
+        of_a, of_b, _ = kernel(log_odds - self.m + self._at_tau[0], *self.shapes)
+        return of_a + of_b + self._at_tau[1]
 
     def log_likelihood(self, y: Array) -> Array:
         """Return the log density, or on a bound the log probability."""
-        d, log_jacobian = self._centred(y)
-        of_a, of_b, _ = kernel(d, *self.shapes)
+        log_odds, log_jacobian = self._log_odds(y)
         inside, low, high = self._log_masses()
-        value = of_a + of_b + self._at_tau[1] + log_jacobian + inside
+        value = self.interior_log_density(log_odds) + log_jacobian + inside
         return np.where(y == self.bounds[0], low, np.where(y == self.bounds[1], high, value))
 
     def residuals(self, y: Array, rng: Any) -> Array:
         """Return quantile residuals. `rng` places a value on a bound within its mass."""
-        below, above = tails.log_tails(self._centred(y)[0], *self.shapes)
+        below, above = tails.log_tails(self._centred(y), *self.shapes)
         if self.log_masses is None and y.min() > self.bounds[0] and y.max() < self.bounds[1]:
             return tails.normal_score(below, above)
         inside, low, high = self._log_masses()
@@ -135,7 +142,7 @@ class Conditional:
 
     def far_residuals(self, y: Array, limit: float) -> Array:
         """Return the GB3 part's residuals where they may pass `limit`, and 0 elsewhere."""
-        d, a, b = np.broadcast_arrays(self._centred(y)[0], *self.shapes)
+        d, a, b = np.broadcast_arrays(self._centred(y), *self.shapes)
         # Half the fall in log density that a normal tail would have is a cheap first sieve.
         far = sum(kernel(d, *self.shapes)[:2]) < -(limit**2) / 4
         residuals = np.zeros(len(y))

@@ -83,6 +83,15 @@ def log_tails(d: Array, a: Array, b: Array) -> tuple[Array, Array]:
     )
 
 
+def lower_tail(d: Array, a: Array, b: Array) -> Array:
+    """Return the distribution function, by one call where the shapes and d are ordinary."""
+    t = d + np.log(a / b)
+    found = special.betainc(a, b, special.expit(t))
+    if (hard := (np.abs(t) > 12) | (np.maximum(a, b) > 1e6)).any():
+        found[hard] = np.exp(log_tails(d[hard], a[hard], b[hard])[0])
+    return found
+
+
 def normal_score(log_cdf: Array, log_sf: Array) -> Array:
     """Return the standard normal quantile with these tails, from the smaller of the two."""
     return np.where(log_cdf < log_sf, 1.0, -1.0) * special.ndtri_exp(np.minimum(log_cdf, log_sf))

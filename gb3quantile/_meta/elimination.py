@@ -1,18 +1,35 @@
 """The walks over column assignments that the selector makes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress, product
 from typing import Any, NamedTuple
 
+import numpy as np
 from sklearn.base import clone
 
 from .._model.model import Model
-from .._model.wald import chi_square, wald_statistic
+from .._model.wald import chi_square, term_contrasts, wald_statistic
+from .._terms.plans import Plan, is_main_effect_of, label_of, sources_of
 from .parallel import collect_warnings, run
 
-Choice = tuple[str, int]  # a part, and the position of a column in it
+Choice = tuple[str, Plan]  # a part, and a term in it
 Choices = tuple[Choice, ...]
+
+
+def removable(choices: Choices) -> list[Choice]:
+    """Return the terms that may go: not a group, nor a main effect whose interaction stays."""
+    return [
+        (part, plan)
+        for part, plan in choices
+        if plan[0].kind != "group"
+        and not any(part == where and is_main_effect_of(plan, other) for where, other in choices)
+    ]
+
+
+def is_complete(kept: Choices, choices: Choices) -> bool:
+    """Tell whether a subset lacks no term that it must keep."""
+    return all(choice in removable((*kept, choice)) for choice in choices if choice not in kept)
 
 
 class Trial(NamedTuple):
@@ -36,16 +53,19 @@ class Step(NamedTuple):
     p_value: float | None = None
 
 
-def _tests(model: Model) -> Iterator[tuple[Choice, tuple[float, str]]]:
+def _tests(model: Model, choices: Sequence[Choice]) -> Iterator[tuple[Choice, tuple[float, str]]]:
     """Yield the p-values that need no further fit, each with its source."""
-    aliased = model.aliased
-    for part in model.spans:
-        for term, places in model.places(part):
-            position = term.sources[0]
-            if aliased[places].all():
-                yield (part, position), (1.0, "aliased")
-            elif result := wald_statistic(model, places[~aliased[places]]):
-                yield (part, position), (result.pvalue, "wald")
+    for part, plan in choices:
+        label, sources = label_of(plan), set(sources_of(plan))
+        blocks = [
+            b for b in model.places(part) if (b[0].whole, set(b[0].sources)) == (label, sources)
+        ]
+        if all(model.aliased[places].all() for _, places in blocks):
+            yield (part, plan), (1.0, "aliased")
+        elif result := wald_statistic(
+            model, np.vstack([term_contrasts(model, *b) for b in blocks])
+        ):
+            yield (part, plan), (result.pvalue, "wald")
 
 
 @dataclass(frozen=True)
@@ -53,7 +73,7 @@ class Elimination:
     """An estimator and its data, to be fitted with different columns."""
 
     estimator: Any
-    parts: Sequence[str]
+    assign: Callable[[Choices], dict[str, Any]]  # the parameters that give just these terms
     X: Any
     y: Any
     fit_params: dict[str, Any]
@@ -62,9 +82,8 @@ class Elimination:
     verbose: int
 
     def _try(self, choices: Choices) -> Trial:
-        columns = {f"{p}_features": [j for part, j in choices if part == p] for p in self.parts}
         with collect_warnings():
-            fitted = clone(self.estimator).set_params(**columns)
+            fitted = clone(self.estimator).set_params(**self.assign(choices))
             model = fitted.fit(self.X, self.y, **self.fit_params)._model
         return Trial(tuple(choice for choice in choices if choice[0] in model.parts), model)
 
@@ -93,14 +112,18 @@ class Elimination:
         return Step(smaller[removed], removed, rule)
 
     def _by_p_value(self, trial: Trial, threshold: float) -> Step | None:
-        tests = dict(_tests(trial.model))
-        smaller = self._without_each(trial, [c for c in trial.choices if c not in tests])
+        free = removable(trial.choices)
+        tests = dict(_tests(trial.model, free))
+        smaller = self._without_each(trial, [c for c in free if c not in tests])
         for choice, other in smaller.items():
             gain = max(
                 trial.model.comparable_log_likelihood - other.model.comparable_log_likelihood, 0.0
             )
             df = trial.model.n_coefficients - other.model.n_coefficients
-            tests[choice] = (chi_square(2 * gain, df).pvalue if df else 1.0, "likelihood_ratio")
+            tests[choice] = (
+                chi_square(2 * gain, df).pvalue if df > 0.01 else 1.0,
+                "likelihood_ratio",
+            )
         removed = max(tests, key=lambda choice: (tests[choice][1] == "aliased", tests[choice][0]))
         p_value, rule = tests[removed]
         if p_value <= threshold:
@@ -109,12 +132,12 @@ class Elimination:
         return Step(following, removed, rule, p_value)
 
     def _next(self, trial: Trial, threshold: float) -> Step | None:
-        in_shapes = [choice for choice in trial.choices if choice[0] in ("alpha", "beta")]
+        in_shapes = [c for c in removable(trial.choices) if c[0] in ("alpha", "beta", "precision")]
         if not trial.sound and in_shapes:
             return self._by_criterion(trial, in_shapes, "unsound")
         if self.criterion == "pvalue":
             return self._by_p_value(trial, threshold)
-        step = self._by_criterion(trial, trial.choices, self.criterion)
+        step = self._by_criterion(trial, removable(trial.choices), self.criterion)
         return step if self.rank(step.trial) < self.rank(trial) else None
 
     def backward(self, choices: Choices, threshold: float) -> Iterator[Step]:
@@ -122,11 +145,12 @@ class Elimination:
         step: Step | None = Step(self._try(choices))
         while step is not None:
             yield step
-            step = self._next(step.trial, threshold) if step.trial.choices else None
+            step = self._next(step.trial, threshold) if removable(step.trial.choices) else None
 
     def exhaustive(self, choices: Choices) -> list[Step]:
         """Return every subset of the choices, the full model first."""
         full = self._try(choices)  # alone, so that bad input fails once and at once
-        masks = list(product([True, False], repeat=len(full.choices)))[1:]
-        subsets = [tuple(compress(full.choices, mask)) for mask in masks]
+        options = ([True] if plan[0].kind == "group" else [True, False] for _, plan in full.choices)
+        subsets = [tuple(compress(full.choices, mask)) for mask in product(*options)][1:]
+        subsets = [subset for subset in subsets if is_complete(subset, full.choices)]
         return [Step(trial) for trial in (full, *self._try_all(subsets, self.verbose))]

@@ -12,11 +12,15 @@ from .. import _arguments as check
 from .._estimators.base import BaseGB3Regressor
 from .._estimators.inflated import InflatedGB3QuantileRegressor
 from .._estimators.settings import read_settings
+from .._model.settings import Settings
 from .._reports.report import printable
 from .._tables.table import Table
+from .._tables.vectors import read_weights
+from .._terms.parts import is_formula
+from .._terms.plans import formula_of, label_of
 from .._typing import Array
 from .._warnings import ColumnLabelWarning, warn
-from .elimination import Choices, Elimination, Step
+from .elimination import Choice, Choices, Elimination, Step
 from .parallel import collect_warnings
 from .wrapper import Wrapper
 
@@ -35,18 +39,37 @@ def _delegate(name: str) -> Any:
     return available_if(lambda self: hasattr(self._inner(), name))(method)
 
 
-def _key(table: Table, position: int) -> str | int:
-    """Return a column's name if it has one to itself, or else its position."""
-    named = table.names is not None and table.names.count(table.name(position)) == 1
-    return table.name(position) if named else position
+@dataclass(frozen=True)
+class _Spelling:
+    """How to write terms, for the user and for the wrapped estimator."""
+
+    names: list[str] | None
+    formulas: dict[str, bool]  # for each part, whether the user gave it a formula
+
+    def key(self, choice: Choice) -> str | int:
+        """Return a term's label, or a column's position if it has no name to itself."""
+        part, plan = choice
+        named = self.formulas[part] or (self.names or []).count(label_of(plan)) == 1
+        return label_of(plan) if named else plan[0].sources[0]
+
+    def selected(self, choices: Choices) -> dict[str, list[str | int]]:
+        return {part: [self.key(c) for c in choices if c[0] == part] for part in self.formulas}
+
+    def assign(self, choices: Choices) -> dict[str, Any]:
+        return {
+            f"{part}_features": formula_of([plan for where, plan in choices if where == part])
+            if self.formulas[part]
+            else keys
+            for part, keys in self.selected(choices).items()
+        }
 
 
-def _record(number: int, step: Step, table: Table, parts: list[str]) -> dict[str, Any]:
+def _record(number: int, step: Step, spelling: _Spelling) -> dict[str, Any]:
     trial = step.trial
     return {
         "step": number,
         "part": step.removed[0] if step.removed else None,
-        "column": _key(table, step.removed[1]) if step.removed else None,
+        "column": spelling.key(step.removed) if step.removed else None,
         "rule": step.rule,
         "p_value": step.p_value,
         "log_likelihood": trial.model.comparable_log_likelihood,
@@ -54,7 +77,7 @@ def _record(number: int, step: Step, table: Table, parts: list[str]) -> dict[str
         "bic": trial.model.criterion("bic"),
         "converged": trial.model.outcome.failure is None,
         "unbounded": trial.model.outcome.unbounded,
-        "selected": {p: [_key(table, j) for part, j in trial.choices if part == p] for p in parts},
+        "selected": spelling.selected(trial.choices),
     }
 
 
@@ -62,8 +85,10 @@ def _record(number: int, step: Step, table: Table, parts: list[str]) -> dict[str
 class GB3CovariateSelector(Wrapper):
     """Select columns for all the parts of a GB3 model at once, then predict with the result.
 
-    A factor enters or leaves a part whole. P-values and intervals of the chosen model take no
-    account of the selection and are optimistic; cross-validate the selector to judge it.
+    A factor, or any term of a formula, enters or leaves a part whole. A main effect stays while its
+    interaction does, and a random intercept always stays. P-values and intervals of the chosen
+    model take no account of the selection and are optimistic; cross-validate the selector to judge
+    it.
 
     Parameters
     ----------
@@ -86,7 +111,8 @@ class GB3CovariateSelector(Wrapper):
     Attributes
     ----------
     selected_ : dict
-        Maps each part to its columns: names, or positions if X has no names.
+        Maps each part to its columns: names, or positions if X has no names. For a part that was
+        given a formula, the labels of its terms.
     best_estimator_ : estimator
         The fitted model with those columns. It takes the whole of X.
     history_ : list of dict
@@ -125,8 +151,7 @@ class GB3CovariateSelector(Wrapper):
     n_jobs: int | None = None
     verbose: int = 0
 
-    def _candidates(self, inner: Any, table: Table) -> tuple[list[str], Choices]:
-        """Check the parameters. Return the parts, and each column of each."""
+    def _check(self, inner: Any) -> None:
         check.choice(self.method, "method", ("backward", "exhaustive"))
         check.choice(self.criterion, "criterion", ("pvalue", "aic", "bic"))
         check.probability(self.threshold, "threshold")
@@ -135,10 +160,14 @@ class GB3CovariateSelector(Wrapper):
                 f"estimator must be a plain or inflated GB3 estimator; got {type(inner).__name__}. "
                 "To preprocess, make the selector the last step of the Pipeline."
             )
-        settings = read_settings(inner, table)
-        choices = tuple({(p, j): 0 for p, columns in settings.columns.items() for j in columns})
-        if self.method == "exhaustive" and 2 ** len(choices) > MAX_MODELS:
-            size = f"{2 ** len(choices):,}" if len(choices) < 64 else f"2**{len(choices)}"
+
+    def _candidates(self, inner: Any, table: Table, weights: Any) -> tuple[Settings, Choices]:
+        """Return the full model's settings, and each term of each part."""
+        settings = read_settings(inner, table, read_weights(weights, table.rows)[0])
+        choices = tuple({(p, j): 0 for p, plans in settings.plans.items() for j in plans})
+        free = [plan for _, plan in choices if plan[0].kind != "group"]
+        if self.method == "exhaustive" and 2 ** len(free) > MAX_MODELS:
+            size = f"{2 ** len(free):,}" if len(free) < 64 else f"2**{len(free)}"
             raise ValueError(
                 f"The exhaustive search would fit {size} models, and the limit is {MAX_MODELS:,}. "
                 "Use method='backward', or assign fewer columns in the estimator."
@@ -147,7 +176,7 @@ class GB3CovariateSelector(Wrapper):
             raise ValueError("method='exhaustive' needs criterion='aic' or criterion='bic'.")
         if self.criterion == "pvalue" and settings.cov_type is None:
             raise ValueError("criterion='pvalue' needs a covariance; do not set cov_type=None.")
-        return list(settings.columns), choices
+        return settings, choices
 
     def fit(self, X: Any, y: Any, **fit_params: Any) -> Self:
         """Select the columns, and fit the chosen model. Only that model's warnings are raised.
@@ -167,10 +196,18 @@ class GB3CovariateSelector(Wrapper):
             The fitted selector.
         """
         inner, table = self._inner(), Table(X)
-        parts, choices = self._candidates(inner, table)
+        self._check(inner)
         routed = self._routed(fit_params)
+        settings, choices = self._candidates(inner, table, routed.get("sample_weight"))
+        parts = [
+            p for p, plans in settings.plans.items() if plans or p not in settings.family.shared
+        ]
+        formulas = {p: is_formula(getattr(inner, f"{p}_features"), table) for p in parts}
+        spelling = _Spelling(table.names, formulas)
+        if settings.restricted:  # it must not change when the last smooth goes
+            inner = clone(inner).set_params(method="reml")
         elimination = Elimination(
-            inner, parts, X, y, routed, self.criterion, self.n_jobs, self.verbose
+            inner, spelling.assign, X, y, routed, self.criterion, self.n_jobs, self.verbose
         )
         if self.method == "exhaustive":
             steps = elimination.exhaustive(choices)
@@ -182,14 +219,14 @@ class GB3CovariateSelector(Wrapper):
                 if self.verbose:
                     what = "Fitted the full model"
                     if step.removed:
-                        what = f"Removed {table.name(step.removed[1])} from {step.removed[0]}"
+                        what = f"Removed {label_of(step.removed[1])} from {step.removed[0]}"
                     print(
                         f"{printable(what)}: AIC {step.trial.model.criterion('aic'):.2f}",
                         flush=True,
                     )
-        history = [_record(k, step, table, parts) for k, step in enumerate(steps)]
+        history = [_record(k, step, spelling) for k, step in enumerate(steps)]
         selected = history[best]["selected"]
-        chosen = clone(inner).set_params(**{f"{p}_features": list(selected[p]) for p in parts})
+        chosen = clone(inner).set_params(**spelling.assign(steps[best].trial.choices))
         with collect_warnings() as caught:
             chosen.fit(X, y, **routed)
         for message, category in caught:
@@ -212,6 +249,7 @@ class GB3CovariateSelector(Wrapper):
     predict_quantiles = _delegate("predict_quantiles")
     predict_interval = _delegate("predict_interval")
     predict_confidence_interval = _delegate("predict_confidence_interval")
+    predict_terms = _delegate("predict_terms")
     predict_params = _delegate("predict_params")
     predict_distribution = _delegate("predict_distribution")
     predict_boundary_proba = _delegate("predict_boundary_proba")

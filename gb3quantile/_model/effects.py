@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, log_expit, logsumexp, softmax
 
-from .._arguments import choice
+from .._arguments import choice, probability
 from .._likelihood.inflated import BOUNDARY_PARTS
 from .._reports.report import Report
+from .._tables.column import Column
 from .._terms.term import distinct
 from .._typing import Array
 from .model import Model
@@ -47,33 +48,41 @@ def _log_response(model: Model, part: str, method: str) -> LogResponse:
     return lambda eta: (tangent * eta, tangent)
 
 
-def _gradient(rows: Rows, part: str, position: int, by_row: Array) -> Array:
-    """Return `Rows.gradient` for the terms that hold one column, and 0 for the others."""
-    gradient = np.zeros(len(rows.model.parts[part].coef))
-    for term, span in rows.model.parts[part].blocks:
-        if position in term.sources:
-            gradient[span] = term.gradient(rows.data, by_row)
-    return gradient
+def _moved(rows: Rows, name: str, position: int, column: Column) -> tuple[Rows, Array]:
+    """Return the rows with one column changed, and that column's share of the predictor."""
+    moved = Rows(rows.model, rows.data.with_column(position, column))
+    try:
+        return moved, moved.share(name, position)
+    except ValueError as error:
+        raise ValueError(
+            f"effects cannot move {rows.model.schema.names[position]!r} by its step, because then "
+            f"{str(error).partition('. ')[0]}. Pass a smaller step, or only rows where it can move."
+        ) from None
 
 
 def _part_effects(
     rows: Rows, name: str, response: LogResponse, steps: dict[int, float]
-) -> Iterator[tuple[Move, float, Array, Array]]:
-    """Yield each move, its log mean ratio, that one's gradient, and the coefficients it meets."""
+) -> Iterator[tuple[Move, float, float, Array]]:
+    """Yield each move, its log mean ratio, that one's error, and the coefficients it meets."""
     model, part, n = rows.model, rows.model.parts[name], rows.data.n_rows
-    eta, ones = rows.predictor(name), np.ones(n)
+    eta, generic = rows.predictor(name), np.linspace(1, 2, n)
     for j in part.sources:
         rest = eta - rows.share(name, j)
-        for move in moves(model, part, j, rows.data.columns[j], steps[j]):
-            start, end = (Rows(model, rows.data.with_column(j, c)) for c in move[2:])
-            before, slope_before = response(rest + start.share(name, j))
-            after, slope_after = response(rest + end.share(name, j))
+        for move in moves(model, name, j, rows.data.columns[j], steps[j]):
+            (start, first), (end, last) = (_moved(rows, name, j, column) for column in move[2:])
+            (before, slope_before), (after, slope_after) = (
+                response(rest + first),
+                response(rest + last),
+            )
             shares = softmax(after - before)  # of each row in the mean ratio
-            gradient = start.gradient(name, shares * (slope_after - slope_before))
-            for side, sign in ((start, -1), (end, 1)):
-                gradient += sign * _gradient(side, name, j, shares * slope_after)
-            met = _gradient(end, name, j, ones) != _gradient(start, name, j, ones)
-            yield move, logsumexp(after - before) - np.log(n), gradient, met
+            by_row, error = shares * (slope_after - slope_before), np.nan
+            if model.root is not None:
+                gradient = rows.gradient(name, by_row) - rows.gradient(name, by_row, j)
+                gradient += end.gradient(name, shares * slope_after, j)
+                gradient -= start.gradient(name, shares * slope_before, j)
+                error = rows.error_of_sum(gradient, {name: by_row})
+            met = end.gradient(name, generic, j) != start.gradient(name, generic, j)
+            yield move, logsumexp(after - before) - np.log(n), error, met
 
 
 def _notes(model: Model, method: str) -> list[str]:
@@ -84,6 +93,8 @@ def _notes(model: Model, method: str) -> list[str]:
             "mu: change in the tau-quantile of y given that it lies between the bounds. alpha, "
             "beta: change in that shape. zero, one: change in the odds of that bound."
         ]
+    if "precision" in parts:
+        notes.append("precision: change that its terms make in both shapes; more is less spread.")
     if method == "taylor":
         notes.append(
             "The Taylor approximation expands about a predictor of 0. It is poor far from there, "
@@ -98,24 +109,17 @@ def _notes(model: Model, method: str) -> list[str]:
 
 def effects(rows: Rows, step: Any, level: float, method: str) -> Report:
     """Return percentage changes, with delta-method intervals formed on the log of the ratio."""
-    model, z = rows.model, critical_value(level, rows.model.df)
+    model, level = rows.model, probability(level, "level")
     method, steps = choice(method, "method", ("exact", "taylor")), read_steps(model, step)
     index, changes, log_ratios = [], [], []
-    for part, span in model.spans.items():
-        if not model.parts[part].sources:
-            continue
+    for part in (name for name, fitted in model.parts.items() if fitted.sources):
         response, names = _log_response(model, part, method), ["intercept"]
-        for move, value, gradient, met in _part_effects(rows, part, response, steps):
-            margin = np.nan
+        for move, value, error, met in _part_effects(rows, part, response, steps):
             lone = move.before is move.after  # a factor with one level
-            if (
-                lone
-                or model.infinite[span][met].any()
-                or (met.any() and model.aliased[span][met].all())
-            ):
+            if lone or model.infinite[met].any() or (met.any() and model.aliased[met].all()):
                 value = np.nan
-            elif model.root is not None and not model.uninformed[span][met].any():
-                margin = z * np.linalg.norm(gradient @ model.root[span])
+            margin = error * critical_value(level, model.dfs[met].min(initial=model.df))
+            margin = np.nan if model.uninformed[met].any() else margin
             names.append(move.name)
             changes.append(move.words)
             log_ratios.append(value + np.r_[0, -margin, margin])

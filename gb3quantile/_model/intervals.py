@@ -75,16 +75,20 @@ def _mixture_interval(rows: Rows, z: float) -> Array:
     return np.column_stack(limits)
 
 
+def _ends(rows: Rows, z: float) -> Array:
+    if rows.distribution.log_masses is not None:
+        return _mixture_interval(rows, z)
+    family, margins = rows.model.family, np.outer(z * _length(rows.covariance_root("mu")), [-1, 1])
+    log_odds = family.link("mu").forward(rows.predictor("mu")[:, None] + margins)[0]
+    return from_log_odds(log_odds, family.bounds)
+
+
 def quantile_interval(rows: Rows, level: float) -> Array:
     """Return a Wald interval on the scale of the link, carried to the scale of y."""
-    model = rows.model
-    z = critical_value(level, model.df)
-    if rows.distribution.log_masses is not None:
-        ends, blind = _mixture_interval(rows, z), rows.uninformed(list(model.parts))
-    else:
-        margins = np.outer(z * _length(rows.covariance_root("mu")), [-1, 1])
-        log_odds = model.family.link("mu").forward(rows.predictor("mu")[:, None] + margins)[0]
-        ends, blind = from_log_odds(log_odds, model.family.bounds), rows.uninformed(["mu"])
+    model, z = rows.model, critical_value(level, rows.model.df)
+    parts = list(model.parts) if any(model.sample.boundary_counts) else ["mu"]
+    found = [(_ends(some, z), some.uninformed(parts)) for some in rows.chunks()]
+    ends, blind = (np.concatenate(each) for each in zip(*found, strict=True))
     if blind.any():
         warn(
             f"The interval is NaN in {count_rows(int(blind.sum()))}, whose prediction rests on a "

@@ -11,9 +11,30 @@ from .._likelihood.family import Family
 from .._spans import consecutive
 from .._tables.schema import Schema
 from .._terms.factor import Factor
+from .._terms.group import Group
 from .._terms.number import Number
-from .._terms.term import Term, distinct_names
+from .._terms.term import Term, distinct, distinct_names
 from .._typing import Array
+
+
+@dataclass(frozen=True)
+class FittedGroup:
+    """A random intercept's effects, which are not among the model's coefficients."""
+
+    term: Group
+    effects: Array
+    sd: float
+    edf: float
+    root: Array | None = None  # (level, component), in the components of `Model.root`
+    local: Array | None = None  # further errors of the largest factor, independent between levels
+    piece: str = ""  # groups that have the same one share the components of `local`
+
+    @property
+    def std_errors(self) -> Array:
+        """Of the effects; NaN without a covariance."""
+        if self.root is None or self.local is None:
+            return np.full(len(self.effects), np.nan)
+        return np.sqrt(np.square(self.root).sum(axis=1) + np.square(self.local).sum(axis=1))
 
 
 @dataclass(frozen=True)
@@ -29,6 +50,11 @@ class Part:
     checksums: list[int]  # these three tell whether two models are nested; see `fingerprints`
     sketches: Array | None = None
     offset_sketch: Array | None = None
+    groups: tuple[FittedGroup, ...] = ()
+    learnt_ridge: bool = False
+    smoothing: dict[str, float] = field(default_factory=dict)  # each smooth's penalty, by label
+    edf: Array | None = None
+    df: Array | None = None  # of each coefficient's t reference, under REML
 
     @cached_property
     def names(self) -> list[str]:
@@ -48,7 +74,26 @@ class Part:
     @cached_property
     def factors(self) -> dict[int, Factor]:
         """The columns of X that it takes as factors."""
-        return {factor.sources[0]: factor for term in self.terms for factor in term.factors()}
+        found = [factor for term in self.terms for factor in term.factors()]
+        return {factor.sources[0]: factor for factor in reversed(found)}  # the first of each
+
+    @property
+    def varies(self) -> bool:
+        """Whether its predictor can differ between rows."""
+        return bool(self.sources or self.groups)
+
+    @property
+    def is_learnt(self) -> bool:
+        """Whether some penalty on it was learnt from the data."""
+        return bool(self.groups or self.smoothing or (self.learnt_ridge and self.ridge))
+
+    @property
+    def freedom(self) -> Array:
+        """Each coefficient's effective degrees of freedom; NaN if an old format lacks them."""
+        if self.edf is not None:
+            return self.edf
+        shrunk = bool(self.ridge) & (np.arange(len(self.coef)) > 0)
+        return np.where(self.aliased, 0.0, np.where(shrunk, np.nan, 1.0))
 
 
 @dataclass(frozen=True)
@@ -68,6 +113,10 @@ class Sample:
     def mean_weight(self) -> float:
         """The average of the positive weights."""
         return self.total_weight / self.n_rows
+
+    def n_observations(self, sampling_weights: bool) -> float:
+        """Return the number of rows, with copies counted if that is what the weights mean."""
+        return self.n_rows if sampling_weights else self.total_weight
 
 
 @dataclass(frozen=True)
@@ -95,6 +144,8 @@ class Model:
     support: Support | None = None  # of a sandwich covariance
     importances: dict[int, float] | None = None  # the spread that each column gives mu's predictor
     cautions: tuple[str, ...] = ()  # what the training rows gave reason to warn of
+    method: str = "ml"
+    residual_df: float = np.inf  # of the t and F references, under REML
 
     @cached_property
     def coef(self) -> Array:
@@ -140,12 +191,57 @@ class Model:
     @property
     def is_penalised(self) -> bool:
         """Whether some penalty has slopes to act on."""
-        return any(part.ridge and part.sources for part in self.parts.values())
+        return any(p.is_learnt or (p.ridge and p.sources) for p in self.parts.values())
+
+    def feeding(self, name: str) -> list[str]:
+        """Return the parts that add up to one predictor."""
+        return [key for key in self.parts if key == name or name in self.family.shared.get(key, ())]
 
     @property
-    def n_coefficients(self) -> int:
-        """The number of estimated coefficients. Aliased ones do not count."""
-        return int(np.sum(~self.aliased))
+    def groups(self) -> list[tuple[str, FittedGroup]]:
+        """Every random intercept, with its part."""
+        return [(name, group) for name, part in self.parts.items() for group in part.groups]
+
+    @property
+    def edf(self) -> dict[str, float]:
+        """The effective degrees of freedom of each term, by "part:term"."""
+        found: dict[str, float] = {}
+        for name, part in self.parts.items():
+            labels = distinct(term.label for term in part.terms)
+            for label, (_, span) in zip(labels, part.blocks, strict=True):
+                found[f"{name}:{label}"] = float(part.freedom[span].sum())
+            found |= {f"{name}:{group.term.label}": group.edf for group in part.groups}
+        return found
+
+    @property
+    def penalties(self) -> dict[str, float]:
+        """The penalty on each term that has one. A smooth's is the one on its bends."""
+        found: dict[str, float] = {}
+        for name, part in self.parts.items():
+            own = {term.label: part.ridge for term in part.terms if term.sources and part.ridge}
+            own |= part.smoothing | {group.term.label: group.sd**-2 for group in part.groups}
+            found |= {f"{name}:{label}": value for label, value in own.items()}
+        return found
+
+    @property
+    def learnt_precisions(self) -> dict[str, float]:
+        """The learnt penalties, by the keys under which a refit can hold them."""
+        learnt = {
+            name: part for name, part in self.parts.items() if part.learnt_ridge and part.ridge
+        }
+        return self.penalties | {
+            self.family.penalty_arguments[n]: p.ridge for n, p in learnt.items()
+        }
+
+    @property
+    def n_coefficients(self) -> float:
+        """The number of coefficients that are not aliased, or their edf under a learnt penalty."""
+        total = 0.0
+        for part in self.parts.values():
+            ridged = np.concatenate([np.zeros(0, dtype=bool), *(~t.own_prior for t in part.terms)])
+            whole = ridged & (not part.learnt_ridge)
+            total += np.where(whole, ~part.aliased, part.freedom).sum()
+        return float(total + sum(group.edf for _, group in self.groups))
 
     @property
     def aic(self) -> float:
@@ -170,14 +266,22 @@ class Model:
 
     def criterion(self, name: str) -> float:
         """Return "aic" or "bic" for choosing among models, with sampling weights scaled alike."""
-        size = self.sample.n_rows if self.has_sampling_weights else self.sample.total_weight
+        size = self.sample.n_observations(self.has_sampling_weights)
         cost = 2.0 if name == "aic" else float(np.log(size))
         return cost * self.n_coefficients - 2 * self.comparable_log_likelihood
 
     @property
     def df(self) -> float:
         """The degrees of freedom of the t and F references. Infinity gives the normal."""
-        return np.inf if self.sample.n_clusters is None else self.sample.n_clusters - 1
+        return self.residual_df if self.sample.n_clusters is None else self.sample.n_clusters - 1
+
+    @cached_property
+    def dfs(self) -> Array:
+        """Those of each coefficient, which are fewer if it rests on the spread between groups."""
+        own = [part.df for part in self.parts.values() if part.df is not None]
+        if self.sample.n_clusters is None and self.groups and own:
+            return np.concatenate(own)
+        return np.full(len(self.coef), self.df)
 
     def require_root(self) -> Array:
         """Return the root of the covariance, or raise if the fit skipped it."""

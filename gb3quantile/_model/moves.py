@@ -10,7 +10,7 @@ from .._arguments import is_number
 from .._tables.column import Column
 from .._tables.text import as_numbers
 from .._terms.assignment import unknown_name
-from .model import Model, Part
+from .model import Model
 
 
 class Move(NamedTuple):
@@ -39,11 +39,12 @@ def read_steps(model: Model, step: Any) -> dict[int, float]:
     return steps
 
 
-def moves(model: Model, part: Part, position: int, column: Column, step: float) -> Iterator[Move]:
+def moves(model: Model, part: str, position: int, column: Column, step: float) -> Iterator[Move]:
     """Yield a factor's moves from its reference, a 0/1 column's switch, or a number's step."""
     name, zeros = model.schema.names[position], np.zeros(len(column.values), dtype=int)
-    if position in part.factors:
-        levels = part.factors[position].levels
+    held_by = [model.parts[key].factors for key in model.feeding(part)]
+    if factors := [found[position] for found in held_by if position in found]:
+        levels = factors[0].levels
         held = [replace(column, kind="category", values=zeros, levels=[x]) for x in levels]
         for level, after in list(zip(levels, held, strict=True))[min(1, len(levels) - 1) :]:
             yield Move(f"{name}[{level}]", f"vs {levels[0]}", held[0], after)

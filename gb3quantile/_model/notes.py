@@ -8,13 +8,14 @@ from sklearn.exceptions import ConvergenceWarning
 from .. import _warnings as kinds
 from .._likelihood.inflated import BOUNDARY_PARTS
 from .._tables.rowset import count_rows
-from .model import Model
+from .model import Model, Part
 
 Note = tuple[str, type[Warning] | None]  # None: for the summary alone
 
 _LIMITS = {"alpha": "inverse odds (1 - y) / y", "beta": "odds y / (1 - y)"}
 # Counts of identical rows seldom average outside this range; shares and populations always do.
 _USUAL_WEIGHTS = 0.5, 20.0
+_ROWS_FOR_ML = 20  # for each coefficient; with fewer, 95% intervals cover under about 93.5%
 _REPEATED = kinds.UnboundedShapeWarning, kinds.OverfittedShapeWarning, ConvergenceWarning
 
 
@@ -22,25 +23,50 @@ def _listing(names: Sequence[object]) -> str:
     return ", ".join(map(repr, names[:20])) + (f" and {len(names) - 20} more" * (len(names) > 20))
 
 
-def remedy(model: Model, parts: Sequence[str] = ("alpha", "beta")) -> str:
+def remedy(model: Model, parts: Sequence[str] = ("alpha", "beta", "precision")) -> str:
     """Return the way to steady some parts, given the columns and penalties that they have."""
-    loaded = [name for name in parts if name in model.parts and model.parts[name].sources]
+    loaded = [name for name in parts if name in model.parts and model.parts[name].varies]
     if not loaded:
         return "Use fewer columns"
-    argument, ridge = model.family.penalty_arguments[loaded[0]], model.parts[loaded[0]].ridge
-    advice = f"Raise {argument} above {ridge:g}" if ridge else f"Set {argument}=1"
-    return f"{advice}, or use fewer columns in {' and '.join(f'{p}_features' for p in loaded)}"
+    argument, part = model.family.penalty_arguments[loaded[0]], model.parts[loaded[0]]
+    ways = [f"raise {argument} above {part.ridge:g}" if part.ridge else f'set {argument}="auto"']
+    ways = [] if part.learnt_ridge else ways
+    if (
+        model.method == "ml"
+        and model.parts[loaded[0]].is_learnt
+        and loaded[0] not in BOUNDARY_PARTS
+    ):
+        ways.insert(0, 'set method="reml"')
+    if loaded[0] in ("alpha", "beta") and model.family.links[loaded[0]] == "log":
+        ways.insert(0, "move the shapes' columns to precision_features")
+    ways.append(f"use fewer columns in {' and '.join(f'{name}_features' for name in loaded)}")
+    advice = ", or ".join(ways)
+    return advice[0].upper() + advice[1:]
+
+
+def _aliased_names(part: Part) -> list[str]:
+    """Return the aliased coefficients, but not a smooth's line that another term also draws."""
+    names: list[str] = []
+    for term, span in part.blocks:
+        if term.curve_sizes is None:
+            names += compress(part.names[span], part.aliased[span])
+        elif part.aliased[span].any():
+            others = (other for other in part.terms if other.whole != term.whole)
+            if not any(term.sources[0] in other.sources for other in others):
+                names.append(f"the straight line of {term.label}")
+    return names
 
 
 def _columns(model: Model) -> Iterator[Note]:
     for name, part in model.parts.items():
         interior = any(model.sample.boundary_counts) and name not in BOUNDARY_PARTS
-        if part.aliased.any():
+        if aliased := _aliased_names(part):
+            both = ", or is in both alpha and beta already" * (name in model.family.shared)
             yield (
-                f"Aliased in {name}: {_listing(list(compress(part.names, part.aliased)))}. Each is "
-                "constant or a linear combination of earlier columns"
-                f"{' on the rows between the bounds' * interior}, so it gets coefficient 0 and no "
-                "standard error. Drop it, or use OneHotEncoder(drop='first').",
+                f"Aliased in {name}: {_listing(aliased)}. Each is constant or a linear combination "
+                f"of earlier columns{' on the rows between the bounds' * interior}{both}, so it "
+                "gets coefficient 0 and no standard error. Drop it, or use "
+                "OneHotEncoder(drop='first').",
                 kinds.AliasedColumnWarning,
             )
         for factor in (factor for factor in part.factors.values() if factor.absent):
@@ -52,6 +78,14 @@ def _columns(model: Model) -> Iterator[Note]:
                 f"{like if factor.shares is None else 'as the average level'}. Merge them with "
                 "other levels, or leave their rows out of predictions.",
                 kinds.UnseenLevelWarning,
+            )
+        n_rows = model.sample.n_rows - interior * sum(model.sample.boundary_counts)
+        for group in (group for group in part.groups if group.term.width == n_rows):
+            yield (
+                f"Every group of {group.term.label} in {name} has one row, so their spread cannot "
+                "be told from the rows' own, and is taken as 0. Drop the term, or use larger "
+                "groups.",
+                kinds.InferenceWarning,
             )
 
 
@@ -65,7 +99,9 @@ def _unbounded(model: Model, name: str) -> Iterator[Note]:
             f"{remedy(model, [name])}.",
             kinds.SeparationWarning,
         )
-    elif part.coef[1:].any() or (part.ridge == 0 and not part.aliased[1:].all()):
+    elif part.coef[1:].any() or (
+        part.ridge == 0 and not (part.aliased[1:].all() or part.is_learnt)
+    ):
         yield (
             f"{name} is unbounded: it runs to infinity on some rows, so its coefficients are "
             f"arbitrary and have no standard errors. {remedy(model, [name])}.",
@@ -91,6 +127,8 @@ def _maximum(model: Model) -> Iterator[Note]:
             "max_iter": "it used all of max_iter iterations. Raise max_iter first.",
             "stalled": "BFGS could make no more progress."
             + " Try the default links." * (not usual),
+            "penalties": "the learnt penalties did not settle. Look for smooths or groups that can "
+            "stand in for each other.",
             "degenerate": "the likelihood has no upper bound, because mu passes exactly through "
             "some rows and their spread shrinks to 0. Check that y is not an exact function of X "
             "or one value repeated.",
@@ -153,10 +191,23 @@ def fit_notes(model: Model) -> Iterator[Note]:
     """Yield each thing worth saying about a fit, with the warning class that it deserves."""
     for source in (_columns, _maximum, _weights, _sandwich):
         yield from source(model)
-    if model.is_penalised:
+    if any(part.is_learnt for part in model.parts.values()):
+        yield (
+            "Penalties were learnt from the data, and intervals allow for the shrinkage. AIC and "
+            "BIC count effective degrees of freedom.",
+            None,
+        )
+    elif model.is_penalised:
         yield (
             "Penalised estimates are shrunk towards 0, so p-values and intervals are approximate. "
             "The log-likelihood, AIC and BIC leave out the penalty.",
+            None,
+        )
+    rows_each = model.sample.n_observations(model.has_sampling_weights) / model.n_coefficients
+    if model.method == "ml" and rows_each < _ROWS_FOR_ML:
+        yield (
+            f"With {rows_each:.1f} rows for each coefficient, maximum likelihood understates the "
+            'spread, and its intervals are too narrow. method="reml" corrects that.',
             None,
         )
 

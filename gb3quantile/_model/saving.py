@@ -8,13 +8,14 @@ from .._likelihood.family import Family
 from .._likelihood.gb3 import GB3Family
 from .._likelihood.inflated import InflatedFamily
 from .._tables.schema import Schema
+from .._terms import learning  # noqa: F401 (it imports every kind of term)
 from .._terms.factor import Factor
 from .._terms.number import Number
 from .._terms.term import Intercept, Term
-from .model import Model, Outcome, Part, Sample
+from .model import FittedGroup, Model, Outcome, Part, Sample
 
 # The names and fields of the classes below are the format. Raise this when they change.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KIND = "__kind__"
 
 
@@ -35,7 +36,7 @@ def to_plain(value: Any) -> Any:
 
 def from_plain(plain: Any, version: int) -> Model:
     """Return the model that any released format stands for."""
-    classes = _descendants(Model, Part, Sample, Outcome, Schema, Support, Term, Family)
+    classes = _descendants(Model, Part, FittedGroup, Sample, Outcome, Schema, Support, Term, Family)
 
     def build(value: Any) -> Any:
         if isinstance(value, dict):

@@ -1,7 +1,7 @@
 """Coefficient tables: of one fit, and of several side by side."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from .._tables.rowset import count_rows
 from .._typing import Array
 from .model import Model
 from .notes import fit_notes
-from .wald import critical_value, two_sided
+from .wald import critical_value, term_contrasts, two_sided, wald_statistic
 
 
 def _facts(model: Model) -> Iterator[tuple[str, str]]:
@@ -29,7 +29,14 @@ def _facts(model: Model) -> Iterator[tuple[str, str]]:
     if model.sample.total_weight != model.sample.n_rows:
         rows += f", total weight {model.sample.total_weight:,.10g}"
     yield "Rows", rows
-    if penalties := [f"{n}: {part.ridge:g}" for n, part in parts.items() if part.ridge]:
+    if groups := {group.term.name: group.term.width for _, group in model.groups}:
+        yield "Groups", ", ".join(f"{name}: {count:,}" for name, count in groups.items())
+    if model.method == "reml":
+        yield "Method", f"REML, with {model.residual_df:,.1f} residual degrees of freedom"
+    ridged = {n: part for n, part in parts.items() if part.ridge}
+    if penalties := [
+        f"{n}: {p.ridge:.4g}{' (learnt)' * p.learnt_ridge}" for n, p in ridged.items()
+    ]:
         yield "Penalties", ", ".join(penalties)
     yield "Log-likelihood", f"{model.outcome.log_likelihood:.4f}"
     yield "AIC, BIC", f"{model.aic:.2f}, {model.bic:.2f}"
@@ -44,7 +51,11 @@ def summary_notes(model: Model) -> list[str]:
     parts_of: dict[str, dict[Any, list[str]]] = {}
     for j, name in model.schema.names.items():
         for key, part in model.parts.items():
-            if j in part.factors and part.factors[j].levels[0] is not False:
+            if (
+                j in part.factors
+                and not part.factors[j].full
+                and part.factors[j].levels[0] is not False
+            ):
                 parts_of.setdefault(name, {}).setdefault(part.factors[j].levels[0], []).append(key)
     references = [
         f"{name} = {level}" + f" in {', '.join(parts)}" * (len(levels) > 1)
@@ -58,6 +69,15 @@ def summary_notes(model: Model) -> list[str]:
             "mu is the tau-quantile of y given that it lies between the bounds. zero and one are "
             "the log-odds of the lower and the upper bound against lying between them."
         )
+    if "precision" in model.parts:
+        notes.append("precision adds to both log alpha and log beta: more means less spread.")
+    if any(part.smoothing for part in model.parts.values()):
+        notes.append(
+            "A smooth's edf is its effective degrees of freedom, 1 for a straight line. Its "
+            "p-value tests for no effect at all, and is approximate."
+        )
+    if model.groups:
+        notes.append("The estimate for (1 | g) is the standard deviation of the groups' effects.")
     if model.sample.n_snapped:
         notes.append(
             f"In {count_rows(model.sample.n_snapped)}, y missed a bound only by rounding and was "
@@ -66,60 +86,102 @@ def summary_notes(model: Model) -> list[str]:
     return [*notes, *model.cautions, *(text for text, _ in fit_notes(model))]
 
 
+class Line(NamedTuple):
+    """A row of the table: a coefficient, a whole smooth, or a group's standard deviation."""
+
+    key: tuple[str, str]
+    estimate: float = np.nan
+    error: float = np.nan
+    df: float = np.inf
+    edf: float = np.nan  # for a smooth or a group
+    p_value: float = np.nan  # for a smooth
+    blank: bool = False  # whether the estimate is a stand-in
+
+
+def lines(model: Model) -> list[Line]:
+    """Return the table's rows. Basis coefficients and group effects get none."""
+    found, blank = [], model.aliased | model.infinite
+    for name, part in model.parts.items():
+        for term, span in part.blocks:
+            places = model.spans[name].start + np.r_[span]
+            if term.curve_sizes is None:
+                values = model.index, model.coef, model.std_errors, model.dfs
+                found += [Line(*(x[k] for x in values))._replace(blank=blank[k]) for k in places]
+                continue
+            test = model.cov_type and wald_statistic(model, term_contrasts(model, term, places))
+            edf, p_value = part.freedom[span].sum(), test.pvalue if test else np.nan
+            found.append(Line((name, term.label), edf=edf, p_value=p_value))
+        found += [Line((name, g.term.label), g.sd, edf=g.edf) for g in part.groups]
+    return found
+
+
+def _estimate(line: Line) -> str:
+    """Show a standard deviation that is at its floor as 0."""
+    return "" if np.isnan(line.estimate) else number(0.0 if line.edf < 0.02 else line.estimate)
+
+
 def summarise(model: Model, level: float) -> Report:
     """Return the coefficient table, with Wald tests and intervals."""
-    estimate, error = model.coef, model.std_errors
-    margin = critical_value(level, model.df) * error
+    rows = lines(model)
+    estimate, error, df, edf, of_smooth = np.array([line[1:6] for line in rows], dtype=float).T
+    margin, whole = critical_value(level, df) * error, ~np.isnan(edf)
     with np.errstate(divide="ignore", invalid="ignore"):  # a sandwich can be exactly singular
         z = estimate / error
-    p_value, lower, upper = two_sided(z, model.df), estimate - margin, estimate + margin
-    percent = f"{100 * level:g}%"
+    p_value = np.where(whole, of_smooth, two_sided(z, df))
+    data = {
+        "estimate": estimate,
+        "std_error": error,
+        "z": z,
+        "p_value": p_value,
+        "lower": estimate - margin,
+        "upper": estimate + margin,
+    }
+
+    def show(values: Array, form: Callable[[float], str] = number) -> list[str]:
+        return [
+            form(x) if x == x else "" if own else "-" for x, own in zip(values, whole, strict=True)
+        ]
+
+    cells = {
+        "estimate": list(map(_estimate, rows)),
+        "std error": show(error),
+        "z" if np.isinf(model.df) else "t": show(z, "{:.2f}".format),
+        "p-value": show(p_value, lambda p: "<0.0001" if p < 1e-4 else f"{p:.4f}"),
+        f"{100 * level:g}% lower": show(data["lower"]),
+        f"{100 * level:g}% upper": show(data["upper"]),
+    }
+    if whole.any():
+        data["edf"], cells["edf"] = edf, ["" if np.isnan(x) else f"{x:.2f}" for x in edf]
     return Report(
         title=model.family.title,
         facts=list(_facts(model)),
-        index=model.index,
-        data={
-            "estimate": estimate,
-            "std_error": error,
-            "z": z,
-            "p_value": p_value,
-            "lower": lower,
-            "upper": upper,
-        },
-        cells={
-            "estimate": [number(x) for x in estimate],
-            "std error": [number(x) for x in error],
-            "z" if np.isinf(model.df) else "t": ["-" if np.isnan(x) else f"{x:.2f}" for x in z],
-            "p-value": [
-                "-" if np.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}" for p in p_value
-            ],
-            f"{percent} lower": [number(x) for x in lower],
-            f"{percent} upper": [number(x) for x in upper],
-        },
+        index=[line.key for line in rows],
+        data=data,
+        cells=cells,
         notes=summary_notes(model),
     )
 
 
-def aligned(
-    models: Sequence[Model], blank_undefined: bool = False
-) -> tuple[list[tuple[str, str]], Array, Array]:
-    """Return the terms of several models, and their estimates and errors as (term, model)."""
-    found = dict.fromkeys(key for model in models for key in model.index)
+def aligned(models: Sequence[Model]) -> dict[tuple[str, str], list[Line]]:
+    """Return the rows of several models by term, with an empty one where a model lacks it."""
+    by_model = [{line.key: line for line in lines(model)} for model in models]
+    found = dict.fromkeys(key for own in by_model for key in own)
     order = list(models[0].family.penalty_arguments) + [part for part, _ in found]
     index = sorted(found, key=lambda key: order.index(key[0]))
-    row_of = {key: row for row, key in enumerate(index)}
-    estimates, errors = np.full((2, len(index), len(models)), np.nan)
-    for k, model in enumerate(models):
-        rows = [row_of[key] for key in model.index]
-        blank = (model.aliased | model.infinite) & blank_undefined
-        estimates[rows, k] = np.where(blank, np.nan, model.coef)
-        errors[rows, k] = model.std_errors
-    return index, estimates, errors
+    return {key: [own.get(key, Line(key)) for own in by_model] for key in index}
+
+
+def _beside(line: Line) -> str:
+    if not np.isnan(line.edf):
+        return f"edf {line.edf:.2f}" if np.isnan(line.estimate) else f"sd {_estimate(line)}"
+    return "" if np.isnan(line.estimate) else f"{number(line.estimate)} ({number(line.error)})"
 
 
 def forced_slopes(models: Sequence[Model]) -> list[str]:
     """Return a note if fits at several taus have no freedom for mu's slopes to differ."""
-    constant = not any(model.parts[p].sources for model in models for p in ("alpha", "beta"))
+    constant = not any(
+        m.parts[p].varies for m in models for shape in ("alpha", "beta") for p in m.feeding(shape)
+    )
     if len(models) < 2 or not constant or not any(model.parts["mu"].sources for model in models):
         return []
     claim = ", the slopes of mu differ between taus only through the curve of the link"
@@ -127,22 +189,19 @@ def forced_slopes(models: Sequence[Model]) -> list[str]:
         claim = " and the logit link, the model forces the same slopes of mu at every tau"
     return [
         f"With constant shapes{claim}, so this is no finding. "
-        "To let them differ, give columns to alpha_features and beta_features."
+        "To let them differ, give columns to precision_features."
     ]
 
 
 def side_by_side(models: Sequence[Model], facts: Sequence[tuple[str, str]]) -> Report:
     """Return estimates and standard errors with one column for each model's tau."""
-    index, estimates, errors = aligned(models)
+    table = aligned(models)
     data, cells = {}, {}
     taus_of_note: dict[str, list[str]] = {}
-    for model, estimate, error in zip(models, estimates.T, errors.T, strict=True):
+    for model, column in zip(models, zip(*table.values(), strict=True), strict=True):
         tau = model.family.tau
-        data[tau, "estimate"], data[tau, "std_error"] = estimate, error
-        cells[f"tau={tau:.12g}"] = [
-            "" if np.isnan(value) else f"{number(value)} ({number(spread)})"
-            for value, spread in zip(estimate, error, strict=True)
-        ]
+        data[tau, "estimate"], data[tau, "std_error"] = np.array([x[1:3] for x in column]).T
+        cells[f"tau={tau:.12g}"] = list(map(_beside, column))
         for note in summary_notes(model):
             taus_of_note.setdefault(note, []).append(f"{tau:g}")
     notes = [
@@ -157,7 +216,7 @@ def side_by_side(models: Sequence[Model], facts: Sequence[tuple[str, str]]) -> R
     return Report(
         title="GB3 quantile regressions: estimate (standard error)",
         facts=[*shared, *facts],
-        index=index,
+        index=list(table),
         data=data,
         cells=cells,
         notes=notes + forced_slopes(models),

@@ -1,41 +1,29 @@
 """From checked settings and the user's data to a fitted model."""
 
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from .._fitting.basis import make_basis
-from .._fitting.covariance import SANDWICHES, covariance_root
-from .._fitting.fit import Fit, maximise
-from .._fitting.support import support
-from .._likelihood.family import Family, Piece
+from .._fitting.covariance import SANDWICHES, covariance_roots
+from .._fitting.support import Support, support
+from .._likelihood.family import Piece
 from .._tables import vectors
 from .._tables.response import within_bounds
 from .._tables.rowset import RowSet
 from .._tables.schema import Data, Schema
 from .._tables.table import Table
+from .._terms.assignment import require_within_limit
 from .._terms.learning import Learner, read_training_columns
 from .._terms.number import Number
-from .._terms.term import Term, design, distinct_names
+from .._terms.term import Intercept
 from .._typing import Array
-from .fingerprints import checksum, sketch, sketch_vector
+from .assembly import Assembly, Draft, Fitted, too_few_rows
+from .fingerprints import checksum, sketch_vector
 from .model import Model, Outcome, Part, Sample
-
-
-@dataclass(frozen=True)
-class Settings:
-    """An estimator's checked parameters, with column assignments resolved against the table."""
-
-    family: Family
-    ridges: dict[str, float]
-    columns: dict[str, list[int]]
-    offset: int | None
-    average_unseen: bool
-    cov_type: str | None
-    max_iter: int
-    tol: float
-    start: Model | None  # the last fit, for a warm start
+from .settings import Settings
 
 
 def _cluster_codes(cov_type: str | None, clusters: Any, rows: RowSet) -> Array | None:
@@ -51,10 +39,20 @@ def _cluster_codes(cov_type: str | None, clusters: Any, rows: RowSet) -> Array |
     return vectors.read_clusters(clusters, rows)
 
 
-def _too_few_rows(n_rows: int, where: str, n_coefficients: int) -> ValueError:
-    return ValueError(
-        f"Too few rows: n_samples={n_rows}{where}, for {n_coefficients} coefficients. There must "
-        "be more rows than coefficients. Use fewer columns, or more data."
+def _n_dense(drafts: dict[str, Draft]) -> int:
+    """Count the coefficients of one piece, without those of its largest grouping factor."""
+    groups = [group for draft in drafts.values() for group in draft.groups]
+    largest = max(groups, key=lambda group: group.width, default=None)
+    small = [group for group in groups if largest and group.sources != largest.sources]
+    return sum(term.width for term in [*small, *(t for d in drafts.values() for t in d.terms)])
+
+
+def _joint_support(pieces: list[Fitted], clusters: Array | None) -> Support:
+    found = [(support(piece.fit, clusters), np.concatenate(piece.places)) for piece in pieces]
+    return Support(
+        block_diag(*(own.blind[places] for own, places in found)),
+        np.concatenate([own.uninformed[places] for own, places in found]),
+        np.concatenate([own.thin[places] for own, places in found]),
     )
 
 
@@ -65,31 +63,51 @@ class Training:
     settings: Settings
     schema: Schema
     data: Data
-    terms: dict[str, tuple[Term, ...]]
+    drafts: dict[str, Draft]
     y: Array
     weights: Array | None
     clusters: Array | None
     n_snapped: int  # values of y that were moved onto a bound
+    unit: float  # the weight that counts as one observation
 
     @classmethod
     def read(
-        cls, settings: Settings, table: Table, y: Any, sample_weight: Any, clusters: Any
+        cls,
+        settings: Settings,
+        table: Table,
+        rows: RowSet,
+        y: Any,
+        weights: Array | None,
+        clusters: Any,
     ) -> Self:
         """Check the user's data, and learn the terms."""
         family = settings.family
-        rows, weights = vectors.read_weights(sample_weight, table.rows)
         given = vectors.read_y(y, rows)
         y = within_bounds(given, family.bounds, family.takes_bounds)
         clusters = _cluster_codes(settings.cov_type, clusters, rows)
-        schema, data = read_training_columns(table, rows, settings.columns, settings.offset)
+        schema, data = read_training_columns(table, rows, settings.plans, settings.reserved)
         n_snapped = int(np.sum(y != given.values))
-        training = cls(settings, schema, data, {}, y, weights, clusters, n_snapped)
-        terms: dict[str, tuple[Term, ...]] = {}
+        unit = float(weights.mean()) if weights is not None and settings.rescales_weights else 1.0
+        training = cls(settings, schema, data, {}, y, weights, clusters, n_snapped, unit)
+        drafts, n_dense = dict[str, Draft](), 0
         for piece in training._pieces():
-            some = training.take(piece.rows)
-            learner = Learner(table, some.data, some.weights, settings.average_unseen)
-            terms |= {name: learner.terms(settings.columns[name]) for name in piece.parts}
-        return replace(training, terms=terms)
+            own = training.take(piece.rows)._draft(table, piece)
+            drafts, n_dense = drafts | own, n_dense + _n_dense(own)
+        require_within_limit(n_dense, "that counts every term, and all groups but the largest")
+        return replace(training, drafts=drafts)
+
+    def _draft(self, table: Table, piece: Piece) -> dict[str, Draft]:
+        settings, drafts = self.settings, {}
+        weights = np.ones(len(self.y)) if self.weights is None else self.weights / self.unit
+        learner = Learner(table, self.data, weights, settings.average_unseen)
+        for name in piece.parts:
+            plans, j = settings.plans[name], settings.reserved.get(f"{name}_offset")
+            first = () if name in settings.family.shared else (Intercept(),)
+            offset = None if j is None else Number(table.name(j), (j,))
+            drafts[name] = Draft(
+                (*first, *learner.terms(plans)), tuple(learner.groups(plans)), offset
+            )
+        return drafts
 
     def take(self, rows: Array) -> Self:
         """Return the same model to be fitted, on the rows that a mask or list of places picks."""
@@ -105,11 +123,15 @@ class Training:
 
     def _pieces(self) -> list[Piece]:
         dropped = " with positive weight" if len(self.y) < self.data.rows.total else ""
-        pieces = [p._replace(where=p.where or dropped) for p in self.settings.family.pieces(self.y)]
-        for piece in pieces:
-            if len(piece.response) <= len(piece.parts):
-                least = sum(1 + len(self.settings.columns[name]) for name in piece.parts)
-                raise _too_few_rows(len(piece.response), piece.where, least)
+        plans, family, pieces = self.settings.plans, self.settings.family, []
+        for piece in family.pieces(self.y):
+            own = [name for name in piece.parts if name not in family.shared]
+            parts = tuple(name for name in piece.parts if name in own or plans[name])
+            piece = piece._replace(parts=parts, where=piece.where or dropped)
+            pieces.append(piece)
+            if len(piece.response) <= len(own):
+                least = len(own) + sum(len(plans[name]) for name in parts)
+                raise too_few_rows(len(piece.response), piece.where, least)
             if np.ptp(piece.response) == 0:
                 raise ValueError(
                     f"y is constant{piece.where}: every value is {self.y[piece.rows][0]:.10g}. "
@@ -117,66 +139,8 @@ class Training:
                 )
         return pieces
 
-    def _warm_values(self, names: tuple[str, ...]) -> list[Array] | None:
-        """Return the last fit's coefficients, if they belong to the same terms and links."""
-        last = self.settings.start
-        if last is None or last.family.links != self.settings.family.links:
-            return None
-        same = (
-            p in last.parts and last.parts[p].names == distinct_names(self.terms[p]) for p in names
-        )
-        return [last.parts[name].coef for name in names] if all(same) else None
-
-    def _offset(self) -> Number | None:
-        j = self.settings.offset
-        return None if j is None else Number(self.schema.names[j], (j,))
-
-    def _fit_piece(self, piece: Piece) -> tuple[Fit, dict[str, Part]]:
-        settings, data, terms = self.settings, self.data, [self.terms[p] for p in piece.parts]
-        bases, checksums, sketches = [], [], []
-        for part in terms:
-            slopes = design(part[1:], data)
-            checksums.append([0, *map(checksum, slopes)])
-            bases.append(make_basis(slopes, self.weights))
-            sketches.append(sketch(slopes))  # which make_basis has standardised
-        if data.n_rows <= sum(len(basis.design) for basis in bases):  # aliased columns do not count
-            raise _too_few_rows(data.n_rows, piece.where, sum(len(b.aliased) for b in bases))
-        offset = self._offset() if "mu" in piece.parts else None
-        shift = None if offset is None else offset.values(data)
-        ridges = [settings.ridges[name] for name in piece.parts]
-        fit = maximise(
-            piece,
-            bases,
-            ridges=[
-                [x for t in part[1:] for x in t.penalty(r)]
-                for part, r in zip(terms, ridges, strict=True)
-            ],
-            weights=self.weights,
-            offset=shift,
-            tol=settings.tol,
-            max_iter=settings.max_iter,
-            warm=self._warm_values(piece.parts),
-        )
-        if shift is not None:
-            shift = sketch(shift[None] - np.average(shift, weights=self.weights))[0]
-        infinite = np.split(fit.infinite, np.cumsum([len(basis.aliased) for basis in bases]))
-        return fit, {
-            name: Part(
-                terms=terms[k],
-                offset=None if k else offset,
-                ridge=ridges[k],
-                coef=bases[k].to_raw @ fit.theta[fit.objective.parts[k]] + 0.0,
-                aliased=bases[k].aliased,
-                infinite=infinite[k].copy(),
-                checksums=checksums[k],
-                sketches=sketches[k],
-                offset_sketch=None if k else shift,
-            )
-            for k, name in enumerate(piece.parts)
-        }
-
     def _sample(self) -> Sample:
-        y, offset, (lower, upper) = self.y, self._offset(), self.settings.family.bounds
+        y, offset, (lower, upper) = self.y, self.drafts["mu"].offset, self.settings.family.bounds
         weights = np.ones(len(y)) if self.weights is None else self.weights
         vectors = {"y": y, "sample_weight": weights}
         return Sample(
@@ -191,10 +155,16 @@ class Training:
             n_snapped=self.n_snapped,
         )
 
+    def _fit_piece(self, piece: Piece) -> Fitted:
+        some, drafts = self.take(piece.rows), {name: self.drafts[name] for name in piece.parts}
+        rows = some.data, some.weights, some.clusters
+        return Assembly(self.settings, piece, drafts, *rows, self.unit).fit()
+
     def fit(self) -> Model:
         """Fit the model."""
-        fitted = [self.take(piece.rows)._fit_piece(piece) for piece in self._pieces()]
-        fits, kind = [fit for fit, _ in fitted], self.settings.cov_type
+        settings, kind = self.settings, self.settings.cov_type
+        pieces = [self._fit_piece(piece) for piece in self._pieces()]
+        fits = [piece.fit for piece in pieces]
         outcome = Outcome(
             log_likelihood=sum(fit.log_likelihood for fit in fits),
             n_iter=max(fit.solution.n_iter for fit in fits),
@@ -202,19 +172,27 @@ class Training:
             unbounded=tuple(fit.piece.parts[k] for fit in fits for k in fit.unbounded),
             n_pinned=sum(fit.n_pinned for fit in fits),
         )
+        residual_df = float(pieces[0].residual_df) if settings.restricted else np.inf
+        roots = covariance_roots(fits, kind, self.clusters) if kind else []
+        parts, rows = dict[str, Part](), []
+        for piece, root in zip_longest(pieces, roots):
+            parts |= piece.parts(root, residual_df)
+            rows += [] if root is None else [root.common[np.concatenate(piece.places)]]
         return Model(
-            family=self.settings.family,
+            family=settings.family,
             schema=self.schema,
-            parts={name: part for _, parts in fitted for name, part in parts.items()},
+            parts=parts,
             cov_type=kind,
-            root=covariance_root(fits, kind, self.clusters) if kind else None,
+            root=np.vstack(rows) if rows else None,
             sample=self._sample(),
             outcome=outcome,
-            support=support(fits, self.clusters) if kind in SANDWICHES else None,
+            support=_joint_support(pieces, self.clusters) if kind in SANDWICHES else None,
+            method="reml" if settings.restricted else "ml",
+            residual_df=residual_df,
         )
 
-    def refit(self, y: Array, weights: Array | None) -> Model:
-        """Fit the same terms to another response or other weights, without a covariance."""
-        settings = replace(self.settings, cov_type=None, start=None)
+    def refit(self, y: Array, weights: Array | None, held: dict[str, float]) -> Model:
+        """Fit the same terms to another response or other weights, with `held` precisions."""
+        settings = replace(self.settings, cov_type=None, start=None, held=held)
         other = replace(self, settings=settings, y=y, weights=weights, clusters=None)
         return (other if weights is None else other.take(weights > 0)).fit()

@@ -90,7 +90,7 @@ class Table:
             return sparse.csr_matrix(array) if sparse.issparse(self.source) else array
         backend = self._frame.implementation
         columns[position] = nw.new_series(columns[position].name, values, backend=backend)
-        named = {series.name: nw.maybe_reset_index(series) for series in columns}
+        named = {series.name: nw.maybe_reset_index(series).to_native() for series in columns}
         return self._native(nw.from_dict(named, backend=backend))
 
 

@@ -1,6 +1,6 @@
 """From the ways a user can name columns to their positions."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from difflib import get_close_matches
 from numbers import Integral
 from typing import Any
@@ -25,7 +25,8 @@ def require_within_limit(n_coefficients: int, cause: str) -> None:
     if n_coefficients > MAX_COEFFICIENTS:
         raise ValueError(
             f"The model needs at least {n_coefficients:,} coefficients, and the limit is "
-            f"{MAX_COEFFICIENTS:,}: {cause}. Use fewer columns, or merge rare levels."
+            f"{MAX_COEFFICIENTS:,}: {cause}. Use fewer columns, or merge rare levels. One factor "
+            "of any size can enter as a random intercept, (1 | g)."
         )
 
 
@@ -119,8 +120,8 @@ def _slice(span: slice, table: Table, argument: str) -> range:
     return range(table.n_columns)[start : stop : span.step]
 
 
-def resolve(assignment: Any, table: Table, argument: str, offset: int | None = None) -> list[int]:
-    """Return the positions that a column assignment stands for. "all" leaves out `offset`."""
+def resolve(assignment: Any, table: Table, argument: str, left_out: Collection[int]) -> list[int]:
+    """Return the positions that a column assignment stands for. "all" skips `left_out`."""
     if callable(assignment):
         assignment = _call(assignment, table, argument)
     if assignment is None:
@@ -129,7 +130,7 @@ def resolve(assignment: Any, table: Table, argument: str, offset: int | None = N
     if everything or isinstance(assignment, slice):
         span = range(table.n_columns) if everything else _slice(assignment, table, argument)
         require_within_limit(len(span), f"{argument} has {len(span):,} columns")
-        return [position for position in span if not (everything and position == offset)]
+        return [position for position in span if not (everything and position in left_out)]
     if isinstance(assignment, str) or not isinstance(assignment, Iterable):
         assignment = [assignment]
     if isinstance(assignment, set | frozenset | dict):

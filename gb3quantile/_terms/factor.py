@@ -31,11 +31,12 @@ class Factor(Term):
     levels: list[Any]
     absent: list[Any] = field(default_factory=list)  # in X at fit, but not in this part's rows
     shares: Array | None = None  # of each level at fit, if other levels get the average effect
+    full: bool = False  # whether the first level has a coefficient too, as in some interactions
 
     @property
     def _first(self) -> int:
         """The first level with a coefficient. A lone level has one, to be reported as aliased."""
-        return min(1, len(self.levels) - 1)
+        return 0 if self.full else min(1, len(self.levels) - 1)
 
     @property
     def names(self) -> list[str]:
@@ -64,6 +65,12 @@ class Factor(Term):
     def _other(self) -> Array:
         """The design row of a level that has no coefficient."""
         return (np.zeros(len(self.levels)) if self.shares is None else self.shares)[self._first :]
+
+    def indicator(self, data: Data, level: int) -> Array:
+        """Return one level's dummy."""
+        codes = self._codes(data)
+        other = 0.0 if self.shares is None else self.shares[level]
+        return np.where(codes == len(self.levels), other, codes == level)
 
     def matrix(self, data: Data) -> Array:
         codes = self._codes(data)

@@ -43,9 +43,20 @@ class Term(ABC):
         """Return the gradient, in its coefficients, of the sum of `by_row` times that share."""
         return self.matrix(data) @ by_row
 
-    def penalty(self, ridge: float) -> list[float]:
-        """Return the precision of each design column's prior, given the ridge of its part."""
-        return [ridge] * self.width
+    @property
+    def whole(self) -> str:
+        """The label of the term that the user wrote, if that gave several such as this."""
+        return self.label
+
+    @property
+    def own_prior(self) -> Array:
+        """Its penalty: which last design columns share a learnt prior, not their part's ridge."""
+        return np.zeros(self.width, dtype=bool)
+
+    @property
+    def curve_sizes(self) -> Array | None:
+        """If only the curve that its coefficients draw has a meaning, the sizes of its columns."""
+        return None
 
     def factors(self) -> list["Factor"]:
         """Return the factors that it holds."""

@@ -95,7 +95,11 @@ class CoefficientPathDisplay(Display):
                 "The fits have different links, so their coefficients are on different scales. "
                 "Refit with one link."
             )
-        index, estimates, errors = aligned(models, blank_undefined=True)
+        slopes = {k: own for k, own in aligned(models).items() if all(np.isnan(x.edf) for x in own)}
+        index, errors = list(slopes), np.array([[x.error for x in own] for own in slopes.values()])
+        estimates = np.array(
+            [[np.nan if x.blank else x.estimate for x in own] for own in slopes.values()]
+        )
         chosen = index if terms is None else [tuple(key) for key in terms]
         if unknown := [key for key in chosen if key not in index]:
             raise ValueError(f"terms has {unknown[0]}, which is not among the pairs {index}.")
@@ -105,7 +109,7 @@ class CoefficientPathDisplay(Display):
         panels = [index[row] for row in rows]
         display = cls(multi.taus_[order], panels, estimates[rows], errors[rows], levels=levels)
         display.df, display.note = (
-            min(model.df for model in models),
+            min(x.df for key in panels for x in slopes[key]),
             " ".join(forced_slopes(models)),
         )
         for model in models:

@@ -66,7 +66,7 @@ def test_the_beta_limit_is_the_gamma_regression_of_the_odds():
 
 def test_a_penalty_too_faint_to_stop_a_runaway_still_warns():
     model, table, y, _ = reference_case("bodyfat_full")
-    with pytest.warns(UnboundedShapeWarning, match="Raise shape_penalty"):
+    with pytest.warns(UnboundedShapeWarning, match="raise shape_penalty"):
         model.set_params(shape_penalty=1e-12).fit(table, y)
 
 

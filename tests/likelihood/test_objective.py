@@ -1,13 +1,17 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import logit
 
 from gb3quantile import gb3q
+from gb3quantile._fitting.profile import profile
 from gb3quantile._likelihood import objective as objective_module
 from gb3quantile._likelihood.gb3 import GB3Likelihood
 from gb3quantile._likelihood.inflated import BoundaryLikelihood
-from gb3quantile._likelihood.objective import Objective
+from gb3quantile._likelihood.objective import Groups, Objective
+from gb3quantile._likelihood.restriction import Restriction
 from gb3quantile._math.links import MU_LINKS, SHAPE_LINKS
 
 from helpers import jacobian, mild, textbook_rows
@@ -25,7 +29,7 @@ def make(link="logit", shape_link="log", n=60):
 
 
 def assert_derivatives(objective, theta):
-    _, score, information = objective.evaluate(theta, 2)
+    _, score, information, _ = objective.evaluate(theta, 2)
     assert_allclose(score, jacobian(lambda t: objective.evaluate(t).value, theta), 1e-6, 1e-6)
     assert_allclose(
         information, -jacobian(lambda t: objective.evaluate(t).score, theta), 1e-6, 1e-5
@@ -59,7 +63,7 @@ def test_blocks_add_up(monkeypatch):
     objective = make()[0]
     whole = objective.evaluate(THETA, 2)
     monkeypatch.setattr(objective_module, "BLOCK", 7)
-    for ours, expected in zip(objective.evaluate(THETA, 2), whole, strict=True):
+    for ours, expected in zip(objective.evaluate(THETA, 2)[:3], whole[:3], strict=True):
         assert_allclose(ours, expected, rtol=1e-11)
 
 
@@ -69,3 +73,32 @@ def test_multinomial_derivatives():
     outcomes = rng.integers(3, size=50)
     objective = Objective(BoundaryLikelihood(), outcomes, [design, design[:1]], np.zeros((3, 3)))
     assert_derivatives(objective, np.array([0.3, -1.0, 0.5]))
+
+
+@pytest.mark.parametrize("shape_link", SHAPE_LINKS)
+def test_derivatives_with_the_reml_adjustment(shape_link):
+    objective = make(shape_link=shape_link)[0]
+    adjustment = Restriction(objective.likelihood.links, 7.0), np.linspace(0, 0.6, 60)
+    assert_derivatives(replace(objective, adjustment=adjustment), THETA)
+
+
+@pytest.mark.parametrize("parts", [(0,), (0, 3), (1, 2, 3)])
+def test_shared_parts_and_groups_against_a_dense_hessian(parts):
+    objective, X, _ = make()
+    groups = Groups(np.arange(60) % 4, 4, parts, 5.0 + np.arange(len(parts)))
+    objective = replace(
+        objective,
+        designs=[*objective.designs, X.T[2:]],
+        penalty=np.eye(9),
+        shared=[(1, 2)],
+        groups=groups,
+    )
+    theta = np.r_[THETA, 0.2, np.linspace(-0.2, 0.2, 4 * len(parts))]
+    found = objective.evaluate(theta, 2)
+    assert_allclose(found.score, jacobian(lambda t: objective.evaluate(t).value, theta), 1e-6, 1e-6)
+    inverse = np.linalg.inv(-jacobian(lambda t: objective.evaluate(t).score, theta))
+    solved = profile(found)
+    covariance = np.linalg.inv(solved.information)
+    assert_allclose(solved.lift(covariance), inverse[:, :9], rtol=1e-4, atol=1e-6)
+    step = solved.lift(covariance @ solved.score) + np.r_[np.zeros(9), solved.step.ravel()]
+    assert_allclose(step, inverse @ found.score, rtol=1e-4, atol=1e-5)

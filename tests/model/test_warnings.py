@@ -135,5 +135,7 @@ def test_advice_fits_the_settings():
         return str(warnings_of(GB3QuantileRegressor(max_iter=1, **params).fit, X, Y)[0].message)
 
     assert "shape_penalty" not in advice()
-    assert "Set shape_penalty=1, or use fewer columns in beta_f" in advice(beta_features="all")
-    assert "Raise shape_penalty above 1," in advice(beta_features="all", shape_penalty=1)
+    assert "Move the shapes' columns to precision_features" in advice(beta_features="all")
+    assert 'Set shape_penalty="auto", or use fewer' in advice(precision_features="all")
+    assert "shape_penalty" not in advice(precision_features="all", shape_penalty="auto")
+    assert "raise shape_penalty above 1," in advice(beta_features="all", shape_penalty=1)

@@ -19,6 +19,7 @@ def results(model, X, y):
     if hasattr(model, "effects"):
         found["effects"] = model.effects(X).to_frame().to_numpy()
         found["quantiles"] = model.predict_quantiles(X, [0.05, 0.6])
+        found["averaged"] = model.predict_interval(X, uncertainty=True)
         found["interval"] = model.predict_confidence_interval(X)
     return found
 
@@ -38,11 +39,20 @@ def main():
         bounds=(0, 100),
     )
     small = gb3.GB3QuantileRegressor(mu_features=["a", "b", "g"])
+    X["site"] = np.arange(400) % 23
+    additive = {
+        "mu_features": "s(a, by=flag) + s(b) + (1 | g/site)",
+        "precision_features": "b + c",
+        "zero_features": "(1 | site)",
+        "shape_penalty": "auto",
+    }
     cases = {
         "plain": (plain, 100 * y),
         "limit": (gb3.GB3QuantileRegressor(cov_type="robust"), odds / (1 + odds)),
         "inflated": (gb3.InflatedGB3QuantileRegressor(zero_features=["g"]), bounded),
         "average": (gb3.GB3QuantileRegressor(unseen_levels="average"), y),
+        "formula": (gb3.GB3QuantileRegressor(mu_features="poly(a, 2) * C(g, ref='v') + exp(b)"), y),
+        "additive": (gb3.InflatedGB3QuantileRegressor(**additive), bounded),
         "multi": (gb3.MultiQuantileGB3Regressor(small, [0.8, 0.2]), y),
         "selector": (gb3.GB3CovariateSelector(small), y),
     }

@@ -30,7 +30,8 @@ def test_every_released_format_opens_whole_and_predicts_the_same(version):
     saved = pickle.loads((FOLDER / f"format_{version}.pkl").read_bytes())
     X = pd.DataFrame(saved["X"])
     for model, y, expected in saved["cases"].values():
-        for name, value in results(model, X, y).items():
+        found = results(model, X, y)
+        for name, value in ((name, found[name]) for name in expected):
             if (version, name) == (1, "interval") and hasattr(model, "zero_coef_"):
                 # That release formed the masses' interval on the odds, which was corrected.
                 assert np.all((value[:, 0] < model.predict(X)) & (model.predict(X) < value[:, 1]))
@@ -45,6 +46,7 @@ def test_every_released_format_opens_whole_and_predicts_the_same(version):
     [
         paper_model(cov_type="robust"),
         InflatedGB3QuantileRegressor(),
+        GB3QuantileRegressor(mu_features="s(t1) + poly(t2, 2):t3", precision_features="all"),
         MultiQuantileGB3Regressor(taus=[0.2, 0.8]),
         GB3CovariateSelector(paper_model()),
     ],

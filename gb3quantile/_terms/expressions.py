@@ -1,0 +1,83 @@
+"""Arithmetic on columns, held as nested tuples and evaluated from a closed list of operations.
+
+An expression is ``("column", position)``, ``("number", value)``, or an operation's name followed
+by its operands. It is plain data, so it is saved as it is, and no text is ever run.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from .._tables.rowset import count_rows
+from .._tables.schema import Data
+from .._tables.text import as_numbers
+from .._typing import Array
+
+Expression = tuple[Any, ...]
+
+FUNCTIONS: dict[str, Callable[..., Array]] = {
+    "log": np.log,
+    "log1p": np.log1p,
+    "log2": np.log2,
+    "log10": np.log10,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "logit": logit,
+    "abs": np.abs,
+}
+# By the names of Python's syntax nodes.
+OPERATORS: dict[str, Callable[..., Array]] = {
+    "Add": np.add,
+    "Sub": np.subtract,
+    "Mult": np.multiply,
+    "Div": np.divide,
+    "Pow": np.power,
+    "USub": np.negative,
+    "UAdd": np.positive,
+    "Lt": np.less,
+    "LtE": np.less_equal,
+    "Gt": np.greater,
+    "GtE": np.greater_equal,
+    "Eq": np.equal,
+    "NotEq": np.not_equal,
+}
+_NEEDS = {
+    **dict.fromkeys(("log", "log2", "log10"), "a log needs a positive value; for zeros try log1p"),
+    "log1p": "log1p needs a value above -1",
+    "sqrt": "sqrt needs a value of 0 or more",
+    "logit": "logit needs a value strictly between 0 and 1",
+    "Div": "it divides by 0",
+    "Pow": "that power is too large, or not a real number",
+}
+
+
+def columns_of(expression: Expression) -> tuple[int, ...]:
+    """Return the positions that an expression reads."""
+    operation, *operands = expression
+    if operation in ("column", "number"):
+        return tuple(operands) if operation == "column" else ()
+    return tuple(dict.fromkeys(j for operand in operands for j in columns_of(operand)))
+
+
+def evaluate(expression: Expression, data: Data, label: str) -> Array:
+    """Return each row's finite value. `label` is the term as the user wrote it."""
+    operation, *operands = expression
+    if operation == "column":
+        return as_numbers(data.columns[operands[0]])
+    if operation == "number":
+        return np.full(data.n_rows, operands[0])
+    values = [evaluate(operand, data, label) for operand in operands]
+    with np.errstate(all="ignore"):
+        result = (FUNCTIONS.get(operation) or OPERATORS[operation])(*values).astype(float)
+    if (failed := ~np.isfinite(result)).any():
+        first = int(np.argmax(failed))
+        columns = (data.columns[j] for j in columns_of(expression))
+        there = " ".join(f"{c.label} is {as_numbers(c)[first]:.10g} there." for c in columns)
+        raise ValueError(
+            f"{label} is undefined in {count_rows(int(failed.sum()))}: "
+            f"{_NEEDS.get(operation, 'the result is too large')}. {data.rows.first(failed)} "
+            f"{there} Change the formula, or drop those rows."
+        )
+    return result

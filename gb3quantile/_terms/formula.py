@@ -1,0 +1,263 @@
+"""From a formula to the plans of its terms.
+
+Each column, call and group is read first, and replaced by a stand-in. formulaic parses the
+operators between those, and its tree is expanded here, where the size of each step is bounded.
+"""
+
+import importlib
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._tables.rowset import RowSet
+from .assignment import MAX_COEFFICIENTS, require_within_limit
+from .calls import EVERY_COLUMN, read_call, read_groups
+from .plans import Plan, Variable, column_variable, label_of
+from .syntax import Source, Word
+
+_OPERATORS = {"+", "-", ":", "*", "/", "**", "^", "%in%"}
+_VALUES_FOR_A_SMOOTH = 10
+_MOST_STEPS = 300_000  # variables that expansion may handle, which takes well under a second
+_MOST_VARIABLES = 11  # in one term: an interaction of more factors passes the coefficient limit
+_NO_INTERCEPT = "every part keeps its intercept, so leave this out. Factors get a reference level."
+
+Terms = dict[frozenset[Variable], Plan]
+
+
+class Formula:
+    """One part's formula, read as far as it can be without knowing the other parts."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self._steps = source, 0
+        self._operands: list[list[Variable] | None] = []  # None stands for the dot
+        self._skeleton = " ".join(self._read())
+
+    @property
+    def grouped(self) -> set[int]:
+        """The columns that it uses in random intercepts."""
+        variables = (v for operand in self._operands for v in operand or ())
+        return {j for v in variables if v.kind == "group" for j in v.sources}
+
+    def _operand(self, k: int) -> tuple[list[Variable] | None, int]:
+        """Return what the operand at word k stands for, and the place of its last word."""
+        source, words = self.source, self.source.words
+        word = words[k]
+        if word.kind == "name" and k + 1 in source.closers:
+            return [read_call(source, words[k : source.closers[k + 1] + 1])], source.closers[k + 1]
+        if word.kind in ("name", "quoted"):
+            return [column_variable(source.table, source.position(word))], k
+        if word.text == "(":
+            return list(read_groups(source, words[k : source.closers[k] + 1])), source.closers[k]
+        if word.text == ".":
+            return None, k
+        if word.text == "0" or (word.text == "1" and k and words[k - 1].text == "-"):
+            raise source.error(_NO_INTERCEPT, word)
+        if word.text == "1":
+            return [], k
+        problem = {
+            "number": "a number is not a term. Put arithmetic inside I(), as in I(2 * x).",
+            "text": "a string is not a term. Put an odd column name between backticks.",
+        }.get(word.kind, f"a column or a call must come here, and not {word.text!r}.")
+        raise source.error(problem, word)
+
+    def _is_group(self, k: int) -> bool:
+        place, words = k + 1, self.source.words
+        while place < self.source.closers[k] and words[place].text != "|":
+            place = self.source.closers.get(place, place) + 1
+        return words[place].text == "|"
+
+    def _after_operand(self, word: Word) -> None:
+        if word.text == "|":
+            raise self.source.error("a random intercept needs its brackets: (1 | g).", word)
+        if word.text not in (*_OPERATORS, ")"):
+            raise self.source.error(
+                "one of + - : * / ** must come here. Arithmetic and comparisons go inside I(), "
+                "and an odd column name between backticks. A formula is never run as Python.",
+                word,
+            )
+
+    def _read(self) -> Iterable[str]:
+        """Yield the operators, and a stand-in for each operand."""
+        source, words, closers = self.source, self.source.words, self.source.closers
+        if tilde := next((word for word in words[1:] if word.text == "~"), None):
+            problem = (
+                "give only the right-hand side, without 'y ~'. The response goes to fit(X, y)."
+            )
+            raise source.error(problem, words[0], tilde)
+        k, expecting, lone = int(bool(words) and words[0].text == "~"), True, False
+        if k == len(words):
+            raise ValueError(f"{source.argument} is an empty formula. For no columns, pass None.")
+        while k < len(words):
+            word, previous = words[k], words[k - 1].text if k else "("
+            if not expecting:
+                self._after_operand(word)
+                expecting, lone = word.text != ")", lone and word.text != ")"
+                yield word.text
+            elif previous in ("**", "^"):
+                if not re.fullmatch("[1-9][0-9]{0,5}", word.text):
+                    raise source.error(
+                        "a power of terms needs a whole number. For x squared, write I(x**2).", word
+                    )
+                if lone:
+                    raise source.error(
+                        "a power of one term is that term. Write I(x**2), or poly(x, 2).", word
+                    )
+                expecting = False
+                yield word.text
+            elif (word.text in ("+", "-") and previous in ("(", "~")) or (
+                k in closers and not self._is_group(k)
+            ):
+                yield word.text
+            else:
+                operand, k = self._operand(k)
+                lone = operand is not None and word.text != "("
+                self._operands.append(operand)
+                expecting = False
+                yield f"v{len(self._operands) - 1}"
+            k += 1
+        if expecting:
+            raise source.error("a term must follow this.", words[-1])
+
+    def _every_column(
+        self, smooth: Variable | None, left_out: Collection[int], rows: RowSet
+    ) -> list[Variable]:
+        """Return what the dot stands for, or s(all)."""
+        table, argument = self.source.table, self.source.argument
+        require_within_limit(table.n_columns - len(left_out), f"{argument} has that many columns")
+        columns = [column_variable(table, j) for j in range(table.n_columns) if j not in left_out]
+        if smooth is None:
+            return columns
+        named = (v for operand in self._operands for v in operand or () if v.kind == "smooth")
+        taken = {
+            j for v in named if v.expression != EVERY_COLUMN for j in replace(v, by=None).sources
+        }
+        found, width = [], 0
+        for variable in (column for column in columns if column.sources[0] not in taken):
+            try:
+                column = table.column(variable.sources[0], rows)
+                smoothable = (
+                    column.kind == "number"
+                    and len(np.unique(column.values)) >= _VALUES_FOR_A_SMOOTH
+                )
+            except TypeError:  # it is refused later, unless the formula takes it out
+                smoothable = False
+            if smoothable:
+                option = "" if smooth.text.count("=") == 0 else f", k={smooth.option}"
+                label, text = f"s({variable.label}{option})", f"s({variable.text}{option})"
+                variable = Variable(
+                    "smooth", variable.expression, label, text, smooth.option, automatic=True
+                )
+            found.append(variable)
+            width += smooth.option - 1 if smoothable else 1
+            require_within_limit(width // 2, f"{argument} has that many columns to smooth")
+        return found
+
+    def _charge(self, steps: int, size: int) -> None:
+        self._steps += steps
+        if self._steps > _MOST_STEPS or size > MAX_COEFFICIENTS:
+            raise ValueError(
+                f"{self.source.argument} expands to too many terms; the limit is "
+                f"{MAX_COEFFICIENTS:,} coefficients. Use fewer or lower interactions."
+            )
+
+    def _times(self, left: Terms, right: Terms) -> Terms:
+        self._charge(len(left) * len(right), 0)
+        product: Terms = {}
+        for first, plan in left.items():
+            for second, other in right.items():
+                if (key := first | second) not in product:
+                    product[key] = tuple(dict.fromkeys(plan + other))
+                    self._charge(
+                        len(key), len(product) + MAX_COEFFICIENTS * (len(key) > _MOST_VARIABLES)
+                    )
+        return product
+
+    def _apply(self, operator: str, left: Terms, right: Any) -> Terms:
+        """Combine two sets of terms. The left one is changed."""
+        if operator in ("**", "^"):
+            base = dict(left)
+            for _ in range(min(right, _MOST_VARIABLES + 1) - 1):
+                left |= {k: v for k, v in self._times(left, base).items() if k not in left}
+                self._charge(0, len(left))
+            return left
+        if operator == "-":  # taking out a column also takes out the smooth that s(all) gave it
+            gone = {plan[0].expression for plan in right.values() if len(plan) == 1}
+            self._charge(len(left), 0)
+            return {
+                key: plan
+                for key, plan in left.items()
+                if key not in right
+                and not (len(plan) == 1 and plan[0].automatic and plan[0].expression in gone)
+            }
+        if operator in (":", "%in%"):
+            return self._times(left, right) if left and right else left | right
+        if operator == "/":
+            parents = tuple(dict.fromkeys(v for plan in left.values() for v in plan))
+            right = self._times({frozenset(parents): parents}, right)
+        added = [right, self._times(left, right)] if operator == "*" else [right]
+        for key, plan in (item for terms in added for item in terms.items()):
+            left.setdefault(key, plan)
+        self._charge(len(right), len(left))
+        return left
+
+    def _tree(self) -> Any:
+        try:
+            parser = importlib.import_module("formulaic.parser")
+        except ImportError as error:
+            raise ImportError(
+                f"{self.source.argument} is a formula, and reading one needs formulaic: pip "
+                "install formulaic, or install the extra 'gb3quantile[formula]'."
+            ) from error
+        self._charge(0, len(self._operands) // 2)
+        return parser.DefaultFormulaParser(include_intercept=False).get_ast(self._skeleton)
+
+    def _expand(self, left_out: Collection[int], rows: RowSet) -> Terms:
+        """Walk the tree without recursion, since a long sum is as deep as it is long."""
+        pending: list[Any] = [self._tree()]
+        values: list[Any] = []
+        everything: dict[Any, list[Variable]] = {}
+        while pending:
+            node = pending.pop()
+            if isinstance(node, tuple):
+                right = values.pop()
+                values.append(self._apply(node[0], values.pop() if node[1] == 2 else {}, right))
+            elif hasattr(node, "operator"):
+                pending += [(node.operator.symbol, len(node.args)), *reversed(node.args)]
+            elif node.token.isdigit():
+                values.append(int(node.token))
+            else:
+                variables = self._operands[int(node.token[1:])]
+                if variables is None or (variables and variables[0].expression == EVERY_COLUMN):
+                    key = variables[0] if variables else None
+                    if key not in everything:
+                        everything[key] = self._every_column(key, left_out, rows)
+                    variables = everything[key]
+                self._charge(len(variables), 0)
+                values.append({frozenset([v]): (v,) for v in variables})
+        return values[0]
+
+    def plans(self, left_out: Collection[int], rows: RowSet) -> list[Plan]:
+        """Return the terms: main effects, interactions by degree, smooths, then groups."""
+        plans = list(self._expand(left_out, rows).values())
+        for plan in plans:
+            if len(plan) > 1 and any(v.kind in ("smooth", "group") for v in plan):
+                raise ValueError(
+                    f"{self.source.argument} has the term {label_of(plan)}, but a smooth or a "
+                    "group cannot be in an interaction. For a curve in each level, write s(x, "
+                    "by=g)."
+                )
+        # Each level's curve is centred, so the levels need their own means beside the curves.
+        means = {
+            p[0].sources
+            for p in plans
+            if len(p) == 1 and p[0].kind in ("column", "factor", "group")
+        }
+        for by in dict.fromkeys(plan[0].by for plan in plans):
+            if by is not None and (by,) not in means:
+                column = column_variable(self.source.table, by)
+                plans.append((replace(column, kind="factor", text=f"C({column.text})"),))
+        order = {"smooth": 1, "group": 2}
+        return sorted(plans, key=lambda plan: (order.get(plan[0].kind, 0), len(plan)))

@@ -1,0 +1,78 @@
+"""Products of terms, with factors coded so that nothing repeats the earlier terms."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations, product
+from math import prod
+
+import numpy as np
+
+from .._tables.schema import Data
+from .._typing import Array
+from .factor import Factor
+from .term import Term, design
+
+
+@dataclass(frozen=True)
+class Interaction(Term):
+    """One or more products. Within each, the first term's columns vary fastest, as in R."""
+
+    products: list[list[Term]]
+
+    @property
+    def names(self) -> list[str]:
+        reverse = (product(*(t.names for t in reversed(terms))) for terms in self.products)
+        return [":".join(reversed(names)) for block in reverse for names in block]
+
+    @property
+    def width(self) -> int:
+        return sum(prod(term.width for term in terms) for terms in self.products)
+
+    def factors(self) -> list[Factor]:
+        return [factor for terms in self.products for term in terms for factor in term.factors()]
+
+    def matrix(self, data: Data) -> Array:
+        blocks = [design([], data)]
+        for terms in self.products:
+            columns = np.ones((1, data.n_rows))
+            for term in terms:
+                columns = (term.matrix(data)[:, None] * columns).reshape(-1, data.n_rows)
+            blocks.append(columns)
+        return np.vstack(blocks)
+
+
+def code_factors(
+    keys: Sequence[Hashable], terms: Sequence[Term], spanned: set[frozenset[Hashable]]
+) -> list[list[Term]]:
+    """Return the products that one interaction adds to those `spanned`, which it extends.
+
+    With a dummy for every level, a factor spans the product with its contrasts and the product
+    without it. So the interaction spans one product of contrasts for each subset of its factors.
+    Those that are new are kept, and pairs that differ by one factor are joined again.
+    """
+    by_key = dict(zip(keys, terms, strict=True))
+    factors = [key for key in keys if isinstance(by_key[key], Factor)]
+    numbers = frozenset(keys) - set(factors)
+    needed: list[dict[Hashable, bool]] = []  # for each factor, whether every level has a dummy
+    for size in range(len(factors) + 1):
+        for subset in combinations(factors, size):
+            if numbers.union(subset) not in spanned:
+                spanned.add(numbers.union(subset))
+                needed.append(dict.fromkeys(subset, False))
+    for factor in reversed(factors):
+        found = {frozenset(coding.items()) for coding in needed}
+        needed = [
+            coding | {factor: True}
+            if frozenset(coding.items()) - {(factor, False)} in found and factor in coding
+            else coding
+            for coding in needed
+            if factor in coding or frozenset([*coding.items(), (factor, False)]) not in found
+        ]
+    return [
+        [
+            replace(term, full=coding[key]) if isinstance(term, Factor) else term
+            for key, term in by_key.items()
+            if key in coding or key in numbers
+        ]
+        for coding in needed
+    ]
