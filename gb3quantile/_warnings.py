@@ -14,7 +14,7 @@ class UnboundedShapeWarning(GB3Warning):
     """A shape that has covariates ran to infinity on some rows.
 
     The fitted quantiles are those of a limiting distribution, but that shape's coefficients mean
-    nothing. Set `shape_penalty`, or give the shape fewer columns.
+    nothing. Move its columns to `precision_features`, or set ``shape_penalty="auto"``.
     """
 
 

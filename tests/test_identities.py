@@ -13,7 +13,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import sklearn
-from hypothesis import assume, given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import expit
@@ -24,6 +24,8 @@ from sklearn.preprocessing import FunctionTransformer
 
 import gb3quantile as gb3
 
+# A case is a handful of choices, so shrinking a failure costs minutes and shows nothing more.
+QUICK = settings(phases=[Phase.generate])
 N = 240
 LEVELS = ["west", "east", "north"]
 CONTAINERS = {
@@ -79,7 +81,7 @@ class Case:
 
     def fit(self, X, y, clusters, weights=None):
         """Return the fitted wrapper, and the GB3 estimator inside it."""
-        model = gb3.GB3QuantileRegressor(cov_type=self.cov_type, **self.terms)
+        model = gb3.GB3QuantileRegressor(cov_type=self.cov_type, tol=1e-11, **self.terms)
         if self.inflated:
             model = gb3.InflatedGB3QuantileRegressor(**model.get_params(), zero_features=["a"])
         X, params = CONTAINERS[self.container](X), {"sample_weight": weights}
@@ -98,7 +100,7 @@ class Case:
                 assume(self.container != "pyarrow" or not sklearn.__version__.startswith("1.6"))
                 rows = np.arange(len(y))
                 rows = rows if weights is None else rows[weights > 0]
-                outer = GridSearchCV(model, {"tol": [1e-8]}, cv=[(rows, rows)])
+                outer = GridSearchCV(model, {"max_iter": [500]}, cv=[(rows, rows)])
                 return outer.fit(X, y, **params), outer.best_estimator_
             model.fit(X, y, **params)
         return (FrozenEstimator(model) if self.wrapper == "frozen" else model), model
@@ -142,6 +144,7 @@ def assert_same(found, expected):
         assert_allclose(found[name], value, rtol=1e-4, atol=1e-6, err_msg=name)
 
 
+@QUICK
 @given(cases())
 def test_containers_and_saving_change_nothing(case):
     plain = replace(case, container="pandas")
@@ -150,6 +153,7 @@ def test_containers_and_saving_change_nothing(case):
 
 
 # With "robust", a weight is the importance of one row, and its copies would be independent rows.
+@QUICK
 @given(cases(("observed", "expected", "cluster")))
 def test_whole_weights_are_repeated_rows(case):
     (X, y, clusters), weights = case.data(), np.random.default_rng(0).integers(0, 4, N)
@@ -160,6 +164,7 @@ def test_whole_weights_are_repeated_rows(case):
     assert_same(case.answers(*case.fit(X, y, clusters, weights)), case.answers(*repeated))
 
 
+@QUICK
 @given(cases())
 def test_a_row_of_weight_0_is_a_dropped_row_whatever_it_holds(case):
     (X, y, clusters), weights = case.data(), np.r_[np.zeros(6), np.arange(N - 6) % 3 + 1]
@@ -174,6 +179,7 @@ def test_a_row_of_weight_0_is_a_dropped_row_whatever_it_holds(case):
         assert_allclose(score(CONTAINERS[case.container](X), y, weights), expected)
 
 
+@QUICK
 @given(cases())
 def test_the_order_of_rows_and_columns_changes_nothing(case):
     (X, y, clusters), rows = case.data(), np.random.default_rng(0).permutation(N)
@@ -182,6 +188,7 @@ def test_the_order_of_rows_and_columns_changes_nothing(case):
     assert_same(found, case.answers(*case.fit(X, y, clusters)))
 
 
+@QUICK
 @given(cases(), st.sampled_from([0.5, -0.125]))
 def test_an_effect_is_the_ratio_of_two_predictions(case, step):
     X, y, clusters = case.data()
@@ -202,7 +209,7 @@ def test_an_effect_is_the_ratio_of_two_predictions(case, step):
         assert_allclose(found, 100 * np.mean(getattr(after, part) / getattr(before, part) - 1))
 
 
-@settings(max_examples=15)
+@settings(QUICK, max_examples=15)
 @given(cases(), st.sampled_from(["pairs", "parametric"]))
 def test_the_bootstrap_ignores_containers_and_rows_of_weight_0(case, kind):
     assume(case.wrapper in ("bare", "pipeline", "frozen"))

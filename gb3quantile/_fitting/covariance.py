@@ -14,6 +14,7 @@ from .._spans import consecutive
 from .._typing import Array
 from .fit import Fit
 from .profile import Profile, profile
+from .wiggliness import penalty_doubt
 
 SANDWICHES = ("robust", "cluster")
 
@@ -23,6 +24,7 @@ class Root(NamedTuple):
 
     common: Array
     local: Array  # (level, effect, component): the large factor's further, independent, errors
+    n_doubts: int  # the last components of `common`, which come from the doubt in the penalties
 
 
 def _square_root(matrix: Array) -> Array:
@@ -88,9 +90,12 @@ def covariance_roots(fits: Sequence[Fit], kind: str, clusters: Array | None) -> 
         joint = _sandwich(fits, roots, clusters)
     else:
         joint = block_diag(*(root / scale for root, scale in zip(roots, scales, strict=True)))
-    found = []
+    doubts = block_diag(
+        *(penalty_doubt(f, r / s) for f, r, s in zip(fits, roots, scales, strict=True))
+    )
+    joint, found = np.hstack([joint, doubts]), []
     for k, span in enumerate(consecutive(map(len, roots))):
         effects = solved[k].lift(joint[span])[len(roots[k]) :]
         common = np.vstack([fits[k].layout.to_raw @ joint[span], effects])
-        found.append(Root(common, solved[k].root / scales[k]))
+        found.append(Root(common, solved[k].root / scales[k], doubts.shape[1]))
     return found

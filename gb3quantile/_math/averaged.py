@@ -12,12 +12,12 @@ from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
-from scipy.special import expit, logsumexp, ndtr, ndtri
+from scipy.special import expit, ndtr, ndtri
 
 from .._typing import Array
 from . import surface, tails
 from .conditional import Conditional
-from .density import log_density
+from .density import kernel
 from .links import MAX_LOG_SHAPE, MIN_LOG_SHAPE, Link
 
 # Nodes for each dimension, and the standard deviations up to which each count serves. The
@@ -45,7 +45,7 @@ class _Mixture:
     link: Link
     weights: Array
     centre: Array
-    shapes: tuple[Array, Array] | None = None
+    shapes: Array | None = None  # alpha, beta and the log density at the mode
     eta: Array | None = None
     width: Array | None = None
 
@@ -54,7 +54,7 @@ class _Mixture:
         d, sign = t - self.centre[:, rows], np.where(upper, -1.0, 1.0)
         if self.shapes is None:
             return self.weights @ ndtr(sign * self._score(d, rows))
-        a, b = (shape[:, rows] for shape in self.shapes)
+        a, b = self.shapes[:2, :, rows]
         return self.weights @ tails.lower_tail(
             sign * d, np.where(upper, b, a), np.where(upper, a, b)
         )
@@ -67,14 +67,16 @@ class _Mixture:
         """Return the log density of the log-odds."""
         d = t - self.centre[:, rows]
         if self.shapes is not None:
-            each = log_density(d, *(shape[:, rows] for shape in self.shapes))
+            a, b, peak = self.shapes[:, :, rows]
+            each = sum(kernel(d, a, b)[:2], peak)
         else:
             assert self.width is not None
             slope = self.link.forward(self.link.inverse(d))[1]
             each = -(self._score(d, rows) ** 2) / 2 - np.log(
                 np.sqrt(2 * np.pi) * self.width[rows] * slope
             )
-        return logsumexp(each, axis=0, b=self.weights[:, None])
+        top = each.max(axis=0)
+        return top + np.log(self.weights @ np.exp(each - top))
 
     def quantile(self, level: Array, t: Array, scale: Array) -> Array:
         """Solve from t, by Newton steps on the normal score, which is nearly a straight line."""
@@ -150,13 +152,13 @@ class Averaged(Conditional):
             [np.logaddexp(0, s * skew) - spread for s in (1, -1)], MIN_LOG_SHAPE, MAX_LOG_SHAPE
         )
         eta, flat = self.eta[rows] + moves[2], logs.reshape(2, -1)
-        at_tau = surface.values(self.tau, *flat)[0].reshape(eta.shape)
+        at_tau, peak = surface.values(self.tau, *flat).reshape(2, *eta.shape)
         points, masses = hermite(n_location or _SCATTER_NODES)
         weights, n = np.outer(masses, weights).ravel(), len(rows)
         if n_location:
             m = self.link.forward(eta + points[:, None, None] * doubt[2, 2])[0]
-            a, b = np.tile(np.exp(logs), (1, len(points), 1))
-            return _Mixture(self.link, weights, (m - at_tau).reshape(-1, n), (a, b))
+            shapes = np.tile([*np.exp(logs), peak], (1, len(points), 1))
+            return _Mixture(self.link, weights, (m - at_tau).reshape(-1, n), shapes)
         scatter = np.array([surface.values(float(p), *flat)[0] for p in ndtr(points)])
         centre = (scatter.reshape(-1, *eta.shape) - at_tau).reshape(-1, n)
         return _Mixture(

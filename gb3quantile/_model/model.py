@@ -146,6 +146,7 @@ class Model:
     cautions: tuple[str, ...] = ()  # what the training rows gave reason to warn of
     method: str = "ml"
     residual_df: float = np.inf  # of the t and F references, under REML
+    n_doubts: int = 0  # the last components of `root`, from the doubt in the smooths' penalties
 
     @cached_property
     def coef(self) -> Array:
@@ -291,6 +292,17 @@ class Model:
                 "again with cov_type='observed'."
             )
         return self.root
+
+    def root_for_tests(self, curves: bool) -> Array:
+        """Return the root. A test of curves leaves out the room that it makes for other bends."""
+        root = self.require_root()
+        return root[:, : root.shape[1] - self.n_doubts * curves]
+
+    @cached_property
+    def in_curves(self) -> Array:
+        """Which coefficients belong to smooths."""
+        terms = (term for part in self.parts.values() for term in part.terms)
+        return np.concatenate([np.full(t.width, t.curve_sizes is not None) for t in terms])
 
     @cached_property
     def std_errors(self) -> Array:

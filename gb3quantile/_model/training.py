@@ -189,6 +189,7 @@ class Training:
             support=_joint_support(pieces, self.clusters) if kind in SANDWICHES else None,
             method="reml" if settings.restricted else "ml",
             residual_df=residual_df,
+            n_doubts=roots[0].n_doubts if roots else 0,
         )
 
     def refit(self, y: Array, weights: Array | None, held: dict[str, float]) -> Model:

@@ -55,7 +55,7 @@ def term_contrasts(model: Model, term: Term, places: Array) -> Array:
         return contrasts
     contrasts *= sizes[kept, None]
     edf = np.concatenate([part.freedom for part in model.parts.values()])[places]
-    axes = np.linalg.svd(contrasts @ model.require_root(), full_matrices=False)[0]
+    axes = np.linalg.svd(contrasts @ model.root_for_tests(True), full_matrices=False)[0]
     return axes[:, : max(int(np.ceil(np.sum(edf * (2 - edf)) - 0.05)), 1)].T @ contrasts
 
 
@@ -64,7 +64,7 @@ def wald_statistic(
 ) -> ChiSquareResult | None:
     """Test that contrasts equal some values. Return None if their covariance is singular."""
     met, q = contrasts.any(axis=0), len(contrasts)
-    root = contrasts[:, met] @ model.require_root()[met]
+    root = contrasts[:, met] @ model.root_for_tests(bool(model.in_curves[met].any()))[met]
     errors = np.hypot.reduce(root, axis=1, initial=0.0)
     if (
         model.undefined[met].any()

@@ -125,16 +125,17 @@ def test_smooths_are_straight_beyond_the_data_and_blind_to_units():
         assert_allclose(other.edf_["mu:s(x)"], model.edf_["mu:s(x)"], atol=1e-3)
 
 
-def test_bands_cover_a_known_curve():
+@pytest.mark.parametrize("shape", [lambda x: np.sin(6 * x) / 2, lambda x: 0.8 * x**2])
+def test_bands_cover_a_known_curve(shape):
     covered = []
     for seed in range(40):
         rng = np.random.default_rng(seed)
         X = pd.DataFrame({"x": rng.uniform(size=200)})
-        curve = np.sin(6 * X["x"]) / 2
+        curve = shape(X["x"])
         y = gb3.gb3q.rvs(expit(curve - 1), 4, 9, 0.5, random_state=rng)
         share, error = GB3QuantileRegressor(mu_features="s(x)").fit(X, y).predict_terms(X)["s(x)"].T
         covered.append(np.mean(np.abs(share - curve + curve.mean()) < 1.96 * error))
-    assert 0.93 < np.mean(covered) < 0.99
+    assert 0.93 < np.mean(covered) < 0.995
 
 
 def test_a_smooth_for_each_level_has_its_own_wiggliness():

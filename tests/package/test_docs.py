@@ -65,11 +65,11 @@ def test_figures_are_made_by_their_script(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["recovery", "link_choice", "clustered", "inflation", "accuracy", "chile", "speed"]
+    "name", sorted({path.stem for path in ROOT.glob("benchmarks/*.py")} - {"common"})
 )
 def test_benchmark_quick_mode(name, tmp_path):
     arguments = [] if name == "speed" else ["--jobs", 1]
-    if name in ("inflation", "accuracy"):
+    if name in ("inflation", "accuracy", "additive"):
         arguments += ["--data", data_dir()]
     if name == "chile":
         arguments += [data_dir() / "chile_cfr.csv", "--output", tmp_path]
