@@ -1,6 +1,7 @@
 """Quantile regression for rates and proportions, with the GB3 distribution."""
 
 from . import datasets, plot
+from ._estimators.binomial import BinomialGB3QuantileRegressor
 from ._estimators.inflated import InflatedGB3QuantileRegressor
 from ._estimators.regressor import GB3QuantileRegressor
 from ._inference.bootstrap import bootstrap
@@ -26,6 +27,7 @@ from ._warnings import (
     UnboundedShapeWarning,
     UnseenBoundWarning,
     UnseenLevelWarning,
+    WeakSpreadWarning,
     WeightScaleWarning,
 )
 
@@ -33,6 +35,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "AliasedColumnWarning",
+    "BinomialGB3QuantileRegressor",
     "ColumnLabelWarning",
     "GB3CovariateSelector",
     "GB3QuantileRegressor",
@@ -50,6 +53,7 @@ __all__ = [
     "UnboundedShapeWarning",
     "UnseenBoundWarning",
     "UnseenLevelWarning",
+    "WeakSpreadWarning",
     "WeightScaleWarning",
     "bootstrap",
     "d2_pinball_scorer",

@@ -35,9 +35,9 @@ class SimilarLevelsWarning(GB3Warning):
 
 
 class SeparationWarning(GB3Warning):
-    """Some rows are predicted to lie on a bound, or off it, with certainty.
+    """Some rows are predicted with certainty to lie on a bound, or off it, or to have no events.
 
-    The coefficients responsible are infinite. Set `boundary_penalty`, or use fewer columns.
+    The coefficients responsible are infinite. Set that part's penalty, or use fewer columns.
     """
 
 
@@ -67,6 +67,10 @@ class ColumnLabelWarning(GB3Warning):
 
 class WeightScaleWarning(GB3Warning):
     """The weights are taken as counts of rows, and their size suggests that they are not."""
+
+
+class WeakSpreadWarning(GB3Warning):
+    """The counts say little about the spread of the true rates, so only their centre is known."""
 
 
 class InferenceWarning(GB3Warning):

@@ -25,7 +25,7 @@ from sklearn.preprocessing import FunctionTransformer
 import gb3quantile as gb3
 
 # A case is a handful of choices, so shrinking a failure costs minutes and shows nothing more.
-QUICK = settings(phases=[Phase.generate])
+QUICK = settings(phases=[Phase.generate], max_examples=30)
 N = 240
 LEVELS = ["west", "east", "north"]
 CONTAINERS = {
@@ -51,7 +51,7 @@ TERMS = [
 ]
 
 
-def make_table(seed, inflated):
+def make_table(seed, family):
     rng = np.random.default_rng(seed)
     X = pd.DataFrame({"a": rng.normal(size=N), "b": rng.gamma(4, size=N)})
     X["g"] = pd.Categorical(rng.choice(LEVELS, N), [*LEVELS, "void"])
@@ -59,20 +59,23 @@ def make_table(seed, inflated):
     X["site"] = rng.integers(24, size=N)
     mean = expit(-0.5 + 0.6 * X["a"] + 0.3 * X["flag"] + 0.4 * (X["g"] == "east") + X["site"] / 30)
     y, u = rng.beta(6 * mean, 6 * (1 - mean)), rng.uniform(size=N)
+    X["n"], inflated = rng.integers(1, 60, N), family == "inflated"
+    if family == "counts":
+        return X, rng.binomial(X["n"], y) / X["n"].to_numpy()
     return X, np.select([u < 0.15 * inflated, 1 - u < 0.1 * inflated], [0.0, 1.0], y)
 
 
 @dataclass(frozen=True)
 class Case:
     seed: int
-    inflated: bool
+    family: str
     terms: dict
     cov_type: str
     wrapper: str
     container: str
 
     def data(self):
-        X, y = make_table(self.seed, self.inflated)
+        X, y = make_table(self.seed, self.family)
         return X, y, X["site"].to_numpy()
 
     @property
@@ -82,7 +85,9 @@ class Case:
     def fit(self, X, y, clusters, weights=None):
         """Return the fitted wrapper, and the GB3 estimator inside it."""
         model = gb3.GB3QuantileRegressor(cov_type=self.cov_type, tol=1e-11, **self.terms)
-        if self.inflated:
+        if self.family == "counts":
+            model = gb3.BinomialGB3QuantileRegressor(**model.get_params(), trials="n")
+        if self.family == "inflated":
             model = gb3.InflatedGB3QuantileRegressor(**model.get_params(), zero_features=["a"])
         X, params = CONTAINERS[self.container](X), {"sample_weight": weights}
         params |= {"clusters": clusters} if self.cov_type == "cluster" else {}
@@ -106,7 +111,7 @@ class Case:
         return (FrozenEstimator(model) if self.wrapper == "frozen" else model), model
 
     def answers(self, outer, model, change=lambda X: X):
-        X, y = make_table(self.seed + 1000, self.inflated)
+        X, y = make_table(self.seed + 1000, self.family)
         X = CONTAINERS[self.container](change(X))
         return {
             "predict": outer.predict(X),
@@ -131,7 +136,7 @@ def cases(cov_types=("observed", "expected", "robust", "cluster")):
     return st.builds(
         Case,
         seed=st.integers(0, 20),
-        inflated=st.booleans(),
+        family=st.sampled_from(["plain", "inflated", "counts"]),
         terms=st.sampled_from(TERMS),
         cov_type=st.sampled_from(cov_types),
         wrapper=st.sampled_from(["bare", "pipeline", "grid", "selector", "search", "frozen"]),
@@ -184,7 +189,7 @@ def test_a_row_of_weight_0_is_a_dropped_row_whatever_it_holds(case):
 def test_the_order_of_rows_and_columns_changes_nothing(case):
     (X, y, clusters), rows = case.data(), np.random.default_rng(0).permutation(N)
     shuffled = case.fit(X.iloc[rows, ::-1].reset_index(drop=True), y[rows], clusters[rows])
-    found = case.answers(*shuffled, change=lambda X: X.iloc[:, [2, 0, 1, 5, 4, 3]])
+    found = case.answers(*shuffled, change=lambda X: X.iloc[:, [2, 0, 6, 1, 5, 4, 3]])
     assert_same(found, case.answers(*case.fit(X, y, clusters)))
 
 

@@ -18,15 +18,15 @@ from .._model.effects import effects
 from .._model.intervals import quantile_interval
 from .._model.model import Model
 from .._model.notes import fit_notes, repeat_warnings
+from .._model.observations import present_rows, trials_of
 from .._model.rows import Rows
 from .._model.summary import summarise
 from .._model.training import Training
 from .._model.wald import critical_value
 from .._reports.report import Report
-from .._tables.response import within_bounds
 from .._tables.rowset import count_rows
+from .._tables.schema import Schema
 from .._tables.table import Table
-from .._tables.vectors import read_weights, read_y
 from .._typing import Array
 from .._warnings import UnseenBoundWarning, warn
 from .attributes import fitted_attributes
@@ -103,12 +103,11 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         """
         with self._all_or_nothing():
             table = Table(X)
-            present, weights = read_weights(sample_weight, table.rows)
-            settings = read_settings(self, table, present)
+            settings, (present, weights) = read_settings(self, table, sample_weight)
             validate_data(self, table.source, skip_check_array=True)
             training = Training.read(settings, table, present, y, weights, clusters)
             rows = Rows(training.fit(), training.data)
-            found = cautions(rows, training.y)
+            found = cautions(rows, training.y, training.weights)
             self._model = replace(
                 rows.model,
                 importances=rows.importances(training.weights),
@@ -138,30 +137,31 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         check_is_fitted(self)
         return self._model
 
-    def _weighted_rows(self, X: Any, sample_weight: Any) -> tuple[Rows, Array | None]:
-        """Return the rows of positive weight, and their weights."""
-        model, table = self._fitted(), Table(X)
-        places = model.schema.find(table)
+    def _find(self, table: Table, schema: Schema) -> dict[int, int]:
+        places = schema.find(table)
         if places is None:
             validate_data(self, table.source, reset=False, skip_check_array=True)
-        present, weights = read_weights(sample_weight, table.rows)
-        return Rows(model, model.schema.read(table, present, places)), weights
+        return {j: j for j in schema.names} if places is None else places
 
-    def _rows(self, X: Any) -> Rows:
-        return self._weighted_rows(X, None)[0]
+    def _rows(self, X: Any, observed: bool = False) -> Rows:
+        """Return the model at every row of X, with any trials if y is to be `observed`."""
+        model, table = self._fitted(), Table(X)
+        schema = model.schema.with_trials() if observed else model.schema
+        return Rows(model, schema.read(table, table.rows, self._find(table, schema)))
 
-    def _response(self, y: Any, rows: Rows) -> Array:
-        family = self._model.family
-        return within_bounds(read_y(y, rows.data.rows), family.bounds, family.takes_bounds)
+    def _weighted_rows(self, X: Any, sample_weight: Any) -> tuple[Rows, Array | None]:
+        """Return the model at the rows whose y carries information, and their weights."""
+        model, table = self._fitted(), Table(X)
+        schema = model.schema.with_trials()
+        places = self._find(table, schema)
+        trials = None if schema.trials is None else places[schema.trials]
+        present, weights = present_rows(table, sample_weight, trials)
+        return Rows(model, schema.read(table, present, places)), weights
 
     @staticmethod
-    def _spread(rows: Rows, uncertainty: Any) -> Iterable[tuple[slice, Conditional]]:
+    def _spread(rows: Rows, uncertainty: Any) -> Iterable[tuple[Rows, Conditional]]:
         """Return runs of rows with their distributions."""
-        return (
-            averaged(rows)
-            if flag(uncertainty, "uncertainty")
-            else [(slice(None), rows.distribution)]
-        )
+        return averaged(rows) if flag(uncertainty, "uncertainty") else [(rows, rows.distribution)]
 
     def predict(self, X: Any) -> Array:
         """Predict the tau-quantile of y.
@@ -177,6 +177,21 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             On the scale of `bounds`.
         """
         return self._rows(X).distribution.quantile(self._model.family.tau)
+
+    def predict_mean(self, X: Any) -> Array:
+        """Predict the mean of y, to a relative accuracy of 1e-8.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
+            The columns that the model uses. Named ones are found by name.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            On the scale of `bounds`. For the inflated estimator, the mean of the whole mixture.
+        """
+        return self._rows(X).distribution.mean()
 
     def predict_quantiles(self, X: Any, taus: Any, uncertainty: bool = False) -> Array:
         """Predict any quantiles of the fitted distribution. They cannot cross.
@@ -308,15 +323,15 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         y : array-like of shape (n_samples,)
             The response.
         random_state : int, RandomState, Generator or None, default=None
-            Spreads the values on a bound over that bound's probability. Other rows are not random.
+            Spreads a count, or a value on a bound, over its probability. Other rows are not random.
 
         Returns
         -------
         ndarray of shape (n_samples,)
             Finite even for a far outlier. Infinite only on a bound that never occurred at fit.
         """
-        rows = self._rows(X)
-        return rows.distribution.residuals(self._response(y, rows), as_generator(random_state))
+        rows = self._rows(X, observed=True)
+        return rows.observed.residuals(rows.response(y), as_generator(random_state))
 
     def log_likelihood(self, X: Any, y: Any, uncertainty: bool = False) -> Array:
         """Return the log-likelihood of each row.
@@ -333,11 +348,15 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         Returns
         -------
         ndarray of shape (n_samples,)
-            The log density on the scale of `bounds`; on a bound, the log probability.
+            The log density on the scale of `bounds`; on a bound, or for a count, the log
+            probability.
         """
-        rows = self._rows(X)
-        y, spread = self._response(y, rows), self._spread(rows, uncertainty)
-        return np.concatenate([each.log_likelihood(y[some]) for some, each in spread])
+        rows, found = self._rows(X, observed=True), []
+        y, family = rows.response(y), rows.model.family
+        for some, each in self._spread(rows, uncertainty):
+            observed = family.observed(each, trials_of(rows.model.schema, some.data))
+            found.append(observed.log_likelihood(some.data.rows.select(y)))
+        return np.concatenate(found)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the mean log-likelihood, which is comparable across links and taus.
@@ -357,11 +376,10 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             Greater is better. This is not R squared, and may be any size or sign.
         """
         rows, weights = self._weighted_rows(X, sample_weight)
-        y = self._response(y, rows)
-        for bound, count in zip(
-            rows.model.family.bounds, rows.model.sample.boundary_counts, strict=True
-        ):
-            if not count and (unseen := y == bound).any():
+        y = rows.response(y)
+        values = rows.observed.log_likelihood(y)
+        for bound in rows.model.family.bounds:
+            if (unseen := (y == bound) & np.isneginf(values)).any():
                 warn(
                     f"y is on the bound {bound:g} in {count_rows(int(unseen.sum()))}, and never "
                     "was at fit, so the score is minus infinity and cannot rank candidates. "
@@ -369,7 +387,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
                     "leave some rows on that bound in every training set.",
                     UnseenBoundWarning,
                 )
-        return float(np.average(rows.distribution.log_likelihood(y), weights=weights))
+        return float(np.average(values, weights=weights))
 
     def conf_int(self, level: float = 0.95) -> Array:
         """Return Wald intervals for `params_`.

@@ -4,8 +4,8 @@ from typing import Any
 
 from .. import _arguments as check
 from .._math.links import MU_LINKS, SHAPE_LINKS
+from .._model.observations import Present, present_rows
 from .._model.settings import Settings
-from .._tables.rowset import RowSet
 from .._tables.table import Table
 from .._terms.assignment import resolve_one
 from .._terms.parts import plan_parts
@@ -43,8 +43,8 @@ def _reserved(estimator: Any, argument: str, table: Table) -> int:
     return resolve_one(key, table, argument)
 
 
-def read_settings(estimator: Any, table: Table, rows: RowSet) -> Settings:
-    """Check an estimator's parameters."""
+def read_settings(estimator: Any, table: Table, sample_weight: Any) -> tuple[Settings, Present]:
+    """Check an estimator's parameters, and find the rows that carry information."""
     links = {
         "mu": check.choice(estimator.link, "link", MU_LINKS),
         "alpha": check.choice(estimator.alpha_link, "alpha_link", SHAPE_LINKS),
@@ -54,17 +54,18 @@ def read_settings(estimator: Any, table: Table, rows: RowSet) -> Settings:
     family = estimator._family(tau, _bounds(estimator.bounds), links)
     arguments = family.penalty_arguments
     ridges = {part: _ridge(getattr(estimator, name), name) for part, name in arguments.items()}
-    named = [name for name in ("mu_offset",) if getattr(estimator, name) is not None]
+    named = ["mu_offset"] * (estimator.mu_offset is not None) + ["trials"] * family.has_trials
     reserved = {name: _reserved(estimator, name, table) for name in named}
     assignments = {part: getattr(estimator, f"{part}_features") for part in arguments}
-    plans = plan_parts(assignments, table, rows, reserved.values())
+    present = present_rows(table, sample_weight, reserved.get("trials"))
+    plans = plan_parts(assignments, table, present.rows, reserved.values())
     if plans["precision"] and (links["alpha"], links["beta"]) != ("log", "log"):
         raise ValueError(
             "precision_features adds to the logs of both shapes, so it needs alpha_link='log' and "
             "beta_link='log'. With softplus, use alpha_features and beta_features."
         )
     warm = check.flag(estimator.warm_start, "warm_start")
-    return Settings(
+    settings = Settings(
         family=family,
         ridges=ridges,
         plans=plans,
@@ -76,3 +77,4 @@ def read_settings(estimator: Any, table: Table, rows: RowSet) -> Settings:
         tol=check.non_negative(estimator.tol, "tol"),
         start=getattr(estimator, "_model", None) if warm else None,
     )
+    return settings, present

@@ -5,6 +5,7 @@ is far from 0, where the quadratic form in the covariance itself would cancel.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,8 @@ def _inverse_information_root(fit: Fit, expected: bool) -> tuple[Array, Profile]
     # Away from a maximum the observed information has no inverse worth reporting either.
     directions = point.directions[:, ~point.flat]
     with np.errstate(all="ignore"):
-        solved = profile(fit.objective.evaluate(point.theta, 2, expected=True))
+        objective = replace(fit.objective, likelihood=fit.objective.likelihood.fisher())
+        solved = profile(objective.evaluate(point.theta, 2, expected=True))
     sizes, axes = np.linalg.eigh(directions.T @ solved.information @ directions)
     return directions @ axes / np.sqrt(np.maximum(sizes, point.floor)), solved
 

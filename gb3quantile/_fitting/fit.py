@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._likelihood.binomial import BinomialLikelihood
 from .._likelihood.family import Piece
 from .._likelihood.gb3 import GB3Likelihood
 from .._likelihood.objective import Objective
 from .._math.links import MAX_LOG_SHAPE
 from .._typing import Array
 from .bfgs import Solution, climb
+from .counts import CountLandscape
 from .curvature import Landscape
 from .landscape import SHAPES, GB3Landscape
 from .layout import Layout
@@ -82,7 +84,9 @@ def _with_limits_of_shapes(fit: Fit, landscape: GB3Landscape) -> Fit:
     for places, span, fed in zip(
         layout.free, fit.objective.parts, fit.objective.feeds, strict=True
     ):
-        if set(fed) <= set(unbounded):
+        if fed == (0,) and 0 in unbounded:
+            infinite[places] = _with_separation(fit).infinite[places]
+        elif set(fed) <= set(unbounded):
             infinite[places] = True
             infinite |= layout.to_raw[:, span].any(axis=1)
     n_pinned = count_pinned(landscape, theta) if solution.status == "converged" else 0
@@ -118,7 +122,8 @@ def maximise(
     )
     landscape = Landscape(objective)
     if isinstance(piece.likelihood, GB3Likelihood):
-        landscape = GB3Landscape(objective, piece.likelihood)
+        kind = CountLandscape if isinstance(piece.likelihood, BinomialLikelihood) else GB3Landscape
+        landscape = kind(objective, piece.likelihood)
     learning = Learning(landscape, layout.priors, copies, options.restricted, options.held)
     tol, max_iter, factors = options.tol, options.max_iter, np.empty(0)
     with np.errstate(all="ignore"):  # trial points may overflow; the optimiser rejects them

@@ -27,6 +27,10 @@ class GB3Landscape(Landscape):
 
     likelihood: GB3Likelihood
 
+    def stand_in(self) -> tuple["GB3Landscape", float | None]:
+        """Return a landscape whose y holds log-odds to start from, and their variance if known."""
+        return self, None
+
     def log_shapes(self, theta: Array) -> dict[int, Array]:
         """Return each row's log alpha and log beta."""
         etas = self.objective.predictors(theta)

@@ -98,8 +98,11 @@ class Learning:
         objective = self._penalised(self.bare.objective, factors)
         if self.restricted and isinstance(self.bare, GB3Landscape):
             likelihood = self.bare.likelihood
-            slope, precision, share = likelihood.precision(objective.y, objective.predictors(theta))
-            by_row = leverages(objective, np.square(slope) * precision) * share / self.copies
+            slope, precision, noise = likelihood.precision(objective.y, objective.predictors(theta))
+            leverage = (
+                leverages(objective, np.square(slope) / (1 / precision + noise)) / self.copies
+            )
+            by_row = np.column_stack(np.broadcast_arrays(leverage, noise))
             restriction = Restriction(likelihood.links, objective.n_rows * self.copies)
             objective = replace(objective, adjustment=(restriction, by_row))
         return replace(self.bare, objective=objective)

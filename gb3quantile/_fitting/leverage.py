@@ -47,13 +47,16 @@ def leverages(objective: Objective, information: Array) -> Array:
 def count_pinned(landscape: GB3Landscape, theta: Array) -> int:
     """Count the rows that mu must pass through because the shapes give them so little spread."""
     objective = landscape.objective
-    slope, precision, _ = landscape.likelihood.precision(objective.y, objective.predictors(theta))
+    slope, precision, noise = landscape.likelihood.precision(
+        objective.y, objective.predictors(theta)
+    )
     usual = np.median(precision)
     precise = precision > _PRECISION_RATIO * usual
     if not precise.any():
         return 0
     weights = 1.0 if objective.weights is None else objective.weights
     before, after = (
-        1 - weights * leverages(objective, np.square(slope) * x) for x in (usual, precision)
+        1 - weights * leverages(objective, np.square(slope) / (1 / x + noise))
+        for x in (usual, precision)
     )
     return int(np.sum(precise & (before > 1e-6) & (after < _FREEDOM_LEFT * before)))

@@ -21,7 +21,7 @@ def _solve(normal: Array, pull: Array) -> Array:
     return scale * np.linalg.lstsq(normal * scale * scale[:, None], scale * pull, rcond=None)[0]
 
 
-def _least_squares(landscape: GB3Landscape, k: int, target: Array) -> tuple[Array, Array]:
+def least_squares(landscape: GB3Landscape, k: int, target: Array) -> tuple[Array, Array]:
     """Fit logit(mu) or a log shape to `target` by damped Gauss-Newton.
 
     Return the coefficients and the residuals. Least squares on the link's own scale would be
@@ -68,15 +68,17 @@ def _with_matching_mu(landscape: GB3Landscape, theta: Array) -> Array:
     target = (
         landscape.objective.y + surface.evaluate(landscape.likelihood.tau, x, z, 0)[0, 0] - mean
     )
-    theta[landscape.objective.parts[0]] = _least_squares(landscape, 0, target)[0]
+    theta[landscape.objective.parts[0]] = least_squares(landscape, 0, target)[0]
     return theta
 
 
 def first_start(landscape: GB3Landscape) -> Array:
     """Return least-squares slopes for mu, and equal constant shapes that match the spread."""
+    landscape, variance = landscape.stand_in()
     objective = landscape.objective
-    _, residual = _least_squares(landscape, 0, objective.y)
-    variance = np.average(residual**2, weights=objective.weights)
+    if variance is None:
+        residual = least_squares(landscape, 0, objective.y)[1]
+        variance = np.average(residual**2, weights=objective.weights)
     variance = np.fmin(np.fmax(variance, 1e-30), 1e9)
     log_s = min(np.log(equal_shapes(variance)), MAX_LOG_SHAPE - 2)
     theta = np.zeros(objective.size)
@@ -101,6 +103,7 @@ def other_starts(landscape: GB3Landscape, first: Array, count: int) -> Iterator[
     The spread pins down ``1 / alpha + 1 / beta``. Local maxima differ in how that sum is shared
     between the shapes, so the starts differ in ``log(beta / alpha)``. They come in mirrored pairs.
     """
+    landscape = landscape.stand_in()[0]
     objective = landscape.objective
     log_s = float(landscape.log_shapes(first)[1][0])
     rng = np.random.default_rng(0)
@@ -115,5 +118,5 @@ def other_starts(landscape: GB3Landscape, first: Array, count: int) -> Iterator[
             theta = first.copy()
             for k, side in zip(SHAPES, (-sign * gap, sign * gap), strict=True):
                 target = log_s - np.log(2) + np.logaddexp(0, side)
-                theta[objective.parts[k]] = _least_squares(landscape, k, target)[0]
+                theta[objective.parts[k]] = least_squares(landscape, k, target)[0]
             yield _with_matching_mu(landscape, theta)

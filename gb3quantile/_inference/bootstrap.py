@@ -101,7 +101,7 @@ class _Plan:
     def refit(self, rng: np.random.Generator) -> Model:
         y, weights = self.training.y, self.weights
         if self.rows is not None:
-            y = self.rows.with_new_groups(rng).distribution.draw(rng)
+            y = self.rows.with_new_groups(rng).observed.draw(rng)
         elif self.units is None:
             weights = 1.0 * rng.multinomial(int(weights.sum()), weights / weights.sum())
         else:
@@ -248,7 +248,7 @@ def bootstrap(
     Parameters
     ----------
     estimator : estimator
-        A plain or inflated GB3 estimator, fitted or not; a copy is fitted to the data. In a
+        A GB3 estimator, fitted or not; a copy is fitted to the data. In a
         Pipeline, search or selector only the final model is resampled, on the table that it was
         fitted to: the preprocessing and the choices stay, so each coefficient keeps its meaning.
         So do knots and learnt penalties.

@@ -24,7 +24,12 @@ def _require_comparable(restricted: Model, full: Model) -> None:
             f"The models differ in tau ({restricted.family.tau:g} and {full.family.tau:g}), so "
             "they are not nested. Compare them by AIC or held-out log-likelihood."
         )
-    for name in ("y", "sample_weight"):
+    if restricted.family.has_trials != full.family.has_trials:
+        raise ValueError(
+            "One model is of counts and the other of rates, so their likelihoods are not "
+            "comparable. Compare held-out pinball loss instead."
+        )
+    for name in ["y", "sample_weight"] + ["trials"] * full.family.has_trials:
         first, second = restricted.sample, full.sample
         close = (
             first.sketches and second.sketches and same(first.sketches[name], second.sketches[name])

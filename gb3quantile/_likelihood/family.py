@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from .._math.conditional import Bounds, Conditional, from_log_odds
+from .._math.counts import Counts
 from .._math.distributions import gb3q
 from .._math.links import Link
 from .._typing import Array
@@ -37,18 +38,23 @@ class Family(ABC):
     penalty_arguments: ClassVar[dict[str, str]]  # for each part, in the order of `params_`
     shared: ClassVar[dict[str, tuple[str, ...]]] = {}  # parts that add to others' predictors
     takes_bounds: ClassVar[bool] = False  # whether y may equal a bound
+    has_trials: ClassVar[bool] = False  # whether y is a count over a column of trials
 
     @abstractmethod
     def link(self, part: str) -> Link:
         """Return the map from a part's predictor to its log-odds or log shape."""
 
     @abstractmethod
-    def pieces(self, y: Array) -> list[Piece]:
+    def pieces(self, y: Array, trials: Array | None) -> list[Piece]:
         """Return the likelihood of y. A part that is in no piece gets no coefficients."""
 
     @abstractmethod
     def distribution(self, etas: Mapping[str, Array], n_rows: int) -> Conditional:
         """Return the distribution of each row."""
+
+    def observed(self, rate: Conditional, trials: Array | None) -> Conditional | Counts:
+        """Return the distribution of y as it is observed."""
+        return rate
 
     def freeze(self, fitted: Conditional) -> Any:
         """Return those distributions with the methods of a frozen SciPy one."""

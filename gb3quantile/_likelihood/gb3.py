@@ -7,18 +7,20 @@ log-odds, a row's log-likelihood is the log density of that variable at ``d = lo
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from .._math import surface
 from .._math.conditional import Conditional, to_log_odds
 from .._math.density import kernel
-from .._math.links import MU_LINKS, SHAPE_LINKS, Link, log_shape
+from .._math.links import MU_LINKS, SHAPE_LINKS, Derivatives, Link, log_shape
 from .._typing import Array
 from .family import Family, Piece
 from .objective import RowTerms
 
 GB3_PARTS = ("mu", "alpha", "beta")
+Information = dict[tuple[int, int], Array]
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class GB3Family(Family):
     def link(self, part: str) -> Link:
         return (MU_LINKS if part == "mu" else SHAPE_LINKS)[self.links.get(part, "log")]
 
-    def pieces(self, y: Array) -> list[Piece]:
+    def pieces(self, y: Array, trials: Array | None) -> list[Piece]:
         inside = (y > self.bounds[0]) & (y < self.bounds[1])
         likelihood = GB3Likelihood(self.tau, tuple(map(self.link, GB3_PARTS)))
         where = "" if inside.all() else " between the bounds"
@@ -64,65 +66,74 @@ class GB3Likelihood:
     tau: float
     links: tuple[Link, ...]
 
+    def fisher(self) -> Self:
+        """Return the same likelihood, with an expected information that is fit to be reported."""
+        return self
+
+    def linked(self, etas: list[Array]) -> list[Derivatives]:
+        """Return m and the log shapes, with their derivatives in the predictors."""
+        shapes = (log_shape(self.links[k], etas[k]) for k in (1, 2))
+        return [self.links[0].forward(etas[0]), *shapes]
+
+    def noise(self, y: Array, m: Array) -> Array | float:
+        """Return the variance that observing adds to log-odds near m."""
+        return 0.0
+
     def precision(self, y: Array, etas: list[Array]) -> tuple[Array | float, Array, Array | float]:
-        """Return the slope of m, the information on m, and the share of it that the shapes set."""
-        a, b = (np.exp(log_shape(self.links[k], etas[k])[0]) for k in (1, 2))
-        return self.links[0].forward(etas[0])[1], a * b / (a + b + 1), 1.0
+        """Return the slope of m, the information that a true rate has on m, and the noise."""
+        (m, slope, _), (x, _, _), (z, _, _) = self.linked(etas)
+        a, b = np.exp(x), np.exp(z)
+        return slope, a * b / (a + b + 1), self.noise(y, m)
 
     def terms(self, y: Array, etas: list[Array], order: int, expected: bool) -> RowTerms:
         """Return the log-likelihood and its derivatives up to `order`, 1 or 2."""
-        linked = (
-            self.links[0].forward(etas[0]),
-            log_shape(self.links[1], etas[1]),
-            log_shape(self.links[2], etas[2]),
-        )
+        linked = self.linked(etas)
         m, x, z = (value for value, _, _ in linked)
-        _, slopes, bends = zip(*linked, strict=True)
         c, peak = surface.evaluate(self.tau, x, z, order).swapaxes(0, 1)
         a, b = np.exp(x), np.exp(z)
         of_a, of_b, r = kernel(y - m + c[0], a, b)
         by_x, by_z = of_a + r, of_b - r  # derivatives of the kernel at fixed d
-        score = [-r, by_x + peak[1] + r * c[1], by_z + peak[2] + r * c[2]]
-
-        information = {}
-        if order == 2:
-            total = a + b
-            p, q = a / total, b / total
-            if expected:
-                # Every score has mean 0, and r has the variance a b / (a + b + 1).
-                curve = a * b / (total + 1)
-                spread, by_x, by_z = curve / total, -peak[1], -peak[2]
-                information = _information(c, peak, p, q, 0 * curve, curve, spread, by_x, by_z)
-            else:
-                spread = r * r / total
-                curve = a * q + r * (p - q) - spread
-                information = _information(c, peak, p, q, r, curve, spread, by_x, by_z)
-            for i, j in information:
-                information[i, j] = information[i, j] * (slopes[i] * slopes[j])
-                if i == j and not expected:
-                    information[i, j] -= score[i] * bends[i]
-        score = [natural * slope for natural, slope in zip(score, slopes, strict=True)]
-        return RowTerms(of_a + of_b + peak[0], score, information)
+        score, found = [-r, by_x + peak[1] + r * c[1], by_z + peak[2] + r * c[2]], {}
+        if order == 2 and expected:
+            found = expected_information(c, peak, a, b)
+        elif order == 2:
+            p, q, spread = a / (a + b), b / (a + b), r * r / (a + b)
+            curve = a * q + r * (p - q) - spread
+            found = information(
+                c, peak, (q * r + spread, p * r - spread), r, curve, spread, by_x, by_z
+            )
+        return through_links(RowTerms(of_a + of_b + peak[0], score, found), linked, expected)
 
 
-def _information(
+def through_links(terms: RowTerms, linked: list[Derivatives], expected: bool) -> RowTerms:
+    """Turn derivatives in (m, x, z) into derivatives in the predictors."""
+    (value, score, found), (_, slopes, bends) = terms, zip(*linked, strict=True)
+    if all(isinstance(slope, float) for slope in slopes):  # every link is the identity
+        return terms
+    for i, j in found:
+        found[i, j] = found[i, j] * (slopes[i] * slopes[j])
+        if i == j and not expected:
+            found[i, j] = found[i, j] - score[i] * bends[i]
+    return RowTerms(value, [x * slope for x, slope in zip(score, slopes, strict=True)], found)
+
+
+def information(
     c: Array,
     peak: Array,
-    p: Array,
-    q: Array,
+    r_by_shapes: tuple[Array, Array],
     r: Array,
     curve: Array,
     spread: Array,
     by_x: Array,
     by_z: Array,
-) -> dict[tuple[int, int], Array]:
+) -> Information:
     """Return minus the second derivatives in (m, x, z).
 
-    They are linear in the last five arguments, so expectations in give the expected information
-    out. `r` is the kernel's slope in d, `curve` is minus the slope of r, `spread` is
-    ``r**2 / (a + b)``, and `p` and `q` are the shares of a and b in their sum.
+    They are linear in all but the first two arguments, so expectations in give an expectation
+    out. `r` is the kernel's slope in d, `r_by_shapes` holds its derivatives at fixed d, `curve` is
+    minus its slope, and `spread` is ``r**2 / (a + b)``.
     """
-    r_x, r_z = q * r + spread, p * r - spread  # at fixed d
+    r_x, r_z = r_by_shapes
     with_x, with_z = r_x - curve * c[1], r_z - curve * c[2]  # d moves with the quantile
     return {
         (0, 0): curve,
@@ -132,3 +143,10 @@ def _information(
         (1, 2): spread - (peak[4] + with_x * c[2] + r_z * c[1] + r * c[4]),
         (2, 2): -(by_z + spread + peak[5] + (r_z + with_z) * c[2] + r * c[5]),
     }
+
+
+def expected_information(c: Array, peak: Array, a: Array, b: Array) -> Information:
+    """Return it from the facts that every score has mean 0, and r the variance ``curve``."""
+    curve = a * b / (a + b + 1)
+    spread = curve / (a + b)
+    return information(c, peak, (spread, -spread), 0 * curve, curve, spread, -peak[1], -peak[2])

@@ -31,13 +31,13 @@ class InflatedFamily(GB3Family):
     )
     takes_bounds = True
 
-    def pieces(self, y: Array) -> list[Piece]:
+    def pieces(self, y: Array, trials: Array | None) -> list[Piece]:
         seen = {p: y == at for p, at in zip(BOUNDARY_PARTS, self.bounds, strict=True) if at in y}
         if not seen:
-            return super().pieces(y)
+            return super().pieces(y, trials)
         outcomes = np.select(list(seen.values()), list(range(1, len(seen) + 1)))
         masses = Piece(tuple(seen), outcomes >= 0, "", BoundaryLikelihood(), outcomes, 0.0)
-        return [*super().pieces(y), masses]
+        return [*super().pieces(y, trials), masses]
 
     def distribution(self, etas: Mapping[str, Array], n_rows: int) -> Conditional:
         interior = super().distribution(etas, n_rows)
@@ -52,6 +52,10 @@ class InflatedFamily(GB3Family):
 
 class BoundaryLikelihood:
     """The response is 0 for the interior, and k for the outcome of the k-th predictor."""
+
+    def fisher(self) -> "BoundaryLikelihood":
+        """Return the same likelihood, whose expected information is exact."""
+        return self
 
     def terms(self, y: Array, etas: list[Array], order: int, expected: bool) -> RowTerms:
         """Return the log-likelihood and its derivatives. Observed equals expected information."""

@@ -28,11 +28,18 @@ class RowTerms(NamedTuple):
         return RowTerms(self.value + other.value, scores, both)
 
 
-class Likelihood(Protocol):
-    """A distribution for one row, given its linear predictors."""
+class RowFunction(Protocol):
+    """A function of one row's linear predictors."""
 
     def terms(self, y: Array, etas: list[Array], order: int, expected: bool) -> RowTerms:
         """Return the log-likelihood and its derivatives up to `order`, 1 or 2."""
+
+
+class Likelihood(RowFunction, Protocol):
+    """A distribution for one row. Its expected information may be a stand-in that steers a fit."""
+
+    def fisher(self) -> "Likelihood":
+        """Return the same likelihood, with an expected information that is fit to be reported."""
 
 
 class Groups(NamedTuple):
@@ -78,7 +85,7 @@ class Objective:
     offset: Array | None = None
     shared: Sequence[tuple[int, ...]] = ()  # what each part beyond the predictors' own adds to
     groups: Groups | None = None
-    adjustment: tuple[Likelihood, Array] | None = None  # a further function of each row, and its y
+    adjustment: tuple[RowFunction, Array] | None = None  # a further function of each row, and its y
 
     @property
     def n_rows(self) -> int:

@@ -117,6 +117,8 @@ class Averaged(Conditional):
     eta: Array  # mu's predictor
     roots: Array  # (3, component, row): of the covariance of that predictor and the log shapes
 
+    is_gb3 = False
+
     @cached_property
     def _doubt(self) -> Array:
         """The Cholesky factor for the spread, the skewness and mu's predictor, as (3, 3, row)."""
@@ -198,10 +200,16 @@ class Averaged(Conditional):
                 found[rows] = mixture.quantile(levels[rows], start[rows], (width * stretch)[rows])
         return found
 
-    def interior_log_density(self, log_odds: Array) -> Array:
-        """Return the log density of the averaged GB3 part's log-odds."""
+    def density_at(self, log_odds: Array, rows: Array) -> Array:
+        """Return the log density of the averaged GB3 part's log-odds, on some rows."""
         found = np.empty(len(log_odds))
         with np.errstate(all="ignore"):
-            for rows, mixture in self._mixtures:
-                found[rows] = mixture.log_density(log_odds[rows])
+            for own, mixture in self._mixtures:
+                places = np.minimum(np.searchsorted(own, rows), len(own) - 1)
+                held = own[places] == rows
+                found[held] = mixture.log_density(log_odds[held], places[held])
         return found
+
+    def interior_log_density(self, log_odds: Array) -> Array:
+        """Return it on every row."""
+        return self.density_at(log_odds, np.arange(len(log_odds)))

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import expit
 
 from .._typing import Array
-from . import surface, tails
+from . import moments, surface, tails
 from .density import kernel
 from .distributions import draw_log_odds
 
@@ -49,6 +49,8 @@ class Conditional:
     log_b: Array
     log_masses: Array | None = None  # (3, row): between the bounds, on the lower, on the upper
 
+    is_gb3: ClassVar[bool] = True  # and not an average of several
+
     @cached_property
     def shapes(self) -> tuple[Array, Array]:
         """Alpha and beta."""
@@ -57,6 +59,38 @@ class Conditional:
     @cached_property
     def _at_tau(self) -> Array:
         return surface.values(self.tau, self.log_a, self.log_b)
+
+    @property
+    def centre(self) -> Array:
+        """The mode of the GB3 part's log-odds."""
+        return self.m - self._at_tau[0]
+
+    def take(self, rows: Array) -> "Conditional":
+        """Return the distributions of some rows."""
+        m, log_a, log_b = (x[rows] for x in np.broadcast_arrays(self.m, self.log_a, self.log_b))
+        masses = None if self.log_masses is None else self.log_masses[:, rows]
+        return Conditional(self.tau, self.bounds, m, log_a, log_b, masses)
+
+    def mean(self) -> Array:
+        """Return the mean of each row."""
+        (lower, upper), (inside, _, high) = self.bounds, self.masses
+        rate = moments.mean(*np.broadcast_arrays(self.centre, *self.shapes))
+        return lower + (upper - lower) * (inside * rate + high)
+
+    def density_at(self, log_odds: Array, rows: Array) -> Array:
+        """Return `interior_log_density` on some rows."""
+        return self.take(rows).interior_log_density(log_odds)
+
+    def share_below(self, y: Array, levels: Array) -> Array:
+        """Return how far each y counts as below each quantile, as (row, level).
+
+        One on a bound counts by the share of that bound's mass that lies below the level. Counted
+        whole, such ties would make a correct model look miscalibrated.
+        """
+        _, low, high = np.maximum(self.masses, 1e-300)[:, :, None]
+        shares = [np.clip(levels / low, 0, 1), np.clip(1 - (1 - levels) / high, 0, 1)]
+        on_bound = [y[:, None] == bound for bound in self.bounds]
+        return np.select(on_bound, shares, y[:, None] <= self.quantiles(levels))
 
     def _log_masses(self) -> Array:
         if self.log_masses is None:
@@ -151,7 +185,7 @@ class Conditional:
 
     def draw(self, rng: Any) -> Array:
         """Draw one y a row. A GB3 draw that rounds to a bound is drawn again."""
-        centre, a, b = np.broadcast_arrays(self.m - self._at_tau[0], *self.shapes)
+        centre, a, b = np.broadcast_arrays(self.centre, *self.shapes)
         log_odds, todo = np.empty(len(centre)), np.arange(len(centre))
         for _ in range(_REDRAWS):
             log_odds[todo] = centre[todo] + draw_log_odds(a[todo], b[todo], len(todo), rng)

@@ -94,8 +94,11 @@ class _ShiftedLogOdds(rv_continuous):
         standard = self._standard(*(np.asarray(x, dtype=float) for x in shapes))
         return np.vectorize(moments.raw_moment, otypes="d")(order, *standard)
 
-    def _stats(self, *shapes: Array) -> tuple[Array, ...]:
+    def _stats(self, *shapes: Array, **options: str) -> tuple[Any, ...]:
         standard = self._standard(*(np.asarray(x, dtype=float) for x in shapes))
+        if options.get("moments") == "m":
+            arrays = np.broadcast_arrays(*standard)
+            return moments.mean(*map(np.ravel, arrays)).reshape(arrays[0].shape), None, None, None
         with np.errstate(all="ignore"):  # vectorize reports the flags that the callee silenced
             return np.vectorize(moments.standard_moments, otypes="dddd")(*standard)
 

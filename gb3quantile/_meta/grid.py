@@ -74,7 +74,7 @@ class MultiQuantileGB3Regressor(Wrapper):
     Parameters
     ----------
     estimator : estimator, default=None
-        A plain or inflated GB3 estimator, a `GB3CovariateSelector`, a Pipeline that ends in one,
+        A GB3 estimator, a `GB3CovariateSelector`, a Pipeline that ends in one,
         or a search over any of these. Its tau is replaced. None means ``GB3QuantileRegressor()``.
     taus : sequence of float, default=(0.1, 0.25, 0.5, 0.75, 0.9)
         Distinct levels in (0, 1), in any order.

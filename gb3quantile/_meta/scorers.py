@@ -9,10 +9,8 @@ from sklearn.metrics import d2_pinball_score, mean_pinball_loss
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._pickling import Saved
-from .._tables.rowset import RowSet, index_of
-from .._tables.table import take_rows
-from .._tables.vectors import read_weights, read_y
-from .nesting import NotOursError, is_grid, unwrap
+from .nesting import NotOursError
+from .observing import observe
 
 _METRICS: dict[str, tuple[Callable[..., float], int]] = {
     "pinball_scorer": (mean_pinball_loss, -1),
@@ -39,16 +37,13 @@ class _PinballScorer(Saved, once_in="gb3quantile._tools.scorers"):
     def __call__(self, estimator: Any, X: Any, y_true: Any, sample_weight: Any = None) -> float:
         """Score a fitted estimator on X and y. Greater is better."""
         try:
-            model = unwrap(estimator, grids=True)[0]
+            fits = observe(estimator, X, y_true, sample_weight)
         except NotOursError as error:
             raise ValueError(
                 f"{self._name} cannot tell which tau is predicted. {error} Name the tau yourself: "
                 "make_scorer(mean_pinball_loss, alpha=tau, greater_is_better=False)."
             ) from None
-        taus = model.taus_ if is_grid(model) else [model._model.family.tau]
-        rows, weights = read_weights(sample_weight, RowSet(len(y_true), index_of(X)))
-        predicted = estimator.predict(take_rows(X, rows)).reshape(-1, len(taus))
-        y = read_y(y_true, rows).values
+        taus, y, weights, predicted = fits.taus, fits.y, fits.weights, fits.quantiles()
         metric, sign = _METRICS[self._name]
         scores = [
             metric(y, column, alpha=tau, sample_weight=weights)

@@ -10,12 +10,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import _arguments as check
 from .._estimators.base import BaseGB3Regressor
+from .._estimators.binomial import BinomialGB3QuantileRegressor
 from .._estimators.inflated import InflatedGB3QuantileRegressor
 from .._estimators.settings import read_settings
 from .._model.settings import Settings
 from .._reports.report import printable
 from .._tables.table import Table
-from .._tables.vectors import read_weights
 from .._terms.parts import is_formula
 from .._terms.plans import formula_of, label_of
 from .._typing import Array
@@ -31,7 +31,10 @@ MAX_MODELS = 4096
 def _delegate(name: str) -> Any:
     """Return a method that calls the chosen model's method of this name."""
 
-    @wraps(getattr(InflatedGB3QuantileRegressor, name))
+    @wraps(
+        getattr(InflatedGB3QuantileRegressor, name, None)
+        or getattr(BinomialGB3QuantileRegressor, name)
+    )
     def method(self: Any, *args: Any, **kwargs: Any) -> Any:
         check_is_fitted(self)
         return getattr(self.best_estimator_, name)(*args, **kwargs)
@@ -92,7 +95,7 @@ class GB3CovariateSelector(Wrapper):
 
     Parameters
     ----------
-    estimator : GB3QuantileRegressor or InflatedGB3QuantileRegressor, default=None
+    estimator : GB3 estimator, default=None
         The full model: its column assignments are the candidates. None means every column in mu,
         alpha and beta.
     method : {"backward", "exhaustive"}, default="backward"
@@ -157,13 +160,13 @@ class GB3CovariateSelector(Wrapper):
         check.probability(self.threshold, "threshold")
         if not isinstance(inner, BaseGB3Regressor):
             raise ValueError(
-                f"estimator must be a plain or inflated GB3 estimator; got {type(inner).__name__}. "
+                f"estimator must be a GB3 estimator; got {type(inner).__name__}. "
                 "To preprocess, make the selector the last step of the Pipeline."
             )
 
     def _candidates(self, inner: Any, table: Table, weights: Any) -> tuple[Settings, Choices]:
         """Return the full model's settings, and each term of each part."""
-        settings = read_settings(inner, table, read_weights(weights, table.rows)[0])
+        settings = read_settings(inner, table, weights)[0]
         choices = tuple({(p, j): 0 for p, plans in settings.plans.items() for j in plans})
         free = [plan for _, plan in choices if plan[0].kind != "group"]
         if self.method == "exhaustive" and 2 ** len(free) > MAX_MODELS:
@@ -253,6 +256,9 @@ class GB3CovariateSelector(Wrapper):
     predict_params = _delegate("predict_params")
     predict_distribution = _delegate("predict_distribution")
     predict_boundary_proba = _delegate("predict_boundary_proba")
+    predict_observed_quantiles = _delegate("predict_observed_quantiles")
+    shrunken_rates = _delegate("shrunken_rates")
+    predict_mean = _delegate("predict_mean")
     log_likelihood = _delegate("log_likelihood")
     residuals = _delegate("residuals")
     summary = _delegate("summary")

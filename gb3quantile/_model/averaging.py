@@ -33,9 +33,9 @@ def _log_masses(rows: Rows) -> Array:
     return total
 
 
-def averaged(rows: Rows) -> Iterator[tuple[slice, Averaged]]:
+def averaged(rows: Rows) -> Iterator[tuple[Rows, Averaged]]:
     """Yield runs of the rows, each with its averaged distribution."""
-    family, start = rows.model.family, 0
+    family = rows.model.family
     for some in rows.chunks():
         fitted, n = some.distribution, some.data.n_rows
         roots = [some.covariance_root("mu")]
@@ -44,7 +44,7 @@ def averaged(rows: Rows) -> Iterator[tuple[slice, Averaged]]:
                 some.covariance_root(name) * log_shape(family.link(name), some.predictor(name))[1]
             )
         yield (
-            slice(start, start + n),
+            some,
             Averaged(
                 fitted.tau,
                 fitted.bounds,
@@ -57,4 +57,3 @@ def averaged(rows: Rows) -> Iterator[tuple[slice, Averaged]]:
                 roots=np.stack(roots),
             ),
         )
-        start += n

@@ -6,9 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from .._fitting.counts import says_little
+from .._math.counts import events_of
 from .._tables.rowset import count_rows
 from .._typing import Array
-from .._warnings import LeakageWarning, OutlierWarning, PiledResponseWarning
+from .._warnings import LeakageWarning, OutlierWarning, PiledResponseWarning, WeakSpreadWarning
+from .observations import trials_of
 from .rows import Rows
 
 # A pile is this many ties at an extreme, and this many times the ties at any of the next values.
@@ -29,6 +32,14 @@ class Caution(NamedTuple):
     text: str
     category: type[Warning]
     where: str = ""
+
+
+_WEAK = Caution(
+    "The counts say little about the spread of the true rates, since few rows have enough trials "
+    "to show it. Only the centre is estimated, and other quantiles are not to be relied on. Add "
+    "up the rows of each unit, or give units a random intercept, (1 | unit).",
+    WeakSpreadWarning,
+)
 
 
 def _is_pile(distances: Array, counts: Array, centres: Array, all_centres: Array) -> bool:
@@ -61,15 +72,18 @@ def _piles(rows: Rows, y: Array, inside: Array) -> Iterator[Caution]:
 
 def _outliers(rows: Rows, y: Array, inside: Array) -> Iterator[Caution]:
     limit = -ndtri(_ABSURD / (2 * len(y)))
-    sizes = np.where(inside, np.abs(rows.distribution.far_residuals(y, limit)), 0.0)
+    sizes = np.where(inside, np.abs(rows.observed.far_residuals(y, limit)), 0.0)
+    nudged = (
+        "If they are zeros or ones that were nudged inside the bounds, put them back and use "
+        "InflatedGB3QuantileRegressor. "
+    ) * (not rows.model.family.has_trials)
     if (absurd := sizes > limit).any():
         yield Caution(
             f"y is far outside its fitted distribution in {count_rows(int(absurd.sum()))}, with a "
             f"quantile residual of size {sizes.max():.1f} where {len(y):,} rows should stay under "
             f"{-ndtri(0.025 / len(y)):.1f}. Such rows can move every estimate. Correct them if "
-            "they are errors. If they are zeros or ones that were nudged inside the bounds, put "
-            "them back and use InflatedGB3QuantileRegressor. If they are sound, the model is not: "
-            "try another link, or let the spread vary.",
+            f"they are errors. {nudged}If they are sound, the model is not: try another link, or "
+            "let the spread vary.",
             OutlierWarning,
             rows.data.rows.first(absurd, y),
         )
@@ -89,10 +103,18 @@ def _is_function_of(x: Array, y: Array) -> bool:
     return bool(np.diff(x[np.lexsort((x, y.round(12)))]).min() > -1e-9 * np.ptp(x))
 
 
-def _leaks(rows: Rows, y: Array) -> Iterator[Caution]:
+def _leaks(rows: Rows, y: Array, events: Array | None = None) -> Iterator[Caution]:
     some = slice(None, None, 1 + len(y) // _ROWS_COMPARED)
-    for column in rows.data.columns.values():
-        if column.kind == "number" and _is_function_of(column.values[some], y[some]):
+    for column in (rows.data.columns[j] for j in rows.model.schema.names):
+        if column.kind != "number":
+            continue
+        if events is not None and np.array_equal(column.values, events):
+            yield Caution(
+                f"{column.label} holds the events themselves, so y is regressed on its own "
+                "numerator. Drop it from X, or list the columns to use in mu_features.",
+                LeakageWarning,
+            )
+        elif _is_function_of(column.values[some], y[some]):
             yield Caution(
                 f"{column.label} is y itself, or a function of y alone, so y is regressed on "
                 "itself. Drop it from X, or list the columns to use in mu_features.",
@@ -100,10 +122,14 @@ def _leaks(rows: Rows, y: Array) -> Iterator[Caution]:
             )
 
 
-def cautions(rows: Rows, y: Array) -> list[Caution]:
+def cautions(rows: Rows, y: Array, weights: Array | None) -> list[Caution]:
     """Return what the training rows give reason to warn of. A likely cause hides its symptoms."""
     lower, upper = rows.model.family.bounds
-    inside = (y > lower) & (y < upper)
+    inside, trials = (y > lower) & (y < upper), trials_of(rows.model.schema, rows.data)
+    if trials is not None:
+        events = events_of(y, trials, (lower, upper))
+        weak = [_WEAK] * says_little(events, trials, weights)
+        return weak + (list(_leaks(rows, y, events)) or list(_outliers(rows, y, trials > 0)))
     return (
         list(_leaks(rows, y))
         or list(_piles(rows, y, inside))

@@ -108,6 +108,7 @@ class Sample:
     sketches: dict[str, Array] = field(default_factory=dict)  # of y and the weights
     weighted: bool = False
     n_snapped: int = 0  # values of y that were moved onto a bound
+    totals: tuple[float, float] | None = None  # of the events and the trials
 
     @property
     def mean_weight(self) -> float:
@@ -193,6 +194,15 @@ class Model:
     def is_penalised(self) -> bool:
         """Whether some penalty has slopes to act on."""
         return any(p.is_learnt or (p.ridge and p.sources) for p in self.parts.values())
+
+    @property
+    def has_no_spread(self) -> bool:
+        """Whether counts ended at the limit where the true rate is a function of the columns."""
+        shapes = [self.parts[key] for shape in ("alpha", "beta") for key in self.feeding(shape)]
+        constant = not any(part.coef[1:].any() for part in shapes)
+        return (
+            self.family.has_trials and constant and {"alpha", "beta"} <= set(self.outcome.unbounded)
+        )
 
     def feeding(self, name: str) -> list[str]:
         """Return the parts that add up to one predictor."""

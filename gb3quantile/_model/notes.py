@@ -91,9 +91,12 @@ def _columns(model: Model) -> Iterator[Note]:
 
 def _unbounded(model: Model, name: str) -> Iterator[Note]:
     part = model.parts[name]
-    if name in BOUNDARY_PARTS:
+    if name not in _LIMITS:
+        what = (
+            "to have no events, or only events," if name == "mu" else "to be on or off that bound"
+        )
         yield (
-            f"Separation in the {name} part: some rows are predicted to be on or off that bound "
+            f"Separation in the {name} part: some rows are predicted {what} "
             "with certainty, so these coefficients are infinite: "
             f"{_listing(list(compress(part.names, part.infinite)))}. Predictions stay finite. "
             f"{remedy(model, [name])}.",
@@ -120,7 +123,16 @@ def _unbounded(model: Model, name: str) -> Iterator[Note]:
 def _maximum(model: Model) -> Iterator[Note]:
     outcome = model.outcome
     for name in outcome.unbounded:
-        yield from _unbounded(model, name)
+        if not (model.has_no_spread and name in _LIMITS):
+            yield from _unbounded(model, name)
+    if model.has_no_spread:
+        link = model.family.links["mu"]
+        yield (
+            "The counts show no more than binomial spread, so both shapes are infinite and the "
+            f"model is {'logistic' if link == 'logit' else link} regression. That limit is sound: "
+            "every quantile of the true rate is the same, and mu's standard errors are valid.",
+            None,
+        )
     if outcome.failure is not None:
         usual = set(model.family.links.values()) == {"logit", "log"}
         cause = {
@@ -204,7 +216,7 @@ def fit_notes(model: Model) -> Iterator[Note]:
             None,
         )
     rows_each = model.sample.n_observations(model.has_sampling_weights) / model.n_coefficients
-    if model.method == "ml" and rows_each < _ROWS_FOR_ML:
+    if model.method == "ml" and rows_each < _ROWS_FOR_ML and not model.has_no_spread:
         yield (
             f"With {rows_each:.1f} rows for each coefficient, maximum likelihood understates the "
             'spread, and its intervals are too narrow. method="reml" corrects that.',

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._math.conditional import Conditional
+from .._math.counts import Counts
 from .._spans import consecutive
 from .._tables.schema import Data
 from .._terms.term import Term, design, distinct
 from .._typing import Array
 from .model import Model
+from .observations import read_response, trials_of
 
 _CELLS = 2**22  # of a matrix that is built for some rows at once: 32 MB
 
@@ -171,10 +173,22 @@ class Rows:
 
     @cached_property
     def distribution(self) -> Conditional:
-        """The distribution of y on each row."""
+        """The distribution of each row's y or, for counts, of its true rate."""
         etas = {
             name: self.predictor(name)
             for name in self.model.parts
             if name not in self.model.family.shared
         }
         return self.model.family.distribution(etas, self.data.n_rows)
+
+    @cached_property
+    def observed(self) -> Conditional | Counts:
+        """The distribution of y as it is observed. The rows must hold any trials."""
+        return self.model.family.observed(
+            self.distribution, trials_of(self.model.schema, self.data)
+        )
+
+    def response(self, y: Any) -> Array:
+        """Return the user's y on these rows, checked."""
+        trials = trials_of(self.model.schema, self.data)
+        return read_response(self.model.family, y, self.data.rows, trials)[0].values

@@ -4,6 +4,7 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 from .._fitting.support import Support
+from .._likelihood import binomial  # noqa: F401 (with the two below, that is every family)
 from .._likelihood.family import Family
 from .._likelihood.gb3 import GB3Family
 from .._likelihood.inflated import InflatedFamily
@@ -15,7 +16,7 @@ from .._terms.term import Intercept, Term
 from .model import FittedGroup, Model, Outcome, Part, Sample
 
 # The names and fields of the classes below are the format. Raise this when they change.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _KIND = "__kind__"
 
 

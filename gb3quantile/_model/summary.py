@@ -23,7 +23,9 @@ def _facts(model: Model) -> Iterator[tuple[str, str]]:
     if offset := parts["mu"].offset:
         yield "Offset", offset.label
     rows = f"{model.sample.n_rows:,}"
-    if model.family.takes_bounds:
+    if model.sample.totals is not None:
+        rows += " ({:,.0f} events in {:,.0f} trials)".format(*model.sample.totals)
+    elif model.family.takes_bounds:
         low, high = model.sample.boundary_counts
         rows += f" ({low:,} at {lower:g}, {high:,} at {upper:g})"
     if model.sample.total_weight != model.sample.n_rows:
@@ -69,6 +71,8 @@ def summary_notes(model: Model) -> list[str]:
             "mu is the tau-quantile of y given that it lies between the bounds. zero and one are "
             "the log-odds of the lower and the upper bound against lying between them."
         )
+    if model.family.has_trials:
+        notes.append("mu is the tau-quantile of the true rate, free of sampling noise.")
     if "precision" in model.parts:
         notes.append("precision adds to both log alpha and log beta: more means less spread.")
     if any(part.smoothing for part in model.parts.values()):

@@ -10,11 +10,12 @@ from scipy.linalg import block_diag
 from .._fitting.covariance import SANDWICHES, covariance_roots
 from .._fitting.support import Support, support
 from .._likelihood.family import Piece
+from .._math.counts import events_of
 from .._tables import vectors
-from .._tables.response import within_bounds
 from .._tables.rowset import RowSet
 from .._tables.schema import Data, Schema
 from .._tables.table import Table
+from .._tables.trials import read_trials, require_plausible
 from .._terms.assignment import require_within_limit
 from .._terms.learning import Learner, read_training_columns
 from .._terms.number import Number
@@ -23,6 +24,7 @@ from .._typing import Array
 from .assembly import Assembly, Draft, Fitted, too_few_rows
 from .fingerprints import checksum, sketch_vector
 from .model import Model, Outcome, Part, Sample
+from .observations import read_response, trials_of
 from .settings import Settings
 
 
@@ -82,11 +84,14 @@ class Training:
     ) -> Self:
         """Check the user's data, and learn the terms."""
         family = settings.family
-        given = vectors.read_y(y, rows)
-        y = within_bounds(given, family.bounds, family.takes_bounds)
+        position = settings.reserved.get("trials")
+        trials = None if position is None else read_trials(table.column(position, rows))
+        given, n_snapped = read_response(family, y, rows, trials)
+        if trials is not None:
+            require_plausible(given, trials, family.bounds)
+        y = given.values
         clusters = _cluster_codes(settings.cov_type, clusters, rows)
         schema, data = read_training_columns(table, rows, settings.plans, settings.reserved)
-        n_snapped = int(np.sum(y != given.values))
         unit = float(weights.mean()) if weights is not None and settings.rescales_weights else 1.0
         training = cls(settings, schema, data, {}, y, weights, clusters, n_snapped, unit)
         drafts, n_dense = dict[str, Draft](), 0
@@ -122,9 +127,13 @@ class Training:
         )
 
     def _pieces(self) -> list[Piece]:
-        dropped = " with positive weight" if len(self.y) < self.data.rows.total else ""
+        dropped = (
+            f" with positive weight{' and trials' * self.settings.family.has_trials}"
+            if len(self.y) < self.data.rows.total
+            else ""
+        )
         plans, family, pieces = self.settings.plans, self.settings.family, []
-        for piece in family.pieces(self.y):
+        for piece in family.pieces(self.y, trials_of(self.schema, self.data)):
             own = [name for name in piece.parts if name not in family.shared]
             parts = tuple(name for name in piece.parts if name in own or plans[name])
             piece = piece._replace(parts=parts, where=piece.where or dropped)
@@ -132,7 +141,7 @@ class Training:
             if len(piece.response) <= len(own):
                 least = len(own) + sum(len(plans[name]) for name in parts)
                 raise too_few_rows(len(piece.response), piece.where, least)
-            if np.ptp(piece.response) == 0:
+            if np.ptp(self.y[piece.rows]) == 0:
                 raise ValueError(
                     f"y is constant{piece.where}: every value is {self.y[piece.rows][0]:.10g}. "
                     "There is no spread to model."
@@ -142,17 +151,25 @@ class Training:
     def _sample(self) -> Sample:
         y, offset, (lower, upper) = self.y, self.drafts["mu"].offset, self.settings.family.bounds
         weights = np.ones(len(y)) if self.weights is None else self.weights
-        vectors = {"y": y, "sample_weight": weights}
+        vectors, trials = {"y": y, "sample_weight": weights}, trials_of(self.schema, self.data)
+        totals = None
+        if trials is not None:
+            events = events_of(y, trials, (lower, upper))
+            vectors |= {"y": events, "trials": trials}
+            totals = float(weights @ events), float(weights @ trials)
         return Sample(
             n_rows=len(y),
             total_weight=float(weights.sum()),
             n_clusters=None if self.clusters is None else int(self.clusters.max()) + 1,
-            boundary_counts=(int(np.sum(y == lower)), int(np.sum(y == upper))),
+            boundary_counts=(int(np.sum(y == lower)), int(np.sum(y == upper)))
+            if trials is None
+            else (0, 0),
             checksums={name: checksum(values) for name, values in vectors.items()}
             | {"mu_offset": 0 if offset is None else checksum(offset.values(self.data))},
             sketches={name: sketch_vector(values) for name, values in vectors.items()},
             weighted=bool(np.any(weights != 1)),
             n_snapped=self.n_snapped,
+            totals=totals,
         )
 
     def _fit_piece(self, piece: Piece) -> Fitted:

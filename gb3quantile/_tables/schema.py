@@ -42,6 +42,16 @@ class Schema:
     names: dict[int, str]  # of the used columns, by position
     binary: tuple[int, ...]  # the columns whose numbers were all 0 or 1
     keys: list[str] | None = None  # of all columns, as in `Table.keys`
+    trials: int | None = None  # a column that only questions about the observed y need
+    trials_name: str = ""
+
+    def with_trials(self) -> Self:
+        """Return the schema that has the trials among its used columns."""
+        return (
+            self
+            if self.trials is None
+            else replace(self, names=self.names | {self.trials: self.trials_name})
+        )
 
     def _by_key(self, table: Table) -> bool:
         """Tell whether the table's labels are of the kind that the model was fitted with."""
@@ -78,7 +88,8 @@ class Schema:
                 raise ValueError(f"Several columns share the label {key!r}. Rename them.")
         return {j: found[key][0] for j, key in wanted.items()}
 
-    def read(self, table: Table, rows: RowSet, places: dict[int, int] | None) -> Data:
-        """Read some rows of the used columns, from the places that `find` gave."""
-        at = places or {j: j for j in self.names}
-        return Data({j: table.column(at[j], rows, name) for j, name in self.names.items()}, rows)
+    def read(self, table: Table, rows: RowSet, places: dict[int, int]) -> Data:
+        """Read some rows of the used columns, from their places in this table."""
+        return Data(
+            {j: table.column(places[j], rows, name) for j, name in self.names.items()}, rows
+        )

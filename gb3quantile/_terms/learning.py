@@ -61,8 +61,10 @@ def read_training_columns(
         columns[j] = table.column(j, rows)
         if columns[j].kind == "category":
             raise ValueError(f"{columns[j].label} is a category. {argument} must be numeric.")
-    names = {j: table.name(j) for j in columns}
-    return Schema(table.names is not None, names, binary, table.keys), Data(columns, rows)
+    trials = reserved.get("trials")
+    names = {j: table.name(j) for j in columns if j in readers or j == reserved.get("mu_offset")}
+    own = () if trials is None else (trials, table.name(trials))
+    return Schema(table.names is not None, names, binary, table.keys, *own), Data(columns, rows)
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,12 @@
 from ._calibration import QuantileCalibrationDisplay
 from ._coefficients import CoefficientPathDisplay
 from ._curves import QuantileCurveDisplay
+from ._funnel import FunnelDisplay
 from ._residuals import QuantileResidualDisplay
 
 __all__ = [
     "CoefficientPathDisplay",
+    "FunnelDisplay",
     "QuantileCalibrationDisplay",
     "QuantileCurveDisplay",
     "QuantileResidualDisplay",

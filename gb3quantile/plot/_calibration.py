@@ -6,34 +6,28 @@ from typing import Any, Self
 import numpy as np
 from scipy.stats import binom
 
-from .._arguments import probability
+from .._arguments import probabilities, probability
 from .._meta.nesting import is_grid, unwrap
-from .._tables.column import Column
-from .._tables.response import snap
-from .._tables.rowset import RowSet, index_of
-from .._tables.vectors import read_y
+from .._meta.observing import Observed, observe
 from .._typing import Array
-from ._common import BLUE, GREY, Display, get_axes, predict_levels
+from ._common import BLUE, GREY, Display, get_axes, grid_levels
 
 
-def _coverage(model: Any, X: Any, observed: Column, taus: Array, quantiles: Array) -> Array:
-    """Return the share of y that counts as lying below each predicted quantile.
-
-    A y that ties with its quantile on a bound counts by the share of that bound's mass that lies
-    below tau. Counted whole, ties would make a correct model look miscalibrated.
-    """
-    fits = model.estimators_ if is_grid(model) else [model]
-    by_tau = {fit._model.family.tau: fit._rows(seen) for fit, seen in (unwrap(f, X) for f in fits)}
+def _coverage(found: Observed, taus: Any, grid: bool) -> tuple[Array, Array]:
+    """Return increasing levels, and the share of y that counts as below each one's quantile."""
+    if not grid:
+        levels = np.unique(probabilities(np.arange(1, 20) / 20 if taus is None else taus, "taus"))
+        return levels, found.fits[0].observed.share_below(found.y, levels).mean(axis=0)
+    levels, places = grid_levels(found.taus, taus)
     shares = []
-    for tau, quantile in zip(taus, quantiles.T, strict=True):
-        fitted = by_tau[min(by_tau, key=lambda other: abs(other - tau))].distribution
-        y = observed.values if fitted.log_masses is None else snap(observed, fitted.bounds)
-        covered, (_, low, high) = (y <= quantile).astype(float), np.maximum(fitted.masses, 1e-300)
-        for bound, share in zip(fitted.bounds, (tau / low, 1 - (1 - tau) / high), strict=True):
-            tied = (y == bound) & (quantile == bound)
-            covered[tied] = np.clip(share[tied], 0, 1)
-        shares.append(covered.mean())
-    return np.array(shares)
+    for level, k, quantile in zip(levels, places, found.quantiles().T[places], strict=True):
+        tied = found.fits[k].observed.share_below(found.y, np.array([level]))[:, 0]
+        shares.append(
+            np.where(
+                np.isclose(found.y, quantile, rtol=1e-12, atol=0), tied, found.y < quantile
+            ).mean()
+        )
+    return levels, np.array(shares)
 
 
 @dataclass(eq=False, repr=False)
@@ -80,8 +74,8 @@ class QuantileCalibrationDisplay(Display):
     ) -> Self:
         """Plot a fitted model's calibration, best on rows that it was not fitted to.
 
-        A y that equals its quantile on a bound counts by the share of that bound's probability
-        that lies below tau, so that a correct inflated model follows the diagonal.
+        A y that ties with its quantile, as a count or on a bound, counts by the share of its own
+        probability that lies below tau. A correct model then follows the diagonal.
 
         Parameters
         ----------
@@ -103,12 +97,9 @@ class QuantileCalibrationDisplay(Display):
         QuantileCalibrationDisplay
             The drawn display.
         """
-        index = index_of(X)
-        model, X = unwrap(estimator, X, grids=True)
-        nominal, quantiles = predict_levels(model, X, taus, np.arange(1, 20) / 20)
-        y = read_y(y, RowSet(len(quantiles), index))
-        observed = _coverage(model, X, y, nominal, quantiles)
-        return cls(nominal, observed, n_samples=len(quantiles), level=level).plot(ax=ax)
+        found = observe(estimator, X, y)
+        nominal, observed = _coverage(found, taus, is_grid(unwrap(estimator, grids=True)[0]))
+        return cls(nominal, observed, n_samples=len(found.y), level=level).plot(ax=ax)
 
     def _draw(self, ax: Any) -> None:
         grid = np.linspace(0, 1, 101)

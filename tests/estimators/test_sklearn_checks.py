@@ -6,7 +6,12 @@ from sklearn.utils.estimator_checks import (
     parametrize_with_checks,
 )
 
-from gb3quantile import GB3QuantileRegressor, InflatedGB3QuantileRegressor
+from gb3quantile import (
+    BinomialGB3QuantileRegressor,
+    GB3QuantileRegressor,
+    InflatedGB3QuantileRegressor,
+)
+from gb3quantile._model import observations, training
 
 
 def squash(y):
@@ -32,6 +37,16 @@ class Inflated(Squashing, InflatedGB3QuantileRegressor):
     pass
 
 
+class Binomial(Squashing, BinomialGB3QuantileRegressor):
+    """The checks know of no trials, so every row has 1,000."""
+
+
+@pytest.fixture(autouse=True)
+def thousand_trials(monkeypatch):
+    for module in (observations, training):
+        monkeypatch.setattr(module, "read_trials", lambda column: np.full(len(column.values), 1e3))
+
+
 REASON = "It fits 30 columns to 15 rows, which is refused. test_weights_count_rows covers weights."
 EXPECTED_FAILURES = {
     "check_sample_weight_equivalence_on_dense_data": REASON,
@@ -42,7 +57,10 @@ EXPECTED_FAILURES = {
 # The checks' tiny tables have duplicate columns and responses that are exact functions of X.
 @pytest.mark.filterwarnings("ignore::gb3quantile.AliasedColumnWarning")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@parametrize_with_checks([Plain(), Inflated()], expected_failed_checks=lambda _: EXPECTED_FAILURES)
+@parametrize_with_checks(
+    [Plain(), Inflated(), Binomial(trials=0, mu_features=[0])],
+    expected_failed_checks=lambda model: {} if isinstance(model, Binomial) else EXPECTED_FAILURES,
+)
 def test_estimator_checks(estimator, check, monkeypatch):
     monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # without it, one check skips itself
     check(estimator)

@@ -78,7 +78,7 @@ def test_multinomial_derivatives():
 @pytest.mark.parametrize("shape_link", SHAPE_LINKS)
 def test_derivatives_with_the_reml_adjustment(shape_link):
     objective = make(shape_link=shape_link)[0]
-    adjustment = Restriction(objective.likelihood.links, 7.0), np.linspace(0, 0.6, 60)
+    adjustment = Restriction(objective.likelihood.links, 7.0), np.linspace([0, 2], [0.6, 0], 60)
     assert_derivatives(replace(objective, adjustment=adjustment), THETA)
 
 

@@ -189,3 +189,12 @@ def test_entropy_of_each_row_is_minus_the_mean_log_density():
 def test_fit_is_at_least_as_likely_as_the_truth(a, b, fixed):
     y = stats.beta.rvs(a, b, size=300, random_state=0)
     assert gb3.logpdf(y, *gb3.fit(y, **fixed)).sum() > stats.beta.logpdf(y, a, b).sum()
+
+
+def test_the_mean_of_many_rows_is_each_ones_first_moment():
+    rng = np.random.default_rng(0)
+    a, b = np.exp(rng.uniform(-4, np.tile([3, 28], 150), (2, 300)))
+    mu = special.expit(rng.normal(0, 6, 300))
+    one_by_one = gb3q.stats(mu, a, b, 0.3, moments="mv")[0]  # by another rule
+    assert_allclose(gb3q.mean(mu, a, b, 0.3), one_by_one, rtol=1e-8)
+    assert_allclose(gb3.mean(a, b, 1), a / (a + b), rtol=1e-8)

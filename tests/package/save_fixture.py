@@ -40,6 +40,8 @@ def main():
     )
     small = gb3.GB3QuantileRegressor(mu_features=["a", "b", "g"])
     X["site"] = np.arange(400) % 23
+    X["n"] = np.arange(400) % 37 + 5
+    rate = np.random.default_rng(0).binomial(X["n"], y) / X["n"].to_numpy()
     additive = {
         "mu_features": "s(a, by=flag) + s(b) + (1 | g/site)",
         "precision_features": "b + c",
@@ -53,6 +55,10 @@ def main():
         "average": (gb3.GB3QuantileRegressor(unseen_levels="average"), y),
         "formula": (gb3.GB3QuantileRegressor(mu_features="poly(a, 2) * C(g, ref='v') + exp(b)"), y),
         "additive": (gb3.InflatedGB3QuantileRegressor(**additive), bounded),
+        "counts": (
+            gb3.BinomialGB3QuantileRegressor(trials="n", mu_features="a + (1 | site)"),
+            rate,
+        ),
         "multi": (gb3.MultiQuantileGB3Regressor(small, [0.8, 0.2]), y),
         "selector": (gb3.GB3CovariateSelector(small), y),
     }

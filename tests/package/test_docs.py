@@ -69,7 +69,7 @@ def test_figures_are_made_by_their_script(tmp_path):
 )
 def test_benchmark_quick_mode(name, tmp_path):
     arguments = [] if name == "speed" else ["--jobs", 1]
-    if name in ("inflation", "accuracy", "additive"):
+    if name in ("inflation", "accuracy", "additive", "counts"):
         arguments += ["--data", data_dir()]
     if name == "chile":
         arguments += [data_dir() / "chile_cfr.csv", "--output", tmp_path]

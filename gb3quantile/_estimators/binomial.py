@@ -1,0 +1,125 @@
+"""GB3 quantile regression for events out of trials."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arguments import probabilities, probability
+from .._likelihood.binomial import BinomialFamily
+from .._math.counts import Counts
+from .._model.notes import repeat_warnings
+from .._typing import Array
+from .._warnings import InferenceWarning, warn
+from .base import BaseGB3Regressor
+
+
+class ShrunkenRates(NamedTuple):
+    """What each row's own count says of its true rate."""
+
+    rate: Array
+    lower: Array
+    upper: Array
+    exceedance: Array
+
+
+@dataclass(eq=False, repr=False)
+class BinomialGB3QuantileRegressor(BaseGB3Regressor):
+    """Quantile regression for a true rate that is seen only as events out of trials.
+
+    The events are binomial given a row's true rate, and that rate is GB3. So mu is a quantile of
+    the true rate, free of the sampling noise that makes small units look extreme. y is the
+    observed rate, events over trials, and may be 0 or 1. Rows with 0 trials are ignored.
+
+    The `predict` methods, the coefficients and the effects describe the true rate, and need no
+    trials. `log_likelihood`, `score`, `residuals`, `predict_observed_quantiles` and the scorers
+    describe the observed rate.
+
+    Parameters
+    ----------
+    tau : float, default=0.5
+        The quantile of the true rate that mu stands for, in (0, 1).
+    trials : str or int
+        The column of X that holds each row's trials. "all" leaves it out of every part.
+    bounds : (float, float), default=(0.0, 1.0)
+        The values of y for no events and for all. (0, 100) takes percentages.
+    link, alpha_link, beta_link, mu_features, alpha_features, beta_features, precision_features
+        As in `GB3QuantileRegressor`.
+    mu_offset, l2_penalty, shape_penalty, method, cov_type, max_iter, tol, warm_start, unseen_levels
+        Likewise.
+
+    Attributes
+    ----------
+    unbounded_shapes_ : tuple of str
+        Both shapes are here if the counts vary no more than binomial ones. The model is then
+        logistic regression. The other attributes of `GB3QuantileRegressor` are here too.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gb3quantile import BinomialGB3QuantileRegressor
+    >>> from gb3quantile.datasets import make_gb3_regression
+    >>> X, rate = make_gb3_regression(2000, alpha_coef=[2], beta_coef=[2], random_state=0)
+    >>> trials = np.arange(2000) % 50 + 1
+    >>> events = np.random.default_rng(0).binomial(trials, rate)
+    >>> table = np.column_stack([X[:, :2], trials])
+    >>> BinomialGB3QuantileRegressor(trials=2).fit(table, events / trials).coef_.round(1)
+    array([1.5, 0.3])
+    """
+
+    _: KW_ONLY
+    trials: str | int
+
+    _family = BinomialFamily
+
+    def predict_observed_quantiles(self, X: Any, taus: Any) -> Array:
+        """Predict quantiles of the observed rate, with the sampling noise of each row's trials.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
+            The columns that the model uses, and the trials.
+        taus : array-like of shape (n_taus,)
+            Levels in (0, 1), in any order.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_taus)
+            The least rate, of those that the trials can give, whose distribution function reaches
+            each level. NaN for a row with no trials.
+        """
+        return self._rows(X, observed=True).observed.quantiles(probabilities(taus, "taus"))
+
+    def shrunken_rates(self, X: Any, y: Any, level: float = 0.95) -> ShrunkenRates:
+        """Estimate each row's true rate from its own count and from the model.
+
+        A row with few trials is drawn towards what the model predicts, and one with many keeps
+        its observed rate. The model's estimates are taken as known.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
+            The columns that the model uses, and the trials.
+        y : array-like of shape (n_samples,)
+            The observed rates.
+        level : float, default=0.95
+            The probability that each interval holds its true rate.
+
+        Returns
+        -------
+        named tuple of ndarrays of shape (n_samples,)
+            `rate` is the posterior median, and `lower` and `upper` are the ends of the central
+            interval. `exceedance` is the probability that the true rate lies above the row's
+            tau-quantile, which `predict` gives.
+        """
+        rows, tail = self._rows(X, observed=True), (1 - probability(level, "level")) / 2
+        repeat_warnings(rows.model)
+        if rows.model.has_no_spread:
+            warn(
+                "The fit found no spread beyond the binomial, so every true rate equals its "
+                "prediction and these intervals have no width. Use predict_confidence_interval.",
+                InferenceWarning,
+            )
+        counts = rows.observed
+        assert isinstance(counts, Counts)
+        return ShrunkenRates(*counts.posterior(rows.response(y), np.array([0.5, tail, 1 - tail])))

@@ -1,0 +1,201 @@
+"""The distribution of each row's observed rate, and what that rate says of the true one."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import expit, ndtri
+
+from .._typing import Array
+from . import binomial, tails
+from .conditional import Conditional, from_log_odds
+from .distributions import draw_log_odds
+from .quadrature import Rule, log_integral, rules
+
+_BLOCK = 4096  # rows whose nodes are in memory at once
+_INTERVALS_FOR_A_CDF = 160  # a spline through these gives it to about 1e-6
+
+
+def events_of(y: Array, trials: Array, bounds: tuple[float, float]) -> Array:
+    """Return the whole number of events that is nearest to each observed rate."""
+    return np.rint((y - bounds[0]) / (bounds[1] - bounds[0]) * trials)
+
+
+def _runs(n: int, size: int = _BLOCK) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, n, size))
+
+
+def _posterior(rule: Rule, levels: Array, threshold: Array) -> Array:
+    """Return quantiles of d, and the probability above `threshold`, as (result, row)."""
+    count, columns = len(rule.weights) - 1, np.arange(len(rule.rows))
+    pieces = CubicSpline(np.arange(count + 1), rule.weights).antiderivative().c
+
+    def below(x: Array) -> Array:
+        piece = np.minimum(x.astype(int), count - 1)
+        return np.polynomial.polynomial.polyval(
+            x - piece, pieces[::-1, piece, columns], tensor=False
+        )
+
+    total = below(np.full(len(columns), float(count)))
+    low, width = np.zeros((len(levels), len(columns))), float(count)
+    for _ in range(40):
+        width /= 2
+        low += width * (below(low + width) < levels[:, None] * total)
+    above = 1 - below(np.clip(rule.share(threshold), 0, 1) * count) / total
+    return np.vstack([rule.place(low / count), np.clip(above, 0, 1)])
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Binomial events, given a true rate with the distribution `rate`. y is events over trials."""
+
+    rate: Conditional
+    trials: Array
+
+    @cached_property
+    def _parameters(self) -> Array:
+        """The trials, the log-odds of the mode and the shapes, as (4, row)."""
+        return np.stack(np.broadcast_arrays(self.trials, self.rate.centre, *self.rate.shapes))
+
+    def _apply(self, function: Any, events: Array, rows: Array | slice = slice(None)) -> Array:
+        parameters = self._parameters[:, rows]
+        with np.errstate(all="ignore"):
+            return np.concatenate(
+                [function(events[r], *parameters[:, r]) for r in _runs(len(events))]
+            )
+
+    def _events(self, y: Array) -> Array:
+        return events_of(y, self.trials, self.rate.bounds)
+
+    def _as_rate(self, events: Array) -> Array:
+        lower, upper = self.rate.bounds
+        return lower + (upper - lower) * events / np.where(self.trials > 0, self.trials, np.nan)
+
+    def _averaged(self, events: Array) -> Array:
+        """Integrate over a true rate whose density is known only by its values."""
+        trials, centre, a, b = self._parameters
+        counts, step = binomial.Binomial(events, trials), 1e-2 * np.sqrt(1 / a + 1 / b)
+
+        def function(z: Array, rows: Array) -> tuple[Array, Array, Array]:
+            value, g, w = counts.terms(z, rows)
+            if z.ndim > 1:
+                return value + np.array([self.rate.density_at(x, rows) for x in z]), g, w
+            left, middle, right = (
+                self.rate.density_at(z + k * step[rows], rows) for k in (-1, 0, 1)
+            )
+            curve = np.maximum(2 * middle - left - right, 0) / step[rows] ** 2
+            return value + middle, g + (right - left) / (2 * step[rows]), w + curve
+
+        with np.errstate(all="ignore"):
+            start = centre + binomial.Joint(counts, centre, a, b).start
+            return log_integral(function, start) + counts.constant
+
+    def log_likelihood(self, y: Array) -> Array:
+        """Return the log probability of each row's events."""
+        events = self._events(y)
+        found = (
+            self._apply(binomial.log_probability, events)
+            if self.rate.is_gb3
+            else self._averaged(events)
+        )
+        return np.where(self.trials > 0, np.minimum(found, 0.0), 0.0)
+
+    def log_tails(self, y: Array) -> tuple[Array, Array, Array]:
+        """Return the log probabilities of fewer events, of these, and of more."""
+        events = self._events(y)
+        fewer, more = (
+            self._apply(binomial.log_at_most, events - 1),
+            self._apply(binomial.log_at_least, events + 1),
+        )
+        return fewer, self.log_likelihood(y), more
+
+    def residuals(self, y: Array, rng: Any) -> Array:
+        """Return quantile residuals, placed at random within the probability of the count."""
+        fewer, same, more = self.log_tails(y)
+        uniform = rng.uniform(np.finfo(float).tiny, 1.0, len(y))
+        below, above = (
+            np.logaddexp(fewer, same + np.log(uniform)),
+            np.logaddexp(more, same + np.log1p(-uniform)),
+        )
+        return np.where(self.trials > 0, tails.normal_score(below, above), np.nan)
+
+    def far_residuals(self, y: Array, limit: float) -> Array:
+        """Return the least size that a residual can have where it may pass `limit`, and else 0."""
+        events = self._events(y)
+        far = np.flatnonzero(self.log_likelihood(y) < -(limit**2) / 2)
+        sizes = np.zeros(len(y))
+        if far.size:
+            both = [
+                self._apply(f, events[far], far)
+                for f in (binomial.log_at_most, binomial.log_at_least)
+            ]
+            sizes[far] = np.maximum(-tails.normal_score(np.minimum(*both), np.zeros(len(far))), 0)
+        return sizes
+
+    def share_below(self, y: Array, levels: Array) -> Array:
+        """Return the share of each count's probability below each level, as (row, level)."""
+        fewer, same = (
+            np.exp(self._apply(binomial.log_at_most, self._events(y) - 1)),
+            np.exp(self.log_likelihood(y)),
+        )
+        shares = np.clip((levels - fewer[:, None]) / np.maximum(same, 1e-300)[:, None], 0, 1)
+        return np.where(self.trials[:, None] > 0, shares, np.nan)
+
+    def _least_events(self, p: float) -> Array:
+        """Return the fewest events whose distribution function reaches p, by a widening search."""
+        n, middle, end = self.trials, *(expit(self.rate.interior_log_odds(x)) for x in (0.5, p))
+        noise = ndtri(p) * np.sqrt(n * end * (1 - end))
+        guess = n * middle + np.sign(p - 0.5) * np.hypot(n * (end - middle), noise)
+        low, high = (
+            np.full(len(n), -1.0),
+            n.astype(float),
+        )  # the answer is above one, up to the other
+        trial, step = np.floor(guess), np.ceil(0.05 * np.sqrt(n * end * (1 - end)) + 1e-9)
+        while (rows := np.flatnonzero(high - low > 1)).size:
+            here = trial[rows]
+            outside = (here <= low[rows]) | (here >= high[rows])
+            here = np.where(outside, np.clip(here, low[rows] + 1, high[rows] - 1), here)
+            here = np.where(
+                outside & (low[rows] >= 0) & (high[rows] < n[rows]), (low + high)[rows] // 2, here
+            )
+            if p > 0.5:
+                reached = self._apply(binomial.log_at_least, here + 1, rows) <= np.log1p(-p)
+            else:
+                reached = self._apply(binomial.log_at_most, here, rows) >= np.log(p)
+            low[rows], high[rows] = (
+                np.where(reached, low[rows], here),
+                np.where(reached, here, high[rows]),
+            )
+            trial[rows], step = (
+                here + np.where(reached, -1, 1) * step[rows],
+                np.minimum(2 * step, n),
+            )
+        return high
+
+    def quantiles(self, levels: Array) -> Array:
+        """Return quantiles of the observed rate as (row, level); NaN without trials."""
+        return np.column_stack([self._as_rate(self._least_events(float(p))) for p in levels])
+
+    def draw(self, rng: Any) -> Array:
+        """Draw one observed rate a row."""
+        trials, centre, a, b = self._parameters
+        rate = expit(centre + draw_log_odds(a, b, len(a), rng))
+        return self._as_rate(rng.binomial(trials.astype(np.int64), rate))
+
+    def posterior(self, y: Array, levels: Array) -> Array:
+        """Return each true rate's quantiles, then its probability of passing its tau-quantile."""
+        events, found = self._events(y), np.empty((len(levels) + 1, len(y)))
+        threshold = self.rate.m - self.rate.centre
+        for run in _runs(len(y)):
+            trials, centre, a, b = self._parameters[:, run]
+            joint = binomial.Joint(binomial.Binomial(events[run], trials), centre, a, b)
+            with np.errstate(all="ignore"):
+                for rule, _ in rules(joint, joint.start, _INTERVALS_FOR_A_CDF):
+                    found[:, run][:, rule.rows] = _posterior(
+                        rule, levels, threshold[run][rule.rows]
+                    )
+        found[:-1] = from_log_odds(found[:-1] + self.rate.centre, self.rate.bounds)
+        return found

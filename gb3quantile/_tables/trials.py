@@ -1,0 +1,98 @@
+"""The trials of a count model, and observed rates checked against them."""
+
+import numpy as np
+
+from .._typing import Array
+from .column import Column
+from .response import snap
+from .rowset import count_rows
+from .text import as_numbers
+
+_HALF_A_PERCENT = 0.005 + 1e-6  # what rounding a rate to a whole percentage can move it
+_MOST_TRIALS = 2.0**53
+_ROWS_TO_TELL = 10  # of a pattern that a true rate would not show by chance
+
+
+def read_trials(column: Column) -> Array:
+    """Return whole numbers, 0 or more."""
+    values = as_numbers(column)
+    whole = np.rint(values)
+    slack = np.minimum(4 * column.rounding * np.abs(values), 0.01) + 1e-9
+    for wrong, problem in (
+        (values < 0, "negative"),
+        (np.abs(values - whole) > slack, "not whole numbers"),
+        (values > _MOST_TRIALS, "too many to count"),
+    ):
+        if wrong.any():
+            raise ValueError(
+                f"{column.label} holds the trials, which are {problem} in "
+                f"{count_rows(int(wrong.sum()))}. {column.rows.first(wrong, values)} If a Pipeline "
+                "scales that column, pass it through unchanged: make_column_transformer((scaler, "
+                "other_columns), remainder='passthrough', verbose_feature_names_out=False)."
+            )
+    return whole
+
+
+def _fits(rate: Array, trials: Array) -> Array:
+    """Tell where some count of the trials gives the rate, to a whole percentage."""
+    return (
+        (rate >= 0)
+        & (rate <= 1)
+        & (np.abs(rate - np.rint(rate * trials) / trials) <= _HALF_A_PERCENT)
+    )
+
+
+def _other_units(y: Array, trials: Array, bounds: tuple[float, float]) -> list[str]:
+    """Return the advice for each other reading of y that fits every row."""
+    ways = []
+    if np.all((y % 1 == 0) & (y >= 0) & (y <= trials)):
+        scale = "" if bounds == (0, 1) else ", on the scale of bounds"
+        ways.append(f"It looks like counts of events: pass events / trials{scale}.")
+    if bounds != (0, 100) and _fits(y / 100, trials).all() and np.mean(y > 1) > 0.05:
+        ways.append("It looks like percentages: set bounds=(0, 100).")
+    if bounds != (0, 1) and _fits(y, trials).all():
+        ways.append("It looks like fractions: leave bounds at (0, 1).")
+    return ways
+
+
+def observed_rates(y: Column, trials: Array, bounds: tuple[float, float]) -> Array:
+    """Return y, checked to be events over trials. A row without trials gets the lower bound."""
+    values, counted = np.where(trials > 0, snap(y, bounds), bounds[0]), trials > 0
+    rate = (values - bounds[0]) / (bounds[1] - bounds[0])
+    if (wrong := ~_fits(rate, np.maximum(trials, 1))).any():
+        first, outside = int(np.argmax(wrong)), (rate < 0) | (rate > 1)
+        ways = _other_units(values[counted], trials[counted], bounds)
+        if outside.any():
+            problem, wrong = f"is outside the bounds ({bounds[0]:g}, {bounds[1]:g})", outside
+            advice = "Correct or drop such rows."
+        else:
+            problem = "is a rate that no count of its trials gives"
+            advice = (
+                f"It has {trials[first]:,.0f} trials. Check that trials names the denominator of y."
+            )
+        raise ValueError(
+            f"y {problem} in {count_rows(int(wrong.sum()))}. {y.rows.first(wrong, values)} "
+            f"{' '.join(ways) or advice}"
+        )
+    return values
+
+
+def require_plausible(y: Column, trials: Array, bounds: tuple[float, float]) -> None:
+    """Refuse training rates that are valid one by one, but together show other units."""
+    rate = (y.values - bounds[0]) / (bounds[1] - bounds[0])
+    events, some = rate * trials, rate > 0
+    if np.isin(y.values, (0, 1)).all() and np.sum((trials - 1) * some) >= _ROWS_TO_TELL:
+        raise ValueError(
+            "y is only ever 0 or 1, even with several trials, so it looks like counts of events. "
+            f"{y.rows.first(some & (trials > 1), y.values)} Pass events / trials."
+        )
+    hundreds = np.abs(events / 100 - np.rint(events / 100)) < 1e-6 * events
+    if (
+        bounds == (0, 1)
+        and len(np.unique(trials[some] % 100)) >= _ROWS_TO_TELL
+        and hundreds[some].all()
+    ):
+        raise ValueError(
+            "y times the trials is always a multiple of 100, so y looks like percentages. "
+            f"{y.rows.first(some, y.values)} Set bounds=(0, 100)."
+        )

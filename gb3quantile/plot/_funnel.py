@@ -1,0 +1,187 @@
+"""Observed against expected rates, by the number of trials."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._arguments import count, probabilities
+from .._math.counts import Counts
+from .._meta.nesting import unwrap
+from .._typing import Array
+from ._common import (
+    GREY,
+    VERMILION,
+    Display,
+    get_axes,
+    label_points,
+    legend_below,
+    literal,
+    row_labels,
+    scatter,
+)
+
+_GRID_POINTS = 80
+
+
+def _limits(counts: Counts, row: int, grid: Array, levels: Array) -> Array:
+    """Return one row's limits at other trials, over its mean, as (level, side, point)."""
+    rate, tail = counts.rate.take(np.full(len(grid), row)), (1 - levels) / 2
+    typical, found = Counts(replace(rate, bounds=(0.0, 1.0)), grid), []
+    for p in np.column_stack([tail, 1 - tail]).ravel():
+        # Each count is spread over half an event on either side, so that the curves have no steps.
+        y = typical.quantiles(np.array([p]))[:, 0]
+        found.append(np.clip(y + (typical.share_below(y, np.array([p]))[:, 0] - 0.5) / grid, 0, 1))
+    return np.reshape(found, (len(levels), 2, -1)) / typical.rate.mean()
+
+
+def _signed_power(power: float) -> Any:
+    return lambda x: np.sign(x) * np.abs(x) ** power
+
+
+@dataclass(eq=False, repr=False)
+class FunnelDisplay(Display):
+    """Each row's observed over its expected events, against its trials, with control limits.
+
+    Create it with `from_estimator`. The curves are the limits of a typical row, the one with the
+    median expected rate. A row is marked when it lies outside its own limits at the highest level,
+    which can differ from the curves.
+
+    Parameters
+    ----------
+    trials, ratios : ndarray of shape (n_samples,)
+        Each row's trials, and its observed rate over the mean of its true rate.
+    p_values : ndarray of shape (n_samples,)
+        Twice the probability of a count as far out on the same side, and at most 1.
+    grid : ndarray of shape (n_points,)
+        The trials at which the limits are given.
+    limits : ndarray of shape (n_levels, 2, n_points)
+        The lower and upper limit at each level.
+    levels : sequence of float, default=(0.95, 0.998)
+        Those levels, in increasing order.
+    labels : sequence, default=None
+        The rows' labels. None means their positions.
+    max_labels : int, default=15
+        The most rows to label; the most extreme go first.
+    x_label : str, default="Trials"
+        The name of the trials.
+
+    Attributes
+    ----------
+    ax_ : matplotlib Axes
+        The axes.
+    figure_ : matplotlib Figure
+        The figure.
+    outside_ : list
+        The labels of all rows outside their limits, the most extreme first.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gb3quantile import BinomialGB3QuantileRegressor, plot
+    >>> rng = np.random.default_rng(0)
+    >>> trials = rng.integers(10, 2000, (200, 1))
+    >>> y = rng.binomial(trials[:, 0], rng.beta(20, 80, 200)) / trials[:, 0]
+    >>> model = BinomialGB3QuantileRegressor(trials=0).fit(trials, y)
+    >>> display = plot.FunnelDisplay.from_estimator(model, trials, y)
+    """
+
+    trials: Array
+    ratios: Array
+    p_values: Array
+    grid: Array
+    limits: Array
+    _: KW_ONLY
+    levels: Sequence[float] = (0.95, 0.998)
+    labels: Sequence[Any] | None = None
+    max_labels: int = 15
+    x_label: str = "Trials"
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        *,
+        levels: Sequence[float] = (0.95, 0.998),
+        labels: Any = None,
+        max_labels: int = 15,
+        ax: Any = None,
+    ) -> Self:
+        """Plot the funnel of a fitted count model. Rows with no trials are left out.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            A `BinomialGB3QuantileRegressor`, or a Pipeline, search or selector that holds one.
+        X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
+            The columns, with the trials.
+        y : array-like of shape (n_samples,)
+            The observed rates.
+        levels : sequence of float, default=(0.95, 0.998)
+            The share of rows that each pair of limits should hold.
+        labels : array-like of shape (n_samples,), default=None
+            A name for each row. None means the index of X.
+        max_labels : int, default=15
+            The most rows to label.
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
+
+        Returns
+        -------
+        FunnelDisplay
+            The drawn display.
+        """
+        model, seen = unwrap(estimator, X)
+        rows = model._weighted_rows(seen, None)[0]
+        counts, shares = rows.observed, np.unique(probabilities(levels, "levels"))
+        if not isinstance(counts, Counts):
+            raise ValueError("A funnel needs trials. Fit a BinomialGB3QuantileRegressor.")
+        y, lower = rows.response(y), counts.rate.bounds[0]
+        fewer, same, more = counts.log_tails(y)
+        expected, trials = counts.rate.mean() - lower, counts.trials
+        grid = np.unique(np.rint(np.geomspace(trials.min(), trials.max(), _GRID_POINTS)))
+        return cls(
+            trials,
+            (y - lower) / expected,
+            np.minimum(2 * np.exp(np.logaddexp(np.minimum(fewer, more), same)), 1.0),
+            grid,
+            _limits(counts, int(np.argsort(expected)[len(y) // 2]), grid, shares),
+            levels=shares.tolist(),
+            labels=row_labels(X, labels, rows.data.rows),
+            max_labels=count(max_labels, "max_labels", 0),
+            x_label=rows.model.schema.trials_name or "Trials",
+        ).plot(ax=ax)
+
+    def _draw(self, ax: Any) -> None:
+        self.ax_ = ax = get_axes(ax, (6.6, 4.8))
+        ranked = np.argsort(self.p_values, kind="stable")
+        outside = ranked[self.p_values[ranked] < 1 - self.levels[-1]]
+        self.outside_ = [k if self.labels is None else self.labels[k] for k in outside.tolist()]
+        scatter(ax, np.delete(self.trials, outside), np.delete(self.ratios, outside))
+        ax.axhline(1, color=GREY, lw=1)
+        for k, (level, pair) in enumerate(zip(self.levels, self.limits, strict=True)):
+            style = {"color": "black", "lw": 1, "ls": "-" if k == len(self.levels) - 1 else "--"}
+            ax.plot(self.grid, pair[1], label=f"{100 * level:g}% limits of a typical row", **style)
+            ax.plot(self.grid, pair[0], **style)
+        chance = len(self.trials) * (1 - self.levels[-1])
+        label = f"{len(outside)} outside their own limits (up to {chance:.1f} by chance)"
+        ax.scatter(
+            self.trials[outside], self.ratios[outside], s=22, color=VERMILION, zorder=3, label=label
+        )
+        ax.set(xscale="log", xlabel=literal(self.x_label), ylabel="Observed / expected")
+        top = max(1.08 * self.ratios.max(), 1.1 * self.limits[:, 1, -1].max())
+        if top > 4:  # a square-root scale keeps the ratios below 1 apart
+            ax.set_yscale("function", functions=(_signed_power(0.5), _signed_power(2.0)))
+            ax.set_yticks(
+                [0, 0.25, *(x for k in range(9) for x in 10**k * np.array([1, 2, 5]) if x < top)]
+            )
+            ax.yaxis.set_major_formatter("{x:g}")
+            ax.set_ylim(-1e-3 * top, top)
+        else:
+            ax.set_ylim(top=top)
+        legend_below(ax, 2)
+        named = outside[: self.max_labels]
+        label_points(ax, self.trials[named], self.ratios[named], self.outside_[: self.max_labels])
