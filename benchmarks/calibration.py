@@ -1,14 +1,20 @@
-"""Coverage and test size in simulations: small tables, smooths and groups."""
+"""Coverage and test size in simulations: small tables, smooths, groups and equal slopes."""
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from gb3quantile import GB3QuantileRegressor, gb3q, wald_test
+from gb3quantile import (
+    GB3QuantileRegressor,
+    MultiQuantileGB3Regressor,
+    equal_slopes_test,
+    gb3q,
+    wald_test,
+)
 
 from common import generator, parser, run, show
 
-SHAPES = {"(8, 12)": (8, 12), "(3, 20)": (3, 20)}
+SHAPES = (8, 12), (3, 20)
 SLOPES = np.array([0.5, -0.3, 0.2, 0.0])
 CURVES = {
     "sine": lambda x: np.sin(2 * np.pi * x) / 2,
@@ -62,27 +68,58 @@ def groups(rng, n_groups, size, sd):
     return model.group_sd_["mu:g"], *((lower < [0.5, 0.3]) & (upper > [0.5, 0.3])), new
 
 
+def slopes(rng, n, spread, shapes):
+    """Two normal columns, the first of which multiplies both shapes by exp(spread) for each unit."""
+    X = rng.normal(size=(n, 2))
+    y = draw(rng, X @ SLOPES[:2], np.outer([4, 9], np.exp(spread * X[:, 0])))
+    model = GB3QuantileRegressor(**{f"{part}_features": "all" for part in shapes.split(" and ")})
+    grid = MultiQuantileGB3Regressor(model, [0.1, 0.5, 0.9]).fit(X, y)
+    return [equal_slopes_test(grid, X, y).pvalue < 0.05]
+
+
 def main():
-    args = parser(__doc__, replicates=500).parse_args()
+    options = parser(__doc__, replicates=500)
+    options.add_argument("--only", choices=["small", "smooth", "groups", "slopes"])
+    args = options.parse_args()
     size = 1 if args.quick else args.replicates
 
     def means(study, *settings):
         tasks = [(generator(args.seed, settings[0], k), *settings) for k in range(size)]
         return [f"{x:.3f}" for x in np.mean(run(study, tasks, args.jobs), axis=0)]
 
+    def study(key, title, header, function, designs, labels=None):
+        if args.only in (None, key):
+            rows = zip(labels or designs, designs, strict=True)
+            show(title, header, [[*label, *means(function, *design)] for label, design in rows])
+
     header = ["rows", "shapes", "ML: slopes", "ML: new y", "REML: slopes", "REML: new y"]
-    rows = [
-        [n, name, *means(small_table, n, pair)] for n in (30, 100) for name, pair in SHAPES.items()
-    ]
-    show("95% intervals of slopes and 90% prediction intervals", header, rows)
+    designs = [(n, pair) for n in (30, 100) for pair in SHAPES]
+    study(
+        "small",
+        "95% intervals of slopes and 90% prediction intervals",
+        header,
+        small_table,
+        designs,
+    )
     header = ["curve", "95% band of the term", "95% band of the quantile", "mean edf", "p < 0.05"]
-    show("A smooth on 200 rows", header, [[name, *means(smooth, 200, name)] for name in CURVES])
+    study(
+        "smooth",
+        "A smooth on 200 rows",
+        header,
+        smooth,
+        [(200, name) for name in CURVES],
+        [[name] for name in CURVES],
+    )
     header = ["groups", "rows in each", "true sd", "mean estimate", "slope within", "slope between"]
     designs = (8, 20, 0.4), (100, 3, 0.4), (30, 10, 0.0)
-    show(
-        "A random intercept",
-        [*header, "new y in a new group"],
-        [[*d, *means(groups, *d)] for d in designs],
+    study("groups", "A random intercept", [*header, "new y in a new group"], groups, designs)
+    designs = [(300, x, parts) for parts in ("precision", "alpha and beta") for x in (0.0, 0.3)]
+    study(
+        "slopes",
+        "The test of equal slopes",
+        ["rows", "true slope of the precision", "columns in", "p < 0.05"],
+        slopes,
+        designs,
     )
 
 

@@ -5,13 +5,19 @@ from ._estimators.binomial import BinomialGB3QuantileRegressor
 from ._estimators.inflated import InflatedGB3QuantileRegressor
 from ._estimators.regressor import GB3QuantileRegressor
 from ._inference.bootstrap import bootstrap
+from ._inference.comparison import compare_models
 from ._inference.hypotheses import wald_test
+from ._inference.influence import influence
 from ._inference.likelihood_ratio import likelihood_ratio_test
+from ._inference.marginal import marginal_effects
+from ._inference.prediction import predict_interval, predict_quantiles
+from ._inference.slopes import equal_slopes_test
 from ._math.distributions import gb3, gb3q
 from ._meta.grid import MultiQuantileGB3Regressor
-from ._meta.scorers import d2_pinball_scorer, pinball_scorer
+from ._meta.scorers import crps_scorer, d2_pinball_scorer, pinball_scorer
 from ._meta.selector import GB3CovariateSelector
 from ._pickling import unpickle as unpickle  # saved estimators name it here
+from ._reports.report import Report
 from ._warnings import (
     AliasedColumnWarning,
     ColumnLabelWarning,
@@ -47,6 +53,7 @@ __all__ = [
     "OutlierWarning",
     "OverfittedShapeWarning",
     "PiledResponseWarning",
+    "Report",
     "RowOrderWarning",
     "SeparationWarning",
     "SimilarLevelsWarning",
@@ -56,12 +63,19 @@ __all__ = [
     "WeakSpreadWarning",
     "WeightScaleWarning",
     "bootstrap",
+    "compare_models",
+    "crps_scorer",
     "d2_pinball_scorer",
     "datasets",
+    "equal_slopes_test",
     "gb3",
     "gb3q",
+    "influence",
     "likelihood_ratio_test",
+    "marginal_effects",
     "pinball_scorer",
     "plot",
+    "predict_interval",
+    "predict_quantiles",
     "wald_test",
 ]

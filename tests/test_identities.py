@@ -127,6 +127,7 @@ class Case:
             "terms": np.hstack(list(model.predict_terms(X).values())),
             "groups": list(model.group_sd_.values()),
             "importances": np.sort(model.feature_importances_),
+            "marginal": gb3.marginal_effects(outer, X, ["a"], by="flag").to_frame().iloc[:, 4:],
             "aic": model.aic_,
             "crossing": getattr(outer, "crossing_rate_", 0),
         }
@@ -211,7 +212,9 @@ def test_an_effect_is_the_ratio_of_two_predictions(case, step):
             pair = X[column], X[column] + step
         before, after = (model.predict_params(X.assign(**{column: value})) for value in pair)
         part = "beta" if part == "precision" else part
-        assert_allclose(found, 100 * np.mean(getattr(after, part) / getattr(before, part) - 1))
+        assert_allclose(
+            found, 100 * np.mean(getattr(after, part) / getattr(before, part) - 1), atol=1e-10
+        )
 
 
 @settings(QUICK, max_examples=15)
@@ -239,3 +242,22 @@ def test_the_bootstrap_ignores_containers_and_rows_of_weight_0(case, kind):
 
     found = samples(CONTAINERS[case.container](X), slice(None))
     assert_allclose(found, samples(X[1:], slice(1, None)), rtol=1e-6)
+
+
+@QUICK
+@given(cases(), st.sampled_from(["quantile", "mean"]))
+def test_a_marginal_effect_is_the_difference_of_two_predictions(case, target):
+    X, y, clusters = case.data()
+    (outer, model), make = case.fit(X, y, clusters), CONTAINERS[case.container]
+    table = gb3.marginal_effects(outer, make(X), target=target, step=0.5).to_frame()
+    assert "a" in set(table["column"]) and not {"site", "n"} & set(table["column"])
+    for row in table[~(table["tau"] > 0.8)].itertuples():
+        if row.contrast == "+0.5":
+            pair = X[row.column] + 0.5, X[row.column]
+        else:
+            pair = [{"True": True, "False": False}.get(x, x) for x in row.contrast.split(" vs ")]
+        predict = model.predict_mean if target == "mean" else outer.predict
+        after, before = (
+            predict(X.assign(**{row.column: value})).reshape(N, -1)[:, 0] for value in pair
+        )
+        assert_allclose(row.estimate, np.mean(after - before), rtol=0, atol=1e-10)

@@ -255,7 +255,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             Lower and upper ends.
         """
         repeat_warnings(self._fitted())
-        return quantile_interval(self._rows(X), level)
+        return quantile_interval(self._rows(X), level, self._model.family.tau)
 
     def predict_params(self, X: Any) -> GB3Params:
         """Predict the parameters of each row's GB3 distribution.

@@ -12,9 +12,10 @@ from .._model.notes import repeat_warnings
 from .._model.wald import ChiSquareResult, picks, term_contrasts, wald_statistic
 from .._terms.assignment import unknown_name
 from .._typing import Array
+from .equations import read_equation
 
 
-def _contrasts(model: Model, key: Any) -> Array:
+def contrasts_of(model: Model, key: Any) -> Array:
     """Return the contrasts that test one coefficient, or a whole term."""
     if isinstance(key, str) and ":" in key:
         key = key.split(":", 1)
@@ -43,16 +44,27 @@ def _contrasts(model: Model, key: Any) -> Array:
     raise unknown_name(str(term), names, f"terms, in the {part} part,")
 
 
+def _hypothesis(model: Model, key: Any) -> Array:
+    """Return contrasts, each followed by the value that it should have."""
+    try:
+        return np.pad(contrasts_of(model, key), ((0, 0), (0, 1)))
+    except ValueError:
+        if not (isinstance(key, str) and "=" in re.sub(r"\([^()]*\)|\[.*?\]", "", key)):
+            raise
+    return read_equation(model, key)
+
+
 def wald_test(model: Any, terms: Iterable[Any]) -> ChiSquareResult:
-    """Test that some coefficients are all 0, with the model's own covariance.
+    """Test that some terms are all 0, or that some equations hold, with the model's covariance.
 
     Parameters
     ----------
     model : fitted estimator
         A GB3 estimator, or a Pipeline, search or selector that holds one.
-    terms : list of (part, term) pairs
+    terms : list of (part, term) pairs or equations
         Such as ``[("mu", "age"), ("alpha", "age")]``. A factor, or any term of a formula, is
-        tested whole; a smooth approximately. Entries of `param_names_` are accepted too.
+        tested whole; a smooth approximately. Entries of `param_names_` are accepted too. An
+        equation joins those names and numbers, as in ``"mu:a = mu:b"`` or ``"mu:a = 1"``.
 
     Returns
     -------
@@ -67,18 +79,19 @@ def wald_test(model: Any, terms: Iterable[Any]) -> ChiSquareResult:
         keys = [tuple(keys)]
     if not keys:
         raise ValueError("terms is empty. Give at least one (part, term) pair.")
-    contrasts = np.unique(np.vstack([_contrasts(fitted, key) for key in keys]), axis=0)[::-1]
+    rows = np.unique(np.vstack([_hypothesis(fitted, key) for key in keys]), axis=0)[::-1]
+    contrasts, values = rows[:, :-1], rows[:, -1]
     places = np.flatnonzero(contrasts.any(axis=0))
     if undefined := [fitted.index[k] for k in places if fitted.undefined[k]]:
         raise ValueError(
             f"These terms have no standard error, being aliased or unbounded, or dependent on a "
             f"single cluster: {undefined[:20]}. Leave them out, or use likelihood_ratio_test."
         )
-    result = wald_statistic(fitted, contrasts)
+    result = wald_statistic(fitted, contrasts, values)
     if result is None:
         raise ValueError(
             "The covariance of these terms is singular, as happens with fewer clusters than "
-            "terms. Test fewer terms at once."
+            "terms, or with an equation that follows from the others. Test fewer terms at once."
         )
     repeat_warnings(fitted)
     return result

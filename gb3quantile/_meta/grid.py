@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._arguments import flag, probabilities
-from .._model.summary import side_by_side
+from .._model.columns import side_by_side
 from .._reports.report import Report
 from .._tables.table import take_rows
 from .._typing import Array
@@ -215,17 +215,22 @@ class MultiQuantileGB3Regressor(Wrapper):
         """
         return pinball_scorer(self, X, y, sample_weight)
 
-    def summary(self) -> Report:
-        """Return the coefficients and standard errors side by side, by tau.
+    def summary(self, level: float = 0.95) -> Report:
+        """Return the coefficients and standard errors side by side, by tau, with intervals.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level of the intervals.
 
         Returns
         -------
         report
             Prints as text and shows as HTML. Its ``to_frame()`` is indexed by (`part`, `term`),
-            and has the columns (tau, "estimate") and (tau, "std_error"). A term that a fit does
-            not have is NaN.
+            and has the columns `estimate`, `std_error`, `lower` and `upper` under each tau. A term
+            that a fit does not have is NaN.
         """
         check_is_fitted(self)
         models = [fitted_model(estimator) for estimator in self.estimators_]
         crossing = ("Crossing", f"raw predictions cross on {self.crossing_rate_:.1%} of the rows")
-        return side_by_side(models, [crossing])
+        return side_by_side(models, [crossing], level)

@@ -3,13 +3,16 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 from sklearn.feature_selection import RFE
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from .._arguments import probabilities
 from .._estimators.base import BaseGB3Regressor
 from .._model.model import Model
+from .._typing import Array
 
 
 class NotOursError(ValueError):
@@ -87,3 +90,12 @@ def address(estimator: Any, fit_params: Mapping[str, Any]) -> dict[str, Any]:
         for key, value in fit_params.items()
         if value is not None
     }
+
+
+def grid_levels(fitted: Array, taus: Any) -> tuple[Array, Array]:
+    """Return increasing levels, and their places among those that a grid has fitted."""
+    levels = np.unique(probabilities(fitted if taus is None else taus, "taus"))
+    matches = np.isclose(levels[:, None], fitted, rtol=0, atol=1e-12)
+    if not matches.any(axis=1).all():
+        raise ValueError(f"taus must be among those that were fitted: {fitted.tolist()}.")
+    return levels, matches.argmax(axis=1)

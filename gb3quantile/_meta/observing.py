@@ -19,6 +19,7 @@ class Observed(NamedTuple):
     """One fit, or each of a grid's, at the rows whose y carries information."""
 
     fits: list[Rows]
+    rows: RowSet
     y: Array
     weights: Array | None
     rearrange: bool
@@ -55,4 +56,4 @@ def observe(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> Observ
     else:  # a loss is defined for any y, so a plain model may be scored on a bound
         given = read_y(y, rows)
         values = snap(given, family.bounds) if family.takes_bounds else given.values
-    return Observed(fits, values, weights, is_grid(inner) and inner.rearrange)
+    return Observed(fits, rows, values, weights, is_grid(inner) and inner.rearrange)

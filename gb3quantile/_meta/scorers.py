@@ -1,4 +1,4 @@
-"""Pinball scorers that take tau from the model being scored."""
+"""Scorers that take tau, or the whole distribution, from the model being scored."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,8 +8,9 @@ import numpy as np
 from sklearn.metrics import d2_pinball_score, mean_pinball_loss
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from .._math.crps import crps
 from .._pickling import Saved
-from .nesting import NotOursError
+from .nesting import NotOursError, is_grid, unwrap
 from .observing import observe
 
 _METRICS: dict[str, tuple[Callable[..., float], int]] = {
@@ -25,7 +26,8 @@ class _PinballScorer(Saved, once_in="gb3quantile._tools.scorers"):
 
     `pinball_scorer` is minus the mean pinball loss. `d2_pinball_scorer` is the share of that
     loss saved over the best constant prediction. For a model of several taus they are averaged.
-    Both take `sample_weight`, and ask for it under metadata routing.
+    `crps_scorer` is minus the mean continuous ranked probability score of the whole distribution.
+    All take `sample_weight`, and ask for it under metadata routing.
     """
 
     _name: str
@@ -43,11 +45,16 @@ class _PinballScorer(Saved, once_in="gb3quantile._tools.scorers"):
                 f"{self._name} cannot tell which tau is predicted. {error} Name the tau yourself: "
                 "make_scorer(mean_pinball_loss, alpha=tau, greater_is_better=False)."
             ) from None
-        taus, y, weights, predicted = fits.taus, fits.y, fits.weights, fits.quantiles()
+        if self._name == "crps_scorer":
+            if is_grid(unwrap(estimator, grids=True)[0]):
+                raise ValueError(
+                    "A grid has no one distribution for crps_scorer. Use pinball_scorer."
+                )
+            return -float(np.average(crps(fits.fits[0].observed, fits.y), weights=fits.weights))
         metric, sign = _METRICS[self._name]
         scores = [
-            metric(y, column, alpha=tau, sample_weight=weights)
-            for tau, column in zip(taus, predicted.T, strict=True)
+            metric(fits.y, column, alpha=tau, sample_weight=fits.weights)
+            for tau, column in zip(fits.taus, fits.quantiles().T, strict=True)
         ]
         return sign * float(np.mean(scores))
 
@@ -85,3 +92,4 @@ class _PinballScorer(Saved, once_in="gb3quantile._tools.scorers"):
 
 pinball_scorer = _PinballScorer("pinball_scorer")
 d2_pinball_scorer = _PinballScorer("d2_pinball_scorer")
+crps_scorer = _PinballScorer("crps_scorer")

@@ -14,7 +14,7 @@ from .._estimators.binomial import BinomialGB3QuantileRegressor
 from .._estimators.inflated import InflatedGB3QuantileRegressor
 from .._estimators.settings import read_settings
 from .._model.settings import Settings
-from .._reports.report import printable
+from .._reports.markup import printable
 from .._tables.table import Table
 from .._terms.parts import is_formula
 from .._terms.plans import formula_of, label_of

@@ -12,11 +12,11 @@ from .._reports.report import Report
 from .._tables.column import Column
 from .._terms.term import distinct
 from .._typing import Array
+from .changes import in_percent, infer, moved_coefficients
 from .model import Model
 from .moves import Move, moves, read_steps
-from .notes import fit_notes, repeat_warnings
-from .rows import Rows
-from .wald import critical_value
+from .notes import caveats, repeat_warnings
+from .rows import Rows, length
 
 # From a linear predictor to the log of the quantity that changes, and the slope of that log.
 LogResponse = Callable[[Array], tuple[Array, Any]]
@@ -65,7 +65,7 @@ def _part_effects(
 ) -> Iterator[tuple[Move, float, float, Array]]:
     """Yield each move, its log mean ratio, that one's error, and the coefficients it meets."""
     model, part, n = rows.model, rows.model.parts[name], rows.data.n_rows
-    eta, generic = rows.predictor(name), np.linspace(1, 2, n)
+    eta = rows.predictor(name)
     for j in part.sources:
         rest = eta - rows.share(name, j)
         for move in moves(model, name, j, rows.data.columns[j], steps[j]):
@@ -80,8 +80,8 @@ def _part_effects(
                 gradient = rows.gradient(name, by_row) - rows.gradient(name, by_row, j)
                 gradient += end.gradient(name, shares * slope_after, j)
                 gradient -= start.gradient(name, shares * slope_before, j)
-                error = rows.error_of_sum(gradient, {name: by_row})
-            met = end.gradient(name, generic, j) != start.gradient(name, generic, j)
+                error = length(rows.errors(gradient, name, by_row))
+            met = moved_coefficients(start, end, [name], j)
             yield move, logsumexp(after - before) - np.log(n), error, met
 
 
@@ -100,53 +100,46 @@ def _notes(model: Model, method: str) -> list[str]:
             "The Taylor approximation expands about a predictor of 0. It is poor far from there, "
             "as for small rates; method='exact' has no such limit."
         )
-    return [
-        *notes,
-        *model.cautions,
-        *(text for text, kind in fit_notes(model) if kind or model.uninformed.any()),
-    ]
+    return notes + caveats(model)
 
 
 def effects(rows: Rows, step: Any, level: float, method: str) -> Report:
     """Return percentage changes, with delta-method intervals formed on the log of the ratio."""
     model, level = rows.model, probability(level, "level")
     method, steps = choice(method, "method", ("exact", "taylor")), read_steps(model, step)
-    index, changes, log_ratios = [], [], []
+    index, changes, found = [], [], []
     for part in (name for name, fitted in model.parts.items() if fitted.sources):
         response, names = _log_response(model, part, method), ["intercept"]
         for move, value, error, met in _part_effects(rows, part, response, steps):
             lone = move.before is move.after  # a factor with one level
             if lone or model.infinite[met].any() or (met.any() and model.aliased[met].all()):
                 value = np.nan
-            margin = error * critical_value(level, model.dfs[met].min(initial=model.df))
-            margin = np.nan if model.uninformed[met].any() else margin
             names.append(move.name)
             changes.append(move.words)
-            log_ratios.append(value + np.r_[0, -margin, margin])
+            found.append(in_percent(infer(rows, met, value, error, level)))
         index += [(part, name) for name in distinct(names)[1:]]
     repeat_warnings(model)
-    with np.errstate(over="ignore"):
-        percent, lower, upper = 100 * np.expm1(np.reshape(log_ratios, (-1, 3)).T)
+    percent, _, _, lower, upper = np.reshape(found, (-1, 5)).T
 
     def show(values: Array) -> list[str]:
         return ["-" if np.isnan(x) else f"{x:+#.4g}".rstrip(".") + "%" for x in values]
 
     return Report(
-        title="Percentage changes",
-        facts=[
+        _title="Percentage changes",
+        _facts=[
             ("tau", f"{model.family.tau:g}"),
             (
                 "Method",
                 f"exact, averaged over {rows.data.n_rows:,} rows" if method == "exact" else method,
             ),
         ],
-        index=index,
-        data={"percent_change": percent, "lower": lower, "upper": upper},
-        cells={
+        _index=index,
+        _data={"percent_change": percent, "lower": lower, "upper": upper},
+        _cells={
             "step": changes,
             "change": show(percent),
             f"{100 * level:g}% lower": show(lower),
             f"{100 * level:g}% upper": show(upper),
         },
-        notes=_notes(model, method),
+        _notes=_notes(model, method),
     )

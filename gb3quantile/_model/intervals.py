@@ -36,13 +36,13 @@ def _interior_root(rows: Rows, level: Array) -> Array:
     return root
 
 
-def _level_reach(rows: Rows, z: float, side: int) -> Array:
+def _level_reach(rows: Rows, tau: float, z: float, side: int) -> Array:
     """Return a root whose length is how far the masses can move the GB3 part's level one way.
 
     That level is ``tau + (tau - 1) exp(eta_zero) + tau exp(eta_one)``. Each odds gets Wilson's
     interval, which is symmetric on the log-odds and, unlike Wald's, stays sound under separation.
     """
-    tau, reach = rows.model.family.tau, []
+    reach = []
     for name, factor in (("zero", tau - 1), ("one", tau)):
         if name in rows.model.parts:
             root, sign = rows.covariance_root(name), np.sign(factor)
@@ -52,7 +52,7 @@ def _level_reach(rows: Rows, z: float, side: int) -> Array:
     return np.sum(reach, axis=0)
 
 
-def _mixture_interval(rows: Rows, z: float) -> Array:
+def _mixture_interval(rows: Rows, tau: float, z: float) -> Array:
     """Combine the doubt about the masses with the doubt about the GB3 part.
 
     The mixture's quantile is the GB3 part's at a level that depends on the masses. That level's
@@ -60,9 +60,9 @@ def _mixture_interval(rows: Rows, z: float) -> Array:
     GB3 part's own error as a vector, which keeps the correlation between the two.
     """
     fitted = rows.distribution
-    level, limits = fitted.interior_level(fitted.tau), []
+    level, limits = fitted.interior_level(tau), []
     for side in (-1, 1):
-        reach = _level_reach(rows, z, side)
+        reach = _level_reach(rows, tau, z, side)
         end = level + side * _length(reach)
         inside = (end > 0) & (end < 1)
         far = np.where(inside, end, 0.5)
@@ -75,19 +75,28 @@ def _mixture_interval(rows: Rows, z: float) -> Array:
     return np.column_stack(limits)
 
 
-def _ends(rows: Rows, z: float) -> Array:
+def _ends(rows: Rows, tau: float, z: float) -> Array:
     if rows.distribution.log_masses is not None:
-        return _mixture_interval(rows, z)
+        return _mixture_interval(rows, tau, z)
+    if tau != rows.model.family.tau:
+        margins = np.outer(z * _length(_interior_root(rows, np.array(tau))), [-1, 1])
+        return from_log_odds(
+            rows.distribution.interior_log_odds(tau)[:, None] + margins, rows.distribution.bounds
+        )
     family, margins = rows.model.family, np.outer(z * _length(rows.covariance_root("mu")), [-1, 1])
     log_odds = family.link("mu").forward(rows.predictor("mu")[:, None] + margins)[0]
     return from_log_odds(log_odds, family.bounds)
 
 
-def quantile_interval(rows: Rows, level: float) -> Array:
-    """Return a Wald interval on the scale of the link, carried to the scale of y."""
+def quantile_interval(rows: Rows, level: float, tau: float) -> Array:
+    """Return a Wald interval for a quantile, formed on the link's scale or the log-odds."""
     model, z = rows.model, critical_value(level, rows.model.df)
-    parts = list(model.parts) if any(model.sample.boundary_counts) else ["mu"]
-    found = [(_ends(some, z), some.uninformed(parts)) for some in rows.chunks()]
+    parts = (
+        list(model.parts)
+        if any(model.sample.boundary_counts) or tau != model.family.tau
+        else ["mu"]
+    )
+    found = [(_ends(some, tau, z), some.uninformed(parts)) for some in rows.chunks()]
     ends, blind = (np.concatenate(each) for each in zip(*found, strict=True))
     if blind.any():
         warn(

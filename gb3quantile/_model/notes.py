@@ -114,8 +114,7 @@ def _unbounded(model: Model, name: str) -> Iterator[Note]:
         yield (
             f"{name} is unbounded: the likelihood is highest as it runs to infinity, where the "
             f"{_LIMITS[name]} are gamma distributed. That limit is a sound model. Predictions and "
-            f"the other standard errors are valid; the intercept shown for {name} stands for "
-            "infinity.",
+            f"the other standard errors are valid. In params_, {name} has a stand-in for infinity.",
             None,
         )
 
@@ -222,6 +221,12 @@ def fit_notes(model: Model) -> Iterator[Note]:
             'spread, and its intervals are too narrow. method="reml" corrects that.',
             None,
         )
+
+
+def caveats(model: Model) -> list[str]:
+    """Return the notes that a result derived from this fit must carry."""
+    notes = (text for text, kind in fit_notes(model) if kind or model.uninformed.any())
+    return [*model.cautions, *notes]
 
 
 def repeat_warnings(model: Model, suffix: str = "") -> None:

@@ -19,6 +19,14 @@ from .observations import read_response, trials_of
 _CELLS = 2**22  # of a matrix that is built for some rows at once: 32 MB
 
 
+def length(*errors: Mapping[str, Array]) -> float:
+    """Return the standard error of a sum of quantities, given `Rows.errors` of each."""
+    keys = {key for own in errors for key in own}
+    return float(
+        np.sqrt(sum(np.sum(sum(own.get(key, 0.0) for own in errors) ** 2) for key in keys))
+    )
+
+
 @dataclass(frozen=True)
 class Rows:
     """Each row's predictors, their uncertainty, and the distribution of its y."""
@@ -81,26 +89,19 @@ class Rows:
                     own[span] = term.gradient(self.data, by_row)
         return gradient
 
-    def error_of_sum(self, gradient: Array, by_row: Mapping[str, Array]) -> float:
-        """Return the standard error of a quantity with this gradient in the coefficients.
+    def errors(self, gradient: Array, name: str, by_row: Array) -> dict[str, Array]:
+        """Return the independent errors of a quantity with this gradient in the coefficients.
 
-        `by_row` holds its derivative in each row's predictors, through which it meets the groups.
+        `by_row` is its derivative in each row's predictor, through which it meets the groups.
         """
-        common, local = gradient @ self.model.require_root(), dict[str, Array]()
-        for name, weights in by_row.items():
-            for key, group in self.model.groups:
-                if (
-                    key in self.model.feeding(name)
-                    and group.root is not None
-                    and group.local is not None
-                ):
-                    pull = group.term.gradient(self.data, weights)
-                    common = common + pull @ group.root
-                    if group.local.size:
-                        local[group.piece] = (
-                            local.get(group.piece, 0.0) + pull[:, None] * group.local
-                        )
-        return float(np.sqrt(common @ common + sum(np.sum(x**2) for x in local.values())))
+        found, feeding = {"": gradient @ self.model.require_root()}, self.model.feeding(name)
+        for key, group in self.model.groups:
+            if key in feeding and group.root is not None and group.local is not None:
+                pull = group.term.gradient(self.data, by_row)
+                found[""] = found[""] + pull @ group.root
+                if group.local.size:
+                    found[group.piece] = found.get(group.piece, 0.0) + pull[:, None] * group.local
+        return found
 
     def covariance_root(self, name: str) -> Array:
         """Return the root of the covariance of a predictor, as (component, row).
@@ -172,14 +173,18 @@ class Rows:
         return spreads
 
     @cached_property
-    def distribution(self) -> Conditional:
-        """The distribution of each row's y or, for counts, of its true rate."""
-        etas = {
+    def predictors(self) -> dict[str, Array]:
+        """The predictors that the family takes."""
+        return {
             name: self.predictor(name)
             for name in self.model.parts
             if name not in self.model.family.shared
         }
-        return self.model.family.distribution(etas, self.data.n_rows)
+
+    @cached_property
+    def distribution(self) -> Conditional:
+        """The distribution of each row's y or, for counts, of its true rate."""
+        return self.model.family.distribution(self.predictors, self.data.n_rows)
 
     @cached_property
     def observed(self) -> Conditional | Counts:

@@ -1,11 +1,12 @@
 """Coefficient tables: of one fit, and of several side by side."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._likelihood.inflated import BOUNDARY_PARTS
+from .._reports import report
 from .._reports.report import Report, number
 from .._tables.rowset import count_rows
 from .._typing import Array
@@ -14,7 +15,7 @@ from .notes import fit_notes
 from .wald import critical_value, term_contrasts, two_sided, wald_statistic
 
 
-def _facts(model: Model) -> Iterator[tuple[str, str]]:
+def facts_of(model: Model) -> Iterator[tuple[str, str]]:
     parts, (lower, upper) = model.parts, model.family.bounds
     yield "tau", f"{model.family.tau:g}"
     yield "Links", ", ".join(f"{name}: {link}" for name, link in model.family.links.items())
@@ -100,17 +101,24 @@ class Line(NamedTuple):
     edf: float = np.nan  # for a smooth or a group
     p_value: float = np.nan  # for a smooth
     blank: bool = False  # whether the estimate is a stand-in
+    infinite: bool = False  # whether it stands for a shape at infinity
 
 
 def lines(model: Model) -> list[Line]:
     """Return the table's rows. Basis coefficients and group effects get none."""
     found, blank = [], model.aliased | model.infinite
     for name, part in model.parts.items():
+        at_limit = name in ("alpha", "beta") and part.infinite[0] and not part.coef[1:].any()
         for term, span in part.blocks:
             places = model.spans[name].start + np.r_[span]
             if term.curve_sizes is None:
                 values = model.index, model.coef, model.std_errors, model.dfs
-                found += [Line(*(x[k] for x in values))._replace(blank=blank[k]) for k in places]
+                found += [
+                    Line(*(x[k] for x in values))._replace(
+                        blank=blank[k], infinite=at_limit and not term.sources
+                    )
+                    for k in places
+                ]
                 continue
             test = model.cov_type and wald_statistic(model, term_contrasts(model, term, places))
             edf, p_value = part.freedom[span].sum(), test.pvalue if test else np.nan
@@ -119,8 +127,10 @@ def lines(model: Model) -> list[Line]:
     return found
 
 
-def _estimate(line: Line) -> str:
-    """Show a standard deviation that is at its floor as 0."""
+def shown_estimate(line: Line) -> str:
+    """Show a shape at infinity as that, and a standard deviation at its floor as 0."""
+    if line.infinite:
+        return "inf"
     return "" if np.isnan(line.estimate) else number(0.0 if line.edf < 0.02 else line.estimate)
 
 
@@ -147,82 +157,20 @@ def summarise(model: Model, level: float) -> Report:
         ]
 
     cells = {
-        "estimate": list(map(_estimate, rows)),
+        "estimate": list(map(shown_estimate, rows)),
         "std error": show(error),
         "z" if np.isinf(model.df) else "t": show(z, "{:.2f}".format),
-        "p-value": show(p_value, lambda p: "<0.0001" if p < 1e-4 else f"{p:.4f}"),
+        "p-value": show(p_value, report.p_value),
         f"{100 * level:g}% lower": show(data["lower"]),
         f"{100 * level:g}% upper": show(data["upper"]),
     }
     if whole.any():
         data["edf"], cells["edf"] = edf, ["" if np.isnan(x) else f"{x:.2f}" for x in edf]
     return Report(
-        title=model.family.title,
-        facts=list(_facts(model)),
-        index=[line.key for line in rows],
-        data=data,
-        cells=cells,
-        notes=summary_notes(model),
-    )
-
-
-def aligned(models: Sequence[Model]) -> dict[tuple[str, str], list[Line]]:
-    """Return the rows of several models by term, with an empty one where a model lacks it."""
-    by_model = [{line.key: line for line in lines(model)} for model in models]
-    found = dict.fromkeys(key for own in by_model for key in own)
-    order = list(models[0].family.penalty_arguments) + [part for part, _ in found]
-    index = sorted(found, key=lambda key: order.index(key[0]))
-    return {key: [own.get(key, Line(key)) for own in by_model] for key in index}
-
-
-def _beside(line: Line) -> str:
-    if not np.isnan(line.edf):
-        return f"edf {line.edf:.2f}" if np.isnan(line.estimate) else f"sd {_estimate(line)}"
-    return "" if np.isnan(line.estimate) else f"{number(line.estimate)} ({number(line.error)})"
-
-
-def forced_slopes(models: Sequence[Model]) -> list[str]:
-    """Return a note if fits at several taus have no freedom for mu's slopes to differ."""
-    constant = not any(
-        m.parts[p].varies for m in models for shape in ("alpha", "beta") for p in m.feeding(shape)
-    )
-    if len(models) < 2 or not constant or not any(model.parts["mu"].sources for model in models):
-        return []
-    claim = ", the slopes of mu differ between taus only through the curve of the link"
-    if all(model.family.links["mu"] == "logit" for model in models):
-        claim = " and the logit link, the model forces the same slopes of mu at every tau"
-    return [
-        f"With constant shapes{claim}, so this is no finding. "
-        "To let them differ, give columns to precision_features."
-    ]
-
-
-def side_by_side(models: Sequence[Model], facts: Sequence[tuple[str, str]]) -> Report:
-    """Return estimates and standard errors with one column for each model's tau."""
-    table = aligned(models)
-    data, cells = {}, {}
-    taus_of_note: dict[str, list[str]] = {}
-    for model, column in zip(models, zip(*table.values(), strict=True), strict=True):
-        tau = model.family.tau
-        data[tau, "estimate"], data[tau, "std_error"] = np.array([x[1:3] for x in column]).T
-        cells[f"tau={tau:.12g}"] = list(map(_beside, column))
-        for note in summary_notes(model):
-            taus_of_note.setdefault(note, []).append(f"{tau:g}")
-    notes = [
-        note if len(taus) == len(models) else f"tau={', '.join(taus)}: {note}"
-        for note, taus in taus_of_note.items()
-    ]
-    by_model = [dict(_facts(model)) for model in models]
-    shared = []
-    for name in ("Links", "Rows", "Log-likelihood", "Covariance", "Converged"):
-        values = [known[name] for known in by_model]
-        shared.append((name, values[0] if len(set(values)) == 1 else " | ".join(values)))
-    return Report(
-        title="GB3 quantile regressions: estimate (standard error)",
-        facts=[*shared, *facts],
-        index=list(table),
-        data=data,
-        cells=cells,
-        notes=notes + forced_slopes(models),
-        column_names=["tau", "statistic"],
+        _title=model.family.title,
+        _facts=list(facts_of(model)),
+        _index=[line.key for line in rows],
+        _data=data,
+        _cells=cells,
+        _notes=summary_notes(model),
     )

@@ -135,7 +135,11 @@ class Training:
         plans, family, pieces = self.settings.plans, self.settings.family, []
         for piece in family.pieces(self.y, trials_of(self.schema, self.data)):
             own = [name for name in piece.parts if name not in family.shared]
-            parts = tuple(name for name in piece.parts if name in own or plans[name])
+            parts = tuple(
+                name
+                for name in piece.parts
+                if name in own or name in self.drafts or plans.get(name)
+            )
             piece = piece._replace(parts=parts, where=piece.where or dropped)
             pieces.append(piece)
             if len(piece.response) <= len(own):
@@ -179,8 +183,15 @@ class Training:
 
     def fit(self) -> Model:
         """Fit the model."""
+        return self.assemble(self.fit_pieces())
+
+    def fit_pieces(self) -> list[Fitted]:
+        """Maximise each piece of the likelihood."""
+        return [self._fit_piece(piece) for piece in self._pieces()]
+
+    def assemble(self, pieces: list[Fitted]) -> Model:
+        """Return the model that they make up."""
         settings, kind = self.settings, self.settings.cov_type
-        pieces = [self._fit_piece(piece) for piece in self._pieces()]
         fits = [piece.fit for piece in pieces]
         outcome = Outcome(
             log_likelihood=sum(fit.log_likelihood for fit in fits),

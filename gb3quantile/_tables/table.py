@@ -1,6 +1,5 @@
 """X, whatever its container, as rows and columns that are read only when they are used."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -81,17 +80,32 @@ class Table:
             return self._native(self._frame[rows])
         return (self.source.tocsr() if sparse.issparse(self.source) else self.source)[rows]
 
-    def assemble(self, typical_rows: Mapping[int, int], position: int, values: Array) -> Any:
-        """Return a table with `values` in one column, and each other one held at a row's value."""
-        columns = [self._raw(j)[np.full(len(values), row)] for j, row in typical_rows.items()]
-        if self._frame is None:
-            columns[position] = values
-            array = np.column_stack(columns)
-            return sparse.csr_matrix(array) if sparse.issparse(self.source) else array
-        backend = self._frame.implementation
-        columns[position] = nw.new_series(columns[position].name, values, backend=backend)
-        named = {series.name: nw.maybe_reset_index(series).to_native() for series in columns}
-        return self._native(nw.from_dict(named, backend=backend))
+    def with_column(
+        self, position: int, values: Array | None = None, rows: Array | None = None
+    ) -> Any:
+        """Return X with new values in one column, or with that column's own, from other rows."""
+        column: Any = self._raw(position)[rows] if values is None else values
+        if self._frame is not None:
+            if values is not None:
+                name, values = (
+                    self._frame.columns[position],
+                    values.tolist() if values.dtype == object else values,
+                )
+                column = nw.new_series(name, values, backend=self._frame.implementation)
+            frame = nw.maybe_reset_index(self._frame).with_columns(nw.maybe_reset_index(column))
+            changed = self._native(frame)
+            return changed.set_axis(self.source.index) if self.is_pandas else changed
+        if sparse.issparse(self.source):
+            others = self._by_column
+            return sparse.hstack(
+                [others[:, :position], column[:, None], others[:, position + 1 :]], "csr"
+            )
+        kinds = self.source.dtype.kind + column.dtype.kind
+        changed = self.source.astype(
+            object if set(kinds) & set("OU") else np.result_type(self.source, column)
+        )
+        changed[:, position] = column
+        return changed
 
 
 def take_rows(X: Any, rows: RowSet) -> Any:

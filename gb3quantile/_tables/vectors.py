@@ -56,13 +56,15 @@ def _read_vector(values: Any, label: str, rows: RowSet) -> Column:
     return read_column(values, label, rows if index is None else replace(rows, index=index))
 
 
-def read_y(y: Any, rows: RowSet) -> Column:
-    """Return y as a column of finite floats."""
+def read_y(y: Any, rows: RowSet, missing: bool = False) -> Column:
+    """Return y as a column of floats, which are finite unless `missing` allows gaps."""
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     name = getattr(y, "name", None)
     label = f"y ({name!r})" if isinstance(name, str) and name else "y"
     column = replace(_read_vector(y, "y", rows), label=label)
+    if missing and column.kind == "number":
+        return column
     return replace(column, kind="number", values=as_numbers(column))
 
 

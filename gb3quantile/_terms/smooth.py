@@ -1,5 +1,6 @@
 """A smooth curve: a natural cubic spline, penalised by its integrated squared curvature."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -71,6 +72,16 @@ class Smooth(Term):
         low, high = self.limits
         curves = _spline(self.knots, values, (self.number.values(data) - low) / (high - low)).T
         return curves if self.by is None else curves * self.by.indicator(data, self.level)
+
+    def curve(self, data: Data, n_points: int) -> tuple[str, Array, Array, Array] | None:
+        name = re.sub(r"^s\(\s*|(,\s*(k|by)\s*=.*)?\)$", "", self.number.label).strip("`")
+        rug = self.number.values(data)
+        rug = rug if self.by is None else rug[self.by.indicator(data, self.level) == 1]
+        # A level's curve is drawn over that level's own values.
+        low, high = self.limits if self.by is None or not rug.size else (rug.min(), rug.max())
+        grid = np.linspace(low, high, n_points)
+        scaled = (grid - self.limits[0]) / (self.limits[1] - self.limits[0])
+        return name, grid, _spline(self.knots, self.values, scaled).T, rug
 
     def matrix(self, data: Data) -> Array:
         return self._at(data, self.values)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from .._reports.report import printable
+from .._reports.markup import printable
 from .._tables.table import Table
 from .assignment import resolve_one, unknown_name
 from .plans import NAME

@@ -58,6 +58,10 @@ class Term(ABC):
         """If only the curve that its coefficients draw has a meaning, the sizes of its columns."""
         return None
 
+    def curve(self, data: Data, n_points: int) -> tuple[str, Array, Array, Array] | None:
+        """If it draws a curve: the axis's name, a grid, the design there, and the rows' values."""
+        return None
+
     def factors(self) -> list["Factor"]:
         """Return the factors that it holds."""
         return []

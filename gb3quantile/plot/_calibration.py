@@ -7,10 +7,10 @@ import numpy as np
 from scipy.stats import binom
 
 from .._arguments import probabilities, probability
-from .._meta.nesting import is_grid, unwrap
+from .._meta.nesting import grid_levels, is_grid, unwrap
 from .._meta.observing import Observed, observe
 from .._typing import Array
-from ._common import BLUE, GREY, Display, get_axes, grid_levels
+from ._common import BLUE, GREY, Display, get_axes
 
 
 def _coverage(found: Observed, taus: Any, grid: bool) -> tuple[Array, Array]:
@@ -53,6 +53,8 @@ class QuantileCalibrationDisplay(Display):
         The figure.
     line_ : matplotlib Artist
         The observed coverage.
+    difference_ax_ : matplotlib Axes
+        The strip below, which shows the observed less the nominal coverage.
     """
 
     nominal: Array
@@ -88,7 +90,7 @@ class QuantileCalibrationDisplay(Display):
         taus : array-like, default=None
             The levels. None means those of a multi-quantile model, or else 0.05, 0.1, ..., 0.95.
         level : float, default=0.95
-            The pointwise level of the band that chance alone would fill.
+            The pointwise level of the band that a correct model stays within.
         ax : matplotlib Axes, default=None
             Where to draw. None makes a new figure.
 
@@ -102,13 +104,25 @@ class QuantileCalibrationDisplay(Display):
         return cls(nominal, observed, n_samples=len(found.y), level=level).plot(ax=ax)
 
     def _draw(self, ax: Any) -> None:
-        grid = np.linspace(0, 1, 101)
+        grid = np.linspace(0, 1, 201)
         band = np.array(binom.interval(probability(self.level, "level"), self.n_samples, grid))
-        self.ax_ = ax = get_axes(ax, (4.4, 4.2))
-        label = f"{100 * self.level:g}% band of chance"
-        ax.fill_between(grid, *(band / self.n_samples), color="0.87", lw=0, label=label)
-        ax.plot([0, 1], [0, 1], color=GREY, lw=1)
-        (self.line_,) = ax.plot(self.nominal, self.observed, color=BLUE, marker="o", ms=4, lw=1.2)
-        ax.legend(loc="upper left", frameon=False)
-        ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
-        ax.set(xlabel="Nominal coverage", ylabel="Observed coverage")
+        self.ax_ = ax = get_axes(ax, (4.6, 5.8))
+        # With many rows the band is thinner than a line, so a strip shows the differences alone.
+        self.difference_ax_ = strip = ax.inset_axes((0, -0.47, 1, 0.38), sharex=ax)
+        label = f"{100 * self.level:g}% band of a correct model"
+        for own, trend in ((strip, 1), (ax, 0)):
+            own.fill_between(
+                grid, *(band / self.n_samples - trend * grid), color="0.8", lw=0, label=label
+            )
+            own.plot([0, 1], [0, 1 - trend], color=GREY, lw=1)
+            (self.line_,) = own.plot(
+                self.nominal,
+                self.observed - trend * self.nominal,
+                color=BLUE,
+                marker="o",
+                ms=4,
+                lw=1.2,
+            )
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize="small")
+        ax.set(xlim=(0, 1), ylim=(0, 1), ylabel="Observed coverage")
+        strip.set(xlabel="Nominal coverage", ylabel="Difference")

@@ -1,6 +1,6 @@
 """Coefficients across tau."""
 
-import textwrap
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
@@ -9,13 +9,22 @@ import numpy as np
 
 from .._arguments import probabilities
 from .._meta.nesting import fitted_model, is_grid, unwrap
+from .._model.columns import aligned, forced_slopes
 from .._model.notes import repeat_warnings
-from .._model.summary import aligned, forced_slopes
 from .._model.wald import critical_value
+from .._reports.markup import without_levels
 from .._typing import Array
-from ._common import GREY, Display, literal, pyplot
+from ._common import GREY, Display, literal, literal_lines, panel_axes, pyplot
 
-_MOST_PANELS = 48
+_MOST_PANELS, _MOST_DUMMIES = 48, 7
+
+
+def _by_default(index: list[tuple[str, str]]) -> list[Any]:
+    wholes = [(part, without_levels(term)) for part, term in index]
+    sizes = Counter(wholes)
+    return [key for key, whole in zip(index, wholes, strict=True) if sizes[whole] <= _MOST_DUMMIES][
+        :_MOST_PANELS
+    ]
 
 
 @dataclass(eq=False, repr=False)
@@ -74,7 +83,8 @@ class CoefficientPathDisplay(Display):
         estimator : fitted estimator
             A `MultiQuantileGB3Regressor`, or a Pipeline or search that holds one.
         terms : list of (part, term) pairs, default=None
-            The panels to draw. None means all.
+            The panels to draw. None means all, except the dummies of a factor with more than 8
+            levels, and at most 48.
         levels : sequence of float, default=(0.9, 0.95, 0.99)
             The levels of the bands.
         ax : matplotlib Axes or array of them, default=None
@@ -100,7 +110,11 @@ class CoefficientPathDisplay(Display):
         estimates = np.array(
             [[np.nan if x.blank else x.estimate for x in own] for own in slopes.values()]
         )
-        chosen = index if terms is None else [tuple(key) for key in terms]
+        chosen = (
+            _by_default(index)
+            if terms is None
+            else [tuple(key.split(":", 1) if isinstance(key, str) else key) for key in terms]
+        )
         if unknown := [key for key in chosen if key not in index]:
             raise ValueError(f"terms has {unknown[0]}, which is not among the pairs {index}.")
         if not 0 < len(chosen) <= _MOST_PANELS:
@@ -112,27 +126,11 @@ class CoefficientPathDisplay(Display):
             min(x.df for key in panels for x in slopes[key]),
             " ".join(forced_slopes(models)),
         )
+        if terms is None and len(panels) < len(index):
+            display.note += f" {len(index) - len(panels)} are not shown; choose them with terms=."
         for model in models:
             repeat_warnings(model, f" (tau={model.family.tau:g})")
         return display.plot(ax=ax)
-
-    def _axes(self, ax: Any) -> Array:
-        n = len(self.terms)
-        if ax is not None and np.size(ax) >= n:
-            return np.ravel(ax)[:n]
-        if np.size(ax) > 1:
-            raise ValueError(f"ax has {np.size(ax)} axes, and there are {n} terms to draw.")
-        n_rows = -(-n // 4)
-        n_columns = -(-n // n_rows)
-        if ax is None:
-            size = (2.8 * n_columns + 0.2, 2.4 * n_rows + 0.2)
-            figure = pyplot().figure(figsize=size, layout="constrained")
-            grid = figure.add_gridspec(n_rows, n_columns)
-        else:
-            host = np.ravel(ax)[0]
-            host.set_axis_off()
-            figure, grid = host.figure, host.get_subplotspec().subgridspec(n_rows, n_columns)
-        return np.array([figure.add_subplot(grid[k]) for k in range(n)])
 
     def _panel(self, ax: Any, estimate: Array, error: Array, levels: Array) -> None:
         known = np.isfinite(estimate)
@@ -154,12 +152,16 @@ class CoefficientPathDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         levels = np.unique(probabilities(self.levels, "levels"))[::-1]
-        self.ax_ = self._axes(ax)
+        self.ax_ = panel_axes(ax, len(self.terms), (2.8, 2.4), 4)
         for k, (part, term) in enumerate(self.terms):
             self._panel(self.ax_[k], self.estimates[k], self.std_errors[k], levels)
             self.ax_[k].set_title(literal(f"{part}: {term}"), fontsize="medium")
-        self.ax_[0].legend(framealpha=0.95, fontsize="small", reverse=True)
+        for own in self.ax_:
+            own.set_ylabel("Coefficient")
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        self.ax_[-1].legend(title="Interval", fontsize="small", reverse=True, **place)
         if self.note:
             figure = self.ax_[0].figure
-            width = int(14 * figure.bbox.width / figure.dpi)  # characters that fit across
-            figure.supxlabel(textwrap.fill(literal(self.note), width), fontsize="small")
+            figure.supxlabel(
+                literal_lines(self.note, figure.bbox.width / figure.dpi), fontsize="small"
+            )

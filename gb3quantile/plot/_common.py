@@ -1,13 +1,13 @@
 """What the displays share: axes, colours, labels, and quantiles from any kind of model."""
 
+import textwrap
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, Self
 
 import numpy as np
 
-from .._arguments import probabilities
-from .._meta.nesting import is_grid, unwrap
-from .._reports.report import printable
+from .._reports.markup import printable
 from .._tables.rowset import RowSet, index_of
 from .._typing import Array
 
@@ -59,30 +59,55 @@ def literal(text: str) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def scatter(ax: Any, x: Array, y: Array, colour: str = BLUE) -> Any:
-    """Draw points, smaller and fainter as they get more crowded."""
+def scatter(ax: Any, x: Array, y: Array, colour: str = BLUE, bold: Any = False) -> Any:
+    """Draw points, smaller and fainter as they get more crowded, unless they are `bold`."""
     crowding = float(np.clip(np.sqrt(300 / len(x)), 0.25, 1.0))
-    style = {"s": 16 * crowding, "alpha": 0.65 * np.sqrt(crowding), "rasterized": len(x) > 5000}
+    style = {"s": np.where(bold, 20, 16 * crowding), "rasterized": len(x) > 5000}
+    style["alpha"] = np.where(bold, 1.0, 0.65 * np.sqrt(crowding)) + np.zeros(len(x))
     return ax.scatter(x, y, color=colour, linewidths=0, zorder=2, **style)
 
 
-def grid_levels(fitted: Array, taus: Any) -> tuple[Array, Array]:
-    """Return increasing levels, and their places among those that a grid has fitted."""
-    levels = np.unique(probabilities(fitted if taus is None else taus, "taus"))
-    matches = np.isclose(levels[:, None], fitted, rtol=0, atol=1e-12)
-    if not matches.any(axis=1).all():
-        raise ValueError(f"taus must be among those that were fitted: {fitted.tolist()}.")
-    return levels, matches.argmax(axis=1)
+def literal_lines(text: str, inches: float) -> str:
+    """Return a note in small type, broken into lines of about that width."""
+    return textwrap.fill(literal(text), int(14 * inches))
 
 
-def predict_levels(estimator: Any, X: Any, taus: Any, default: Any) -> tuple[Array, Array]:
-    """Return increasing levels, and the quantiles at them as (row, level)."""
-    model, X = unwrap(estimator, X, grids=True)
-    if is_grid(model):
-        levels, places = grid_levels(model.taus_, taus)
-        return levels, model.predict(X)[:, places]
-    levels = np.unique(probabilities(default if taus is None else taus, "taus"))
-    return levels, model.predict_quantiles(X, levels)
+def panel_axes(ax: Any, n: int, size: tuple[float, float], across: int) -> Array:
+    """Return n axes: the user's, or parts of their one, or a new figure's."""
+    if ax is not None and np.size(ax) >= n:
+        return np.ravel(ax)[:n]
+    if np.size(ax) > 1:
+        raise ValueError(f"ax has {np.size(ax)} axes, and there are {n} panels to draw.")
+    n_rows = -(-n // across)
+    n_columns = -(-n // n_rows)
+    if ax is None:
+        inches = (size[0] * n_columns + 0.8, size[1] * n_rows + 0.4)
+        figure = pyplot().figure(figsize=inches, layout="constrained")
+        grid = figure.add_gridspec(n_rows, n_columns)
+    else:
+        host = np.ravel(ax)[0]
+        host.set_axis_off()
+        figure, grid = host.figure, host.get_subplotspec().subgridspec(n_rows, n_columns)
+    return np.array([figure.add_subplot(grid[k]) for k in range(n)])
+
+
+def level_ticks(ax: Any, levels: Sequence[Any]) -> None:
+    """Name the levels along the x axis; of very many, an even sample with the first and last."""
+    inches = ax.bbox.width / ax.figure.dpi
+    places = np.unique(
+        np.linspace(0, len(levels) - 1, min(len(levels), max(int(16 * inches), 60))).astype(int)
+    )
+    if len(places) < len(levels):
+        places = places[np.unique(np.linspace(0, len(places) - 1, int(7 * inches)).astype(int))]
+    names = [literal(str(levels[k])[:24]) for k in places]
+    upright = max(map(len, names)) * len(names) > 10 * inches
+    ax.set_xticks(
+        places,
+        names,
+        rotation=90 * upright,
+        fontsize=float(np.clip(75 * inches / len(names), 4.5, 10)),
+    )
+    ax.set_xlim(-0.7, len(levels) - 0.3)
 
 
 def legend_below(ax: Any, columns: int, **options: Any) -> Any:

@@ -1,60 +1,138 @@
 """Fitted quantile curves over the data."""
 
-from dataclasses import KW_ONLY, dataclass
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from .._arguments import count
+from .._arguments import count, probabilities, probability
+from .._meta.nesting import grid_levels, is_grid, unwrap
+from .._meta.raw import RawColumns
+from .._model.intervals import quantile_interval
+from .._model.notes import repeat_warnings
+from .._model.rows import Rows
 from .._tables.table import Table
 from .._tables.vectors import read_y
 from .._terms.assignment import resolve_one
 from .._typing import Array
-from ._common import Display, get_axes, literal, predict_levels, pyplot, scatter
+from ._common import (
+    Display,
+    get_axes,
+    level_ticks,
+    literal,
+    literal_lines,
+    panel_axes,
+    pyplot,
+    scatter,
+)
+
+_MOST_PANELS = 12
 
 
-def _typical_row(table: Table, position: int) -> int:
-    """Return a row that holds the column's median, or its commonest level."""
+def _typical(table: Table, position: int, as_levels: bool) -> tuple[int, Any]:
+    """Return a row that holds the column's median or its commonest level, and that value."""
     try:
         column = table.column(position)
     except TypeError:  # the model cannot be using such a column, so any row will do
-        return 0
+        return 0, None
     present = np.flatnonzero(~column.missing)
     if not present.size:
-        return 0
-    values = column.values[present]
-    if column.is_coded:
-        return int(present[np.argmax(values == np.bincount(values).argmax())])
-    return int(present[np.argsort(values)[(len(values) - 1) // 2]])
+        return 0, None
+    found, codes = column.take(present, column.rows).distinct
+    code = np.bincount(codes).argmax() if as_levels else np.sort(codes)[(len(codes) - 1) // 2]
+    return int(present[np.argmax(codes == code)]), bool(
+        found[code]
+    ) if column.kind == "boolean" else found[code]
+
+
+def _words(name: str, value: Any) -> str:
+    return f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
+
+
+def _without_groups(rows: Rows, kept: set[int]) -> Rows:
+    """Return the rows with the effect 0 for each group, unless its columns were chosen."""
+    parts = {
+        name: replace(part, groups=tuple(g for g in part.groups if set(g.term.sources) <= kept))
+        for name, part in rows.model.parts.items()
+    }
+    return Rows(replace(rows.model, parts=parts), rows.data)
+
+
+def _curves(
+    estimator: Any, fits: list[Rows], taus: Any, level: float | None
+) -> tuple[Array, Array, Array | None]:
+    """Return increasing levels, the quantiles as (point, level), and any bands."""
+    inner = unwrap(estimator, grids=True)[0]
+    if is_grid(inner):
+        levels, places = grid_levels(inner.taus_, taus)
+        quantiles = np.column_stack(
+            [rows.distribution.quantile(rows.model.family.tau) for rows in fits]
+        )
+        if inner.rearrange:
+            quantiles[:, np.argsort(inner.taus_)] = np.sort(quantiles, axis=1)
+        quantiles = quantiles[:, places]
+    else:
+        levels = np.unique(
+            probabilities((0.1, 0.25, 0.5, 0.75, 0.9) if taus is None else taus, "taus")
+        )
+        places, quantiles = np.zeros(len(levels), dtype=int), fits[0].distribution.quantiles(levels)
+    if level is None:
+        return levels, quantiles, None
+    bands = [
+        quantile_interval(fits[k], level, tau)
+        for k, tau in zip(places, levels.tolist(), strict=True)
+    ]
+    return levels, quantiles, np.stack(bands, axis=1)
 
 
 @dataclass(eq=False, repr=False)
 class QuantileCurveDisplay(Display):
-    """Fitted quantiles along one column, with the others held at typical values.
+    """Fitted quantiles along one column, with the others held at stated values.
 
     Create it with `from_estimator`.
 
     Parameters
     ----------
     grid : ndarray of shape (n_points,)
-        Values of the column.
+        Values of the column, or the places of a factor's levels.
     quantiles : ndarray of shape (n_points, n_taus)
-        The predictions along it.
+        The predictions along it. With `by_labels`, there is a first axis for the panels.
     taus : ndarray of shape (n_taus,)
         Their increasing levels.
     x, y : ndarray of shape (n_samples,), default=None
         The data to draw underneath.
     x_label, y_label : str
         The names of the axes.
+    x_levels : list, default=None
+        The levels, if the column is a factor.
+    bands : ndarray, default=None
+        The ends of each quantile's confidence interval, on a last axis of length 2.
+    held : str, default=""
+        The values at which the other columns are held, in words.
+    by_labels : list of str, default=None
+        The title of each panel.
+    by_codes : ndarray of shape (n_samples,), default=None
+        The panel of each point.
 
     Attributes
     ----------
     ax_ : matplotlib Axes
-        The axes.
+        The axes; with `by_labels`, an array of them.
     figure_ : matplotlib Figure
         The figure.
     lines_ : list of matplotlib Artists
-        One for each tau.
+        One for each tau, panel after panel.
+
+    Examples
+    --------
+    >>> from gb3quantile import GB3QuantileRegressor, plot
+    >>> from gb3quantile.datasets import make_gb3_regression
+    >>> X, y = make_gb3_regression(random_state=0)
+    >>> model = GB3QuantileRegressor().fit(X, y)
+    >>> plot.QuantileCurveDisplay.from_estimator(model, X, y, 0, at={1: 0.5, 2: 0}).held
+    'x1 = 0.5, x2 = 0'
     """
 
     grid: Array
@@ -65,6 +143,11 @@ class QuantileCurveDisplay(Display):
     y: Array | None = None
     x_label: str = "x"
     y_label: str = "y"
+    x_levels: Sequence[Any] | None = None
+    bands: Array | None = None
+    held: str = ""
+    by_labels: Sequence[str] | None = None
+    by_codes: Array | None = None
 
     @classmethod
     def from_estimator(
@@ -75,13 +158,17 @@ class QuantileCurveDisplay(Display):
         feature: str | int = 0,
         *,
         taus: Any = None,
+        at: Mapping[Any, Any] | None = None,
+        by: str | int | None = None,
+        level: float | None = None,
         n_points: int = 200,
         ax: Any = None,
     ) -> Self:
-        """Plot a fitted model's quantiles along one numeric column.
+        """Plot a fitted model's quantiles along one column or factor.
 
-        Every other column is held at its median or commonest level. The points vary in those
-        columns too, so with several columns they spread more widely than the curves.
+        Every other column is held at its median or commonest level, and every group's effect at 0.
+        The plot states those values. The points vary in those columns too, so they need not fall
+        between the curves. For the count model, the curves are those of the true rate.
 
         Parameters
         ----------
@@ -92,13 +179,19 @@ class QuantileCurveDisplay(Display):
         y : array-like of shape (n_samples,), default=None
             The response. None draws the curves alone.
         feature : str or int, default=0
-            The column to vary.
+            The column to vary. The model must use it.
         taus : array-like, default=None
             The levels. None means those of a multi-quantile model, or else 0.1, 0.25, 0.5, 0.75
             and 0.9.
+        at : dict, default=None
+            Values at which to hold other columns.
+        by : str or int, default=None
+            A column with at most 12 values, each of which gets a panel with its own points.
+        level : float, default=None
+            The level of a pointwise confidence band about each curve. None draws no bands.
         n_points : int, default=200
             The number of points on each curve.
-        ax : matplotlib Axes, default=None
+        ax : matplotlib Axes or array of them, default=None
             Where to draw. None makes a new figure.
 
         Returns
@@ -106,37 +199,145 @@ class QuantileCurveDisplay(Display):
         QuantileCurveDisplay
             The drawn display.
         """
-        table = Table(X)
-        position = resolve_one(feature, table, "feature")
-        column = table.column(position)
-        x = column.values
-        if column.kind != "number" or not np.isfinite(x).any():
-            raise ValueError(f"{column.label} is not numeric. Choose one with feature=.")
-        finite = x[np.isfinite(x)]
-        grid = np.linspace(finite.min(), finite.max(), count(n_points, "n_points", 2))
-        typical = {j: _typical_row(table, j) for j in range(table.n_columns)}
-        along = table.assemble(typical, position, grid)
-        levels, quantiles = predict_levels(estimator, along, taus, (0.1, 0.25, 0.5, 0.75, 0.9))
+        raw = RawColumns(estimator, table := Table(X))
+        roles = {j: raw.role(j) for j in range(table.n_columns)}
+        position, split = (
+            resolve_one(feature, table, "feature"),
+            None if by is None else resolve_one(by, table, "by"),
+        )
+        given = {resolve_one(key, table, "at"): value for key, value in (at or {}).items()}
+        chosen = [position, *given, *([] if split is None else [split])]
+        if unused := [table.name(j) for j in chosen if roles[j] == "unused"]:
+            used = [table.name(j) for j, role in roles.items() if role != "unused"]
+            raise ValueError(
+                f"The model does not use {unused[0]!r}, so no curve depends on it. Choose among "
+                f"{used[:20]}."
+            )
+        if len(set(chosen)) < len(chosen):
+            raise ValueError("feature, by and at must name different columns.")
+        typical = {
+            j: _typical(table, j, role == "term" and raw.levels(j) is not None)
+            for j, role in roles.items()
+        }
+        x_levels, x = raw.levels(position), raw.codes(position)
+        if x_levels is None:
+            grid = np.linspace(np.nanmin(x), np.nanmax(x), count(n_points, "n_points", 2))
+        else:
+            grid = np.arange(len(x_levels))
+        by_levels = None if split is None else raw.levels(split) or raw.present(split)
+        if by_levels is not None and len(by_levels) > _MOST_PANELS:
+            raise ValueError(
+                f"by has {len(by_levels):,} values, and the limit is {_MOST_PANELS}. Cut it into "
+                "levels, or use at."
+            )
+        level = None if level is None else probability(level, "level")
+        reached = [
+            {k for own in each for k in own} for each in zip(*map(raw.reaches, chosen), strict=True)
+        ]
+        found = []
+        for value in by_levels or [None]:
+            values = {j: [held] * len(grid) for j, held in given.items()} | {
+                position: x_levels or grid
+            }
+            values |= {} if split is None else {split: [value] * len(grid)}
+            fits = raw.at({j: row for j, (row, _) in typical.items()}, values)
+            found.append(_curves(estimator, list(map(_without_groups, fits, reached)), taus, level))
+        for rows in raw.fits if level else ():
+            repeat_warnings(rows.model)
+        others = [j for j, role in roles.items() if role != "unused" and j not in (position, split)]
+        words = (
+            f"an average {table.name(j)}"
+            if roles[j] == "group" and j not in given
+            else _words(table.name(j), given.get(j, typical[j][1]))
+            for j in others
+        )
+        _, quantiles, bands = (
+            np.array(each) if by_levels else each[0] for each in zip(*found, strict=True)
+        )
         return cls(
             grid,
             quantiles,
-            levels,
-            x=x.copy(),
-            y=None if y is None else read_y(y, table.rows).values.copy(),
+            found[0][0],
+            x=x,
+            y=None if y is None else read_y(y, table.rows, missing=True).values.copy(),
             x_label=table.name(position),
             y_label=str(getattr(y, "name", None) or "y"),
+            x_levels=x_levels,
+            bands=None if level is None else bands,
+            held=", ".join(words),
+            by_labels=None
+            if split is None
+            else [_words(table.name(split), v) for v in by_levels or ()],
+            by_codes=None if split is None else raw.codes(split, by_levels),
         ).plot(ax=ax)
 
-    def _draw(self, ax: Any) -> None:
-        self.ax_ = ax = get_axes(ax, (6.0, 4.0))
-        if self.x is not None and self.y is not None:
-            scatter(ax, self.x, self.y, colour="0.55")
+    def _panel(self, ax: Any, quantiles: Array, bands: Array | None, shown: Any) -> None:
+        if self.x is not None and self.y is not None and len(x := self.x[shown]):
+            jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(x)) * (
+                self.x_levels is not None
+            )
+            scatter(ax, x + jitter, self.y[shown], colour="0.55")
         colours = pyplot().get_cmap("viridis")(np.linspace(0.0, 0.85, len(self.taus)))
-        self.lines_ = [
-            ax.plot(
-                self.grid, curve, color=colour, lw=2.4 if tau == 0.5 else 1.5, label=f"{tau:g}"
-            )[0]
-            for tau, curve, colour in zip(self.taus, self.quantiles.T, colours, strict=True)
-        ]
-        ax.legend(title="Quantile", framealpha=0.9, reverse=True, ncols=1 + len(self.taus) // 11)
+        for k, (tau, colour) in enumerate(zip(self.taus, colours, strict=True)):
+            style = {"color": colour, "lw": 2.4 if tau == 0.5 else 1.5, "label": f"{tau:g}"}
+            if self.x_levels is not None:
+                style |= {
+                    "ls": "",
+                    "marker": "_",
+                    "mew": style["lw"],
+                    "ms": min(24, 260 / len(self.grid)),
+                }
+            self.lines_ += ax.plot(self.grid, quantiles[:, k], **style)
+            if bands is not None and self.x_levels is None:
+                ax.fill_between(self.grid, *bands[:, k].T, color=colour, alpha=0.18, lw=0)
+            elif bands is not None:
+                ax.bar(
+                    self.grid,
+                    np.ptp(bands[:, k], axis=1),
+                    0.5,
+                    bands[:, k, 0],
+                    color=colour,
+                    alpha=0.18,
+                )
+                ax.use_sticky_edges = False
+        if self.x_levels is not None:
+            level_ticks(ax, self.x_levels)
         ax.set(xlabel=literal(self.x_label), ylabel=literal(self.y_label))
+
+    def _draw(self, ax: Any) -> None:
+        self.lines_: list[Any] = []
+        if self.by_labels is None:
+            self.ax_ = get_axes(ax, (6.6, 4.3))
+            self._panel(self.ax_, self.quantiles, self.bands, slice(None))
+        else:
+            self.ax_ = panel_axes(ax, len(self.by_labels), (3.9, 3.6), 3)
+            for k, (own, label) in enumerate(zip(self.ax_, self.by_labels, strict=True)):
+                self._panel(
+                    own,
+                    self.quantiles[k],
+                    None if self.bands is None else self.bands[k],
+                    self.by_codes == k,
+                )
+                own.set_title(literal(label), fontsize="medium")
+            limits = np.array([own.get_ylim() for own in self.ax_])
+            for own in self.ax_:
+                own.set_ylim(limits.min(), limits.max())
+        axes = np.ravel(self.ax_)
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        axes[-1].legend(title="Quantile", reverse=True, ncols=1 + len(self.taus) // 14, **place)
+        if self.held:
+            note = (
+                f"Held at {textwrap.shorten(self.held, 300)}."
+                + " The points vary in these too." * (self.y is not None)
+            )
+            if self.by_labels is None:
+                axes[0].set_title(
+                    literal_lines(note, axes[0].bbox.width / axes[0].figure.dpi),
+                    fontsize="small",
+                    loc="left",
+                )
+            else:
+                axes[0].figure.supxlabel(
+                    literal_lines(note, axes[0].figure.bbox.width / axes[0].figure.dpi),
+                    fontsize="small",
+                )

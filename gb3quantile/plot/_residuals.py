@@ -11,16 +11,17 @@ from sklearn.base import clone
 from .. import _arguments as check
 from .._meta.nesting import unwrap
 from .._meta.parallel import collect_warnings
-from .._tables.column import require_complete
+from .._meta.raw import RawColumns
 from .._tables.table import Table
 from .._terms.assignment import resolve_one
 from .._typing import Array
 from .._warnings import InferenceWarning, UnseenBoundWarning, warn
-from ._common import GREY, VERMILION, Display, get_axes, literal, scatter
+from ._common import GREY, VERMILION, Display, get_axes, level_ticks, literal, scatter
 
 _KINDS = ("qq", "worm", "fitted", "feature")
 # The envelope is smooth, so a large table needs it at this many ranks only.
 _ENVELOPE_POINTS = 1000
+_FAR = 3.0  # residuals beyond this are drawn in full, however many points there are
 
 
 def _positions(n: int) -> Array:
@@ -30,9 +31,9 @@ def _positions(n: int) -> Array:
 
 def _refitted_residuals(model: Any, X: Any, n_simulations: int, rng: Any) -> Iterator[Array]:
     """Yield the residuals of each simulated sample whose refit converges."""
-    distribution = model._rows(X).distribution
+    rows = model._rows(X, observed=True)
     for _ in range(n_simulations):
-        y = distribution.draw(rng)
+        y = rows.with_new_groups(rng).observed.draw(rng)
         with collect_warnings():
             other = clone(model).set_params(cov_type=None).fit(X, y)
         if other.converged_:
@@ -169,56 +170,87 @@ class QuantileResidualDisplay(Display):
             display.x = model.predict(seen)
             display.x_label = f"Fitted {model._model.family.tau:g} quantile"
         elif kind == "feature":
-            table = Table(X)
+            raw = RawColumns(estimator, table := Table(X))
             position = resolve_one(feature, table, "feature")
-            column = table.column(position)
-            require_complete(column)
-            display.x, display.x_label = column.values, table.name(position)
-            display.x_levels = [False, True] if column.kind == "boolean" else column.levels or None
+            numeric = table.column(position).kind == "number"
+            if not numeric or (raw.role(position) != "unused" and raw.levels(position)):
+                display.x_levels = raw.present(position)
+            display.x = table.column(position).values
+            if display.x_levels is not None:
+                display.x = raw.codes(position, display.x_levels)
+            display.x_label = table.name(position)
         else:
             size = check.count(n_simulations, "n_simulations")
-            display.envelope = _envelope(model, seen, len(residuals), size, level, refit, rng)
+            display.envelope = _envelope(
+                model, seen, int(np.sum(~np.isnan(residuals))), size, level, refit, rng
+            )
         return display.plot(ax=ax)
 
     def _plot_ordered(self, ax: Any) -> None:
-        positions, trend = _positions(len(self.residuals)), float(self.kind == "worm")
+        ordered = np.sort(self.residuals[~np.isnan(self.residuals)])
+        positions, trend = _positions(len(ordered)), float(self.kind == "worm")
         if self.envelope is not None:
             at, low, high = self.envelope
             label = f"{100 * self.level:g}% simulated envelope"
             ax.fill_between(
                 at, low - trend * at, high - trend * at, color="0.87", lw=0, label=label
             )
-            ax.legend(loc="upper center" if trend else "upper left", frameon=False)
+            ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
         ends = positions[[0, -1]]
         ax.plot(ends, (1 - trend) * ends, color=GREY, lw=1, zorder=1)
-        self.scatter_ = scatter(ax, positions, np.sort(self.residuals) - trend * positions)
+        self.scatter_ = scatter(
+            ax, positions, ordered - trend * positions, bold=np.abs(ordered) > _FAR
+        )
         ax.set_xlabel("Normal quantile")
         ax.set_ylabel("Residual less normal quantile" if trend else "Quantile residual")
 
     def _plot_against(self, ax: Any, x: Array) -> None:
         for height, style in ((-1.96, ":"), (0.0, "-"), (1.96, ":")):
             ax.axhline(height, color=GREY, lw=1, ls=style, zorder=1)
-        jitter, groups = np.zeros(len(x)), x
-        if self.x_levels is not None:
-            jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(x))
-            if len(self.x_levels) <= 30:
-                ax.set_xticks(range(len(self.x_levels)), [literal(str(k)) for k in self.x_levels])
-        elif len(np.unique(x)) > 10:
-            n_bins = int(np.clip(len(x) // 30, 2, 10))
-            groups = np.digitize(x, np.quantile(x, np.arange(1, n_bins) / n_bins))
-        self.scatter_ = scatter(ax, x + jitter, self.residuals)
-        members = [groups == group for group in np.unique(groups)]
-        medians = np.array([(np.median(x[m]), np.median(self.residuals[m])) for m in members])
-        line = "-" if self.x_levels is None else ""
+        levels, blank, jitter = (
+            self.x_levels,
+            ~np.isfinite(x),
+            np.random.default_rng(0).uniform(-0.2, 0.2, len(x)),
+        )
+        groups, known = x, x[~blank] if not blank.all() else np.zeros(1)
+        if levels is not None:
+            x = groups = np.where(blank, len(levels), x)
+            level_ticks(ax, [*levels, *["(blank)"] * bool(blank.any())])
+        else:
+            if len(np.unique(known)) > 10:
+                n_bins = int(np.clip(len(x) // 30, 2, 10))
+                groups = np.digitize(x, np.quantile(known, np.arange(1, n_bins) / n_bins))
+            gap = 0.1 * (np.ptp(known) or 1.0)
+            x, groups, jitter = (
+                np.where(blank, known.min() - gap, x),
+                np.where(blank, np.nan, groups),
+                jitter * blank * gap,
+            )
+            if blank.any():
+                ax.axvline(known.min() - gap / 2, color=GREY, lw=0.8)
+                ax.text(
+                    known.min() - gap,
+                    1.01,
+                    "blank",
+                    transform=ax.get_xaxis_transform(),
+                    ha="center",
+                    fontsize="small",
+                )
+        self.scatter_ = scatter(ax, x + jitter, self.residuals, bold=np.abs(self.residuals) > _FAR)
+        members = [groups == group for group in np.unique(groups[np.isfinite(groups)])]
+        medians = np.reshape(
+            [(np.median(x[m]), np.nanmedian(self.residuals[m])) for m in members], (-1, 2)
+        )
+        line = "-" if levels is None else ""
         ax.plot(*medians.T, color=VERMILION, marker="o", ms=4, ls=line, label="Group median")
-        ax.legend(loc="best", framealpha=0.8)
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
         ax.set(xlabel=literal(self.x_label), ylabel="Quantile residual")
 
     def _draw(self, ax: Any) -> None:
         ordered = check.choice(self.kind, "kind", _KINDS) in ("qq", "worm")
         if not ordered and self.x is None:
             raise ValueError(f"kind={self.kind!r} needs x.")
-        self.ax_ = get_axes(ax)
+        self.ax_ = get_axes(ax, (float(np.clip(0.17 * len(self.x_levels or ()), 5, 12)), 4.4))
         if ordered:
             self._plot_ordered(self.ax_)
         else:

@@ -36,6 +36,10 @@ def test_every_released_format_opens_whole_and_predicts_the_same(version):
                 # That release formed the masses' interval on the odds, which was corrected.
                 assert np.all((value[:, 0] < model.predict(X)) & (model.predict(X) < value[:, 1]))
                 continue
+            if (
+                name == "summary" and value.shape != expected[name].shape and hasattr(model, "taus")
+            ):  # it has gained intervals
+                value = value[:, np.arange(value.shape[1]) % 4 < 2]
             assert_allclose(value, expected[name], rtol=1e-9, atol=1e-12, err_msg=name)
         assert repr(clone(model)) == repr(model)
         assert saved["scorers"][0](model, X, y) < 0

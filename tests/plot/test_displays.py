@@ -6,6 +6,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -16,9 +17,11 @@ from gb3quantile import (
 )
 from gb3quantile.plot import (
     CoefficientPathDisplay,
+    InfluenceDisplay,
     QuantileCalibrationDisplay,
     QuantileCurveDisplay,
     QuantileResidualDisplay,
+    TermDisplay,
 )
 
 from helpers import PAPER, inflated_frame, paper_model, real
@@ -101,8 +104,24 @@ def test_curves_hold_other_columns_at_typical_values(frame, library):
     display = QuantileCurveDisplay.from_estimator(model, table, y, "t1", taus=[0.8, 0.2])
     held = pd.DataFrame({"t1": display.grid, "t2": np.sort(X["t2"])[299], "g": "b"})
     assert_allclose(display.lines_[1].get_ydata(), model.predict_quantiles(held, [0.8])[:, 0])
-    with pytest.raises(ValueError, match="not numeric"):
-        QuantileCurveDisplay.from_estimator(model, table, y, "g")
+    assert display.held == f"t2 = {held['t2'][0]:.4g}, g = b"
+    assert display.held in display.ax_.get_title("left")
+    by_level = QuantileCurveDisplay.from_estimator(
+        model, table, y, "g", at={"t1": 1, "t2": -1}, level=0.9
+    )
+    held = pd.DataFrame({"t1": 1, "t2": -1, "g": ["a", "b"]})
+    assert_allclose(by_level.quantiles[:, 2], model.predict(held))
+    assert_allclose(by_level.bands[:, 2], model.predict_confidence_interval(held, 0.9))
+    assert [label.get_text() for label in by_level.ax_.get_xticklabels()] == ["a", "b"]
+    panels = QuantileCurveDisplay.from_estimator(model, table, y, "t1", by="g", at={"t2": 0})
+    for quantiles, level in zip(panels.quantiles, "ab", strict=True):
+        assert_allclose(
+            quantiles[:, 2], model.predict(pd.DataFrame({"t1": panels.grid, "t2": 0, "g": level}))
+        )
+    with pytest.raises(ValueError, match="does not use 't2'"):
+        QuantileCurveDisplay.from_estimator(
+            model.set_params(mu_features="t1 + g").fit(table, y), table, y, "t2"
+        )
 
 
 def test_calibration_counts_rows_below_each_quantile(frame):
@@ -135,3 +154,59 @@ def test_names_are_not_read_as_mathematics(frame):
     QuantileResidualDisplay.from_estimator(model.estimators_[0], X, y, feature="g")
     display = QuantileCurveDisplay.from_estimator(model, X, y, name)
     assert display.ax_.get_xlabel() == name.replace("$", r"\$")
+
+
+def test_a_band_at_another_quantile_is_that_quantiles_own_interval(frame):
+    X, y = frame
+    display = QuantileCurveDisplay.from_estimator(
+        GB3QuantileRegressor().fit(X, y), X, level=0.95, at={1: 0, 2: 0}
+    )
+    held = pd.DataFrame({"t1": display.grid, "t2": 0, "t3": 0})
+    assert_allclose(
+        display.bands[:, 4],
+        GB3QuantileRegressor(0.9).fit(X, y).predict_confidence_interval(held),
+        1e-4,
+    )
+
+
+def test_residuals_name_every_level_show_blanks_and_keep_outliers_dark(frame):
+    X, y = frame
+    X = X.assign(state=[f"s{k % 51:02}" for k in range(600)], t3=X["t3"].mask(X.index < 30))
+    model = make_pipeline(SimpleImputer(), paper_model()).fit(X.iloc[:, :3], y)
+    blanks = QuantileResidualDisplay.from_estimator(
+        model, X.iloc[:, :3], np.r_[1e-9, y[1:]], feature="t3"
+    )
+    x, alpha = points(blanks)[0], blanks.scatter_.get_alpha()
+    assert x[:30].max() < x[30:].min()
+    assert alpha[0] == 1 > np.median(alpha)
+    states = QuantileResidualDisplay.from_estimator(
+        paper_model(beta_features=None).fit(X, y), X, y, feature="state"
+    )
+    assert [label.get_text() for label in states.ax_.get_xticklabels()] == sorted(set(X["state"]))
+
+
+def test_paths_leave_out_the_dummies_of_a_large_factor(frame):
+    X, y = frame
+    grid = MultiQuantileGB3Regressor(taus=[0.2, 0.8]).fit(
+        X.assign(g=[f"s{k % 60}" for k in range(600)]), y
+    )
+    display = CoefficientPathDisplay.from_estimator(grid)
+    assert len(display.ax_) == 6
+    assert display.ax_[0].get_ylabel() == "Coefficient"
+    assert "59 are not shown" in " ".join(display.figure_.get_supxlabel().split())
+
+
+def test_terms_and_influence_show_what_the_model_computes(frame):
+    X, y = frame
+    X = X.assign(g=np.arange(600) % 7).set_axis([f"r{k}" for k in range(600)])
+    model = GB3QuantileRegressor(
+        mu_features="s(t1) + t2 + (1 | g)", precision_features="s(t2)"
+    ).fit(X, y)
+    smooth, group, _ = TermDisplay.from_estimator(model, X).panels
+    along = X.iloc[[0] * 200].assign(t1=smooth.x)
+    assert_allclose(np.c_[smooth.estimates, smooth.std_errors], model.predict_terms(along)["s(t1)"])
+    assert_array_equal(smooth.rug, X["t1"])
+    assert group.estimates.tolist() == sorted(model.group_effects_["mu:g"][k][0] for k in group.x)
+    assert len(TermDisplay.from_estimator(model, X, terms=["precision:s(t2)"]).ax_) == 1
+    display = InfluenceDisplay.from_estimator(model, X, y)
+    assert display.ax_.texts[0].get_text() == X.index[display.cooks_distances.argmax()]

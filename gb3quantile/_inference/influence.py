@@ -1,0 +1,97 @@
+"""Which rows drive a fit."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arguments import as_generator
+from .._meta.nesting import unwrap
+from .._meta.observing import observe
+from .._model.notes import caveats, repeat_warnings
+from .._model.sensitivity import Sensitivity
+from .._reports.report import Report
+from .._tables.rowset import index_of
+from .._typing import Array
+
+_SHOWN = 10
+
+
+def measures(
+    estimator: Any, X: Any, y: Any, sample_weight: Any, random_state: Any
+) -> dict[str, Array]:
+    """Return each row's residual, leverage and Cook's distance; NaN for one that is ignored."""
+    unwrap(estimator)  # which refuses a grid
+    found = observe(estimator, X, y, sample_weight)
+    rows = found.fits[0]
+    repeat_warnings(rows.model)
+    own = Sensitivity.of(rows, found.y, found.weights)
+    scale = (
+        rows.model.sample.mean_weight / own.training.unit if rows.model.has_sampling_weights else 1
+    )
+    values = np.full((3, found.rows.total), np.nan)
+    values[:, found.rows.select(np.arange(found.rows.total))] = (
+        rows.observed.residuals(found.y, as_generator(random_state)),
+        own.leverages(),
+        own.cooks_distances() / scale,
+    )
+    return dict(zip(("residual", "leverage", "cooks_distance"), values, strict=True))
+
+
+def influence(
+    estimator: Any, X: Any, y: Any, *, sample_weight: Any = None, random_state: Any = 0
+) -> Report:
+    """Return how unusual each training row is, and how far it moves the estimates.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        A GB3 estimator, or a Pipeline, search or selector that holds one.
+    X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
+        The columns that it was fitted to.
+    y : array-like of shape (n_samples,)
+        The response that it was fitted to.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weights of the fit.
+    random_state : int, RandomState, Generator or None, default=0
+        For the residuals of counts, and of values on a bound.
+
+    Returns
+    -------
+    Report
+        It prints the ten most influential rows. Its frame has every row, with X's labels:
+        `residual` is the quantile residual, and `leverage` the row's weight in its own fitted mu.
+        `cooks_distance` is the squared move of all coefficients when the row is deleted, in
+        standard errors, over their number. It takes one Newton step, and holds learnt penalties.
+
+    Examples
+    --------
+    >>> from gb3quantile import GB3QuantileRegressor, influence
+    >>> from gb3quantile.datasets import make_gb3_regression
+    >>> X, y = make_gb3_regression(alpha_coef=[1], beta_coef=[1], random_state=0)
+    >>> table = influence(GB3QuantileRegressor().fit(X, y), X, y).to_frame()
+    >>> print(round(table["leverage"].sum(), 6))  # the number of coefficients in mu
+    4.0
+    """
+    data = measures(estimator, X, y, sample_weight, random_state)
+    distances, labels = data["cooks_distance"], index_of(X)
+    labels = range(len(distances)) if labels is None else labels
+    worst = np.argsort(-distances, kind="stable")[: min(_SHOWN, np.isfinite(distances).sum())]
+    return Report(
+        _title="The most influential rows",
+        _facts=[("Shown", f"{len(worst)} of {len(distances):,} rows")],
+        _keys=["row"],
+        _index=[[str(labels[k])] for k in worst],
+        _cells={
+            header: [f"{x:.3f}" for x in values[worst]]
+            for header, values in zip(
+                ("residual", "leverage", "Cook's distance"), data.values(), strict=True
+            )
+        },
+        _notes=[
+            "Deleting a row with Cook's distance D moves the coefficients by about the square root "
+            "of D standard errors each.",
+            *caveats(unwrap(estimator)[0]._model),
+        ],
+        _data=data,
+        _labels=labels,
+    )

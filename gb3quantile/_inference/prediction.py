@@ -1,0 +1,75 @@
+"""Quantiles and intervals from a Pipeline or search, which forwards only `predict`."""
+
+from typing import Any
+
+from .._meta.nesting import unwrap
+from .._typing import Array
+
+
+def predict_quantiles(estimator: Any, X: Any, taus: Any, *, uncertainty: bool = False) -> Array:
+    """Predict quantiles with the GB3 estimator inside another.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        A GB3 estimator, or a Pipeline, search or selector that holds one.
+    X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
+        The columns, before any transformers.
+    taus : array-like of shape (n_taus,)
+        Levels in (0, 1), in any order.
+    uncertainty : bool, default=False
+        Average over the doubt in the estimates, and over the effect of a new group.
+
+    Returns
+    -------
+    ndarray of shape (n_samples, n_taus)
+        One column for each level.
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sklearn.preprocessing import StandardScaler
+    >>> from gb3quantile import GB3QuantileRegressor, predict_quantiles
+    >>> from gb3quantile.datasets import make_gb3_regression
+    >>> X, y = make_gb3_regression(random_state=0)
+    >>> pipeline = make_pipeline(StandardScaler(), GB3QuantileRegressor()).fit(X, y)
+    >>> predict_quantiles(pipeline, X, [0.1, 0.5, 0.9]).shape
+    (305, 3)
+    """
+    model, seen = unwrap(estimator, X)
+    return model.predict_quantiles(seen, taus, uncertainty)
+
+
+def predict_interval(
+    estimator: Any, X: Any, coverage: float = 0.9, *, uncertainty: bool | None = None
+) -> Array:
+    """Predict a central interval for a new y with the GB3 estimator inside another.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        A GB3 estimator, or a Pipeline, search or selector that holds one.
+    X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
+        The columns, before any transformers.
+    coverage : float, default=0.9
+        The probability that the interval contains y.
+    uncertainty : bool or None, default=None
+        As in `predict_quantiles`. None is True for a REML fit, and otherwise False.
+
+    Returns
+    -------
+    ndarray of shape (n_samples, 2)
+        Lower and upper ends.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from gb3quantile import GB3QuantileRegressor, predict_interval
+    >>> from gb3quantile.datasets import make_gb3_regression
+    >>> X, y = make_gb3_regression(random_state=0)
+    >>> search = GridSearchCV(GB3QuantileRegressor(), {"link": ["logit", "probit"]}).fit(X, y)
+    >>> predict_interval(search, X, 0.8).shape
+    (305, 2)
+    """
+    model, seen = unwrap(estimator, X)
+    return model.predict_interval(seen, coverage, uncertainty)

@@ -1,0 +1,103 @@
+"""Reports as Markdown and LaTeX, and several models in one table."""
+
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import gb3quantile as gb3
+from gb3quantile import GB3QuantileRegressor
+
+from helpers import beta_frame, real
+
+X, Y = beta_frame()
+HOSTILE = r"[a_b] 5% & $x^2$ \input{f} | <b> #~ *"
+
+
+def reports():
+    table = X.rename(columns={"a": HOSTILE}).assign(g=["u|", "v_"] * 150)
+    table.index = [f"{HOSTILE}{k}" for k in range(300)]
+    model, y = GB3QuantileRegressor().fit(table, Y.to_numpy()), Y.to_numpy()
+    grid = gb3.MultiQuantileGB3Regressor(taus=[0.2, 0.8]).fit(table, y)
+    yield from (model.summary(), model.effects(table), grid.summary())
+    yield from (gb3.marginal_effects(model, table, by="g"), gb3.influence(model, table, y))
+    yield gb3.compare_models({HOSTILE: model})
+
+
+@pytest.mark.parametrize("report", reports(), ids=range(6))
+def test_names_stay_text_in_every_report(report):
+    markdown, latex = report.to_markdown(), report.to_latex()
+    assert r"\[a\_b\] 5% \& \$x^2\$ \\input{f} \| \<b\> \#\~ \*" in markdown
+    assert r"{}[a\_b] 5\% \& \$x\textasciicircum{}2\$ \textbackslash{}input\{f\}" in latex
+    for rows, separator in (
+        (re.findall(r"^\|.*", markdown, re.M), r"\|"),
+        (re.findall(r".*\\\\$", latex, re.M), "&"),
+    ):
+        assert len({len(re.findall(rf"(?<!\\){separator}", row)) for row in rows}) == 1
+
+
+def test_p_values_infinite_shapes_and_notes():
+    table = real("food_expenditure")
+    report = (
+        GB3QuantileRegressor(mu_features=["income", "persons"])
+        .fit(table, table["food_share"])
+        .summary()
+    )
+    assert "| <0.001 |" in report.to_markdown()
+    assert "| beta | intercept | inf |" in report.to_markdown()
+    assert r"$<$0.001" in report.to_latex()
+    assert r"beta & intercept & $\infty$" in report.to_latex()
+    for text in (str(report), report.to_markdown(), report.to_latex()):
+        assert "28.0" not in text
+        assert "That limit is a sound model" in " ".join(text.split())
+
+
+def test_keep_and_drop():
+    report = (
+        GB3QuantileRegressor(mu_features="a * g").fit(X.assign(g=list("uvw") * 100), Y).summary()
+    )
+
+    def shown(**options):
+        return [
+            row.split(" | ")[1].replace("\\", "")
+            for row in report.to_markdown(**options).splitlines()
+            if row[:1] == "|"
+        ][2:]
+
+    assert shown(keep=["a", ("mu", "g")]) == ["a", "g[v]", "g[w]"]
+    assert shown(keep="mu", drop=["mu:intercept", "a:g", "g[w]"]) == ["a", "g[v]"]
+    with pytest.raises(ValueError, match="keep has 'b'"):
+        report.to_latex(keep=["b"])
+
+
+def test_models_side_by_side():
+    models = {
+        "line": GB3QuantileRegressor().fit(X, Y),
+        "curve": GB3QuantileRegressor(mu_features="s(a)").fit(X, Y),
+    }
+    report = gb3.compare_models(models)
+    table = report.to_frame()
+    assert_allclose(
+        table["line"].dropna()[["estimate", "std_error", "p_value"]],
+        models["line"].summary().to_frame().iloc[:, [0, 1, 3]],
+    )
+    assert_allclose(
+        table.loc["fit", ("curve", "estimate")],
+        [300, *(getattr(models["curve"], k) for k in ("log_likelihood_", "aic_", "bic_"))],
+    )
+    assert "AIC" in report.to_markdown(keep=["a"])
+    assert "cannot be compared" not in report.to_markdown()
+    assert (
+        "cannot be compared"
+        in gb3.compare_models(
+            models | {"part": GB3QuantileRegressor().fit(X[9:], Y[9:])}
+        ).to_markdown()
+    )
+
+
+def test_a_grids_summary_has_each_fits_intervals():
+    grid = gb3.MultiQuantileGB3Regressor(taus=[0.2, 0.8]).fit(X, Y)
+    assert np.allclose(
+        grid.summary(0.9).to_frame()[0.8][["lower", "upper"]], grid.estimators_[1].conf_int(0.9)
+    )
