@@ -69,7 +69,7 @@ def groups(rng, n_groups, size, sd):
 
 
 def slopes(rng, n, spread, shapes):
-    """Two normal columns, the first of which multiplies both shapes by exp(spread) for each unit."""
+    """Two normal columns. A unit of the first multiplies both shapes by exp(spread)."""
     X = rng.normal(size=(n, 2))
     y = draw(rng, X @ SLOPES[:2], np.outer([4, 9], np.exp(spread * X[:, 0])))
     model = GB3QuantileRegressor(**{f"{part}_features": "all" for part in shapes.split(" and ")})

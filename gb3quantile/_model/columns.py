@@ -79,7 +79,8 @@ def side_by_side(models: Sequence[Model], facts: Sequence[tuple[str, str]], leve
         own = {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
         data |= {(model.family.tau, key): values for key, values in own.items()}
         ends = [
-            "" if np.isnan(a) else f" [{a:.3g}, {b:.3g}]" for a, b in zip(lower, upper, strict=True)
+            "" if np.isnan(a) else f" [{a:#.3g}, {b:#.3g}]"
+            for a, b in zip(lower, upper, strict=True)
         ]
         cells[name] = [
             _beside(line) + interval for line, interval in zip(column, ends, strict=True)

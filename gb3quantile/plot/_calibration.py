@@ -10,7 +10,7 @@ from .._arguments import probabilities, probability
 from .._meta.nesting import grid_levels, is_grid, unwrap
 from .._meta.observing import Observed, observe
 from .._typing import Array
-from ._common import BLUE, GREY, Display, get_axes
+from ._common import BLUE, GREY, Display, pyplot
 
 
 def _coverage(found: Observed, taus: Any, grid: bool) -> tuple[Array, Array]:
@@ -54,7 +54,16 @@ class QuantileCalibrationDisplay(Display):
     line_ : matplotlib Artist
         The observed coverage.
     difference_ax_ : matplotlib Axes
-        The strip below, which shows the observed less the nominal coverage.
+        The strip, or the inset on given axes, that shows the observed less the nominal coverage.
+
+    Examples
+    --------
+    >>> from gb3quantile import GB3QuantileRegressor, plot
+    >>> from gb3quantile.datasets import make_gb3_regression
+    >>> X, y = make_gb3_regression(random_state=0)
+    >>> model = GB3QuantileRegressor().fit(X[:200], y[:200])
+    >>> plot.QuantileCalibrationDisplay.from_estimator(model, X[200:], y[200:]).n_samples
+    105
     """
 
     nominal: Array
@@ -106,9 +115,17 @@ class QuantileCalibrationDisplay(Display):
     def _draw(self, ax: Any) -> None:
         grid = np.linspace(0, 1, 201)
         band = np.array(binom.interval(probability(self.level, "level"), self.n_samples, grid))
-        self.ax_ = ax = get_axes(ax, (4.6, 5.8))
         # With many rows the band is thinner than a line, so a strip shows the differences alone.
-        self.difference_ax_ = strip = ax.inset_axes((0, -0.47, 1, 0.38), sharex=ax)
+        if ax is None:
+            style = {"figsize": (4.6, 5.8), "height_ratios": (5, 2), "layout": "constrained"}
+            ax, strip = pyplot().subplots(2, sharex=True, **style)[1]
+            strip.set(xlabel="Nominal coverage", ylabel="Difference")
+        else:
+            strip = ax.inset_axes((0.58, 0.08, 0.4, 0.24), xlim=(0, 1))
+            strip.tick_params(labelsize="x-small")
+            strip.set_title("Difference", fontsize="small", loc="right")
+            ax.set_xlabel("Nominal coverage")
+        self.ax_, self.difference_ax_ = ax, strip
         label = f"{100 * self.level:g}% band of a correct model"
         for own, trend in ((strip, 1), (ax, 0)):
             own.fill_between(
@@ -125,4 +142,3 @@ class QuantileCalibrationDisplay(Display):
             )
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize="small")
         ax.set(xlim=(0, 1), ylim=(0, 1), ylabel="Observed coverage")
-        strip.set(xlabel="Nominal coverage", ylabel="Difference")

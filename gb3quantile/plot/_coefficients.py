@@ -54,6 +54,15 @@ class CoefficientPathDisplay(Display):
         One for each term.
     figure_ : matplotlib Figure
         The figure.
+
+    Examples
+    --------
+    >>> from gb3quantile import GB3QuantileRegressor, MultiQuantileGB3Regressor, plot
+    >>> from gb3quantile.datasets import make_gb3_regression
+    >>> X, y = make_gb3_regression(random_state=0)
+    >>> grid = MultiQuantileGB3Regressor(GB3QuantileRegressor(precision_features=[1])).fit(X, y)
+    >>> plot.CoefficientPathDisplay.from_estimator(grid, terms=[("mu", "x1")]).estimates.shape
+    (1, 5)
     """
 
     taus: Array
@@ -127,7 +136,8 @@ class CoefficientPathDisplay(Display):
             " ".join(forced_slopes(models)),
         )
         if terms is None and len(panels) < len(index):
-            display.note += f" {len(index) - len(panels)} are not shown; choose them with terms=."
+            hidden = len(index) - len(panels)
+            display.note += f" {hidden} other coefficients are not shown; choose them with terms=."
         for model in models:
             repeat_warnings(model, f" (tau={model.family.tau:g})")
         return display.plot(ax=ax)

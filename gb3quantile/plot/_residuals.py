@@ -96,6 +96,15 @@ class QuantileResidualDisplay(Display):
         The figure.
     scatter_ : matplotlib Artist
         The points.
+
+    Examples
+    --------
+    >>> from gb3quantile import GB3QuantileRegressor, plot
+    >>> from gb3quantile.datasets import make_gb3_regression
+    >>> X, y = make_gb3_regression(random_state=0)
+    >>> model = GB3QuantileRegressor().fit(X, y)
+    >>> plot.QuantileResidualDisplay.from_estimator(model, X, y, kind="worm").residuals.shape
+    (305,)
     """
 
     residuals: Array
