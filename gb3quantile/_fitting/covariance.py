@@ -9,9 +9,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from .._spans import consecutive
+from .._spans import block_diagonal, consecutive
 from .._typing import Array
 from .fit import Fit
 from .profile import Profile, profile
@@ -75,8 +74,8 @@ def _sandwich(fits: Sequence[Fit], roots: Sequence[Array], clusters: Array | Non
         scores = np.array([np.bincount(clusters, score) for score in scores])
         n_clusters = scores.shape[1]
         scores *= np.sqrt(n_clusters / (n_clusters - 1))
-    meat = scores @ scores.T + block_diag(*of_priors) + block_diag(*of_groups)
-    return block_diag(*roots) @ _square_root(meat)
+    meat = scores @ scores.T + block_diagonal(*of_priors) + block_diagonal(*of_groups)
+    return block_diagonal(*roots) @ _square_root(meat)
 
 
 def covariance_roots(fits: Sequence[Fit], kind: str, clusters: Array | None) -> list[Root]:
@@ -91,8 +90,8 @@ def covariance_roots(fits: Sequence[Fit], kind: str, clusters: Array | None) -> 
     if kind in SANDWICHES:
         joint = _sandwich(fits, roots, clusters)
     else:
-        joint = block_diag(*(root / scale for root, scale in zip(roots, scales, strict=True)))
-    doubts = block_diag(
+        joint = block_diagonal(*(root / scale for root, scale in zip(roots, scales, strict=True)))
+    doubts = block_diagonal(
         *(penalty_doubt(f, r / s) for f, r, s in zip(fits, roots, scales, strict=True))
     )
     joint, found = np.hstack([joint, doubts]), []

@@ -9,10 +9,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._likelihood.objective import Groups
-from .._spans import consecutive
+from .._spans import block_diagonal, consecutive
 from .._typing import Array
 from .basis import Basis, make_basis
 
@@ -147,14 +146,14 @@ def lay_out(parts: Sequence[Columns], weights: Array | None) -> Layout:
         n_raw += spans[-1].stop
         design, sizes = _design(basis.design[skip:], part.blocks, weights)
         ridge = 0.0 if isinstance(part.ridge, str) else part.ridge
-        fixed.append(block_diag(ridge * standard.T @ standard, np.diag(0 * sizes)))
-        maps.append(block_diag(basis.to_raw[skip:, skip:], np.diag(1 / sizes)))
+        fixed.append(block_diagonal(ridge * standard.T @ standard, np.diag(0 * sizes)))
+        maps.append(block_diagonal(basis.to_raw[skip:, skip:], np.diag(1 / sizes)))
         bases.append(basis if skip else basis._replace(design=design[: len(basis.design)]))
         designs.append(design)
         owners += owner
         scales += [*scale, *sizes**-2.0]
 
-    to_raw = block_diag(*maps)
+    to_raw = block_diagonal(*maps)
     for part, basis, span in zip(parts, bases, consecutive(map(len, designs)), strict=True):
         for j in part.shared_by:  # centring its columns moves the intercepts that it adds to
             to_raw[free[j][0], span.start : span.start + len(basis.design) - 1] = basis.to_raw[
@@ -177,5 +176,5 @@ def lay_out(parts: Sequence[Columns], weights: Array | None) -> Layout:
     shared = [part.shared_by for part in parts if part.shared_by]
     ridges = [part.ridge for part in parts]
     return Layout(
-        bases, designs, shared, groups, block_diag(*fixed), priors, to_raw, free, places, ridges
+        bases, designs, shared, groups, block_diagonal(*fixed), priors, to_raw, free, places, ridges
     )

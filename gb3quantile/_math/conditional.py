@@ -176,11 +176,17 @@ class Conditional:
 
     def far_residuals(self, y: Array, limit: float) -> Array:
         """Return the GB3 part's residuals where they may pass `limit`, and 0 elsewhere."""
-        d, a, b = np.broadcast_arrays(self._centred(y), *self.shapes)
+        d = (
+            self._log_odds(y)[0]
+            - self.m
+            + surface.values(self.tau, self.log_a, self.log_b, True)[0]
+        )
+        d, a, b = np.broadcast_arrays(d, *self.shapes)
         # Half the fall in log density that a normal tail would have is a cheap first sieve.
         far = sum(kernel(d, *self.shapes)[:2]) < -(limit**2) / 4
         residuals = np.zeros(len(y))
-        residuals[far] = tails.normal_score(*tails.log_tails(d[far], a[far], b[far]))
+        if np.any(far):
+            residuals[far] = tails.normal_score(*tails.log_tails(d[far], a[far], b[far]))
         return residuals
 
     def draw(self, rng: Any) -> Array:

@@ -49,6 +49,8 @@ def kernel(d: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
     log_ratio = np.log1p(growth) + (d - capped)
     of_small, of_large = small * (d - log_ratio), -large * log_ratio
     slope = (-sign * large) * (growth / (1 + growth))
+    if np.size(mirrored) == 1:
+        return (of_large, of_small, slope) if mirrored else (of_small, of_large, slope)
     return np.where(mirrored, of_large, of_small), np.where(mirrored, of_small, of_large), slope
 
 

@@ -101,8 +101,9 @@ SHAPE_LINKS = {"log": Link(_identity, np.asarray), "softplus": Link(_softplus, _
 def log_shape(link: Link, eta: Array) -> Derivatives:
     """Return the log shape held within its limits, with derivatives that are 0 beyond them."""
     value, slope, bend = link.forward(eta)
-    if value.min() >= MIN_LOG_SHAPE and value.max() <= MAX_LOG_SHAPE:
+    least, most = (value.item(),) * 2 if value.size == 1 else (value.min(), value.max())
+    if least >= MIN_LOG_SHAPE and most <= MAX_LOG_SHAPE:
         return value, slope, bend
-    held = np.clip(value, MIN_LOG_SHAPE, MAX_LOG_SHAPE)
+    held = np.minimum(np.maximum(value, MIN_LOG_SHAPE), MAX_LOG_SHAPE)
     free = held == value
     return held, slope * free, bend * free

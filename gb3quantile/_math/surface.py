@@ -40,6 +40,7 @@ _POINTS = np.hstack(
 _TO_POWERS = np.column_stack(
     [np.pad(chebyshev.cheb2poly(np.eye(k + 1)[k]), (0, _TERMS - 1 - k)) for k in range(_TERMS)]
 )
+_POWERS = np.arange(float(_TERMS))
 _DIFFERENTIATE = np.diag(np.arange(1.0, _TERMS), k=1)
 
 _N_DERIVATIVES = (1, 3, 6)  # up to order 0, 1 and 2
@@ -47,6 +48,7 @@ _N_DERIVATIVES = (1, 3, 6)  # up to order 0, 1 and 2
 _DIFFERENCE = 1e-4
 # Below this many rows, exact values cost less than the tiles would.
 _ROWS_WORTH_A_TABLE = 4096
+_FEW_ROWS = 600
 
 
 def _exact_values(tau: float, log_a: Array, log_b: Array) -> Array:
@@ -99,38 +101,66 @@ def _tiles(tau: float) -> dict[int, Array | None]:
     return {_OFF_GRID: None}
 
 
+def _fetch(tau: float, keys: list[int]) -> list[Array | None]:
+    tiles = _tiles(tau)
+    if new := [key for key in keys if key not in tiles]:
+        tiles.update(zip(new, _build(tau, new), strict=True))
+    return [tiles[key] for key in keys]
+
+
+def _at_one_point(tau: float, log_a: float, log_b: float, n_derivatives: int) -> Array | None:
+    """Do what `evaluate` does for constant shapes, in few calls. Return None if no tile serves."""
+    if not (_EDGES[0] <= log_a < _EDGES[-1] and _EDGES[0] <= log_b < _EDGES[-1]):
+        return None
+    i, j = (int(_CELL_OF_STEP[int((x - _EDGES[0]) / _STEP - 1e-13)]) for x in (log_a, log_b))
+    (tile,) = _fetch(tau, [i * _N_CELLS + j])
+    if tile is None:
+        return None
+    in_b = tile[: 2 * n_derivatives * _TERMS] @ ((log_a - _CENTRES[i]) / _HALF_WIDTHS[i]) ** _POWERS
+    found = in_b.reshape(-1, _TERMS) @ ((log_b - _CENTRES[j]) / _HALF_WIDTHS[j]) ** _POWERS
+    return found.reshape(n_derivatives, 2, 1)
+
+
 def evaluate(tau: float, log_a: Array, log_b: Array, order: int) -> Array:
     """Return the quantile and the log peak, with derivatives in the log shapes up to `order`.
 
     The result has shape (derivative, function, row). Derivatives run: none, a, b, aa, ab, bb.
     """
-    points = np.stack(np.broadcast_arrays(log_a, log_b))
-    n, n_derivatives = points.shape[1], _N_DERIVATIVES[order]
+    n, n_derivatives = max(len(log_a), len(log_b)), _N_DERIVATIVES[order]
+    if n == 1 and (found := _at_one_point(tau, log_a[0], log_b[0], n_derivatives)) is not None:
+        return found
+    points = np.empty((2, n))
+    points[0], points[1] = log_a, log_b
     cells = _CELL_OF_STEP.take(((points - _EDGES[0]) / _STEP).astype(np.intp), mode="clip")
     local = (points - _CENTRES.take(cells)) / _HALF_WIDTHS.take(cells)
     keys = (cells[0] * _N_CELLS + cells[1]).astype(np.int16)  # 16 bits get a radix sort
-    keys[~(np.abs(local) <= 1 + 1e-12).all(axis=0)] = _OFF_GRID
+    if not np.abs(local).max() <= 1 + 1e-12:
+        keys[~(np.abs(local) <= 1 + 1e-12).all(axis=0)] = _OFF_GRID
 
     # Sorted by tile, each tile's rows are one slice and one matrix product.
-    rows = np.argsort(keys, kind="stable")
-    keys, local = keys.take(rows), local.take(rows, axis=1)
+    rows = keys.argsort(kind="stable")
+    keys = keys.take(rows)
     powers = np.empty((_TERMS, 2, n))
-    powers[0] = 1.0
-    for k in range(1, _TERMS):
-        np.multiply(powers[k - 1], local, out=powers[k])
+    powers[0], powers[1] = 1.0, local.take(rows, axis=1)
+    for known in (1, 2, 4, 8):
+        more = min(known, _TERMS - 1 - known)
+        np.multiply(powers[1 : more + 1], powers[known], out=powers[known + 1 : known + more + 1])
+    starts = [0, *((keys[1:] != keys[:-1]).nonzero()[0] + 1).tolist()]
+    tiles, missed = _fetch(tau, keys[starts].tolist()), []
     out = np.empty((2 * n_derivatives, n))
-    starts = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist()]
-    tiles, visited, missed = _tiles(tau), keys[starts].tolist(), []
-    if new := [key for key in visited if key not in tiles]:
-        tiles.update(zip(new, _build(tau, new), strict=True))
-    for start, stop, key in zip(starts, [*starts[1:], n], visited, strict=True):
-        tile = tiles[key]
+    in_a, in_b, width = powers[:, 0], powers[:, 1], len(out) * _TERMS
+    # Few rows share one buffer, to save calls. Many are finished tile by tile, while in cache.
+    shared = np.zeros((width, n)) if n <= _FEW_ROWS else None
+    for start, stop, tile in zip(starts, [*starts[1:], n], tiles, strict=True):
         if tile is None:
             missed.append(np.arange(start, stop))
-            continue
-        in_b = tile[: len(out) * _TERMS] @ powers[:, 0, start:stop]
-        in_b = in_b.reshape(len(out), _TERMS, -1)
-        np.einsum("fkn,kn->fn", in_b, powers[:, 1, start:stop], out=out[:, start:stop])
+        elif shared is not None:
+            np.matmul(tile[:width], in_a[:, start:stop], out=shared[:, start:stop])
+        else:
+            own = (tile[:width] @ in_a[:, start:stop]).reshape(len(out), _TERMS, -1)
+            np.einsum("fkn,kn->fn", own, in_b[:, start:stop], out=out[:, start:stop])
+    if shared is not None:
+        np.einsum("fkn,kn->fn", shared.reshape(len(out), _TERMS, n), in_b, out=out)
     if missed:
         at = np.concatenate(missed)
         log_a, log_b = points[:, rows[at]]
@@ -140,11 +170,14 @@ def evaluate(tau: float, log_a: Array, log_b: Array, order: int) -> Array:
     return out.take(place, axis=1).reshape(n_derivatives, 2, n)
 
 
-def values(tau: float, log_a: Array, log_b: Array) -> Array:
-    """Return the quantile and the log peak of each row, by whichever route is quicker."""
+def values(tau: float, log_a: Array, log_b: Array, fitted: bool = False) -> Array:
+    """Return the quantile and the log peak of each row, by whichever route is quicker.
+
+    Rows that were just `fitted` have their tiles already.
+    """
     log_a, log_b = np.broadcast_arrays(log_a, log_b)
     n, block = len(log_a), 2 * _ROWS_WORTH_A_TABLE
-    if n < _ROWS_WORTH_A_TABLE:
+    if n < _ROWS_WORTH_A_TABLE and not fitted:
         return _exact_values(tau, log_a, log_b)
     blocks = (slice(start, start + block) for start in range(0, n, block))
     return np.hstack([evaluate(tau, log_a[rows], log_b[rows], 0)[0] for rows in blocks])
