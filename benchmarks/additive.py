@@ -5,7 +5,6 @@ them with their columns and the peers' results on the same folds. mgcv is run ag
 """
 
 import json
-import shutil
 import subprocess
 import tempfile
 import time
@@ -18,7 +17,7 @@ from scipy import stats
 
 from gb3quantile import GB3QuantileRegressor
 
-from common import parser, run, show
+from common import has_r, parser, run, show
 
 LEVELS = np.array([0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95])
 PEERS = {
@@ -70,14 +69,6 @@ def recipe(record):
 def pinball(y, quantiles):
     miss = y[:, None] - quantiles
     return np.maximum(LEVELS * miss, (LEVELS - 1) * miss).mean()
-
-
-def has_r(package):
-    command = ["Rscript", "-e", f"library({package})"]
-    return (
-        bool(shutil.which("Rscript"))
-        and not subprocess.run(command, capture_output=True).returncode
-    )
 
 
 def mgcv(record, X, y):

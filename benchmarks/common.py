@@ -2,8 +2,11 @@
 
 import argparse
 import os
+import shutil
+import subprocess
 import sys
 import time
+import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -88,3 +91,34 @@ def paper_table(name, index):
     for column in {"tau", "n"} & set(index):
         table[column] = pd.to_numeric(table[column])
     return table.set_index(index).sort_index()
+
+
+def race(repeats, *contenders):
+    """Return each contender's median time, after one untimed call each."""
+    times = np.empty((repeats + 1, len(contenders)))
+    for row in times:
+        for k, contender in enumerate(contenders):
+            start = time.perf_counter()
+            contender()
+            row[k] = time.perf_counter() - start
+    return np.median(times[1:], axis=0)
+
+
+def peak_megabytes(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def seconds(value):
+    return f"{1e3 * value:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
+
+
+def has_r(package):
+    command = ["Rscript", "-e", f"library({package})"]
+    return (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(command, capture_output=True).returncode
+    )

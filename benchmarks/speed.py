@@ -4,7 +4,6 @@ import argparse
 import os
 import platform
 import time
-import tracemalloc
 import warnings
 from importlib.metadata import version
 
@@ -21,32 +20,9 @@ from gb3quantile import MultiQuantileGB3Regressor
 from gb3quantile._math import surface
 from gb3quantile.datasets import make_gb3_regression
 
-from common import TAUS, paper_model, show
+from common import TAUS, paper_model, peak_megabytes, race, seconds, show
 
 TAU = 0.25
-
-
-def race(repeats, *contenders):
-    """Return each contender's median time, after one untimed call each."""
-    times = np.empty((repeats + 1, len(contenders)))
-    for row in times:
-        for k, contender in enumerate(contenders):
-            start = time.perf_counter()
-            contender()
-            row[k] = time.perf_counter() - start
-    return np.median(times[1:], axis=0)
-
-
-def peak_megabytes(work):
-    tracemalloc.start()
-    work()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
-
-
-def seconds(value):
-    return f"{1e3 * value:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
 
 
 class Problem:
@@ -93,35 +69,18 @@ class Problem:
 
 def against_beta_model(small, medium, large, repeats):
     cases = [
-        (f"{small:,} rows", Problem(small), 10 * repeats, 3),
-        (f"{medium:,} rows", Problem(medium), repeats, 1),
-        (f"{large:,} rows", Problem(large), repeats, 0.5),
-        (f"{medium:,} rows, constant shapes", Problem(medium, constant=True), repeats, 0.3),
-        (
-            f"{medium:,} rows, 50 columns in the mean",
-            Problem(medium, extra_columns=47),
-            repeats,
-            "none",
-        ),
+        (f"{small:,} rows", Problem(small), 10 * repeats),
+        (f"{medium:,} rows", Problem(medium), repeats),
+        (f"{large:,} rows", Problem(large), repeats),
+        (f"{medium:,} rows, constant shapes", Problem(medium, constant=True), repeats),
+        (f"{medium:,} rows, 50 columns in the mean", Problem(medium, extra_columns=47), repeats),
     ]
     rows = []
-    for label, problem, count, target in cases:
+    for label, problem, count in cases:
         cold, ours, ruler = race(count, problem.ours_at_a_new_tau, problem.ours, problem.beta_model)
-        rows.append(
-            [
-                label,
-                seconds(ours),
-                seconds(ruler),
-                f"{ours / ruler:.2f}",
-                target,
-                f"{cold / ruler:.2f}",
-            ]
-        )
-    show(
-        "Against BetaModel",
-        ["work", "GB3", "BetaModel", "ratio", "target", "ratio at a new tau"],
-        rows,
-    )
+        ratios = f"{ours / ruler:.2f}", f"{cold / ruler:.2f}"
+        rows.append([label, seconds(ours), seconds(ruler), *ratios])
+    show("Against BetaModel", ["work", "GB3", "BetaModel", "ratio", "ratio at a new tau"], rows)
 
 
 def scaling(sizes, repeats):
@@ -188,8 +147,8 @@ def parallel(n, taus, repeats):
     grids[1].fit(problem.X, problem.y)
     first = time.perf_counter() - start
     one, two = race(repeats, *(lambda grid=grid: grid.fit(problem.X, problem.y) for grid in grids))
-    header = ["1 worker", "2 workers", "speed-up", "target", "speed-up while the workers start"]
-    row = [seconds(one), seconds(two), f"{one / two:.2f}", 1.6, f"{one / first:.2f}"]
+    header = ["1 worker", "2 workers", "speed-up", "speed-up while the workers start"]
+    row = [seconds(one), seconds(two), f"{one / two:.2f}", f"{one / first:.2f}"]
     show(f"{len(taus)} taus on {n:,} rows", header, [row])
 
 

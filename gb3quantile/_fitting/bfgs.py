@@ -4,22 +4,24 @@ from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from .._likelihood.objective import Objective
 from .._typing import Array
 from .curvature import Curvature, Landscape, examine
 
-Status = Literal["converged", "max_iter", "stalled", "degenerate", "penalties"]
+Status = Literal["converged", "max_iter", "stalled", "degenerate", "penalties", "beaten"]
 
 # The curvature changes by orders of magnitude on the way to a limit, faster than BFGS learns it.
-_ITERATIONS_A_ROUND = 12
+_ITERATIONS_A_ROUND = 8
 # A line search cannot see a rise smaller than this share of the log-likelihood's terms.
 _RESOLUTION = 1e-13
 # Past this size a last Newton step moves the estimates by too little to measure the surface again.
 _ROWS_TO_REEXAMINE = 20_000
 # One step length serves all the groups, so no single group's Newton step may be longer than this.
 _LONGEST_GROUP_STEP = 2.0
+# A rise this small is not worth pursuing from a further start that is behind.
+_ROUGH = 1e-3
 
 
 class Solution(NamedTuple):
@@ -28,6 +30,7 @@ class Solution(NamedTuple):
     point: Curvature
     status: Status
     n_iter: int
+    rival: float | None = None  # how far below it lies the next maximum that a start found
 
 
 def resolution(objective: Objective, tol: float) -> float:
@@ -36,12 +39,17 @@ def resolution(objective: Objective, tol: float) -> float:
 
 
 def bfgs_round(
-    objective: Objective, theta: Array, guide: Curvature, tol: float, max_iter: int
+    objective: Objective,
+    theta: Array,
+    guide: Curvature,
+    tol: float,
+    max_iter: int,
+    known: Curvature | None = None,
 ) -> tuple[Array, int]:
     """Run BFGS in the coordinates that `guide` whitens. Return its end, and its iterations.
 
     The effects of a large grouping factor follow the other coefficients, and add one coordinate:
-    the length of their own Newton step.
+    the length of their own Newton step. The round ends early on reaching the `known` maximum.
     """
     # Per row, the whitened gradient is below 1, so SciPy's first trial is the full Newton step.
     n, p, groups = objective.n_rows, len(guide.slopes), guide.groups
@@ -69,8 +77,14 @@ def bfgs_round(
                 return -value / n, -(score if own.size else score @ whiten) / n
         return 1e150, np.zeros_like(u)
 
+    def stop_at_known(intermediate_result: OptimizeResult) -> None:
+        if known and known.draws(moved(intermediate_result.x)):
+            raise StopIteration
+
     options = {"gtol": np.sqrt(tol / (2 * n)), "norm": 2, "maxiter": max_iter}
-    result = minimize(loss, np.zeros(len(first)), jac=True, method="BFGS", options=options)
+    watch = None if known is None else stop_at_known
+    start = np.zeros(len(first))
+    result = minimize(loss, start, jac=True, method="BFGS", callback=watch, options=options)
     return moved(result.x), int(result.nit)
 
 
@@ -86,11 +100,17 @@ def _polish(landscape: Landscape, point: Curvature, tol: float) -> Curvature:
 
 
 def climb(
-    landscape: Landscape, theta: Array, tol: float, max_iter: int, guide: Curvature | None = None
+    landscape: Landscape,
+    theta: Array,
+    tol: float,
+    max_iter: int,
+    guide: Curvature | None = None,
+    to_beat: Curvature | None = None,
 ) -> Solution | None:
     """Maximise from `theta`. Return None if the likelihood is not finite there.
 
-    `guide` whitens the first round; by default it is the expected information at `theta`.
+    `guide` whitens the first round; by default it is the expected information at `theta`. A climb
+    that nears a top no higher than the maximum `to_beat` ends there, as "beaten".
     """
     objective = landscape.objective
     tol = resolution(objective, tol)
@@ -98,10 +118,14 @@ def climb(
     if guide is None:
         return None
     n_iter, stalls, aim, best = 0, 0, tol, -np.inf
+    if to_beat is not None:
+        aim = max(tol, _ROUGH)
     while True:
         budget = min(_ITERATIONS_A_ROUND, max_iter - n_iter)
-        theta, used = bfgs_round(objective, theta, guide, aim, budget)
+        theta, used = bfgs_round(objective, theta, guide, aim, budget, to_beat)
         n_iter += max(used, 1)
+        if to_beat is not None and to_beat.draws(theta):
+            return Solution(to_beat, "beaten", n_iter)
         point = examine(landscape, theta)
         if point is None:
             return Solution(guide, "stalled", n_iter) if best > -np.inf else None
@@ -111,12 +135,18 @@ def climb(
         higher = landscape.shortcut(theta, point.value, converged)
         if converged and higher is None:
             return Solution(_polish(landscape, point, tol), "converged", n_iter)
+        if to_beat is not None and higher is None:
+            if point.gain < 4 * _ROUGH and point.value + point.gain < to_beat.value + _ROUGH:
+                return Solution(point, "beaten", n_iter)
+            aim = min(aim, tol) if point.value + point.gain > to_beat.value else aim
         if n_iter >= max_iter:
             return Solution(point, "max_iter", n_iter)
         stalls = stalls + 1 if point.value - best < 1e-2 * aim and higher is None else 0
         if stalls == 3:
             return Solution(point, "stalled", n_iter)
-        if point.gain <= aim and higher is None:  # no gain in sight, yet not settled: look closer
+        if (
+            point.gain <= min(aim, tol) and higher is None
+        ):  # no gain in sight, yet not settled: look closer
             aim = point.gain / 100
         best = max(best, point.value)
         guide = point if higher is None else examine(landscape, higher) or point

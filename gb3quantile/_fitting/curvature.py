@@ -21,6 +21,8 @@ _NOISE = 1e-11
 _FLAT_ERROR = 500.0
 # At a finite maximum the Newton step moves no row's log shape or log-odds by more than this.
 _SETTLED = 1e-2
+# No second maximum lies within one standard error and this change in the predictors.
+_BASIN = 0.5
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,17 @@ class Curvature:
             return False
         return bool(_reach(objective, self.units, self.step).max() < _SETTLED)
 
+    @cached_property
+    def _to_directions(self) -> Array:
+        return np.linalg.inv(self.directions)
+
+    def draws(self, theta: Array) -> bool:
+        """Tell whether `theta` is so near this finite maximum that a climb can only end here."""
+        if self.unbounded or len(theta) > len(self.slopes):
+            return False
+        away = np.square(self._to_directions @ (theta - self.theta))
+        return bool(away.sum() < _BASIN**2 and away @ self.curvatures < 1.0)
+
     def inverse_root(self) -> Array:
         """Return L with ``L L'`` the inverse information, where the information is not noise."""
         kept = self.curvatures > self.floor
@@ -122,6 +135,9 @@ def _metric_root(
         unit = units[fed[0]]
         if unit is None:
             metric = information[part, part] / n
+        elif np.size(unit) == 1 and not objective.penalty[part, part].any():
+            np.fill_diagonal(root[part, part], 1 / np.maximum(np.abs(unit), 1e-100))
+            continue
         elif np.size(unit) == 1:
             metric = np.eye(len(design)) * np.square(unit) + objective.penalty[part, part] / n
         else:

@@ -54,6 +54,11 @@ class GB3Landscape(Landscape):
             theta[intercept] += theta[intercept] - self.objective.predictors(theta)[k].min()
         return theta
 
+    @property
+    def varying(self) -> list[int]:
+        """The shapes that have slopes of their own."""
+        return [k for k in SHAPES if len(self.objective.designs[k]) > 1]
+
     def has_free_slopes(self, k: int) -> bool:
         """Tell whether shape k has unpenalised slopes. If not, it can only run away as a whole."""
         part = self.objective.parts[k]

@@ -1,26 +1,33 @@
 """Which starts the optimiser tries, and which result it keeps."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from .._typing import Array
 from .bfgs import Solution, climb
 from .curvature import Curvature
+from .further_starts import edge_starts, skewed_start, tilted_starts
 from .landscape import OTHER, SHAPES, GB3Landscape
-from .starts import first_start, other_starts
+from .starts import first_start
 
-# These thresholds trade time against the chance of a lower maximum. None can make a result
-# wrong, since every result is verified. They are judgements, and no benchmark has tuned them.
-# Several maxima occur when the data say little about some log shape: two more starts are tried
-# when it is known only to a factor of about 1.5, and all of them at a factor of 2.2.
-_DOUBTFUL, _WEAK = 0.42, 0.8
-_SLOW = 18  # whitened BFGS needs at most this many steps on the paper's nearly quadratic design
-_MOST_STARTS = 12  # six mirrored pairs
-_ROWS_FOR_ALL_STARTS = 3000  # larger tables get fewer, so that the extra time stays the same
+# These thresholds trade time against the chance of a lower maximum, and were set from the models
+# of benchmarks/real_fits.py at seed 5. Its published figures come from other models, at seed 0.
+# There, no first climb with constant skewness ended below the highest maximum. With columns in
+# the shapes, one in five did, but none whose log shapes had standard errors below _DOUBTFUL, unless
+# the two shapes had like columns.
+_DOUBTFUL, _WEAK, _LIKE_COLUMNS = 0.42, 0.8, 0.5
+_SLOW = 24  # steps; gross outliers, which can give several maxima, slow a climb down to this
+_FEW_ROWS = 6  # for each coefficient, which is fewer than the benchmark has
+_TILTS, _RAMPS = 6, 4
+# Climbs from the first ramp and from later ones never won if they began this far below the best.
+_HOPELESS = 6.0, 2.5
+_ROWS_FOR_ALL_STARTS = 3000  # larger tables get a third of the tilts and half of the ramps
 _ITERATIONS_FOR_OTHER_STARTS = 200  # a start that needs more is on its way to infinity
 _SAME_MAXIMUM = 1e-6  # a hundred times the default tol, so that rounding never picks the winner
 _VERIFIED_LEAD = 0.05  # a gain in log-likelihood too small to change any test
+_MATERIAL = 0.1  # maxima that are this far apart are reported
 
 # A larger table starts from a fit to a sample of its rows, which costs about one pass over all of
 # them. The sample has enough rows, in all and for each coefficient, for its fit to be regular.
@@ -54,21 +61,83 @@ def _doubt(landscape: GB3Landscape, solution: Solution | None) -> float:
     return max(error, _DOUBTFUL) if point.unbounded or solution.n_iter > _SLOW else error
 
 
+def _is_enough(landscape: GB3Landscape, solution: Solution | None) -> bool:
+    """Tell whether further starts can be spared."""
+    objective = landscape.objective
+    if solution is None or solution.status != "converged":
+        return False
+    if not landscape.varying:
+        return solution.n_iter <= _SLOW and objective.n_rows >= _FEW_ROWS * objective.size
+    overlap = objective.designs[1][1:] @ objective.designs[2][1:].T / objective.n_rows
+    return _doubt(landscape, solution) < _DOUBTFUL and np.sum(overlap**2) < _LIKE_COLUMNS**2
+
+
+class _Search:
+    """The best point so far, and the heights of the maxima that were found on the way."""
+
+    def __init__(self, landscape: GB3Landscape, tol: float, max_iter: int, start: Array) -> None:
+        self.landscape, self.tol, self.max_iter = landscape, tol, max_iter
+        self.best = climb(landscape, start, tol, max_iter)
+        self.start, self.tops = start, list[float]()
+        self._note(self.best)
+
+    @cached_property
+    def floor(self) -> float:
+        """The height of the least-squares start. A maximum below it is spurious."""
+        return self.landscape.objective.evaluate(self.start).value
+
+    @property
+    def height(self) -> float:
+        """The best verified height."""
+        best = self.best
+        return best.point.value if best and best.status == "converged" else -np.inf
+
+    def _note(self, found: Solution | None) -> None:
+        if found and found.status in ("converged", "beaten") and found.point.concave:
+            self.tops.append(found.point.value + found.point.gain)
+
+    def visit(self, start: Array, held: bool = False) -> Solution | None:
+        """Climb from a start. One that is `held` at a limit cannot tell if that is a maximum."""
+        budget = min(self.max_iter, _ITERATIONS_FOR_OTHER_STARTS)
+        known = self.best.point if self.best and self.best.status == "converged" else None
+        found = climb(self.landscape, start, self.tol, budget, to_beat=known)
+        if found is None or found.point.value < self.floor and not held:
+            return found
+        if found.status == "max_iter" and found.point.value > self.height:
+            more = climb(self.landscape, found.point.theta, self.tol, self.max_iter)
+            found = more or found
+        if found.status != "beaten":
+            self.best = _better(self.best, found)
+        self._note(None if found.point.unbounded and found is not self.best else found)
+        return found
+
+    def result(self) -> Solution | None:
+        """Return the best point, with its lead over the next maximum if that is material."""
+        leads = [self.height - top for top in self.tops if self.height - top > _MATERIAL]
+        return self.best and self.best._replace(rival=min(leads, default=None))
+
+
 def _from_many_starts(landscape: GB3Landscape, tol: float, max_iter: int) -> Solution | None:
-    start = first_start(landscape)
-    best = climb(landscape, start, tol, max_iter)
-    if _doubt(landscape, best) < _DOUBTFUL:
-        return best
-    count = int(_MOST_STARTS * min(1.0, _ROWS_FOR_ALL_STARTS / landscape.objective.n_rows))
-    floor, several = landscape.objective.evaluate(start).value, False
-    for tried, other_start in enumerate(other_starts(landscape, start, max(count, 2))):
-        if tried == 2 and not several and _doubt(landscape, best) < _WEAK:
-            break
-        other = climb(landscape, other_start, tol, min(max_iter, _ITERATIONS_FOR_OTHER_STARTS))
-        several |= not (best and other and abs(other.point.value - best.point.value) < 1e-4)
-        if other and not other.point.value < floor:  # a maximum below least squares is spurious
-            best = _better(best, other)
-    return best
+    first = first_start(landscape)
+    search = _Search(landscape, tol, max_iter, first)
+    if _is_enough(landscape, search.best):
+        return search.best
+    large = landscape.objective.n_rows > _ROWS_FOR_ALL_STARTS
+    if not any(map(landscape.has_free_slopes, SHAPES)):
+        for k in SHAPES:
+            search.visit(skewed_start(landscape, first, k))
+    if landscape.varying:
+        for start in tilted_starts(landscape, first, _TILTS // (3 if large else 1)):
+            search.visit(start)
+    for k in SHAPES if any(map(landscape.has_free_slopes, SHAPES)) else ():
+        limit = search.visit(skewed_start(landscape, first, k, infinite=True), held=True)
+        if limit is not None and landscape.has_free_slopes(k):
+            ramps = edge_starts(landscape, limit.point.theta, k, _RAMPS // (1 + large))
+            for tried, (gain, start) in enumerate(ramps):
+                if limit.point.value + gain < search.height - _HOPELESS[tried > 0]:
+                    break
+                search.visit(start)
+    return search.result()
 
 
 def _sample_start(
@@ -115,6 +184,8 @@ def highest_maximum(
 ) -> Solution | None:
     """Return the highest point found. `warm` is a start to try before the others."""
     best = None if warm is None else climb(landscape, warm, tol, max_iter)
-    if _doubt(landscape, best) < _DOUBTFUL:
+    if _doubt(landscape, best) < _DOUBTFUL and _is_enough(landscape, best):
         return best
-    return _better(best, _from_cold(landscape, tol, max_iter))
+    cold = _from_cold(landscape, tol, max_iter)
+    best = _better(best, cold)
+    return best._replace(rival=cold.rival) if best and cold else best

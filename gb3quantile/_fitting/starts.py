@@ -1,7 +1,5 @@
 """Starting values."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.special import digamma
 
@@ -61,7 +59,7 @@ def least_squares(landscape: GB3Landscape, k: int, target: Array) -> tuple[Array
     return coef, residual
 
 
-def _with_matching_mu(landscape: GB3Landscape, theta: Array) -> Array:
+def with_matching_mu(landscape: GB3Landscape, theta: Array) -> Array:
     """Set mu so that, with the shapes in `theta`, the mean log-odds follows the data."""
     x, z = landscape.log_shapes(theta).values()
     mean = digamma(np.exp(x)) - x - digamma(np.exp(z)) + z
@@ -84,7 +82,7 @@ def first_start(landscape: GB3Landscape) -> Array:
     theta = np.zeros(objective.size)
     for k in SHAPES:
         theta = landscape.with_constant_shape(theta, k, log_s)
-    return _with_matching_mu(landscape, theta)
+    return with_matching_mu(landscape, theta)
 
 
 def start_of(landscape: Landscape) -> Array:
@@ -95,28 +93,3 @@ def start_of(landscape: Landscape) -> Array:
     counts, theta = np.bincount(objective.y, objective.weights), np.zeros(objective.size)
     theta[[part.start for part in objective.parts]] = np.log(counts[1:] / counts[0])
     return theta
-
-
-def other_starts(landscape: GB3Landscape, first: Array, count: int) -> Iterator[Array]:
-    """Yield starts with the spread of the first, and skewness that differs or varies by row.
-
-    The spread pins down ``1 / alpha + 1 / beta``. Local maxima differ in how that sum is shared
-    between the shapes, so the starts differ in ``log(beta / alpha)``. They come in mirrored pairs.
-    """
-    landscape = landscape.stand_in()[0]
-    objective = landscape.objective
-    log_s = float(landscape.log_shapes(first)[1][0])
-    rng = np.random.default_rng(0)
-    varying = [k for k in SHAPES if len(objective.designs[k]) > 1]
-    for pair in range(count // 2 if varying else 1):
-        gap = np.full(objective.n_rows, 2.5)
-        if pair:
-            columns = objective.designs[varying[pair % len(varying)]][1:]
-            slopes = rng.standard_normal(len(columns))
-            gap = np.clip(3 * (slopes @ columns) / np.linalg.norm(slopes) + rng.normal(0, 2), -8, 8)
-        for sign in (-1, 1):
-            theta = first.copy()
-            for k, side in zip(SHAPES, (-sign * gap, sign * gap), strict=True):
-                target = log_s - np.log(2) + np.logaddexp(0, side)
-                theta[objective.parts[k]] = least_squares(landscape, k, target)[0]
-            yield _with_matching_mu(landscape, theta)

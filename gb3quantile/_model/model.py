@@ -129,6 +129,7 @@ class Outcome:
     failure: str | None  # why that is not a maximum
     unbounded: tuple[str, ...]  # the parts that ran to infinity
     n_pinned: int  # rows that the shapes force mu to pass through
+    rival: float | None = None  # how far below lies the next maximum, if a start found one
 
 
 @dataclass(frozen=True)

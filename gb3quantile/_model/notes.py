@@ -149,6 +149,13 @@ def _maximum(model: Model) -> Iterator[Note]:
             "or their standard errors.",
             ConvergenceWarning,
         )
+    if outcome.rival is not None and outcome.failure is None:
+        yield (
+            f"The likelihood has other maxima, and the nearest that was found is "
+            f"{outcome.rival:.2f} lower in log-likelihood. These estimates are from the highest, "
+            f"and their standard errors do not allow for the others. {remedy(model)}.",
+            None,
+        )
     if outcome.n_pinned:
         yield (
             f"The shapes look overfitted: they leave {count_rows(outcome.n_pinned)} with so little "

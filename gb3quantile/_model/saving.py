@@ -16,7 +16,7 @@ from .._terms.term import Intercept, Term
 from .model import FittedGroup, Model, Outcome, Part, Sample
 
 # The names and fields of the classes below are the format. Raise this when they change.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _KIND = "__kind__"
 
 

@@ -193,12 +193,14 @@ class Training:
         """Return the model that they make up."""
         settings, kind = self.settings, self.settings.cov_type
         fits = [piece.fit for piece in pieces]
+        rival = fits[0].solution.rival
         outcome = Outcome(
             log_likelihood=sum(fit.log_likelihood for fit in fits),
             n_iter=max(fit.solution.n_iter for fit in fits),
             failure=next((s for fit in fits if (s := fit.solution.status) != "converged"), None),
             unbounded=tuple(fit.piece.parts[k] for fit in fits for k in fit.unbounded),
             n_pinned=sum(fit.n_pinned for fit in fits),
+            rival=None if rival is None else rival * fits[0].mean_weight,
         )
         residual_df = float(pieces[0].residual_df) if settings.restricted else np.inf
         roots = covariance_roots(fits, kind, self.clusters) if kind else []

@@ -1,4 +1,7 @@
+import json
+
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -10,7 +13,7 @@ from gb3quantile import GB3QuantileRegressor, UnboundedShapeWarning, gb3q
 from gb3quantile._fitting import multistart
 from gb3quantile.datasets import make_gb3_regression
 
-from helpers import INVERSE_LINKS, TRUTH, mild, paper_model, real, textbook_rows
+from helpers import INVERSE_LINKS, TRUTH, data_dir, mild, paper_model, real, textbook_rows
 
 
 def skewed(n=300, seed=0):
@@ -91,7 +94,7 @@ def test_further_starts_find_a_higher_maximum(monkeypatch):
     X, y = table[["bmi", "age", "male"]], table["legs"]
     model = GB3QuantileRegressor(0.25, alpha_features="all", beta_features="all")
     many = model.fit(X, y).log_likelihood_
-    monkeypatch.setattr(multistart, "other_starts", lambda *args: iter(()))
+    monkeypatch.setattr(multistart, "_is_enough", lambda *args: True)
     assert many > model.fit(X, y).log_likelihood_ + 0.5
 
 
@@ -187,3 +190,29 @@ def test_simulated_data_have_mu_as_their_quantile(link):
     X, y = make_gb3_regression(20_000, tau=0.25, link=link, random_state=0)
     assert 0 < y.min() < y.max() < 1
     assert abs(np.mean(y <= INVERSE_LINKS[link](-2 + X @ [1.5, 0.3, 0])) - 0.25) < 0.012
+
+
+def hard(k, **changes):
+    record = json.loads((data_dir().parent / "reference" / "hard.json").read_text())[k]
+    table = pd.read_csv(data_dir() / record["data"])
+    parts = {f"{part}_features": record[part] or None for part in ("mu", "alpha", "beta")}
+    model = GB3QuantileRegressor(record["tau"], link=record["link"], **parts, **changes)
+    return model, table.drop(columns=record["y"]), table[record["y"]], record["log_likelihood"]
+
+
+@pytest.mark.filterwarnings("ignore::gb3quantile.GB3Warning")
+@pytest.mark.parametrize("scale", [1, -1e4])
+@pytest.mark.parametrize("k", range(6))
+def test_narrow_maxima_of_real_tables_are_reached(k, scale):
+    model, X, y, highest = hard(k)
+    assert model.fit(scale * X, y).converged_
+    assert model.log_likelihood_ > highest - 0.01
+
+
+def test_the_summary_tells_of_other_maxima_only_when_there_are_some():
+    model, X, y, _ = hard(2)
+    assert "3.61 lower" in " ".join(str(model.fit(X, y).summary()).split())
+    twice = model.fit(X, y, sample_weight=np.full(len(y), 2))
+    assert "7.22 lower" in " ".join(str(twice.summary()).split())
+    model.set_params(alpha_features=None, beta_features=None)
+    assert "maxima" not in str(model.fit(X, y).summary())
