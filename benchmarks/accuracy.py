@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from scipy import stats
 from scipy.special import expit, logit
 from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.model_selection import GridSearchCV, KFold, RepeatedKFold
+from sklearn.model_selection import RepeatedKFold
 from sklearn.preprocessing import StandardScaler
 from statsmodels.othermod.betareg import BetaModel
 
@@ -43,16 +43,8 @@ def load(folder, name):
 
 
 # Each method returns quantiles as (row, tau), each row's log density or NaN, and a failure flag.
-def gb3(X, y, new_X, new_y, search=False, **params):
-    model = GB3QuantileRegressor(**params)
-    if search:
-        grid, folds = (
-            {"shape_penalty": [1, 10, 100, 1000, 10_000]},
-            KFold(3, shuffle=True, random_state=0),
-        )
-        model = GridSearchCV(model, grid, cv=folds).fit(X, y).best_estimator_
-    else:
-        model.fit(X, y)
+def gb3(X, y, new_X, new_y, **params):
+    model = GB3QuantileRegressor(**params).fit(X, y)
     return (
         model.predict_quantiles(new_X, TAUS),
         model.log_likelihood(new_X, new_y),
@@ -90,7 +82,7 @@ def boosting(X, y, new_X, new_y):
 METHODS = {
     "GB3 constant": (gb3, {}),
     "GB3 all": (gb3, EVERYWHERE),
-    "GB3 penalised": (gb3, {"search": True, **EVERYWHERE}),
+    "GB3 penalised": (gb3, {"shape_penalty": "auto", **EVERYWHERE}),
     "Beta constant": (beta_regression, {"precision_columns": False}),
     "Beta all": (beta_regression, {"precision_columns": True}),
     "Logit QR": (logit_quantile_regression, {}),

@@ -9,6 +9,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from gb3quantile import GB3CovariateSelector, GB3QuantileRegressor, MultiQuantileGB3Regressor
 from gb3quantile.plot import CoefficientPathDisplay, QuantileResidualDisplay
@@ -37,17 +38,20 @@ def select(X, y, tau, link):
     return GB3CovariateSelector(full).fit(X, y)
 
 
+def listing(columns):
+    return ", ".join(columns) or "none"
+
+
 def show_selection(X, y, cells, jobs):
     paper, rows = paper_table("chile_selection", ["tau", "link"]), []
     for cell, selector in zip(cells, run(select, [(X, y, *c) for c in cells], jobs), strict=True):
         model, path = selector.best_estimator_, selector.history_
-        digits = [
-            "0" + "".join(str(1 + COVARIATES.index(name)) for name in columns)
-            for columns in selector.selected_.values()
-        ]
-        ours = [f"{model.aic_:.1f}", f"{model.bic_:.1f}", *digits]
+        ours = [f"{model.aic_:.1f}", f"{model.bic_:.1f}"]
+        ours += [listing(columns) for columns in selector.selected_.values()]
+        aic, bic, *codes = paper.loc[cell]  # its digits number the columns, from 1
+        printed = [aic, bic, *(listing(COVARIATES[int(k) - 1] for k in x[1:]) for x in codes)]
         trouble = sum(bool(step["unbounded"]) or not step["converged"] for step in path)
-        pairs = (f"{mine} ({theirs})" for mine, theirs in zip(ours, paper.loc[cell], strict=True))
+        pairs = (f"{mine} ({theirs})" for mine, theirs in zip(ours, printed, strict=True))
         rows.append([*cell, *pairs, f"{trouble} of {len(path)}"])
     header = ["tau", "link", "AIC", "BIC", "mu", "alpha", "beta", "failed or unbounded fits"]
     show("Backward selection at 5%", header, rows)
@@ -101,9 +105,10 @@ def show_scenario(median, table, output):
 
 
 def draw(multi, X, y, args):
-    CoefficientPathDisplay.from_estimator(multi).figure_.savefig(
-        args.output / "chile_paths.png", dpi=110
-    )
+    # The table of estimates has mu's vaccine in percentage points, so the paths do too.
+    in_points = clone(multi).fit(X.assign(vaccine=100 * X["vaccine"]), y)
+    paths = CoefficientPathDisplay.from_estimator(in_points)
+    paths.figure_.savefig(args.output / "chile_paths.png", dpi=110)
     figure, axes = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained", sharey=True)
     options = {"refit": True, "n_simulations": 3 if args.quick else 199, "random_state": args.seed}
     for ax, model in zip(axes, multi.estimators_[::2], strict=True):

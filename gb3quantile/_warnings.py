@@ -7,7 +7,19 @@ from contextvars import ContextVar
 
 
 class GB3Warning(UserWarning):
-    """The base class of this package's warnings, for a filter that covers them all."""
+    """The base class of this package's warnings, for a filter that covers them all.
+
+    Examples
+    --------
+    >>> from gb3quantile import GB3QuantileRegressor, GB3Warning
+    >>> from gb3quantile.datasets import make_gb3_regression
+    >>> X, y = make_gb3_regression(random_state=0)
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always", category=GB3Warning) as found:
+    ...     model = GB3QuantileRegressor().fit(X[:, [0, 0]], y)
+    >>> found[0].category.__name__
+    'AliasedColumnWarning'
+    """
 
 
 class UnboundedShapeWarning(GB3Warning):

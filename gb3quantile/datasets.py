@@ -60,6 +60,7 @@ def make_gb3_regression(
 
     Examples
     --------
+    >>> from gb3quantile.datasets import make_gb3_regression
     >>> X, y = make_gb3_regression(100, random_state=0)
     >>> X.shape, y.shape
     ((100, 3), (100,))

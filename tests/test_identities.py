@@ -36,7 +36,13 @@ CONTAINERS = {
 }
 TERMS = [
     {"mu_features": ["a", "g", "flag"]},
-    {"mu_features": ["a", "b", "text"], "alpha_features": ["b"], "link": "probit"},
+    # Without a penalty, the highest maximum of a slope that is truly 0 can be at infinity.
+    {
+        "mu_features": ["a", "b", "text"],
+        "alpha_features": "b",
+        "link": "probit",
+        "shape_penalty": 1,
+    },
     {"mu_features": ["b", "a"], "mu_offset": "a", "beta_features": ["g"], "shape_penalty": 2.0},
     {"mu_features": ["a", "g"], "l2_penalty": 3.0, "unseen_levels": "average", "tau": 0.7},
     {"mu_features": "a * g + log(b)", "precision_features": ["a"], "method": "reml"},

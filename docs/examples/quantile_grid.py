@@ -8,7 +8,7 @@ districts = star98.load_pandas().data
 share = districts["NABOVE"] / (districts["NABOVE"] + districts["NBELOW"])
 
 model = GB3QuantileRegressor(
-    mu_features=["LOWINC", "PTRATIO"], alpha_features=["LOWINC"], beta_features=["LOWINC"]
+    mu_features=["LOWINC", "PTRATIO"], precision_features=["LOWINC"]
 )
 grid = MultiQuantileGB3Regressor(model, n_jobs=2, verbose=1).fit(districts, share)
 print(grid.summary())

@@ -82,7 +82,7 @@ class GB3QuantileRegressor(BaseGB3Regressor):
         BFGS iterations from the start that gave the result.
     unbounded_shapes_ : tuple of str
         The shapes that ran to infinity. Empty at a finite maximum.
-    feature_importances_ : ndarray of shape (n_features_in_,)
+    feature_importances_ : ndarray of shape (n_features,)
         The standard deviation that each column of X gives mu's predictor; 0 if it is unused. Pass
         ``importance_getter="feature_importances_"`` to RFE and SelectFromModel, which would
         otherwise take `coef_` to have one entry for each column of X.

@@ -280,6 +280,15 @@ def bootstrap(
     result
         With `std_errors` and ``conf_int(level)`` in the order of `params_`, `n_failed`,
         `n_unbounded`, `samples`, `params` and `param_names`.
+
+    Examples
+    --------
+    >>> from gb3quantile import GB3QuantileRegressor, bootstrap
+    >>> from gb3quantile.datasets import make_gb3_regression
+    >>> X, y = make_gb3_regression(alpha_coef=[1], beta_coef=[1], random_state=0)
+    >>> result = bootstrap(GB3QuantileRegressor(), X, y, n_resamples=20, random_state=0)
+    >>> result.conf_int().shape
+    (6, 2)
     """
     kind = check.choice(kind, "kind", ("pairs", "parametric"))
     seeds = check.independent_seeds(random_state, check.count(n_resamples, "n_resamples", 2))

@@ -71,6 +71,15 @@ def wald_test(model: Any, terms: Iterable[Any]) -> ChiSquareResult:
     named tuple
         `statistic`, `df` and `pvalue`. With cluster covariance the statistic is referred to
         Hotelling's F distribution, under REML to F, and otherwise to the chi-square.
+
+    Examples
+    --------
+    >>> from gb3quantile import GB3QuantileRegressor, wald_test
+    >>> from gb3quantile.datasets import make_gb3_regression
+    >>> X, y = make_gb3_regression(random_state=0)
+    >>> model = GB3QuantileRegressor().fit(X, y)
+    >>> wald_test(model, ["mu:x0 = mu:x1"]).pvalue < 0.001
+    True
     """
     fitted = fitted_model(model)
     fitted.require_root()  # raises if the covariance was skipped

@@ -128,6 +128,15 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> ChiSquareResult:
     ------
     ValueError
         If the models differ in tau, link or data, or are not nested.
+
+    Examples
+    --------
+    >>> from gb3quantile import GB3QuantileRegressor, likelihood_ratio_test
+    >>> from gb3quantile.datasets import make_gb3_regression
+    >>> X, y = make_gb3_regression(random_state=0)
+    >>> small = GB3QuantileRegressor(mu_features=[0]).fit(X, y)
+    >>> likelihood_ratio_test(small, GB3QuantileRegressor().fit(X, y)).df
+    2
     """
     small, large = fitted_model(restricted), fitted_model(full)
     _require_comparable(small, large)

@@ -173,6 +173,12 @@ class _GB3(_ShiftedLogOdds):
         f(y) = \frac{\lambda^a y^{a-1} (1-y)^{b-1}}{B(a, b) [1 - (1-\lambda) y]^{a+b}}.
 
     ``lam = 1`` gives the beta distribution. Moments are computed by quadrature.
+
+    Examples
+    --------
+    >>> from gb3quantile import gb3
+    >>> print(round(gb3(2, 5, 1).mean(), 4))  # with lam = 1 it is the beta distribution
+    0.2857
     """
 
     def _standard(self, *shapes: Array) -> tuple[Array, Array, Array]:
@@ -197,6 +203,12 @@ class _GB3Q(_ShiftedLogOdds):
     -----
     `mu` and `tau` lie in (0, 1), and the shapes `a` and `b` are positive. This is ``gb3(a, b,
     lam)`` with `lam` the odds of the `tau`-quantile of Beta(a, b) over the odds of `mu`.
+
+    Examples
+    --------
+    >>> from gb3quantile import gb3q
+    >>> print(round(gb3q(0.02, 4, 30, 0.9).cdf(0.02), 4))
+    0.9
     """
 
     def _standard(self, *shapes: Array) -> tuple[Array, Array, Array]:

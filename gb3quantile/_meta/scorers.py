@@ -28,6 +28,17 @@ class _PinballScorer(Saved, once_in="gb3quantile._tools.scorers"):
     loss saved over the best constant prediction. For a model of several taus they are averaged.
     `crps_scorer` is minus the mean continuous ranked probability score of the whole distribution.
     All take `sample_weight`, and ask for it under metadata routing.
+
+    Examples
+    --------
+    >>> from gb3quantile import GB3QuantileRegressor, crps_scorer, d2_pinball_scorer, pinball_scorer
+    >>> from gb3quantile.datasets import make_gb3_regression
+    >>> X, y = make_gb3_regression(random_state=0)
+    >>> model = GB3QuantileRegressor(0.9).fit(X, y)
+    >>> pinball_scorer(model, X, y) < 0 < d2_pinball_scorer(model, X, y)
+    True
+    >>> crps_scorer(model, X, y) < 0
+    True
     """
 
     _name: str

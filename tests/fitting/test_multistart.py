@@ -216,3 +216,13 @@ def test_the_summary_tells_of_other_maxima_only_when_there_are_some():
     assert "7.22 lower" in " ".join(str(twice.summary()).split())
     model.set_params(alpha_features=None, beta_features=None)
     assert "maxima" not in str(model.fit(X, y).summary())
+
+
+@pytest.mark.filterwarnings("ignore::gb3quantile.GB3Warning")
+@pytest.mark.parametrize("k", [0, 1, 4])
+def test_weights_and_repeated_rows_lead_to_the_same_maximum(k):
+    model, X, y, _ = hard(k)
+    weights = np.arange(len(y)) % 3 + 1
+    rows = np.arange(len(y)).repeat(weights)
+    weighted = model.fit(X, y, sample_weight=weights).log_likelihood_
+    assert_allclose(model.fit(X.iloc[rows], y.iloc[rows]).log_likelihood_, weighted, atol=1e-3)

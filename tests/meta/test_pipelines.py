@@ -129,6 +129,7 @@ def test_weights_and_clusters_arrive_by_routing(frame, routing, wrap):
 
 
 @pytest.mark.filterwarnings("ignore::gb3quantile.OutlierWarning")  # under the wrong links
+@pytest.mark.filterwarnings("ignore::gb3quantile.UnboundedShapeWarning")  # likewise
 @pytest.mark.parametrize("link", LINKS)
 def test_a_default_search_recovers_the_link(link):
     X, y = make_gb3_regression(2000, tau=0.25, link=link, random_state=0)

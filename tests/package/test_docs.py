@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tomllib
 
+import matplotlib.pyplot as plt
 import pytest
 
 import gb3quantile
@@ -30,8 +31,17 @@ def run(*arguments, cwd):
 
 
 @pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
-def test_page_code_runs(page, tmp_path):
-    run("-c", "\n".join(python_blocks(page)), cwd=tmp_path)
+def test_page_code_gives_the_output_shown(page, tmp_path):
+    run(ROOT / "docs/refresh.py", "--check", page, cwd=tmp_path)
+
+
+def test_stale_output_is_noticed(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("```python\nprint('rate', 0.25)\n```\n\n```text\nrate 0.28\n```\n")
+    with pytest.raises(AssertionError, match="stale output"):
+        run(ROOT / "docs/refresh.py", "--check", page, cwd=tmp_path)
+    run(ROOT / "docs/refresh.py", page, cwd=tmp_path)
+    assert "```text\nrate 0.25\n" in page.read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -58,10 +68,11 @@ def test_example(path, tmp_path):
     assert EXAMPLES[path.stem] in run(path, cwd=tmp_path)
 
 
-def test_figures_are_made_by_their_script(tmp_path):
-    run(ROOT / "docs/figures/make_figures.py", tmp_path, cwd=tmp_path)
-    kept = {path.name for path in ROOT.glob("docs/figures/*.png") if "chile" not in path.name}
-    assert {path.name for path in tmp_path.glob("*.png")} == kept
+def test_each_figure_stands_beside_the_code_that_draws_it():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    drawn = set(re.findall(r"```\n\n!\[[^]]*\]\(\S*figures/(\w+)\.png\)", text))
+    kept = {path.stem for path in ROOT.glob("docs/figures/*.png")}
+    assert kept - drawn == {"chile_paths", "chile_residuals"}  # benchmarks/chile.py draws these
 
 
 @pytest.mark.parametrize(
@@ -69,16 +80,31 @@ def test_figures_are_made_by_their_script(tmp_path):
 )
 def test_benchmark_quick_mode(name, tmp_path):
     arguments = [] if name == "speed" else ["--jobs", 1]
-    if name in ("inflation", "accuracy", "additive", "counts"):
+    if name in ("inflation", "accuracy", "additive", "counts", "real_fits", "scaling"):
         arguments += ["--data", data_dir()]
     if name == "chile":
         arguments += [data_dir() / "chile_cfr.csv", "--output", tmp_path]
     assert "| --- |" in run(ROOT / "benchmarks" / f"{name}.py", "--quick", *arguments, cwd=tmp_path)
 
 
-@pytest.mark.parametrize("module", [gb3quantile, gb3quantile.datasets], ids=lambda m: m.__name__)
-def test_docstring_examples(module):
-    failed, attempted = doctest.testmod(module)
+PUBLIC = {
+    f"{module.__name__}.{name}".removeprefix("gb3quantile."): getattr(module, name)
+    for module in (gb3quantile, gb3quantile.plot, gb3quantile.datasets)
+    for name in module.__all__
+    if name not in ("plot", "datasets")
+}
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^   (\w[\w.]*)$", (ROOT / "docs/reference.rst").read_text(), re.M)
+    assert sorted(listed) == sorted(PUBLIC)
+
+
+@pytest.mark.parametrize("name", [n for n in PUBLIC if "Warning" not in n or n == "GB3Warning"])
+def test_each_docstring_has_an_example_that_holds(name):
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    plt.close("all")
     assert failed == 0 < attempted
 
 

@@ -193,7 +193,9 @@ def test_paths_leave_out_the_dummies_of_a_large_factor(frame):
     display = CoefficientPathDisplay.from_estimator(grid)
     assert len(display.ax_) == 6
     assert display.ax_[0].get_ylabel() == "Coefficient"
-    assert "59 are not shown" in " ".join(display.figure_.get_supxlabel().split())
+    assert "59 other coefficients are not shown" in " ".join(
+        display.figure_.get_supxlabel().split()
+    )
 
 
 def test_terms_and_influence_show_what_the_model_computes(frame):

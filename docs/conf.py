@@ -1,0 +1,15 @@
+"""Sphinx's settings. The pages are Markdown, and the reference comes from the docstrings."""
+
+import gb3quantile
+
+project, release = "gb3quantile", gb3quantile.__version__
+extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
+exclude_patterns = ["_build", "_templates"]
+templates_path = ["_templates"]
+html_theme = "furo"
+html_show_copyright = False
+myst_heading_anchors = 3
+default_role = "literal"
+autodoc_typehints = "none"  # the docstrings give the types
+numpydoc_show_class_members = False
+html_title = f"{project} {release}"
