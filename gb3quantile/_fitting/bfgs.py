@@ -18,6 +18,8 @@ _ITERATIONS_A_ROUND = 8
 _RESOLUTION = 1e-13
 # Past this size a last Newton step moves the estimates by too little to measure the surface again.
 _ROWS_TO_REEXAMINE = 20_000
+# There a pass is costly, and one step can be trusted to cut the remaining rise by this factor.
+_LAST_STEP = 100.0
 # One step length serves all the groups, so no single group's Newton step may be longer than this.
 _LONGEST_GROUP_STEP = 2.0
 # A rise this small is not worth pursuing from a further start that is behind.
@@ -45,11 +47,13 @@ def bfgs_round(
     tol: float,
     max_iter: int,
     known: Curvature | None = None,
+    unseen: bool = False,
 ) -> tuple[Array, int]:
     """Run BFGS in the coordinates that `guide` whitens. Return its end, and its iterations.
 
     The effects of a large grouping factor follow the other coefficients, and add one coordinate:
     the length of their own Newton step. The round ends early on reaching the `known` maximum.
+    With `unseen`, the last step is not evaluated, and the caller must check it.
     """
     # Per row, the whitened gradient is below 1, so SciPy's first trial is the full Newton step.
     n, p, groups = objective.n_rows, len(guide.slopes), guide.groups
@@ -81,11 +85,13 @@ def bfgs_round(
         if known and known.draws(moved(intermediate_result.x)):
             raise StopIteration
 
+    tol *= _LAST_STEP if unseen else 1.0
     options = {"gtol": np.sqrt(tol / (2 * n)), "norm": 2, "maxiter": max_iter}
     watch = None if known is None else stop_at_known
     start = np.zeros(len(first))
     result = minimize(loss, start, jac=True, method="BFGS", callback=watch, options=options)
-    return moved(result.x), int(result.nit)
+    end = result.x - result.hess_inv @ result.jac if unseen and result.success else result.x
+    return moved(end), int(result.nit)
 
 
 def _polish(landscape: Landscape, point: Curvature, tol: float) -> Curvature:
@@ -120,9 +126,10 @@ def climb(
     n_iter, stalls, aim, best = 0, 0, tol, -np.inf
     if to_beat is not None:
         aim = max(tol, _ROUGH)
+    unseen = objective.n_rows > _ROWS_TO_REEXAMINE and objective.groups is None
     while True:
         budget = min(_ITERATIONS_A_ROUND, max_iter - n_iter)
-        theta, used = bfgs_round(objective, theta, guide, aim, budget, to_beat)
+        theta, used = bfgs_round(objective, theta, guide, aim, budget, to_beat, unseen)
         n_iter += max(used, 1)
         if to_beat is not None and to_beat.draws(theta):
             return Solution(to_beat, "beaten", n_iter)
