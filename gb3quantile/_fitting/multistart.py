@@ -21,7 +21,7 @@ _DOUBTFUL, _WEAK, _LIKE_COLUMNS = 0.42, 0.8, 0.5
 _SLOW = 24  # steps; gross outliers, which can give several maxima, slow a climb down to this
 _FEW_ROWS = 6  # for each coefficient, which is fewer than the benchmark has
 _TILTS, _RAMPS = 6, 4
-# Climbs from the first ramp and from later ones never won if they began this far below the best.
+# A first ramp, or a later one, that begins this far below the best seldom finds a new maximum.
 _HOPELESS = 6.0, 2.5
 _ROWS_FOR_ALL_STARTS = 3000  # larger tables get a third of the tilts and half of the ramps
 _ITERATIONS_FOR_OTHER_STARTS = 200  # a start that needs more is on its way to infinity
