@@ -132,6 +132,13 @@ def equal_slopes_test(
         )
         return ChiSquareResult(np.nan, 0, np.nan)
 
+    if max(freedom.values()) > 1 and not models[0].is_penalised:
+        warn(
+            "A tested column is in both shapes, whose separate slopes are poorly determined, so "
+            "this p-value tends to be too small. Move the column to precision_features.",
+            InferenceWarning,
+        )
+
     slopes, pulls = [], []
     for rows in found.fits:
         repeat_warnings(rows.model, f" (tau={rows.model.family.tau:g})")
@@ -155,7 +162,12 @@ def equal_slopes_test(
         raise ValueError(f"There are too few clusters to test {df} directions. Test fewer terms.")
     statistic = float(np.sum((whiten @ np.concatenate(slopes) @ axes[:, :df] / lengths[:df]) ** 2))
     statistic *= max(n_units - (1 if units is not None else models[0].n_coefficients), 1) / n_units
-    left = n_units - df
-    return ChiSquareResult(
-        statistic, df, float(fdtrc(df, left, statistic * left / ((n_units - 1) * df)))
-    )
+    # The scores of a spread have long tails, so a few rows carry their covariance. Hotelling's
+    # reference takes the number of normal rows that would give one as noisy.
+    shares = np.square(axes[:, :df].T @ whiten @ stacked / lengths[:df, None]).sum(axis=0)
+    copies = 1.0 if counts is None or units is not None else counts
+    noise = max(float(np.sum(shares**2 / copies)) - df / n_units, 1e-300)
+    effective = float(np.clip(df * (df + 1) / noise, df + 1, n_units - 1))
+    left = effective - df + 1
+    pvalue = float(fdtrc(df, left, statistic * left / (effective * df)))
+    return ChiSquareResult(statistic, df, pvalue)
