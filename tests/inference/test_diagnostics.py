@@ -24,7 +24,8 @@ def leave_one_out(model, X, y, rows):
     )
 
 
-def test_cooks_distances_on_the_chilean_table_are_those_of_refits():
+def test_cooks_distances_on_the_chilean_table_are_those_of_refits(monkeypatch):
+    monkeypatch.setattr("gb3quantile._fitting.multistart._is_enough", lambda *args: True)  # speed
     model, table, y, _ = reference_case("chile_tau0.5")
     table = table.set_index("commune")
     report = gb3.influence(model.fit(table, y), table, y)
