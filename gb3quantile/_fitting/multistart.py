@@ -87,10 +87,14 @@ class _Search:
         return self.landscape.objective.evaluate(self.start).value
 
     @property
+    def verified(self) -> Curvature | None:
+        """The best point, if it is a verified maximum."""
+        return self.best.point if self.best and self.best.status == "converged" else None
+
+    @property
     def height(self) -> float:
         """The best verified height."""
-        best = self.best
-        return best.point.value if best and best.status == "converged" else -np.inf
+        return -np.inf if self.verified is None else self.verified.value
 
     def _note(self, found: Solution | None) -> None:
         if found and found.status in ("converged", "beaten") and found.point.concave:
@@ -99,8 +103,7 @@ class _Search:
     def visit(self, start: Array, held: bool = False) -> Solution | None:
         """Climb from a start. One that is `held` at a limit cannot tell if that is a maximum."""
         budget = min(self.max_iter, _ITERATIONS_FOR_OTHER_STARTS)
-        known = self.best.point if self.best and self.best.status == "converged" else None
-        found = climb(self.landscape, start, self.tol, budget, to_beat=known)
+        found = climb(self.landscape, start, self.tol, budget, to_beat=self.verified)
         if found is None or found.point.value < self.floor and not held:
             return found
         if found.status == "max_iter" and found.point.value > self.height:
@@ -123,15 +126,16 @@ def _from_many_starts(landscape: GB3Landscape, tol: float, max_iter: int) -> Sol
     if _is_enough(landscape, search.best):
         return search.best
     large = landscape.objective.n_rows > _ROWS_FOR_ALL_STARTS
-    if not any(map(landscape.has_free_slopes, SHAPES)):
+    free = [k for k in SHAPES if landscape.has_free_slopes(k)]
+    if not free:
         for k in SHAPES:
             search.visit(skewed_start(landscape, first, k))
     if landscape.varying:
         for start in tilted_starts(landscape, first, _TILTS // (3 if large else 1)):
             search.visit(start)
-    for k in SHAPES if any(map(landscape.has_free_slopes, SHAPES)) else ():
+    for k in SHAPES if free else ():
         limit = search.visit(skewed_start(landscape, first, k, infinite=True), held=True)
-        if limit is not None and landscape.has_free_slopes(k):
+        if limit is not None and k in free:
             ramps = edge_starts(landscape, limit.point.theta, k, _RAMPS // (1 + large))
             for tried, (gain, start) in enumerate(ramps):
                 if limit.point.value + gain < search.height - _HOPELESS[tried > 0]:
