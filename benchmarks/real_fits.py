@@ -3,13 +3,10 @@
 The highest maximum is the best verified one from the default fit and from many random starts.
 """
 
-import os
-
-for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-    os.environ[variable] = "1"  # before NumPy loads; the workers inherit it
-
 from functools import partial
 from unittest import mock
+
+import one_thread  # noqa: F401
 
 import numpy as np
 from sklearn.base import clone

@@ -1,14 +1,11 @@
 """Time and memory of smooths, groups and counts: against a peer, and at ten times the size."""
 
-import os
-
-for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-    os.environ[variable] = "1"  # before NumPy loads; R inherits it
-
 import subprocess
 import tempfile
 import warnings
 from pathlib import Path
+
+import one_thread  # noqa: F401
 
 import numpy as np
 import pandas as pd

@@ -7,8 +7,7 @@ import time
 import warnings
 from importlib.metadata import version
 
-for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-    os.environ[variable] = "1"  # before NumPy loads; the workers inherit it
+import one_thread  # noqa: F401
 
 import numpy as np
 import statsmodels.api as sm

@@ -76,7 +76,7 @@ def test_each_figure_stands_beside_the_code_that_draws_it():
 
 
 @pytest.mark.parametrize(
-    "name", sorted({path.stem for path in ROOT.glob("benchmarks/*.py")} - {"common"})
+    "name", sorted({path.stem for path in ROOT.glob("benchmarks/*.py")} - {"common", "one_thread"})
 )
 def test_benchmark_quick_mode(name, tmp_path):
     arguments = [] if name == "speed" else ["--jobs", 1]
