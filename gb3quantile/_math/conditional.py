@@ -40,7 +40,14 @@ def from_log_odds(log_odds: Array, bounds: Bounds) -> Array:
 
 @dataclass(frozen=True)
 class Conditional:
-    """One distribution a row. A shape that is the same for all rows may have length 1."""
+    """One distribution a row, in the parameters of Bourguignon, Gallardo and Saulo (2021).
+
+    Between the bounds, the log-odds of y is ``m + d - d_tau``, where d is the centred log-odds of
+    a Beta(a, b) variable and d_tau is its tau-quantile. The masses on the bounds are as in Ospina
+    and Ferrari's (2010) inflated beta distribution, with GB3 in the place of the beta.
+
+    `m` and the log shapes are (row,). A shape that is the same for all rows may have length 1.
+    """
 
     tau: float
     bounds: Bounds
@@ -58,6 +65,7 @@ class Conditional:
 
     @cached_property
     def _at_tau(self) -> Array:
+        """The quantile d_tau and the log density at the mode, as (2, row)."""
         return surface.values(self.tau, self.log_a, self.log_b)
 
     @property
@@ -137,9 +145,6 @@ class Conditional:
             y = np.where((y > lower) & (y < upper), y, (lower + upper) / 2)
         return to_log_odds(y, self.bounds)
 
-    def _centred(self, y: Array) -> Array:
-        return self._log_odds(y)[0] - self.m + self._at_tau[0]
-
     def interior_log_density(self, log_odds: Array) -> Array:
         """Return the log density of the GB3 part's log-odds."""
         of_a, of_b, _ = kernel(log_odds - self.m + self._at_tau[0], *self.shapes)
@@ -153,8 +158,13 @@ class Conditional:
         return np.where(y == self.bounds[0], low, np.where(y == self.bounds[1], high, value))
 
     def residuals(self, y: Array, rng: Any) -> Array:
-        """Return quantile residuals. `rng` places a value on a bound within its mass."""
-        below, above = tails.log_tails(self._centred(y), *self.shapes)
+        """Return the randomised quantile residuals ``ndtri(F(y))`` of Dunn and Smyth (1996).
+
+        For a y on a bound, `rng` draws F uniformly within that bound's mass. The smaller tail is
+        used, on the log scale, so that a residual stays finite where F would round to 0 or 1.
+        """
+        d = self._log_odds(y)[0] - self.m + self._at_tau[0]
+        below, above = tails.log_tails(d, *self.shapes)
         if self.log_masses is None and y.min() > self.bounds[0] and y.max() < self.bounds[1]:
             return tails.normal_score(below, above)
         inside, low, high = self._log_masses()
@@ -162,26 +172,16 @@ class Conditional:
         share, rest = np.log(uniform), np.log1p(-uniform)
         on_bound = [y == self.bounds[0], y == self.bounds[1]]
         # Each tail is a sum of positive terms, so neither is lost when it is tiny.
-        log_cdf = np.select(
-            on_bound,
-            [low + share, np.logaddexp(np.logaddexp(low, inside), high + share)],
-            np.logaddexp(low, inside + below),
-        )
-        log_sf = np.select(
-            on_bound,
-            [np.logaddexp(np.logaddexp(high, inside), low + rest), high + rest],
-            np.logaddexp(high, inside + above),
-        )
+        cdf_on_bound = [low + share, np.logaddexp(np.logaddexp(low, inside), high + share)]
+        sf_on_bound = [np.logaddexp(np.logaddexp(high, inside), low + rest), high + rest]
+        log_cdf = np.select(on_bound, cdf_on_bound, np.logaddexp(low, inside + below))
+        log_sf = np.select(on_bound, sf_on_bound, np.logaddexp(high, inside + above))
         return tails.normal_score(log_cdf, log_sf)
 
     def far_residuals(self, y: Array, limit: float) -> Array:
         """Return the GB3 part's residuals where they may pass `limit`, and 0 elsewhere."""
-        d = (
-            self._log_odds(y)[0]
-            - self.m
-            + surface.values(self.tau, self.log_a, self.log_b, True)[0]
-        )
-        d, a, b = np.broadcast_arrays(d, *self.shapes)
+        d_tau = surface.values(self.tau, self.log_a, self.log_b, fitted=True)[0]
+        d, a, b = np.broadcast_arrays(self._log_odds(y)[0] - self.m + d_tau, *self.shapes)
         # Half the fall in log density that a normal tail would have is a cheap first sieve.
         far = sum(kernel(d, *self.shapes)[:2]) < -(limit**2) / 4
         residuals = np.zeros(len(y))

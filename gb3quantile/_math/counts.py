@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 from scipy.interpolate import CubicSpline
 from scipy.special import expit, ndtri
 
@@ -24,26 +25,28 @@ def events_of(y: Array, trials: Array, bounds: tuple[float, float]) -> Array:
     return np.rint((y - bounds[0]) / (bounds[1] - bounds[0]) * trials)
 
 
-def _runs(n: int, size: int = _BLOCK) -> Iterator[slice]:
-    return (slice(start, start + size) for start in range(0, n, size))
+def _blocks(n: int) -> Iterator[slice]:
+    return (slice(start, start + _BLOCK) for start in range(0, n, _BLOCK))
 
 
 def _posterior(rule: Rule, levels: Array, threshold: Array) -> Array:
-    """Return quantiles of d, and the probability above `threshold`, as (result, row)."""
+    """Return quantiles of d, and the probability above `threshold`, as (level + 1, row).
+
+    The rule's weights are the posterior density at evenly spaced nodes. The integral of a cubic
+    spline through them is the distribution function, which bisection inverts.
+    """
     count, columns = len(rule.weights) - 1, np.arange(len(rule.rows))
     pieces = CubicSpline(np.arange(count + 1), rule.weights).antiderivative().c
 
     def below(x: Array) -> Array:
         piece = np.minimum(x.astype(int), count - 1)
-        return np.polynomial.polynomial.polyval(
-            x - piece, pieces[::-1, piece, columns], tensor=False
-        )
+        return polyval(x - piece, pieces[::-1, piece, columns], tensor=False)
 
     total = below(np.full(len(columns), float(count)))
     low, width = np.zeros((len(levels), len(columns))), float(count)
     for _ in range(40):
         width /= 2
-        low += width * (below(low + width) < levels[:, None] * total)
+        low = np.where(below(low + width) < levels[:, None] * total, low + width, low)
     above = 1 - below(np.clip(rule.share(threshold), 0, 1) * count) / total
     return np.vstack([rule.place(low / count), np.clip(above, 0, 1)])
 
@@ -61,11 +64,11 @@ class Counts:
         return np.stack(np.broadcast_arrays(self.trials, self.rate.centre, *self.rate.shapes))
 
     def _apply(self, function: Any, events: Array, rows: Array | slice = slice(None)) -> Array:
+        """Evaluate one of `binomial`'s log probabilities on some rows, a block at a time."""
         parameters = self._parameters[:, rows]
         with np.errstate(all="ignore"):
-            return np.concatenate(
-                [function(events[r], *parameters[:, r]) for r in _runs(len(events))]
-            )
+            values = [function(events[b], *parameters[:, b]) for b in _blocks(len(events))]
+        return np.concatenate(values)
 
     def _events(self, y: Array) -> Array:
         return events_of(y, self.trials, self.rate.bounds)
@@ -75,51 +78,56 @@ class Counts:
         return lower + (upper - lower) * events / np.where(self.trials > 0, self.trials, np.nan)
 
     def _averaged(self, events: Array) -> Array:
-        """Integrate over a true rate whose density is known only by its values."""
+        """Return the log probability of the events, when the true rate is an `Averaged`.
+
+        The integral is that of `binomial`, over the log-odds z. The rate's log density is known
+        only by its values, so its slope and curvature are central differences.
+        """
         trials, centre, a, b = self._parameters
         counts, step = binomial.Binomial(events, trials), 1e-2 * np.sqrt(1 / a + 1 / b)
 
-        def function(z: Array, rows: Array) -> tuple[Array, Array, Array]:
-            value, g, w = counts.terms(z, rows)
+        def integrand(z: Array, rows: Array) -> tuple[Array, Array, Array]:
+            value, score, information = counts.terms(z, rows)
             if z.ndim > 1:
-                return value + np.array([self.rate.density_at(x, rows) for x in z]), g, w
-            left, middle, right = (
-                self.rate.density_at(z + k * step[rows], rows) for k in (-1, 0, 1)
-            )
-            curve = np.maximum(2 * middle - left - right, 0) / step[rows] ** 2
-            return value + middle, g + (right - left) / (2 * step[rows]), w + curve
+                return (
+                    value + np.array([self.rate.density_at(x, rows) for x in z]),
+                    score,
+                    information,
+                )
+            h = step[rows]
+            left, middle, right = (self.rate.density_at(z + k * h, rows) for k in (-1, 0, 1))
+            curvature = np.maximum(2 * middle - left - right, 0) / h**2
+            return value + middle, score + (right - left) / (2 * h), information + curvature
 
         with np.errstate(all="ignore"):
             start = centre + binomial.Joint(counts, centre, a, b).start
-            return log_integral(function, start) + counts.constant
+            return log_integral(integrand, start) + counts.constant
 
     def log_likelihood(self, y: Array) -> Array:
         """Return the log probability of each row's events."""
         events = self._events(y)
-        found = (
-            self._apply(binomial.log_probability, events)
-            if self.rate.is_gb3
-            else self._averaged(events)
-        )
-        return np.where(self.trials > 0, np.minimum(found, 0.0), 0.0)
+        if self.rate.is_gb3:
+            log_probability = self._apply(binomial.log_probability, events)
+        else:
+            log_probability = self._averaged(events)
+        return np.where(self.trials > 0, np.minimum(log_probability, 0.0), 0.0)
 
     def log_tails(self, y: Array) -> tuple[Array, Array, Array]:
         """Return the log probabilities of fewer events, of these, and of more."""
         events = self._events(y)
-        fewer, more = (
-            self._apply(binomial.log_at_most, events - 1),
-            self._apply(binomial.log_at_least, events + 1),
-        )
+        fewer = self._apply(binomial.log_at_most, events - 1)
+        more = self._apply(binomial.log_at_least, events + 1)
         return fewer, self.log_likelihood(y), more
 
     def residuals(self, y: Array, rng: Any) -> Array:
-        """Return quantile residuals, placed at random within the probability of the count."""
+        """Return the randomised quantile residuals of Dunn and Smyth (1996).
+
+        For k events that is ``ndtri(P(K < k) + u P(K = k))``, with u uniform.
+        """
         fewer, same, more = self.log_tails(y)
         uniform = rng.uniform(np.finfo(float).tiny, 1.0, len(y))
-        below, above = (
-            np.logaddexp(fewer, same + np.log(uniform)),
-            np.logaddexp(more, same + np.log1p(-uniform)),
-        )
+        below = np.logaddexp(fewer, same + np.log(uniform))
+        above = np.logaddexp(more, same + np.log1p(-uniform))
         return np.where(self.trials > 0, tails.normal_score(below, above), np.nan)
 
     def far_residuals(self, y: Array, limit: float) -> Array:
@@ -128,51 +136,49 @@ class Counts:
         far = np.flatnonzero(self.log_likelihood(y) < -(limit**2) / 2)
         sizes = np.zeros(len(y))
         if far.size:
-            both = [
-                self._apply(f, events[far], far)
-                for f in (binomial.log_at_most, binomial.log_at_least)
-            ]
-            sizes[far] = np.maximum(-tails.normal_score(np.minimum(*both), np.zeros(len(far))), 0)
+            at_most = self._apply(binomial.log_at_most, events[far], far)
+            at_least = self._apply(binomial.log_at_least, events[far], far)
+            smaller = np.minimum(at_most, at_least)
+            sizes[far] = np.maximum(-tails.normal_score(smaller, np.zeros(len(far))), 0)
         return sizes
 
     def share_below(self, y: Array, levels: Array) -> Array:
-        """Return the share of each count's probability below each level, as (row, level)."""
-        fewer, same = (
-            np.exp(self._apply(binomial.log_at_most, self._events(y) - 1)),
-            np.exp(self.log_likelihood(y)),
-        )
+        """Return the share of each count's probability below each level, as (row, level).
+
+        This is the non-randomised probability integral transform of Czado, Gneiting and Held
+        (2009): ``(level - P(K < k)) / P(K = k)``, clipped to [0, 1].
+        """
+        fewer = np.exp(self._apply(binomial.log_at_most, self._events(y) - 1))
+        same = np.exp(self.log_likelihood(y))
         shares = np.clip((levels - fewer[:, None]) / np.maximum(same, 1e-300)[:, None], 0, 1)
         return np.where(self.trials[:, None] > 0, shares, np.nan)
 
     def _least_events(self, p: float) -> Array:
-        """Return the fewest events whose distribution function reaches p, by a widening search."""
-        n, middle, end = self.trials, *(expit(self.rate.interior_log_odds(x)) for x in (0.5, p))
-        noise = ndtri(p) * np.sqrt(n * end * (1 - end))
-        guess = n * middle + np.sign(p - 0.5) * np.hypot(n * (end - middle), noise)
-        low, high = (
-            np.full(len(n), -1.0),
-            n.astype(float),
-        )  # the answer is above one, up to the other
-        trial, step = np.floor(guess), np.ceil(0.05 * np.sqrt(n * end * (1 - end)) + 1e-9)
+        """Return the fewest events whose distribution function reaches p.
+
+        The first guess adds the true rate's deviation and the binomial's as if both were normal.
+        Steps from it double until they bracket the answer, and bisection does the rest.
+        """
+        n = self.trials
+        median, quantile = (expit(self.rate.interior_log_odds(level)) for level in (0.5, p))
+        sd = np.sqrt(n * quantile * (1 - quantile))
+        guess = n * median + np.sign(p - 0.5) * np.hypot(n * (quantile - median), ndtri(p) * sd)
+        low, high = np.full(len(n), -1.0), n.astype(float)  # low < answer <= high
+        probe, step = np.floor(guess), np.ceil(0.05 * sd + 1e-9)
         while (rows := np.flatnonzero(high - low > 1)).size:
-            here = trial[rows]
+            here = probe[rows]
             outside = (here <= low[rows]) | (here >= high[rows])
+            bracketed = (low[rows] >= 0) & (high[rows] < n[rows])
             here = np.where(outside, np.clip(here, low[rows] + 1, high[rows] - 1), here)
-            here = np.where(
-                outside & (low[rows] >= 0) & (high[rows] < n[rows]), (low + high)[rows] // 2, here
-            )
+            here = np.where(outside & bracketed, (low + high)[rows] // 2, here)
             if p > 0.5:
                 reached = self._apply(binomial.log_at_least, here + 1, rows) <= np.log1p(-p)
             else:
                 reached = self._apply(binomial.log_at_most, here, rows) >= np.log(p)
-            low[rows], high[rows] = (
-                np.where(reached, low[rows], here),
-                np.where(reached, here, high[rows]),
-            )
-            trial[rows], step = (
-                here + np.where(reached, -1, 1) * step[rows],
-                np.minimum(2 * step, n),
-            )
+            low[rows] = np.where(reached, low[rows], here)
+            high[rows] = np.where(reached, here, high[rows])
+            probe[rows] = here + np.where(reached, -1, 1) * step[rows]
+            step = np.minimum(2 * step, n)
         return high
 
     def quantiles(self, levels: Array) -> Array:
@@ -186,16 +192,19 @@ class Counts:
         return self._as_rate(rng.binomial(trials.astype(np.int64), rate))
 
     def posterior(self, y: Array, levels: Array) -> Array:
-        """Return each true rate's quantiles, then its probability of passing its tau-quantile."""
-        events, found = self._events(y), np.empty((len(levels) + 1, len(y)))
+        """Return each true rate's quantiles, then its probability of passing its tau-quantile.
+
+        Both are under the empirical Bayes posterior, which is proportional to the binomial
+        likelihood times the fitted GB3 density. The result is (level + 1, row).
+        """
+        events, summaries = self._events(y), np.empty((len(levels) + 1, len(y)))
         threshold = self.rate.m - self.rate.centre
-        for run in _runs(len(y)):
-            trials, centre, a, b = self._parameters[:, run]
-            joint = binomial.Joint(binomial.Binomial(events[run], trials), centre, a, b)
+        for block in _blocks(len(y)):
+            trials, centre, a, b = self._parameters[:, block]
+            joint = binomial.Joint(binomial.Binomial(events[block], trials), centre, a, b)
             with np.errstate(all="ignore"):
                 for rule, _ in rules(joint, joint.start, _INTERVALS_FOR_A_CDF):
-                    found[:, run][:, rule.rows] = _posterior(
-                        rule, levels, threshold[run][rule.rows]
-                    )
-        found[:-1] = from_log_odds(found[:-1] + self.rate.centre, self.rate.bounds)
-        return found
+                    rows = block.start + rule.rows
+                    summaries[:, rows] = _posterior(rule, levels, threshold[rows])
+        summaries[:-1] = from_log_odds(summaries[:-1] + self.rate.centre, self.rate.bounds)
+        return summaries

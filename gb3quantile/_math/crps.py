@@ -1,4 +1,12 @@
-"""The continuous ranked probability score: the integral of the squared error of a CDF."""
+"""The continuous ranked probability score (Matheson and Winkler 1976; Gneiting and Raftery 2007).
+
+For a distribution function F and an observation y::
+
+    CRPS = integral of (F(x) - 1{x >= y})**2 dx
+
+Lower is better. Each row's range is cut into panels, whose edges are held as (edge, row), and
+each panel gets a Gaussian rule.
+"""
 
 import numpy as np
 from scipy.special import expit
@@ -18,64 +26,71 @@ def _both_ways(steps: Array) -> Array:
 
 
 def _edges(centre: Array, a: Array, b: Array) -> list[Array]:
-    """Return log-odds that follow each row's core, its tails, and the bend between them."""
+    """Return log-odds that follow each row's core, its tails, and the shoulders between them."""
     core = _both_ways(_CORE) * np.sqrt(1 / a + 1 / b)
-    bend = _both_ways(_TAIL[:3]) * (np.minimum(a, b) < 2)
-    return [centre + x for x in (core, -_TAIL[:, None] / a, _TAIL[:, None] / b, bend)]
+    shoulders = np.where(np.minimum(a, b) < 2, _both_ways(_TAIL[:3]), 0)
+    return [centre + x for x in (core, -_TAIL[:, None] / a, _TAIL[:, None] / b, shoulders)]
 
 
 def _of_rates(fitted: Conditional, y: Array) -> Array:
-    """Integrate over the log-odds, in panels that also follow the logistic curve and y."""
+    """Integrate over the log-odds z, by 6-point Gauss-Legendre rules.
+
+    There ``dx = (upper - lower) expit(z) expit(-z) dz``. The panels also follow that curve, and
+    break at y. A y beyond the bounds adds its distance from them.
+    """
     (lower, upper), (inside, low, high) = fitted.bounds, fitted.masses
     centre, a, b = np.broadcast_arrays(fitted.centre, *fitted.shapes)
     within = np.clip(y, lower, upper)
     with np.errstate(divide="ignore"):
         at = np.clip(np.log(within - lower) - np.log(upper - within), -700, 700)
-    around = [_both_ways(np.r_[0, _TAIL, 40]) + 0 * at, at + _both_ways(np.r_[0, _TAIL])]
+    around = [np.tile(_both_ways(np.r_[0, _TAIL, 40]), len(y)), at + _both_ways(np.r_[0, _TAIL])]
     edges = np.sort(np.clip(np.vstack([*_edges(centre, a, b), *around]), -750, 750), axis=0)
     half = np.diff(edges, axis=0) / 2
     panels, rows = np.nonzero(half > 0)
     z = edges[panels, rows] + half[panels, rows] * (1 + _NODES[:, None])
     above = edges[panels, rows] >= at[rows]  # there the error is the upper tail
-    shapes = np.where(above, [b[rows], a[rows]], [a[rows], b[rows]])[:, None] + 0 * z
-    tail = tails.lower_tail(np.where(above, -1, 1) * (z - centre[rows]), *shapes)
+    d = np.where(above, -1, 1) * (z - centre[rows])
+    shapes = np.where(above, [b[rows], a[rows]], [a[rows], b[rows]])
+    tail = tails.lower_tail(*np.broadcast_arrays(d, *shapes))
     error = np.where(above, high[rows], low[rows]) + inside[rows] * tail
     area = np.bincount(rows, half[panels, rows] * (_WEIGHTS @ (error**2 * expit(z) * expit(-z))))
     return (upper - lower) * area + np.abs(y - within)
 
 
 def _of_counts(fitted: Conditional, trials: Array, y: Array) -> Array:
-    """Sum over the counts, by Gauss's rule for whole numbers. It is exact for runs of up to 3."""
+    """Sum ``(F(k) - 1{k >= events})**2 / trials`` over the counts k, panel by panel.
+
+    A panel of N counts gets the 3-point Gaussian rule for a sum, whose nodes are the zeros of the
+    discrete Chebyshev polynomial of degree 3: the middle, and ``sqrt((3 N**2 - 7) / 20)`` to each
+    side. It is exact for N up to 3. Between whole numbers, `binomial.log_at_most` continues F.
+    """
     centre, a, b = np.broadcast_arrays(fitted.centre, *fitted.shapes)
     events, middle = events_of(y, trials, fitted.bounds), trials * expit(centre)
     by_rate = trials * expit(np.vstack(_edges(centre, a, b)))
     by_chance = middle + _both_ways(_CORE) * np.sqrt(middle * expit(-centre) + 1)
-    ends = np.array([0, 3, 9])[:, None] + 0 * trials
-    edges = np.sort(
-        np.clip(np.rint(np.vstack([by_rate, by_chance, ends, trials - ends, events])), 0, trials),
-        axis=0,
-    )
+    ends = np.tile([[0], [3], [9]], len(trials))
+    edges = np.vstack([by_rate, by_chance, ends, trials - ends, events])
+    edges = np.sort(np.clip(np.rint(edges), 0, trials), axis=0)
     panels, rows = np.nonzero(np.diff(edges, axis=0))
     first, size = edges[panels, rows], np.diff(edges, axis=0)[panels, rows]
     reach = np.sqrt(np.maximum(3 * size**2 - 7, 0) / 20)
     outer = size * 5 * (size**2 - 1) / (6 * (3 * size**2 - 7))
-    k, weights = (
-        first + (size - 1) / 2 + np.outer([-1, 0, 1], reach),
-        np.array([outer, size - 2 * outer, outer]),
-    )
+    k = first + (size - 1) / 2 + np.outer([-1, 0, 1], reach)
+    weights = np.array([outer, size - 2 * outer, outer])
     used = weights > 1e-9
     k, rows, weights = k[used], np.broadcast_to(rows, k.shape)[used], weights[used]
     with np.errstate(all="ignore"):
         below = np.exp(binomial.log_at_most(k, trials[rows], centre[rows], a[rows], b[rows]))
-    area = np.bincount(rows, weights * (below - (k >= events[rows] - 1e-9)) ** 2, len(y))
+    error = np.where(k >= events[rows] - 1e-9, below - 1, below)
+    area = np.bincount(rows, weights * error**2, len(y))
     return np.ptp(fitted.bounds) * area / trials
 
 
 def crps(fitted: Conditional | Counts, y: Array) -> Array:
     """Return each row's score, on the scale of y."""
-    runs = np.array_split(np.arange(len(y)), 1 + len(y) // _BLOCK)
+    blocks = np.array_split(np.arange(len(y)), 1 + len(y) // _BLOCK)
     if isinstance(fitted, Counts):
-        return np.concatenate(
-            [_of_counts(fitted.rate.take(r), fitted.trials[r], y[r]) for r in runs]
-        )
-    return np.concatenate([_of_rates(fitted.take(rows), y[rows]) for rows in runs])
+        scores = [_of_counts(fitted.rate.take(b), fitted.trials[b], y[b]) for b in blocks]
+    else:
+        scores = [_of_rates(fitted.take(b), y[b]) for b in blocks]
+    return np.concatenate(scores)

@@ -1,8 +1,13 @@
 """Density of the centred log-odds of a beta variable.
 
 If U is Beta(a, b), its centred log-odds is ``d = logit(U) - log(a / b)``, which has its mode at
-0. Every GB3 formula is a shift of this variable. Centring keeps the terms of the log density of
-order one when a shape is huge, where the textbook form subtracts numbers the size of that shape.
+0. Every GB3 formula is a shift of this variable. With ``p = a / (a + b)``, its log density is::
+
+    log f(d) = a log(u / p) + b log((1 - u) / (1 - p)) + log f(0)
+
+`kernel` gives the first two terms and `log_peak` the last. The textbook form, with ln B(a, b),
+subtracts numbers the size of the shapes. This one follows Loader's (2000) form of the binomial
+probability, in which those numbers cancel on paper. All arguments broadcast.
 """
 
 import numpy as np
@@ -19,7 +24,10 @@ _LINEAR_FROM = 600.0
 
 
 def _stirling_remainder(x: Array) -> Array:
-    """Return ln Gamma(x) less Stirling's approximation to it."""
+    """Return ``ln Gamma(x) - (x - 1/2) log(x) + x - log(2 pi) / 2``.
+
+    Large x takes six terms of Stirling's series (DLMF 5.11.1), and small x the subtraction itself.
+    """
     low = np.minimum(x, _STIRLING_FROM)
     direct = gammaln(low) - (low - 0.5) * np.log(low) + low - _HALF_LOG_2PI
     inverse = 1 / np.maximum(x, _STIRLING_FROM)
@@ -27,7 +35,11 @@ def _stirling_remainder(x: Array) -> Array:
 
 
 def log_peak(a: Array, b: Array) -> Array:
-    """Return the log density at the mode."""
+    """Return the log density at the mode, ``a log(p) + b log(1 - p) - ln B(a, b)``.
+
+    With R the remainder of Stirling's approximation, that is
+    ``log(a b / (2 pi (a + b))) / 2 + R(a + b) - R(a) - R(b)``.
+    """
     total = a + b
     of_total, of_a, of_b = _stirling_remainder(np.stack(np.broadcast_arrays(total, a, b)))
     return 0.5 * np.log(a * (b / total)) - _HALF_LOG_2PI + (of_total - of_a - of_b)
@@ -37,11 +49,12 @@ def kernel(d: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
     """Return the two terms of the log density that depend on d, and the slope of their sum.
 
     With ``p = a / (a + b)`` and u the beta variable, the terms are ``a log(u / p)`` and
-    ``b log((1 - u) / (1 - p))``, and the slope is ``a - (a + b) u``.
+    ``b log((1 - u) / (1 - p))``, and the slope is ``a - (a + b) u``. Minus the second
+    derivative follows from it, as ``(a - slope) (b + slope) / (a + b)``.
     """
     # Mirror the rows with a > b, so that the larger shape multiplies an accurate log1p.
     mirrored = a > b
-    sign = 1.0 - 2.0 * mirrored
+    sign = np.where(mirrored, -1.0, 1.0)
     small, large = np.minimum(a, b), np.maximum(a, b)
     d = sign * d
     capped = np.minimum(d, _LINEAR_FROM)
@@ -61,5 +74,9 @@ def log_density(d: Array, a: Array, b: Array) -> Array:
 
 
 def equal_shapes(variance: float) -> float:
-    """Return the s for which the log-odds of Beta(s, s) has about this variance."""
-    return (1 + np.sqrt(1 + 2 * variance)) / variance  # 2 trigamma(s) is near 2 / s + 2 / s**2
+    """Return the s for which the log-odds of Beta(s, s) has about this variance.
+
+    The variance is ``2 trigamma(s)``. This solves ``2 / s + 2 / s**2 = variance``, which has the
+    right leading term both for large s and for small.
+    """
+    return (1 + np.sqrt(1 + 2 * variance)) / variance

@@ -16,10 +16,13 @@ from .tails import log_tails, quantile
 
 
 def draw_log_odds(a: Array, b: Array, size: Any, rng: Any) -> Array:
-    """Draw the centred log-odds of a beta variable, as a difference of log gamma variables."""
+    """Draw the centred log-odds of a beta variable, ``log(G_a / a) - log(G_b / b)``.
+
+    G_s is Gamma(s). It is drawn as ``G_(s + 1) U**(1 / s)`` with U uniform (Marsaglia and Tsang
+    2000), but on the log scale, where a small s cannot make it underflow.
+    """
 
     def log_gamma(shape: Array) -> Array:
-        # Gamma(s) is Gamma(s + 1) U**(1 / s), whose logarithm cannot underflow at small s.
         boosted = rng.standard_gamma(shape + 1, size)
         return np.log(boosted / shape) - rng.standard_exponential(size) / shape
 
@@ -36,9 +39,8 @@ class _ShiftedLogOdds(rv_continuous):
     def _prepare(self, shapes: tuple[Any, ...]) -> tuple[Array, Array, Array]:
         arrays = [np.asarray(x, dtype=float) for x in shapes]
         # SciPy hands over scalars broadcast to the size of y; one quantile then serves for all.
-        return self._standard(
-            *(x.flat[0] if x.size and (x == x.flat[0]).all() else x for x in arrays)
-        )
+        arrays = [x.flat[0] if x.size and (x == x.flat[0]).all() else x for x in arrays]
+        return self._standard(*arrays)
 
     def _argcheck(self, *shapes: Array) -> Any:
         valid: Any = True
@@ -53,6 +55,7 @@ class _ShiftedLogOdds(rv_continuous):
         value = log_density(logit(safe) - centre, a, b) - np.log(safe) - np.log1p(-safe)
         if np.all(inside):
             return value
+        # At a bound, the density goes as the distance from it to the power `near` - 1.
         near, far = np.where(y == 0, a, b), np.where(y == 0, b, a)
         asymptote = log_peak(a, b) + (a + b) * np.log1p(near / far)
         limit = xlogy(near - 1, 0.0) + asymptote + near * np.where(y == 0, -centre, centre)
@@ -133,9 +136,9 @@ class _ShiftedLogOdds(rv_continuous):
         def integral(function: Callable[[float], Any]) -> Any:
             def integrand(d: float) -> Any:
                 density = np.exp(log_density(np.asarray(d), a, b))
-                return density and density * function(
-                    np.clip(loc + scale * expit(centre + d), *inside)
-                )
+                if density == 0:  # the function may be infinite there
+                    return density
+                return density * function(np.clip(loc + scale * expit(centre + d), *inside))
 
             total = sum(quad(integrand, *panel, **kwds)[0] for panel in pairwise(edges))
             return np.array(total if limits[0] <= limits[1] else -total)[()]
@@ -156,7 +159,7 @@ class _ShiftedLogOdds(rv_continuous):
 
 
 class _GB3(_ShiftedLogOdds):
-    r"""The three-parameter generalised beta distribution of Libby and Novick.
+    r"""The three-parameter generalised beta distribution of Libby and Novick (1982).
 
     %(before_notes)s
 

@@ -1,6 +1,8 @@
 """Links, as maps from a linear predictor straight to logit(mu) or to the log of a shape.
 
-Going straight there avoids mu itself, which rounds to 0 or 1 at modest predictors.
+Going straight there avoids mu itself, which rounds to 0 or 1 at modest predictors. Each
+forward map returns its value, slope and second derivative, elementwise. For the links of mu
+(McCullagh and Nelder 1989) the value is ``m = logit(mu)``.
 """
 
 from collections.abc import Callable
@@ -35,6 +37,7 @@ def _log_softplus(x: Array) -> Array:
 
 
 def _probit(eta: Array) -> Derivatives:
+    """Map ``mu = Phi(eta)``, from the log of the smaller normal tail."""
     eta = np.clip(eta, -1e100, 1e100)
     size = np.abs(eta)
     log_small = special.log_ndtr(-size)
@@ -50,6 +53,7 @@ def _probit_inverse(m: Array) -> Array:
 
 
 def _cloglog(eta: Array) -> Derivatives:
+    """Map ``mu = 1 - exp(-exp(eta))``, for which ``m = log(expm1(exp(eta)))``."""
     eta = np.minimum(eta, 300.0)  # far past any logit of a float, and its square is finite
     hazard = np.exp(eta)
     slope = 1 / special.exprel(-hazard)
@@ -57,20 +61,19 @@ def _cloglog(eta: Array) -> Derivatives:
 
 
 def _loglog(eta: Array) -> Derivatives:
-    m, slope, bend = _cloglog(-eta)
-    return -m, slope, -bend
+    """Map ``mu = exp(-exp(-eta))``, the mirror image of the complementary log-log."""
+    m, slope, second = _cloglog(-eta)
+    return -m, slope, -second
 
 
 def _cauchit(eta: Array) -> Derivatives:
+    """Map ``mu = 1/2 + arctan(eta) / pi``, with each tail as an angle so that neither cancels."""
     eta = np.clip(eta, -1e150, 1e150)
     below, above = np.arctan2(1.0, -eta), np.arctan2(1.0, eta)
     density = 1 / (1 + eta**2)
     slope = np.pi * density / (below * above)
-    return (
-        np.log(below / above),
-        slope,
-        slope * (slope * (below - above) / np.pi - 2 * eta * density),
-    )
+    second = slope * (slope * (below - above) / np.pi - 2 * eta * density)
+    return np.log(below / above), slope, second
 
 
 def _cauchit_inverse(m: Array) -> Array:
@@ -78,6 +81,7 @@ def _cauchit_inverse(m: Array) -> Array:
 
 
 def _softplus(eta: Array) -> Derivatives:
+    """Map ``shape = log(1 + exp(eta))`` to the log of the shape."""
     log_shape = _log_softplus(eta)
     slope = np.exp(special.log_expit(eta) - log_shape)
     return log_shape, slope, slope * (special.expit(-eta) - slope)
@@ -100,10 +104,10 @@ SHAPE_LINKS = {"log": Link(_identity, np.asarray), "softplus": Link(_softplus, _
 
 def log_shape(link: Link, eta: Array) -> Derivatives:
     """Return the log shape held within its limits, with derivatives that are 0 beyond them."""
-    value, slope, bend = link.forward(eta)
+    value, slope, second = link.forward(eta)
     least, most = (value.item(),) * 2 if value.size == 1 else (value.min(), value.max())
     if least >= MIN_LOG_SHAPE and most <= MAX_LOG_SHAPE:
-        return value, slope, bend
-    held = np.minimum(np.maximum(value, MIN_LOG_SHAPE), MAX_LOG_SHAPE)
-    free = held == value
-    return held, slope * free, bend * free
+        return value, slope, second
+    clipped = np.minimum(np.maximum(value, MIN_LOG_SHAPE), MAX_LOG_SHAPE)
+    inside = clipped == value
+    return clipped, np.where(inside, slope, 0.0), np.where(inside, second, 0.0)

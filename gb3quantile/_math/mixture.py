@@ -41,13 +41,13 @@ class InflatedDistribution:
     def cdf(self, y: Any) -> Array:
         """Return the probability of a value at or below y."""
         y = np.asarray(y, dtype=float)
-        below = self._low * (y >= self._bounds[0]) + self._inside * self._interior.cdf(y)
+        below = np.where(y >= self._bounds[0], self._low, 0) + self._inside * self._interior.cdf(y)
         return np.where(y >= self._bounds[1], 1.0, below)
 
     def sf(self, y: Any) -> Array:
         """Return the probability of a value above y."""
         y = np.asarray(y, dtype=float)
-        above = self._high * (y < self._bounds[1]) + self._inside * self._interior.sf(y)
+        above = np.where(y < self._bounds[1], self._high, 0) + self._inside * self._interior.sf(y)
         return np.where(y < self._bounds[0], 1.0, above)
 
     def _level(self, p: Any, before: Array) -> Array:
@@ -91,11 +91,11 @@ class InflatedDistribution:
         return self._low * lower + self._high * upper + self._inside * self._interior.mean()
 
     def var(self) -> Array:
-        """Return the variance."""
+        """Return the variance, by the law of total variance."""
         (lower, upper), mean = self._bounds, self.mean()
-        centre, spread = self._interior.stats("mv")
+        inner_mean, inner_variance = self._interior.stats("mv")
         on_bounds = self._low * (lower - mean) ** 2 + self._high * (upper - mean) ** 2
-        return on_bounds + self._inside * (spread + (centre - mean) ** 2)
+        return on_bounds + self._inside * (inner_variance + (inner_mean - mean) ** 2)
 
     def std(self) -> Array:
         """Return the standard deviation."""

@@ -2,7 +2,13 @@
 
 A row's likelihood needs the tau-quantile of the centred log-odds and the log density at its mode.
 For one tau both are smooth in ``(log a, log b)``. That plane is cut into fixed tiles, and a tile
-gets a Chebyshev interpolant when a row first lands in it. The interpolant is checked against the
+gets a tensor-product Chebyshev interpolant (Trefethen 2013) when a row first lands in it. With x
+and z the log shapes, each scaled to [-1, 1] on the tile::
+
+    f(x, z) = sum over j, k < 12 of c_jk T_j(x) T_k(z)
+
+The derivatives are those of this polynomial. It is stored in powers of x and z, and not summed by
+Clenshaw's recurrence, so that a tile's rows take one matrix product. It is checked against the
 exact functions; rows in a tile that fails, or outside the grid, use the exact functions.
 
 A tile depends on tau and its place alone, so no result depends on what was cached before.
@@ -57,7 +63,11 @@ def _exact_values(tau: float, log_a: Array, log_b: Array) -> Array:
 
 
 def exact(tau: float, log_a: Array, log_b: Array, order: int) -> Array:
-    """Do what `evaluate` does with the exact functions and their central differences."""
+    """Do what `evaluate` does with the exact functions and their central differences.
+
+    The mixed derivative comes from the second difference along the diagonal, which estimates
+    ``f_aa + 2 f_ab + f_bb``. Seven points then serve in place of nine.
+    """
     h = _DIFFERENCE
     stencil = np.array([(0, 0), (h, 0), (-h, 0), (0, h), (0, -h), (h, h), (-h, -h)])
     stencil = stencil[: (1, 5, 7)[order]]
@@ -117,8 +127,8 @@ def _at_one_point(tau: float, log_a: float, log_b: float, n_derivatives: int) ->
     if tile is None:
         return None
     in_b = tile[: 2 * n_derivatives * _TERMS] @ ((log_a - _CENTRES[i]) / _HALF_WIDTHS[i]) ** _POWERS
-    found = in_b.reshape(-1, _TERMS) @ ((log_b - _CENTRES[j]) / _HALF_WIDTHS[j]) ** _POWERS
-    return found.reshape(n_derivatives, 2, 1)
+    derivatives = in_b.reshape(-1, _TERMS) @ ((log_b - _CENTRES[j]) / _HALF_WIDTHS[j]) ** _POWERS
+    return derivatives.reshape(n_derivatives, 2, 1)
 
 
 def evaluate(tau: float, log_a: Array, log_b: Array, order: int) -> Array:
@@ -127,8 +137,8 @@ def evaluate(tau: float, log_a: Array, log_b: Array, order: int) -> Array:
     The result has shape (derivative, function, row). Derivatives run: none, a, b, aa, ab, bb.
     """
     n, n_derivatives = max(len(log_a), len(log_b)), _N_DERIVATIVES[order]
-    if n == 1 and (found := _at_one_point(tau, log_a[0], log_b[0], n_derivatives)) is not None:
-        return found
+    if n == 1 and (single := _at_one_point(tau, log_a[0], log_b[0], n_derivatives)) is not None:
+        return single
     points = np.empty((2, n))
     points[0], points[1] = log_a, log_b
     cells = _CELL_OF_STEP.take(((points - _EDGES[0]) / _STEP).astype(np.intp), mode="clip")
@@ -142,7 +152,7 @@ def evaluate(tau: float, log_a: Array, log_b: Array, order: int) -> Array:
     keys = keys.take(rows)
     powers = np.empty((_TERMS, 2, n))
     powers[0], powers[1] = 1.0, local.take(rows, axis=1)
-    for known in (1, 2, 4, 8):
+    for known in (1, 2, 4, 8):  # each pass doubles the highest power
         more = min(known, _TERMS - 1 - known)
         np.multiply(powers[1 : more + 1], powers[known], out=powers[known + 1 : known + more + 1])
     starts = [0, *((keys[1:] != keys[:-1]).nonzero()[0] + 1).tolist()]
@@ -157,8 +167,8 @@ def evaluate(tau: float, log_a: Array, log_b: Array, order: int) -> Array:
         elif shared is not None:
             np.matmul(tile[:width], in_a[:, start:stop], out=shared[:, start:stop])
         else:
-            own = (tile[:width] @ in_a[:, start:stop]).reshape(len(out), _TERMS, -1)
-            np.einsum("fkn,kn->fn", own, in_b[:, start:stop], out=out[:, start:stop])
+            series_in_b = (tile[:width] @ in_a[:, start:stop]).reshape(len(out), _TERMS, -1)
+            np.einsum("fkn,kn->fn", series_in_b, in_b[:, start:stop], out=out[:, start:stop])
     if shared is not None:
         np.einsum("fkn,kn->fn", shared.reshape(len(out), _TERMS, n), in_b, out=out)
     if missed:
@@ -171,7 +181,7 @@ def evaluate(tau: float, log_a: Array, log_b: Array, order: int) -> Array:
 
 
 def values(tau: float, log_a: Array, log_b: Array, fitted: bool = False) -> Array:
-    """Return the quantile and the log peak of each row, by whichever route is quicker.
+    """Return the quantile and the log peak as (2, row), by whichever route is quicker.
 
     Rows that were just `fitted` have their tiles already.
     """

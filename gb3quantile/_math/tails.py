@@ -1,7 +1,12 @@
 """Tail probabilities and quantiles of the centred log-odds of a beta variable.
 
-SciPy's incomplete beta function does the work wherever its argument and result are representable.
-This module chooses the side to call it from, and covers the rest.
+The distribution function is the regularised incomplete beta function (DLMF 8.17.2)::
+
+    F(d) = I_u(a, b),  u = expit(t),  t = d + log(a / b)
+
+SciPy computes it wherever its argument and result are representable. This module chooses the
+side to call it from, by ``I_u(a, b) = 1 - I_(1 - u)(b, a)`` (DLMF 8.17.4), and covers the rest.
+`log_tails` and `quantile` broadcast their arguments; the private functions take flat arrays.
 """
 
 import numpy as np
@@ -26,7 +31,11 @@ def _flatten(*arrays: Array | float) -> tuple[tuple[int, ...], list[Array]]:
 
 
 def _log_deep_tail(d: Array, a: Array, b: Array) -> Array:
-    """Integrate the density below d, as a correction to its tangent exponential."""
+    """Return log F(d) far below the mode, where F underflows, by Gauss-Laguerre quadrature.
+
+    With f the density and s the slope of log f at d, ``F(d) = f(d) / s`` times the integral over
+    x > 0 of ``exp(-x) g(x)``. There ``g(x) = exp(x) f(d - x / s) / f(d)``, which is nearly 1.
+    """
     of_a, of_b, slope = kernel(d, a, b)
     height = of_a + of_b
     nodes = _LAGUERRE_NODES[:, None]
@@ -38,10 +47,14 @@ def _log_deep_tail(d: Array, a: Array, b: Array) -> Array:
 
 
 def _probabilities(t: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    """Return both tail probabilities at log-odds t <= 0, each to full relative accuracy."""
+    """Return both tail probabilities at log-odds t <= 0, each to full relative accuracy.
+
+    Where b is huge, ``-(b + (a - 1) / 2) log(1 - u)`` is taken as Gamma(a). That is the leading
+    term of the expansion for large b in DiDonato and Morris (1992).
+    """
     lower, upper = np.empty_like(t), np.empty_like(t)
-    # w = -log(1 - u) is gamma distributed up to a factor exp((a - 1) w**2 / 24). Where that is 1
-    # to rounding, the gamma form avoids the digits that betainc loses in 1 - u.
+    # w = -log(1 - u) is gamma distributed up to a multiplier exp((a - 1) w**2 / 24). Where that is
+    # 1 to rounding, the gamma form avoids the digits that betainc loses in 1 - u.
     w = np.logaddexp(0.0, t)
     gamma = (np.maximum(w, (a + 1) / b) < 1e-5 / np.sqrt(a + 1)) & (a < 1e5)
     if gamma.any():
@@ -84,12 +97,15 @@ def log_tails(d: Array, a: Array, b: Array) -> tuple[Array, Array]:
 
 
 def lower_tail(d: Array, a: Array, b: Array) -> Array:
-    """Return the distribution function, by one call where the shapes and d are ordinary."""
+    """Return F(d), by one call of SciPy where the shapes and d are ordinary.
+
+    It is quicker than `log_tails`, and its arguments must all have one shape.
+    """
     t = d + np.log(a / b)
-    found = special.betainc(a, b, special.expit(t))
-    if (hard := (np.abs(t) > 12) | (np.maximum(a, b) > 1e6)).any():
-        found[hard] = np.exp(log_tails(d[hard], a[hard], b[hard])[0])
-    return found
+    cdf = special.betainc(a, b, special.expit(t))
+    if (extreme := (np.abs(t) > 12) | (np.maximum(a, b) > 1e6)).any():
+        cdf[extreme] = np.exp(log_tails(d[extreme], a[extreme], b[extreme])[0])
+    return cdf
 
 
 def normal_score(log_cdf: Array, log_sf: Array) -> Array:
@@ -98,6 +114,12 @@ def normal_score(log_cdf: Array, log_sf: Array) -> Array:
 
 
 def _cornish_fisher(p: Array, a: Array, b: Array) -> Array:
+    """Return the quantile by the expansion of Cornish and Fisher (1938), to the fourth cumulant.
+
+    The log-odds is a difference of two log gamma variables, so its cumulants are sums and
+    differences of polygamma functions of a and b. Each is cut to the leading terms of its series
+    in 1 / a and 1 / b.
+    """
     x, y, z = 1 / a, 1 / b, special.ndtri(p)
     mean = (y - x) / 2 + (y**2 - x**2) / 12
     variance = x + y + (x**2 + y**2) / 2
@@ -123,7 +145,10 @@ def _first_guess(p: Array, a: Array, b: Array) -> Array:
 
 
 def _invert(p: Array, a: Array, b: Array) -> Array:
-    """Solve for the quantile at p <= 1/2, by Newton steps on the log of the lower tail."""
+    """Solve ``log F(d) = log(p)`` for p <= 1/2, by Newton's method with bisection as a safeguard.
+
+    The step is ``-(log F - log p) F / f``, with f the density.
+    """
     # Each tail lies under its exponential asymptote. That brackets the root, and is the root
     # itself where the beta quantile underflows.
     peak, log_p = log_peak(a, b), np.log(p)
@@ -138,14 +163,14 @@ def _invert(p: Array, a: Array, b: Array) -> Array:
             break
         here, shapes = d[todo], (a[todo], b[todo])
         log_cdf = log_tails(here, *shapes)[0]
-        miss = log_cdf - log_p[todo]
-        low[todo] = np.where(miss < 0, here, low[todo])
-        high[todo] = np.where(miss > 0, here, high[todo])
-        newton = here - miss * np.exp(log_cdf - log_density(here, *shapes))
-        close = np.abs(miss) < 1e-8  # the step just taken squares this error
+        error = log_cdf - log_p[todo]
+        low[todo] = np.where(error < 0, here, low[todo])
+        high[todo] = np.where(error > 0, here, high[todo])
+        newton = here - error * np.exp(log_cdf - log_density(here, *shapes))
+        converged = np.abs(error) < 1e-8  # the step just taken squares this error
         inside = (newton > low[todo]) & (newton < high[todo])
-        d[todo] = np.where(close | inside, newton, (low[todo] + high[todo]) / 2)
-        todo = todo[~close]
+        d[todo] = np.where(converged | inside, newton, (low[todo] + high[todo]) / 2)
+        todo = todo[~converged]
     return d
 
 
