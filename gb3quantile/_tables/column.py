@@ -21,7 +21,7 @@ _EXACT = 2**53  # floats merge whole numbers beyond this
 class Column:
     """Floats with NaN for missing, or codes into `levels` with -1 for missing.
 
-    "category" was declared by the user, while "text" has yet to be shown to be one.
+    "category" was declared by the user, while "text" has yet to be shown to be a factor.
     """
 
     label: str  # the words that start an error about it
@@ -29,7 +29,7 @@ class Column:
     kind: Literal["number", "boolean", "category", "text", "date"]
     values: Array
     levels: list[Any] = field(default_factory=list)
-    rounding: float = _EPSILON  # the relative precision of the user's dtype
+    rounding: float = _EPSILON  # the machine epsilon of the user's dtype
     exact: Array | None = None  # whole numbers that are too long for `values`, as in identifiers
 
     @property
@@ -116,7 +116,7 @@ def _objects(codes: Array, levels: list[Any], label: str, rows: RowSet) -> Colum
     if all(issubclass(kind, numbers) for kind in types):
         lookup = np.full(len(levels) + 1, np.nan)
         lookup[present] = [float(levels[k]) for k in present]
-        boolean = types and types <= {bool, np.bool_}
+        boolean = bool(types) and types <= {bool, np.bool_}
         return Column(label, rows, "boolean" if boolean else "number", lookup[codes])
     dates = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
     is_date = any(issubclass(kind, dates) or kind.__name__ == "Period" for kind in types)

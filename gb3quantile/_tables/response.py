@@ -17,8 +17,8 @@ def snap(y: Column, bounds: tuple[float, float]) -> Array:
     """Return y with the values that miss a bound only by rounding put on it."""
     values = y.values
     for bound in bounds:
-        reach = max(_ROUNDINGS * y.rounding * abs(bound), 0 if bound else _AT_ZERO * np.ptp(bounds))
-        values = np.where(np.abs(values - bound) <= reach, bound, values)
+        slack = _AT_ZERO * np.ptp(bounds) if bound == 0 else _ROUNDINGS * y.rounding * abs(bound)
+        values = np.where(np.abs(values - bound) <= slack, bound, values)
     return values
 
 
@@ -28,10 +28,11 @@ def _outside_error(y: Column, values: Array, bounds: tuple[float, float], on: in
     widespread = outside.sum() > max(1, _STRAY * len(values))
     if widespread and values.min() >= 0 and values.max() <= 100 and bounds == (0, 1):
         advice = "If these are percentages, set bounds=(0, 100); if not, correct those rows."
+    also = f", and on them in {count_rows(on)}" if on else ""
     return ValueError(
         f"y is outside the bounds ({bounds[0]:g}, {bounds[1]:g}) in {count_rows(outside.sum())}"
-        f"{f', and on them in {count_rows(on)}' if on else ''}: it runs from {values.min():.10g} "
-        f"to {values.max():.10g}. {y.rows.first(outside, values)} {advice}"
+        f"{also}: it runs from {values.min():.10g} to {values.max():.10g}. "
+        f"{y.rows.first(outside, values)} {advice}"
     )
 
 

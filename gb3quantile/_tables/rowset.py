@@ -16,10 +16,9 @@ def count_rows(count: int) -> str:
 
 def index_of(values: Any) -> Any:
     """Return the row labels of a pandas DataFrame or Series, or None for anything else."""
-    labelled = nw.dependencies.is_pandas_dataframe(values) or nw.dependencies.is_pandas_series(
-        values
-    )
-    return values.index if labelled else None
+    if nw.dependencies.is_pandas_dataframe(values) or nw.dependencies.is_pandas_series(values):
+        return values.index
+    return None
 
 
 @dataclass(frozen=True)
@@ -47,19 +46,15 @@ class RowSet:
         """Return these rows of an array or list that has a value for each row of the table."""
         if self.positions is None:
             return values
-        return (
-            [values[k] for k in self.positions]
-            if isinstance(values, list)
-            else values[self.positions]
-        )
+        if isinstance(values, list):
+            return [values[k] for k in self.positions]
+        return values[self.positions]
 
     def name(self, place: int) -> str:
         """Return the words for one of these rows."""
         position = int(place if self.positions is None else self.positions[place])
-        if (
-            self.index is None
-            or (label := self.index[position : position + 1].tolist()[0]) == position
-        ):
+        label = position if self.index is None else self.index[position : position + 1].tolist()[0]
+        if label == position:
             return f"row {position}"
         return f"row {repr(label)[:60]} (position {position})"
 

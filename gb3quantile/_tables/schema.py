@@ -47,11 +47,9 @@ class Schema:
 
     def with_trials(self) -> Self:
         """Return the schema that has the trials among its used columns."""
-        return (
-            self
-            if self.trials is None
-            else replace(self, names=self.names | {self.trials: self.trials_name})
-        )
+        if self.trials is None:
+            return self
+        return replace(self, names=self.names | {self.trials: self.trials_name})
 
     def _by_key(self, table: Table) -> bool:
         """Tell whether the table's labels are of the kind that the model was fitted with."""
@@ -75,21 +73,21 @@ class Schema:
         if table.keys == self.keys:
             return {j: j for j in self.names}
         wanted = self.names if self.named else {j: (self.keys or [])[j] for j in self.names}
-        found: dict[str, list[int]] = {}
+        positions: dict[str, list[int]] = {}
         for position, key in enumerate(table.keys or ()):
-            found.setdefault(key, []).append(position)
-        if missing := [key for key in wanted.values() if key not in found]:
+            positions.setdefault(key, []).append(position)
+        if missing := [key for key in wanted.values() if key not in positions]:
+            more = " and more" if len(positions) > 12 else ""
             raise ValueError(
                 f"X lacks columns that the model uses: {missing[:12]}. Its columns are "
-                f"{list(found)[:12]}{' and more' if len(found) > 12 else ''}. Add or rename them."
+                f"{list(positions)[:12]}{more}. Add or rename them."
             )
         for key in wanted.values():
-            if len(found[key]) > 1 or (self.keys or []).count(key) > 1:
+            if len(positions[key]) > 1 or (self.keys or []).count(key) > 1:
                 raise ValueError(f"Several columns share the label {key!r}. Rename them.")
-        return {j: found[key][0] for j, key in wanted.items()}
+        return {j: positions[key][0] for j, key in wanted.items()}
 
     def read(self, table: Table, rows: RowSet, places: dict[int, int]) -> Data:
         """Read some rows of the used columns, from their places in this table."""
-        return Data(
-            {j: table.column(places[j], rows, name) for j, name in self.names.items()}, rows
-        )
+        columns = {j: table.column(places[j], rows, name) for j, name in self.names.items()}
+        return Data(columns, rows)

@@ -83,27 +83,21 @@ class Table:
     def with_column(
         self, position: int, values: Array | None = None, rows: Array | None = None
     ) -> Any:
-        """Return X with new values in one column, or with that column's own, from other rows."""
+        """Return X with `values` in one column, or else with what that column holds at `rows`."""
         column: Any = self._raw(position)[rows] if values is None else values
         if self._frame is not None:
             if values is not None:
-                name, values = (
-                    self._frame.columns[position],
-                    values.tolist() if values.dtype == object else values,
-                )
-                column = nw.new_series(name, values, backend=self._frame.implementation)
+                name = self._frame.columns[position]
+                cells = values.tolist() if values.dtype == object else values
+                column = nw.new_series(name, cells, backend=self._frame.implementation)
             frame = nw.maybe_reset_index(self._frame).with_columns(nw.maybe_reset_index(column))
             changed = self._native(frame)
             return changed.set_axis(self.source.index) if self.is_pandas else changed
         if sparse.issparse(self.source):
-            others = self._by_column
-            return sparse.hstack(
-                [others[:, :position], column[:, None], others[:, position + 1 :]], "csr"
-            )
-        kinds = self.source.dtype.kind + column.dtype.kind
-        changed = self.source.astype(
-            object if set(kinds) & set("OU") else np.result_type(self.source, column)
-        )
+            before, after = self._by_column[:, :position], self._by_column[:, position + 1 :]
+            return sparse.hstack([before, column[:, None], after], "csr")
+        has_text = self.source.dtype.kind in "OU" or column.dtype.kind in "OU"
+        changed = self.source.astype(object if has_text else np.result_type(self.source, column))
         changed[:, position] = column
         return changed
 

@@ -31,7 +31,7 @@ _LEVELS_EXAMINED = 2000
 _DECLARE = "If it really is a factor, declare it: .astype('category'), or .cast(pl.Categorical)."
 
 
-def _examined(column: Column) -> dict[str, int]:
+def _level_counts(column: Column) -> dict[str, int]:
     """Return a spread of the levels with their row counts, without placeholders such as "n/a"."""
     stride = 1 + len(column.levels) // _LEVELS_EXAMINED
     counts = np.bincount(column.values + 1)[1:].tolist()
@@ -46,7 +46,7 @@ def _mostly(pattern: re.Pattern[str], levels: dict[str, int]) -> bool:
     return bool(counts) and (by_level or by_row)
 
 
-def _telling_value(column: Column) -> str:
+def _first_non_number(column: Column) -> str:
     """Return the value that most likely kept the column from being read as numbers."""
     for level in column.levels:
         try:
@@ -69,7 +69,7 @@ def date_error(column: Column) -> ValueError:
 
 def text_error(column: Column, advice: str = "") -> ValueError:
     """Return the error for text where numbers are needed."""
-    value = _telling_value(column)
+    value = _first_non_number(column)
     row = column.rows.name(int(np.argmax(column.values == column.levels.index(value))))
     return ValueError(
         f"{column.label} holds text, such as {value[:60]!r} in {row}, where numbers are expected. "
@@ -93,7 +93,7 @@ def as_numbers(column: Column) -> Array:
 
 def require_categories(column: Column) -> None:
     """Refuse undeclared text that is unlikely to be a factor."""
-    levels = _examined(column)
+    levels = _level_counts(column)
     if _mostly(_DATE, levels):
         raise date_error(column)
     with_units = len(levels) > _MOST_LEVELS_WITH_UNITS and _mostly(_MEASUREMENT, levels)

@@ -33,13 +33,10 @@ def read_trials(column: Column) -> Array:
     return whole
 
 
-def _fits(rate: Array, trials: Array) -> Array:
+def _is_attainable(rate: Array, trials: Array) -> Array:
     """Tell where some count of the trials gives the rate, to a whole percentage."""
-    return (
-        (rate >= 0)
-        & (rate <= 1)
-        & (np.abs(rate - np.rint(rate * trials) / trials) <= _HALF_A_PERCENT)
-    )
+    nearest = np.rint(rate * trials) / trials
+    return (rate >= 0) & (rate <= 1) & (np.abs(rate - nearest) <= _HALF_A_PERCENT)
 
 
 def _other_units(y: Array, trials: Array, bounds: tuple[float, float]) -> list[str]:
@@ -48,9 +45,9 @@ def _other_units(y: Array, trials: Array, bounds: tuple[float, float]) -> list[s
     if np.all((y % 1 == 0) & (y >= 0) & (y <= trials)):
         scale = "" if bounds == (0, 1) else ", on the scale of bounds"
         ways.append(f"It looks like counts of events: pass events / trials{scale}.")
-    if bounds != (0, 100) and _fits(y / 100, trials).all() and np.mean(y > 1) > 0.05:
+    if bounds != (0, 100) and _is_attainable(y / 100, trials).all() and np.mean(y > 1) > 0.05:
         ways.append("It looks like percentages: set bounds=(0, 100).")
-    if bounds != (0, 1) and _fits(y, trials).all():
+    if bounds != (0, 1) and _is_attainable(y, trials).all():
         ways.append("It looks like fractions: leave bounds at (0, 1).")
     return ways
 
@@ -59,17 +56,16 @@ def observed_rates(y: Column, trials: Array, bounds: tuple[float, float]) -> Arr
     """Return y, checked to be events over trials. A row without trials gets the lower bound."""
     values, counted = np.where(trials > 0, snap(y, bounds), bounds[0]), trials > 0
     rate = (values - bounds[0]) / (bounds[1] - bounds[0])
-    if (wrong := ~_fits(rate, np.maximum(trials, 1))).any():
-        first, outside = int(np.argmax(wrong)), (rate < 0) | (rate > 1)
+    if (wrong := ~_is_attainable(rate, np.maximum(trials, 1))).any():
+        outside = (rate < 0) | (rate > 1)
         ways = _other_units(values[counted], trials[counted], bounds)
         if outside.any():
             problem, wrong = f"is outside the bounds ({bounds[0]:g}, {bounds[1]:g})", outside
             advice = "Correct or drop such rows."
         else:
             problem = "is a rate that no count of its trials gives"
-            advice = (
-                f"It has {trials[first]:,.0f} trials. Check that trials names the denominator of y."
-            )
+            n = trials[np.argmax(wrong)]
+            advice = f"It has {n:,.0f} trials. Check that trials names the denominator of y."
         raise ValueError(
             f"y {problem} in {count_rows(int(wrong.sum()))}. {y.rows.first(wrong, values)} "
             f"{' '.join(ways) or advice}"
@@ -81,17 +77,14 @@ def require_plausible(y: Column, trials: Array, bounds: tuple[float, float]) -> 
     """Refuse training rates that are valid one by one, but together show other units."""
     rate = (y.values - bounds[0]) / (bounds[1] - bounds[0])
     events, some = rate * trials, rate > 0
-    if np.isin(y.values, (0, 1)).all() and np.sum((trials - 1) * some) >= _ROWS_TO_TELL:
+    if np.isin(y.values, (0, 1)).all() and np.sum(trials[some] - 1) >= _ROWS_TO_TELL:
         raise ValueError(
             "y is only ever 0 or 1, even with several trials, so it looks like counts of events. "
             f"{y.rows.first(some & (trials > 1), y.values)} Pass events / trials."
         )
     hundreds = np.abs(events / 100 - np.rint(events / 100)) < 1e-6 * events
-    if (
-        bounds == (0, 1)
-        and len(np.unique(trials[some] % 100)) >= _ROWS_TO_TELL
-        and hundreds[some].all()
-    ):
+    varied_trials = len(np.unique(trials[some] % 100)) >= _ROWS_TO_TELL
+    if bounds == (0, 1) and varied_trials and hundreds[some].all():
         raise ValueError(
             "y times the trials is always a multiple of 100, so y looks like percentages. "
             f"{y.rows.first(some, y.values)} Set bounds=(0, 100)."

@@ -45,7 +45,8 @@ def _read_vector(values: Any, label: str, rows: RowSet) -> Column:
             f"Found inconsistent numbers of samples: X has {count_rows(rows.total)} and {label} "
             f"has {shape[0]:,}."
         )
-    _warn_if_reordered(index := index_of(given), label, rows)
+    index = index_of(given)
+    _warn_if_reordered(index, label, rows)
     if len(shape) == 2:
         warn(
             f"A column-vector {label} was passed when a 1d array was expected. Pass a Series, or "
