@@ -37,12 +37,9 @@ def without_levels(name: str) -> str:
 
 
 def _markdown_text(text: str) -> str:
-    escaped = re.sub(r"[\\`*_\[\]|$&~>#]|<(?![0-9])", lambda found: "\\" + found[0], text)
-    return re.sub(
-        r"^([-+](?= )|[0-9]+(?=[.)] ))",
-        lambda found: found[0] + "\\" if found[0].isdigit() else "\\" + found[0],
-        escaped,
-    )
+    escaped = re.sub(r"[\\`*_\[\]|$&~>#]|<(?![0-9])", r"\\\g<0>", text)
+    escaped = re.sub(r"^[-+](?= )", r"\\\g<0>", escaped)  # which would start a bulleted list
+    return re.sub(r"^[0-9]+(?=[.)] )", r"\g<0>\\", escaped)  # or a numbered one
 
 
 def markdown(title: str, sections: Sections, n_keys: int, notes: Sequence[str]) -> str:
@@ -58,12 +55,8 @@ def _latex_character(c: str) -> str:
         return _LATEX.get(c, c)
     if ord(c) < 0x180 and _ACCENTS.fullmatch(unicodedata.normalize("NFD", c)):
         return c
-    name = (
-        unicodedata.name(c, "")
-        .removeprefix("GREEK SMALL LETTER ")
-        .lower()
-        .replace("lamda", "lambda")
-    )
+    name = unicodedata.name(c, "").removeprefix("GREEK SMALL LETTER ").lower()
+    name = name.replace("lamda", "lambda")  # Unicode's spelling, and LaTeX's
     if name in _GREEK.split():
         return f"$\\{name}$"
     # XeLaTeX and LuaLaTeX take any character, while pdfLaTeX would stop at it.
@@ -84,25 +77,15 @@ def _latex_number(text: str) -> str:
 def latex(title: str, sections: Sections, n_keys: int, notes: Sequence[str]) -> str:
     """Return a table environment that needs no package."""
     columns = "l" * n_keys + "r" * (len(sections[0][0]) - n_keys)
-    lines = [
-        r"\begin{table}[ht]",
-        r"\centering\small",
-        f"\\caption{{{_latex_text(title)}}}",
-        r"\smallskip",
-    ]
-    lines += [f"\\begin{{tabular}}{{{columns}}}", r"\hline"]
+    lines = [r"\begin{table}[ht]", r"\centering\small", f"\\caption{{{_latex_text(title)}}}"]
+    lines += [r"\smallskip", f"\\begin{{tabular}}{{{columns}}}", r"\hline"]
     for place, rows in enumerate(sections):
+        latex_value = _latex_text if place == 0 else _latex_number  # the header holds no numbers
         for row in rows:
-            cells = (
-                (_latex_number if place and k >= n_keys else _latex_text)(x)
-                for k, x in enumerate(row)
-            )
+            cells = [*map(_latex_text, row[:n_keys]), *map(latex_value, row[n_keys:])]
             lines.append(" & ".join(cells) + r" \\")
         lines.append(r"\hline")
-    lines += [
-        r"\end{tabular}",
-        r"\par\smallskip",
-        r"\begin{minipage}{\linewidth}\footnotesize\raggedright",
-    ]
+    lines += [r"\end{tabular}", r"\par\smallskip"]
+    lines.append(r"\begin{minipage}{\linewidth}\footnotesize\raggedright")
     lines += [_latex_text(note) + r"\par" for note in notes]
     return "\n".join([*lines, r"\end{minipage}", r"\end{table}", ""])

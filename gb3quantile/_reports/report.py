@@ -27,15 +27,16 @@ def number(value: float) -> str:
 
 def p_value(value: float) -> str:
     """Format a p-value as journals do."""
-    return "-" if np.isnan(value) else "<0.001" if value < 1e-3 else f"{value:.3f}"
+    if np.isnan(value):
+        return "-"
+    return "<0.001" if value < 1e-3 else f"{value:.3f}"
 
 
 def _answers_to(key: Sequence[str], name: Any) -> bool:
     """Tell whether a row goes by a name: any of its keys, all of them, or its factor's."""
     if isinstance(name, tuple | list):
-        return len(name) == len(key) and all(
-            _answers_to([k], n) for k, n in zip(key, name, strict=True)
-        )
+        pairs = zip(key, name, strict=False)
+        return len(name) == len(key) and all(_answers_to([k], n) for k, n in pairs)
     spellings = (*key, ":".join(key))
     return any(str(name) in (text, markup.without_levels(text)) for text in spellings)
 
@@ -69,7 +70,7 @@ class Report(Saved):
     _column_names: Sequence[str] | None = None
 
     def to_frame(self) -> Any:
-        """Return the numbers at full precision.
+        """Return the numbers, unrounded.
 
         Returns
         -------
@@ -92,18 +93,20 @@ class Report(Saved):
     def _sections(self) -> list[list[list[str]]]:
         """Return the header, the body and any footer, as rows of printable cells."""
         body = [[*key, *row] for key, *row in zip(self._index, *self._cells.values(), strict=True)]
-        sections: list[Any] = [
-            [[*self._keys, *self._cells]],
-            body,
-            *[self._footer] * bool(self._footer),
-        ]
+        sections: list[Any] = [[[*self._keys, *self._cells]], body]
+        if self._footer:
+            sections.append(self._footer)
         return [[[printable(cell) for cell in row] for row in rows] for rows in sections]
 
     def _chosen(self, keep: Any, drop: Any) -> Self:
+        """Return the report with the rows that `keep` names, less those that `drop` names."""
         shown = np.full(len(self._index), keep is None)
         for names, wanted, argument in ((keep, True, "keep"), (drop, False, "drop")):
-            for name in () if names is None else [names] if isinstance(names, str) else names:
-                if not (rows := np.array([_answers_to(key, name) for key in self._index])).any():
+            if names is None:
+                continue
+            for name in [names] if isinstance(names, str) else names:
+                rows = np.array([_answers_to(key, name) for key in self._index])
+                if not rows.any():
                     known = list(dict.fromkeys(text for key in self._index for text in key))
                     close = get_close_matches(str(name), known, n=5, cutoff=0)
                     raise ValueError(
@@ -132,9 +135,8 @@ class Report(Saved):
         str
             A pipe table. Names are escaped.
         """
-        return markup.markdown(
-            self._title, self._chosen(keep, drop)._sections(), len(self._keys), self._remarks()
-        )
+        sections = self._chosen(keep, drop)._sections()
+        return markup.markdown(self._title, sections, len(self._keys), self._remarks())
 
     def to_latex(self, *, keep: Any = None, drop: Any = None) -> str:
         """Return the table and its notes as LaTeX.
@@ -149,33 +151,26 @@ class Report(Saved):
         str
             A ``table`` environment that needs no package. Names are escaped.
         """
-        return markup.latex(
-            self._title, self._chosen(keep, drop)._sections(), len(self._keys), self._remarks()
-        )
+        sections = self._chosen(keep, drop)._sections()
+        return markup.latex(self._title, sections, len(self._keys), self._remarks())
 
     def __repr__(self) -> str:
         sections = self._sections()
         widths = [max(map(len, column)) for column in zip(*sum(sections, []), strict=True)]
         rule = "-" * (sum(widths) + 2 * len(widths) - 2)
         pad = max((len(name) for name, _ in self._facts), default=0)
-        lines = [
-            self._title,
-            *(f"{name:<{pad}}  {printable(value)}" for name, value in self._facts),
-        ]
+        lines = [self._title]
+        lines += [f"{name:<{pad}}  {printable(value)}" for name, value in self._facts]
+        aligners = [str.ljust if k < len(self._keys) else str.rjust for k in range(len(widths))]
         for rows in sections:
             lines.append(rule)
             for row in rows:
-                padded = zip(row, widths, strict=True)
-                cells = (
-                    c.ljust(w) if k < len(self._keys) else c.rjust(w)
-                    for k, (c, w) in enumerate(padded)
-                )
-                lines.append("  ".join(cells).rstrip())
-        notes = (
-            textwrap.fill(printable(note), _NOTE_WIDTH, break_on_hyphens=False)
-            for note in self._notes
-        )
-        return "\n".join([*lines, rule, *notes])
+                cells = zip(aligners, row, widths, strict=True)
+                lines.append("  ".join(align(cell, width) for align, cell, width in cells).rstrip())
+        lines.append(rule)
+        for note in self._notes:
+            lines.append(textwrap.fill(printable(note), _NOTE_WIDTH, break_on_hyphens=False))
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         def row(cells: Sequence[str], tag: str, n_left: int = len(self._keys)) -> str:
@@ -186,10 +181,8 @@ class Report(Saved):
             )
             return f"<tr>{''.join(inner)}</tr>"
 
-        (header,), *others = self._sections()
-        bodies = (
-            f"<tbody>{''.join(row(cells, 'td') for cells in rows)}</tbody>" for rows in others
-        )
+        (header,), *rest = self._sections()
+        bodies = [f"<tbody>{''.join(row(cells, 'td') for cells in rows)}</tbody>" for rows in rest]
         # These two classes stop Jupyter from reading a name between dollar signs as mathematics.
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(self._title)}</b></p>'
