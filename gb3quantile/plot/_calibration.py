@@ -13,20 +13,17 @@ from .._typing import Array
 from ._common import BLUE, GREY, Display, pyplot
 
 
-def _coverage(found: Observed, taus: Any, grid: bool) -> tuple[Array, Array]:
+def _coverage(sample: Observed, taus: Any, grid: bool) -> tuple[Array, Array]:
     """Return increasing levels, and the share of y that counts as below each one's quantile."""
     if not grid:
         levels = np.unique(probabilities(np.arange(1, 20) / 20 if taus is None else taus, "taus"))
-        return levels, found.fits[0].observed.share_below(found.y, levels).mean(axis=0)
-    levels, places = grid_levels(found.taus, taus)
+        return levels, sample.fits[0].observed.share_below(sample.y, levels).mean(axis=0)
+    levels, places = grid_levels(sample.taus, taus)
     shares = []
-    for level, k, quantile in zip(levels, places, found.quantiles().T[places], strict=True):
-        tied = found.fits[k].observed.share_below(found.y, np.array([level]))[:, 0]
-        shares.append(
-            np.where(
-                np.isclose(found.y, quantile, rtol=1e-12, atol=0), tied, found.y < quantile
-            ).mean()
-        )
+    for level, k, quantile in zip(levels, places, sample.quantiles().T[places], strict=True):
+        tie_share = sample.fits[k].observed.share_below(sample.y, np.array([level]))[:, 0]
+        is_tie = np.isclose(sample.y, quantile, rtol=1e-12, atol=0)
+        shares.append(np.where(is_tie, tie_share, sample.y < quantile).mean())
     return levels, np.array(shares)
 
 
@@ -108,9 +105,9 @@ class QuantileCalibrationDisplay(Display):
         QuantileCalibrationDisplay
             The drawn display.
         """
-        found = observe(estimator, X, y)
-        nominal, observed = _coverage(found, taus, is_grid(unwrap(estimator, grids=True)[0]))
-        return cls(nominal, observed, n_samples=len(found.y), level=level).plot(ax=ax)
+        sample = observe(estimator, X, y)
+        nominal, observed = _coverage(sample, taus, is_grid(unwrap(estimator, grids=True)[0]))
+        return cls(nominal, observed, n_samples=len(sample.y), level=level).plot(ax=ax)
 
     def _draw(self, ax: Any) -> None:
         grid = np.linspace(0, 1, 201)
@@ -127,18 +124,11 @@ class QuantileCalibrationDisplay(Display):
             ax.set_xlabel("Nominal coverage")
         self.ax_, self.difference_ax_ = ax, strip
         label = f"{100 * self.level:g}% band of a correct model"
-        for own, trend in ((strip, 1), (ax, 0)):
-            own.fill_between(
-                grid, *(band / self.n_samples - trend * grid), color="0.8", lw=0, label=label
-            )
-            own.plot([0, 1], [0, 1 - trend], color=GREY, lw=1)
-            (self.line_,) = own.plot(
-                self.nominal,
-                self.observed - trend * self.nominal,
-                color=BLUE,
-                marker="o",
-                ms=4,
-                lw=1.2,
-            )
+        band = band / self.n_samples
+        markers = {"color": BLUE, "marker": "o", "ms": 4, "lw": 1.2}
+        for axes, slope in ((strip, 1), (ax, 0)):  # of the line that is subtracted
+            axes.fill_between(grid, *(band - slope * grid), color="0.8", lw=0, label=label)
+            axes.plot([0, 1], [0, 1 - slope], color=GREY, lw=1)
+            (self.line_,) = axes.plot(self.nominal, self.observed - slope * self.nominal, **markers)
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize="small")
         ax.set(xlim=(0, 1), ylim=(0, 1), ylabel="Observed coverage")

@@ -14,17 +14,16 @@ from .._model.notes import repeat_warnings
 from .._model.wald import critical_value
 from .._reports.markup import without_levels
 from .._typing import Array
-from ._common import GREY, Display, literal, literal_lines, panel_axes, pyplot
+from ._common import GREY, Display, legend_beside, literal, literal_lines, panel_axes, pyplot
 
 _MOST_PANELS, _MOST_DUMMIES = 48, 7
 
 
 def _by_default(index: list[tuple[str, str]]) -> list[Any]:
-    wholes = [(part, without_levels(term)) for part, term in index]
-    sizes = Counter(wholes)
-    return [key for key, whole in zip(index, wholes, strict=True) if sizes[whole] <= _MOST_DUMMIES][
-        :_MOST_PANELS
-    ]
+    """Return the first coefficients, without the dummies of a factor that has many levels."""
+    sizes = Counter((part, without_levels(term)) for part, term in index)
+    shown = [(p, term) for p, term in index if sizes[p, without_levels(term)] <= _MOST_DUMMIES]
+    return shown[:_MOST_PANELS]
 
 
 @dataclass(eq=False, repr=False)
@@ -114,29 +113,23 @@ class CoefficientPathDisplay(Display):
                 "The fits have different links, so their coefficients are on different scales. "
                 "Refit with one link."
             )
-        slopes = {k: own for k, own in aligned(models).items() if all(np.isnan(x.edf) for x in own)}
-        index, errors = list(slopes), np.array([[x.error for x in own] for own in slopes.values()])
-        estimates = np.array(
-            [[np.nan if x.blank else x.estimate for x in own] for own in slopes.values()]
-        )
-        chosen = (
-            _by_default(index)
-            if terms is None
-            else [tuple(key.split(":", 1) if isinstance(key, str) else key) for key in terms]
-        )
+        paths = {k: xs for k, xs in aligned(models).items() if all(np.isnan(x.edf) for x in xs)}
+        index = list(paths)
+        if terms is None:
+            chosen = _by_default(index)
+        else:
+            chosen = [tuple(key.split(":", 1) if isinstance(key, str) else key) for key in terms]
         if unknown := [key for key in chosen if key not in index]:
             raise ValueError(f"terms has {unknown[0]}, which is not among the pairs {index}.")
         if not 0 < len(chosen) <= _MOST_PANELS:
             raise ValueError(f"Choose 1 to {_MOST_PANELS} panels with terms=; got {len(chosen)}.")
-        rows = [index.index(key) for key in chosen]  # type: ignore[arg-type]
-        panels = [index[row] for row in rows]
-        display = cls(multi.taus_[order], panels, estimates[rows], errors[rows], levels=levels)
-        display.df, display.note = (
-            min(x.df for key in panels for x in slopes[key]),
-            " ".join(forced_slopes(models)),
-        )
-        if terms is None and len(panels) < len(index):
-            hidden = len(index) - len(panels)
+        estimates = [[np.nan if x.blank else x.estimate for x in paths[key]] for key in chosen]
+        errors = np.array([[x.error for x in paths[key]] for key in chosen])
+        display = cls(multi.taus_[order], chosen, np.array(estimates), errors, levels=levels)
+        display.df = min(x.df for key in chosen for x in paths[key])
+        display.note = " ".join(forced_slopes(models))
+        if terms is None and len(chosen) < len(index):
+            hidden = len(index) - len(chosen)
             display.note += f" {hidden} other coefficients are not shown; choose them with terms=."
         for model in models:
             repeat_warnings(model, f" (tau={model.family.tau:g})")
@@ -166,12 +159,8 @@ class CoefficientPathDisplay(Display):
         for k, (part, term) in enumerate(self.terms):
             self._panel(self.ax_[k], self.estimates[k], self.std_errors[k], levels)
             self.ax_[k].set_title(literal(f"{part}: {term}"), fontsize="medium")
-        for own in self.ax_:
-            own.set_ylabel("Coefficient")
-        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-        self.ax_[-1].legend(title="Interval", fontsize="small", reverse=True, **place)
+            self.ax_[k].set_ylabel("Coefficient")
+        legend_beside(self.ax_[-1], title="Interval", fontsize="small")
         if self.note:
             figure = self.ax_[0].figure
-            figure.supxlabel(
-                literal_lines(self.note, figure.bbox.width / figure.dpi), fontsize="small"
-            )
+            figure.supxlabel(literal_lines(self.note, figure), fontsize="small")

@@ -1,8 +1,8 @@
-"""What the displays share: axes, colours, labels, and quantiles from any kind of model."""
+"""What the displays share: axes, colours, labels and legends."""
 
 import textwrap
 from collections.abc import Sequence
-from importlib import import_module
+from math import ceil
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from .._typing import Array
 # From Okabe and Ito's palette, which stays distinct in grey and to colour-blind readers.
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "0.45"
 _HALO = {"color": "white", "alpha": 0.7, "pad": 0.5, "lw": 0}
+_LEADER_LINE = {"arrowstyle": "-", "lw": 0.4, "color": GREY, "shrinkA": 0, "shrinkB": 2}
 
 
 class Display:
@@ -63,13 +64,24 @@ def scatter(ax: Any, x: Array, y: Array, colour: str = BLUE, bold: Any = False) 
     """Draw points, smaller and fainter as they get more crowded, unless they are `bold`."""
     crowding = float(np.clip(np.sqrt(300 / len(x)), 0.25, 1.0))
     style = {"s": np.where(bold, 20, 16 * crowding), "rasterized": len(x) > 5000}
-    style["alpha"] = np.where(bold, 1.0, 0.65 * np.sqrt(crowding)) + np.zeros(len(x))
+    style["alpha"] = np.full(len(x), np.where(bold, 1.0, 0.65 * np.sqrt(crowding)))
     return ax.scatter(x, y, color=colour, linewidths=0, zorder=2, **style)
 
 
-def literal_lines(text: str, inches: float) -> str:
-    """Return a note in small type, broken into lines of about that width."""
-    return textwrap.fill(literal(text), int(14 * inches))
+def literal_lines(text: str, host: Any) -> str:
+    """Return a note in small type, broken into lines as wide as some axes or a figure."""
+    return textwrap.fill(literal(text), int(14 * (host.bbox.width / host.figure.dpi)))
+
+
+def residual_guides(ax: Any) -> None:
+    """Draw lines at 0, and at the ends of the central 95% of the standard normal."""
+    for height, dashes in ((-1.96, ":"), (0.0, "-"), (1.96, ":")):
+        ax.axhline(height, color=GREY, lw=1, ls=dashes, zorder=1)
+
+
+def evenly_spaced(n: int, most: int) -> Array:
+    """Return at most `most` of the positions 0 to n - 1, evenly spaced from first to last."""
+    return np.unique(np.linspace(0, n - 1, min(n, most)).astype(int))
 
 
 def panel_axes(ax: Any, n: int, size: tuple[float, float], across: int) -> Array:
@@ -78,8 +90,8 @@ def panel_axes(ax: Any, n: int, size: tuple[float, float], across: int) -> Array
         return np.ravel(ax)[:n]
     if np.size(ax) > 1:
         raise ValueError(f"ax has {np.size(ax)} axes, and there are {n} panels to draw.")
-    n_rows = -(-n // across)
-    n_columns = -(-n // n_rows)
+    n_rows = ceil(n / across)
+    n_columns = ceil(n / n_rows)
     if ax is None:
         inches = (size[0] * n_columns + 0.8, size[1] * n_rows + 0.4)
         figure = pyplot().figure(figsize=inches, layout="constrained")
@@ -94,42 +106,37 @@ def panel_axes(ax: Any, n: int, size: tuple[float, float], across: int) -> Array
 def level_ticks(ax: Any, levels: Sequence[Any]) -> None:
     """Name the levels along the x axis; of very many, an even sample with the first and last."""
     inches = ax.bbox.width / ax.figure.dpi
-    places = np.unique(
-        np.linspace(0, len(levels) - 1, min(len(levels), max(int(16 * inches), 60))).astype(int)
-    )
+    places = evenly_spaced(len(levels), max(int(16 * inches), 60))
     if len(places) < len(levels):
-        places = places[np.unique(np.linspace(0, len(places) - 1, int(7 * inches)).astype(int))]
+        places = places[evenly_spaced(len(places), int(7 * inches))]
     names = [literal(str(levels[k])[:24]) for k in places]
     upright = max(map(len, names)) * len(names) > 10 * inches
-    ax.set_xticks(
-        places,
-        names,
-        rotation=90 * upright,
-        fontsize=float(np.clip(75 * inches / len(names), 4.5, 10)),
-    )
+    fontsize = float(np.clip(75 * inches / len(names), 4.5, 10))
+    ax.set_xticks(places, names, rotation=90 if upright else 0, fontsize=fontsize)
     ax.set_xlim(-0.7, len(levels) - 0.3)
 
 
 def legend_below(ax: Any, columns: int, **options: Any) -> Any:
     """Put the legend under the axis label, where it covers no data."""
-    drop = import_module("matplotlib.transforms").ScaledTranslation(
-        0, -0.5, ax.figure.dpi_scale_trans
-    )
-    place = {
-        "loc": "upper center",
-        "bbox_to_anchor": (0.5, 0),
-        "bbox_transform": ax.transAxes + drop,
-    }
+    from matplotlib.transforms import ScaledTranslation
+
+    lowered = ax.transAxes + ScaledTranslation(0, -0.5, ax.figure.dpi_scale_trans)
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": lowered}
     return ax.legend(ncols=columns, frameon=False, fontsize="small", **place, **options)
+
+
+def legend_beside(ax: Any, **options: Any) -> None:
+    """Put the legend to the right of the axes, with its last entry on top."""
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, reverse=True, **options)
 
 
 def row_labels(X: Any, labels: Any, rows: RowSet) -> list[Any]:
     """Return the labels of some rows: those given, or X's index, or their positions."""
     labels = index_of(X) if labels is None else labels
-    found = list(range(rows.total) if labels is None else labels)
-    if isinstance(labels, str) or len(found) != rows.total:
+    names = list(range(rows.total) if labels is None else labels)
+    if isinstance(labels, str) or len(names) != rows.total:
         raise ValueError(f"labels must hold one name for each of the {rows.total:,} rows of X.")
-    return rows.select(found)
+    return rows.select(names)
 
 
 def label_points(ax: Any, x: Array, y: Array, labels: list[Any]) -> None:
@@ -148,17 +155,7 @@ def label_points(ax: Any, x: Array, y: Array, labels: list[Any]) -> None:
             if not any(crowded) and up + shift < top - 3:
                 break
         taken.append((left, left + width, up + shift))
-        line = (
-            {"arrowstyle": "-", "lw": 0.4, "color": GREY, "shrinkA": 0, "shrinkB": 2}
-            if shift
-            else None
-        )
-        style = {
-            "ha": "left" if side > 0 else "right",
-            "va": "center",
-            "fontsize": 8,
-            "bbox": _HALO,
-        }
-        ax.annotate(
-            text, point, (5 * side, shift), textcoords="offset points", arrowprops=line, **style
-        ).set_in_layout(False)
+        style: dict[str, Any] = {"ha": "left" if side > 0 else "right", "va": "center"}
+        style |= {"fontsize": 8, "bbox": _HALO, "arrowprops": _LEADER_LINE if shift else None}
+        note = ax.annotate(text, point, (5 * side, shift), textcoords="offset points", **style)
+        note.set_in_layout(False)

@@ -20,6 +20,7 @@ from .._typing import Array
 from ._common import (
     Display,
     get_axes,
+    legend_beside,
     level_ticks,
     literal,
     literal_lines,
@@ -29,6 +30,7 @@ from ._common import (
 )
 
 _MOST_PANELS = 12
+_DEFAULT_TAUS = (0.1, 0.25, 0.5, 0.75, 0.9)
 
 
 def _typical(table: Table, position: int, as_levels: bool) -> tuple[int, Any]:
@@ -40,11 +42,10 @@ def _typical(table: Table, position: int, as_levels: bool) -> tuple[int, Any]:
     present = np.flatnonzero(~column.missing)
     if not present.size:
         return 0, None
-    found, codes = column.take(present, column.rows).distinct
+    distinct, codes = column.take(present, column.rows).distinct
     code = np.bincount(codes).argmax() if as_levels else np.sort(codes)[(len(codes) - 1) // 2]
-    return int(present[np.argmax(codes == code)]), bool(
-        found[code]
-    ) if column.kind == "boolean" else found[code]
+    value = bool(distinct[code]) if column.kind == "boolean" else distinct[code]
+    return int(present[np.argmax(codes == code)]), value
 
 
 def _words(name: str, value: Any) -> str:
@@ -67,23 +68,18 @@ def _curves(
     inner = unwrap(estimator, grids=True)[0]
     if is_grid(inner):
         levels, places = grid_levels(inner.taus_, taus)
-        quantiles = np.column_stack(
-            [rows.distribution.quantile(rows.model.family.tau) for rows in fits]
-        )
-        if inner.rearrange:
+        columns = [rows.distribution.quantile(rows.model.family.tau) for rows in fits]
+        quantiles = np.column_stack(columns)
+        if inner.rearrange:  # Chernozhukov, Fernandez-Val and Galichon (2010)
             quantiles[:, np.argsort(inner.taus_)] = np.sort(quantiles, axis=1)
         quantiles = quantiles[:, places]
     else:
-        levels = np.unique(
-            probabilities((0.1, 0.25, 0.5, 0.75, 0.9) if taus is None else taus, "taus")
-        )
+        levels = np.unique(probabilities(_DEFAULT_TAUS if taus is None else taus, "taus"))
         places, quantiles = np.zeros(len(levels), dtype=int), fits[0].distribution.quantiles(levels)
     if level is None:
         return levels, quantiles, None
-    bands = [
-        quantile_interval(fits[k], level, tau)
-        for k, tau in zip(places, levels.tolist(), strict=True)
-    ]
+    pairs = zip(places, levels.tolist(), strict=True)
+    bands = [quantile_interval(fits[k], level, tau) for k, tau in pairs]
     return levels, quantiles, np.stack(bands, axis=1)
 
 
@@ -201,10 +197,8 @@ class QuantileCurveDisplay(Display):
         """
         raw = RawColumns(estimator, table := Table(X))
         roles = {j: raw.role(j) for j in range(table.n_columns)}
-        position, split = (
-            resolve_one(feature, table, "feature"),
-            None if by is None else resolve_one(by, table, "by"),
-        )
+        position = resolve_one(feature, table, "feature")
+        split = None if by is None else resolve_one(by, table, "by")
         given = {resolve_one(key, table, "at"): value for key, value in (at or {}).items()}
         chosen = [position, *given, *([] if split is None else [split])]
         if unused := [table.name(j) for j in chosen if roles[j] == "unused"]:
@@ -231,17 +225,16 @@ class QuantileCurveDisplay(Display):
                 "levels, or use at."
             )
         level = None if level is None else probability(level, "level")
-        reached = [
-            {k for own in each for k in own} for each in zip(*map(raw.reaches, chosen), strict=True)
-        ]
-        found = []
+        # For each fit, the positions among its columns that the chosen columns of X feed.
+        reached = [set().union(*each) for each in zip(*map(raw.reaches, chosen), strict=True)]
+        values: dict[int, Any] = {j: [held] * len(grid) for j, held in given.items()}
+        values[position] = x_levels or grid
+        panels = []
         for value in by_levels or [None]:
-            values = {j: [held] * len(grid) for j, held in given.items()} | {
-                position: x_levels or grid
-            }
-            values |= {} if split is None else {split: [value] * len(grid)}
-            fits = raw.at({j: row for j, (row, _) in typical.items()}, values)
-            found.append(_curves(estimator, list(map(_without_groups, fits, reached)), taus, level))
+            by_values = {} if split is None else {split: [value] * len(grid)}
+            fits = raw.at({j: row for j, (row, _) in typical.items()}, values | by_values)
+            fits = list(map(_without_groups, fits, reached))
+            panels.append(_curves(estimator, fits, taus, level))
         for rows in raw.fits if level else ():
             repeat_warnings(rows.model)
         others = [j for j, role in roles.items() if role != "unused" and j not in (position, split)]
@@ -251,13 +244,17 @@ class QuantileCurveDisplay(Display):
             else _words(table.name(j), given.get(j, typical[j][1]))
             for j in others
         )
-        _, quantiles, bands = (
-            np.array(each) if by_levels else each[0] for each in zip(*found, strict=True)
-        )
+        levels, quantiles, bands = panels[0]
+        if by_levels:
+            _, quantiles, bands = (np.array(each) for each in zip(*panels, strict=True))
+        by_labels = by_codes = None
+        if split is not None:
+            by_labels = [_words(table.name(split), value) for value in by_levels or ()]
+            by_codes = raw.codes(split, by_levels)
         return cls(
             grid,
             quantiles,
-            found[0][0],
+            levels,
             x=x,
             y=None if y is None else read_y(y, table.rows, missing=True).values.copy(),
             x_label=table.name(position),
@@ -265,40 +262,27 @@ class QuantileCurveDisplay(Display):
             x_levels=x_levels,
             bands=None if level is None else bands,
             held=", ".join(words),
-            by_labels=None
-            if split is None
-            else [_words(table.name(split), v) for v in by_levels or ()],
-            by_codes=None if split is None else raw.codes(split, by_levels),
+            by_labels=by_labels,
+            by_codes=by_codes,
         ).plot(ax=ax)
 
     def _panel(self, ax: Any, quantiles: Array, bands: Array | None, shown: Any) -> None:
         if self.x is not None and self.y is not None and len(x := self.x[shown]):
-            jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(x)) * (
-                self.x_levels is not None
-            )
-            scatter(ax, x + jitter, self.y[shown], colour="0.55")
+            if self.x_levels is not None:
+                x = x + np.random.default_rng(0).uniform(-0.25, 0.25, len(x))
+            scatter(ax, x, self.y[shown], colour="0.55")
         colours = pyplot().get_cmap("viridis")(np.linspace(0.0, 0.85, len(self.taus)))
         for k, (tau, colour) in enumerate(zip(self.taus, colours, strict=True)):
             style = {"color": colour, "lw": 2.4 if tau == 0.5 else 1.5, "label": f"{tau:g}"}
             if self.x_levels is not None:
-                style |= {
-                    "ls": "",
-                    "marker": "_",
-                    "mew": style["lw"],
-                    "ms": min(24, 260 / len(self.grid)),
-                }
+                width = min(24, 260 / len(self.grid))
+                style |= {"ls": "", "marker": "_", "mew": style["lw"], "ms": width}
             self.lines_ += ax.plot(self.grid, quantiles[:, k], **style)
             if bands is not None and self.x_levels is None:
                 ax.fill_between(self.grid, *bands[:, k].T, color=colour, alpha=0.18, lw=0)
             elif bands is not None:
-                ax.bar(
-                    self.grid,
-                    np.ptp(bands[:, k], axis=1),
-                    0.5,
-                    bands[:, k, 0],
-                    color=colour,
-                    alpha=0.18,
-                )
+                heights = np.ptp(bands[:, k], axis=1)
+                ax.bar(self.grid, heights, 0.5, bottom=bands[:, k, 0], color=colour, alpha=0.18)
                 ax.use_sticky_edges = False
         if self.x_levels is not None:
             level_ticks(ax, self.x_levels)
@@ -311,33 +295,20 @@ class QuantileCurveDisplay(Display):
             self._panel(self.ax_, self.quantiles, self.bands, slice(None))
         else:
             self.ax_ = panel_axes(ax, len(self.by_labels), (3.9, 3.6), 3)
-            for k, (own, label) in enumerate(zip(self.ax_, self.by_labels, strict=True)):
-                self._panel(
-                    own,
-                    self.quantiles[k],
-                    None if self.bands is None else self.bands[k],
-                    self.by_codes == k,
-                )
-                own.set_title(literal(label), fontsize="medium")
-            limits = np.array([own.get_ylim() for own in self.ax_])
-            for own in self.ax_:
-                own.set_ylim(limits.min(), limits.max())
+            for k, (panel, label) in enumerate(zip(self.ax_, self.by_labels, strict=True)):
+                bands = None if self.bands is None else self.bands[k]
+                self._panel(panel, self.quantiles[k], bands, self.by_codes == k)
+                panel.set_title(literal(label), fontsize="medium")
+            limits = np.array([panel.get_ylim() for panel in self.ax_])
+            for panel in self.ax_:
+                panel.set_ylim(limits.min(), limits.max())
         axes = np.ravel(self.ax_)
-        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-        axes[-1].legend(title="Quantile", reverse=True, ncols=1 + len(self.taus) // 14, **place)
+        legend_beside(axes[-1], title="Quantile", ncols=1 + len(self.taus) // 14)
         if self.held:
-            note = (
-                f"Held at {textwrap.shorten(self.held, 300)}."
-                + " The points vary in these too." * (self.y is not None)
-            )
+            note = f"Held at {textwrap.shorten(self.held, 300)}."
+            if self.y is not None:
+                note += " The points vary in these too."
             if self.by_labels is None:
-                axes[0].set_title(
-                    literal_lines(note, axes[0].bbox.width / axes[0].figure.dpi),
-                    fontsize="small",
-                    loc="left",
-                )
+                axes[0].set_title(literal_lines(note, axes[0]), fontsize="small", loc="left")
             else:
-                axes[0].figure.supxlabel(
-                    literal_lines(note, axes[0].figure.bbox.width / axes[0].figure.dpi),
-                    fontsize="small",
-                )
+                axes[0].figure.supxlabel(literal_lines(note, axes[0].figure), fontsize="small")

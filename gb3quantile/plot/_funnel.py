@@ -26,14 +26,18 @@ _GRID_POINTS = 80
 
 
 def _limits(counts: Counts, row: int, grid: Array, levels: Array) -> Array:
-    """Return one row's limits at other trials, over its mean, as (level, side, point)."""
+    """Return one row's limits at other trials, over its mean, as (level, side, point).
+
+    The limits are quantiles of the count, interpolated between whole numbers as in Spiegelhalter
+    (2005). Overdispersion comes from the fitted GB3 distribution, and not from an adjustment.
+    """
     rate, tail = counts.rate.take(np.full(len(grid), row)), (1 - levels) / 2
-    typical, found = Counts(replace(rate, bounds=(0.0, 1.0)), grid), []
+    typical, limits = Counts(replace(rate, bounds=(0.0, 1.0)), grid), []
     for p in np.column_stack([tail, 1 - tail]).ravel():
         # Each count is spread over half an event on either side, so that the curves have no steps.
         y = typical.quantiles(np.array([p]))[:, 0]
-        found.append(np.clip(y + (typical.share_below(y, np.array([p]))[:, 0] - 0.5) / grid, 0, 1))
-    return np.reshape(found, (len(levels), 2, -1)) / typical.rate.mean()
+        limits.append(np.clip(y + (typical.share_below(y, np.array([p]))[:, 0] - 0.5) / grid, 0, 1))
+    return np.reshape(limits, (len(levels), 2, -1)) / typical.rate.mean()
 
 
 def _signed_power(power: float) -> Any:
@@ -168,16 +172,14 @@ class FunnelDisplay(Display):
             ax.plot(self.grid, pair[0], **style)
         chance = len(self.trials) * (1 - self.levels[-1])
         label = f"{len(outside)} outside their own limits (up to {chance:.1f} by chance)"
-        ax.scatter(
-            self.trials[outside], self.ratios[outside], s=22, color=VERMILION, zorder=3, label=label
-        )
+        marked = self.trials[outside], self.ratios[outside]
+        ax.scatter(*marked, s=22, color=VERMILION, zorder=3, label=label)
         ax.set(xscale="log", xlabel=literal(self.x_label), ylabel="Observed / expected")
         top = max(1.08 * self.ratios.max(), 1.1 * self.limits[:, 1, -1].max())
         if top > 4:  # a square-root scale keeps the ratios below 1 apart
             ax.set_yscale("function", functions=(_signed_power(0.5), _signed_power(2.0)))
-            ax.set_yticks(
-                [0, 0.25, *(x for k in range(9) for x in 10**k * np.array([1, 2, 5]) if x < top)]
-            )
+            ticks = np.outer(10 ** np.arange(9), [1, 2, 5]).ravel()
+            ax.set_yticks([0, 0.25, *ticks[ticks < top]])
             ax.yaxis.set_major_formatter("{x:g}")
             ax.set_ylim(-1e-3 * top, top)
         else:

@@ -18,6 +18,7 @@ from ._common import (
     get_axes,
     label_points,
     legend_below,
+    residual_guides,
     row_labels,
 )
 
@@ -100,39 +101,25 @@ class InfluenceDisplay(Display):
         InfluenceDisplay
             The drawn display.
         """
-        residuals, leverages, distances = measures(
-            estimator, X, y, sample_weight, random_state
-        ).values()
+        diagnostics = measures(estimator, X, y, sample_weight, random_state)
+        residuals, leverages, distances = diagnostics.values()
         names, size = row_labels(X, labels, RowSet(len(residuals))), count(n_labels, "n_labels", 0)
         return cls(residuals, leverages, distances, labels=names, n_labels=size).plot(ax=ax)
 
     def _draw(self, ax: Any) -> None:
         self.ax_ = ax = get_axes(ax, (6.0, 4.6))
         x, y, distances = self.leverages, self.residuals, np.nan_to_num(self.cooks_distances)
-        worst, most = (
-            np.argsort(-distances, kind="stable")[: self.n_labels],
-            max(distances.max(), 1e-300),
-        )
-        for height, dashes in ((-1.96, ":"), (0.0, "-"), (1.96, ":")):
-            ax.axhline(height, color=GREY, lw=1, ls=dashes, zorder=1)
+        worst = np.argsort(-distances, kind="stable")[: self.n_labels]
+        largest = max(distances.max(), 1e-300)
+        residual_guides(ax)
         colours = np.where(np.isin(np.arange(len(x)), worst), VERMILION, BLUE)
         style = {"alpha": 0.55, "linewidths": 0, "rasterized": len(x) > 5000}
-        self.scatter_ = ax.scatter(x, y, s=5 + 250 * distances / most, c=colours, **style)
-        shown = [
-            ax.plot(
-                [],
-                [],
-                "o",
-                ms=np.sqrt(5 + 250 * share),
-                color=GREY,
-                alpha=0.55,
-                mew=0,
-                label=f"{share * most:.2g}",
-            )[0]
-            for share in (0.1, 0.4, 1.0)
-        ]
-        legend_below(ax, 3, handles=shown, title="Cook's distance")
+        self.scatter_ = ax.scatter(x, y, s=5 + 250 * distances / largest, c=colours, **style)
+        handles, key = [], {"color": GREY, "alpha": 0.55, "mew": 0}
+        for share in (0.1, 0.4, 1.0):
+            size, label = np.sqrt(5 + 250 * share), f"{share * largest:.2g}"
+            handles += ax.plot([], [], "o", ms=size, label=label, **key)
+        legend_below(ax, 3, handles=handles, title="Cook's distance")
         ax.set(xlabel="Leverage on mu", ylabel="Quantile residual")
-        label_points(
-            ax, x[worst], y[worst], [k if self.labels is None else self.labels[k] for k in worst]
-        )
+        labels = [k if self.labels is None else self.labels[k] for k in worst]
+        label_points(ax, x[worst], y[worst], labels)

@@ -16,7 +16,16 @@ from .._tables.table import Table
 from .._terms.assignment import resolve_one
 from .._typing import Array
 from .._warnings import InferenceWarning, UnseenBoundWarning, warn
-from ._common import GREY, VERMILION, Display, get_axes, level_ticks, literal, scatter
+from ._common import (
+    GREY,
+    VERMILION,
+    Display,
+    get_axes,
+    level_ticks,
+    literal,
+    residual_guides,
+    scatter,
+)
 
 _KINDS = ("qq", "worm", "fitted", "feature")
 # The envelope is smooth, so a large table needs it at this many ranks only.
@@ -25,7 +34,10 @@ _FAR = 3.0  # residuals beyond this are drawn in full, however many points there
 
 
 def _positions(n: int) -> Array:
-    """Return Blom's approximation to the expected normal order statistics."""
+    """Return Blom's (1958) approximation to the n expected normal order statistics.
+
+    The i-th is ``ndtri((i - 3/8) / (n + 1/4))``.
+    """
     return ndtri((np.arange(1, n + 1) - 0.375) / (n + 0.25))
 
 
@@ -43,7 +55,11 @@ def _refitted_residuals(model: Any, X: Any, n_simulations: int, rng: Any) -> Ite
 def _envelope(
     model: Any, X: Any, n: int, n_simulations: int, level: float, refit: bool, rng: Any
 ) -> Array:
-    """Return normal quantiles and the two ends of the envelope, as (3, point)."""
+    """Return normal quantiles and the two ends of a simulated envelope, as (3, point).
+
+    It is Atkinson's (1981), for signed residuals, and with pointwise quantiles of the simulated
+    order statistics in place of their least and greatest.
+    """
     positions = _positions(n)
     ranks = np.arange(n)
     if n > _ENVELOPE_POINTS:
@@ -190,68 +206,55 @@ class QuantileResidualDisplay(Display):
             display.x_label = table.name(position)
         else:
             size = check.count(n_simulations, "n_simulations")
-            display.envelope = _envelope(
-                model, seen, int(np.sum(~np.isnan(residuals))), size, level, refit, rng
-            )
+            n = int(np.sum(~np.isnan(residuals)))
+            display.envelope = _envelope(model, seen, n, size, level, refit, rng)
         return display.plot(ax=ax)
 
     def _plot_ordered(self, ax: Any) -> None:
+        """Draw the QQ plot, or the worm plot of van Buuren and Fredriks (2001)."""
         ordered = np.sort(self.residuals[~np.isnan(self.residuals)])
-        positions, trend = _positions(len(ordered)), float(self.kind == "worm")
+        positions, is_worm = _positions(len(ordered)), self.kind == "worm"
+        slope = 1.0 if is_worm else 0.0  # of the line that is subtracted
         if self.envelope is not None:
             at, low, high = self.envelope
+            band = low - slope * at, high - slope * at
             label = f"{100 * self.level:g}% simulated envelope"
-            ax.fill_between(
-                at, low - trend * at, high - trend * at, color="0.87", lw=0, label=label
-            )
+            ax.fill_between(at, *band, color="0.87", lw=0, label=label)
             ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
         ends = positions[[0, -1]]
-        ax.plot(ends, (1 - trend) * ends, color=GREY, lw=1, zorder=1)
-        self.scatter_ = scatter(
-            ax, positions, ordered - trend * positions, bold=np.abs(ordered) > _FAR
-        )
+        ax.plot(ends, (1 - slope) * ends, color=GREY, lw=1, zorder=1)
+        far = np.abs(ordered) > _FAR
+        self.scatter_ = scatter(ax, positions, ordered - slope * positions, bold=far)
         ax.set_xlabel("Normal quantile")
-        ax.set_ylabel("Residual less normal quantile" if trend else "Quantile residual")
+        ax.set_ylabel("Residual less normal quantile" if is_worm else "Quantile residual")
 
     def _plot_against(self, ax: Any, x: Array) -> None:
-        for height, style in ((-1.96, ":"), (0.0, "-"), (1.96, ":")):
-            ax.axhline(height, color=GREY, lw=1, ls=style, zorder=1)
-        levels, blank, jitter = (
-            self.x_levels,
-            ~np.isfinite(x),
-            np.random.default_rng(0).uniform(-0.2, 0.2, len(x)),
-        )
-        groups, known = x, x[~blank] if not blank.all() else np.zeros(1)
+        """Draw the residuals against x, with their median in each level or bin of x."""
+        residual_guides(ax)
+        levels, blank = self.x_levels, ~np.isfinite(x)
+        jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(x))
         if levels is not None:
-            x = groups = np.where(blank, len(levels), x)
-            level_ticks(ax, [*levels, *["(blank)"] * bool(blank.any())])
+            x = bins = np.where(blank, len(levels), x)
+            level_ticks(ax, [*levels, "(blank)"] if blank.any() else levels)
         else:
+            bins, known = x, np.zeros(1) if blank.all() else x[~blank]
             if len(np.unique(known)) > 10:
                 n_bins = int(np.clip(len(x) // 30, 2, 10))
-                groups = np.digitize(x, np.quantile(known, np.arange(1, n_bins) / n_bins))
+                bins = np.digitize(x, np.quantile(known, np.arange(1, n_bins) / n_bins))
+            # Rows without an x are drawn in a strip to the left of the others.
             gap = 0.1 * (np.ptp(known) or 1.0)
-            x, groups, jitter = (
-                np.where(blank, known.min() - gap, x),
-                np.where(blank, np.nan, groups),
-                jitter * blank * gap,
-            )
+            x, bins = np.where(blank, known.min() - gap, x), np.where(blank, np.nan, bins)
+            jitter = np.where(blank, jitter * gap, 0.0)
             if blank.any():
                 ax.axvline(known.min() - gap / 2, color=GREY, lw=0.8)
-                ax.text(
-                    known.min() - gap,
-                    1.01,
-                    "blank",
-                    transform=ax.get_xaxis_transform(),
-                    ha="center",
-                    fontsize="small",
-                )
+                style = {"transform": ax.get_xaxis_transform(), "ha": "center", "fontsize": "small"}
+                ax.text(known.min() - gap, 1.01, "blank", **style)
         self.scatter_ = scatter(ax, x + jitter, self.residuals, bold=np.abs(self.residuals) > _FAR)
-        members = [groups == group for group in np.unique(groups[np.isfinite(groups)])]
-        medians = np.reshape(
-            [(np.median(x[m]), np.nanmedian(self.residuals[m])) for m in members], (-1, 2)
-        )
+        members = [bins == value for value in np.unique(bins[np.isfinite(bins)])]
+        middles = [np.median(x[rows]) for rows in members]
+        medians = [np.nanmedian(self.residuals[rows]) for rows in members]
         line = "-" if levels is None else ""
-        ax.plot(*medians.T, color=VERMILION, marker="o", ms=4, ls=line, label="Group median")
+        ax.plot(middles, medians, color=VERMILION, marker="o", ms=4, ls=line, label="Group median")
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
         ax.set(xlabel=literal(self.x_label), ylabel="Quantile residual")
 

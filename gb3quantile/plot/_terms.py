@@ -12,7 +12,7 @@ from .._model.notes import repeat_warnings
 from .._model.rows import Rows
 from .._model.wald import critical_value
 from .._typing import Array
-from ._common import BLUE, GREY, Display, level_ticks, literal, panel_axes
+from ._common import BLUE, GREY, Display, evenly_spaced, level_ticks, literal, panel_axes
 
 _POINTS, _MOST_RUG, _MOST_BARS = 200, 1000, 150
 
@@ -59,6 +59,20 @@ def _panels(rows: Rows) -> Iterator[Panel]:
                 group.std_errors[order],
                 None,
             )
+
+
+def _named(panels: list[Panel], key: Any) -> list[Panel]:
+    """Return the panels that a key names. A smooth's name also stands for each of its levels."""
+    text = (key if isinstance(key, str) else ":".join(key)).replace(" ", "")
+    names = [f"{panel.part}:{panel.term}".replace(" ", "") for panel in panels]
+    matches = []
+    for panel, name in zip(panels, names, strict=True):
+        spellings = name, panel.term.replace(" ", "")
+        if any(text in (x, x.partition(")[")[0] + ")") for x in spellings):
+            matches.append(panel)
+    if not matches:
+        raise ValueError(f"terms has {key!r}, and the panels are {names}.")
+    return matches
 
 
 @dataclass(eq=False, repr=False)
@@ -136,56 +150,31 @@ class TermDisplay(Display):
         if not (panels := list(_panels(rows))):
             raise ValueError("The model has no smooth or group to draw. Try QuantileCurveDisplay.")
         if terms is not None:
-            chosen = []
-            for key in [terms] if isinstance(terms, str) else terms:
-                text = (key if isinstance(key, str) else ":".join(key)).replace(" ", "")
-                names = [
-                    (f"{p.part}:{p.term}".replace(" ", ""), p.term.replace(" ", "")) for p in panels
-                ]
-                found = [
-                    p
-                    for p, own in zip(panels, names, strict=True)
-                    if any(text in (x, x.partition(")[")[0] + ")") for x in own)
-                ]
-                if not found:
-                    raise ValueError(
-                        f"terms has {key!r}, and the panels are {[x for x, _ in names]}."
-                    )
-                chosen += found
-            panels = chosen
+            keys = [terms] if isinstance(terms, str) else terms
+            panels = [panel for key in keys for panel in _named(panels, key)]
         repeat_warnings(rows.model)
         return cls(panels, level=probability(level, "level"), df=rows.model.df).plot(ax=ax)
 
     def _draw(self, ax: Any) -> None:
         self.ax_ = panel_axes(ax, len(self.panels), (4.0, 3.1), 3)
-        for own, panel in zip(self.ax_, self.panels, strict=True):
+        for axes, panel in zip(self.ax_, self.panels, strict=True):
             margin = critical_value(self.level, self.df) * panel.std_errors
             ends = panel.estimates - margin, panel.estimates + margin
             x = np.arange(len(panel.x)) if panel.rug is None else panel.x
             if panel.rug is None and len(x) <= _MOST_BARS:
-                own.vlines(x, *ends, color=BLUE, alpha=0.45, lw=1.2)
-                own.plot(x, panel.estimates, "o", color=BLUE, ms=3)
+                axes.vlines(x, *ends, color=BLUE, alpha=0.45, lw=1.2)
+                axes.plot(x, panel.estimates, "o", color=BLUE, ms=3)
             else:
-                own.fill_between(x, *ends, color=BLUE, alpha=0.2, lw=0, rasterized=len(x) > 5000)
-                own.plot(x, panel.estimates, color=BLUE, lw=1.8)
+                axes.fill_between(x, *ends, color=BLUE, alpha=0.2, lw=0, rasterized=len(x) > 5000)
+                axes.plot(x, panel.estimates, color=BLUE, lw=1.8)
             if panel.rug is None:
-                level_ticks(own, panel.x)
+                level_ticks(axes, panel.x)
             else:
                 rug = np.unique(panel.rug)
-                rug = rug[
-                    np.unique(np.linspace(0, len(rug) - 1, min(len(rug), _MOST_RUG)).astype(int))
-                ]
-                own.vlines(
-                    rug,
-                    0,
-                    0.03,
-                    transform=own.get_xaxis_transform(),
-                    color="black",
-                    lw=0.5,
-                    alpha=0.5,
-                )
-            own.axhline(0, color=GREY, lw=0.8, ls="--")
-            own.set_title(literal(f"{panel.part}: {panel.term}"), fontsize="medium")
-            own.set(
-                xlabel=literal(panel.x_label), ylabel=f"Effect, with {100 * self.level:g}% interval"
-            )
+                rug = rug[evenly_spaced(len(rug), _MOST_RUG)]
+                style = {"color": "black", "lw": 0.5, "alpha": 0.5}
+                axes.vlines(rug, 0, 0.03, transform=axes.get_xaxis_transform(), **style)
+            axes.axhline(0, color=GREY, lw=0.8, ls="--")
+            axes.set_title(literal(f"{panel.part}: {panel.term}"), fontsize="medium")
+            axes.set_xlabel(literal(panel.x_label))
+            axes.set_ylabel(f"Effect, with {100 * self.level:g}% interval")
