@@ -19,7 +19,7 @@ SLOPES = np.array([0.5, -0.3, 0.2, 0.0])
 CURVES = {
     "sine": lambda x: np.sin(2 * np.pi * x) / 2,
     "bump": lambda x: np.exp(-40 * (x - 0.4) ** 2),
-    "gentle bend": lambda x: 0.8 * x**2,
+    "gentle curve": lambda x: 0.8 * x**2,
     "line": lambda x: x,
     "none": lambda x: 0 * x,
 }

@@ -13,7 +13,8 @@ from sklearn.base import clone
 from statsmodels.othermod.betareg import BetaModel
 
 from gb3quantile import GB3QuantileRegressor
-from gb3quantile._fitting import bfgs, fit, starts
+from gb3quantile._fitting.optimiser.bfgs import local_maximum
+from gb3quantile._fitting.problems import gb3, starts
 
 from additive import load, records
 from common import LINKS, generator, parser, race, run, show
@@ -49,21 +50,20 @@ def models(folder, seed, count):
     return [draw_model(generator(seed, k), tables, KINDS[k % 3]) for k in range(count)]
 
 
-def random_search(count, landscape, tol, max_iter, warm):
-    """Stand in for the package's search: climb from random shapes, and keep the best maximum."""
-    rng, first, parts = np.random.default_rng(1), starts.first_start(landscape), []
+def random_search(count, problem, tol, max_iter, warm):
+    """Stand in for the package's search: start from random shapes, and keep the best maximum."""
+    rng, first, solutions = np.random.default_rng(1), starts.first_start(problem), []
     for _ in range(count):
         theta, spread = first.copy(), rng.choice([0.3, 1.0, 3.0])
-        for k, part in enumerate(landscape.objective.parts[1:], start=1):
-            theta[part] += rng.normal(0, spread if k < 3 else 0.3, len(theta[part]))
-            theta[part.start] += (k < 3) * rng.uniform(0, 3 * spread) * rng.integers(2)
-        parts.append(bfgs.climb(landscape, starts.with_matching_mu(landscape, theta), tol, 200))
-    found = [solution for solution in parts if solution]
-    return max(found, key=lambda solution: (solution.status == "converged", solution.point.value))
+        for k, span in enumerate(problem.objective.spans[1:], start=1):
+            theta[span] += rng.normal(0, spread if k < 3 else 0.3, len(theta[span]))
+            theta[span.start] += (k < 3) * rng.uniform(0, 3 * spread) * rng.integers(2)
+        solutions.append(local_maximum(problem, starts.with_matching_mu(problem, theta), tol, 200))
+    return max(filter(None, solutions), key=lambda solution: (solution.converged, solution.value))
 
 
 def highest(model, X, y, count):
-    with mock.patch.object(fit, "highest_maximum", partial(random_search, count)):
+    with mock.patch.object(gb3, "highest_maximum", partial(random_search, count)):
         model = clone(model).fit(X, y)
     return model.log_likelihood_ if model.converged_ else -np.inf
 

@@ -5,13 +5,13 @@ from ._estimators.binomial import BinomialGB3QuantileRegressor
 from ._estimators.inflated import InflatedGB3QuantileRegressor
 from ._estimators.regressor import GB3QuantileRegressor
 from ._inference.bootstrap import bootstrap
-from ._inference.comparison import compare_models
-from ._inference.hypotheses import wald_test
+from ._inference.compare_models import compare_models
+from ._inference.equal_slopes import equal_slopes_test
 from ._inference.influence import influence
 from ._inference.likelihood_ratio import likelihood_ratio_test
-from ._inference.marginal import marginal_effects
+from ._inference.marginal_effects import marginal_effects
 from ._inference.prediction import predict_interval, predict_quantiles
-from ._inference.slopes import equal_slopes_test
+from ._inference.wald import wald_test
 from ._math.distributions import gb3, gb3q
 from ._meta.grid import MultiQuantileGB3Regressor
 from ._meta.scorers import crps_scorer, d2_pinball_scorer, pinball_scorer

@@ -1,5 +1,6 @@
 """Checks of the scalar arguments that many public functions share."""
 
+import math
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -12,9 +13,7 @@ from ._typing import Array
 
 def is_number(value: Any) -> bool:
     """Tell whether a value is a finite real number."""
-    return (
-        isinstance(value, Real) and not isinstance(value, bool) and bool(np.isfinite(float(value)))
-    )
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def probability(value: Any, name: str) -> float:

@@ -9,7 +9,7 @@ _CLASSES: dict[str, Any] = {}
 
 
 def unpickle(name: str) -> Any:
-    """Return an empty object of the class with this name, for pickle to fill."""
+    """Return an empty object of the class that is saved under this name, for pickle to fill."""
     if name not in _CLASSES:
         raise ValueError(f"This release of gb3quantile has no {name}. Upgrade gb3quantile.")
     return _CLASSES[name].__new__(_CLASSES[name])
@@ -19,20 +19,25 @@ unpickle.__module__ = _PACKAGE
 
 
 class Saved:
-    """A class that pickles refer to by its name alone. That name must never change."""
+    """A class that pickles refer to by a name alone, which must never change."""
 
-    def __init_subclass__(cls, once_in: str | None = None, **kwargs: Any) -> None:
-        """Register the class. `once_in` is the module that pickles of format 1 name for it."""
+    def __init_subclass__(cls, saved_as: str = "", once_in: str = "", **kwargs: Any) -> None:
+        """Register the class, under `saved_as` if its own name is private.
+
+        Pickles of format 1 name a module, `once_in`, that no longer exists. Pickle looks in
+        ``sys.modules`` before it searches for a file, so an empty module that is put there, with
+        the class as its one attribute, stands in for it.
+        """
         super().__init_subclass__(**kwargs)
         if cls.__module__.partition(".")[0] == _PACKAGE:  # a user's subclass keeps its own path
-            _CLASSES[cls.__name__] = cls
-        if once_in is not None:
+            _CLASSES[saved_as or cls.__name__] = cls
+        if once_in:
             for path in (once_in.rpartition(".")[0], once_in):
                 module = sys.modules.setdefault(path, ModuleType(path))
-            setattr(module, cls.__name__, cls)
+            setattr(module, saved_as or cls.__name__, cls)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        name = type(self).__name__
-        if _CLASSES.get(name) is not type(self):
-            return super().__reduce_ex__(protocol)
-        return unpickle, (name,), self.__getstate__()
+        for name, cls in _CLASSES.items():
+            if cls is type(self):
+                return unpickle, (name,), self.__getstate__()
+        return super().__reduce_ex__(protocol)

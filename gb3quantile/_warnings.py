@@ -15,9 +15,9 @@ class GB3Warning(UserWarning):
     >>> from gb3quantile.datasets import make_gb3_regression
     >>> X, y = make_gb3_regression(random_state=0)
     >>> import warnings
-    >>> with warnings.catch_warnings(record=True, action="always", category=GB3Warning) as found:
+    >>> with warnings.catch_warnings(record=True, action="always", category=GB3Warning) as caught:
     ...     model = GB3QuantileRegressor().fit(X[:, [0, 0]], y)
-    >>> found[0].category.__name__
+    >>> caught[0].category.__name__
     'AliasedColumnWarning'
     """
 

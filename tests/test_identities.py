@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pytest
 import sklearn
 from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
@@ -156,6 +157,7 @@ def assert_same(found, expected):
         assert_allclose(found[name], value, rtol=1e-4, atol=1e-6, err_msg=name)
 
 
+@pytest.mark.slow
 @QUICK
 @given(cases())
 def test_containers_and_saving_change_nothing(case):
@@ -165,17 +167,19 @@ def test_containers_and_saving_change_nothing(case):
 
 
 # With "robust", a weight is the importance of one row, and its copies would be independent rows.
+@pytest.mark.slow
 @QUICK
 @given(cases(("observed", "expected", "cluster")))
 def test_whole_weights_are_repeated_rows(case):
     (X, y, clusters), weights = case.data(), np.random.default_rng(0).integers(0, 4, N)
     rows = np.arange(N).repeat(weights)
-    # Against a learnt prior, sampling weights are scaled to average 1.
+    # Against an estimated penalty, sampling weights are scaled to average 1.
     assume(case.cov_type != "cluster" or case.fit(X, y, clusters)[1].method_ == "ml")
     repeated = case.fit(X.iloc[rows].reset_index(drop=True), y[rows], clusters[rows])
     assert_same(case.answers(*case.fit(X, y, clusters, weights)), case.answers(*repeated))
 
 
+@pytest.mark.slow
 @QUICK
 @given(cases())
 def test_a_row_of_weight_0_is_a_dropped_row_whatever_it_holds(case):
@@ -191,6 +195,7 @@ def test_a_row_of_weight_0_is_a_dropped_row_whatever_it_holds(case):
         assert_allclose(score(CONTAINERS[case.container](X), y, weights), expected)
 
 
+@pytest.mark.slow
 @QUICK
 @given(cases())
 def test_the_order_of_rows_and_columns_changes_nothing(case):
@@ -223,6 +228,7 @@ def test_an_effect_is_the_ratio_of_two_predictions(case, step):
         )
 
 
+@pytest.mark.slow
 @settings(QUICK, max_examples=15)
 @given(cases(), st.sampled_from(["pairs", "parametric"]))
 def test_the_bootstrap_ignores_containers_and_rows_of_weight_0(case, kind):

@@ -5,18 +5,24 @@ from typing import Any
 import numpy as np
 
 from .._likelihood.gb3 import GB3_PARTS
-from .._model.model import Model
+from .._model.model import FittedGroup, Model
 
 
 def _coefficients(model: Model) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+    attributes: dict[str, Any] = {}
     for name in model.family.penalty_arguments:
         prefix, part = "" if name == "mu" else f"{name}_", model.parts.get(name)
         coef = np.empty(0) if part is None else part.coef.copy()
         if name not in model.family.shared:
-            found[f"{prefix}intercept_"], coef = float(coef[0]) if coef.size else -np.inf, coef[1:]
-        found[f"{prefix}coef_"] = coef
-    return found
+            attributes[f"{prefix}intercept_"] = float(coef[0]) if coef.size else -np.inf
+            coef = coef[1:]
+        attributes[f"{prefix}coef_"] = coef
+    return attributes
+
+
+def _effects(group: FittedGroup) -> dict[Any, tuple[float, float]]:
+    pairs = zip(group.effects.tolist(), group.std_errors.tolist(), strict=True)
+    return dict(zip(group.term.keys, pairs, strict=True))
 
 
 def fitted_attributes(model: Model) -> dict[str, Any]:
@@ -42,14 +48,5 @@ def fitted_attributes(model: Model) -> dict[str, Any]:
         "penalties_": model.penalties,
         "edf_": model.edf,
         "group_sd_": {name: group.sd for name, group in groups.items()},
-        "group_effects_": {
-            name: dict(
-                zip(
-                    g.term.keys,
-                    zip(g.effects.tolist(), g.std_errors.tolist(), strict=True),
-                    strict=True,
-                )
-            )
-            for name, g in groups.items()
-        },
+        "group_effects_": {name: _effects(group) for name, group in groups.items()},
     }

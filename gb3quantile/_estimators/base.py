@@ -1,4 +1,4 @@
-"""The methods that the plain and the inflated estimator share."""
+"""The methods that the estimators of every family share."""
 
 from collections.abc import Iterable
 from contextvars import ContextVar
@@ -12,28 +12,31 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._arguments import as_generator, choice, flag, probabilities, probability
 from .._likelihood.family import Family
 from .._math.conditional import Conditional, from_log_odds
-from .._model.averaging import averaged
-from .._model.cautions import cautions
-from .._model.effects import effects
-from .._model.intervals import quantile_interval
 from .._model.model import Model
-from .._model.notes import fit_notes, repeat_warnings
-from .._model.observations import present_rows, trials_of
+from .._model.predictive import averaged
 from .._model.rows import Rows
-from .._model.summary import summarise
-from .._model.training import Training
-from .._model.wald import critical_value
 from .._reports.report import Report
+from .._results.intervals import quantile_interval
+from .._results.notes import fit_notes, repeat_warnings
+from .._results.percent_changes import percent_changes
+from .._results.summary import summarise
+from .._results.wald import critical_value
+from .._tables.informative import informative_rows
 from .._tables.rowset import count_rows
 from .._tables.schema import Schema
 from .._tables.table import Table
+from .._training.data_checks import cautions
+from .._training.fit import fit_model
+from .._training.frame import ModelFrame
+from .._training.sketching import with_sketches
 from .._typing import Array
 from .._warnings import UnseenBoundWarning, warn
 from .attributes import fitted_attributes
 from .saved import SavedEstimator
 from .settings import read_settings
 
-# While this holds a dict, each fit in this thread leaves its estimator and its training there.
+# A fitted estimator keeps no training rows, so this is how `fit_and_watch` gets to see them. While
+# it holds a dict, each fit in this thread leaves itself and its model frame there.
 witness: ContextVar[dict[str, Any] | None] = ContextVar("witness", default=None)
 
 
@@ -103,25 +106,27 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         """
         with self._all_or_nothing():
             table = Table(X)
-            settings, (present, weights) = read_settings(self, table, sample_weight)
+            settings, rows, weights = read_settings(self, table, sample_weight)
             validate_data(self, table.source, skip_check_array=True)
-            training = Training.read(settings, table, present, y, weights, clusters)
-            rows = Rows(training.fit(), training.data)
-            found = cautions(rows, training.y, training.weights)
-            self._model = replace(
-                rows.model,
-                importances=rows.importances(training.weights),
-                cautions=tuple(caution.text for caution in found),
-            )
-            self.__dict__.update(fitted_attributes(self._model))
-            for caution in found:
-                warn(f"{caution.text} {caution.where}".strip(), caution.category)
-            for message, category in fit_notes(self._model):
-                if category is not None:
-                    warn(message, category)
+            frame = ModelFrame.read(settings, table, rows, y, weights, clusters)
+            self._keep(fit_model(frame)[0], frame)
         if (watcher := witness.get()) is not None:
-            watcher.update(estimator=self, training=training)
+            watcher.update(estimator=self, frame=frame)
         return self
+
+    def _keep(self, model: Model, frame: ModelFrame) -> None:
+        """Add what only the training rows can tell, keep the model, and raise its warnings."""
+        rows = Rows(with_sketches(model, frame), frame.data)
+        in_data = cautions(rows, frame)
+        texts = tuple(caution.text for caution in in_data)
+        importances = rows.importances(frame.weights)
+        self._model = replace(rows.model, importances=importances, cautions=texts)
+        self.__dict__.update(fitted_attributes(self._model))
+        for caution in in_data:
+            warn(f"{caution.text} {caution.where}".strip(), caution.category)
+        for message, category in fit_notes(self._model):
+            if category is not None:
+                warn(message, category)
 
     @property
     def feature_importances_(self) -> Array:
@@ -155,11 +160,11 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         schema = model.schema.with_trials()
         places = self._find(table, schema)
         trials = None if schema.trials is None else places[schema.trials]
-        present, weights = present_rows(table, sample_weight, trials)
-        return Rows(model, schema.read(table, present, places)), weights
+        rows, weights = informative_rows(table, sample_weight, trials)
+        return Rows(model, schema.read(table, rows, places)), weights
 
     @staticmethod
-    def _spread(rows: Rows, uncertainty: Any) -> Iterable[tuple[Rows, Conditional]]:
+    def _distributions(rows: Rows, uncertainty: Any) -> Iterable[tuple[Rows, Conditional]]:
         """Return runs of rows with their distributions."""
         return averaged(rows) if flag(uncertainty, "uncertainty") else [(rows, rows.distribution)]
 
@@ -203,7 +208,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         taus : array-like of shape (n_taus,)
             Levels in (0, 1), in any order.
         uncertainty : bool, default=False
-            Average over the doubt in the estimates, and over the effect of a new group. The
+            Average over the uncertainty of the estimates, and over the effect of a new group. The
             result is the same on every call.
 
         Returns
@@ -211,8 +216,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         ndarray of shape (n_samples, n_taus)
             One column for each level.
         """
-        levels, rows = probabilities(taus, "taus"), self._rows(X)
-        return np.vstack([each.quantiles(levels) for _, each in self._spread(rows, uncertainty)])
+        levels, runs = probabilities(taus, "taus"), self._distributions(self._rows(X), uncertainty)
+        return np.vstack([each.quantiles(levels) for _, each in runs])
 
     def predict_interval(
         self, X: Any, coverage: float = 0.9, uncertainty: bool | None = None
@@ -351,12 +356,12 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             The log density on the scale of `bounds`; on a bound, or for a count, the log
             probability.
         """
-        rows, found = self._rows(X, observed=True), []
+        rows, values = self._rows(X, observed=True), []
         y, family = rows.response(y), rows.model.family
-        for some, each in self._spread(rows, uncertainty):
-            observed = family.observed(each, trials_of(rows.model.schema, some.data))
-            found.append(observed.log_likelihood(some.data.rows.select(y)))
-        return np.concatenate(found)
+        for some, each in self._distributions(rows, uncertainty):
+            observed = family.observed(each, some.trials)
+            values.append(observed.log_likelihood(some.data.rows.select(y)))
+        return np.concatenate(values)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the mean log-likelihood, which is comparable across links and taus.
@@ -452,4 +457,4 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             Prints as text and shows as HTML. Its ``to_frame()`` is indexed by (`part`, `term`),
             with columns `percent_change`, `lower` and `upper`.
         """
-        return effects(self._rows(X), step, level, method)
+        return percent_changes(self._rows(X), step, level, method)

@@ -7,8 +7,7 @@ import numpy as np
 
 from .._arguments import probabilities, probability
 from .._likelihood.binomial import BinomialFamily
-from .._math.counts import Counts
-from .._model.notes import repeat_warnings
+from .._results.notes import repeat_warnings
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
 from .base import BaseGB3Regressor
@@ -120,6 +119,5 @@ class BinomialGB3QuantileRegressor(BaseGB3Regressor):
                 "prediction and these intervals have no width. Use predict_confidence_interval.",
                 InferenceWarning,
             )
-        counts = rows.observed
-        assert isinstance(counts, Counts)
-        return ShrunkenRates(*counts.posterior(rows.response(y), np.array([0.5, tail, 1 - tail])))
+        levels = np.array([0.5, tail, 1 - tail])
+        return ShrunkenRates(*rows.observed.posterior(rows.response(y), levels))

@@ -34,10 +34,10 @@ class GB3QuantileRegressor(BaseGB3Regressor):
     l2_penalty, shape_penalty : float or "auto", default=0.0
         Ridge penalties on the slopes of mu, and of the shapes and precision. Half the penalty times
         the sum of squared standardised slopes is taken from the total log-likelihood, so 1 acts as
-        a standard normal prior. "auto" learns the penalty from the data.
+        a standard normal prior. "auto" estimates the penalty from the data.
     method : {"auto", "ml", "reml"}, default="auto"
         Maximum likelihood, or REML, which corrects the spread for what mu has fitted and uses t
-        intervals. "auto" is REML if there is a smooth, a group or a learnt penalty.
+        intervals. "auto" is REML if there is a smooth, a group or an "auto" penalty.
     cov_type : {"observed", "expected", "robust", "cluster"} or None, default="observed"
         The covariance of the estimates. None skips it.
     max_iter : int, default=500
@@ -46,7 +46,7 @@ class GB3QuantileRegressor(BaseGB3Regressor):
         The fit has converged when the log-likelihood can rise by no more than this.
     warm_start : bool, default=False
         Start from the last fit, if it had the same terms and links. Only maximum likelihood
-        without learnt penalties uses it.
+        without estimated penalties uses it.
     unseen_levels : {"error", "average"}, default="error"
         What prediction does with a level of a factor that the fit did not see: refuse it, or give
         it the factor's mean effect over the training rows.
@@ -66,7 +66,7 @@ class GB3QuantileRegressor(BaseGB3Regressor):
         NaN for a coefficient that is aliased, belongs to a shape at infinity, or depends on a
         single cluster. None if `cov_type` is None.
     log_likelihood_, aic_, bic_ : float
-        Without the penalties. Where one was learnt, AIC and BIC count `edf_`.
+        Without the penalties. Where one was estimated, AIC and BIC count `edf_`.
     method_ : {"ml", "reml"}
         The method that was used.
     penalties_, edf_ : dict
@@ -77,7 +77,7 @@ class GB3QuantileRegressor(BaseGB3Regressor):
         its levels to (effect, standard error).
     converged_ : bool
         True at a verified maximum, or at the limit of a shape that runs to infinity, with any
-        learnt penalties settled.
+        smoothing parameters settled.
     n_iter_ : int
         BFGS iterations from the start that gave the result.
     unbounded_shapes_ : tuple of str

@@ -7,8 +7,9 @@ from typing import Any
 
 from sklearn.base import BaseEstimator
 
-from .._model.saving import FORMAT_VERSION, from_plain, to_plain
+from .._model.saving import FORMAT_VERSION, read_model
 from .._pickling import Saved
+from .._records import to_plain
 from .attributes import fitted_attributes
 
 
@@ -30,7 +31,7 @@ class SavedEstimator(Saved, BaseEstimator):
                 f"reads formats up to {FORMAT_VERSION}. Upgrade gb3quantile."
             )
         if "_state" in state:
-            state["_model"] = from_plain(state.pop("_state"), version)
+            state["_model"] = read_model(state.pop("_state"), version)
             if version < FORMAT_VERSION:
                 state = fitted_attributes(state["_model"]) | state
         for name, parameter in signature(type(self)).parameters.items():

@@ -4,11 +4,13 @@ from typing import Any
 
 from .. import _arguments as check
 from .._math.links import MU_LINKS, SHAPE_LINKS
-from .._model.observations import Present, present_rows
-from .._model.settings import Settings
+from .._tables.informative import informative_rows
+from .._tables.rowset import RowSet
 from .._tables.table import Table
 from .._terms.assignment import resolve_one
-from .._terms.parts import plan_parts
+from .._terms.parts import read_assignments
+from .._training.settings import Settings
+from .._typing import Array
 
 _UNSEEN = ("error", "average")
 _COVARIANCES = ("observed", "expected", "robust", "cluster", None)
@@ -43,8 +45,10 @@ def _reserved(estimator: Any, argument: str, table: Table) -> int:
     return resolve_one(key, table, argument)
 
 
-def read_settings(estimator: Any, table: Table, sample_weight: Any) -> tuple[Settings, Present]:
-    """Check an estimator's parameters, and find the rows that carry information."""
+def read_settings(
+    estimator: Any, table: Table, sample_weight: Any
+) -> tuple[Settings, RowSet, Array | None]:
+    """Return an estimator's checked parameters, and the informative rows with their weights."""
     links = {
         "mu": check.choice(estimator.link, "link", MU_LINKS),
         "alpha": check.choice(estimator.alpha_link, "alpha_link", SHAPE_LINKS),
@@ -54,12 +58,12 @@ def read_settings(estimator: Any, table: Table, sample_weight: Any) -> tuple[Set
     family = estimator._family(tau, _bounds(estimator.bounds), links)
     arguments = family.penalty_arguments
     ridges = {part: _ridge(getattr(estimator, name), name) for part, name in arguments.items()}
-    named = ["mu_offset"] * (estimator.mu_offset is not None) + ["trials"] * family.has_trials
-    reserved = {name: _reserved(estimator, name, table) for name in named}
+    offset = () if estimator.mu_offset is None else ("mu_offset",)
+    reserved = {key: _reserved(estimator, key, table) for key in offset + family.column_arguments}
     assignments = {part: getattr(estimator, f"{part}_features") for part in arguments}
-    present = present_rows(table, sample_weight, reserved.get("trials"))
-    plans = plan_parts(assignments, table, present.rows, reserved.values())
-    if plans["precision"] and (links["alpha"], links["beta"]) != ("log", "log"):
+    rows, weights = informative_rows(table, sample_weight, reserved.get("trials"))
+    terms = read_assignments(assignments, table, rows, reserved.values())
+    if terms["precision"] and (links["alpha"], links["beta"]) != ("log", "log"):
         raise ValueError(
             "precision_features adds to the logs of both shapes, so it needs alpha_link='log' and "
             "beta_link='log'. With softplus, use alpha_features and beta_features."
@@ -68,7 +72,7 @@ def read_settings(estimator: Any, table: Table, sample_weight: Any) -> tuple[Set
     settings = Settings(
         family=family,
         ridges=ridges,
-        plans=plans,
+        terms=terms,
         reserved=reserved,
         method=check.choice(estimator.method, "method", ("auto", "ml", "reml")),
         average_unseen=check.choice(estimator.unseen_levels, "unseen_levels", _UNSEEN) == "average",
@@ -77,4 +81,4 @@ def read_settings(estimator: Any, table: Table, sample_weight: Any) -> tuple[Set
         tol=check.non_negative(estimator.tol, "tol"),
         start=getattr(estimator, "_model", None) if warm else None,
     )
-    return settings, present
+    return settings, rows, weights

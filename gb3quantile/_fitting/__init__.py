@@ -1,1 +1,4 @@
-"""Starting values, BFGS, convergence and covariance. This layer knows arrays and an objective."""
+"""From blocks of a design to estimates, smoothing parameters and their covariance.
+
+Throughout, theta holds the coefficients as they are fitted, and "raw" ones are in the user's units.
+"""

@@ -1,13 +1,14 @@
-"""An orthonormal basis for a predictor's columns, which makes the fit blind to their units."""
+"""Reparameterising a block before it is fitted, which makes the fit blind to the columns' units."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import solve_triangular
 
-from .._likelihood.objective import BLOCK
+from .._spans import block_diagonal, chunks
 from .._typing import Array
+from .block import Basis, Block
 
 # A column is aliased when earlier ones explain all but this share of its standard deviation.
 # It sits above the rounding of a column that was derived from others in float32.
@@ -15,102 +16,138 @@ _ALIASED = 3e-7
 _EPS = np.finfo(float).eps
 
 
-class Basis(NamedTuple):
-    """A design of uncorrelated unit columns, and the way back to the user's columns."""
-
-    design: Array  # (coefficient, row), with the intercept first
-    to_raw: Array  # basis coefficients -> the user's intercept and slopes
-    to_standard: Array  # basis coefficients -> slopes of the standardised columns
-    aliased: Array  # for the intercept and each of the user's columns
-    spread: Array  # the standard deviation of each of the user's columns
-
-    def rotated(self) -> Self:
-        """Return the basis in which a ridge on the standardised slopes is a diagonal matrix."""
-        turn = block_diag(1.0, np.linalg.svd(self.to_standard[:, 1:], full_matrices=False)[2])
-        return self._replace(
-            design=turn @ self.design,
-            to_raw=self.to_raw @ turn.T,
-            to_standard=self.to_standard @ turn.T,
-        )
+def _shares(weights: Array | None, n_rows: int) -> Array:
+    return np.full(n_rows, 1 / n_rows) if weights is None else weights / weights.sum()
 
 
-def _r_factor(matrix: Array) -> Array:
+def _root_mean_squares(columns: Array, shares: Array) -> Array:
+    return np.sqrt(np.einsum("kn,kn,n->k", columns, columns, shares))
+
+
+def r_factor(matrix: Array) -> Array:
+    """Return the R of a QR factorisation."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def _triangle(columns: Array, shares: Array) -> Array:
-    """Return the R of a weighted QR factorisation, accumulated over blocks of rows."""
+def _weighted_r_factor(columns: Array, shares: Array) -> Array:
+    """Return R with ``R' R = X' W X``, updated chunk by chunk as mgcv's `bam` does."""
     triangle = np.empty((0, len(columns)))
-    for start in range(0, columns.shape[1], BLOCK):
-        rows = slice(start, start + BLOCK)
-        block = (columns[:, rows] * np.sqrt(shares[rows])).T
-        triangle = _r_factor(np.vstack([triangle, block]))
+    for rows in chunks(len(shares)):
+        triangle = r_factor(np.vstack([triangle, (columns[:, rows] * np.sqrt(shares[rows])).T]))
     return triangle
 
 
-def _independent(triangle: Array, noise: Array) -> Array:
-    """Mark each column that adds a direction to those before it.
+def gram_schmidt(vectors: Array, noise: Array) -> tuple[Array, Array]:
+    """Orthonormalise the rows of `vectors` in order. Return the result, and which rows were kept.
 
-    Pivoted QR would choose by size; the promise to users is that the later column gives way.
+    A row is dropped if what is left of it is shorter than its `noise`, or than the rounding that
+    earlier rows have brought in. Pivoted QR would choose by size, but the promise to users is that
+    the later column gives way.
     """
-    kept = np.zeros(triangle.shape[1], dtype=bool)
-    span = np.empty((triangle.shape[1], len(triangle)))
+    kept, span = np.zeros(len(vectors), dtype=bool), np.empty(vectors.shape)
     rank, floor = 0, _ALIASED
-    for k, column in enumerate(triangle.T):
+    for k, vector in enumerate(vectors):
         for _ in range(2):  # the second pass removes the rounding of the first
-            column = column - (span[:rank] @ column) @ span[:rank]
-        length = np.linalg.norm(column)
+            vector = vector - (span[:rank] @ vector) @ span[:rank]
+        length = np.linalg.norm(vector)
         if length > max(floor, noise[k]):
-            span[rank], kept[k] = column / length, True
+            span[rank], kept[k] = vector / length, True
             rank, floor = rank + 1, max(floor, min(noise[k], 1e-4))
-    return kept
+    return span[:rank], kept
 
 
-def make_basis(columns: Array, weights: Array | None, beside: Sequence[Array] = ()) -> Basis:
-    """Build the basis of `columns`, given as (column, row), which it leaves standardised.
+def _standardise(columns: Array, shares: Array) -> tuple[Array, Array]:
+    """Centre and scale columns in place. Return each one's mean over its deviation, and the latter.
 
-    If they add to several predictors, `beside` holds those predictors' own bases. A column is then
-    aliased if each of them could do its work.
+    A constant column becomes 0.
     """
-    n_columns, n_rows = columns.shape
-    if not n_columns:
-        return Basis(
-            np.ones((1, n_rows)), np.eye(1), np.empty((0, 1)), np.zeros(1, dtype=bool), np.empty(0)
-        )
-    shares = np.full(n_rows, 1 / n_rows) if weights is None else weights / weights.sum()
     # A power of two rescales exactly, and keeps the squares below from overflowing.
     size = np.maximum(columns.max(axis=1), -columns.min(axis=1))
     size = np.ldexp(1.0, np.clip(np.frexp(size)[1], -1000, 1000))
     columns /= size[:, None]
-    means = np.zeros(n_columns)
+    means = np.zeros(len(columns))
     for _ in range(2):  # the second pass removes the rounding of the first
         shift = columns @ shares
         columns -= shift[:, None]
         means += shift
-    spread = np.sqrt(np.einsum("kn,kn,n->k", columns, columns, shares))
-    constant = spread <= 4 * _EPS * np.abs(means)
-    columns[constant], spread[constant] = 0.0, 1.0
-    columns /= spread[:, None]
+    deviations = _root_mean_squares(columns, shares)
+    constant = deviations <= 4 * _EPS * np.abs(means)
+    columns[constant], deviations[constant] = 0.0, 1.0
+    columns /= deviations[:, None]
+    return means / deviations, deviations * size
 
-    to_standard = np.zeros((n_columns, 1))
-    kept = ~constant
-    if kept.any():
-        triangle = _triangle(columns, shares)
-        # A column far from 0 for its spread carries rounding noise, which is not a direction.
-        left = triangle
+
+def _orthonormalise(
+    columns: Array, shares: Array, beside: Sequence[Block]
+) -> tuple[Array, Array, Array, Array]:
+    """Return orthonormal columns, the maps to raw and to standardised slopes, and the aliased.
+
+    With Z the standardised columns that are not aliased and ``Z' W Z = R' R``, the new columns are
+    ``[1, Z inv(R)]``. Each result but the standardised slopes has a first row for the intercept.
+    """
+    centres, deviations = _standardise(columns, shares)
+    to_standard, kept = np.zeros((len(columns), 1)), np.zeros(len(columns), dtype=bool)
+    if len(columns):
+        triangle = unexplained = _weighted_r_factor(columns, shares)
         if beside and all(len(other) > 1 for other in beside):
-            rests = (columns - (columns * shares) @ other.T @ other for other in beside)
-            left = np.vstack([_triangle(rest, shares) for rest in rests])
-        kept &= _independent(left, 2 * _EPS * np.abs(means) / spread)
+            rests = (columns - (columns * shares) @ x.columns.T @ x.columns for x in beside)
+            unexplained = np.vstack([_weighted_r_factor(rest, shares) for rest in rests])
+        # A column far from 0 for its spread carries rounding noise, which is not a direction.
+        kept = gram_schmidt(unexplained.T, 2 * _EPS * np.abs(centres))[1]
     if kept.any():
-        triangle = _r_factor(triangle[:, kept])
+        triangle = r_factor(triangle[:, kept])
         triangle *= np.sign(np.diag(triangle))[:, None]
-        to_standard = np.zeros((n_columns, 1 + len(triangle)))
+        to_standard = np.zeros((len(columns), 1 + len(triangle)))
         to_standard[kept, 1:] = solve_triangular(triangle, np.eye(len(triangle)))
-
-    design = np.empty((to_standard.shape[1], n_rows))
+    design = np.empty((to_standard.shape[1], len(shares)))
     design[0] = 1.0
     np.matmul(to_standard[:, 1:].T, columns, out=design[1:])
-    intercept = np.eye(1, len(design))[0] - (means / spread) @ to_standard
-    to_raw = np.vstack([intercept, to_standard / (spread * size)[:, None]])
-    return Basis(design, to_raw, to_standard, np.append(False, ~kept), spread * size)
+    intercept = np.eye(1, len(design))[0] - centres @ to_standard
+    to_raw = np.vstack([intercept, to_standard / deviations[:, None]])
+    return design, to_raw, to_standard, np.append(False, ~kept)
+
+
+def slopes_block(
+    part: int, columns: Array, weights: Array | None, ridge: float | str, beside: Sequence[Block]
+) -> Block:
+    """Return the orthonormal block of a part's intercept and slopes.
+
+    Parameters
+    ----------
+    part : int
+        The place of the part.
+    columns : ndarray of shape (n_slopes, n_rows)
+        In the user's units. They are overwritten, to save a copy of the largest array of a fit.
+    weights : ndarray of shape (n_rows,) or None
+        The rows' weights.
+    ridge : float or str
+        The penalty on the slopes of the standardised columns, or the key of one to be estimated.
+        The basis is then rotated so that this penalty is diagonal.
+    beside : sequence of Block
+        For a shared part, the blocks of the predictors that it adds to. It then has no intercept,
+        and a column is aliased if each of those blocks could do its work.
+    """
+    shares = _shares(weights, columns.shape[1])
+    design, to_raw, to_standard, aliased = _orthonormalise(columns, shares, beside)
+    first, key = 1 if beside else 0, None
+    if isinstance(ridge, str) and len(design) > 1:
+        turn = block_diagonal(np.eye(1), np.linalg.svd(to_standard[:, 1:], full_matrices=False)[2])
+        design, to_raw, to_standard = turn @ design, to_raw @ turn.T, to_standard @ turn.T
+        key, strength = ridge, 1.0
+        penalty = np.diag(np.square(to_standard[:, first:]).sum(axis=0))
+    else:
+        strength = 0.0 if isinstance(ridge, str) else ridge
+        penalty = strength * to_standard[:, first:].T @ to_standard[:, first:]
+    root = np.sqrt(strength) * np.vstack([np.zeros(len(design)), to_standard])
+    basis = Basis(to_raw[first:, first:], aliased[first:], root[first:, first:], to_raw[0, 1:])
+    return Block(design[first:], penalty, part, key, basis=basis)
+
+
+def rescaled(block: Block, weights: Array | None) -> Block:
+    """Give a dense block's columns a root mean square of 1, in place. S must be diagonal."""
+    columns = block.columns
+    sizes = _root_mean_squares(columns, _shares(weights, columns.shape[1]))
+    sizes[sizes == 0] = 1.0
+    columns /= sizes[:, None]
+    basis = Basis(np.diag(1 / sizes), np.zeros(len(sizes), bool), np.sqrt(block.penalty) / sizes)
+    return replace(block, penalty=block.penalty * sizes**-2.0, basis=basis)

@@ -1,62 +1,65 @@
-"""The leverage of each row on mu: for REML, and for finding rows that mu is forced through.
-
-With columns in both shapes and few rows, the fit can shrink the spread of some rows until mu is
-forced through them. That can be a true maximum, yet its standard errors are far too small.
-"""
+"""The leverage of each row on mu: for REML, for influence, and to find overfitted shapes."""
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from .._likelihood.objective import BLOCK, Objective
+from .._spans import chunks
 from .._typing import Array
-from .landscape import GB3Landscape
+from .objective import Objective
 
-# A row is pinned when it is this many times as precise as the median row, and its precision takes
-# away all but this share of the freedom that its residual would have under constant shapes.
-_PRECISION_RATIO = 100.0
-_FREEDOM_LEFT = 0.1
+# mu is taken to interpolate a row that has this many times the median row's information, if that
+# takes away all but this share of the 1 - leverage that it would have under constant shapes.
+_INFORMATION_RATIO, _SHARE_LEFT = 100.0, 0.1
 
 
-def leverages(objective: Objective, information: Array) -> Array:
-    """Return the leverage of a row of weight 1, given each row's information on mu's predictor."""
-    design, part, groups = objective.designs[0], objective.parts[0], objective.groups
-    weights = np.broadcast_to(
-        information * (1.0 if objective.weights is None else objective.weights), objective.n_rows
-    )
-    blocks = [slice(start, start + BLOCK) for start in range(0, objective.n_rows, BLOCK)]
-    normal = objective.penalty[part, part].copy()
-    codes, own, means = (
-        np.zeros(objective.n_rows, dtype=int),
-        np.zeros(1),
-        np.zeros((len(design), 1)),
-    )
-    if groups is not None and 0 in groups.parts:  # columns are measured from their group's share
-        codes, prior = groups.codes, groups.precisions[groups.parts.index(0)]
-        own = 1 / (np.bincount(codes, weights, groups.n_levels) + prior)
-        means = own * np.array([np.bincount(codes, weights * x, groups.n_levels) for x in design])
-        normal += prior * means @ means.T
-    for rows in blocks:
-        rooted = (design[:, rows] - means[:, codes[rows]]) * np.sqrt(weights[rows])
+def leverages(
+    objective: Objective, slope: Array | float, information: Array, variance: Array | float
+) -> Array:
+    """Return the diagonal of mu's hat matrix, for rows of weight 1, with shape (n_rows,).
+
+    The other arguments are those of `GB3Likelihood.location`, and give the working weights W. As in
+    a penalised GLM (Wood 2017, section 6.1), ``h_i = W_i x_i' inv(X' W X + S) x_i``.
+
+    An eliminated random intercept is absorbed as in `schur`. With D_g the sum of level g's weights
+    plus lambda, each x_i is measured from the sum of ``W x / D_g`` over its level, and h_i gains
+    ``W_i / D_g``.
+    """
+    block, n = objective.blocks[0], objective.n_rows
+    working = np.square(slope) / (1 / information + variance)
+    weights, normal = np.broadcast_to(working * objective.row_weights, n), block.penalty.copy()
+    codes, inverse_d, means = np.zeros(n, dtype=int), np.zeros(1), np.zeros((len(block), 1))
+    for random in objective.eliminated:
+        if random.part == 0 and random.codes is not None:
+            codes, smoothing = random.codes, random.penalty.item()
+            inverse_d = 1 / (random.cross(random, weights)[:, 0, 0] + smoothing)
+            means = inverse_d * np.ascontiguousarray(random.cross(block, weights)[:, 0].T)
+            normal += smoothing * means @ means.T
+
+    def centred(rows: slice) -> Array:
+        return block.columns[:, rows] - means[:, codes[rows]]
+
+    for rows in chunks(n):
+        rooted = centred(rows) * np.sqrt(weights[rows])
         normal += rooted @ rooted.T
     normal[np.diag_indices_from(normal)] *= 1 + 1e-13
     inverse = solve_triangular(cholesky(normal, lower=True), np.eye(len(normal)), lower=True)
-    spread = [np.square(inverse @ (design[:, r] - means[:, codes[r]])).sum(axis=0) for r in blocks]
-    return information * (np.concatenate(spread) + own[codes])
+    distances = [np.square(inverse @ centred(rows)).sum(axis=0) for rows in chunks(n)]
+    return working * (np.concatenate(distances) + inverse_d[codes])
 
 
-def count_pinned(landscape: GB3Landscape, theta: Array) -> int:
-    """Count the rows that mu must pass through because the shapes give them so little spread."""
-    objective = landscape.objective
-    slope, precision, noise = landscape.likelihood.precision(
-        objective.y, objective.predictors(theta)
-    )
-    usual = np.median(precision)
-    precise = precision > _PRECISION_RATIO * usual
-    if not precise.any():
+def count_interpolated(
+    objective: Objective, slope: Array | float, information: Array, variance: Array | float
+) -> int:
+    """Count the rows that mu must pass through because the shapes give them so little spread.
+
+    That happens with columns in both shapes and few rows. It can be a true maximum, yet its
+    standard errors are far too small.
+    """
+    usual = np.median(information)
+    if not (precise := information > _INFORMATION_RATIO * usual).any():
         return 0
-    weights = 1.0 if objective.weights is None else objective.weights
     before, after = (
-        1 - weights * leverages(objective, np.square(slope) / (1 / x + noise))
-        for x in (usual, precision)
+        1 - objective.row_weights * leverages(objective, slope, x, variance)
+        for x in (usual, information)
     )
-    return int(np.sum(precise & (before > 1e-6) & (after < _FREEDOM_LEFT * before)))
+    return int(np.sum(precise & (before > 1e-6) & (after < _SHARE_LEFT * before)))

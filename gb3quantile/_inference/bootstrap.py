@@ -1,7 +1,7 @@
 """The bootstrap."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,16 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .. import _arguments as check
-from .._meta.nesting import address, layers, unwrap
+from .._meta.nesting import address, fit_and_watch, layers, unwrap
 from .._meta.parallel import run
-from .._meta.watching import fit_and_watch
 from .._model.model import Model
-from .._model.notes import remedy
 from .._model.rows import Rows
-from .._model.training import Training
-from .._model.wald import critical_value
 from .._pickling import Saved
+from .._results.notes import remedy
+from .._results.wald import critical_value
 from .._tables.vectors import read_clusters
+from .._training.fit import fit_model
+from .._training.frame import ModelFrame
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
 
@@ -89,17 +89,16 @@ class BootstrapResult(Saved, once_in="gb3quantile._tools.resampling"):
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _Resampler:
     """How to make one resample. Rows are resampled through weights, and the terms stay the same."""
 
-    training: Training
+    frame: ModelFrame
     weights: Array
-    units: Array | None  # each row's resampling unit; None if the weights count rows
+    units: Array | None  # each row's resampling unit; None if the weights are frequencies
     rows: Rows | None  # to draw y from, for the parametric kind
-    held: dict[str, float]  # the learnt penalties; copies of rows would mislead them
 
     def refit(self, rng: np.random.Generator) -> Model:
-        y, weights = self.training.y, self.weights
+        y, weights = self.frame.y, self.weights
         if self.rows is not None:
             y = self.rows.with_new_groups(rng).observed.draw(rng)
         elif self.units is None:
@@ -108,18 +107,20 @@ class _Plan:
             n_units = self.units.max() + 1
             times = np.bincount(rng.integers(n_units, size=n_units), minlength=n_units)
             weights = weights * times[self.units]
-        return self.training.refit(y, weights, self.held)
+        return fit_model(replace(self.frame, y=y, weights=weights).take(weights > 0))[0]
 
 
-def _make_plan(model: Model, training: Training, kind: str, units: Array | None) -> _Plan:
-    n_rows = len(training.y)
-    weights = np.ones(n_rows) if training.weights is None else training.weights
+def _resampler(model: Model, frame: ModelFrame, kind: str, units: Array | None) -> _Resampler:
+    # Repeated rows would mislead the smoothing parameters, so they keep their estimates.
+    settings = replace(frame.settings, cov_type=None, start=None, given=model.smoothing_parameters)
+    frame, n_rows = replace(frame, settings=settings, clusters=None), len(frame.y)
+    weights = np.ones(n_rows) if frame.weights is None else frame.weights
     if units is None and model.has_sampling_weights:
         units = np.arange(n_rows)
     if units is None and (broken := weights != np.rint(weights)).any():
         raise ValueError(
             "Weights count rows, so the bootstrap needs whole numbers. "
-            f"{training.data.rows.first(broken, weights)} For survey or precision weights, set "
+            f"{frame.data.rows.first(broken, weights)} For survey or precision weights, set "
             "cov_type='robust': each row is then resampled with its weight."
         )
     if kind == "pairs":
@@ -128,29 +129,26 @@ def _make_plan(model: Model, training: Training, kind: str, units: Array | None)
                 f"Resampled rows would keep the same groups of {model.groups[0][1].term.label}, "
                 "and miss the spread between them. Use kind='parametric', which draws new effects."
             )
-        return _Plan(training, weights, units, None, model.learnt_precisions)
-    if units is None and np.any(weights != 1):  # each copy of a row needs a draw of its own
-        training = training.take(np.repeat(np.arange(n_rows), weights.astype(int)))
-        weights = np.ones(len(training.y))
-    return _Plan(training, weights, units, Rows(model, training.data), model.learnt_precisions)
+        return _Resampler(frame, weights, units, None)
+    if units is None and np.any(weights != 1):  # each observation needs a draw of its own
+        frame = frame.take(np.repeat(np.arange(n_rows), weights.astype(int)))
+        weights = np.ones(len(frame.y))
+    return _Resampler(frame, weights, units, Rows(model, frame.data))
 
 
 def _refit(
-    plan: _Plan, like: Model, seeds: list[np.random.SeedSequence]
+    resampler: _Resampler, like: Model, seeds: list[np.random.SeedSequence]
 ) -> list[tuple[Array, Array] | None]:
     """Return each resample's coefficients and which of them are infinite, or None if it fails."""
     results: list[tuple[Array, Array] | None] = []
     for seed in seeds:
         try:
-            model = plan.refit(np.random.default_rng(seed))
+            model = resampler.refit(np.random.default_rng(seed))
         except ValueError:  # too few distinct rows, or a constant y
             results.append(None)
             continue
-        sound = (
-            model.outcome.failure is None
-            and model.index == like.index
-            and np.array_equal(model.aliased, like.aliased)
-        )
+        same_terms = model.index == like.index and np.array_equal(model.aliased, like.aliased)
+        sound = same_terms and model.outcome.failure is None
         results.append((model.coef, model.infinite) if sound else None)
     return results
 
@@ -160,9 +158,9 @@ def _collate(
 ) -> BootstrapResult:
     kept = [result for result in results if result is not None]
     n_failed = len(results) - len(kept)
-    advice = f"{remedy(model)}; merge rare levels" + "; or try kind='parametric'" * (
-        kind == "pairs" and n_clusters is None
-    )
+    advice = f"{remedy(model)}; merge rare levels"
+    if kind == "pairs" and n_clusters is None:
+        advice += "; or try kind='parametric'"
     if len(kept) < 2:
         raise ValueError(f"{n_failed} of {len(results)} resamples failed. {advice}.")
     samples, infinite = (np.array(values) for values in zip(*kept, strict=True))
@@ -193,14 +191,13 @@ def _collate(
 def _wants_groups(layer: Any) -> bool:
     """Tell whether a search's splitter needs `groups`."""
     splitter = vars(layer).get("cv")
-    return hasattr(splitter, "split") and bool(
-        get_routing_for_object(splitter).consumes("split", ["groups"])
-    )
+    routing = get_routing_for_object(splitter) if hasattr(splitter, "split") else None
+    return bool(routing and routing.consumes("split", ["groups"]))
 
 
 def _fit_copy(
     estimator: Any, X: Any, y: Any, metadata: dict[str, Any], clusters: Any
-) -> tuple[Model, Training]:
+) -> tuple[Model, ModelFrame]:
     """Fit a copy as the user's own call to `fit` would, and see what reaches its final step."""
     nested = [layer for _, layer, _ in layers(estimator, fitted=False)]
     if nested[-1].cov_type == "cluster":
@@ -218,15 +215,15 @@ def _fit_copy(
                 inner, X = unwrap(estimator, X)
             return _fit_copy(inner, X, y, metadata, clusters)
     fitted, given = clone(estimator), {k: v for k, v in metadata.items() if v is not None}
-    training = None
+    frame = None
     if get_config()["enable_metadata_routing"]:
         with suppress(UnsetMetadataPassedError):  # with no requests, the final step gets them
-            training = fit_and_watch(fitted, X, y, given)
-    if training is None:
+            frame = fit_and_watch(fitted, X, y, given)
+    if frame is None:
         with config_context(enable_metadata_routing=False):
-            training = fit_and_watch(fitted, X, y, address(estimator, given))
-    assert training is not None  # nothing in the copy is frozen
-    return unwrap(fitted)[0]._model, training
+            frame = fit_and_watch(fitted, X, y, address(estimator, given))
+    assert frame is not None  # nothing in the copy is frozen
+    return unwrap(fitted)[0]._model, frame
 
 
 def bootstrap(
@@ -251,7 +248,7 @@ def bootstrap(
         A GB3 estimator, fitted or not; a copy is fitted to the data. In a
         Pipeline, search or selector only the final model is resampled, on the table that it was
         fitted to: the preprocessing and the choices stay, so each coefficient keeps its meaning.
-        So do knots and learnt penalties.
+        So do knots and estimated penalties.
     X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
         The columns.
     y : array-like of shape (n_samples,)
@@ -295,17 +292,16 @@ def bootstrap(
     clustered = list(layers(estimator, fitted=False))[-1][1].cov_type == "cluster"
     if kind == "parametric" and (clustered or clusters is not None):
         raise ValueError("kind='parametric' draws independent rows. Use kind='pairs' for clusters.")
-    model, training = _fit_copy(
-        estimator, X, y, {"sample_weight": sample_weight, **fit_params}, clusters
-    )
-    units = training.clusters
+    metadata = {"sample_weight": sample_weight, **fit_params}
+    model, frame = _fit_copy(estimator, X, y, metadata, clusters)
+    units = frame.clusters
     if units is None and clusters is not None:
-        units = read_clusters(clusters, training.data.rows)
-    plan = _make_plan(model, training, kind, units)
+        units = read_clusters(clusters, frame.data.rows)
+    resampler = _resampler(model, frame, kind, units)
     starts = range(0, n_resamples, _RESAMPLES_A_TASK)
     batches = run(
         _refit,
-        [(plan, model, seeds[start : start + _RESAMPLES_A_TASK]) for start in starts],
+        [(resampler, model, seeds[start : start + _RESAMPLES_A_TASK]) for start in starts],
         n_jobs=n_jobs,
         verbose=verbose,
         describe=lambda done: (

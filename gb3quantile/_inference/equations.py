@@ -21,25 +21,25 @@ def read_equation(model: Model, text: str) -> Array:
     places = {term: k for k, (part, term) in enumerate(model.index) if part == "mu"}
     places |= {f"{part}:{term}": k for k, (part, term) in enumerate(model.index)}
     names = "|".join(map(re.escape, sorted(places, key=len, reverse=True)))
-    piece = re.compile(
+    summand = re.compile(
         rf"\s*([-+]?)\s*(?:(?:({_NUMBER})\s*\*\s*)?({names}){_END}|({_NUMBER}){_END})(==?)?"
     )
     sides, at = [np.zeros(len(model.coef) + 1)], 0
     while True:
-        if (found := piece.match(text, at)) is None:
+        if (match := summand.match(text, at)) is None:
             word = re.split(r"\s*=|\s[-+]\s", text[at:].strip(" +-"))[0]
             raise ValueError(
                 f"{unknown_name(word, list(places), 'terms')} An equation joins coefficients and "
                 "numbers, as in 'mu:a = mu:b' or '2 * mu:a - mu:b = 0.5'."
             )
-        sign, multiple, name, constant, equals = found.groups()
+        sign, multiple, name, constant, equals = match.groups()
         size = float(f"{sign}{constant or multiple or 1}")
         sides[-1][-1 if name is None else places[name]] += -size if name is None else size
         if equals:
             sides.append(np.zeros(len(model.coef) + 1))
-        elif found.end() == len(text):
+        elif match.end() == len(text):
             break
-        at = found.end()
+        at = match.end()
     rows = np.array([left - right for left, right in pairwise(sides)])
     if not (len(rows) and rows[:, :-1].any(axis=1).all()):
         raise ValueError(f"The equation {text!r} says nothing about a coefficient.")

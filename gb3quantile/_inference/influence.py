@@ -6,14 +6,15 @@ import numpy as np
 
 from .._arguments import as_generator
 from .._meta.nesting import unwrap
-from .._meta.observing import observe
-from .._model.notes import caveats, repeat_warnings
-from .._model.sensitivity import Sensitivity
+from .._meta.scored_rows import scored_rows
 from .._reports.report import Report
+from .._results.case_deletion import CaseDeletion
+from .._results.notes import caveats, repeat_warnings
 from .._tables.rowset import index_of
 from .._typing import Array
 
 _SHOWN = 10
+_HEADERS = {"residual": "residual", "leverage": "leverage", "cooks_distance": "Cook's distance"}
 
 
 def measures(
@@ -21,20 +22,18 @@ def measures(
 ) -> dict[str, Array]:
     """Return each row's residual, leverage and Cook's distance; NaN for one that is ignored."""
     unwrap(estimator)  # which refuses a grid
-    found = observe(estimator, X, y, sample_weight)
-    rows = found.fits[0]
+    scored = scored_rows(estimator, X, y, sample_weight)
+    rows = scored.fits[0]
     repeat_warnings(rows.model)
-    own = Sensitivity.of(rows, found.y, found.weights)
-    scale = (
-        rows.model.sample.mean_weight / own.training.unit if rows.model.has_sampling_weights else 1
+    deletion = CaseDeletion.of(rows, scored.y, scored.weights)
+    scale = deletion.frame.frequencies.mean() if rows.model.has_sampling_weights else 1
+    values = np.full((3, scored.rows.total), np.nan)
+    values[:, scored.rows.select(np.arange(scored.rows.total))] = (
+        rows.observed.residuals(scored.y, as_generator(random_state)),
+        deletion.leverages(),
+        deletion.cooks_distances() / scale,
     )
-    values = np.full((3, found.rows.total), np.nan)
-    values[:, found.rows.select(np.arange(found.rows.total))] = (
-        rows.observed.residuals(found.y, as_generator(random_state)),
-        own.leverages(),
-        own.cooks_distances() / scale,
-    )
-    return dict(zip(("residual", "leverage", "cooks_distance"), values, strict=True))
+    return dict(zip(_HEADERS, values, strict=True))
 
 
 def influence(
@@ -61,7 +60,7 @@ def influence(
         It prints the ten most influential rows. Its frame has every row, with X's labels:
         `residual` is the quantile residual, and `leverage` the row's weight in its own fitted mu.
         `cooks_distance` is the squared move of all coefficients when the row is deleted, in
-        standard errors, over their number. It takes one Newton step, and holds learnt penalties.
+        standard errors, over their number. It takes one Newton step, and holds estimated penalties.
 
     Examples
     --------
@@ -81,12 +80,7 @@ def influence(
         _facts=[("Shown", f"{len(worst)} of {len(distances):,} rows")],
         _keys=["row"],
         _index=[[str(labels[k])] for k in worst],
-        _cells={
-            header: [f"{x:.3f}" for x in values[worst]]
-            for header, values in zip(
-                ("residual", "leverage", "Cook's distance"), data.values(), strict=True
-            )
-        },
+        _cells={header: [f"{x:.3f}" for x in data[key][worst]] for key, header in _HEADERS.items()},
         _notes=[
             "Deleting a row with Cook's distance D moves the coefficients by about the square root "
             "of D standard errors each.",

@@ -1,14 +1,13 @@
-"""The likelihood-ratio test, and its checks that two models are nested."""
+"""The likelihood-ratio test."""
 
 from typing import Any
 
 from .._meta.nesting import fitted_model
-from .._model.fingerprints import in_span, same
-from .._model.model import Model, Part
-from .._model.notes import fit_notes, repeat_warnings
-from .._model.wald import ChiSquareResult, chi_square
-from .._typing import Array
+from .._model.model import Model
+from .._results.notes import fit_notes, repeat_warnings
+from .._results.wald import ChiSquareResult, chi_square
 from .._warnings import InferenceWarning, WeightScaleWarning, warn
+from .nestedness import check_nested, different_data
 
 
 def _require_comparable(restricted: Model, full: Model) -> None:
@@ -24,23 +23,14 @@ def _require_comparable(restricted: Model, full: Model) -> None:
             f"The models differ in tau ({restricted.family.tau:g} and {full.family.tau:g}), so "
             "they are not nested. Compare them by AIC or held-out log-likelihood."
         )
-    if restricted.family.has_trials != full.family.has_trials:
+    if restricted.family.observation != full.family.observation:
         raise ValueError(
-            "One model is of counts and the other of rates, so their likelihoods are not "
-            "comparable. Compare held-out pinball loss instead."
+            f"One model is of {restricted.family.observation} and the other of "
+            f"{full.family.observation}, so their likelihoods are not comparable. Compare held-out "
+            "pinball loss instead."
         )
-    for name in ["y", "sample_weight"] + ["trials"] * full.family.has_trials:
-        first, second = restricted.sample, full.sample
-        close = (
-            first.sketches and second.sketches and same(first.sketches[name], second.sketches[name])
-        )
-        if first.checksums[name] != second.checksums[name] and not (
-            close and first.n_rows == second.n_rows
-        ):
-            raise ValueError(
-                f"The models were fitted to different data: {name} differs. Fit both to the same "
-                "rows, in the same order."
-            )
+    if restricted.sample.n_rows != full.sample.n_rows:
+        raise different_data("y")
     if restricted.family.bounds != full.family.bounds:
         raise ValueError("The models differ in bounds, so they are not nested.")
     for name, part in restricted.parts.items():
@@ -60,57 +50,6 @@ def _require_comparable(restricted: Model, full: Model) -> None:
             raise ValueError(f"The {role} model did not converge, so the test would be wrong.")
 
 
-def _spans(part: Part, sketch: Array) -> bool:
-    return part.sketches is not None and in_span(sketch, part.sketches)
-
-
-def _draws(model: Model, name: str, sketch: Array) -> bool:
-    """Tell whether a model can add a column to just the predictors that one part feeds."""
-    if name in model.parts and _spans(model.parts[name], sketch):
-        return True
-    for shared, fed in model.family.shared.items():
-        others = [key for key in (shared, *fed) if key != name]
-        if name in (shared, *fed) and all(key in model.parts for key in others):
-            return all(_spans(model.parts[key], sketch) for key in others)
-    return False
-
-
-def _offsets_agree(restricted: Model, full: Model) -> bool:
-    """Tell whether the full model's columns can make up the difference between the offsets."""
-    small, large = restricted.parts["mu"], full.parts["mu"]
-    offset, other = (model.sample.checksums["mu_offset"] for model in (restricted, full))
-    if offset == other or {offset, other} <= set(large.checksums):  # 0 stands for no offset
-        return True
-    sketches = [p.offset_sketch for p in (small, large) if p.offset_sketch is not None]
-    if len(sketches) < sum(part.offset is not None for part in (small, large)):
-        return False  # a model of format 1 has only its checksums
-    if len(sketches) == 2 and (same(*sketches) or _spans(large, sketches[0] - sketches[1])):
-        return True
-    return all(_spans(large, sketch) for sketch in sketches)
-
-
-def _require_nested(restricted: Model, full: Model) -> None:
-    """Match terms by their training values, since names and positions can differ or mislead."""
-    for name, part in restricted.parts.items():
-        larger, first = full.parts.get(name), int(name not in full.family.shared)
-        for k, term in enumerate(part.names):
-            if part.aliased[k] or (larger and part.checksums[k] in larger.checksums):
-                continue
-            if part.sketches is not None and _draws(full, name, part.sketches[k - first]):
-                continue
-            if larger and term in larger.names:
-                raise ValueError(
-                    f"The models were fitted to different data: the values of {term!r} differ, "
-                    "so they are not nested."
-                )
-            raise ValueError(
-                f"The models are not nested: the restricted one has {term!r} in {name}, and the "
-                "full one does not. Pass the smaller model first, or compare them by AIC."
-            )
-    if not _offsets_agree(restricted, full):
-        raise ValueError("The models differ in mu_offset, so they are not nested.")
-
-
 def likelihood_ratio_test(restricted: Any, full: Any) -> ChiSquareResult:
     """Test a model against a larger one that holds all of its terms.
 
@@ -127,7 +66,8 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> ChiSquareResult:
     Raises
     ------
     ValueError
-        If the models differ in tau, link or data, or are not nested.
+        If the models differ in tau, link or data, or are known not to be nested. If that cannot
+        be decided, the test warns and goes ahead.
 
     Examples
     --------
@@ -140,7 +80,7 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> ChiSquareResult:
     """
     small, large = fitted_model(restricted), fitted_model(full)
     _require_comparable(small, large)
-    _require_nested(small, large)
+    known_nested = check_nested(small, large)
     df = round(large.n_coefficients - small.n_coefficients)
     if df < 1:
         raise ValueError("The models are not strictly nested: the full one adds no coefficient.")
@@ -148,7 +88,18 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> ChiSquareResult:
     if gain < -1e-6 - 1e-9 * large.sample.total_weight:
         raise ValueError(
             f"The full model's log-likelihood is {-gain:.3g} below the restricted one's, so it is "
-            "at a lower local maximum. Give its shapes fewer columns."
+            + (
+                "at a lower local maximum. Give its shapes fewer columns."
+                if known_nested
+                else "at a lower local maximum, or the models are not nested. Compare them by AIC."
+            )
+        )
+    if not known_nested:
+        warn(
+            "The test takes the models as nested, which could not be checked: the full one has too "
+            "many columns, or one was saved by an early release. Make sure that each column of the "
+            "restricted model is a combination of the full one's, on the same rows.",
+            InferenceWarning,
         )
     if small.has_sampling_weights or large.has_sampling_weights:
         gain /= large.sample.mean_weight

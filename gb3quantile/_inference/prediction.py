@@ -18,7 +18,7 @@ def predict_quantiles(estimator: Any, X: Any, taus: Any, *, uncertainty: bool = 
     taus : array-like of shape (n_taus,)
         Levels in (0, 1), in any order.
     uncertainty : bool, default=False
-        Average over the doubt in the estimates, and over the effect of a new group.
+        Average over the uncertainty of the estimates, and over the effect of a new group.
 
     Returns
     -------

@@ -1,1 +1,1 @@
-"""Value, score and information of the likelihood. This layer knows only arrays and links."""
+"""The families: each one's response, distribution, log-likelihood, score and information."""

@@ -1,13 +1,20 @@
-"""Events out of trials: binomial counts whose true rate is GB3.
+"""The count family: events out of trials, binomial given a true rate that is GB3.
 
-The score is the posterior mean of the score with the true rate known, and the information is the
-posterior mean of that one's, less the posterior variance of its score. "Known" can mean the rate
-itself, or its place in its distribution. The first cancels when the shapes are huge, and the
-second when the trials are, so each row takes the other.
+In the notation of `gb3`, with k events in n trials, a row's likelihood is::
+
+    L = integral of Binomial(k; n, expit(m - c + d)) exp(K(d; a, b) + peak) dd
+
+The true rate is missing data. So the score is the posterior mean of the complete-data score, and
+the observed information is the posterior mean of the complete-data information, less the posterior
+variance of that score (Louis 1982).
+
+The complete data can be the rate itself, or its place d in its distribution. The first form cancels
+when the shapes are huge, and the second when the trials are, so each row takes the safer one.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import expit, ndtr
@@ -18,158 +25,210 @@ from .._math.binomial import Binomial, Joint
 from .._math.conditional import Conditional
 from .._math.counts import Counts, events_of
 from .._math.quadrature import rules
+from .._records import record
+from .._tables.column import Column
+from .._tables.rowset import RowSet
+from .._tables.trials import observed_rates, require_plausible
+from .._tables.vectors import read_y
 from .._typing import Array
-from .family import Piece
+from .family import Information, RowDerivatives, Submodel
 from .gb3 import (
     GB3_PARTS,
     GB3Family,
     GB3Likelihood,
-    Information,
     expected_information,
-    information,
+    information_from,
     through_links,
 )
-from .objective import RowTerms
 
 _PAIRS = [(i, j) for i in range(3) for j in range(i, 3)]
 _RATE_NODES, _EVENT_NODES = 11, 4  # for Fisher's information, which they give to about 1%
+_LARGEST_ERROR, _LARGEST_ERROR_WITH_SINGLES = 0.5, 0.1
 
 
+def spread_is_hidden(events: Array, trials: Array, weights: Array | None) -> bool:
+    """Tell whether counts hardly bear on the spread, as only pairs of trials in one row do.
+
+    Near the binomial limit, the information on the variance of the true log-odds is the sum of
+    ``n (n - 1) / 2 * (p (1 - p))**2``. It is too little if it gives a standard error above 0.5, or
+    above 0.1 when nine rows in ten have one trial.
+    """
+    weights = np.ones(len(trials)) if weights is None else weights / weights.mean()
+    rate = weights @ events / (weights @ trials)
+    information = weights @ (trials * (trials - 1) / 2) * (rate * (1 - rate)) ** 2
+    singles = np.average(trials == 1, weights=weights) >= 0.9
+    return bool(information < (_LARGEST_ERROR_WITH_SINGLES if singles else _LARGEST_ERROR) ** -2)
+
+
+@record("BinomialFamily", "tau bounds links")
 @dataclass(frozen=True)
 class BinomialFamily(GB3Family):
     """An observed rate, with its trials in a column of X."""
 
     title = "Binomial GB3 quantile regression"
-    takes_bounds = True
-    has_trials = True
+    column_arguments = ("trials",)
+    takes_bounds, has_density = True, False
+    observation, target, informative = "counts", "the true rate", "positive weight and trials"
 
-    def pieces(self, y: Array, trials: Array | None) -> list[Piece]:
-        assert trials is not None
+    def submodels(self, y: Array, trials: Any) -> list[Submodel]:
         likelihood = BinomialLikelihood(self.tau, tuple(map(self.link, GB3_PARTS)))
         counts = Binomial(events_of(y, trials, self.bounds), trials)
-        response = np.column_stack([counts.events, trials])
-        rows = np.ones(len(y), dtype=bool)
-        return [Piece((*GB3_PARTS, "precision"), rows, "", likelihood, response, counts.constant)]
+        response, rows = np.column_stack([counts.events, trials]), np.ones(len(y), dtype=bool)
+        parts = (*GB3_PARTS, "precision")
+        return [Submodel(parts, rows, "", likelihood, response, counts.constant)]
 
-    def observed(self, rate: Conditional, trials: Array | None) -> Counts:
-        assert trials is not None
+    def observed(self, rate: Conditional, trials: Any) -> Counts:
         return Counts(rate, trials)
 
+    def read_response(self, y: Any, rows: RowSet, trials: Any) -> tuple[Column, int]:
+        given = read_y(y, rows if trials.all() else rows.take(trials > 0))
+        values = np.zeros(len(rows))
+        values[trials > 0] = given.values  # the rest may be the NaN of 0 / 0
+        given = replace(given, values=values, rows=replace(rows, index=given.rows.index))
+        return replace(given, values=observed_rates(given, trials, self.bounds)), 0
 
-def _moments(y: Array, centre: Array, a: Array, b: Array, order: int) -> Array:
-    """Return the log integral, the posterior means that the derivatives need, and covariances."""
+    def read_scored(self, y: Any, rows: RowSet, trials: Any) -> Array:
+        return self.read_response(y, rows, trials)[0].values
+
+    def check_training(self, y: Column, trials: Any) -> None:
+        require_plausible(y, trials, self.bounds)
+
+    def counts(self, y: Array, trials: Any) -> dict[str, Array]:
+        return {"y": events_of(y, trials, self.bounds), "trials": trials}
+
+    def hides_spread(self, y: Array, trials: Any, weights: Array | None) -> bool:
+        return spread_is_hidden(events_of(y, trials, self.bounds), trials, weights)
+
+    def describe_rows(self, boundary_counts: tuple[int, int], totals: tuple[float, ...]) -> str:
+        return " ({:,.0f} events in {:,.0f} trials)".format(*totals)
+
+    def notes(self, parts: Collection[str]) -> list[str]:
+        note = "mu is the tau-quantile of the true rate, free of sampling noise."
+        return [note, *super().notes(parts)]
+
+
+def _posterior_moments(y: Array, centre: Array, a: Array, b: Array, order: int) -> Array:
+    """Return the log integral and the posterior moments that the derivatives need, by quadrature.
+
+    The result has shape (4, n_rows) at `order` 1: the log integral, then the means of u, k_x and
+    k_z. u is minus the complete-data score in m, which is the kernel's slope r if the rate is the
+    complete data, and otherwise minus the binomial's slope g. At `order` 2 ten more follow: which
+    form the row took, the means of r, s and w, and the six covariances of (u, k_x, k_z).
+    """
     joint = Joint(Binomial(y[:, 0], y[:, 1]), centre, a, b)
-    found = np.empty((4 if order == 1 else 14, len(y)))
+    moments = np.empty((4 if order == 1 else 14, len(y)))
     for rule, _ in rules(joint, joint.start):
-        (*_, of_a, of_b, r, g, w), rows = rule.values, rule.rows
+        (*_, term_a, term_b, r, g, w), rows = rule.values, rule.rows
 
         def mean(values: Array, weights: Array = rule.weights) -> Array:
             return np.einsum("kn,kn->n", weights, values)
 
-        total = a[rows] + b[rows]
-        curve, noise = a[rows] * b[rows] / (total + 1), mean(w)
-        by_rate = noise > curve
-        scores = np.where(by_rate, r, -g), of_a + r, of_b - r
+        total, binomial_w = a[rows] + b[rows], mean(w)
+        by_rate = binomial_w > a[rows] * b[rows] / (total + 1)
+        scores = np.where(by_rate, r, -g), term_a + r, term_b - r
         means = [mean(x) for x in scores]
-        found[:4, rows] = rule.log_integral, *means
+        moments[:4, rows] = rule.log_integral, *means
         if order == 2:
-            slope, spread = mean(r), mean(r * r) / total
-            curve = (a[rows] * b[rows] + slope * (a[rows] - b[rows])) / total - spread
-            centred = [x - centre for x, centre in zip(scores, means, strict=True)]
-            found[4:8, rows] = by_rate, slope, spread, np.where(by_rate, curve, noise)
-            found[8:, rows] = [mean(centred[i] * centred[j]) for i, j in _PAIRS]
-    return found
+            mean_r, mean_s = mean(r), mean(r * r) / total
+            kernel_w = (a[rows] * b[rows] + mean_r * (a[rows] - b[rows])) / total - mean_s
+            centred = [x - its_mean for x, its_mean in zip(scores, means, strict=True)]
+            moments[4:8, rows] = by_rate, mean_r, mean_s, np.where(by_rate, kernel_w, binomial_w)
+            moments[8:, rows] = [mean(centred[i] * centred[j]) for i, j in _PAIRS]
+    return moments
 
 
-def _observed(moments: Array, c: Array, peak: Array, a: Array, b: Array) -> Information:
-    _, u, by_x, by_z, by_rate, slope, spread, curve, *covariances = moments
-    r_x, r_z = (b * slope / (a + b) + spread) * by_rate, (a * slope / (a + b) - spread) * by_rate
-    found = information(c, peak, (r_x, r_z), u, curve, spread, by_x, by_z)
-    uu, ux, uz, xx, xz, zz = covariances  # the scores are -u, by_x + c[1] u and by_z + c[2] u
-    with_x, with_z = ux + c[1] * uu, uz + c[2] * uu
-    variances = (
-        uu,
-        -with_x,
-        -with_z,
-        xx + c[1] * (ux + with_x),
-        xz + c[1] * with_z + c[2] * ux,
-        zz + c[2] * (uz + with_z),
-    )
-    return {pair: found[pair] - variance for pair, variance in zip(_PAIRS, variances, strict=True)}
+def _observed_information(moments: Array, c: Array, peak: Array, a: Array, b: Array) -> Information:
+    """Apply Louis's identity, for the scores ``-u``, ``k_x + c_x u`` and ``k_z + c_z u``."""
+    _, u, k_x, k_z, by_rate, r, s, w, uu, ux, uz, xx, xz, zz = moments
+    r_x, r_z = (np.where(by_rate, x, 0.0) for x in (b * r / (a + b) + s, a * r / (a + b) - s))
+    complete = information_from(c, peak, (k_x, k_z), (u, r_x, r_z), w, s)
+    u_with_x, u_with_z = ux + c[1] * uu, uz + c[2] * uu
+    of_x = xx + c[1] * (ux + u_with_x), xz + c[1] * u_with_z + c[2] * ux
+    missing = uu, -u_with_x, -u_with_z, *of_x, zz + c[2] * (uz + u_with_z)
+    return {pair: complete[pair] - lost for pair, lost in zip(_PAIRS, missing, strict=True)}
 
 
-def _working(plain: Information, on_m: Array, share: Array) -> Information:
-    """Return a positive stand-in for the expected information, to steer the fit.
+def _working_information(complete: Information, on_m: Array, reliability: Array) -> Information:
+    """Return a cheap, positive approximation to the expected information, to steer the fit.
 
-    Normal noise that leaves a share s of the information on the location leaves s**2 of that on
-    the spread, and s**3 of that on the skewness. The location's is taken as observed.
+    `complete` is the information with the true rates known. Normal noise that leaves a share R of
+    the information on the location, its `reliability`, leaves R**2 of that on the spread and R**3
+    of that on the skewness. The location's is taken as observed, from `on_m`.
     """
-    along = [plain[0, k] / plain[0, 0] for k in range(3)]
-    rest = {(i, j): plain[i, j] - along[i] * plain[0, j] for i, j in _PAIRS}
-    spread = [0 * share, rest[1, 1] + rest[1, 2], rest[1, 2] + rest[2, 2]]
-    size, on_m = np.maximum(spread[1] + spread[2], 1e-300), np.maximum(on_m, 0)
+    location = [complete[0, k] / complete[0, 0] for k in range(3)]
+    rest = {(i, j): complete[i, j] - location[i] * complete[0, j] for i, j in _PAIRS}
+    spread = [0 * reliability, rest[1, 1] + rest[1, 2], rest[1, 2] + rest[2, 2]]
+    on_spread, on_m = np.maximum(spread[1] + spread[2], 1e-300), np.maximum(on_m, 0)
     return {
-        (i, j): on_m * along[i] * along[j]
-        + share**2 * (share * rest[i, j] + (1 - share) * spread[i] * spread[j] / size)
+        (i, j): on_m * location[i] * location[j]
+        + reliability**2
+        * (reliability * rest[i, j] + (1 - reliability) * spread[i] * spread[j] / on_spread)
         for i, j in _PAIRS
     }
 
 
-def _event_rule(trials: Array, rate: Array) -> tuple[Array, Array]:
-    """Return Gauss's nodes and weights for binomial events, as (node, row)."""
-    k = np.arange(_EVENT_NODES)
-    n, p = trials[:, None], rate[:, None]
-    matrix = np.zeros((len(trials), len(k), len(k)))
-    matrix[:, k, k] = k * (1 - 2 * p)
-    matrix[:, k[1:], k[:-1]] = np.sqrt(k[1:] * np.maximum(n - k[:-1], 0) * p * (1 - p))
-    nodes, vectors = np.linalg.eigh(matrix)
+def _binomial_rule(trials: Array, rate: Array) -> tuple[Array, Array]:
+    """Return Gaussian quadrature nodes and weights for binomial events, as (node, row).
+
+    They are the eigenvalues, and the squared first components of the eigenvectors, of the Jacobi
+    matrix of the Krawtchouk polynomials (Golub and Welsch 1969).
+    """
+    k, n, p = np.arange(_EVENT_NODES), trials[:, None], rate[:, None]
+    jacobi = np.zeros((len(trials), len(k), len(k)))
+    jacobi[:, k, k] = k * (1 - 2 * p)
+    jacobi[:, k[1:], k[:-1]] = np.sqrt(k[1:] * np.maximum(n - k[:-1], 0) * p * (1 - p))
+    nodes, vectors = np.linalg.eigh(jacobi)
     events = np.clip(nodes + n * p, 0, n)
-    return np.where(np.abs(events - np.rint(events)) < 1e-6, np.rint(events), events).T, vectors[
-        :, 0
-    ].T ** 2
+    events = np.where(np.abs(events - np.rint(events)) < 1e-6, np.rint(events), events)
+    return events.T, vectors[:, 0].T ** 2
 
 
 @dataclass(frozen=True)
 class BinomialLikelihood(GB3Likelihood):
-    """The response has a column of events and a column of trials."""
+    """y has shape (n_rows, 2), and holds the events and the trials."""
 
     exact: bool = False  # whether the expected information is Fisher's, at 44 times the cost
 
-    def fisher(self) -> Self:
+    def with_fisher_information(self) -> Self:
         return replace(self, exact=True)
 
-    def noise(self, y: Array, m: Array) -> Array | float:
+    def sampling_variance(self, y: Array, m: Array) -> Array | float:
         return 1 / np.maximum(y[:, 1] * expit(m) * expit(-m), 1e-100)
 
     def _fisher(self, y: Array, centre: Array, logs: Array, c: Array, peak: Array) -> Information:
         """Average the square of the score over the true rate, and then over the events."""
-        total = dict.fromkeys(_PAIRS, np.zeros(len(y)))
+        total, (a, b) = dict.fromkeys(_PAIRS, np.zeros(len(y))), np.exp(logs)
         for node, weight in zip(*hermite(_RATE_NODES), strict=True):
             rate = expit(centre + surface.values(float(ndtr(node)), *logs)[0])
-            for events, share in zip(*_event_rule(y[:, 1], rate), strict=True):
-                _, u, by_x, by_z = _moments(
-                    np.column_stack([events, y[:, 1]]), centre, np.exp(logs[0]), np.exp(logs[1]), 1
-                )
-                score = -u, by_x + peak[1] + u * c[1], by_z + peak[2] + u * c[2]
-                total = {
-                    (i, j): x + weight * share * score[i] * score[j] for (i, j), x in total.items()
-                }
+            for events, share in zip(*_binomial_rule(y[:, 1], rate), strict=True):
+                counts = np.column_stack([events, y[:, 1]])
+                score = _score(_posterior_moments(counts, centre, a, b, 1), c, peak)
+                for i, j in _PAIRS:
+                    total[i, j] = total[i, j] + weight * share * score[i] * score[j]
         return total
 
-    def terms(self, y: Array, etas: list[Array], order: int, expected: bool) -> RowTerms:
+    def derivatives(
+        self, y: Array, etas: list[Array], order: int, expected: bool
+    ) -> RowDerivatives:
         linked = self.linked(etas)
         m, x, z = (value for value, _, _ in linked)
         c, peak = surface.evaluate(self.tau, x, z, order).swapaxes(0, 1)
         centre, *logs = np.broadcast_arrays(m - c[0], x, z, y[:, 0])[:3]
         a, b = np.exp(logs)
-        moments = _moments(y, centre, a, b, order)
-        value, u, by_x, by_z = moments[:4]
-        score, found = [-u, by_x + peak[1] + u * c[1], by_z + peak[2] + u * c[2]], {}
+        moments, information = _posterior_moments(y, centre, a, b, order), {}
         if order == 2 and expected and self.exact:
-            found = self._fisher(y, centre, np.array(logs), c, peak)
+            information = self._fisher(y, centre, np.array(logs), c, peak)
         elif order == 2:
-            found = _observed(moments, c, peak, a, b)
+            information = _observed_information(moments, c, peak, a, b)
             if expected:
-                plain = expected_information(c, peak, a, b)
-                found = _working(plain, found[0, 0], 1 / (1 + plain[0, 0] * self.noise(y, centre)))
-        return through_links(RowTerms(value + peak[0], score, found), linked, expected)
+                complete = expected_information(c, peak, a, b)
+                reliability = 1 / (1 + complete[0, 0] * self.sampling_variance(y, centre))
+                information = _working_information(complete, information[0, 0], reliability)
+        rows = RowDerivatives(moments[0] + peak[0], _score(moments, c, peak), information)
+        return through_links(rows, linked, expected)
+
+
+def _score(moments: Array, c: Array, peak: Array) -> list[Array]:
+    """Return the score in (m, x, z)."""
+    u, k_x, k_z = moments[1:4]
+    return [-u, k_x + peak[1] + u * c[1], k_z + peak[2] + u * c[2]]

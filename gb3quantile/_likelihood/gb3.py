@@ -1,13 +1,19 @@
-"""The GB3 log-likelihood of one row, with its score and information.
+"""The GB3 family, and the log-likelihood of one row with its score and information.
 
-The response is ``logit(y)``, so the value lacks the Jacobian, which holds no parameter. With
-``m = logit(mu)``, ``x = log(alpha)``, ``z = log(beta)`` and c the tau-quantile of the centred
-log-odds, a row's log-likelihood is the log density of that variable at ``d = logit(y) - m + c``.
+The model is that of Bourguignon, Gallardo and Saulo (2021). They write the density of y. We write
+that of its log-odds about their mode, where nothing cancels at large shapes::
+
+    l(m, x, z) = K(d; a, b) + peak(x, z),    d = logit(y) - m + c(x, z)
+
+Here ``m = logit(mu)``, ``x = log(a)`` and ``z = log(b)`` come from the three linear predictors. K
+is `density.kernel`, and r its slope in d. c is the tau-quantile of d, and `peak` the log density at
+``d = 0``. The Jacobian of the logit holds no parameter, and is the submodel's constant.
+
+`c` and `peak` have shape (6, n_rows): the value, then the derivatives in x, z, xx, xz and zz.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -15,138 +21,135 @@ from .._math import surface
 from .._math.conditional import Conditional, to_log_odds
 from .._math.density import kernel
 from .._math.links import MU_LINKS, SHAPE_LINKS, Derivatives, Link, log_shape
+from .._records import record
 from .._typing import Array
-from .family import Family, Piece
-from .objective import RowTerms
+from .family import Family, Information, Likelihood, RowDerivatives, Submodel
 
 GB3_PARTS = ("mu", "alpha", "beta")
-Information = dict[tuple[int, int], Array]
+SHAPES = (1, 2)  # the places of alpha and beta among the predictors
+OTHER_SHAPE = {1: 2, 2: 1}
 
 
+@record("GB3Family", "tau bounds links")
 @dataclass(frozen=True)
 class GB3Family(Family):
     """A response strictly between its bounds."""
 
     title = "GB3 quantile regression"
-    penalty_arguments = {
-        "mu": "l2_penalty",
-        "alpha": "shape_penalty",
-        "beta": "shape_penalty",
-        "precision": "shape_penalty",
-    }
+    penalty_arguments = {"mu": "l2_penalty"}
+    penalty_arguments |= dict.fromkeys(("alpha", "beta", "precision"), "shape_penalty")
     shared = {"precision": ("alpha", "beta")}
 
     def link(self, part: str) -> Link:
         return (MU_LINKS if part == "mu" else SHAPE_LINKS)[self.links.get(part, "log")]
 
-    def pieces(self, y: Array, trials: Array | None) -> list[Piece]:
+    def submodels(self, y: Array, trials: Array | None) -> list[Submodel]:
         inside = (y > self.bounds[0]) & (y < self.bounds[1])
         likelihood = GB3Likelihood(self.tau, tuple(map(self.link, GB3_PARTS)))
-        where = "" if inside.all() else " between the bounds"
-        return [
-            Piece(
-                (*GB3_PARTS, "precision"),
-                inside,
-                where,
-                likelihood,
-                *to_log_odds(y[inside], self.bounds),
-            )
-        ]
+        where, response = "" if inside.all() else " between the bounds", y[inside]
+        parts = (*GB3_PARTS, "precision")
+        return [Submodel(parts, inside, where, likelihood, *to_log_odds(response, self.bounds))]
 
     def distribution(self, etas: Mapping[str, Array], n_rows: int) -> Conditional:
         m = np.broadcast_to(self.link("mu").forward(etas["mu"])[0], n_rows)
         log_a, log_b = (log_shape(self.link(p), etas[p])[0] for p in ("alpha", "beta"))
         return Conditional(self.tau, self.bounds, m, log_a, log_b)
 
+    def notes(self, parts: Collection[str]) -> list[str]:
+        note = "precision adds to both log alpha and log beta: more means less spread."
+        return [note] if "precision" in parts else []
+
 
 @dataclass(frozen=True)
-class GB3Likelihood:
-    """The GB3 distribution at one tau, with links for mu, alpha and beta."""
+class GB3Likelihood(Likelihood):
+    """The GB3 distribution at one tau, with links for mu, alpha and beta. y holds log-odds."""
 
     tau: float
     links: tuple[Link, ...]
 
-    def fisher(self) -> Self:
-        """Return the same likelihood, with an expected information that is fit to be reported."""
-        return self
-
     def linked(self, etas: list[Array]) -> list[Derivatives]:
-        """Return m and the log shapes, with their derivatives in the predictors."""
+        """Return m, x and z, each with its first two derivatives in its predictor."""
         shapes = (log_shape(self.links[k], etas[k]) for k in (1, 2))
         return [self.links[0].forward(etas[0]), *shapes]
 
-    def noise(self, y: Array, m: Array) -> Array | float:
+    def sampling_variance(self, y: Array, m: Array) -> Array | float:
         """Return the variance that observing adds to log-odds near m."""
         return 0.0
 
-    def precision(self, y: Array, etas: list[Array]) -> tuple[Array | float, Array, Array | float]:
-        """Return the slope of m, the information that a true rate has on m, and the noise."""
+    def location(self, y: Array, etas: list[Array]) -> tuple[Array | float, Array, Array | float]:
+        """Return the three things that make up a row's working weight for mu.
+
+        They are ``dm / d eta``; the information ``W = a b / (a + b + 1)`` that a true rate has on
+        m; and the sampling variance v. The weight is ``(dm / d eta)**2 / (1 / W + v)``.
+        """
         (m, slope, _), (x, _, _), (z, _, _) = self.linked(etas)
         a, b = np.exp(x), np.exp(z)
-        return slope, a * b / (a + b + 1), self.noise(y, m)
+        return slope, a * b / (a + b + 1), self.sampling_variance(y, m)
 
-    def terms(self, y: Array, etas: list[Array], order: int, expected: bool) -> RowTerms:
-        """Return the log-likelihood and its derivatives up to `order`, 1 or 2."""
+    def derivatives(
+        self, y: Array, etas: list[Array], order: int, expected: bool
+    ) -> RowDerivatives:
         linked = self.linked(etas)
         m, x, z = (value for value, _, _ in linked)
         c, peak = surface.evaluate(self.tau, x, z, order).swapaxes(0, 1)
         a, b = np.exp(x), np.exp(z)
-        of_a, of_b, r = kernel(y - m + c[0], a, b)
-        by_x, by_z = of_a + r, of_b - r  # derivatives of the kernel at fixed d
-        score, found = [-r, by_x + peak[1] + r * c[1], by_z + peak[2] + r * c[2]], {}
+        term_a, term_b, r = kernel(y - m + c[0], a, b)
+        k_x, k_z = term_a + r, term_b - r  # derivatives of K at fixed d
+        score, information = [-r, k_x + peak[1] + r * c[1], k_z + peak[2] + r * c[2]], {}
         if order == 2 and expected:
-            found = expected_information(c, peak, a, b)
+            information = expected_information(c, peak, a, b)
         elif order == 2:
-            p, q, spread = a / (a + b), b / (a + b), r * r / (a + b)
-            curve = a * q + r * (p - q) - spread
-            found = information(
-                c, peak, (q * r + spread, p * r - spread), r, curve, spread, by_x, by_z
-            )
-        return through_links(RowTerms(of_a + of_b + peak[0], score, found), linked, expected)
+            p, q, s = a / (a + b), b / (a + b), r * r / (a + b)
+            w = a * q + r * (p - q) - s
+            information = information_from(c, peak, (k_x, k_z), (r, q * r + s, p * r - s), w, s)
+        value = term_a + term_b + peak[0]
+        return through_links(RowDerivatives(value, score, information), linked, expected)
 
 
-def through_links(terms: RowTerms, linked: list[Derivatives], expected: bool) -> RowTerms:
-    """Turn derivatives in (m, x, z) into derivatives in the predictors."""
-    (value, score, found), (_, slopes, bends) = terms, zip(*linked, strict=True)
-    if all(isinstance(slope, float) for slope in slopes):  # every link is the identity
-        return terms
-    for i, j in found:
-        found[i, j] = found[i, j] * (slopes[i] * slopes[j])
-        if i == j and not expected:
-            found[i, j] = found[i, j] - score[i] * bends[i]
-    return RowTerms(value, [x * slope for x, slope in zip(score, slopes, strict=True)], found)
+def through_links(
+    rows: RowDerivatives, linked: list[Derivatives], expected: bool
+) -> RowDerivatives:
+    """Turn derivatives in (m, x, z) into derivatives in the predictors, by the chain rule.
 
-
-def information(
-    c: Array,
-    peak: Array,
-    r_by_shapes: tuple[Array, Array],
-    r: Array,
-    curve: Array,
-    spread: Array,
-    by_x: Array,
-    by_z: Array,
-) -> Information:
-    """Return minus the second derivatives in (m, x, z).
-
-    They are linear in all but the first two arguments, so expectations in give an expectation
-    out. `r` is the kernel's slope in d, `r_by_shapes` holds its derivatives at fixed d, `curve` is
-    minus its slope, and `spread` is ``r**2 / (a + b)``.
+    With g the links, ``I_ij`` becomes ``I_ij g_i' g_j'``. The diagonal also loses
+    ``score_i g_i''``, whose expectation is 0.
     """
-    r_x, r_z = r_by_shapes
-    with_x, with_z = r_x - curve * c[1], r_z - curve * c[2]  # d moves with the quantile
+    (value, score, information), (_, first, second) = rows, zip(*linked, strict=True)
+    if all(isinstance(slope, float) for slope in first):  # every link is the identity
+        return rows
+    for i, j in information:
+        information[i, j] = information[i, j] * (first[i] * first[j])
+        if i == j and not expected:
+            information[i, j] = information[i, j] - score[i] * second[i]
+    return RowDerivatives(value, [x * g for x, g in zip(score, first, strict=True)], information)
+
+
+def information_from(
+    c: Array, peak: Array, k_slopes: tuple, r_and_slopes: tuple, w: Array, s: Array
+) -> Information:
+    """Return minus the second derivatives of l in (m, x, z), from those of the kernel K.
+
+    `k_slopes` holds K's derivatives in x and z at fixed d, and `r_and_slopes` holds r and its own.
+    ``w = -dr / dd``, and ``s = r**2 / (a + b)``. The result is linear in all of these, so their
+    expectations give the expected information.
+    """
+    (k_x, k_z), (r, r_x, r_z) = k_slopes, r_and_slopes
+    total_x, total_z = r_x - w * c[1], r_z - w * c[2]  # derivatives of r, as d moves with c
     return {
-        (0, 0): curve,
-        (0, 1): with_x,
-        (0, 2): with_z,
-        (1, 1): -(by_x + spread + peak[3] + (r_x + with_x) * c[1] + r * c[3]),
-        (1, 2): spread - (peak[4] + with_x * c[2] + r_z * c[1] + r * c[4]),
-        (2, 2): -(by_z + spread + peak[5] + (r_z + with_z) * c[2] + r * c[5]),
+        (0, 0): w,
+        (0, 1): total_x,
+        (0, 2): total_z,
+        (1, 1): -(k_x + s + peak[3] + (r_x + total_x) * c[1] + r * c[3]),
+        (1, 2): s - (peak[4] + total_x * c[2] + r_z * c[1] + r * c[4]),
+        (2, 2): -(k_z + s + peak[5] + (r_z + total_z) * c[2] + r * c[5]),
     }
 
 
 def expected_information(c: Array, peak: Array, a: Array, b: Array) -> Information:
-    """Return it from the facts that every score has mean 0, and r the variance ``curve``."""
-    curve = a * b / (a + b + 1)
-    spread = curve / (a + b)
-    return information(c, peak, (spread, -spread), 0 * curve, curve, spread, -peak[1], -peak[2])
+    """Return Fisher's information in (m, x, z), which the paper takes to have no closed form.
+
+    By Bartlett's identities every score has mean 0, and ``E[r**2] = E[w] = a b / (a + b + 1)``.
+    """
+    w = a * b / (a + b + 1)
+    s = w / (a + b)
+    return information_from(c, peak, (-peak[1], -peak[2]), (0 * w, s, -s), w, s)

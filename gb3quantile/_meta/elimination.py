@@ -1,6 +1,6 @@
-"""The walks over column assignments that the selector makes."""
+"""Backward elimination and the search of all subsets, over the terms of every part."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress, product
 from typing import Any, NamedTuple
@@ -9,21 +9,26 @@ import numpy as np
 from sklearn.base import clone
 
 from .._model.model import Model
-from .._model.wald import chi_square, term_contrasts, wald_statistic
-from .._terms.plans import Plan, is_main_effect_of, label_of, sources_of
+from .._results.wald import chi_square, term_contrasts, wald_statistic
+from .._terms.parts import ParsedTerms
+from .._terms.variable import FormulaTerm
 from .parallel import collect_warnings, run
 
-Choice = tuple[str, Plan]  # a part, and a term in it
+Choice = tuple[str, FormulaTerm]  # a part, and a term in it
 Choices = tuple[Choice, ...]
 
 
+def terms_of(choices: Choices, part: str) -> list[FormulaTerm]:
+    """Return the terms of one part."""
+    return [term for where, term in choices if where == part]
+
+
 def removable(choices: Choices) -> list[Choice]:
-    """Return the terms that may go: not a group, nor a main effect whose interaction stays."""
+    """Return the terms that may go: not a group, nor one that is marginal to another."""
     return [
-        (part, plan)
-        for part, plan in choices
-        if plan[0].kind != "group"
-        and not any(part == where and is_main_effect_of(plan, other) for where, other in choices)
+        (part, term)
+        for part, term in choices
+        if not term.is_random and not any(map(term.is_marginal_to, terms_of(choices, part)))
     ]
 
 
@@ -41,7 +46,7 @@ class Trial(NamedTuple):
     @property
     def sound(self) -> bool:
         """Whether it converged, and not by overfitting the shapes."""
-        return self.model.outcome.failure is None and not self.model.outcome.n_pinned
+        return self.model.outcome.failure is None and not self.model.outcome.n_interpolated
 
 
 class Step(NamedTuple):
@@ -55,17 +60,12 @@ class Step(NamedTuple):
 
 def _tests(model: Model, choices: Sequence[Choice]) -> Iterator[tuple[Choice, tuple[float, str]]]:
     """Yield the p-values that need no further fit, each with its source."""
-    for part, plan in choices:
-        label, sources = label_of(plan), set(sources_of(plan))
-        blocks = [
-            b for b in model.places(part) if (b[0].whole, set(b[0].sources)) == (label, sources)
-        ]
-        if all(model.aliased[places].all() for _, places in blocks):
-            yield (part, plan), (1.0, "aliased")
-        elif result := wald_statistic(
-            model, np.vstack([term_contrasts(model, *b) for b in blocks])
-        ):
-            yield (part, plan), (result.pvalue, "wald")
+    for part, asked in choices:
+        built = [(term, at) for term, at in model.places(part) if term.identity == asked.identity]
+        if all(model.aliased[places].all() for _, places in built):
+            yield (part, asked), (1.0, "aliased")
+        elif result := wald_statistic(model, np.vstack([term_contrasts(model, *x) for x in built])):
+            yield (part, asked), (result.pvalue, "wald")
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Elimination:
     """An estimator and its data, to be fitted with different columns."""
 
     estimator: Any
-    assign: Callable[[Choices], dict[str, Any]]  # the parameters that give just these terms
+    parts: list[str]  # those whose terms are chosen
     X: Any
     y: Any
     fit_params: dict[str, Any]
@@ -81,10 +81,14 @@ class Elimination:
     n_jobs: int | None
     verbose: int
 
+    def fit(self, choices: Choices) -> Any:
+        """Return a copy of the estimator, fitted with just these terms."""
+        params = {f"{part}_features": ParsedTerms(terms_of(choices, part)) for part in self.parts}
+        return clone(self.estimator).set_params(**params).fit(self.X, self.y, **self.fit_params)
+
     def _try(self, choices: Choices) -> Trial:
         with collect_warnings():
-            fitted = clone(self.estimator).set_params(**self.assign(choices))
-            model = fitted.fit(self.X, self.y, **self.fit_params)._model
+            model = self.fit(choices)._model
         return Trial(tuple(choice for choice in choices if choice[0] in model.parts), model)
 
     def _try_all(self, candidates: Sequence[Choices], verbose: int = 0) -> list[Trial]:
@@ -116,14 +120,10 @@ class Elimination:
         tests = dict(_tests(trial.model, free))
         smaller = self._without_each(trial, [c for c in free if c not in tests])
         for choice, other in smaller.items():
-            gain = max(
-                trial.model.comparable_log_likelihood - other.model.comparable_log_likelihood, 0.0
-            )
+            gain = trial.model.comparable_log_likelihood - other.model.comparable_log_likelihood
             df = trial.model.n_coefficients - other.model.n_coefficients
-            tests[choice] = (
-                chi_square(2 * gain, df).pvalue if df > 0.01 else 1.0,
-                "likelihood_ratio",
-            )
+            p_value = chi_square(2 * max(gain, 0.0), df).pvalue if df > 0.01 else 1.0
+            tests[choice] = p_value, "likelihood_ratio"
         removed = max(tests, key=lambda choice: (tests[choice][1] == "aliased", tests[choice][0]))
         p_value, rule = tests[removed]
         if p_value <= threshold:
@@ -150,7 +150,7 @@ class Elimination:
     def exhaustive(self, choices: Choices) -> list[Step]:
         """Return every subset of the choices, the full model first."""
         full = self._try(choices)  # alone, so that bad input fails once and at once
-        options = ([True] if plan[0].kind == "group" else [True, False] for _, plan in full.choices)
+        options = ([True] if term.is_random else [True, False] for _, term in full.choices)
         subsets = [tuple(compress(full.choices, mask)) for mask in product(*options)][1:]
         subsets = [subset for subset in subsets if is_complete(subset, full.choices)]
         return [Step(trial) for trial in (full, *self._try_all(subsets, self.verbose))]

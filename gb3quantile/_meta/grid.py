@@ -9,15 +9,14 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._arguments import flag, probabilities
-from .._model.columns import side_by_side
 from .._reports.report import Report
+from .._results.side_by_side import side_by_side
 from .._tables.table import take_rows
 from .._typing import Array
 from .._warnings import warn
-from .nesting import fitted_model, layers
+from .nesting import fit_and_watch, fitted_model, layers
 from .parallel import Caught, collect_warnings, run
 from .scorers import pinball_scorer
-from .watching import fit_and_watch
 from .wrapper import Wrapper
 
 
@@ -51,15 +50,15 @@ def _fit_one(
     """Return the fitted estimator, its predictions with their rows' weights, and its warnings."""
     try:
         with collect_warnings(foreign=True) as caught:
-            training = fit_and_watch(estimator, X, y, fit_params)
+            frame = fit_and_watch(estimator, X, y, fit_params)
             if (chosen := fitted_model(estimator).family.tau) != tau:
                 raise ValueError(
                     f"The search chose an estimator with tau={chosen:g}. Search "
                     "over the GB3 estimator's parameters, not over whole estimators."
                 )
-            seen = X if training is None else take_rows(X, training.data.rows)
+            seen = X if frame is None else take_rows(X, frame.data.rows)
             predicted = estimator.predict(seen)
-        return estimator, predicted, None if training is None else training.weights, caught
+        return estimator, predicted, None if frame is None else frame.weights, caught
     except Exception as error:
         raise _buildable(type(error), RuntimeError)(f"tau={tau:g}: {error}") from error
 

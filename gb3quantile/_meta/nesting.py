@@ -10,8 +10,9 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .._arguments import probabilities
-from .._estimators.base import BaseGB3Regressor
+from .._estimators.base import BaseGB3Regressor, witness
 from .._model.model import Model
+from .._training.frame import ModelFrame
 from .._typing import Array
 
 
@@ -48,11 +49,8 @@ def layers(estimator: Any, fitted: bool, grids: bool = False) -> Iterator[tuple[
     """
     prefix, steps = "", list[Any]()
     while True:
-        if (
-            fitted
-            and hasattr(estimator, "fit")
-            and not isinstance(estimator, Pipeline | FrozenEstimator)
-        ):
+        is_container = isinstance(estimator, Pipeline | FrozenEstimator)
+        if fitted and hasattr(estimator, "fit") and not is_container:
             check_is_fitted(estimator)
         yield prefix, estimator, steps
         if isinstance(estimator, BaseGB3Regressor) or (grids and is_grid(estimator)):
@@ -79,6 +77,21 @@ def unwrap(estimator: Any, X: Any = None, grids: bool = False) -> tuple[Any, Any
 def fitted_model(estimator: Any) -> Model:
     """Return the fitted model inside an estimator."""
     return unwrap(estimator)[0]._model
+
+
+def fit_and_watch(estimator: Any, X: Any, y: Any, fit_params: dict[str, Any]) -> ModelFrame | None:
+    """Fit an estimator. Return the model frame of its final GB3 step, or None if that is frozen.
+
+    Nothing else can tell: `fit_transform` may differ from `transform`, as a TargetEncoder's does,
+    and only scikit-learn knows where it routes the weights.
+    """
+    last: dict[str, Any] = {}
+    token = witness.set(last)
+    try:
+        estimator.fit(X, y, **fit_params)
+    finally:
+        witness.reset(token)
+    return last["frame"] if last.get("estimator") is unwrap(estimator)[0] else None
 
 
 def address(estimator: Any, fit_params: Mapping[str, Any]) -> dict[str, Any]:

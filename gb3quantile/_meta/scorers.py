@@ -11,7 +11,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from .._math.crps import crps
 from .._pickling import Saved
 from .nesting import NotOursError, is_grid, unwrap
-from .observing import observe
+from .scored_rows import scored_rows
 
 _METRICS: dict[str, tuple[Callable[..., float], int]] = {
     "pinball_scorer": (mean_pinball_loss, -1),
@@ -19,9 +19,9 @@ _METRICS: dict[str, tuple[Callable[..., float], int]] = {
 }
 
 
-# A saved search holds its scorer, so this class's name and fields are part of the saved format.
+# A saved search holds its scorer, so this class's fields are part of the saved format.
 @dataclass(frozen=True, repr=False)
-class _PinballScorer(Saved, once_in="gb3quantile._tools.scorers"):
+class _Scorer(Saved, saved_as="_PinballScorer", once_in="gb3quantile._tools.scorers"):
     """A scorer for ``scoring=`` that uses the tau of the model being scored.
 
     `pinball_scorer` is minus the mean pinball loss. `d2_pinball_scorer` is the share of that
@@ -50,7 +50,7 @@ class _PinballScorer(Saved, once_in="gb3quantile._tools.scorers"):
     def __call__(self, estimator: Any, X: Any, y_true: Any, sample_weight: Any = None) -> float:
         """Score a fitted estimator on X and y. Greater is better."""
         try:
-            fits = observe(estimator, X, y_true, sample_weight)
+            scored = scored_rows(estimator, X, y_true, sample_weight)
         except NotOursError as error:
             raise ValueError(
                 f"{self._name} cannot tell which tau is predicted. {error} Name the tau yourself: "
@@ -61,11 +61,12 @@ class _PinballScorer(Saved, once_in="gb3quantile._tools.scorers"):
                 raise ValueError(
                     "A grid has no one distribution for crps_scorer. Use pinball_scorer."
                 )
-            return -float(np.average(crps(fits.fits[0].observed, fits.y), weights=fits.weights))
+            by_row = crps(scored.fits[0].observed, scored.y)
+            return -float(np.average(by_row, weights=scored.weights))
         metric, sign = _METRICS[self._name]
         scores = [
-            metric(fits.y, column, alpha=tau, sample_weight=fits.weights)
-            for tau, column in zip(fits.taus, fits.quantiles().T, strict=True)
+            metric(scored.y, column, alpha=tau, sample_weight=scored.weights)
+            for tau, column in zip(scored.taus, scored.quantiles().T, strict=True)
         ]
         return sign * float(np.mean(scores))
 
@@ -101,6 +102,6 @@ class _PinballScorer(Saved, once_in="gb3quantile._tools.scorers"):
         return True
 
 
-pinball_scorer = _PinballScorer("pinball_scorer")
-d2_pinball_scorer = _PinballScorer("d2_pinball_scorer")
-crps_scorer = _PinballScorer("crps_scorer")
+pinball_scorer = _Scorer("pinball_scorer")
+d2_pinball_scorer = _Scorer("d2_pinball_scorer")
+crps_scorer = _Scorer("crps_scorer")

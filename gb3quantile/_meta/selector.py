@@ -13,15 +13,13 @@ from .._estimators.base import BaseGB3Regressor
 from .._estimators.binomial import BinomialGB3QuantileRegressor
 from .._estimators.inflated import InflatedGB3QuantileRegressor
 from .._estimators.settings import read_settings
-from .._model.settings import Settings
 from .._reports.markup import printable
 from .._tables.table import Table
 from .._terms.parts import is_formula
-from .._terms.plans import formula_of, label_of
+from .._terms.variable import formula_of
+from .._training.settings import Settings
 from .._typing import Array
-from .._warnings import ColumnLabelWarning, warn
-from .elimination import Choice, Choices, Elimination, Step
-from .parallel import collect_warnings
+from .elimination import Choice, Choices, Elimination, Step, terms_of
 from .wrapper import Wrapper
 
 # Four columns in three parts, which takes minutes. One more column takes eight times as long.
@@ -30,11 +28,9 @@ MAX_MODELS = 4096
 
 def _delegate(name: str) -> Any:
     """Return a method that calls the chosen model's method of this name."""
+    classes = InflatedGB3QuantileRegressor, BinomialGB3QuantileRegressor
 
-    @wraps(
-        getattr(InflatedGB3QuantileRegressor, name, None)
-        or getattr(BinomialGB3QuantileRegressor, name)
-    )
+    @wraps(next(getattr(cls, name) for cls in classes if hasattr(cls, name)))
     def method(self: Any, *args: Any, **kwargs: Any) -> Any:
         check_is_fitted(self)
         return getattr(self.best_estimator_, name)(*args, **kwargs)
@@ -44,27 +40,33 @@ def _delegate(name: str) -> Any:
 
 @dataclass(frozen=True)
 class _Spelling:
-    """How to write terms, for the user and for the wrapped estimator."""
+    """How to write terms for the user. Nothing that is written here is read back."""
 
     names: list[str] | None
     formulas: dict[str, bool]  # for each part, whether the user gave it a formula
 
     def key(self, choice: Choice) -> str | int:
         """Return a term's label, or a column's position if it has no name to itself."""
-        part, plan = choice
-        named = self.formulas[part] or (self.names or []).count(label_of(plan)) == 1
-        return label_of(plan) if named else plan[0].sources[0]
+        part, term = choice
+        named = self.formulas[part] or (self.names or []).count(term.label) == 1
+        return term.label if named else term.sources[0]
 
     def selected(self, choices: Choices) -> dict[str, list[str | int]]:
         return {part: [self.key(c) for c in choices if c[0] == part] for part in self.formulas}
 
-    def assign(self, choices: Choices) -> dict[str, Any]:
+    def params(self, choices: Choices) -> dict[str, Any]:
+        """Return the parameters with which a user would ask for these terms."""
         return {
-            f"{part}_features": formula_of([plan for where, plan in choices if where == part])
-            if self.formulas[part]
-            else keys
+            f"{part}_features": formula_of(terms_of(choices, part)) if self.formulas[part] else keys
             for part, keys in self.selected(choices).items()
         }
+
+
+def _progress(step: Step) -> str:
+    what = "Fitted the full model"
+    if step.removed:
+        what = f"Removed {step.removed[1].label} from {step.removed[0]}"
+    return f"{printable(what)}: AIC {step.trial.model.criterion('aic'):.2f}"
 
 
 def _record(number: int, step: Step, spelling: _Spelling) -> dict[str, Any]:
@@ -167,8 +169,8 @@ class GB3CovariateSelector(Wrapper):
     def _candidates(self, inner: Any, table: Table, weights: Any) -> tuple[Settings, Choices]:
         """Return the full model's settings, and each term of each part."""
         settings = read_settings(inner, table, weights)[0]
-        choices = tuple({(p, j): 0 for p, plans in settings.plans.items() for j in plans})
-        free = [plan for _, plan in choices if plan[0].kind != "group"]
+        choices = tuple(dict.fromkeys((p, t) for p, terms in settings.terms.items() for t in terms))
+        free = [term for _, term in choices if not term.is_random]
         if self.method == "exhaustive" and 2 ** len(free) > MAX_MODELS:
             size = f"{2 ** len(free):,}" if len(free) < 64 else f"2**{len(free)}"
             raise ValueError(
@@ -202,42 +204,25 @@ class GB3CovariateSelector(Wrapper):
         self._check(inner)
         routed = self._routed(fit_params)
         settings, choices = self._candidates(inner, table, routed.get("sample_weight"))
-        parts = [
-            p for p, plans in settings.plans.items() if plans or p not in settings.family.shared
-        ]
-        formulas = {p: is_formula(getattr(inner, f"{p}_features"), table) for p in parts}
-        spelling = _Spelling(table.names, formulas)
-        if settings.restricted:  # it must not change when the last smooth goes
+        parts = [p for p in settings.terms if settings.terms[p] or p not in settings.family.shared]
+        if settings.reml:  # it must not change when the last smooth goes
             inner = clone(inner).set_params(method="reml")
-        elimination = Elimination(
-            inner, spelling.assign, X, y, routed, self.criterion, self.n_jobs, self.verbose
-        )
+        search = Elimination(inner, parts, X, y, routed, self.criterion, self.n_jobs, self.verbose)
         if self.method == "exhaustive":
-            steps = elimination.exhaustive(choices)
-            best = min(range(len(steps)), key=lambda k: elimination.rank(steps[k].trial))
+            steps = search.exhaustive(choices)
+            best = min((step.trial for step in steps), key=search.rank).choices
         else:
-            steps, best = [], -1
-            for step in elimination.backward(choices, self.threshold):
+            steps = []
+            for step in search.backward(choices, self.threshold):
                 steps.append(step)
                 if self.verbose:
-                    what = "Fitted the full model"
-                    if step.removed:
-                        what = f"Removed {label_of(step.removed[1])} from {step.removed[0]}"
-                    print(
-                        f"{printable(what)}: AIC {step.trial.model.criterion('aic'):.2f}",
-                        flush=True,
-                    )
-        history = [_record(k, step, spelling) for k, step in enumerate(steps)]
-        selected = history[best]["selected"]
-        chosen = clone(inner).set_params(**spelling.assign(steps[best].trial.choices))
-        with collect_warnings() as caught:
-            chosen.fit(X, y, **routed)
-        for message, category in caught:
-            if category is not ColumnLabelWarning:  # these positions are not the user's
-                warn(message, category)
-        self.best_estimator_ = chosen
-        self.selected_ = {part: list(columns) for part, columns in selected.items()}
-        self.history_ = history
+                    print(_progress(step), flush=True)
+            best = steps[-1].trial.choices
+        formulas = {p: is_formula(getattr(inner, f"{p}_features"), table) for p in parts}
+        spelling = _Spelling(table.names, formulas)
+        chosen = self.best_estimator_ = search.fit(best).set_params(**spelling.params(best))
+        self.selected_ = spelling.selected(best)
+        self.history_ = [_record(k, step, spelling) for k, step in enumerate(steps)]
         self._adopt_features(chosen)
         return self
 

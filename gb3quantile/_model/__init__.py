@@ -1,1 +1,1 @@
-"""The fitted model as typed objects, and its saved form. No scikit-learn estimator is here."""
+"""The fitted model, its predictions and its saved form."""

@@ -1,60 +1,72 @@
 """A fitted model: everything that prediction and inference read, and no training data."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from .._fitting.covariance import SANDWICHES
-from .._fitting.support import Support
+from .._fitting.sandwich import SANDWICHES, Support
 from .._likelihood.family import Family
+from .._records import record
 from .._spans import consecutive
 from .._tables.schema import Schema
 from .._terms.factor import Factor
-from .._terms.group import Group
 from .._terms.number import Number
-from .._terms.term import Term, distinct, distinct_names
+from .._terms.term import Term, distinct, distinct_names, penalised_columns
 from .._typing import Array
 
 
+@record(
+    "FittedGroup", "term effects sd edf root local piece", local="conditional", piece="submodel"
+)
 @dataclass(frozen=True)
 class FittedGroup:
-    """A random intercept's effects, which are not among the model's coefficients."""
+    """A random intercept's effects, which are not among the model's coefficients.
 
-    term: Group
+    Their errors have the roots of `CovarianceRoot`, which are None if the fit skipped it.
+    """
+
+    term: Any  # a Term that `is_random`
     effects: Array
     sd: float
     edf: float
-    root: Array | None = None  # (level, component), in the components of `Model.root`
-    local: Array | None = None  # further errors of the largest factor, independent between levels
-    piece: str = ""  # groups that have the same one share the components of `local`
+    root: Any  # (level, component), in the components of `Model.root`
+    conditional: Any  # (level, component); it has components only if the effects were eliminated
+    submodel: str  # its first part. Groups of one submodel share the components of `conditional`
 
     @property
     def std_errors(self) -> Array:
         """Of the effects; NaN without a covariance."""
-        if self.root is None or self.local is None:
+        if self.root is None:
             return np.full(len(self.effects), np.nan)
-        return np.sqrt(np.square(self.root).sum(axis=1) + np.square(self.local).sum(axis=1))
+        return np.sqrt(np.square(self.root).sum(axis=1) + np.square(self.conditional).sum(axis=1))
 
 
+@record(
+    "Part",
+    "terms offset ridge learnt_ridge smoothing groups coef aliased infinite edf df sketches "
+    "offset_sketch",
+    learnt_ridge="ridge_is_estimated",
+)
 @dataclass(frozen=True)
 class Part:
-    """One linear predictor. Its arrays and lists run over the design columns of its terms."""
+    """One linear predictor. Its arrays run over the design columns of its terms."""
 
     terms: tuple[Term, ...]
     offset: Number | None
     ridge: float
+    ridge_is_estimated: bool
+    smoothing: dict[int, float]  # each smoothing parameter, by its term's place in `terms`
+    groups: tuple[FittedGroup, ...]
     coef: Array
     aliased: Array
     infinite: Array
-    checksums: list[int]  # these three tell whether two models are nested; see `fingerprints`
-    sketches: Array | None = None
+    edf: Array  # NaN where an old format did not keep it
+    df: Array | None  # of each coefficient's t reference, under REML
+    sketches: Array | None = None  # of the slopes' columns; see `sketches`
     offset_sketch: Array | None = None
-    groups: tuple[FittedGroup, ...] = ()
-    learnt_ridge: bool = False
-    smoothing: dict[str, float] = field(default_factory=dict)  # each smooth's penalty, by label
-    edf: Array | None = None
-    df: Array | None = None  # of each coefficient's t reference, under REML
 
     @cached_property
     def names(self) -> list[str]:
@@ -74,8 +86,8 @@ class Part:
     @cached_property
     def factors(self) -> dict[int, Factor]:
         """The columns of X that it takes as factors."""
-        found = [factor for term in self.terms for factor in term.factors()]
-        return {factor.sources[0]: factor for factor in reversed(found)}  # the first of each
+        factors = [factor for term in self.terms for factor in term.factors()]
+        return {factor.sources[0]: factor for factor in reversed(factors)}  # the first of each
 
     @property
     def varies(self) -> bool:
@@ -83,19 +95,14 @@ class Part:
         return bool(self.sources or self.groups)
 
     @property
-    def is_learnt(self) -> bool:
-        """Whether some penalty on it was learnt from the data."""
-        return bool(self.groups or self.smoothing or (self.learnt_ridge and self.ridge))
-
-    @property
-    def freedom(self) -> Array:
-        """Each coefficient's effective degrees of freedom; NaN if an old format lacks them."""
-        if self.edf is not None:
-            return self.edf
-        shrunk = bool(self.ridge) & (np.arange(len(self.coef)) > 0)
-        return np.where(self.aliased, 0.0, np.where(shrunk, np.nan, 1.0))
+    def has_smoothing(self) -> bool:
+        """Whether some penalty on it was estimated."""
+        return bool(self.groups or self.smoothing or (self.ridge_is_estimated and self.ridge))
 
 
+@record(
+    "Sample", "n_rows total_weight n_clusters boundary_counts weighted n_snapped totals sketches"
+)
 @dataclass(frozen=True)
 class Sample:
     """What is remembered of the training rows."""
@@ -104,11 +111,10 @@ class Sample:
     total_weight: float
     n_clusters: int | None
     boundary_counts: tuple[int, int]
-    checksums: dict[str, int]  # of y, the weights and the offset
-    sketches: dict[str, Array] = field(default_factory=dict)  # of y and the weights
-    weighted: bool = False
-    n_snapped: int = 0  # values of y that were moved onto a bound
-    totals: tuple[float, float] | None = None  # of the events and the trials
+    weighted: bool
+    n_snapped: int  # values of y that were moved onto a bound
+    totals: tuple[float, ...]  # of `Family.counts`
+    sketches: dict[str, Array] = field(default_factory=dict)  # each after its vector's mean
 
     @property
     def mean_weight(self) -> float:
@@ -116,10 +122,16 @@ class Sample:
         return self.total_weight / self.n_rows
 
     def n_observations(self, sampling_weights: bool) -> float:
-        """Return the number of rows, with copies counted if that is what the weights mean."""
+        """Return the number of rows, or the total weight if the weights are frequencies."""
         return self.n_rows if sampling_weights else self.total_weight
 
 
+@record(
+    "Outcome",
+    "log_likelihood n_iter failure unbounded n_pinned rival",
+    n_pinned="n_interpolated",
+    rival="lead",
+)
 @dataclass(frozen=True)
 class Outcome:
     """Where the optimiser ended."""
@@ -128,10 +140,16 @@ class Outcome:
     n_iter: int
     failure: str | None  # why that is not a maximum
     unbounded: tuple[str, ...]  # the parts that ran to infinity
-    n_pinned: int  # rows that the shapes force mu to pass through
-    rival: float | None = None  # how far below lies the next maximum, if a start found one
+    n_interpolated: int  # rows that the shapes force mu to pass through
+    lead: float | None  # over the next highest maximum, if a start found one
 
 
+@record(
+    "Model",
+    "family schema parts method residual_df cov_type root n_doubts support sample outcome "
+    "importances cautions",
+    n_doubts="n_smoothing",
+)
 @dataclass(frozen=True)
 class Model:
     """Coefficients and their uncertainty. Later calls to set_params do not reach it."""
@@ -139,16 +157,16 @@ class Model:
     family: Family
     schema: Schema
     parts: dict[str, Part]  # a bound that never occurred has no entry
+    method: str
+    residual_df: float  # of the t and F references, under REML
     cov_type: str | None
-    root: Array | None  # the covariance is root @ root.T
+    root: Array | None  # (coefficient, component); the covariance is root @ root.T
+    n_smoothing: int  # its last components, from the uncertainty of the smoothing parameters
+    support: Support | None  # of a sandwich covariance
     sample: Sample
     outcome: Outcome
-    support: Support | None = None  # of a sandwich covariance
     importances: dict[int, float] | None = None  # the spread that each column gives mu's predictor
     cautions: tuple[str, ...] = ()  # what the training rows gave reason to warn of
-    method: str = "ml"
-    residual_df: float = np.inf  # of the t and F references, under REML
-    n_doubts: int = 0  # the last components of `root`, from the doubt in the smooths' penalties
 
     @cached_property
     def coef(self) -> Array:
@@ -168,7 +186,9 @@ class Model:
     @cached_property
     def uninformed(self) -> Array:
         """Which finite coefficients a sandwich covariance cannot measure."""
-        return ~self.infinite & (self.support is not None and self.support.uninformed)
+        if self.support is None:
+            return np.zeros(len(self.coef), dtype=bool)
+        return ~self.infinite & self.support.uninformed
 
     @cached_property
     def undefined(self) -> Array:
@@ -194,16 +214,23 @@ class Model:
     @property
     def is_penalised(self) -> bool:
         """Whether some penalty has slopes to act on."""
-        return any(p.is_learnt or (p.ridge and p.sources) for p in self.parts.values())
+        return any(p.has_smoothing or (p.ridge and p.sources) for p in self.parts.values())
+
+    @property
+    def shape_parts(self) -> list[Part]:
+        """The parts that add to a shape."""
+        return [self.parts[key] for key in {*self.feeding("alpha"), *self.feeding("beta")}]
 
     @property
     def has_no_spread(self) -> bool:
         """Whether counts ended at the limit where the true rate is a function of the columns."""
-        shapes = [self.parts[key] for shape in ("alpha", "beta") for key in self.feeding(shape)]
-        constant = not any(part.coef[1:].any() for part in shapes)
-        return (
-            self.family.has_trials and constant and {"alpha", "beta"} <= set(self.outcome.unbounded)
-        )
+        constant = not any(part.coef[1:].any() for part in self.shape_parts)
+        both = {"alpha", "beta"} <= set(self.outcome.unbounded)
+        return both and constant and not self.family.has_density
+
+    def is_mu(self, tau: float | None) -> bool:
+        """Tell whether a quantile of y is mu itself, so that no other part bears on it."""
+        return tau == self.family.tau and not any(self.sample.boundary_counts)
 
     def feeding(self, name: str) -> list[str]:
         """Return the parts that add up to one predictor."""
@@ -217,42 +244,43 @@ class Model:
     @property
     def edf(self) -> dict[str, float]:
         """The effective degrees of freedom of each term, by "part:term"."""
-        found: dict[str, float] = {}
+        edf: dict[str, float] = {}
         for name, part in self.parts.items():
             labels = distinct(term.label for term in part.terms)
             for label, (_, span) in zip(labels, part.blocks, strict=True):
-                found[f"{name}:{label}"] = float(part.freedom[span].sum())
-            found |= {f"{name}:{group.term.label}": group.edf for group in part.groups}
-        return found
+                edf[f"{name}:{label}"] = float(part.edf[span].sum())
+            edf |= {f"{name}:{group.term.label}": group.edf for group in part.groups}
+        return edf
 
     @property
     def penalties(self) -> dict[str, float]:
-        """The penalty on each term that has one. A smooth's is the one on its bends."""
-        found: dict[str, float] = {}
+        """The penalty on each term that has one. A smooth's is its smoothing parameter."""
+        penalties: dict[str, float] = {}
         for name, part in self.parts.items():
-            own = {term.label: part.ridge for term in part.terms if term.sources and part.ridge}
-            own |= part.smoothing | {group.term.label: group.sd**-2 for group in part.groups}
-            found |= {f"{name}:{label}": value for label, value in own.items()}
-        return found
+            by_label = {t.label: part.ridge for t in part.terms if t.sources and part.ridge}
+            by_label |= {part.terms[k].label: value for k, value in part.smoothing.items()}
+            by_label |= {group.term.label: group.sd**-2 for group in part.groups}
+            penalties |= {f"{name}:{label}": value for label, value in by_label.items()}
+        return penalties
 
     @property
-    def learnt_precisions(self) -> dict[str, float]:
-        """The learnt penalties, by the keys under which a refit can hold them."""
-        learnt = {
-            name: part for name, part in self.parts.items() if part.learnt_ridge and part.ridge
-        }
-        return self.penalties | {
-            self.family.penalty_arguments[n]: p.ridge for n, p in learnt.items()
-        }
+    def smoothing_parameters(self) -> dict[Hashable, float]:
+        """The estimated penalties, by the keys under which a refit can be given them."""
+        by_key: dict[Hashable, float] = {}
+        for name, part in self.parts.items():
+            by_key |= {(name, k): value for k, value in part.smoothing.items()}
+            by_key |= {(name, k): g.sd**-2 for k, g in enumerate(part.groups, len(part.terms))}
+            if part.ridge_is_estimated and part.ridge:
+                by_key[self.family.penalty_arguments[name]] = part.ridge
+        return by_key
 
     @property
     def n_coefficients(self) -> float:
-        """The number of coefficients that are not aliased, or their edf under a learnt penalty."""
+        """The number of coefficients that are not aliased; their edf under an estimated penalty."""
         total = 0.0
         for part in self.parts.values():
-            ridged = np.concatenate([np.zeros(0, dtype=bool), *(~t.own_prior for t in part.terms)])
-            whole = ridged & (not part.learnt_ridge)
-            total += np.where(whole, ~part.aliased, part.freedom).sum()
+            shrunk = penalised_columns(part.terms) | part.ridge_is_estimated
+            total += np.where(shrunk, part.edf, ~part.aliased).sum()
         return float(total + sum(group.edf for _, group in self.groups))
 
     @property
@@ -274,7 +302,8 @@ class Model:
     @property
     def comparable_log_likelihood(self) -> float:
         """The log-likelihood, with sampling weights scaled to average 1."""
-        return self.outcome.log_likelihood / (self.sample.mean_weight**self.has_sampling_weights)
+        scale = self.sample.mean_weight if self.has_sampling_weights else 1.0
+        return self.outcome.log_likelihood / scale
 
     def criterion(self, name: str) -> float:
         """Return "aic" or "bic" for choosing among models, with sampling weights scaled alike."""
@@ -290,9 +319,9 @@ class Model:
     @cached_property
     def dfs(self) -> Array:
         """Those of each coefficient, which are fewer if it rests on the spread between groups."""
-        own = [part.df for part in self.parts.values() if part.df is not None]
-        if self.sample.n_clusters is None and self.groups and own:
-            return np.concatenate(own)
+        by_part = [part.df for part in self.parts.values() if part.df is not None]
+        if self.sample.n_clusters is None and self.groups and by_part:
+            return np.concatenate(by_part)
         return np.full(len(self.coef), self.df)
 
     def require_root(self) -> Array:
@@ -305,15 +334,15 @@ class Model:
         return self.root
 
     def root_for_tests(self, curves: bool) -> Array:
-        """Return the root. A test of curves leaves out the room that it makes for other bends."""
+        """Return the root. A test of curves takes the smoothing parameters as known."""
         root = self.require_root()
-        return root[:, : root.shape[1] - self.n_doubts * curves]
+        return root[:, : root.shape[1] - self.n_smoothing] if curves else root
 
     @cached_property
     def in_curves(self) -> Array:
         """Which coefficients belong to smooths."""
         terms = (term for part in self.parts.values() for term in part.terms)
-        return np.concatenate([np.full(t.width, t.curve_sizes is not None) for t in terms])
+        return np.concatenate([np.full(t.width, t.curve_scales is not None) for t in terms])
 
     @cached_property
     def std_errors(self) -> Array:

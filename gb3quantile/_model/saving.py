@@ -1,79 +1,71 @@
-"""The saved form of a fitted model: dicts, lists, arrays and builtins, with a format version."""
+"""Reading the saved form of a fitted model, in every released format. See docs/saved-format.md."""
 
-from dataclasses import fields, is_dataclass
 from typing import Any
 
-from .._fitting.support import Support
-from .._likelihood import binomial  # noqa: F401 (with the two below, that is every family)
-from .._likelihood.family import Family
-from .._likelihood.gb3 import GB3Family
-from .._likelihood.inflated import InflatedFamily
-from .._tables.schema import Schema
-from .._terms import learning  # noqa: F401 (it imports every kind of term)
-from .._terms.factor import Factor
-from .._terms.number import Number
-from .._terms.term import Intercept, Term
-from .model import FittedGroup, Model, Outcome, Part, Sample
+import numpy as np
 
-# The names and fields of the classes below are the format. Raise this when they change.
-FORMAT_VERSION = 5
-_KIND = "__kind__"
+from .._records import TAG, from_plain
+from .model import Model
 
+# Raise this when a record gains a key or a key changes its meaning, and extend `_upgrade`.
+FORMAT_VERSION = 6
 
-def _descendants(*classes: type) -> dict[str, type]:
-    below: list[type] = sum((type.__subclasses__(cls) for cls in classes), [])
-    return {cls.__name__: cls for cls in classes} | (_descendants(*below) if below else {})
+Record = dict[str, Any]
 
-
-def to_plain(value: Any) -> Any:
-    """Return a model, or anything in it, as plain data."""
-    if is_dataclass(value):
-        plain = {field.name: to_plain(getattr(value, field.name)) for field in fields(value)}
-        return {_KIND: type(value).__name__, **plain}
-    if isinstance(value, dict):
-        return {key: to_plain(item) for key, item in value.items()}
-    return type(value)(map(to_plain, value)) if type(value) in (list, tuple) else value
+# The keys that some older format lacks, each with the value that its absence stood for.
+_ADDED: dict[str, Record] = {
+    "Model": {"method": "ml", "residual_df": np.inf, "n_doubts": 0, "cautions": ()}
+    | dict.fromkeys(["support", "importances"]),
+    "Part": {"learnt_ridge": False, "smoothing": {}, "groups": ()}
+    | dict.fromkeys(["edf", "df", "sketches", "offset_sketch"]),
+    "Sample": {"weighted": False, "n_snapped": 0, "totals": None, "sketches": {}},
+    "Outcome": {"rival": None},
+    "Schema": {"keys": None, "trials": None, "trials_name": ""},
+    "Number": {"expression": None},
+    "Factor": {"absent": [], "shares": None, "full": False},
+}
 
 
-def from_plain(plain: Any, version: int) -> Model:
-    """Return the model that any released format stands for."""
-    classes = _descendants(Model, Part, FittedGroup, Sample, Outcome, Schema, Support, Term, Family)
+def _upgrade(record: Record) -> Record:
+    """Return a record of formats 1 to 5 as one of the current format."""
+    record = _ADDED.get(record[TAG], {}) | record
+    if "label" in record:  # a term, which was known by the label that the formula gave it
+        record["identity"] = (record.get("number", record)["label"],)
+    if record[TAG] == "Sample":
+        record["totals"] = record["totals"] or ()
+    if record[TAG] == "Part":
+        smooths = {k: term for k, term in enumerate(record["terms"]) if term[TAG] == "Smooth"}
+        record["smoothing"] = {k: record["smoothing"][term["label"]] for k, term in smooths.items()}
+        if record["edf"] is None:  # it is known for all but the slopes under a ridge
+            shrunk = bool(record["ridge"]) & (np.arange(len(record["coef"])) > 0)
+            record["edf"] = np.where(record["aliased"], 0.0, np.where(shrunk, np.nan, 1.0))
+    return record
 
-    def build(value: Any) -> Any:
-        if isinstance(value, dict):
-            items = {key: build(item) for key, item in value.items()}
-            return classes[items.pop(_KIND)](**items) if _KIND in items else items
-        return type(value)(map(build, value)) if type(value) in (list, tuple) else value
 
-    return _from_format_1(plain) if version == 1 else build(plain)
+def _records_of_format_1(state: Record) -> Record:
+    """Rewrite the nested dicts in which a term was the position of a column."""
+    codings, terms = state["codings"], {}
+    for j, coding in codings.items():
+        tag = "Number" if coding["levels"] is None else "Factor"
+        terms[j] = {TAG: tag, "label": coding["name"], "sources": (j,), "levels": coding["levels"]}
+    intercept = {TAG: "Intercept", "label": "intercept", "sources": ()}
+    parts = {name: part | {TAG: "Part", "offset": None} for name, part in state["parts"].items()}
+    for part in parts.values():
+        part.update(terms=(intercept, *map(terms.get, part["columns"])), ridge=part["penalty"])
+    if state["offset"] is not None:
+        parts["mu"]["offset"] = terms[state["offset"]] | {TAG: "Number"}
+    family: Record = {TAG: "InflatedFamily" if state["inflated"] else "GB3Family"}
+    family |= {"links": {name: parts[name]["link"] for name in ("mu", "alpha", "beta")}}
+    schema: Record = {TAG: "Schema", "names": {j: coding["name"] for j, coding in codings.items()}}
+    schema["binary"] = tuple(j for j, coding in codings.items() if coding["binary"])
+    # The other keys of these records lay side by side in the state.
+    records = {"family": family, "schema": schema}
+    records |= {"sample": {TAG: "Sample"}, "outcome": {TAG: "Outcome"}}
+    return state | {TAG: "Model", "parts": parts} | {k: state | x for k, x in records.items()}
 
 
-def _from_format_1(state: dict[str, Any]) -> Model:
-    """Read the nested dicts in which a term was the position of a column."""
-    codings = state["codings"]
-    names = {j: coding["name"] for j, coding in codings.items()}
-    terms = {
-        j: Number(names[j], (j,)) if c["levels"] is None else Factor(names[j], (j,), c["levels"])
-        for j, c in codings.items()
-    }
-    offset = None if (j := state["offset"]) is None else Number(names[j], (j,))
-    parts = {
-        name: Part(
-            (Intercept(), *(terms[j] for j in part["columns"])),
-            offset if name == "mu" else None,
-            *(part[key] for key in ("penalty", "coef", "aliased", "infinite", "checksums")),
-        )
-        for name, part in state["parts"].items()
-    }
-    links = {name: state["parts"][name]["link"] for name in ("mu", "alpha", "beta")}
-    sample = ("n_rows", "total_weight", "n_clusters", "boundary_counts", "checksums")
-    outcome = ("log_likelihood", "n_iter", "failure", "unbounded", "n_pinned")
-    return Model(
-        (InflatedFamily if state["inflated"] else GB3Family)(state["tau"], state["bounds"], links),
-        Schema(state["named"], names, tuple(j for j, c in codings.items() if c["binary"])),
-        parts,
-        state["cov_type"],
-        state["root"],
-        Sample(*(state[key] for key in sample)),
-        Outcome(*(state[key] for key in outcome)),
-    )
+def read_model(plain: Record, version: int) -> Model:
+    """Return the model that a saved state stands for."""
+    if version == FORMAT_VERSION:
+        return from_plain(plain)
+    return from_plain(_records_of_format_1(plain) if version == 1 else plain, _upgrade)

@@ -1,5 +1,6 @@
 """Which of the user's rows are being read, and how a message points to one of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -12,6 +13,11 @@ from .._typing import Array
 def count_rows(count: int) -> str:
     """Return "1 row" or "12 rows"."""
     return f"{count:,} row" + ("" if count == 1 else "s")
+
+
+def first_few(values: Sequence[Any], most: int = 12) -> str:
+    """Return a list for a message, cut short if it is long."""
+    return str(list(values[:most])) + (" and more" if len(values) > most else "")
 
 
 def index_of(values: Any) -> Any:
@@ -54,7 +60,7 @@ class RowSet:
         """Return the words for one of these rows."""
         position = int(place if self.positions is None else self.positions[place])
         label = position if self.index is None else self.index[position : position + 1].tolist()[0]
-        if label == position:
+        if isinstance(label, int | float) and label == position:  # pandas' NA cannot be compared
             return f"row {position}"
         return f"row {repr(label)[:60]} (position {position})"
 

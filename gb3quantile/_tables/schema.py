@@ -3,10 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+from .._records import record
 from .._typing import Array
 from .column import Column
-from .rowset import RowSet
+from .rowset import RowSet, first_few
 from .table import Table
+from .trials import read_trials
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Data:
         return replace(self, columns=self.columns | {position: column})
 
 
+@record("Schema", "named names binary keys trials trials_name")
 @dataclass(frozen=True)
 class Schema:
     """What a fitted model remembers of the training table's columns."""
@@ -50,6 +53,10 @@ class Schema:
         if self.trials is None:
             return self
         return replace(self, names=self.names | {self.trials: self.trials_name})
+
+    def trials_in(self, data: Data) -> Array | None:
+        """Return the trials, if the model has them."""
+        return None if self.trials is None else read_trials(data.columns[self.trials])
 
     def _by_key(self, table: Table) -> bool:
         """Tell whether the table's labels are of the kind that the model was fitted with."""
@@ -77,10 +84,9 @@ class Schema:
         for position, key in enumerate(table.keys or ()):
             positions.setdefault(key, []).append(position)
         if missing := [key for key in wanted.values() if key not in positions]:
-            more = " and more" if len(positions) > 12 else ""
             raise ValueError(
                 f"X lacks columns that the model uses: {missing[:12]}. Its columns are "
-                f"{list(positions)[:12]}{more}. Add or rename them."
+                f"{first_few(list(positions))}. Add or rename them."
             )
         for key in wanted.values():
             if len(positions[key]) > 1 or (self.keys or []).count(key) > 1:

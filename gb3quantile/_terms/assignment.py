@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.compose import make_column_selector
 
+from .._tables.rowset import first_few
 from .._tables.table import Table
 from .._warnings import ColumnLabelWarning, warn
 
@@ -50,7 +51,7 @@ def unknown_name(name: str, names: Sequence[str], argument: str) -> ValueError:
     elif expanded:
         advice = f"Did you mean {expanded[0]!r}?"
     else:
-        advice = f"The columns are {list(names[:12])}" + (" and more." if len(names) > 12 else ".")
+        advice = f"The columns are {first_few(names)}."
         if names and names[0].rpartition("__")[2].startswith("x0"):
             advice += f" {_KEEP_NAMES}"
     return ValueError(f"{argument} names the unknown column {name!r}. {advice}")

@@ -1,42 +1,79 @@
-"""A column of categories, coded against its first level."""
+"""A factor: a column of categories, with treatment contrasts against its first level."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
+from .._records import record
 from .._tables.column import Column, require_complete
-from .._tables.rowset import count_rows
+from .._tables.rowset import count_rows, first_few
 from .._tables.schema import Data
 from .._typing import Array
+from .assignment import require_within_limit
+from .calls import Call
 from .term import Term
+from .variable import TrainingRows, Variable
 
 
-def match_levels(column: Column, levels: list[Any]) -> Array:
-    """Return each row's place among `levels`, or -1 if it is not there."""
-    require_complete(column)
-    found, codes = column.distinct
-    if found == levels:
-        return codes
+def places_among(values: Sequence[Any], levels: Sequence[Any]) -> Array:
+    """Return each value's place among `levels`, or -1 if it is not there."""
     # By value first, then by spelling: polars declares 1, 2, 3 as the categories "1", "2", "3".
     known = {str(level): k for k, level in enumerate(levels)}
     known |= {level: k for k, level in enumerate(levels)}
-    return np.array([known.get(level, known.get(str(level), -1)) for level in found])[codes]
+    return np.array([known.get(value, known.get(str(value), -1)) for value in values], dtype=int)
 
 
+def match_levels(column: Column, levels: list[Any]) -> Array:
+    """Return each row's place among `levels`, or -1."""
+    require_complete(column)
+    present, codes = column.distinct
+    return codes if present == levels else places_among(present, levels)[codes]
+
+
+@record("Factor", "label sources identity levels absent shares full", full="every_level")
 @dataclass(frozen=True)
 class Factor(Term):
     """One coefficient for each level but the reference."""
 
     levels: list[Any]
-    absent: list[Any] = field(default_factory=list)  # in X at fit, but not in this part's rows
-    shares: Array | None = None  # of each level at fit, if other levels get the average effect
-    full: bool = False  # whether the first level has a coefficient too, as in some interactions
+    absent: list[Any]  # the levels that X had at fit, but not in this part's rows
+    shares: Array | None  # of each level at fit, if other levels get the average effect
+    every_level: bool = False  # whether the reference has a column too, as in some interactions
+
+    has_reference = True
+
+    @classmethod
+    def build(cls, label: str, position: int, rows: TrainingRows, reference: Any = None) -> Self:
+        """Find the levels among the training rows."""
+        column, used = rows.data.columns[position], rows.data.rows
+        levels = [False, True] if column.kind == "boolean" else list(column.distinct[0])
+        require_within_limit(len(levels), f"{label} has {len(levels):,} levels")
+        if reference is not None:
+            named = [x for x in levels if x == reference or str(x) == str(reference)]
+            if not named:
+                raise ValueError(
+                    f"{label} names a reference that is not in the rows that its part is fitted "
+                    f"to. The levels are {first_few(levels)}."
+                )
+            levels.insert(0, levels.pop(levels.index(named[0])))
+        totals = np.bincount(match_levels(column, levels), rows.weights, len(levels))
+        others = []
+        if len(used) < used.total:
+            others = rows.table.column(position, used.rest()).distinct[0]
+        seen = {*levels, *map(str, levels)}
+        absent = [x for x in others if x == x and x not in seen]
+        shares = totals / totals.sum() if rows.average_unseen else None
+        return cls(label, (position,), levels, absent, shares)
+
+    def coded(self, every_level: bool) -> Self:
+        return replace(self, every_level=every_level)
 
     @property
     def _first(self) -> int:
         """The first level with a coefficient. A lone level has one, to be reported as aliased."""
-        return 0 if self.full else min(1, len(self.levels) - 1)
+        return 0 if self.every_level else min(1, len(self.levels) - 1)
 
     @property
     def names(self) -> list[str]:
@@ -50,13 +87,13 @@ class Factor(Term):
         column = data.columns[self.sources[0]]
         codes = match_levels(column, self.levels + self.absent)
         if self.shares is None and (new := codes < 0).any():
-            found, places = column.distinct
-            unseen = [found[k] for k in np.unique(places[new])[:6]]
+            present, places = column.distinct
+            unseen = [present[k] for k in np.unique(places[new])[:6]]
             raise ValueError(
                 f"{column.label} has levels that were unseen at fit, in "
                 f"{count_rows(int(new.sum()))}: {', '.join(map(repr, unseen[:5]))}"
                 f"{' and more' if len(unseen) > 5 else ''}. {column.rows.first(new)} It was fitted "
-                f"with {self.levels[:8]}{' and more' if len(self.levels) > 8 else ''}. Fit with "
+                f"with {first_few(self.levels, 8)}. Fit with "
                 "unseen_levels='average' to give them the mean effect, or merge rare levels."
             )
         return np.where(codes < 0, len(self.levels), np.minimum(codes, len(self.levels)))
@@ -84,3 +121,25 @@ class Factor(Term):
     def gradient(self, data: Data, by_row: Array) -> Array:
         sums = np.bincount(self._codes(data), by_row, len(self.levels) + 1)
         return sums[self._first : -1] + sums[-1] * self._other
+
+
+@dataclass(frozen=True)
+class FactorVariable(Variable, call="C"):
+    """``C(g)`` or ``C(g, ref="west")``: a column that is a factor whatever it holds."""
+
+    reference: Any = None
+
+    gives_level_means = True
+
+    @classmethod
+    def from_call(cls, call: Call) -> Self:
+        first, options = call.arguments("ref")
+        reference = call.constant(options["ref"]) if options else None
+        return cls(("column", call.column(first, "C()")), call.label, call.text, reference)
+
+    @property
+    def categorical(self) -> tuple[int, ...]:
+        return self.sources
+
+    def build(self, rows: TrainingRows) -> list[Term]:
+        return [Factor.build(self.label, self.sources[0], rows, self.reference)]

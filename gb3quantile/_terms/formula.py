@@ -1,30 +1,29 @@
-"""From a formula to the plans of its terms.
+"""From a formula to its terms, by the algebra of Wilkinson and Rogers (1973), as in R.
 
-Each column, call and group is read first, and replaced by a stand-in. formulaic parses the
+Each column, call and group is read first, and replaced by a placeholder. formulaic parses the
 operators between those, and its tree is expanded here, where the size of each step is bounded.
 """
 
 import importlib
 import re
 from collections.abc import Collection, Iterable
-from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from .._tables.rowset import RowSet
 from .assignment import MAX_COEFFICIENTS, require_within_limit
-from .calls import EVERY_COLUMN, read_call, read_groups
-from .plans import Plan, Variable, column_variable, label_of
+from .calls import Call
+from .column import ColumnVariable
+from .factor import FactorVariable
+from .group import read_groups
 from .syntax import Source, Word
+from .variable import EVERY_COLUMN, FormulaTerm, Variable
 
 _OPERATORS = {"+", "-", ":", "*", "/", "**", "^", "%in%"}
-_VALUES_FOR_A_SMOOTH = 10
 _MOST_STEPS = 300_000  # variables that expansion may handle, which takes well under a second
 _MOST_VARIABLES = 11  # in one term: an interaction of more factors passes the coefficient limit
 _NO_INTERCEPT = "every part keeps its intercept, so leave this out. Factors get a reference level."
 
-Terms = dict[frozenset[Variable], Plan]
+Terms = dict[frozenset[Variable], tuple[Variable, ...]]  # each product, in its written order
 
 
 class Formula:
@@ -34,21 +33,22 @@ class Formula:
         self.source, self._steps = source, 0
         self._operands: list[list[Variable] | None] = []  # None stands for the dot
         self._skeleton = " ".join(self._read())
+        self._variables = [variable for operand in self._operands for variable in operand or ()]
 
     @property
     def grouped(self) -> set[int]:
         """The columns that it uses in random intercepts."""
-        variables = (v for operand in self._operands for v in operand or ())
-        return {j for v in variables if v.kind == "group" for j in v.sources}
+        return {j for variable in self._variables if variable.is_random for j in variable.sources}
 
     def _operand(self, k: int) -> tuple[list[Variable] | None, int]:
         """Return what the operand at word k stands for, and the place of its last word."""
         source, words = self.source, self.source.words
         word = words[k]
         if word.kind == "name" and k + 1 in source.closers:
-            return [read_call(source, words[k : source.closers[k + 1] + 1])], source.closers[k + 1]
+            last = source.closers[k + 1]
+            return [Call(source, words[k : last + 1]).variable()], last
         if word.kind in ("name", "quoted"):
-            return [column_variable(source.table, source.position(word))], k
+            return [ColumnVariable.at(source.table, source.position(word))], k
         if word.text == "(":
             return list(read_groups(source, words[k : source.closers[k] + 1])), source.closers[k]
         if word.text == ".":
@@ -80,14 +80,12 @@ class Formula:
             )
 
     def _read(self) -> Iterable[str]:
-        """Yield the operators, and a stand-in for each operand."""
+        """Yield the operators, and a placeholder for each operand."""
         source, words, closers = self.source, self.source.words, self.source.closers
         if tilde := next((word for word in words[1:] if word.text == "~"), None):
-            problem = (
-                "give only the right-hand side, without 'y ~'. The response goes to fit(X, y)."
-            )
-            raise source.error(problem, words[0], tilde)
-        k, expecting, lone = int(bool(words) and words[0].text == "~"), True, False
+            advice = "give only the right-hand side, without 'y ~'. The response goes to fit(X, y)."
+            raise source.error(advice, words[0], tilde)
+        k, expecting, lone = 1 if words and words[0].text == "~" else 0, True, False
         if k == len(words):
             raise ValueError(f"{source.argument} is an empty formula. For no columns, pass None.")
         while k < len(words):
@@ -98,13 +96,11 @@ class Formula:
                 yield word.text
             elif previous in ("**", "^"):
                 if not re.fullmatch("[1-9][0-9]{0,5}", word.text):
-                    raise source.error(
-                        "a power of terms needs a whole number. For x squared, write I(x**2).", word
-                    )
+                    problem = "a power of terms needs a whole number. For x squared, write I(x**2)."
+                    raise source.error(problem, word)
                 if lone:
-                    raise source.error(
-                        "a power of one term is that term. Write I(x**2), or poly(x, 2).", word
-                    )
+                    problem = "a power of one term is that term. Write I(x**2), or poly(x, 2)."
+                    raise source.error(problem, word)
                 expecting = False
                 yield word.text
             elif (word.text in ("+", "-") and previous in ("(", "~")) or (
@@ -122,57 +118,32 @@ class Formula:
             raise source.error("a term must follow this.", words[-1])
 
     def _every_column(
-        self, smooth: Variable | None, left_out: Collection[int], rows: RowSet
+        self, call: Variable | None, left_out: Collection[int], rows: RowSet
     ) -> list[Variable]:
-        """Return what the dot stands for, or s(all)."""
+        """Return what the dot stands for, or a call such as ``s(all)``."""
         table, argument = self.source.table, self.source.argument
         require_within_limit(table.n_columns - len(left_out), f"{argument} has that many columns")
-        columns = [column_variable(table, j) for j in range(table.n_columns) if j not in left_out]
-        if smooth is None:
-            return columns
-        named = (v for operand in self._operands for v in operand or () if v.kind == "smooth")
-        taken = {
-            j for v in named if v.expression != EVERY_COLUMN for j in replace(v, by=None).sources
-        }
-        found, width = [], 0
-        for variable in (column for column in columns if column.sources[0] not in taken):
-            try:
-                column = table.column(variable.sources[0], rows)
-                smoothable = (
-                    column.kind == "number"
-                    and len(np.unique(column.values)) >= _VALUES_FOR_A_SMOOTH
-                )
-            except TypeError:  # it is refused later, unless the formula takes it out
-                smoothable = False
-            if smoothable:
-                option = "" if smooth.text.count("=") == 0 else f", k={smooth.option}"
-                label, text = f"s({variable.label}{option})", f"s({variable.text}{option})"
-                variable = Variable(
-                    "smooth", variable.expression, label, text, smooth.option, automatic=True
-                )
-            found.append(variable)
-            width += smooth.option - 1 if smoothable else 1
-            require_within_limit(width // 2, f"{argument} has that many columns to smooth")
-        return found
+        positions = (j for j in range(table.n_columns) if j not in left_out)
+        columns: list[Variable] = [ColumnVariable.at(table, j) for j in positions]
+        return columns if call is None else call.expand(columns, self._variables, self.source, rows)
 
-    def _charge(self, steps: int, size: int) -> None:
+    def _charge(self, steps: int, n_terms: int = 0, n_variables: int = 0) -> None:
+        """Count some work, and refuse a formula that takes too much or has grown too large."""
         self._steps += steps
-        if self._steps > _MOST_STEPS or size > MAX_COEFFICIENTS:
+        if self._steps > _MOST_STEPS or n_terms > MAX_COEFFICIENTS or n_variables > _MOST_VARIABLES:
             raise ValueError(
                 f"{self.source.argument} expands to too many terms; the limit is "
                 f"{MAX_COEFFICIENTS:,} coefficients. Use fewer or lower interactions."
             )
 
     def _times(self, left: Terms, right: Terms) -> Terms:
-        self._charge(len(left) * len(right), 0)
+        self._charge(len(left) * len(right))
         product: Terms = {}
-        for first, plan in left.items():
+        for first, term in left.items():
             for second, other in right.items():
                 if (key := first | second) not in product:
-                    product[key] = tuple(dict.fromkeys(plan + other))
-                    self._charge(
-                        len(key), len(product) + MAX_COEFFICIENTS * (len(key) > _MOST_VARIABLES)
-                    )
+                    product[key] = tuple(dict.fromkeys(term + other))
+                    self._charge(len(key), len(product), len(key))
         return product
 
     def _apply(self, operator: str, left: Terms, right: Any) -> Terms:
@@ -184,22 +155,22 @@ class Formula:
                 self._charge(0, len(left))
             return left
         if operator == "-":  # taking out a column also takes out the smooth that s(all) gave it
-            gone = {plan[0].expression for plan in right.values() if len(plan) == 1}
-            self._charge(len(left), 0)
+            gone = {term[0].expression for term in right.values() if len(term) == 1}
+            self._charge(len(left))
             return {
-                key: plan
-                for key, plan in left.items()
+                key: term
+                for key, term in left.items()
                 if key not in right
-                and not (len(plan) == 1 and plan[0].automatic and plan[0].expression in gone)
+                and not (len(term) == 1 and term[0].from_all and term[0].expression in gone)
             }
         if operator in (":", "%in%"):
             return self._times(left, right) if left and right else left | right
         if operator == "/":
-            parents = tuple(dict.fromkeys(v for plan in left.values() for v in plan))
+            parents = tuple(dict.fromkeys(v for term in left.values() for v in term))
             right = self._times({frozenset(parents): parents}, right)
         added = [right, self._times(left, right)] if operator == "*" else [right]
-        for key, plan in (item for terms in added for item in terms.items()):
-            left.setdefault(key, plan)
+        for key, term in (item for terms in added for item in terms.items()):
+            left.setdefault(key, term)
         self._charge(len(right), len(left))
         return left
 
@@ -218,7 +189,7 @@ class Formula:
         """Walk the tree without recursion, since a long sum is as deep as it is long."""
         pending: list[Any] = [self._tree()]
         values: list[Any] = []
-        everything: dict[Any, list[Variable]] = {}
+        expanded: dict[Any, list[Variable]] = {}
         while pending:
             node = pending.pop()
             if isinstance(node, tuple):
@@ -231,33 +202,27 @@ class Formula:
             else:
                 variables = self._operands[int(node.token[1:])]
                 if variables is None or (variables and variables[0].expression == EVERY_COLUMN):
-                    key = variables[0] if variables else None
-                    if key not in everything:
-                        everything[key] = self._every_column(key, left_out, rows)
-                    variables = everything[key]
-                self._charge(len(variables), 0)
+                    call = variables[0] if variables else None
+                    if call not in expanded:
+                        expanded[call] = self._every_column(call, left_out, rows)
+                    variables = expanded[call]
+                self._charge(len(variables))
                 values.append({frozenset([v]): (v,) for v in variables})
         return values[0]
 
-    def plans(self, left_out: Collection[int], rows: RowSet) -> list[Plan]:
+    def terms(self, left_out: Collection[int], rows: RowSet) -> list[FormulaTerm]:
         """Return the terms: main effects, interactions by degree, smooths, then groups."""
-        plans = list(self._expand(left_out, rows).values())
-        for plan in plans:
-            if len(plan) > 1 and any(v.kind in ("smooth", "group") for v in plan):
+        terms = list(map(FormulaTerm, self._expand(left_out, rows).values()))
+        for term in terms:
+            if len(term.variables) > 1 and term.is_penalised:
                 raise ValueError(
-                    f"{self.source.argument} has the term {label_of(plan)}, but a smooth or a "
-                    "group cannot be in an interaction. For a curve in each level, write s(x, "
-                    "by=g)."
+                    f"{self.source.argument} has the term {term.label}, but a smooth or a group "
+                    "cannot be in an interaction. For a curve in each level, write s(x, by=g)."
                 )
         # Each level's curve is centred, so the levels need their own means beside the curves.
-        means = {
-            p[0].sources
-            for p in plans
-            if len(p) == 1 and p[0].kind in ("column", "factor", "group")
-        }
-        for by in dict.fromkeys(plan[0].by for plan in plans):
-            if by is not None and (by,) not in means:
-                column = column_variable(self.source.table, by)
-                plans.append((replace(column, kind="factor", text=f"C({column.text})"),))
-        order = {"smooth": 1, "group": 2}
-        return sorted(plans, key=lambda plan: (order.get(plan[0].kind, 0), len(plan)))
+        for by in dict.fromkeys(term.variables[0].by for term in terms):
+            if by is not None and not any(term.gives_means_of(by) for term in terms):
+                column = ColumnVariable.at(self.source.table, by)
+                factor = FactorVariable(column.expression, column.label, f"C({column.text})")
+                terms.append(FormulaTerm((factor,)))
+        return sorted(terms, key=lambda term: (term.variables[0].order, len(term.variables)))

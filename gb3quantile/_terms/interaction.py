@@ -1,18 +1,20 @@
 """Products of terms, with factors coded so that nothing repeats the earlier terms."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations, product
 from math import prod
 
 import numpy as np
 
+from .._records import record
 from .._tables.schema import Data
 from .._typing import Array
 from .factor import Factor
-from .term import Term, design
+from .term import Term, design_matrix
 
 
+@record("Interaction", "label sources identity products")
 @dataclass(frozen=True)
 class Interaction(Term):
     """One or more products. Within each, the first term's columns vary fastest, as in R."""
@@ -32,7 +34,7 @@ class Interaction(Term):
         return [factor for terms in self.products for term in terms for factor in term.factors()]
 
     def matrix(self, data: Data) -> Array:
-        blocks = [design([], data)]
+        blocks = [design_matrix([], data)]
         for terms in self.products:
             columns = np.ones((1, data.n_rows))
             for term in terms:
@@ -48,10 +50,11 @@ def code_factors(
 
     With a dummy for every level, a factor spans the product with its contrasts and the product
     without it. So the interaction spans one product of contrasts for each subset of its factors.
-    Those that are new are kept, and pairs that differ by one factor are joined again.
+    Those that are new are kept, and pairs that differ by one factor are joined again. This is the
+    rule of patsy and formulaic, which always gives full rank. R's rule sometimes does not.
     """
     by_key = dict(zip(keys, terms, strict=True))
-    factors = [key for key in keys if isinstance(by_key[key], Factor)]
+    factors = [key for key in keys if by_key[key].has_reference]
     numbers = frozenset(keys) - set(factors)
     needed: list[dict[Hashable, bool]] = []  # for each factor, whether every level has a dummy
     for size in range(len(factors) + 1):
@@ -60,19 +63,14 @@ def code_factors(
                 spanned.add(numbers.union(subset))
                 needed.append(dict.fromkeys(subset, False))
     for factor in reversed(factors):
-        found = {frozenset(coding.items()) for coding in needed}
+        codings, contrast = {frozenset(coding.items()) for coding in needed}, {(factor, False)}
         needed = [
             coding | {factor: True}
-            if frozenset(coding.items()) - {(factor, False)} in found and factor in coding
+            if factor in coding and frozenset(coding.items()) - contrast in codings
             else coding
             for coding in needed
-            if factor in coding or frozenset([*coding.items(), (factor, False)]) not in found
+            if factor in coding or frozenset(coding.items()) | contrast not in codings
         ]
-    return [
-        [
-            replace(term, full=coding[key]) if isinstance(term, Factor) else term
-            for key, term in by_key.items()
-            if key in coding or key in numbers
-        ]
-        for coding in needed
-    ]
+    held = ([key for key in keys if key in coding or key in numbers] for coding in needed)
+    pairs = zip(needed, held, strict=True)
+    return [[by_key[k].coded(coding.get(k, False)) for k in some] for coding, some in pairs]

@@ -1,13 +1,16 @@
-"""A numeric column, or arithmetic on columns."""
+"""A slope: of a numeric column, or of arithmetic on columns."""
 
 from dataclasses import dataclass
 
+from .._records import record
 from .._tables.schema import Data
 from .._typing import Array
 from .expressions import Expression, evaluate
 from .term import Term
+from .variable import TrainingRows, Variable
 
 
+@record("Number", "label sources identity expression")
 @dataclass(frozen=True)
 class Number(Term):
     """One slope, in the value's own units."""
@@ -20,3 +23,13 @@ class Number(Term):
 
     def matrix(self, data: Data) -> Array:
         return self.values(data)[None]
+
+
+@dataclass(frozen=True)
+class NumberVariable(Variable):
+    """Arithmetic, as in ``log(x)`` or ``I(x - 40)``."""
+
+    call = "I"
+
+    def build(self, rows: TrainingRows) -> list[Term]:
+        return [Number(self.label, self.sources, self.expression)]

@@ -1,14 +1,23 @@
-"""From every part's assignment, be it columns or a formula, to the plans of its terms."""
+"""From every part's assignment, be it columns or a formula, to the terms that it asks for."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from .._tables.rowset import RowSet
 from .._tables.table import Table
 from .assignment import resolve
+from .column import ColumnVariable
 from .formula import Formula
-from .plans import Plan, column_variable
 from .syntax import Source
+from .variable import FormulaTerm
+
+
+@dataclass(frozen=True)
+class ParsedTerms:
+    """An assignment that was read already, against the same table. The selector passes these."""
+
+    terms: list[FormulaTerm]
 
 
 def is_formula(assignment: Any, table: Table) -> bool:
@@ -16,22 +25,23 @@ def is_formula(assignment: Any, table: Table) -> bool:
     return isinstance(assignment, str) and assignment not in ("all", *(table.names or ()))
 
 
-def plan_parts(
+def read_assignments(
     assignments: Mapping[str, Any], table: Table, rows: RowSet, reserved: Collection[int]
-) -> dict[str, list[Plan]]:
-    """Return each part's plans. "All columns" leaves out the `reserved` ones and any group's."""
+) -> dict[str, list[FormulaTerm]]:
+    """Return each part's terms. "All columns" leaves out the `reserved` ones and any group's."""
     formulas = {
         part: Formula(Source(assignment, f"{part}_features", table))
         for part, assignment in assignments.items()
         if is_formula(assignment, table)
     }
     left_out = set(reserved).union(*(formula.grouped for formula in formulas.values()))
-    return {
-        part: formulas[part].plans(left_out, rows)
-        if part in formulas
-        else [
-            (column_variable(table, j),)
-            for j in resolve(assignment, table, f"{part}_features", left_out)
-        ]
-        for part, assignment in assignments.items()
-    }
+
+    def read(part: str, assignment: Any) -> list[FormulaTerm]:
+        if part in formulas:
+            return formulas[part].terms(left_out, rows)
+        if isinstance(assignment, ParsedTerms):
+            return assignment.terms
+        positions = resolve(assignment, table, f"{part}_features", left_out)
+        return [FormulaTerm((ColumnVariable.at(table, j),)) for j in positions]
+
+    return {part: read(part, assignment) for part, assignment in assignments.items()}

@@ -5,37 +5,30 @@ from typing import Self
 
 import numpy as np
 
+from .._records import record
 from .._tables.schema import Data
 from .._typing import Array
+from .calls import Call
 from .number import Number
 from .term import Term
+from .variable import TrainingRows, Variable
+
+_HIGHEST_DEGREE = 20
 
 
+@record("Polynomial", "label sources identity number centres lengths")
 @dataclass(frozen=True)
 class Polynomial(Term):
-    """Powers that are orthonormal over the training rows, as R's are, and centred."""
+    """Powers that are centred and orthonormal over the training rows, as those of R's `poly` are.
+
+    They follow the three-term recurrence of Forsythe (1957), from ``p_0 = 1 / lengths[0]``::
+
+        lengths[k + 1] p_{k+1}(x) = (x - centres[k]) p_k(x) - lengths[k] p_{k-1}(x)
+    """
 
     number: Number
-    centres: Array  # of the three-term recurrence
-    lengths: Array
-
-    @classmethod
-    def learn(cls, number: Number, degree: int, data: Data, weights: Array) -> Self:
-        """Find the recurrence from the training rows."""
-        x = number.values(data)
-        if (n_values := len(np.unique(x))) <= degree:
-            raise ValueError(
-                f"{number.label} needs more than {degree} distinct values, and has {n_values}. "
-                "Lower the degree."
-            )
-        centres, lengths = [], [np.sqrt(weights.sum())]
-        before, now = np.zeros(len(x)), np.full(len(x), 1 / lengths[0])
-        for _ in range(degree):
-            centres.append(weights @ (x * now**2))
-            following = (x - centres[-1]) * now - lengths[-1] * before
-            lengths.append(np.sqrt(weights @ following**2))
-            before, now = now, following / lengths[-1]
-        return cls(number.label, number.sources, number, np.array(centres), np.array(lengths))
+    centres: Array  # (degree,)
+    lengths: Array  # (degree + 1,)
 
     @property
     def names(self) -> list[str]:
@@ -43,9 +36,38 @@ class Polynomial(Term):
 
     def matrix(self, data: Data) -> Array:
         x = self.number.values(data)
-        rows = [np.zeros(len(x)), np.full(len(x), 1 / self.lengths[0])]
+        powers = [np.zeros(len(x)), np.full(len(x), 1 / self.lengths[0])]
         for k, centre in enumerate(self.centres):
-            rows.append(
-                ((x - centre) * rows[-1] - self.lengths[k] * rows[-2]) / self.lengths[k + 1]
+            following = (x - centre) * powers[-1] - self.lengths[k] * powers[-2]
+            powers.append(following / self.lengths[k + 1])
+        return np.array(powers[2:])
+
+
+@dataclass(frozen=True)
+class PolynomialVariable(Variable, call="poly"):
+    """``poly(x, degree)``."""
+
+    degree: int
+
+    @classmethod
+    def from_call(cls, call: Call) -> Self:
+        first, options = call.arguments("degree")
+        degree = call.whole(options.get("degree"), "the degree", 1, _HIGHEST_DEGREE)
+        return cls(call.expression(first), call.label, call.text, degree)
+
+    def build(self, rows: TrainingRows) -> list[Term]:
+        number, weights = Number(self.label, self.sources, self.expression), rows.weights
+        x = number.values(rows.data)
+        if (n_values := len(np.unique(x))) <= self.degree:
+            raise ValueError(
+                f"{self.label} needs more than {self.degree} distinct values, and has {n_values}. "
+                "Lower the degree."
             )
-        return np.array(rows[2:])
+        centres, lengths = [], [np.sqrt(weights.sum())]
+        before, now = np.zeros(len(x)), np.full(len(x), 1 / lengths[0])
+        for _ in range(self.degree):
+            centres.append(weights @ (x * now**2))
+            following = (x - centres[-1]) * now - lengths[-1] * before
+            lengths.append(np.sqrt(weights @ following**2))
+            before, now = now, following / lengths[-1]
+        return [Polynomial(self.label, self.sources, number, np.array(centres), np.array(lengths))]

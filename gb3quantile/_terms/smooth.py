@@ -1,19 +1,38 @@
-"""A smooth curve: a natural cubic spline, penalised by its integrated squared curvature."""
+"""A smooth: a cubic regression spline, penalised by the integral of its squared second derivative.
+
+This is mgcv's ``bs="cr"`` (Wood 2017, section 5.3.1): a natural cubic spline, with k knots at
+quantiles of the distinct values. It is held in its mixed-model form, with k - 1 design columns. The
+first is a straight line, which joins its part's slopes. The others are penalised basis functions,
+whose penalty is the identity. Over the training rows all are centred and uncorrelated, so they are
+the basis of Demmler and Reinsch (1975), but for their scale.
+
+We depart from mgcv in that each level of ``by=`` is centred on its own rows.
+"""
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
 from scipy.linalg import cholesky, solve_triangular
 
+from .._records import record
+from .._tables.column import Column
+from .._tables.rowset import RowSet
 from .._tables.schema import Data
 from .._typing import Array
+from .assignment import require_within_limit
+from .calls import SEVERAL_COLUMNS, Call
+from .expressions import columns_of
 from .factor import Factor
 from .number import Number
-from .term import Term
+from .syntax import Source
+from .term import Curve, Term
+from .variable import EVERY_COLUMN, TrainingRows, Variable
+
+_KNOTS, _FEWEST_KNOTS, _MOST_KNOTS = 10, 3, 200
+_VALUES_FOR_A_SMOOTH = 10  # s(all) leaves a column with fewer as it stands
 
 
 def _spline(knots: Array, values: Array, x: Array) -> Array:
@@ -26,70 +45,6 @@ def _spline(knots: Array, values: Array, x: Array) -> Array:
     return result
 
 
-def _bends(knots: Array) -> Array:
-    """Return, at the knots, splines whose second derivatives are orthonormal."""
-    gaps = np.diff(knots)
-    overlap = (
-        np.diag(gaps[:-1] + gaps[1:]) / 3 + (np.diag(gaps[1:-1], 1) + np.diag(gaps[1:-1], -1)) / 6
-    )
-    curvature = np.pad(solve_triangular(cholesky(overlap), np.eye(len(overlap))), ((1, 1), (0, 0)))
-    pieces = np.stack([np.diff(curvature, axis=0) / gaps[:, None], curvature[:-1]])
-    return PPoly(pieces, knots).antiderivative(2)(knots)
-
-
-@dataclass(frozen=True)
-class Smooth(Term):
-    """A straight line, then bends that share one learnt prior. All are centred and uncorrelated."""
-
-    number: Number
-    limits: tuple[float, float]  # of the training values, which are mapped to 0 and 1
-    knots: Array
-    values: Array  # (knot, design column)
-    sizes: Array  # of the design columns over the training rows
-    by: Factor | None = None
-    level: int = 0  # the one of `by` whose curve this is
-
-    @property
-    def names(self) -> list[str]:
-        return [f"{self.label}.{k + 1}" for k in range(len(self.sizes))]
-
-    @property
-    def whole(self) -> str:
-        return self.number.label
-
-    @cached_property
-    def own_prior(self) -> Array:
-        return np.arange(len(self.sizes)) > 0
-
-    @property
-    def curve_sizes(self) -> Array | None:
-        return self.sizes
-
-    def factors(self) -> list[Factor]:
-        return [] if self.by is None else [self.by]
-
-    def _at(self, data: Data, values: Array) -> Array:
-        low, high = self.limits
-        curves = _spline(self.knots, values, (self.number.values(data) - low) / (high - low)).T
-        return curves if self.by is None else curves * self.by.indicator(data, self.level)
-
-    def curve(self, data: Data, n_points: int) -> tuple[str, Array, Array, Array] | None:
-        name = re.sub(r"^s\(\s*|(,\s*(k|by)\s*=.*)?\)$", "", self.number.label).strip("`")
-        rug = self.number.values(data)
-        rug = rug if self.by is None else rug[self.by.indicator(data, self.level) == 1]
-        # A level's curve is drawn over that level's own values.
-        low, high = self.limits if self.by is None or not rug.size else (rug.min(), rug.max())
-        grid = np.linspace(low, high, n_points)
-        scaled = (grid - self.limits[0]) / (self.limits[1] - self.limits[0])
-        return name, grid, _spline(self.knots, self.values, scaled).T, rug
-
-    def matrix(self, data: Data) -> Array:
-        return self._at(data, self.values)
-
-    def predictor(self, data: Data, coef: Array) -> Array:
-        return self._at(data, self.values @ coef[:, None])[0]
-
-
 def _knots(distinct: Array, count: int) -> Array:
     """Return quantiles of the distinct values, without any that differ only by rounding."""
     knots = np.quantile(distinct, np.linspace(0, 1, count))
@@ -97,35 +52,180 @@ def _knots(distinct: Array, count: int) -> Array:
     return np.r_[knots[:-1][apart], 1.0] if apart.sum() > 1 else np.linspace(0, 1, 3)
 
 
-def learn_smooths(
-    number: Number, k: int, exactly: bool, by: Factor | None, data: Data, weights: Array
-) -> Iterator[Smooth]:
-    """Yield a smooth with k knots, or one for each level. Unless `exactly`, it may have fewer."""
-    x = number.values(data)
-    distinct = np.unique(x)
-    if len(distinct) < (k if exactly else 3):
-        lower = f"Pass k={len(distinct)}, or use" if len(distinct) > 2 else "Use"
-        raise ValueError(
-            f"{number.label} has too few values for a smooth: {len(distinct)} distinct ones, for "
-            f"{k} knots. {lower} the column as it stands, or as a factor with C()."
-        )
-    low, high = float(distinct[0]), float(distinct[-1])
-    knots = _knots((distinct - low) / (high - low), min(k, len(distinct)))
-    x = (x - low) / (high - low)
-    for level in range(1 if by is None else len(by.levels)):
-        rows = slice(None) if by is None else by.indicator(data, level) > 0
-        own, shares, bends = x[rows], weights[rows] / weights[rows].sum(), _bends(knots)
-        centre = shares @ own
-        line, variance = (knots - centre) * (np.ptp(own) > 0), shares @ (own - centre) ** 2
-        bent = _spline(knots, bends, own)
-        means = shares @ bent
-        slopes = (shares * (own - centre)) @ (bent - means) / variance if line.any() else 0 * means
-        bent -= means + np.outer(own - centre, slopes)
-        bent *= np.sqrt(shares)[:, None]
-        sizes, turn = np.linalg.eigh(bent.T @ bent)
-        bends = (bends - means - np.outer(line, slopes)) @ turn[:, ::-1]
-        values = np.column_stack([line, bends * np.where(bends[-1] < 0, -1, 1)])
-        sizes = np.sqrt(np.r_[variance, np.maximum(sizes[::-1], 0)])
-        label = number.label if by is None else f"{number.label}[{by.levels[level]}]"
-        sources = number.sources + (() if by is None else by.sources)
-        yield Smooth(label, sources, number, (low, high), knots, values, sizes, by, level)
+def _penalised_functions(knots: Array) -> Array:
+    """Return k - 2 splines whose second derivatives are orthonormal, as (knot, spline).
+
+    A natural spline's second derivative is linear between the knots. If it has the values g at the
+    inner ones, the integral of its square is ``g' B g``, with B tridiagonal (Green and Silverman
+    1994). So each g is a column of the inverse of B's Cholesky factor, and is integrated twice.
+    """
+    gaps = np.diff(knots)
+    beside = np.diag(gaps[1:-1], 1) + np.diag(gaps[1:-1], -1)
+    gram = np.diag(gaps[:-1] + gaps[1:]) / 3 + beside / 6
+    second = np.pad(solve_triangular(cholesky(gram), np.eye(len(gram))), ((1, 1), (0, 0)))
+    segments = np.stack([np.diff(second, axis=0) / gaps[:, None], second[:-1]])
+    return PPoly(segments, knots).antiderivative(2)(knots)
+
+
+def _basis(knots: Array, x: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the design columns at the knots, as (knot, column), and their root mean squares at x.
+
+    Taking a straight line from a penalised function leaves its penalty as it is, and so does
+    rotating those functions to their principal components.
+    """
+    shares, functions = weights / weights.sum(), _penalised_functions(knots)
+    centre = shares @ x
+    line = knots - centre if np.ptp(x) > 0 else 0 * knots
+    variance, at_rows = shares @ (x - centre) ** 2, _spline(knots, functions, x)
+    means = shares @ at_rows
+    slopes = (shares * (x - centre)) @ (at_rows - means) / variance if line.any() else 0 * means
+    at_rows -= means + np.outer(x - centre, slopes)
+    at_rows *= np.sqrt(shares)[:, None]
+    variances, rotation = np.linalg.eigh(at_rows.T @ at_rows)
+    functions = (functions - means - np.outer(line, slopes)) @ rotation[:, ::-1]
+    values = np.column_stack([line, functions * np.where(functions[-1] < 0, -1, 1)])
+    return values, np.sqrt(np.r_[variance, np.maximum(variances[::-1], 0)])
+
+
+@record(
+    "Smooth", "label sources identity number limits knots values sizes by level", sizes="scales"
+)
+@dataclass(frozen=True)
+class Smooth(Term):
+    """One curve. With ``by=``, each level has its own, and its own smoothing parameter."""
+
+    number: Number
+    limits: tuple[float, float]  # of the training values, which are mapped to 0 and 1
+    knots: Array
+    values: Array  # (knot, design column)
+    scales: Array  # the root mean squares of the design columns over the training rows
+    by: Factor | None
+    level: int  # the one of `by` whose curve this is
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.label}.{k + 1}" for k in range(len(self.scales))]
+
+    @property
+    def n_penalised(self) -> int:
+        return len(self.scales) - 1
+
+    @property
+    def written_as(self) -> str:
+        return self.number.label
+
+    @property
+    def curve_scales(self) -> Array | None:
+        return self.scales
+
+    def factors(self) -> list[Factor]:
+        return [] if self.by is None else [self.by]
+
+    def _at(self, x: Array, values: Array) -> Array:
+        low, high = self.limits
+        return _spline(self.knots, values, (x - low) / (high - low)).T
+
+    def _on_rows(self, data: Data, values: Array) -> Array:
+        curves = self._at(self.number.values(data), values)
+        return curves if self.by is None else curves * self.by.indicator(data, self.level)
+
+    def matrix(self, data: Data) -> Array:
+        return self._on_rows(data, self.values)
+
+    def predictor(self, data: Data, coef: Array) -> Array:
+        return self._on_rows(data, self.values @ coef[:, None])[0]
+
+    def curve(self, data: Data, n_points: int) -> Curve:
+        name = re.sub(r"^s\(\s*|(,\s*(k|by)\s*=.*)?\)$", "", self.number.label).strip("`")
+        rug = self.number.values(data)
+        rug = rug if self.by is None else rug[self.by.indicator(data, self.level) == 1]
+        # A level's curve is drawn over that level's own values.
+        low, high = self.limits if self.by is None or not rug.size else (rug.min(), rug.max())
+        grid = np.linspace(low, high, n_points)
+        return Curve(name, grid, self._at(grid, self.values), rug)
+
+
+@dataclass(frozen=True)
+class SmoothVariable(Variable, call="s"):
+    """``s(x)``, ``s(x, k=20, by=g)`` or ``s(all)``."""
+
+    k: int
+
+    order, is_penalised = 1, True
+
+    @classmethod
+    def from_call(cls, call: Call) -> Self:
+        if len(call.tree.args) > 1:
+            raise call.error(f"{SEVERAL_COLUMNS} Name the options, as in s(x, k=20).")
+        first, options = call.arguments("k", "by")
+        k = call.whole(options["k"], "k", _FEWEST_KNOTS, _MOST_KNOTS) if "k" in options else _KNOTS
+        by = call.column(options["by"], "by") if "by" in options else None
+        if (word := call.word(first)) is None or word.text != "all":
+            return cls(call.expression(first), call.label, call.text, k, by=by)
+        if by is not None:
+            raise call.error("s(all) takes no by. Name each column: s(x, by=g).")
+        return cls(EVERY_COLUMN, call.label, call.text, k)
+
+    def expand(
+        self, columns: list[Variable], formula: list[Variable], source: Source, rows: RowSet
+    ) -> list[Variable]:
+        """Smooth each numeric column with enough values, unless the formula smooths it itself."""
+        taken = {j for v in formula if v.call == self.call for j in columns_of(v.expression)}
+        variables, width = [], 0
+        for variable in (column for column in columns if column.sources[0] not in taken):
+            try:
+                column = source.table.column(variable.sources[0], rows)
+                n_values = len(np.unique(column.values)) if column.kind == "number" else 0
+            except TypeError:  # it is refused later, unless the formula takes it out
+                n_values = 0
+            width += self.k - 1 if n_values >= _VALUES_FOR_A_SMOOTH else 1
+            require_within_limit(width // 2, f"{source.argument} has that many columns to smooth")
+            if n_values >= _VALUES_FOR_A_SMOOTH:
+                label, text = f"s({variable.label})", f"s({variable.text})"
+                if (
+                    "=" in self.text
+                ):  # a formula that names a column must not ask for too many knots
+                    label = f"s({variable.label}, k={self.k})"
+                    text = f"s({variable.text}, k={min(self.k, n_values)})"
+                variable = SmoothVariable(variable.expression, label, text, self.k, from_all=True)
+            variables.append(variable)
+        return variables
+
+    def check(self, column: Column, position: int, name: str) -> None:
+        if self.expression == ("column", position) and column.kind != "number":
+            raise ValueError(
+                f"{self.label} is a smooth of the factor {name!r}, and a smooth needs numbers. "
+                f"Use {name} as it stands, (1 | {name}) to shrink its levels, or s(x, by={name})."
+            )
+
+    def _factor(self, position: int, rows: TrainingRows) -> Factor:
+        name, column = rows.table.name(position), rows.data.columns[position]
+        if column.kind == "number" and np.any(column.values % 1):
+            raise ValueError(
+                f"{self.label} needs a factor after by=, and {name!r} holds measurements. "
+                f"Cut it into levels, or write s(x) + x:{name}."
+            )
+        factor = Factor.build(name, position, rows)
+        require_within_limit(len(factor.levels) * (self.k - 1), f"{self.label} has that many")
+        return factor
+
+    def build(self, rows: TrainingRows) -> list[Term]:
+        by = None if self.by is None else self._factor(self.by, rows)
+        number = Number(self.label, columns_of(self.expression), self.expression)
+        x = number.values(rows.data)
+        distinct = np.unique(x)
+        if len(distinct) < (_FEWEST_KNOTS if self.from_all else self.k):
+            lower = f"Pass k={len(distinct)}, or use" if len(distinct) > 2 else "Use"
+            raise ValueError(
+                f"{self.label} has too few values for a smooth: {len(distinct)} distinct ones, for "
+                f"{self.k} knots. {lower} the column as it stands, or as a factor with C()."
+            )
+        limits = low, high = float(distinct[0]), float(distinct[-1])
+        knots = _knots((distinct - low) / (high - low), min(self.k, len(distinct)))
+        x, smooths = (x - low) / (high - low), list[Term]()
+        for level in range(1 if by is None else len(by.levels)):
+            chosen = slice(None) if by is None else by.indicator(rows.data, level) > 0
+            basis = _basis(knots, x[chosen], rows.weights[chosen])
+            label = self.label if by is None else f"{self.label}[{by.levels[level]}]"
+            smooths.append(Smooth(label, self.sources, number, limits, knots, *basis, by, level))
+        return smooths

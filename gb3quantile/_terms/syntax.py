@@ -3,12 +3,14 @@
 import re
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 from .._reports.markup import printable
 from .._tables.table import Table
 from .assignment import resolve_one, unknown_name
-from .plans import NAME
+
+NAME = r"\.?[^\W\d][\w.]*"  # what a formula may hold without backticks
 
 # These bound the time that reading takes. 2,000 coefficients fit well within them.
 _LONGEST_TEXT, _MOST_WORDS, _DEEPEST = 200_000, 20_000, 25
@@ -51,11 +53,8 @@ class Source:
     @cached_property
     def words(self) -> list[Word]:
         """The text's words."""
-        found = _WORD.finditer(self.text[:_LONGEST_TEXT])
-        words = [
-            Word(str(m.lastgroup), m[0], *m.span())
-            for m, _ in zip(found, range(_MOST_WORDS), strict=False)
-        ]
+        matches = islice(_WORD.finditer(self.text[:_LONGEST_TEXT]), _MOST_WORDS)
+        words = [Word(str(match.lastgroup), match[0], *match.span()) for match in matches]
         if len(self.text) > _LONGEST_TEXT or len(words) == _MOST_WORDS:
             raise ValueError(
                 f"{self.argument} is too long for a formula, with {len(self.text):,} characters. "
@@ -90,23 +89,23 @@ class Source:
     def position(self, word: Word) -> int:
         """Return the position of the column that a word names."""
         name, table = word.text.strip("`"), self.table
-        if len(found := self._positions.get(name, [])) == 1:
-            return found[0]
+        if len(positions := self._positions.get(name, [])) == 1:
+            return positions[0]
         if table.names is None and re.fullmatch(r"x(0|[1-9][0-9]{0,9})", name):
             if int(name[1:]) < table.n_columns:
                 return int(name[1:])
             raise self.error(f"the columns of X are x0 to x{table.n_columns - 1}.", word)
-        if word.kind == "name" and name.partition(".")[0] in self._positions and not found:
+        if word.kind == "name" and name.partition(".")[0] in self._positions and not positions:
             raise self.error("a formula cannot use a column's attributes or methods.", word)
         try:
             return resolve_one(name, table, self.argument)
         except ValueError as error:
             problem = str(error)
-        if table.names and not found and re.fullmatch(r"[\w\s]+", self.text):  # a name with spaces
+        has_only_words = re.fullmatch(r"[\w\s]+", self.text)  # then it may be a name with spaces
+        if table.names and not positions and has_only_words:
             problem = str(unknown_name(self.text, table.names, self.argument))
-        odd = (
-            n for n in self._positions if name in n and n in self.text and not re.fullmatch(NAME, n)
-        )
+        written = (other for other in self._positions if name in other and other in self.text)
+        odd = (other for other in written if not re.fullmatch(NAME, other))
         if not table.names:
             problem += " In a formula, the columns of an array are x0, x1 and so on."
         elif (meant := next(odd, name)) != name:

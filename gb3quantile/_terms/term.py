@@ -1,12 +1,14 @@
-"""What every kind of term does. Nothing outside this folder asks a term for its kind."""
+"""What the layers above may ask of a term. None of them tests its kind."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from .._fitting.block import Block
+from .._records import record
 from .._tables.schema import Data
 from .._typing import Array
 
@@ -14,12 +16,35 @@ if TYPE_CHECKING:
     from .factor import Factor
 
 
+class Curve(NamedTuple):
+    """What is needed to draw a term."""
+
+    x_label: str
+    grid: Array
+    matrix: Array  # the design columns on the grid, as (column, point)
+    rug: Array  # the rows' own values
+
+
 @dataclass(frozen=True)
 class Term(ABC):
-    """A block of a part's design. Its fields are saved, so they hold arrays and builtins."""
+    """Some design columns of one part, and all that is needed to build them on new rows.
+
+    Attributes
+    ----------
+    label : str
+        Its name for people. Two terms may have the same one.
+    sources : tuple of int
+        The positions of the columns of X that it reads.
+    identity : tuple
+        That of the `FormulaTerm` which it was built from. ``s(x, by=g)`` gives several terms.
+    """
 
     label: str
-    sources: tuple[int, ...]  # the positions of the columns of X that it reads
+    sources: tuple[int, ...]
+    identity: tuple[Any, ...] = field(default=(), kw_only=True)
+
+    is_random: ClassVar[bool] = False  # whether it has effects, which are not in `params_`
+    has_reference: ClassVar[bool] = False  # whether a level of it is absorbed by other terms
 
     @property
     def names(self) -> list[str]:
@@ -31,9 +56,33 @@ class Term(ABC):
         """The number of its design columns."""
         return len(self.names)
 
+    @property
+    def n_penalised(self) -> int:
+        """How many of its last columns have a smoothing parameter, and not their part's ridge."""
+        return 0
+
+    @property
+    def written_as(self) -> str:
+        """The label of the formula's term, if that gave several such as this."""
+        return self.label
+
+    @property
+    def curve_scales(self) -> Array | None:
+        """The root mean squares of its columns, if only their sum has a meaning."""
+        return None
+
     @abstractmethod
     def matrix(self, data: Data) -> Array:
         """Return its design columns, as (column, row)."""
+
+    def for_fit(self, data: Data) -> tuple[Array, Block | None]:
+        """Return the columns that join its part's slopes, and a block of the penalised ones."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            matrix, n_slopes = self.matrix(data), self.width - self.n_penalised
+        if not np.isfinite(matrix).all():
+            raise ValueError(f"{self.label} overflows. Rescale the columns that it holds.")
+        block = Block(matrix[n_slopes:], np.eye(self.n_penalised)) if self.n_penalised else None
+        return matrix[:n_slopes], block
 
     def predictor(self, data: Data, coef: Array) -> Array:
         """Return its share of the linear predictor. A constant one may have length 1."""
@@ -43,30 +92,20 @@ class Term(ABC):
         """Return the gradient, in its coefficients, of the sum of `by_row` times that share."""
         return self.matrix(data) @ by_row
 
-    @property
-    def whole(self) -> str:
-        """The label of the term that the user wrote, if that gave several such as this."""
-        return self.label
-
-    @property
-    def own_prior(self) -> Array:
-        """Its penalty: which last design columns share a learnt prior, not their part's ridge."""
-        return np.zeros(self.width, dtype=bool)
-
-    @property
-    def curve_sizes(self) -> Array | None:
-        """If only the curve that its coefficients draw has a meaning, the sizes of its columns."""
-        return None
-
-    def curve(self, data: Data, n_points: int) -> tuple[str, Array, Array, Array] | None:
-        """If it draws a curve: the axis's name, a grid, the design there, and the rows' values."""
+    def curve(self, data: Data, n_points: int) -> Curve | None:
+        """Return its curve, if it has one."""
         return None
 
     def factors(self) -> list["Factor"]:
         """Return the factors that it holds."""
         return []
 
+    def coded(self, every_level: bool) -> Self:
+        """If it `has_reference`, return it with or without a column for that level."""
+        return self
 
+
+@record("Intercept", "label sources identity")
 @dataclass(frozen=True)
 class Intercept(Term):
     """The constant."""
@@ -81,23 +120,28 @@ class Intercept(Term):
         return coef
 
 
-def design(terms: Sequence[Term], data: Data) -> Array:
+def design_matrix(terms: Sequence[Term], data: Data) -> Array:
     """Return a new array of the terms' design columns, as (column, row)."""
     return np.vstack([np.empty((0, data.n_rows)), *(term.matrix(data) for term in terms)])
+
+
+def penalised_columns(terms: Iterable[Term]) -> Array:
+    """Mark the design columns that have a smoothing parameter of their term's."""
+    return np.array([k >= t.width - t.n_penalised for t in terms for k in range(t.width)], bool)
 
 
 def distinct(given: Iterable[str]) -> list[str]:
     """Return the names, numbering any that repeat."""
     names: dict[str, None] = {}
     for name in given:
-        unique, copy = name, 1
+        unique, count = name, 1
         while unique in names:
-            copy += 1
-            unique = f"{name} ({copy})"
+            count += 1
+            unique = f"{name} ({count})"
         names[unique] = None
     return list(names)
 
 
-def distinct_names(terms: Sequence[Term]) -> list[str]:
+def distinct_names(terms: Iterable[Term]) -> list[str]:
     """Return a name of its own for each design column."""
     return distinct(name for term in terms for name in term.names)

@@ -8,12 +8,12 @@ from scipy.stats import binom
 
 from .._arguments import probabilities, probability
 from .._meta.nesting import grid_levels, is_grid, unwrap
-from .._meta.observing import Observed, observe
+from .._meta.scored_rows import ScoredRows, scored_rows
 from .._typing import Array
 from ._common import BLUE, GREY, Display, pyplot
 
 
-def _coverage(sample: Observed, taus: Any, grid: bool) -> tuple[Array, Array]:
+def _coverage(sample: ScoredRows, taus: Any, grid: bool) -> tuple[Array, Array]:
     """Return increasing levels, and the share of y that counts as below each one's quantile."""
     if not grid:
         levels = np.unique(probabilities(np.arange(1, 20) / 20 if taus is None else taus, "taus"))
@@ -105,7 +105,7 @@ class QuantileCalibrationDisplay(Display):
         QuantileCalibrationDisplay
             The drawn display.
         """
-        sample = observe(estimator, X, y)
+        sample = scored_rows(estimator, X, y)
         nominal, observed = _coverage(sample, taus, is_grid(unwrap(estimator, grids=True)[0]))
         return cls(nominal, observed, n_samples=len(sample.y), level=level).plot(ax=ax)
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from .._arguments import probabilities
 from .._meta.nesting import fitted_model, is_grid, unwrap
-from .._model.columns import aligned, forced_slopes
-from .._model.notes import repeat_warnings
-from .._model.wald import critical_value
 from .._reports.markup import without_levels
+from .._results.notes import repeat_warnings
+from .._results.side_by_side import aligned, forced_slopes
+from .._results.wald import critical_value
 from .._typing import Array
 from ._common import GREY, Display, legend_beside, literal, literal_lines, panel_axes, pyplot
 

@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 
 from .._arguments import count, probabilities, probability
+from .._meta.input_columns import InputColumns
 from .._meta.nesting import grid_levels, is_grid, unwrap
-from .._meta.raw import RawColumns
-from .._model.intervals import quantile_interval
-from .._model.notes import repeat_warnings
 from .._model.rows import Rows
+from .._results.intervals import quantile_interval
+from .._results.notes import repeat_warnings
 from .._tables.table import Table
 from .._tables.vectors import read_y
 from .._terms.assignment import resolve_one
@@ -195,8 +195,8 @@ class QuantileCurveDisplay(Display):
         QuantileCurveDisplay
             The drawn display.
         """
-        raw = RawColumns(estimator, table := Table(X))
-        roles = {j: raw.role(j) for j in range(table.n_columns)}
+        inputs = InputColumns(estimator, table := Table(X))
+        roles = {j: inputs.role(j) for j in range(table.n_columns)}
         position = resolve_one(feature, table, "feature")
         split = None if by is None else resolve_one(by, table, "by")
         given = {resolve_one(key, table, "at"): value for key, value in (at or {}).items()}
@@ -210,15 +210,15 @@ class QuantileCurveDisplay(Display):
         if len(set(chosen)) < len(chosen):
             raise ValueError("feature, by and at must name different columns.")
         typical = {
-            j: _typical(table, j, role == "term" and raw.levels(j) is not None)
+            j: _typical(table, j, role == "term" and inputs.levels(j) is not None)
             for j, role in roles.items()
         }
-        x_levels, x = raw.levels(position), raw.codes(position)
+        x_levels, x = inputs.levels(position), inputs.codes(position)
         if x_levels is None:
             grid = np.linspace(np.nanmin(x), np.nanmax(x), count(n_points, "n_points", 2))
         else:
             grid = np.arange(len(x_levels))
-        by_levels = None if split is None else raw.levels(split) or raw.present(split)
+        by_levels = None if split is None else inputs.levels(split) or inputs.present(split)
         if by_levels is not None and len(by_levels) > _MOST_PANELS:
             raise ValueError(
                 f"by has {len(by_levels):,} values, and the limit is {_MOST_PANELS}. Cut it into "
@@ -226,16 +226,16 @@ class QuantileCurveDisplay(Display):
             )
         level = None if level is None else probability(level, "level")
         # For each fit, the positions among its columns that the chosen columns of X feed.
-        reached = [set().union(*each) for each in zip(*map(raw.reaches, chosen), strict=True)]
+        reached = [set().union(*each) for each in zip(*map(inputs.reaches, chosen), strict=True)]
         values: dict[int, Any] = {j: [held] * len(grid) for j, held in given.items()}
         values[position] = x_levels or grid
         panels = []
         for value in by_levels or [None]:
             by_values = {} if split is None else {split: [value] * len(grid)}
-            fits = raw.at({j: row for j, (row, _) in typical.items()}, values | by_values)
+            fits = inputs.at({j: row for j, (row, _) in typical.items()}, values | by_values)
             fits = list(map(_without_groups, fits, reached))
             panels.append(_curves(estimator, fits, taus, level))
-        for rows in raw.fits if level else ():
+        for rows in inputs.fits if level else ():
             repeat_warnings(rows.model)
         others = [j for j, role in roles.items() if role != "unused" and j not in (position, split)]
         words = (
@@ -250,7 +250,7 @@ class QuantileCurveDisplay(Display):
         by_labels = by_codes = None
         if split is not None:
             by_labels = [_words(table.name(split), value) for value in by_levels or ()]
-            by_codes = raw.codes(split, by_levels)
+            by_codes = inputs.codes(split, by_levels)
         return cls(
             grid,
             quantiles,

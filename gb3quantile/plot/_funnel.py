@@ -141,7 +141,7 @@ class FunnelDisplay(Display):
         model, seen = unwrap(estimator, X)
         rows = model._weighted_rows(seen, None)[0]
         counts, shares = rows.observed, np.unique(probabilities(levels, "levels"))
-        if not isinstance(counts, Counts):
+        if rows.trials is None:
             raise ValueError("A funnel needs trials. Fit a BinomialGB3QuantileRegressor.")
         y, lower = rows.response(y), counts.rate.bounds[0]
         fewer, same, more = counts.log_tails(y)

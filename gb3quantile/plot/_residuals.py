@@ -9,9 +9,9 @@ from scipy.special import ndtri
 from sklearn.base import clone
 
 from .. import _arguments as check
+from .._meta.input_columns import InputColumns
 from .._meta.nesting import unwrap
 from .._meta.parallel import collect_warnings
-from .._meta.raw import RawColumns
 from .._tables.table import Table
 from .._terms.assignment import resolve_one
 from .._typing import Array
@@ -195,14 +195,14 @@ class QuantileResidualDisplay(Display):
             display.x = model.predict(seen)
             display.x_label = f"Fitted {model._model.family.tau:g} quantile"
         elif kind == "feature":
-            raw = RawColumns(estimator, table := Table(X))
+            inputs = InputColumns(estimator, table := Table(X))
             position = resolve_one(feature, table, "feature")
             numeric = table.column(position).kind == "number"
-            if not numeric or (raw.role(position) != "unused" and raw.levels(position)):
-                display.x_levels = raw.present(position)
+            if not numeric or (inputs.role(position) != "unused" and inputs.levels(position)):
+                display.x_levels = inputs.present(position)
             display.x = table.column(position).values
             if display.x_levels is not None:
-                display.x = raw.codes(position, display.x_levels)
+                display.x = inputs.codes(position, display.x_levels)
             display.x_label = table.name(position)
         else:
             size = check.count(n_simulations, "n_simulations")

@@ -8,9 +8,9 @@ import numpy as np
 
 from .._arguments import probability
 from .._meta.nesting import unwrap
-from .._model.notes import repeat_warnings
 from .._model.rows import Rows
-from .._model.wald import critical_value
+from .._results.notes import repeat_warnings
+from .._results.wald import critical_value
 from .._typing import Array
 from ._common import BLUE, GREY, Display, evenly_spaced, level_ticks, literal, panel_axes
 
@@ -35,30 +35,15 @@ def _panels(rows: Rows) -> Iterator[Panel]:
         for term, places in model.places(name):
             if (curve := term.curve(rows.data, _POINTS)) is not None:
                 x_label, grid, matrix, rug = curve
-                known = model.root is not None and not model.infinite[places].any()
-                errors = (
-                    np.linalg.norm(model.require_root()[places].T @ matrix, axis=0)
-                    if known
-                    else np.nan * grid
-                )
-                yield Panel(
-                    name, term.label, x_label, grid, model.coef[places] @ matrix, errors, rug
-                )
+                estimates, errors = model.coef[places] @ matrix, np.nan * grid
+                if model.root is not None and not model.infinite[places].any():
+                    errors = np.linalg.norm(model.root[places].T @ matrix, axis=0)
+                yield Panel(name, term.label, x_label, grid, estimates, errors, rug)
         for group in part.groups:
-            order, keys = np.argsort(group.effects, kind="stable"), group.term.keys
-            levels = [
-                ":".join(map(str, keys[k])) if isinstance(keys[k], tuple) else keys[k]
-                for k in order
-            ]
-            yield Panel(
-                name,
-                group.term.label,
-                group.term.name,
-                levels,
-                group.effects[order],
-                group.std_errors[order],
-                None,
-            )
+            keys = [":".join(map(str, x)) if isinstance(x, tuple) else x for x in group.term.keys]
+            order = np.argsort(group.effects, kind="stable")
+            values = [keys[k] for k in order], group.effects[order], group.std_errors[order]
+            yield Panel(name, group.term.label, group.term.name, *values, None)
 
 
 def _named(panels: list[Panel], key: Any) -> list[Panel]:

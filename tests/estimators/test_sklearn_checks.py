@@ -11,7 +11,8 @@ from gb3quantile import (
     GB3QuantileRegressor,
     InflatedGB3QuantileRegressor,
 )
-from gb3quantile._model import observations, training
+from gb3quantile._tables import informative, schema
+from gb3quantile._training import frame
 
 
 def squash(y):
@@ -43,7 +44,7 @@ class Binomial(Squashing, BinomialGB3QuantileRegressor):
 
 @pytest.fixture(autouse=True)
 def thousand_trials(monkeypatch):
-    for module in (observations, training):
+    for module in (informative, schema, frame):
         monkeypatch.setattr(module, "read_trials", lambda column: np.full(len(column.values), 1e3))
 
 

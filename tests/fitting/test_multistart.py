@@ -10,7 +10,7 @@ from scipy.special import expit
 from sklearn.exceptions import ConvergenceWarning
 
 from gb3quantile import GB3QuantileRegressor, UnboundedShapeWarning, gb3q
-from gb3quantile._fitting import multistart
+from gb3quantile._fitting.problems import multistart
 from gb3quantile.datasets import make_gb3_regression
 
 from helpers import INVERSE_LINKS, TRUTH, data_dir, mild, paper_model, real, textbook_rows
@@ -38,6 +38,7 @@ def test_another_optimiser_cannot_improve_on_the_fit(link, shape_link):
     assert loss(model.params_) < minimize(loss, model.params_ + 0.02).fun + 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gb3quantile.UnboundedShapeWarning")
 @pytest.mark.parametrize("link", ["logit", "probit", "loglog", "cloglog"])
 def test_200_small_samples_all_converge(link):

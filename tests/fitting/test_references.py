@@ -9,7 +9,7 @@ from sklearn.base import clone
 
 from gb3quantile import UnboundedShapeWarning
 
-from helpers import reference_case, references
+from helpers import fitted_reference, reference_case, references
 
 # Half of the anxiety scores are zeros that were moved to 0.01.
 pytestmark = pytest.mark.filterwarnings("ignore::gb3quantile.PiledResponseWarning")
@@ -24,8 +24,9 @@ def fit(model, table, y, record):
 
 @pytest.mark.parametrize("name", references())
 def test_reaches_the_reference(name):
-    model, table, y, record = reference_case(name)
-    fit(model, table, y, record)
+    model, table, y, record, caught = fitted_reference(name)
+    unbounded = [str(w.message) for w in caught if w.category is UnboundedShapeWarning]
+    assert any("shape_penalty" in text for text in unbounded) == (record["optimum"] == "open")
     assert model.converged_
     assert model.unbounded_shapes_ == tuple(record["unbounded"])
     slack = {"interior": 1e-4, "limit": 1e-3, "open": 0.05}[record["optimum"]]
@@ -43,10 +44,11 @@ def test_reaches_the_reference(name):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", references())
 def test_units_of_a_column_do_not_matter(name):
-    model, table, y, record = reference_case(name)
-    expected = fit(model, table, y, record).predict(table)
+    model, table, y, record, _ = fitted_reference(name)
+    expected = model.predict(table)
     for column in (record["mu"][0], record["mu"][-1]):
         for changed in (table[column] * 1e8, table[column] * -1e-8, table[column] + 1e6):
             other_table = table.assign(**{column: changed})
@@ -56,8 +58,7 @@ def test_units_of_a_column_do_not_matter(name):
 
 
 def test_the_beta_limit_is_the_gamma_regression_of_the_odds():
-    model, table, y, _ = reference_case("food")
-    model.fit(table, y)
+    model = fitted_reference("food")[0]
     assert_allclose(model.log_likelihood_, 46.81541, atol=1e-5)
     assert_allclose(model.coef_, [-0.0115894, 0.1296772], atol=1e-7)
     assert_allclose(model.std_errors_[1:3], [0.0028990, 0.0341369], atol=1e-7)

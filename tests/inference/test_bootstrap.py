@@ -19,6 +19,7 @@ from gb3quantile import (
 from helpers import PAPER, beta_frame, inflated_frame, paper_frame, paper_model, real
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pairs", "parametric"])
 @pytest.mark.parametrize("case", ["plain", "counts", "inflated"])
 def test_agrees_with_the_asymptotic_errors(kind, case):
@@ -38,6 +39,7 @@ def test_agrees_with_the_asymptotic_errors(kind, case):
     assert np.all(model.std_errors_ > np.abs(result.conf_int(0.8) - model.conf_int(0.8)).T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pairs", "parametric"])
 def test_depends_on_the_seed_and_not_on_n_jobs(frame, kind, capsys):
     model = make_pipeline(StandardScaler(), paper_model())

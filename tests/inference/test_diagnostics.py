@@ -13,6 +13,7 @@ from sklearn.preprocessing import StandardScaler
 
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor, MultiQuantileGB3Regressor
+from gb3quantile._fitting.problems import multistart
 
 from helpers import beta_frame, reference_case
 
@@ -24,8 +25,9 @@ def leave_one_out(model, X, y, rows):
     )
 
 
+@pytest.mark.slow
 def test_cooks_distances_on_the_chilean_table_are_those_of_refits(monkeypatch):
-    monkeypatch.setattr("gb3quantile._fitting.multistart._is_enough", lambda *args: True)  # speed
+    monkeypatch.setattr(multistart, "_is_enough", lambda *args: True)  # for speed
     model, table, y, _ = reference_case("chile_tau0.5")
     table = table.set_index("commune")
     report = gb3.influence(model.fit(table, y), table, y)
@@ -95,6 +97,7 @@ def slopes_test(seed, spread, **params):
     return gb3.equal_slopes_test(grid.fit(X, y), X, y, **params)
 
 
+@pytest.mark.slow
 def test_equal_slopes_keeps_its_size_and_has_power():
     null = np.array([slopes_test(seed, 0.0) for seed in range(80)])
     assert np.all(null[:, 1] == 2)

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -103,6 +105,7 @@ def test_likelihood_ratio_says_that_it_ignores_a_sandwich(frame):
         likelihood_ratio_test(paper_model(beta_features=None).fit(*frame), full)
 
 
+@pytest.mark.slow
 def test_a_test_on_eight_clusters_keeps_its_size():
     labels, p_values = np.arange(160) // 20, []
     for seed in range(400):
@@ -145,3 +148,39 @@ def test_likelihood_ratio_ignores_the_scale_of_sampling_weights():
     with pytest.warns(InferenceWarning):
         first, second = (likelihood_ratio_test(*(m.fit(X, y, w) for m in models)) for w in (1, 1e4))
     assert_allclose(first, second, rtol=1e-6)
+
+
+def with_levels(n_levels):
+    X, y = beta_frame()
+    return X.assign(g=np.random.default_rng(0).integers(n_levels, size=300).astype(str)), y
+
+
+@pytest.mark.filterwarnings("ignore:.*is unbounded")
+@pytest.mark.parametrize(
+    ("n_levels", "small", "full", "df", "checked"),
+    [
+        (11, "C(g) + a", "C(g) / a", 10, True),
+        (13, "C(g) + a", "C(g) / a", 12, False),
+        (21, "C(g)", "C(g, ref='3') + a", 1, True),
+        (30, "C(g)", "C(g, ref='3') + a", 1, False),
+        (30, "C(g) + a", "noise + a + C(g)", 1, True),
+    ],
+)
+def test_likelihood_ratio_tests_wide_models_and_says_if_it_cannot_check(
+    n_levels, small, full, df, checked
+):
+    X, y = with_levels(n_levels)
+    small, full = (GB3QuantileRegressor(mu_features=f).fit(X, y) for f in (small, full))
+    with nullcontext() if checked else pytest.warns(InferenceWarning, match="could not be checked"):
+        result = likelihood_ratio_test(small, full)
+    assert_allclose(result[:2], [2 * (full.log_likelihood_ - small.log_likelihood_), df])
+
+
+def test_likelihood_ratio_sees_the_shapes_and_the_precision_together(frame):
+    X, y = frame
+    small = paper_model(alpha_features=["t1"], beta_features=None).fit(X, y)
+    shapes = {"alpha_features": ["t2"], "beta_features": "I(t1 + t2)"}
+    full = paper_model(**shapes, precision_features="I(t1 + t2)").fit(X, y)
+    assert likelihood_ratio_test(small, full).df == 2
+    with pytest.raises(ValueError, match="not nested.*'t1' in alpha"):
+        likelihood_ratio_test(small, full.set_params(beta_features=None).fit(X, y))

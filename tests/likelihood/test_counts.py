@@ -5,12 +5,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import logsumexp
 
+from gb3quantile._fitting.objective import Objective
 from gb3quantile._likelihood.binomial import BinomialLikelihood
-from gb3quantile._likelihood.objective import Objective
 from gb3quantile._math import binomial
 from gb3quantile._math.links import MU_LINKS, SHAPE_LINKS
 
-from helpers import jacobian
+from helpers import blocks_of, jacobian
 
 SHAPES = [(0.1, 0.1), (0.1, 1.4e12), (2, 5), (300, 0.3), (1e5, 3e5), (1.4e12, 1.4e12)]
 
@@ -50,6 +50,7 @@ def exact(k, n, centre, a, b):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("a", "b"), SHAPES)
 @pytest.mark.parametrize(
     ("k", "n", "centre"),
@@ -100,7 +101,7 @@ def make(link, trials):
     likelihood = BinomialLikelihood(
         0.3, (MU_LINKS[link], SHAPE_LINKS["log"], SHAPE_LINKS["softplus"])
     )
-    return Objective(likelihood, y, [design] * 3, np.zeros((6, 6)))
+    return Objective(likelihood, y, blocks_of([design] * 3))
 
 
 @pytest.mark.parametrize("link", ["logit", "cloglog"])
@@ -118,15 +119,15 @@ def test_score_and_information(link, trials, shapes):
 
 @pytest.mark.parametrize("n", [2, 12, 400])
 def test_fishers_information_is_the_sum_over_every_count(n):
-    likelihood = make("logit", 5).likelihood.fisher()
+    likelihood = make("logit", 5).likelihood.with_fisher_information()
     y, theta = np.column_stack([np.arange(n + 1.0), np.full(n + 1, n)]), np.array([-2.0, 1, 5])
-    objective = Objective(likelihood, y, [np.ones((1, n + 1))] * 3, np.zeros((3, 3)))
+    objective = Objective(likelihood, y, blocks_of([np.ones((1, n + 1))] * 3))
     logs = (
-        likelihood.terms(y, objective.predictors(theta), 1, False).value
+        likelihood.derivatives(y, objective.predictors(theta), 1, False).value
         + binomial.Binomial(*y.T).constant
     )
     scores = objective.row_scores(theta)
-    found = objective.subset(np.array([0])).evaluate(theta, 2, expected=True).information
+    found = objective.take(np.array([0])).evaluate(theta, 2, expected=True).information
     expected = scores * np.exp(logs) @ scores.T
     size = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
     assert_allclose(found / size, expected / size, atol=0.02)

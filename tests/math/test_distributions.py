@@ -70,6 +70,7 @@ def test_the_oracle_agrees_with_mpmaths_own_incomplete_beta():
         assert abs(mp.exp(exact_log_tails(mp.mpf(t), a, b)[0]) / expected - 1) < 1e-20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("a", "b"), SHAPES)
 def test_against_mpmath(a, b):
     exact = mp.mpf(a), mp.mpf(b)

@@ -20,10 +20,10 @@ def test_values_match_the_definition(name):
 @pytest.mark.parametrize("name", LINKS)
 def test_derivatives_and_inverse_hold_where_mu_would_round(name):
     link, eta, h = LINKS[name], np.array([-45, -9, -1, 0, 0.3, 6, 45.0]), 1e-5
-    value, slope, bend = link.forward(eta)
+    value, slope, curvature = link.forward(eta)
     above, below = link.forward(eta + h), link.forward(eta - h)
     assert_allclose(slope, (above[0] - below[0]) / (2 * h), rtol=1e-7)
-    assert_allclose(bend, (above[1] - below[1]) / (2 * h), rtol=1e-6, atol=1e-8)
+    assert_allclose(curvature, (above[1] - below[1]) / (2 * h), rtol=1e-6, atol=1e-8)
     assert_allclose(link.inverse(value), eta, rtol=1e-10, atol=1e-12)
 
 

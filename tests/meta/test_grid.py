@@ -42,6 +42,7 @@ WRAPPED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRAPPED)
 def test_agrees_with_separate_fits_for_any_n_jobs(frame, name):
     X, y = inflated_frame(600) if name == "inflated" else frame
@@ -150,6 +151,7 @@ def test_workers_share_the_blas_threads(frame, monkeypatch):
     assert max(int(str(w.message).split()[1]) for w in caught) <= max(joblib.cpu_count() // 2, 1)
 
 
+@pytest.mark.slow
 def test_on_a_dask_cluster(frame):
     X, y = frame
     multi = MultiQuantileGB3Regressor(paper_model(), TAUS, n_jobs=-1)

@@ -128,6 +128,7 @@ def test_weights_and_clusters_arrive_by_routing(frame, routing, wrap):
     assert_allclose(result["test_score"][0], scorer(expected, X[:300], y[:300], WEIGHTS[:300]))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gb3quantile.OutlierWarning")  # under the wrong links
 @pytest.mark.filterwarnings("ignore::gb3quantile.UnboundedShapeWarning")  # likewise
 @pytest.mark.parametrize("link", LINKS)

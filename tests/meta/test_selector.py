@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import expit
+from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -39,6 +41,7 @@ def test_reproduces_the_chilean_eliminations(tau, mu, alpha, beta, log_likelihoo
     assert all(step["p_value"] > 0.05 for step in selector.history_[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["pvalue", "aic", "bic"])
 def test_backward_finds_the_truth_and_records_its_path(criterion):
     X, y = paper_frame(3000)
@@ -158,3 +161,29 @@ def test_the_scale_of_sampling_weights_does_not_choose(frame, criterion, method)
         assert_allclose(least, getattr(expected, f"{criterion}_"))
         own = selector.best_estimator_.log_likelihood_
         assert_allclose(own, expected.log_likelihood_ * weights.mean())
+
+
+@pytest.mark.parametrize("name", ["house income", "a:b", "all", "s(x)"])
+@pytest.mark.parametrize("formula", ["s(all)", "s(all, k=20)", "."])
+def test_a_strong_term_stays_whatever_its_name(name, formula):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({name: rng.normal(size=300), "noise": rng.integers(15, size=300)})
+    y = gb3q.rvs(expit(X[name]), 10, 10, 0.5, random_state=rng)
+    full = GB3QuantileRegressor(mu_features=formula)
+    selector = GB3CovariateSelector(full).fit(X, y)
+    assert [step["rule"] for step in selector.history_] == [None, "wald"]
+    assert_allclose(selector.history_[0]["log_likelihood"], full.fit(X, y).log_likelihood_)
+    (kept,) = selector.selected_["mu"]
+    assert name in kept
+    again = clone(selector.best_estimator_).fit(X, y)  # its parameters ask for the same model
+    assert_allclose(again.predict(X), selector.predict(X))
+
+
+def test_the_factor_that_by_implies_outlives_its_smooth():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.normal(size=400), "g": rng.choice(list("abc"), 400)})
+    y = gb3q.rvs(expit(X["g"].map({"a": 0, "b": 1.5, "c": -1})), 10, 10, 0.5, random_state=rng)
+    selector = GB3CovariateSelector(GB3QuantileRegressor(mu_features="s(x, by=g)")).fit(X, y)
+    assert selector.selected_["mu"] == ["g"]
+    assert selector.best_estimator_.param_names_[1:3] == ["mu:g[b]", "mu:g[c]"]
+    assert_allclose(selector.best_estimator_.coef_, [1.5, -1], atol=0.15)

@@ -30,6 +30,7 @@ def run(*arguments, cwd):
     return result.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
 def test_page_code_gives_the_output_shown(page, tmp_path):
     run(ROOT / "docs/refresh.py", "--check", page, cwd=tmp_path)
@@ -63,6 +64,7 @@ EXAMPLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda p: p.stem)
 def test_example(path, tmp_path):
     assert EXAMPLES[path.stem] in run(path, cwd=tmp_path)
@@ -75,6 +77,7 @@ def test_each_figure_stands_beside_the_code_that_draws_it():
     assert kept - drawn == {"chile_paths", "chile_residuals"}  # benchmarks/chile.py draws these
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", sorted({path.stem for path in ROOT.glob("benchmarks/*.py")} - {"common", "one_thread"})
 )
@@ -137,3 +140,12 @@ def test_the_oldest_versions_tested_are_the_declared_lower_bounds():
     pins = (ROOT / ".ci/oldest.txt").read_text().split()
     tested = {pin.replace("==", ">=").removesuffix(".0") for pin in pins}
     assert set(project["dependencies"] + project["optional-dependencies"]["examples"]) <= tested
+
+
+def test_each_source_that_the_code_cites_is_in_the_references():
+    listed = (ROOT / "docs/model.md").read_text(encoding="utf-8").split("## References")[1]
+    code = " ".join(p.read_text(encoding="utf-8") for p in ROOT.glob("gb3quantile/**/*.py"))
+    cited = re.findall(r"([A-Z][\w-]+)(?:'s| et al\.)?\s+\(?((?:19|20)\d\d)[),;]", code)
+    assert len(cited) > 50
+    for author, year in cited:
+        assert re.search(rf"{author}\b.*\({year}\)", listed), (author, year)

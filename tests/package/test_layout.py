@@ -7,18 +7,24 @@ import gb3quantile
 
 from helpers import ROOT
 
-ORDER = """
-plot _inference _meta _estimators _model _terms _tables _reports _fitting _likelihood _math
-"""
+ORDER = ["plot", "_inference", "_meta", "_estimators", "_results", "_training", "_model", "_terms"]
+ORDER += ["_fitting", "_likelihood", "_tables", "_reports", "_math"]
+PACKAGE = ROOT / "gb3quantile"
 
 
 def test_imports_run_one_way():
-    order = ORDER.split()
-    for path in ROOT.glob("gb3quantile/*/*.py"):
-        above = order[: order.index(path.parent.name)]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module:
-                assert node.module.partition(".")[0] not in above, path
+    for k, folder in enumerate(ORDER):
+        for path in (PACKAGE / folder).rglob("*.py"):
+            depth = len(path.relative_to(PACKAGE).parts)
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.ImportFrom) and node.level == depth and node.module:
+                    assert node.module.partition(".")[0] not in ORDER[:k], path
+
+
+def test_the_tests_mirror_the_package():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(ORDER)
+    tested = {path.parent.name for path in ROOT.glob("tests/*/test_*.py")}
+    assert tested == {folder.lstrip("_") for folder in ORDER} | {"package"}
 
 
 @pytest.mark.parametrize("name", [name for name in gb3quantile.__all__ if name[0].isupper()])

@@ -108,3 +108,10 @@ def test_every_error_locates_the_first_row(name, value):
     model = GB3QuantileRegressor(mu_features=["a", "g"], cov_type="cluster")
     with pytest.raises(ValueError, match=r"row 'r17' \(position 17\)"):
         model.fit(table, table["y"], table["w"], table["cluster"])
+
+
+def test_a_row_whose_label_is_missing_is_still_located():
+    table, y = beta_frame()
+    table.index, y[1] = pd.array([0, None, *range(2, 300)], dtype="Int64"), 2.0
+    with pytest.raises(ValueError, match=r"outside the bounds.*row <NA> \(position 1\)"):
+        GB3QuantileRegressor().fit(table, np.asarray(y))

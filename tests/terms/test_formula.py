@@ -18,9 +18,10 @@ from sklearn.preprocessing import StandardScaler
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor
 from gb3quantile._tables.table import Table
-from gb3quantile._terms.learning import Learner, read_training_columns
-from gb3quantile._terms.parts import plan_parts
-from gb3quantile._terms.term import design
+from gb3quantile._terms.building import build_terms, read_training_columns
+from gb3quantile._terms.parts import read_assignments
+from gb3quantile._terms.term import design_matrix
+from gb3quantile._terms.variable import TrainingRows
 
 from helpers import ROOT, beta_frame
 
@@ -66,11 +67,10 @@ FORMULAS = st.recursive(
 @given(first=FORMULAS, second=FORMULAS)
 def test_designs_span_what_formulaics_do(first, second, seed):
     formula, table = f"{first} {'+:+'[seed]} {second}" if seed < 2 else first, Table(X)
-    plans = plan_parts({"mu": formula}, table, table.rows, ())
-    data = read_training_columns(table, table.rows, plans, {})[1]
-    ours = np.vstack(
-        [np.ones(300), design(Learner(table, data, np.ones(300), False).terms(plans["mu"]), data)]
-    )
+    parts = read_assignments({"mu": formula}, table, table.rows, ())
+    data = read_training_columns(table, table.rows, parts, {})[1]
+    terms = build_terms(parts["mu"], TrainingRows(table, data, np.ones(300), False))
+    ours = np.vstack([np.ones(300), design_matrix(terms, data)])
     theirs = formulaic.model_matrix(formula, X.astype({"g": object, "h": object})).to_numpy(float).T
     assert len(ours) == len(theirs)
     ranks = [
@@ -226,13 +226,14 @@ def test_a_formula_that_the_data_cannot_bear(formula, message):
 def test_nonsense_is_read_or_refused_in_words(start, words):
     table = Table(X)
     try:
-        plans = plan_parts({"mu": start + "".join(words)}, table, table.rows, ())
+        parts = read_assignments({"mu": start + "".join(words)}, table, table.rows, ())
     except ValueError as error:
         assert "mu_features" in str(error)
     else:
-        assert all(variable.sources for plan in plans["mu"] for variable in plan)
+        assert all(variable.sources for term in parts["mu"] for variable in term.variables)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula",
     [

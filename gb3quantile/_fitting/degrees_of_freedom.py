@@ -1,0 +1,67 @@
+"""Degrees of freedom: those that each coefficient uses, and those that are left to test it."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._spans import block_diagonal
+from .._typing import Array
+from .fit import Fit
+from .smoothing.performance_iteration import marginal_likelihood
+
+
+class DegreesOfFreedom(NamedTuple):
+    """The effective degrees of freedom of one fit."""
+
+    edf: Array  # of each raw dense coefficient
+    by_key: dict[Hashable, float]  # under each smoothing parameter
+    # For each random intercept: its share of each raw coefficient's variance, and its own edf.
+    variance_shares: list[tuple[Array, float]]
+
+    def satterthwaite(self, residual_df: float) -> Array:
+        """Return the degrees of freedom of each coefficient's t reference (Satterthwaite 1946).
+
+        ``1 / df = sum_j share_j**2 / df_j``, over the random intercepts and the residual. A column
+        that is constant within groups gets its variance from their standard deviation, which is
+        known only as well as the number of groups allows. We take the variance components as
+        independent, and each one's edf as its df_j, where lmerTest uses their estimated covariance.
+        """
+        rest = np.clip(1 - sum(share for share, _ in self.variance_shares), 0, 1)
+        reciprocal = rest**2 / residual_df + np.zeros(len(self.edf))
+        for share, edf in self.variance_shares:
+            reciprocal += share**2 / max(edf, 1.0)
+        return np.clip(1 / reciprocal, 1.0, residual_df)
+
+
+def degrees_of_freedom(fit: Fit) -> DegreesOfFreedom:
+    """Return the diagonal of ``inv(H + S) H``, for the raw coefficients (Wood 2017, section 6.1).
+
+    H is the expected information. The raw penalties are diagonal, so each entry is 1 less the ratio
+    of its coefficient's posterior variance to its prior variance.
+    """
+    design, penalties, edf = fit.design, fit.design.penalties, 1.0 * ~fit.design.aliased
+    if not fit.objective.penalty.any() and not penalties.keys:
+        return DegreesOfFreedom(edf, {}, [])
+    with np.errstate(all="ignore"):
+        theta = fit.solution.point.theta
+        marginal = marginal_likelihood(fit.unpenalised, penalties, fit.problem, theta)
+        posterior = marginal.posterior(fit.smoothing)
+    strengths = dict(zip(penalties.keys, fit.smoothing, strict=True))
+    strengths[None] = 1 / fit.objective.frequency
+    root = block_diagonal(*(np.sqrt(strengths[b.key]) * b.basis.penalty_root for b in design.dense))
+    edf = np.clip(edf - np.sum(root @ posterior.covariance * root, axis=1), 0, 1)
+    totals = np.maximum(marginal.edf(fit.smoothing, posterior), 0).tolist()
+
+    # With V the covariance, the j-th prior gives c' theta the variance lambda_j c' V S_j V c.
+    contrasts = design.to_raw / np.maximum(np.abs(design.to_raw).max(axis=1), 1e-300)[:, None]
+    covariances = contrasts @ posterior.covariance
+    variances, shares = np.maximum(np.sum(covariances * contrasts, axis=1), 1e-300), []
+    for j in np.flatnonzero(penalties.is_random):
+        penalty = np.diag(penalties.entries * (penalties.index == j))
+        if j in penalties.effect_index:
+            regression = posterior.schur.regression[:, penalties.effect_index.tolist().index(j)]
+            penalty = regression.T @ regression
+        share = fit.smoothing[j] * np.sum(covariances @ penalty * covariances, axis=1) / variances
+        shares.append((share, totals[j]))
+    return DegreesOfFreedom(edf, dict(zip(penalties.keys, totals, strict=True)), shares)

@@ -1,0 +1,1 @@
+"""BFGS for one local maximum, and the test of convergence."""

@@ -1,0 +1,166 @@
+"""The quadratic model of the objective about a point, and the test of whether that is a maximum.
+
+A small score proves nothing where a predictor runs to infinity, because the surface flattens on
+the way. What tells the cases apart is the curvature: at a finite maximum the Newton step
+vanishes with the score, while on the way to infinity it stays of order one and the curvature
+vanishes instead.
+
+Curvatures come from the generalised eigenproblem ``H v = curvature M v``. H is the information,
+after any effects are eliminated, and the metric M gives the mean squared change that a step makes
+to the rows' log shapes or log-odds. So no threshold here depends on the units of a column.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._typing import Array
+from ..objective import Evaluation, Objective
+from ..schur import Schur, eliminate
+
+if TYPE_CHECKING:
+    from ..problems.base import Problem
+
+_ROUNDING = 1e-11  # curvature below this, per row, is rounding
+# A direction is flat when it gives some row's log shape or log-odds a standard error above this.
+_FLAT_ERROR = 500.0
+# At a finite maximum the Newton step moves no row's log shape or log-odds by more than this.
+_SETTLED = 1e-2
+# No second maximum lies within one standard error and this change in the predictors.
+_BASIN = 0.5
+
+LinkSlopes = list[Array | float | None]  # see `Problem.link_slopes`
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The score and information at `theta`, along the p eigenvectors of the information."""
+
+    theta: Array
+    value: float
+    directions: Array  # (p, p); each column changes the predictors by 1 in root mean square
+    curvatures: Array  # (p,)
+    slopes: Array  # (p,): the score along each
+    floor: float  # the least curvature that is not rounding
+    flat: Array  # (p,): the directions that lead to infinity
+    unbounded: tuple[int, ...]  # the predictors that those move
+    link_slopes: LinkSlopes
+    schur: Schur  # the eliminated effects follow every move along the directions
+
+    @cached_property
+    def damped(self) -> Array:
+        """Positive curvatures, raised so that no step along a direction is longer than 1.
+
+        This is Levenberg-Marquardt damping, by the size of the slope. Directions of like curvature
+        pool their slopes, since rounding alone tells them apart, and must not steer the search.
+        """
+        sizes = np.abs(self.curvatures) + self.floor
+        likeness = np.exp(-np.square(4 * np.log(sizes / sizes[:, None])))
+        return sizes + np.sqrt(likeness @ self.slopes**2)
+
+    @property
+    def gain(self) -> float:
+        """The rise that the model still expects: half the square of the Newton decrement."""
+        return float(np.sum(self.slopes**2 / self.damped) / 2) + self.schur.gain
+
+    @property
+    def step(self) -> Array:
+        """The Newton step, leaving out flat directions."""
+        lengths = np.where(self.flat, 0.0, self.slopes / self.damped)
+        return self.schur.back_substitute(self.directions @ lengths)
+
+    @property
+    def concave(self) -> bool:
+        """Whether the curvature is positive in every direction that is not flat."""
+        return self.schur.concave and bool(np.all(self.flat | (self.curvatures > self.floor)))
+
+    def is_maximum(self, objective: Objective, tol: float) -> bool:
+        """Tell whether this is a finite maximum, or the limit along the flat directions."""
+        if not (self.gain <= tol and self.concave):
+            return False
+        return bool(_largest_changes(objective, self.link_slopes, self.step).max() < _SETTLED)
+
+    @cached_property
+    def _to_directions(self) -> Array:
+        return np.linalg.inv(self.directions)
+
+    def attracts(self, theta: Array) -> bool:
+        """Tell whether `theta` is so near this finite maximum that BFGS can only end here."""
+        if self.unbounded or len(theta) > len(self.slopes):
+            return False
+        away = np.square(self._to_directions @ (theta - self.theta))
+        return bool(away.sum() < _BASIN**2 and away @ self.curvatures < 1.0)
+
+    def inverse_root(self) -> Array:
+        """Return L with ``L L'`` the inverse information, where the information is not rounding."""
+        kept = self.curvatures > self.floor
+        return self.directions[:, kept] / np.sqrt(self.curvatures[kept])
+
+
+def _largest_changes(objective: Objective, link_slopes: LinkSlopes, direction: Array) -> Array:
+    """Return the largest change that a direction makes to any row, for each predictor."""
+    changes = zip(link_slopes, objective.changes(direction), strict=True)
+    return np.array([0.0 if slope is None else np.abs(slope * x).max() for slope, x in changes])
+
+
+def _inverse_metric_root(
+    objective: Objective, link_slopes: LinkSlopes, information: Array
+) -> Array:
+    """Return R with ``R' M R = I``. M is block diagonal, and a part's is ``(X' G**2 X + S) / n``.
+
+    G holds the link's slopes. For a predictor that has none, M is its information over n.
+    """
+    n, root = objective.n_rows, np.zeros_like(information)
+    for fed, span, block in zip(objective.feeds, objective.spans, objective.blocks, strict=True):
+        slope = link_slopes[fed[0]]
+        if slope is None:
+            metric = information[span, span] / n
+        elif np.size(slope) == 1 and not block.penalty.any():  # the columns are orthonormal
+            np.fill_diagonal(root[span, span], 1 / np.maximum(np.abs(slope), 1e-100))
+            continue
+        elif np.size(slope) == 1:
+            metric = np.eye(len(block)) * np.square(slope) + block.penalty / n
+        else:
+            weighted = block.columns * (np.square(slope) * objective.row_weights)
+            metric = (weighted @ block.columns.T + block.penalty) / n
+        scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(metric)), 1e-200))
+        eigenvalues, vectors = np.linalg.eigh(metric * scale * scale[:, None])
+        sizes = np.sqrt(np.maximum(np.abs(eigenvalues), 1e-14))
+        root[span, span] = scale[:, None] * vectors / sizes
+    return root
+
+
+def quadratic_at(problem: "Problem", theta: Array, expected: bool = False) -> Quadratic | None:
+    """Return the quadratic model at `theta`, or None if the objective is not finite there."""
+    return quadratic_from(problem, theta, problem.objective.evaluate(theta, 2, expected))
+
+
+def quadratic_from(problem: "Problem", theta: Array, evaluation: Evaluation) -> Quadratic | None:
+    """Do what `quadratic_at` does, from an evaluation that is at hand."""
+    objective, value = problem.objective, evaluation.value
+    if not (np.isfinite(value) and np.isfinite(evaluation.information).all()):
+        return None
+    schur = eliminate(evaluation)
+    if not (np.isfinite(schur.score).all() and np.isfinite(schur.information).all()):
+        return None
+    link_slopes = problem.link_slopes(theta)
+    root = _inverse_metric_root(objective, link_slopes, schur.information)
+    curvatures, vectors = np.linalg.eigh(root.T @ schur.information @ root)
+    directions, floor = root @ vectors, _ROUNDING * objective.n_rows
+
+    flat, unbounded = np.zeros(len(curvatures), dtype=bool), np.zeros(len(link_slopes), dtype=bool)
+    # A direction changes a row by about sqrt(n) at most, which spares most of them a pass.
+    suspects = np.flatnonzero(np.abs(curvatures) * _FLAT_ERROR**2 < 10 * objective.n_rows)
+    near_limit = np.array(problem.near_limit(theta)) if suspects.size else unbounded
+    for k in suspects if near_limit.any() else ():
+        changes = _largest_changes(objective, link_slopes, schur.extend(directions[:, k]))
+        moved = near_limit & (changes > 0.05 * changes.max())
+        if moved.any() and abs(curvatures[k]) < max(floor, (changes.max() / _FLAT_ERROR) ** 2):
+            flat[k] = True
+            unbounded |= moved
+    slopes, parts = schur.score @ directions, tuple(np.flatnonzero(unbounded).tolist())
+    return Quadratic(
+        theta, value, directions, curvatures, slopes, floor, flat, parts, link_slopes, schur
+    )

@@ -1,0 +1,155 @@
+"""The GB3 likelihood as a problem to maximise: its shapes, and their limits at infinity.
+
+As one shape grows without bound, the odds or the inverse odds become gamma distributed. That limit
+is a sound model, and is often the maximum. It is represented by a log shape at or above
+`MAX_LOG_SHAPE`, the cap, beyond which the score is exactly 0.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self, cast
+
+import numpy as np
+
+from ..._likelihood.gb3 import OTHER_SHAPE, SHAPES, GB3Likelihood
+from ..._math.links import MAX_LOG_SHAPE, MIN_LOG_SHAPE, log_shape
+from ..._typing import Array
+from ..design import Design
+from ..leverage import count_interpolated, leverages
+from ..optimiser.bfgs import Solution
+from ..reml import REMLAdjustment
+from .base import Limits, Problem
+from .multistart import highest_maximum
+from .starts import first_start
+
+# Logs of the ratio of one shape to the other: where a jump to infinity is first tried, where a row
+# counts as near the limit, and where a finite maximum is looked for on the way back.
+_WORTH_A_JUMP, _NEAR_LIMIT, _WAY_BACK = 3.0, 7.0, np.arange(12.0, 0.0, -1.5)
+# At this log ratio a row's log-likelihood is within the default tol, 1e-8, of the limit's.
+_AS_GOOD_AS_INFINITE = 18.4
+
+
+@dataclass(frozen=True)
+class GB3Problem(Problem):
+    """The predictors are mu's, alpha's and beta's."""
+
+    has_reml_adjustment, multimodal_parts = True, SHAPES
+
+    @property
+    def likelihood(self) -> GB3Likelihood:
+        """The objective's."""
+        return cast(GB3Likelihood, self.objective.likelihood)
+
+    @property
+    def working(self) -> tuple["GB3Problem", float | None]:
+        """A problem whose y holds log-odds to fit starts to, and their variance if it is known."""
+        return self, None
+
+    @property
+    def varying(self) -> list[int]:
+        """The shapes that have slopes of their own."""
+        return [k for k in SHAPES if len(self.objective.blocks[k]) > 1]
+
+    def has_free_slopes(self, k: int) -> bool:
+        """Tell whether shape k has unpenalised slopes. If not, it can only run away as a whole."""
+        return not np.diag(self.objective.blocks[k].penalty)[1:].all()
+
+    def log_shapes(self, theta: Array) -> dict[int, Array]:
+        """Return each row's log alpha and log beta."""
+        etas = self.objective.predictors(theta)
+        return {k: log_shape(self.likelihood.links[k], etas[k])[0] for k in SHAPES}
+
+    def location(self, theta: Array) -> tuple[Array | float, Array, Array | float]:
+        """Return `GB3Likelihood.location` for each row."""
+        return self.likelihood.location(self.objective.y, self.objective.predictors(theta))
+
+    def with_constant_shape(self, theta: Array, k: int, log_value: float) -> Array:
+        """Return `theta` with the part of shape k the same on every row."""
+        span, theta = self.objective.spans[k], theta.copy()
+        theta[span] = 0.0
+        for block, effects in self.objective.effects(theta):
+            if block.part == k:
+                effects[:] = 0.0
+        theta[span.start] = self.likelihood.links[k].inverse(np.asarray(log_value))
+        return theta
+
+    def at_cap(self, theta: Array, k: int, beyond: float) -> Array:
+        """Return `theta` with shape k so far beyond its cap, whatever a shared part adds."""
+        theta = self.with_constant_shape(theta, k, MAX_LOG_SHAPE + beyond)
+        if self.objective.shared:
+            intercept = self.objective.spans[k].start
+            theta[intercept] += theta[intercept] - self.objective.predictors(theta)[k].min()
+        return theta
+
+    def start(self) -> Array:
+        return first_start(self)
+
+    def maximise(self, tol: float, max_iter: int, warm: Array | None) -> Solution | None:
+        return highest_maximum(self, tol, max_iter, warm)
+
+    def with_reml_adjustment(self, theta: Array) -> Self:
+        objective, (slope, information, variance) = self.objective, self.location(theta)
+        leverage = leverages(objective, slope, information, variance) / objective.frequency
+        function = REMLAdjustment(self.likelihood.links, objective.n_rows * objective.frequency)
+        adjustment = function, np.column_stack(np.broadcast_arrays(leverage, variance))
+        return replace(self, objective=replace(objective, adjustment=adjustment))
+
+    def link_slopes(self, theta: Array) -> list[Array | float | None]:
+        """Measure shapes by their logs. The scale of mu is whatever the information says."""
+        etas = self.objective.predictors(theta)
+        return [None, *(self.likelihood.links[k].forward(etas[k])[1] for k in SHAPES)]
+
+    def near_limit(self, theta: Array) -> list[bool]:
+        """Tell whether a shape dwarfs the other, or is at its cap, on some row."""
+        logs = self.log_shapes(theta)
+        high = (np.minimum(logs[OTHER_SHAPE[k]] + _NEAR_LIMIT, MAX_LOG_SHAPE - 1) for k in SHAPES)
+        return [False, *(bool(np.any(logs[k] > x)) for k, x in zip(SHAPES, high, strict=True))]
+
+    def is_degenerate(self, theta: Array) -> bool:
+        """Tell whether both shapes are at their cap on some row, which then has no spread."""
+        return bool(np.minimum(*self.log_shapes(theta).values()).max() > MAX_LOG_SHAPE - 1)
+
+    def jump(self, theta: Array, value: float | None, converged: bool) -> Array | None:
+        """Jump to a shape's limit if that is higher, or back from it if a finite value is."""
+        evaluate, rounding = self.objective.evaluate, 1e-10 + 1e-13 * self.objective.n_rows
+        whole = [k for k in SHAPES if not self.has_free_slopes(k)]
+        logs = self.log_shapes(theta) if whole else {}
+        for k in whole:
+            other = float(np.mean(logs[OTHER_SHAPE[k]]))
+            if logs[k].min() < MAX_LOG_SHAPE:
+                if logs[k].mean() > other + _WORTH_A_JUMP:
+                    limit = self.at_cap(theta, k, 1.0)
+                    value = evaluate(theta).value if value is None else value
+                    if evaluate(limit).value >= value - rounding / 10:
+                        return limit
+            elif converged and value is not None:
+                finite = [self.with_constant_shape(theta, k, other + gap) for gap in _WAY_BACK]
+                if evaluate(finite[0]).score[self.objective.spans[k].start] < 0:
+                    values = [evaluate(point).value for point in finite]
+                    if np.nanmax(values) > value + rounding:
+                        return finite[int(np.nanargmax(values))]
+        return None
+
+    def limits(self, solution: Solution, design: Design) -> Limits:
+        """Count a shape as unbounded also if on some row it is all but infinite, or at its floor.
+
+        The other rows can hold such a shape's slopes at a finite maximum, with no flat direction.
+        """
+        objective, theta = self.objective, solution.point.theta
+        unbounded = set(SHAPES if solution.status == "degenerate" else solution.point.unbounded)
+        logs = self.log_shapes(theta)
+        for k in SHAPES:
+            if logs[k].min() >= MAX_LOG_SHAPE:
+                theta = self.at_cap(theta, k, 0.0)
+            cap = np.minimum(logs[OTHER_SHAPE[k]] + _AS_GOOD_AS_INFINITE, MAX_LOG_SHAPE)
+            if np.any((logs[k] >= cap) | (logs[k] <= MIN_LOG_SHAPE)):
+                unbounded.add(k)
+        infinite = np.zeros(len(design.to_raw), dtype=bool)
+        for k, fed in enumerate(objective.feeds):
+            slopes = design.places[k]
+            if k == 0 and 0 in unbounded:
+                infinite[slopes] = super().limits(solution, design).infinite[slopes]
+            elif set(fed) <= unbounded:
+                infinite[slopes] = True
+                infinite |= design.to_raw[:, objective.spans[k]].any(axis=1)
+        n_rows = count_interpolated(objective, *self.location(theta)) if solution.converged else 0
+        return Limits(theta, tuple(sorted(unbounded)), infinite, n_rows)

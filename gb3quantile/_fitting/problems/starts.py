@@ -1,0 +1,90 @@
+"""The first starting values of a GB3 fit, by least squares on the log-odds and by moments."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import digamma
+
+from ..._likelihood.gb3 import SHAPES
+from ..._math import surface
+from ..._math.density import equal_shapes
+from ..._math.links import MAX_LOG_SHAPE
+from ..._typing import Array
+
+if TYPE_CHECKING:
+    from .gb3 import GB3Problem
+
+_GAUSS_NEWTON_STEPS = 8
+
+
+def _solve(normal: Array, right: Array) -> Array:
+    """Solve normal equations that may be singular, or scaled very unevenly."""
+    scale = 1 / np.sqrt(np.maximum(np.diag(normal), 1e-300))
+    return scale * np.linalg.lstsq(normal * scale * scale[:, None], scale * right, rcond=None)[0]
+
+
+def least_squares(problem: "GB3Problem", k: int, target: Array) -> tuple[Array, Array]:
+    """Fit part k to a `target` of shape (n_rows,). Return its coefficients and the residuals.
+
+    Gauss-Newton with step halving minimises ``sum w (target - g(X b + offset))**2 + s b' S b``. g
+    gives logit(mu) or a log shape, and s is the target's variance, up to 1. Least squares on the
+    link's own scale would be simpler, but the cauchit of a small rate is an outlier of any size.
+    """
+    objective, link = problem.objective, problem.likelihood.links[k]
+    block, weights = objective.blocks[k], np.ones(len(target)) * objective.row_weights
+    offset = objective.offset if k == 0 and objective.offset is not None else np.zeros(len(target))
+    ridge = block.penalty * min(np.var(target), 1.0)
+
+    def measure(coef: Array) -> tuple[float, Array, Array]:
+        value, slope, _ = link.forward(block.times(coef) + offset)
+        residual = target - value
+        return weights @ residual**2 + coef @ ridge @ coef, residual, np.asarray(slope)
+
+    # The columns absorb what they can of the offset, so that no row starts far out.
+    level = link.inverse(weights @ target / weights.sum()) - offset
+    coef = _solve((block.columns * weights) @ block.columns.T, block.columns @ (weights * level))
+    loss, residual, slope = measure(coef)
+    for _ in range(_GAUSS_NEWTON_STEPS):
+        weighted = block.columns * (weights * slope)
+        normal = (weighted * slope) @ block.columns.T + ridge
+        if not (np.isfinite(loss) and np.isfinite(normal).all()):
+            break
+        step = _solve(normal, weighted @ residual - ridge @ coef)
+        for length in 0.5 ** np.arange(12):
+            trial = measure(coef + length * step)
+            if trial[0] <= loss:
+                break
+        else:
+            break
+        settled = trial[0] >= 0.99 * loss or slope.ndim == 0  # one step solves a linear link
+        coef, (loss, residual, slope) = coef + length * step, trial
+        if settled:
+            break
+    return coef, residual
+
+
+def with_matching_mu(problem: "GB3Problem", theta: Array) -> Array:
+    """Set mu in place so that, with the shapes in `theta`, the mean log-odds follows the data.
+
+    That mean is ``m - c + digamma(a) - digamma(b) - log(a / b)``.
+    """
+    x, z = problem.log_shapes(theta).values()
+    mean = digamma(np.exp(x)) - x - digamma(np.exp(z)) + z
+    target = problem.objective.y + surface.evaluate(problem.likelihood.tau, x, z, 0)[0, 0] - mean
+    theta[problem.objective.spans[0]] = least_squares(problem, 0, target)[0]
+    return theta
+
+
+def first_start(problem: "GB3Problem") -> Array:
+    """Return least-squares slopes for mu, and equal constant shapes that match the spread."""
+    problem, variance = problem.working
+    objective = problem.objective
+    if variance is None:
+        residual = least_squares(problem, 0, objective.y)[1]
+        variance = np.average(residual**2, weights=objective.weights)
+    variance = np.fmin(np.fmax(variance, 1e-30), 1e9)
+    log_shape = min(np.log(equal_shapes(variance)), MAX_LOG_SHAPE - 2)
+    theta = np.zeros(objective.size)
+    for k in SHAPES:
+        theta = problem.with_constant_shape(theta, k, log_shape)
+    return with_matching_mu(problem, theta)

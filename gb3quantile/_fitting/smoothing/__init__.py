@@ -1,0 +1,1 @@
+"""Smoothing-parameter estimation, which also gives the variances of random effects."""

@@ -1,0 +1,168 @@
+"""The marginal likelihood of the smoothing parameters, under a quadratic model of the likelihood.
+
+About the current theta, replace the log-likelihood by a quadratic, with its score g and its
+expected information H. With ``S = sum_j lambda_j S_j``, the coefficients can then be integrated out
+exactly::
+
+    mode = theta + inv(H + S) (g - S theta)
+    V(lambda) = f * height(mode) + sum_j r_j log(lambda_j) / 2 - log det(H + S) / 2
+    dV / d log(lambda_j) = (edf_j - f * lambda_j mode' S_j mode) / 2
+    edf_j = r_j - lambda_j trace(inv(H + S) S_j)
+
+Here height is the penalised quadratic, r_j the rank of S_j, and f the objective's `frequency`.
+V is the Laplace approximation of Wood (2011), with H held fixed as lambda moves. It is also the
+REML criterion of the working linear mixed model in penalised quasi-likelihood (Breslow and Clayton
+1993).
+
+The derivative is 0 at the fixed point of the generalised Fellner-Schall update,
+``lambda_j = edf_j / (f mode' S_j mode)`` (Wood and Fasiolo 2017). We do not iterate that update,
+because it creeps towards an infinite lambda, which is the usual answer for a straight line or a
+null group. L-BFGS-B maximises V over the variances ``1 / lambda_j``, and may land on their floor.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_solve, cholesky
+from scipy.optimize import minimize
+
+from ..._typing import Array
+from ..basis import r_factor
+from ..objective import Evaluation, LevelInformation
+from ..schur import Schur, eliminate
+from .penalties import Penalties
+
+# Limits of a relative variance: a prior's variance over the sampling variance of its best-known
+# coefficient. At the least, a block of 100,000 coefficients has 0.01 degrees of freedom.
+LEAST_VARIANCE, _MOST_VARIANCE = 1e-7, 1e15
+
+
+class Posterior(NamedTuple):
+    """The normal approximation to the coefficients, for weights of mean 1."""
+
+    mode: Array  # all of theta
+    covariance: Array  # (p, p): the dense coefficients' block of inv(H + S)
+    schur: Schur  # from which the effects' covariance follows
+    log_determinant: float  # of the whole of H + S
+
+
+@dataclass(frozen=True)
+class MarginalLikelihood:
+    """V, for the quadratic model about `theta`."""
+
+    penalties: Penalties
+    theta: Array
+    unpenalised: Evaluation  # g and H, with any fixed penalties
+    frequency: float
+
+    @cached_property
+    def ranks(self) -> Array:
+        """The number of coefficients r_j under each penalty."""
+        n_levels = len(self.penalties.effects(self.theta))
+        return self.penalties.total(np.ones(len(self.penalties.index)), n_levels)
+
+    @cached_property
+    def information(self) -> Array:
+        """For each j, the information on its best-determined coefficient, over its entry in S_j.
+
+        A lambda_j of this size would halve that coefficient. This over lambda_j is the relative
+        variance, which does not depend on any units.
+        """
+        penalties, (_, _, information, by_level) = self.penalties, self.unpenalised
+        largest, covered = np.full(len(penalties.keys), 1e-8), penalties.index >= 0
+        relative = np.diag(information)[covered] / penalties.entries[covered]
+        np.maximum.at(largest, penalties.index[covered], relative)
+        if by_level is not None:
+            by_effect = np.diagonal(by_level.within, axis1=1, axis2=2).max(axis=0)
+            largest[penalties.effect_index] = np.maximum(by_effect, 1e-8)
+        return largest
+
+    def penalised(self, smoothing: Array) -> Evaluation:
+        """Return the value at `theta`, ``g - S theta`` and ``H + S``."""
+        penalties, (value, score, information, by_level) = self.penalties, self.unpenalised
+        if by_level is not None:
+            within = by_level.within + np.diag(smoothing[penalties.effect_index])
+            by_level = LevelInformation(within, by_level.cross)
+        gradient = penalties.gradient(smoothing, self.theta)
+        value -= float(gradient @ self.theta) / 2
+        information = information + np.diag(penalties.diagonal(smoothing))
+        return Evaluation(value, score - gradient, information, by_level)
+
+    def posterior(self, smoothing: Array) -> Posterior:
+        """Invert ``H + S``. A tiny ridge keeps that finite where a shape is infinite."""
+        schur = eliminate(self.penalised(smoothing))
+        identity = np.eye(len(schur.information))
+        ridge = 1e-12 * np.diag(self.unpenalised.information) + 1e-10
+        information = schur.information + ridge * identity
+        try:
+            triangle = cholesky(information, check_finite=False)
+        except np.linalg.LinAlgError:  # rounding, where a shape is on its way to infinity
+            scale = np.sqrt(np.abs(np.diag(information)))
+            eigenvalues, vectors = np.linalg.eigh(information / scale / scale[:, None])
+            lengths = np.sqrt(np.maximum(np.abs(eigenvalues), 1e-12))
+            triangle = r_factor(lengths[:, None] * vectors.T * scale)
+        covariance = cho_solve((triangle, False), identity, check_finite=False)
+        log_determinant = schur.log_determinant + 2 * np.log(np.abs(np.diag(triangle))).sum()
+        mode = schur.back_substitute(covariance @ schur.score, self.theta)
+        return Posterior(mode, covariance, schur, log_determinant)
+
+    def edf(self, smoothing: Array, posterior: Posterior) -> Array:
+        """Return each edf_j. The effects have the covariance ``inv(D) + B Cov(b) B'``.
+
+        D is as in `schur`, and B is their regression on the dense coefficients b.
+        """
+        _, covariance, schur, _ = posterior
+        by_effect = np.square(schur.root).sum(axis=(0, 2))
+        by_effect += [np.sum(covariance * (x.T @ x)) for x in schur.regression.swapaxes(0, 1)]
+        traces = self.penalties.total(np.diag(covariance) * self.penalties.entries, by_effect)
+        return self.ranks - smoothing * traces
+
+    def shrunk(self, smoothing: Array) -> Array:
+        """Return `theta`, with each b_j cut down to at most ten times its prior's mean square."""
+        penalties, theta = self.penalties, self.theta
+        squares = self.frequency * smoothing * penalties.quadratic_forms(theta)
+        scale = np.sqrt(np.minimum(10 * self.ranks / (squares + 1e-300), 1))
+        dense = theta[: len(penalties.index)] * np.r_[scale, 1.0][penalties.index]
+        return np.r_[dense, (penalties.effects(theta) * scale[penalties.effect_index]).ravel()]
+
+    def value_and_gradient(self, smoothing: Array) -> tuple[float, Array]:
+        """Return V, up to a constant, and its derivatives in each ``log(lambda_j)``."""
+        posterior, f = self.posterior(smoothing), self.frequency
+        mode, theta = posterior.mode, self.theta
+        # At the mode the height is linear in the mode, which avoids a large cancellation.
+        shrinkage = self.penalties.gradient(smoothing, mode)
+        height = (self.unpenalised.score @ (mode - theta) - shrinkage @ theta) / 2
+        value = f * height + (self.ranks @ np.log(smoothing) - posterior.log_determinant) / 2
+        squares = f * smoothing * self.penalties.quadratic_forms(mode)
+        return float(value), (self.edf(smoothing, posterior) - squares) / 2
+
+    def maximise(self, smoothing: Array, free: Array) -> tuple[Array, float]:
+        """Return the local maximum near `smoothing` in those that are `free`, and the rise in V.
+
+        The search is in ``x = stretch * log(1 + relative variance)``. That is linear near 0, as V
+        is, and logarithmic far from it. The curvature of V grows with the number of
+        coefficients, and the stretch evens that out.
+        """
+        if not free.any():
+            return smoothing, 0.0
+        information, stretch = self.information[free], np.sqrt(1 + self.ranks[free] / 10)
+        values = []
+
+        def smoothing_at(x: Array) -> Array:
+            trial = smoothing.copy()
+            trial[free] = information / np.expm1(x / stretch)
+            return trial
+
+        def loss(x: Array) -> tuple[float, Array]:
+            value, gradient = self.value_and_gradient(smoothing_at(x))
+            values.append(value)
+            return values[0] - value, -gradient[free] / np.expm1(-x / stretch) / stretch
+
+        variances = np.clip(information / smoothing[free], LEAST_VARIANCE, _MOST_VARIANCE)
+        start = stretch * np.log1p(variances)
+        bounds = np.outer(stretch, np.log1p([LEAST_VARIANCE, _MOST_VARIANCE]))
+        options = {"ftol": 1e-12, "gtol": 1e-6, "maxiter": 100, "maxls": 10}
+        result = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        return smoothing_at(result.x), max(-float(result.fun), 0.0)

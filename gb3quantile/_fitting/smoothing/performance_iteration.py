@@ -1,0 +1,183 @@
+"""Performance iteration, which alternates between the smoothing parameters and the coefficients.
+
+Each round takes three steps:
+
+1. Maximise the marginal likelihood of the quadratic model about the current coefficients.
+2. Under REML, renew the leverages in its adjustment.
+3. Improve the coefficients by BFGS, at those smoothing parameters and leverages.
+
+It stops when steps 1 and 3 together promise a rise of less than ten times `tol`. The method
+is that of Gu (1992), with two departures. The changes of step 1 are relaxed, since the plain
+iteration can cycle. And step 3 is BFGS in place of one scoring step, and stops early until the end
+is near.
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._typing import Array
+from ..optimiser.bfgs import Solution, bfgs_round, local_maximum, resolution
+from ..optimiser.quadratic import Quadratic, quadratic_from
+from ..problems.base import Problem
+from .marginal_likelihood import LEAST_VARIANCE, MarginalLikelihood
+from .penalties import Penalties
+
+_MOST_ROUNDS = 200
+_FIRST_VARIANCE = 3.0  # a relative variance that gives some shrinkage, and room either way
+_ITERATIONS_A_ROUND = 12
+_MOST_RELAXATION = 8.0
+
+Estimate = tuple[Problem, Solution, Array]  # the penalised problem, its maximum, and each lambda
+
+
+class _Relaxation:
+    """Under- or over-relaxation of each smoothing parameter's update, by the secant method.
+
+    The quadratic model takes the shapes as fixed. Where they answer a change, its proposals
+    overshoot and swing, or fall short and creep. If a proposed change is `ratio` times the last,
+    the secant method divides the step length by ``1 - ratio``, as Aitken's extrapolation does.
+    Changes are measured in ``log(1 + relative variance)``.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._lengths, self._last = np.ones(size), np.zeros(size)
+
+    def step(self, old: Array, proposed: Array, information: Array) -> Array:
+        """Return the smoothing parameters to use."""
+        start = np.log1p(information / old)
+        change = np.log1p(information / proposed) - start
+        ratio = np.where(np.abs(self._last) > 1e-9, change / self._last, 0.0)
+        secant = np.clip(self._lengths / np.clip(1 - ratio, 0.5, 4.0), 0.01, _MOST_RELAXATION)
+        # A change that all but vanished had the right length. Only a steady approach is hurried.
+        lengths = np.where(np.abs(ratio) < 0.1, self._lengths, secant)
+        unsteady = (np.abs(change) > 0.5) | (ratio >= 1)
+        self._lengths, self._last = np.where(unsteady, np.minimum(lengths, 1), lengths), change
+        variances = np.maximum(np.expm1(start + self._lengths * change), LEAST_VARIANCE)
+        return np.where(change == 0, old, information / variances)
+
+
+def _follow_smoothing(
+    marginal: MarginalLikelihood, problem: Problem, previous: Array | None, smoothing: Array
+) -> Quadratic | None:
+    """Move the coefficients as far as the new smoothing parameters move the quadratic's mode."""
+    origin = marginal.theta if previous is None else marginal.posterior(previous).mode
+    theta = marginal.theta + (marginal.posterior(smoothing).mode - origin)
+    reached = problem.objective.evaluate(theta)
+    if previous is None or not np.abs(np.log(smoothing / previous)).max(initial=0) < 0.5:
+        shrunk = marginal.shrunk(smoothing)  # the quadratic may not hold that far
+        if not (other := problem.objective.evaluate(shrunk)).value < reached.value:
+            theta, reached = shrunk, other
+    evaluation = marginal.penalised(smoothing)._replace(value=reached.value, score=reached.score)
+    return quadratic_from(problem, theta, evaluation)
+
+
+def marginal_likelihood(
+    unpenalised: Problem, penalties: Penalties, current: Problem, theta: Array
+) -> MarginalLikelihood:
+    """Return it about `theta`, with the REML adjustment that the `current` problem has."""
+    objective = replace(unpenalised.objective, adjustment=current.objective.adjustment)
+    evaluation = objective.evaluate(theta, 2, expected=True)
+    return MarginalLikelihood(penalties, theta, evaluation, objective.frequency)
+
+
+@dataclass(frozen=True)
+class PerformanceIteration:
+    """A problem that has only its fixed penalties, and how to estimate the others."""
+
+    unpenalised: Problem
+    penalties: Penalties
+    reml: bool
+    given: Mapping[Hashable, float]  # smoothing parameters for one observation; may be infinite
+    tol: float
+    max_iter: int
+
+    def _penalised(self, smoothing: Array) -> Problem:
+        objective = self.penalties.added_to(self.unpenalised.objective, smoothing)
+        return replace(self.unpenalised, objective=objective)
+
+    def _choose_smoothing(
+        self, marginal: MarginalLikelihood, previous: Array | None, relaxation: _Relaxation
+    ) -> tuple[Array, float]:
+        """Return the next smoothing parameters, and the rise in the marginal likelihood."""
+        given = np.array([self.given.get(key, np.nan) for key in self.penalties.keys])
+        free, information = np.isnan(given), marginal.information
+        if previous is None:
+            given = given / marginal.frequency
+            given = np.where(np.isinf(given), information / LEAST_VARIANCE, given)
+            return marginal.maximise(np.where(free, information / _FIRST_VARIANCE, given), free)
+        proposed, rise = marginal.maximise(previous, free)
+        return relaxation.step(previous, proposed, information), rise
+
+    def _iterate(self, theta: Array, smoothing: Array | None) -> Estimate | None:
+        """Run the rounds from one start. Return None if the likelihood is not finite."""
+        problem, frequency = self.unpenalised, self.unpenalised.objective.frequency
+        negligible = 10 * resolution(problem.objective, self.tol) * max(frequency, 1)
+        n_iter, relaxation = 0, _Relaxation(len(self.penalties.keys))
+        for _ in range(min(_MOST_ROUNDS, self.max_iter)):
+            marginal = marginal_likelihood(self.unpenalised, self.penalties, problem, theta)
+            if not np.isfinite(marginal.unpenalised.information).all():
+                return None
+            previous = smoothing
+            smoothing, rise = self._choose_smoothing(marginal, previous, relaxation)  # step 1
+            problem = self._penalised(smoothing)
+            if self.reml:
+                problem = problem.with_reml_adjustment(theta)  # step 2
+            if (start := _follow_smoothing(marginal, problem, previous, smoothing)) is None:
+                return None
+            near_end = rise + start.gain * frequency < negligible
+            if not (near_end or problem.is_degenerate(start.theta)):
+                theta, used = _improve_coefficients(problem, start)  # step 3
+                n_iter += used
+                continue
+            solution = local_maximum(problem, start.theta, self.tol, self.max_iter, start)
+            if solution is None:
+                return None
+            theta, n_iter = solution.point.theta, n_iter + solution.n_iter
+            last_rise = (solution.value - start.value) * frequency
+            if not solution.converged or last_rise < 100 * negligible:
+                return problem, solution._replace(n_iter=n_iter), smoothing
+        return self._give_up(problem, theta, smoothing)
+
+    def _give_up(self, problem: Problem, theta: Array, smoothing: Array | None) -> Estimate | None:
+        """Return the maximum at the last smoothing parameters, marked as not converged."""
+        solution = local_maximum(problem, theta, self.tol, self.max_iter)
+        if solution is None or smoothing is None:
+            return None
+        if solution.converged:
+            few = self.max_iter < _MOST_ROUNDS
+            solution = solution._replace(status="max_iter" if few else "penalties")
+        return problem, solution, smoothing
+
+    def _first_start(self) -> Array:
+        """Until the spread is known, let each penalty weigh like three rows of information 1."""
+        penalties, covered = self.penalties, self.penalties.index >= 0
+        one_row = np.zeros(len(penalties.keys))
+        np.maximum.at(one_row, penalties.index[covered], 1 / penalties.entries[covered])
+        return self._penalised(np.where(penalties.is_random, 1.0, one_row) * 3).start()
+
+    def run(self) -> Estimate | None:
+        """Iterate, and do so again if other starts find a higher maximum of the final problem."""
+        if (estimate := self._iterate(self._first_start(), None)) is None:
+            return None
+        problem, solution, smoothing = estimate
+        index, spans = self.penalties.index, problem.objective.spans
+        unpenalised_slopes = any((index[spans[k]][1:] < 0).any() for k in problem.multimodal_parts)
+        if problem.objective.eliminated or not unpenalised_slopes:
+            return estimate
+        best = problem.maximise(self.tol, self.max_iter, solution.point.theta)
+        to_beat = solution.value + 1e-3 if solution.converged else -np.inf
+        if best and best.converged and best.value > to_beat:
+            other = self._iterate(best.point.theta, smoothing)
+            if other is not None and other[1].converged:
+                return other
+        return estimate
+
+
+def _improve_coefficients(problem: Problem, start: Quadratic) -> tuple[Array, int]:
+    """Take a few BFGS steps, and then any jump to a limit. Return their end and their number."""
+    aim = start.gain / 1000
+    theta, n_iter = bfgs_round(problem.objective, start.theta, start, aim, _ITERATIONS_A_ROUND)
+    higher = problem.jump(theta, None, converged=False)
+    return theta if higher is None else higher, n_iter

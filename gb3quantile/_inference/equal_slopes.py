@@ -1,0 +1,188 @@
+"""The test that mu's slopes are the same at every tau of a grid.
+
+This is the Wald test of Koenker and Bassett (1982), with a sandwich covariance from the fits'
+stacked influence functions. We depart from it by testing only the directions in which the model
+lets the slopes differ, and by referring the statistic to Hotelling's distribution.
+"""
+
+from itertools import compress
+from typing import Any
+
+import numpy as np
+from scipy.linalg import helmert
+
+from .._meta.nesting import is_grid, unwrap
+from .._meta.scored_rows import ScoredRows, scored_rows
+from .._model.model import Model
+from .._results.case_deletion import CaseDeletion
+from .._results.notes import repeat_warnings
+from .._results.wald import ChiSquareResult, hotelling, picks
+from .._tables.vectors import read_clusters
+from .._typing import Array
+from .._warnings import InferenceWarning, warn
+from .wald import contrasts_of
+
+# The fits share their data, so most differences between them are 0 to first order, and what is
+# left of those is not normal. A direction is tested if it has this share of the largest variance.
+_LEAST_SHARE = 0.02
+
+
+def _in_shapes(model: Model, place: int) -> int:
+    """Count the parts of the shapes that hold a column of one coefficient's term."""
+    term = next(term for term, places in model.places("mu") if place in places)
+    return sum(bool(set(term.sources) & set(part.sources)) for part in model.shape_parts)
+
+
+def _tested(models: list[Model], terms: Any) -> list[tuple[str, str]]:
+    """Return the coefficients that every fit has."""
+    first = models[0]
+    if terms is None:
+        places = np.array([k for _, at in first.places("mu") for k in at], dtype=int)
+        places = places[~first.in_curves[places]]
+    else:
+        keys = [terms] if isinstance(terms, str) else list(terms)
+        is_bare = [isinstance(key, str | int) and not str(key).startswith("mu:") for key in keys]
+        keys = [("mu", key) if bare else key for key, bare in zip(keys, is_bare, strict=True)]
+        places = np.flatnonzero(np.vstack([contrasts_of(first, key) for key in keys]).any(axis=0))
+        if any(first.index[k][0] != "mu" or k == 0 or first.in_curves[k] for k in places):
+            raise ValueError("terms must be slopes of mu, and not its intercept or a smooth.")
+    wanted = [first.index[k] for k in places]
+    defined = [set(compress(model.index, ~model.undefined)) for model in models]
+    shared = [key for key in wanted if all(key in keys for keys in defined)]
+    if not shared or (terms is not None and shared != wanted):
+        raise ValueError(
+            "The test needs slopes of mu that have a standard error in every fit of the grid. "
+            f"Of {[key[1] for key in wanted]}, that holds for {[key[1] for key in shared]}."
+        )
+    return shared
+
+
+def _slopes_and_influence(scored: ScoredRows, tested: list[tuple[str, str]]) -> tuple[Array, Array]:
+    """Return the slopes as (fit, slope), and each row's influence on them as (fit, slope, row)."""
+    slopes, influence = [], []
+    for rows in scored.fits:
+        repeat_warnings(rows.model, f" (tau={rows.model.family.tau:g})")
+        contrasts = picks(rows.model, np.array([rows.model.index.index(key) for key in tested]))
+        slopes.append(contrasts @ rows.model.coef)
+        deletion = CaseDeletion.of(rows, scored.y, scored.weights)
+        influence.append(deletion.influence_functions(contrasts))
+    return np.array(slopes), np.array(influence)
+
+
+def _standardised_differences(slopes: Array, root: Array, most: int) -> tuple[Array, Array]:
+    """Return the differences between the fits along at most `most` principal directions.
+
+    `root` is that of the slopes' covariance, with shape (fit, slope, unit). The results are the
+    differences, as (direction,), and their root, as (direction, unit), whose rows are orthonormal.
+    """
+    # Each slope is measured against its own error, so that no unit or correlation picks directions.
+    typical = root.mean(axis=0)
+    errors = np.linalg.norm(typical, axis=1)
+    axes, lengths, _ = np.linalg.svd(typical / errors[:, None], full_matrices=False)
+    contrasts = np.kron(helmert(len(root)), (axes / np.maximum(lengths, 1e-8)).T / errors)
+    axes, lengths, by_unit = np.linalg.svd(contrasts @ np.concatenate(root), full_matrices=False)
+    q = min(most, int(np.sum(lengths**2 > _LEAST_SHARE * lengths[0] ** 2)))
+    return contrasts @ slopes.ravel() @ axes[:, :q] / lengths[:q], by_unit[:q]
+
+
+def _refer(differences: Array, root: Array, frequencies: Array, n_fitted: float) -> ChiSquareResult:
+    """Test that the standardised differences are 0. Each unit counts as `frequencies` of them.
+
+    The scores of a spread have long tails, so a few units carry their covariance. Its degrees of
+    freedom are those of the Wishart matrix whose entries have the same total variance.
+    """
+    q, n_units = len(differences), frequencies.sum()
+    if n_units <= q + 1:
+        raise ValueError(f"There are too few clusters to test {q} directions. Test fewer terms.")
+    statistic = float(np.sum(differences**2) * max(n_units - n_fitted, 1) / n_units)
+    leverages = np.square(root).sum(axis=0)
+    variance = max(np.sum(leverages**2 / frequencies) - q / n_units, 1e-300)
+    return hotelling(statistic, q, float(np.clip(q * (q + 1) / variance, q + 1, n_units - 1)))
+
+
+def _free_slopes(models: list[Model], terms: Any) -> dict[tuple[str, str], int]:
+    """Return the tested slopes that can differ, each with the number of parts that let it."""
+    tested = _tested(models, terms)
+    counts = {key: max(_in_shapes(m, m.index.index(key)) for m in models) for key in tested}
+    if not any(counts.values()):
+        warn(
+            "The model forces these slopes to be the same at every tau, but for the curve of its "
+            "link, so there is nothing to test. Put their columns in precision_features.",
+            InferenceWarning,
+        )
+    if max(counts.values()) > 1 and not models[0].is_penalised:
+        warn(
+            "A tested column is in both shapes, whose separate slopes are poorly determined, so "
+            "this p-value tends to be too small. Move the column to precision_features.",
+            InferenceWarning,
+        )
+    return {key: count for key, count in counts.items() if count}
+
+
+def equal_slopes_test(
+    grid: Any, X: Any, y: Any, terms: Any = None, *, sample_weight: Any = None, clusters: Any = None
+) -> ChiSquareResult:
+    """Test that the slopes of mu are the same at every tau of a grid.
+
+    The fits share their rows, so the covariance of their differences comes from their stacked row
+    scores. A slope can differ between taus only if its column also moves the spread or the
+    skewness, so the other slopes are left out. If none is left, the model forces equal slopes:
+    the test warns, and gives NaN.
+
+    Parameters
+    ----------
+    grid : fitted MultiQuantileGB3Regressor
+        Or a Pipeline or search that holds one.
+    X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
+        The columns that it was fitted to.
+    y : array-like of shape (n_samples,)
+        The response that it was fitted to.
+    terms : list of str, default=None
+        The terms of mu to test together. None means all but the smooths.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weights of the fit.
+    clusters : array-like of shape (n_samples,), default=None
+        Labels of groups of rows that may be dependent.
+
+    Returns
+    -------
+    named tuple
+        `statistic`, `df` and `pvalue`. `df` is the number of directions in which the slopes are
+        free to differ, and is usually far below the number of differences.
+
+    Examples
+    --------
+    >>> from gb3quantile import GB3QuantileRegressor, MultiQuantileGB3Regressor, equal_slopes_test
+    >>> from gb3quantile.datasets import make_gb3_regression
+    >>> X, y = make_gb3_regression(1000, random_state=0)
+    >>> model = GB3QuantileRegressor(precision_features="all")
+    >>> grid = MultiQuantileGB3Regressor(model, [0.1, 0.9]).fit(X, y)
+    >>> equal_slopes_test(grid, X, y).pvalue < 0.001
+    True
+    """
+    inner = unwrap(grid, grids=True)[0]
+    if not is_grid(inner) or len(inner.taus_) < 2:
+        raise ValueError(
+            "equal_slopes_test needs a MultiQuantileGB3Regressor with two or more taus."
+        )
+    scored = scored_rows(grid, X, y, sample_weight)
+    models = [rows.model for rows in scored.fits]
+    if len({model.family.links["mu"] for model in models}) > 1:
+        raise ValueError("The fits have different links, so their slopes are on different scales.")
+    if clusters is None and any(model.cov_type == "cluster" or model.groups for model in models):
+        raise ValueError(
+            "The model has clusters or groups, so its rows are dependent. Pass clusters=."
+        )
+    if not (free := _free_slopes(models, terms)):
+        return ChiSquareResult(np.nan, 0, np.nan)
+    slopes, root = _slopes_and_influence(scored, list(free))
+    n_fitted = models[0].n_coefficients
+    if clusters is not None:
+        codes, n_fitted = read_clusters(clusters, scored.rows), 1
+        root = np.apply_along_axis(lambda by_row: np.bincount(codes, by_row), 2, root)
+    frequencies = np.ones(root.shape[2])
+    if clusters is None and scored.weights is not None and not models[0].has_sampling_weights:
+        frequencies = scored.weights
+    most = sum(min(count, 2, len(models) - 1) for count in free.values())
+    differences = _standardised_differences(slopes, root / np.sqrt(frequencies), most)
+    return _refer(*differences, frequencies, n_fitted)

@@ -1,0 +1,106 @@
+"""Wald's test."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .._meta.nesting import fitted_model
+from .._model.model import Model
+from .._results.notes import repeat_warnings
+from .._results.wald import ChiSquareResult, picks, term_contrasts, wald_statistic
+from .._terms.assignment import unknown_name
+from .._typing import Array
+from .equations import read_equation
+
+
+def contrasts_of(model: Model, key: Any) -> Array:
+    """Return the contrasts that test one coefficient, or a whole term."""
+    if isinstance(key, str) and ":" in key:
+        key = key.split(":", 1)
+    if not (isinstance(key, tuple | list) and len(key) == 2):
+        raise ValueError(f"terms must be (part, term) pairs, such as ('mu', 'age'); got {key!r}.")
+    part, term = key
+    if part not in model.spans:
+        raise ValueError(f"The model has no part {part!r}. Its parts are {list(model.spans)}.")
+    if (part, term) in model.index:
+        return picks(model, np.array([model.index.index((part, term))]))
+
+    def named(label: str) -> bool:
+        return isinstance(term, str) and re.sub(r"[\s`]", "", term) == re.sub(r"[\s`]", "", label)
+
+    blocks = model.places(part)
+    matches = [b for b in blocks if named(b[0].label) or named(b[0].written_as)]
+    matches = matches or [b for b in blocks if (term,) == b[0].sources]
+    if matches:
+        return np.vstack([term_contrasts(model, *block) for block in matches])
+    if any(named(g.term.label) or named(g.term.name) for g in model.parts[part].groups):
+        raise ValueError(
+            f"{term!r} is a random intercept. Wald's test does not apply to a standard deviation "
+            "of 0; compare AIC or held-out scores with and without it."
+        )
+    names = [*(b[0].written_as for b in blocks), *model.parts[part].names]
+    raise unknown_name(str(term), names, f"terms, in the {part} part,")
+
+
+def _hypothesis(model: Model, key: Any) -> Array:
+    """Return contrasts, each followed by the value that it should have."""
+    try:
+        return np.pad(contrasts_of(model, key), ((0, 0), (0, 1)))
+    except ValueError:
+        if not (isinstance(key, str) and "=" in re.sub(r"\([^()]*\)|\[.*?\]", "", key)):
+            raise
+    return read_equation(model, key)
+
+
+def wald_test(model: Any, terms: Iterable[Any]) -> ChiSquareResult:
+    """Test that some terms are all 0, or that some equations hold, with the model's covariance.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        A GB3 estimator, or a Pipeline, search or selector that holds one.
+    terms : list of (part, term) pairs or equations
+        Such as ``[("mu", "age"), ("alpha", "age")]``. A factor, or any term of a formula, is
+        tested whole; a smooth approximately. Entries of `param_names_` are accepted too. An
+        equation joins those names and numbers, as in ``"mu:a = mu:b"`` or ``"mu:a = 1"``.
+
+    Returns
+    -------
+    named tuple
+        `statistic`, `df` and `pvalue`. With cluster covariance the statistic is referred to
+        Hotelling's F distribution, under REML to F, and otherwise to the chi-square.
+
+    Examples
+    --------
+    >>> from gb3quantile import GB3QuantileRegressor, wald_test
+    >>> from gb3quantile.datasets import make_gb3_regression
+    >>> X, y = make_gb3_regression(random_state=0)
+    >>> model = GB3QuantileRegressor().fit(X, y)
+    >>> wald_test(model, ["mu:x0 = mu:x1"]).pvalue < 0.001
+    True
+    """
+    fitted = fitted_model(model)
+    fitted.require_root()  # raises if the covariance was skipped
+    keys = [terms] if isinstance(terms, str) else list(terms)
+    if len(keys) == 2 and isinstance(keys[0], str) and keys[0] in fitted.spans:
+        keys = [tuple(keys)]
+    if not keys:
+        raise ValueError("terms is empty. Give at least one (part, term) pair.")
+    rows = np.unique(np.vstack([_hypothesis(fitted, key) for key in keys]), axis=0)[::-1]
+    contrasts, values = rows[:, :-1], rows[:, -1]
+    places = np.flatnonzero(contrasts.any(axis=0))
+    if undefined := [fitted.index[k] for k in places if fitted.undefined[k]]:
+        raise ValueError(
+            f"These terms have no standard error, being aliased or unbounded, or dependent on a "
+            f"single cluster: {undefined[:20]}. Leave them out, or use likelihood_ratio_test."
+        )
+    result = wald_statistic(fitted, contrasts, values)
+    if result is None:
+        raise ValueError(
+            "The covariance of these terms is singular, as happens with fewer clusters than "
+            "terms, or with an equation that follows from the others. Test fewer terms at once."
+        )
+    repeat_warnings(fitted)
+    return result

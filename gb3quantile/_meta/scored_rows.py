@@ -1,0 +1,53 @@
+"""A fitted estimator's distributions of the observed y, whatever it is wrapped in."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._model.rows import Rows
+from .._tables.rowset import RowSet, index_of
+from .._tables.table import take_rows
+from .._tables.vectors import read_weights
+from .._typing import Array
+from .nesting import is_grid, unwrap
+
+
+class ScoredRows(NamedTuple):
+    """One fit, or each of a grid's, at the rows whose y carries information."""
+
+    fits: list[Rows]
+    rows: RowSet
+    y: Array
+    weights: Array | None
+    rearrange: bool
+
+    @property
+    def taus(self) -> Array:
+        """The level of each fit."""
+        return np.array([rows.model.family.tau for rows in self.fits])
+
+    def quantiles(self) -> Array:
+        """Return each fit's quantile of the observed y at its own level, as (row, fit)."""
+        pairs = zip(self.fits, self.taus[:, None], strict=True)
+        by_fit = np.hstack([rows.observed.quantiles(tau) for rows, tau in pairs])
+        if self.rearrange:
+            by_fit[:, np.argsort(self.taus)] = np.sort(by_fit, axis=1)
+        return by_fit
+
+
+def scored_rows(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> ScoredRows:
+    """Apply an estimator to X as the user has it. Rows of weight 0 never reach its transformers."""
+    inner = unwrap(estimator, grids=True)[0]
+    rows, weights = read_weights(sample_weight, RowSet(len(y), index_of(X)))
+    seen = unwrap(estimator, take_rows(X, rows), grids=True)[1]
+    members = inner.estimators_ if is_grid(inner) else [inner]
+    fits = [model._weighted_rows(x, None)[0] for model, x in (unwrap(m, seen) for m in members)]
+    first, kept = fits[0], fits[0].data.rows
+    if kept.total != len(rows):
+        raise ValueError(
+            f"Found inconsistent numbers of samples: X has {kept.total:,} and y has {len(y):,}."
+        )
+    rows = rows if kept.positions is None else rows.take(kept.positions)
+    weights = None if weights is None else kept.select(weights)
+    values = first.model.family.read_scored(y, rows, first.trials)
+    return ScoredRows(fits, rows, values, weights, is_grid(inner) and inner.rearrange)

@@ -1,0 +1,51 @@
+"""Predictive distributions that allow for the uncertainty of the estimates, and for new groups.
+
+Each row's predictors are taken as normal, with their estimates and covariance, and its distribution
+is averaged over them by Gauss-Hermite quadrature.
+"""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from .._likelihood.inflated import BOUNDARY_PARTS, log_probabilities
+from .._math.averaged import Averaged, hermite
+from .._math.links import log_shape
+from .._typing import Array
+from .rows import Rows
+
+_NODES = 11  # for the log-odds of each bound; a new group can give them a deviation of 2 or more
+
+
+def _log_masses(rows: Rows) -> Array:
+    """Return the log of the mean probabilities of the interior and of each bound."""
+    model, n = rows.model, rows.data.n_rows
+    seen = [name for name in BOUNDARY_PARTS if name in model.parts]
+    roots = np.stack([rows.covariance_root(name) for name in seen])
+    triangle = np.asarray(np.linalg.qr(roots.T, mode="r"))  # (row, component, bound)
+    etas, total = {name: rows.predictor(name) for name in seen}, np.full((3, n), -np.inf)
+    for point in product(zip(*hermite(_NODES), strict=True), repeat=triangle.shape[1]):
+        nodes, weights = np.array(point).T
+        moved = dict.fromkeys(BOUNDARY_PARTS, np.array([-np.inf]))
+        for name, move in zip(seen, np.einsum("k,nkb->bn", nodes, triangle), strict=True):
+            # Under separation the error is huge, and only Wilson's scale gives it a meaning.
+            separated = name in model.outcome.unbounded
+            moved[name] = etas[name] + (2 * np.arcsinh(move / 2) if separated else move)
+        each = log_probabilities(list(moved.values()), n) + np.log(weights.prod())
+        total = np.logaddexp(total, each)
+    return total
+
+
+def averaged(rows: Rows) -> Iterator[tuple[Rows, Averaged]]:
+    """Yield runs of the rows, each with its averaged distribution."""
+    family = rows.model.family
+    for some in rows.chunks():
+        fitted, roots = some.distribution, [some.covariance_root("mu")]
+        for name in ("alpha", "beta"):
+            slope = log_shape(family.link(name), some.predictor(name))[1]
+            roots.append(some.covariance_root(name) * slope)
+        masses = None if fitted.log_masses is None else _log_masses(some)
+        parameters = fitted.tau, fitted.bounds, fitted.m, fitted.log_a, fitted.log_b, masses
+        eta = np.broadcast_to(some.predictor("mu"), some.data.n_rows)
+        yield some, Averaged(*parameters, link=family.link("mu"), eta=eta, roots=np.stack(roots))

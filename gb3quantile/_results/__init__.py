@@ -1,0 +1,1 @@
+"""What is read off a fitted model: effects, intervals, tests, summaries and notes."""

@@ -1,0 +1,120 @@
+"""How each training row bears on the estimates. A saved model holds no rows, so they come again."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .._fitting.fit import Fit
+from .._fitting.leverage import leverages
+from .._fitting.problems.gb3 import GB3Problem
+from .._model.model import Model
+from .._model.rows import Rows
+from .._training.fit import fit_model
+from .._training.frame import ModelFrame
+from .._training.settings import Settings
+from .._typing import Array
+
+# Deleting a row that holds nearly all of the information in some direction moves the estimate
+# without limit, so one Newton step is cut off at this share.
+_MOST_INFORMATION = 0.95
+
+
+def _require_training_rows(rows: Rows, y: Array, weights: Array | None) -> None:
+    model, values = rows.model, rows.observed.log_likelihood(y)
+    total = values.sum() if weights is None else weights @ values
+    if not abs(total - model.outcome.log_likelihood) < 1e-6 * model.sample.total_weight:
+        advice = "Pass the X and y of the fit. A Pipeline's transform must repeat its fit."
+        if model.sample.weighted and weights is None:
+            advice = "The fit had weights, so pass the same sample_weight."
+        raise ValueError(
+            f"This needs the rows that the model was fitted to, and these {len(y):,} have the "
+            f"log-likelihood {total:.6g}, not {model.outcome.log_likelihood:.6g}. {advice}"
+        )
+
+
+@dataclass(frozen=True)
+class CaseDeletion:
+    """A fitted model at its training rows, with the model-based covariance ``V = inv(H + S)``.
+
+    Row i has the score s_i and the information H_i in the coefficients. The smoothing parameters
+    are held at their estimates throughout.
+    """
+
+    frame: ModelFrame
+    model: Model
+    fits: list[Fit]
+
+    @classmethod
+    def of(cls, rows: Rows, y: Array, weights: Array | None) -> Self:
+        """Find the maximum again, with the same terms and penalties."""
+        _require_training_rows(rows, y, weights)
+        model, parts = rows.model, rows.model.parts
+        ridges = {name: None if p.ridge_is_estimated else p.ridge for name, p in parts.items()}
+        given = model.smoothing_parameters
+        settings = Settings(model.family, ridges, method=model.method, start=model, given=given)
+        rescaled = model.has_sampling_weights and (model.method == "reml" or given)
+        unit = model.sample.mean_weight if rescaled else 1.0
+        terms = {name: [*p.terms, *(group.term for group in p.groups)] for name, p in parts.items()}
+        offset = parts["mu"].offset
+        frame = ModelFrame(settings, model.schema, rows.data, y, weights, unit, terms, offset)
+        return cls(frame, *fit_model(frame))
+
+    def _runs(self, order: int) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """Yield some rows' places, and their predictors' roots, scores and information.
+
+        For k predictors and n rows, those have shapes (k, component, n), (k, n) and (n, k, k).
+        """
+        model, frequencies = self.model, self.frame.frequencies
+        n_common = model.require_root().shape[1]
+        from_smoothing = slice(n_common - model.n_smoothing, n_common)
+        for submodel in self.frame.submodels:
+            names = [name for name in submodel.parts if name not in model.family.shared]
+            run = slice(0, 0)
+            for some in Rows(model, self.frame.data.take(submodel.rows)).chunks():
+                run = slice(run.stop, run.stop + some.data.n_rows)
+                y, etas = submodel.response[run], [some.predictor(name) for name in names]
+                with np.errstate(all="ignore"):
+                    by_row = submodel.likelihood.derivatives(y, etas, order, False)
+                places = np.flatnonzero(submodel.rows)[run]
+                information = np.zeros((len(places), len(names), len(names)))
+                for (i, j), values in by_row.information.items():
+                    information[:, i, j] = information[:, j, i] = frequencies[places] * values
+                roots = np.stack([some.covariance_root(name) for name in names])
+                roots[:, from_smoothing] = 0.0
+                scores = frequencies[places] * np.array(np.broadcast_arrays(*by_row.score))
+                yield places, roots, scores, information
+
+    def influence_functions(self, contrasts: Array) -> Array:
+        """Return ``C V s_i``, each row's empirical influence on ``C b``, as (contrast, row)."""
+        loadings = contrasts @ self.model.require_root()
+        influence = np.zeros((len(contrasts), len(self.frame.y)))
+        for places, roots, scores, _ in self._runs(1):
+            common = roots[:, : loadings.shape[1]]
+            influence[:, places] += loadings @ np.einsum("kcn,kn->cn", common, scores)
+        return influence
+
+    def cooks_distances(self) -> Array:
+        """Return ``d' inv(V) d / p`` (Cook 1977), with shape (n_rows,).
+
+        ``d = inv(inv(V) - H_i) s_i`` is one Newton step of the fit without row i (Pregibon 1981).
+        A row acts only through its k predictors, so that needs only k x k matrices.
+        """
+        distances = np.zeros(len(self.frame.y))
+        for places, roots, scores, information in self._runs(2):
+            variances, axes = np.linalg.eigh(np.einsum("icn,jcn->nij", roots, roots))
+            root = axes * np.sqrt(np.maximum(variances, 0))[:, None]
+            shares, axes = np.linalg.eigh(root.swapaxes(1, 2) @ information @ root)
+            left = 1 - np.minimum(shares, _MOST_INFORMATION)
+            steps = np.einsum("nij,in->nj", root @ axes, scores) / left
+            distances[places] += np.sum(steps**2, axis=1)
+        return distances / self.model.n_coefficients
+
+    def leverages(self) -> Array:
+        """Return the diagonal of mu's hat matrix, which is 0 for a row that mu is not fitted to."""
+        fit, diagonal = self.fits[0], np.zeros(len(self.frame.y))
+        assert isinstance(fit.problem, GB3Problem)  # the first submodel holds mu
+        by_row = leverages(fit.objective, *fit.problem.location(fit.limits.theta))
+        diagonal[fit.design.submodel.rows] = np.minimum(by_row * fit.objective.row_weights, 1)
+        return diagonal

@@ -1,0 +1,168 @@
+"""The engine behind `effects` and `marginal_effects`: the average change between two predictions.
+
+A contrast gives two versions of some rows, with the predictions f_i and g_i. With shares s_i that
+sum to 1, the estimate is ``sum s_i (g_i - f_i)``, or for a percentage ``log sum s_i g_i / f_i``.
+Its standard error is the delta method's, ``|| gradient' root ||``, with the rows taken as fixed.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping, Sequence
+from itertools import combinations
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.special import logsumexp
+
+from .._arguments import is_number
+from .._model.rows import Rows
+from .._tables.schema import Data
+from .._typing import Array
+from .wald import critical_value, two_sided
+
+_DIFFERENCE = 1e-4  # of a predictor; it balances truncation against the mean's own error
+
+
+class Contrast(NamedTuple):
+    """A column goes from one value to another. If `before` is None, `after` is added to it."""
+
+    words: str
+    before: Any
+    after: Any
+
+
+def contrasts(
+    levels: Sequence[Any] | None, binary: bool, step: float, pairwise: bool = False
+) -> list[Contrast]:
+    """Return a factor's contrasts, a 0/1 column's switch, or a number's step."""
+    if levels is not None:
+        pairs = combinations(levels, 2) if pairwise else ((levels[0], x) for x in levels[1:])
+        return [Contrast(f"{after} vs {before}", before, after) for before, after in pairs]
+    return [Contrast("0 to 1", 0, 1) if binary else Contrast(f"{step:+.4g}", None, step)]
+
+
+def read_steps(step: Any, position_of: Callable[[Any], int]) -> Mapping[int, float]:
+    """Return the step of any column, by its position."""
+    named, usual = (step, 1.0) if isinstance(step, Mapping) else ({}, step)
+    if bad := [value for value in (usual, *named.values()) if not is_number(value)]:
+        raise ValueError(f"step must be a finite number, or map columns to such; got {bad[0]!r}.")
+    return defaultdict(lambda: float(usual), {position_of(k): float(x) for k, x in named.items()})
+
+
+class Prediction(NamedTuple):
+    """Some quantity on each row, and its derivative in each predictor that it depends on."""
+
+    rows: Rows
+    values: Array
+    slopes: dict[str, Array]
+    grouped_as: Data  # the rows from which their groups are read
+
+    @classmethod
+    def of(cls, rows: Rows, tau: float | None) -> Self:
+        """Predict the tau-quantile or, for None, the mean. Slopes are central differences."""
+        model, etas, slopes = rows.model, rows.predictors, {}
+
+        def predict(changed: dict[str, Array]) -> Array:
+            fitted = model.family.distribution(etas | changed, rows.data.n_rows)
+            return fitted.mean() if tau is None else fitted.quantile(tau)
+
+        for name in ["mu"] if model.is_mu(tau) or model.root is None else etas:
+            step = _DIFFERENCE * np.maximum(np.abs(etas[name]) / 10, 1)
+            above, below = predict({name: etas[name] + step}), predict({name: etas[name] - step})
+            slopes[name] = (above - below) / (2 * step)
+        return cls(rows, predict({}), slopes, rows.data)
+
+    def logged(self) -> Self:
+        """Return the log of the quantity. A value that is not positive gives minus infinity."""
+        positive = self.values > 0
+        values = np.where(positive, self.values, 1.0)
+        slopes = {name: slope / values for name, slope in self.slopes.items()}
+        return self._replace(values=np.where(positive, np.log(values), -np.inf), slopes=slopes)
+
+
+class Change(NamedTuple):
+    """An estimate and its inference."""
+
+    estimate: float
+    std_error: float
+    p_value: float
+    lower: float
+    upper: float
+
+
+def moved_coefficients(start: Prediction, end: Prediction, columns: Collection[int]) -> Array:
+    """Mark the coefficients whose design columns differ, given the `columns` of X that do."""
+    model = start.rows.model
+    generic = np.linspace(1, 2, len(start.values))  # no change is likely to cancel in this sum
+    moved = np.zeros(len(model.coef), dtype=bool)
+    for part in {part for name in start.slopes for part in model.feeding(name)}:
+        for term, span in model.parts[part].blocks:
+            if any(j in columns for j in term.sources):
+                first, second = (term.gradient(x.rows.data, generic) for x in (start, end))
+                moved[model.spans[part]][span] = first != second
+    return moved
+
+
+def _std_error(
+    start: Prediction, end: Prediction, shares: Array, columns: Collection[int]
+) -> float:
+    """Return that of the sum of `shares` times the change in each row's value."""
+    model = start.rows.model
+    gradient, common = np.zeros(len(model.coef)), np.zeros(model.require_root().shape[1])
+    conditional: dict[str, Any] = defaultdict(float)  # by submodel, as (level, component)
+    for name in start.slopes:
+        before, after = shares * start.slopes[name], shares * end.slopes[name]
+        change = after - before
+        for part in model.feeding(name):
+            for term, span in model.parts[part].blocks:
+                if any(j in columns for j in term.sources):
+                    by_term = term.gradient(end.rows.data, after)
+                    by_term = by_term - term.gradient(start.rows.data, before)
+                else:
+                    by_term = term.gradient(start.rows.data, change)
+                gradient[model.spans[part]][span] += by_term
+            for group in model.parts[part].groups:
+                by_level = group.term.gradient(end.grouped_as, after)
+                by_level -= group.term.gradient(start.grouped_as, before)
+                common += by_level @ group.root
+                if group.conditional.size:
+                    conditional[group.submodel] += by_level[:, None] * group.conditional
+    errors = [common + gradient @ model.require_root(), *conditional.values()]
+    return float(np.sqrt(sum(np.sum(np.square(x)) for x in errors)))
+
+
+def average_change(
+    start: Prediction,
+    end: Prediction,
+    columns: Collection[int],
+    shares: Array,
+    percent: bool,
+    level: float,
+) -> Change:
+    """Return the average change, with its test and interval.
+
+    `columns` are those that differ between the two predictions' rows. For a `percent` change the
+    predictions are logs, and the interval is formed on the log of the mean ratio.
+    """
+    model, counted = start.rows.model, shares > 0
+    with np.errstate(invalid="ignore"):
+        changes = np.where(counted, end.values - start.values, 0.0)
+        if percent:
+            value = float(logsumexp(changes[counted], b=shares[counted]))
+            shares = np.nan_to_num(shares * np.exp(changes - value))  # d value / d changes
+        else:
+            value = float(shares @ changes)
+    moved = moved_coefficients(start, end, columns)
+    if model.root is None or model.uninformed[moved].any():
+        error = np.nan
+    elif changes.any():
+        error = _std_error(start, end, shares, columns)
+    else:
+        value = error = 0.0
+    df = model.dfs[moved].min(initial=model.df)
+    margin = error * critical_value(level, df)
+    p_value = float(two_sided(np.array(value / error), df)) if error > 0 else np.nan
+    if not percent:
+        return Change(value, error, p_value, value - margin, value + margin)
+    with np.errstate(over="ignore"):
+        estimate, lower, upper = 100 * np.expm1([value, value - margin, value + margin])
+    return Change(estimate, (100 + estimate) * error, p_value, lower, upper)

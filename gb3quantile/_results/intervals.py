@@ -1,0 +1,111 @@
+"""Confidence intervals for the predicted quantile, by the delta method.
+
+A root has shape (component, row), and the length of a row's column is that row's standard error.
+"""
+
+import numpy as np
+
+from .._math import tails
+from .._math.conditional import from_log_odds
+from .._math.links import log_shape
+from .._model.rows import Rows
+from .._tables.rowset import count_rows
+from .._typing import Array
+from .._warnings import InferenceWarning, warn
+from .wald import critical_value
+
+_DIFFERENCE = 1e-4
+
+
+def _length(root: Array) -> Array:
+    return np.hypot.reduce(root, axis=0, initial=0.0)
+
+
+def _direction(root: Array) -> Array:
+    return root / np.maximum(_length(root), 1e-300)
+
+
+def _interior_root(rows: Rows, level: Array) -> Array:
+    """Return the root for the log-odds of a quantile of the GB3 part.
+
+    That is ``m + Q(level; a, b) - Q(tau; a, b)``, with Q the quantile of the log-odds of a beta.
+    """
+    family, fitted = rows.model.family, rows.distribution
+    root = rows.covariance_root("mu") * family.link("mu").forward(rows.predictor("mu"))[1]
+    for k, name in enumerate(("alpha", "beta")):
+        gaps = []
+        for step in (_DIFFERENCE, -_DIFFERENCE):
+            a, b = (s * np.exp(step * (j == k)) for j, s in enumerate(fitted.shapes))
+            gaps.append(tails.quantile(level, a, b) - tails.quantile(fitted.tau, a, b))
+        slope = log_shape(family.link(name), rows.predictor(name))[1]
+        root += rows.covariance_root(name) * (slope * (gaps[0] - gaps[1]) / (2 * _DIFFERENCE))
+    return root
+
+
+def _level_margin(rows: Rows, tau: float, z: float, side: int) -> Array:
+    """Return a root whose length is how far the masses can move the GB3 part's level one way.
+
+    That level is ``tau + (tau - 1) exp(eta_zero) + tau exp(eta_one)``. Each odds gets the interval
+    of Wilson (1927), whose half-width on the log-odds is ``2 asinh(z se / 2)``. Unlike Wald's, it
+    stays sound under separation.
+    """
+    by_bound = []
+    for name, weight in (("zero", tau - 1), ("one", tau)):
+        if name in rows.model.parts:
+            root, sign = rows.covariance_root(name), np.sign(weight)
+            step = side * sign * 2 * np.arcsinh(z * np.minimum(_length(root), 1e20) / 2)
+            move = weight * np.exp(np.minimum(rows.predictor(name), 200)) * np.expm1(step)
+            by_bound.append(sign * np.abs(move) * _direction(root))
+    return np.sum(by_bound, axis=0)
+
+
+def _mixture_interval(rows: Rows, tau: float, z: float) -> Array:
+    """Combine the uncertainty of the masses with that of the GB3 part.
+
+    The mixture's quantile is the GB3 part's at a level that depends on the masses. That level's
+    interval may reach 0 or 1, and so a bound. The distance to each of its ends is added to the
+    GB3 part's own error as a vector, which keeps the correlation between the two.
+    """
+    fitted = rows.distribution
+    level, limits = fitted.interior_level(tau), []
+    for side in (-1, 1):
+        shift = _level_margin(rows, tau, z, side)
+        end = level + side * _length(shift)
+        inside = (end > 0) & (end < 1)
+        far = np.where(inside, end, 0.5)
+        near = np.where((level > 0) & (level < 1), level, far)
+        centre = fitted.interior_log_odds(near)
+        by_masses = np.abs(fitted.interior_log_odds(far) - centre) * _direction(shift)
+        margin = _length(by_masses + z * _interior_root(rows, near))
+        value = from_log_odds(centre + side * margin, fitted.bounds)
+        limits.append(np.where(inside, value, np.where(end <= 0, *fitted.bounds)))
+    return np.column_stack(limits)
+
+
+def _ends(rows: Rows, tau: float, z: float) -> Array:
+    if rows.distribution.log_masses is not None:
+        return _mixture_interval(rows, tau, z)
+    if tau != rows.model.family.tau:
+        margins = np.outer(z * _length(_interior_root(rows, np.array(tau))), [-1, 1])
+        log_odds = rows.distribution.interior_log_odds(tau)[:, None] + margins
+        return from_log_odds(log_odds, rows.distribution.bounds)
+    family, margins = rows.model.family, np.outer(z * _length(rows.covariance_root("mu")), [-1, 1])
+    log_odds = family.link("mu").forward(rows.predictor("mu")[:, None] + margins)[0]
+    return from_log_odds(log_odds, family.bounds)
+
+
+def quantile_interval(rows: Rows, level: float, tau: float) -> Array:
+    """Return a Wald interval for a quantile, formed on the link's scale or the log-odds."""
+    model, z = rows.model, critical_value(level, rows.model.df)
+    parts = ["mu"] if model.is_mu(tau) else list(model.parts)
+    runs = [(_ends(some, tau, z), some.uninformed(parts)) for some in rows.chunks()]
+    ends, uninformed = (np.concatenate(each) for each in zip(*runs, strict=True))
+    if uninformed.any():
+        warn(
+            f"The interval is NaN in {count_rows(int(uninformed.sum()))}, whose prediction rests "
+            f"on a single {'cluster' if model.sample.n_clusters else 'row'} at fit, which cov_type="
+            f"{model.cov_type!r} cannot measure. {rows.data.rows.first(uninformed)} Merge rare "
+            "levels, or use cov_type='observed'.",
+            InferenceWarning,
+        )
+    return np.where(uninformed[:, None], np.nan, ends)

@@ -1,0 +1,233 @@
+"""What a user must be told about a fit. The same words serve as warnings and in the summary."""
+
+from collections.abc import Iterator, Sequence
+from itertools import compress
+
+from sklearn.exceptions import ConvergenceWarning
+
+from .. import _warnings as kinds
+from .._likelihood.inflated import BOUNDARY_PARTS
+from .._model.model import Model, Part
+from .._tables.rowset import count_rows
+
+Note = tuple[str, type[Warning] | None]  # None: for the summary alone
+
+_LIMITS = {"alpha": "inverse odds (1 - y) / y", "beta": "odds y / (1 - y)"}
+# Counts of identical rows seldom average outside this range; shares and populations always do.
+_USUAL_WEIGHTS = 0.5, 20.0
+_ROWS_FOR_ML = 20  # for each coefficient; with fewer, 95% intervals cover under about 93.5%
+_REPEATED = kinds.UnboundedShapeWarning, kinds.OverfittedShapeWarning, ConvergenceWarning
+
+
+def _listing(names: Sequence[object]) -> str:
+    more = f" and {len(names) - 20} more" if len(names) > 20 else ""
+    return ", ".join(map(repr, names[:20])) + more
+
+
+def remedy(model: Model, parts: Sequence[str] = ("alpha", "beta", "precision")) -> str:
+    """Return the way to steady some parts, given the columns and penalties that they have."""
+    loaded = [name for name in parts if name in model.parts and model.parts[name].varies]
+    if not loaded:
+        return "Use fewer columns"
+    argument, part = model.family.penalty_arguments[loaded[0]], model.parts[loaded[0]]
+    ways = [f"raise {argument} above {part.ridge:g}" if part.ridge else f'set {argument}="auto"']
+    ways = [] if part.ridge_is_estimated else ways
+    if model.method == "ml" and part.has_smoothing and loaded[0] not in BOUNDARY_PARTS:
+        ways.insert(0, 'set method="reml"')
+    if loaded[0] in ("alpha", "beta") and model.family.links[loaded[0]] == "log":
+        ways.insert(0, "move the shapes' columns to precision_features")
+    ways.append(f"use fewer columns in {' and '.join(f'{name}_features' for name in loaded)}")
+    advice = ", or ".join(ways)
+    return advice[0].upper() + advice[1:]
+
+
+def _aliased_names(part: Part) -> list[str]:
+    """Return the aliased coefficients, but not a smooth's line that another term also draws."""
+    names: list[str] = []
+    for term, span in part.blocks:
+        if term.curve_scales is None:
+            names += compress(part.names[span], part.aliased[span])
+        elif part.aliased[span].any():
+            others = (other for other in part.terms if other.identity != term.identity)
+            if not any(term.sources[0] in other.sources for other in others):
+                names.append(f"the straight line of {term.label}")
+    return names
+
+
+def _columns(model: Model) -> Iterator[Note]:
+    for name, part in model.parts.items():
+        interior = any(model.sample.boundary_counts) and name not in BOUNDARY_PARTS
+        if aliased := _aliased_names(part):
+            where = " on the rows between the bounds" if interior else ""
+            both = ", or is in both alpha and beta already" if name in model.family.shared else ""
+            yield (
+                f"Aliased in {name}: {_listing(aliased)}. Each is constant or a linear combination "
+                f"of earlier columns{where}{both}, so it gets coefficient 0 and no standard error. "
+                "Drop it, or use OneHotEncoder(drop='first').",
+                kinds.AliasedColumnWarning,
+            )
+        for factor in (factor for factor in part.factors.values() if factor.absent):
+            like = f"as the reference, {factor.levels[0]!r}"
+            yield (
+                f"{name} has not seen these levels of {factor.label!r}: {_listing(factor.absent)}. "
+                f"They occur only {'on a bound or ' if interior else ''}in rows of weight 0, so "
+                f"they get no effect of their own, and {name} treats them "
+                f"{like if factor.shares is None else 'as the average level'}. Merge them with "
+                "other levels, or leave their rows out of predictions.",
+                kinds.UnseenLevelWarning,
+            )
+        n_rows = model.sample.n_rows - (sum(model.sample.boundary_counts) if interior else 0)
+        for group in (group for group in part.groups if group.term.width == n_rows):
+            yield (
+                f"Every group of {group.term.label} in {name} has one row, so their spread cannot "
+                "be told from the rows' own, and is taken as 0. Drop the term, or use larger "
+                "groups.",
+                kinds.InferenceWarning,
+            )
+
+
+def _unbounded(model: Model, name: str) -> Iterator[Note]:
+    part = model.parts[name]
+    if name not in _LIMITS:
+        what = "have no events, or only events," if name == "mu" else "be on or off that bound"
+        yield (
+            f"Separation in the {name} part: some rows are predicted to {what} "
+            "with certainty, so these coefficients are infinite: "
+            f"{_listing(list(compress(part.names, part.infinite)))}. Predictions stay finite. "
+            f"{remedy(model, [name])}.",
+            kinds.SeparationWarning,
+        )
+    elif part.coef[1:].any() or not (part.ridge or part.aliased[1:].all() or part.has_smoothing):
+        yield (
+            f"{name} is unbounded: it runs to infinity on some rows, so its coefficients are "
+            f"arbitrary and have no standard errors. {remedy(model, [name])}.",
+            kinds.UnboundedShapeWarning,
+        )
+    elif model.outcome.failure is None:
+        yield (
+            f"{name} is unbounded: the likelihood is highest as it runs to infinity, where the "
+            f"{_LIMITS[name]} are gamma distributed. That limit is a sound model. Predictions and "
+            f"the other standard errors are valid. In params_, {name} has a stand-in for infinity.",
+            None,
+        )
+
+
+def _maximum(model: Model) -> Iterator[Note]:
+    outcome = model.outcome
+    for name in outcome.unbounded:
+        if not (model.has_no_spread and name in _LIMITS):
+            yield from _unbounded(model, name)
+    if model.has_no_spread:
+        link = model.family.links["mu"]
+        yield (
+            "The counts show no more than binomial spread, so both shapes are infinite and the "
+            f"model is {'logistic' if link == 'logit' else link} regression. That limit is sound: "
+            "every quantile of the true rate is the same, and mu's standard errors are valid.",
+            None,
+        )
+    if outcome.failure is not None:
+        usual = set(model.family.links.values()) == {"logit", "log"}
+        links = "" if usual else " Try the default links."
+        cause = {
+            "max_iter": "it used all of max_iter iterations. Raise max_iter first.",
+            "stalled": f"BFGS could make no more progress.{links}",
+            "penalties": "the smoothing parameters did not settle. Look for smooths or groups that "
+            "can stand in for each other.",
+            "degenerate": "the likelihood has no upper bound, because mu passes exactly through "
+            "some rows and their spread shrinks to 0. Check that y is not an exact function of X "
+            "or one value repeated.",
+        }[outcome.failure]
+        yield (
+            f"The fit did not converge: {cause} {remedy(model)}. Do not rely on these estimates "
+            "or their standard errors.",
+            ConvergenceWarning,
+        )
+    if outcome.lead is not None and outcome.failure is None:
+        yield (
+            f"The likelihood has other maxima, and the nearest that was found is "
+            f"{outcome.lead:.2f} lower in log-likelihood. These estimates are from the highest, "
+            f"and their standard errors do not allow for the others. {remedy(model)}.",
+            None,
+        )
+    if outcome.n_interpolated:
+        yield (
+            f"The shapes look overfitted: they leave {count_rows(outcome.n_interpolated)} with "
+            "so little spread that mu is forced through them, which makes the standard errors far "
+            f"too small. {remedy(model)}.",
+            kinds.OverfittedShapeWarning,
+        )
+
+
+def _weights(model: Model) -> Iterator[Note]:
+    sample, mean = model.sample, model.sample.mean_weight
+    if (sample.weighted or mean != 1) and model.cov_type in ("observed", "expected"):
+        odd = not _USUAL_WEIGHTS[0] <= mean <= _USUAL_WEIGHTS[1]
+        yield (
+            f"The weights average {mean:.3g}, and are taken as frequency weights, so the "
+            f"standard errors are those of {sample.total_weight:,.10g} independent rows. For "
+            "survey weights, shares or populations, set cov_type='robust', which ignores their "
+            "scale.",
+            kinds.WeightScaleWarning if odd else None,
+        )
+
+
+def _sandwich(model: Model) -> Iterator[Note]:
+    n_clusters, names = model.sample.n_clusters, [f"{part}:{term}" for part, term in model.index]
+    unit = "cluster" if n_clusters else "row"
+    if model.uninformed.any():
+        yield (
+            f"No standard error for {_listing(list(compress(names, model.uninformed)))}: each "
+            f"depends on a single {unit}, and cov_type={model.cov_type!r} can only measure what "
+            f"differs between {unit}s. Merge rare levels, or use cov_type='observed' for them.",
+            None,
+        )
+    if model.support is not None and (few := model.support.few_clusters & ~model.undefined).any():
+        yield (
+            f"Very few clusters carry the information on {_listing(list(compress(names, few)))}, "
+            "so their standard errors tend to be too small.",
+            None,
+        )
+    if n_clusters is not None:
+        note = f"Tests and intervals use t and F references for {n_clusters:,} clusters."
+        if n_clusters < 30:
+            note += " With so few, intervals can still be too narrow for a column that is constant "
+            note += "in each."
+        yield note, None
+
+
+def fit_notes(model: Model) -> Iterator[Note]:
+    """Yield each thing worth saying about a fit, with the warning class that it deserves."""
+    for source in (_columns, _maximum, _weights, _sandwich):
+        yield from source(model)
+    if any(part.has_smoothing for part in model.parts.values()):
+        yield (
+            "Penalties were estimated from the data, and intervals allow for the shrinkage. AIC "
+            "and BIC count effective degrees of freedom.",
+            None,
+        )
+    elif model.is_penalised:
+        yield (
+            "Penalised estimates are shrunk towards 0, so p-values and intervals are approximate. "
+            "The log-likelihood, AIC and BIC leave out the penalty.",
+            None,
+        )
+    rows_each = model.sample.n_observations(model.has_sampling_weights) / model.n_coefficients
+    if model.method == "ml" and rows_each < _ROWS_FOR_ML and not model.has_no_spread:
+        yield (
+            f"With {rows_each:.1f} rows for each coefficient, maximum likelihood understates the "
+            'spread, and its intervals are too narrow. method="reml" corrects that.',
+            None,
+        )
+
+
+def caveats(model: Model) -> list[str]:
+    """Return the notes that a result derived from this fit must carry."""
+    notes = (text for text, kind in fit_notes(model) if kind or model.uninformed.any())
+    return [*model.cautions, *notes]
+
+
+def repeat_warnings(model: Model, suffix: str = "") -> None:
+    """Warn again of whatever makes this fit's tests, effects and intervals unreliable."""
+    for text, category in _maximum(model):
+        if category is not None and category in _REPEATED:
+            kinds.warn(text + suffix, category)

@@ -1,0 +1,75 @@
+"""From the terms that a formula asks for to those that are built from the training rows."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+
+from .._tables.column import Column, require_complete
+from .._tables.rowset import RowSet
+from .._tables.schema import Data, Schema
+from .._tables.table import Table
+from .._tables.text import date_error, require_categories, warn_of_near_duplicates
+from .assignment import require_within_limit
+from .interaction import Interaction, code_factors
+from .term import Term
+from .variable import FormulaTerm, TrainingRows, Variable
+
+
+def _check(column: Column, name: str, variables: Sequence[Variable], position: int) -> None:
+    """Refuse a column that cannot serve the variables that read it."""
+    declared = any(position in variable.categorical for variable in variables)
+    if column.kind == "date" and not declared:
+        raise date_error(column)
+    if column.kind == "text" and not declared:
+        require_categories(column)
+    for variable in variables:
+        variable.check(column, position, name)
+    require_complete(column)
+    if not all(variable.is_random for variable in variables):
+        require_within_limit(len(column.levels), f"{name!r} has {len(column.levels):,} levels")
+    if column.kind == "text":
+        warn_of_near_duplicates(column)
+
+
+def read_training_columns(
+    table: Table, rows: RowSet, parts: Mapping[str, list[FormulaTerm]], reserved: Mapping[str, int]
+) -> tuple[Schema, Data]:
+    """Read and check the columns that some part uses, and those that arguments reserve."""
+    require_within_limit(sum(map(len, parts.values())), "that counts the terms of each part")
+    readers: dict[int, list[Variable]] = {}
+    for variable in (v for terms in parts.values() for term in terms for v in term.variables):
+        for j in variable.sources:
+            readers.setdefault(j, []).append(variable)
+    columns = {}
+    for j in sorted(readers):
+        columns[j] = table.column(j, rows)
+        _check(columns[j], table.name(j), readers[j], j)
+    binary = tuple(j for j, column in columns.items() if column.is_binary)
+    for argument, j in reserved.items():
+        columns[j] = table.column(j, rows)
+        if columns[j].kind == "category":
+            raise ValueError(f"{columns[j].label} is a category. {argument} must be numeric.")
+    names = {j: table.name(j) for j in columns if j in readers or j == reserved.get("mu_offset")}
+    trials = reserved.get("trials")
+    trials_name = "" if trials is None else table.name(trials)
+    schema = Schema(table.names is not None, names, binary, table.keys, trials, trials_name)
+    return schema, Data(columns, rows)
+
+
+def build_terms(wanted: Sequence[FormulaTerm], rows: TrainingRows) -> list[Term]:
+    """Return the terms of one part, without its intercept."""
+    terms: list[Term] = []
+    built: dict[Variable, Sequence[Term]] = {}
+    spanned: set[frozenset[Hashable]] = {frozenset()}
+    width = 0
+    for asked in wanted:
+        variables = asked.variables
+        built |= {variable: variable.build(rows) for variable in variables if variable not in built}
+        added = built[variables[0]]
+        if not asked.is_penalised:
+            products = code_factors(variables, [built[v][0] for v in variables], spanned)
+            if len(variables) > 1:
+                added = [Interaction(asked.label, asked.sources, products)]
+        terms += [replace(term, identity=asked.identity) for term in added]
+        width += sum(term.width for term in added if not term.is_random)
+        require_within_limit(width, f"that counts the terms up to {asked.label}")
+    return terms

@@ -1,0 +1,142 @@
+"""Terms as a formula asks for them, before any training row is seen.
+
+As in R, a formula's term is a product of variables, and a variable is a column or a call.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+from .._tables.column import Column
+from .._tables.rowset import RowSet
+from .._tables.schema import Data
+from .._tables.table import Table
+from .._typing import Array
+from .expressions import Expression, columns_of
+from .syntax import Source
+from .term import Term
+
+if TYPE_CHECKING:
+    from .calls import Call
+
+CALLS: dict[str, type["Variable"]] = {}  # the variables that a formula writes as a call, by name
+EVERY_COLUMN: Expression = ("all",)
+
+
+class TrainingRows(NamedTuple):
+    """The rows that one submodel is fitted to, from which its terms are built."""
+
+    table: Table
+    data: Data
+    weights: Array  # in which 1 is one observation
+    average_unseen: bool  # whether a factor's unseen levels get its mean effect
+
+
+@dataclass(frozen=True)
+class Variable(ABC):
+    """A column, or a call on columns. Two that mean the same are equal, however they are spelt.
+
+    A subclass that is declared with ``call="name"`` is what that call in a formula stands for.
+    """
+
+    expression: Expression
+    label: str = field(compare=False)
+    text: str = field(compare=False)  # as a formula must spell it
+    by: int | None = field(default=None, kw_only=True)  # a factor, over whose levels it repeats
+    from_all: bool = field(default=False, kw_only=True, compare=False)  # as `expand` gave it
+
+    call: ClassVar[str] = ""
+    order: ClassVar[int] = 0  # terms are sorted by this, and then by their number of variables
+    is_penalised: ClassVar[bool] = False  # by a smoothing parameter; then it cannot interact
+    is_random: ClassVar[bool] = False
+    gives_level_means: ClassVar[bool] = False  # if its column is a factor
+
+    def __init_subclass__(cls, call: str = "", **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if call:
+            CALLS[call], cls.call = cls, call
+
+    @classmethod
+    def from_call(cls, call: "Call") -> "Variable":
+        """Read the arguments of its call."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def build(self, rows: TrainingRows) -> Sequence[Term]:
+        """Return its terms. Only one that `is_penalised` may have several."""
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        """What it means, as plain data."""
+        return self.call, *(getattr(self, x.name) for x in fields(self) if x.compare)
+
+    @property
+    def sources(self) -> tuple[int, ...]:
+        """The positions that it reads."""
+        return tuple(dict.fromkeys(columns_of(self.expression) + self._by))
+
+    @property
+    def categorical(self) -> tuple[int, ...]:
+        """The positions that it takes as categories, whatever they hold."""
+        return self._by
+
+    @property
+    def _by(self) -> tuple[int, ...]:
+        return () if self.by is None else (self.by,)
+
+    def check(self, column: Column, position: int, name: str) -> None:  # noqa: B027
+        """Refuse a training column that cannot serve it."""
+
+    def expand(
+        self, columns: list["Variable"], formula: list["Variable"], source: Source, rows: RowSet
+    ) -> list["Variable"]:
+        """Return what its call on `EVERY_COLUMN` stands for, beside the rest of its `formula`."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class FormulaTerm:
+    """A product of variables."""
+
+    variables: tuple[Variable, ...]
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        """What it means, whatever the spelling and the order of its variables."""
+        return tuple(sorted((variable.identity for variable in self.variables), key=repr))
+
+    @property
+    def label(self) -> str:
+        """Its name."""
+        return ":".join(variable.label for variable in self.variables)
+
+    @property
+    def sources(self) -> tuple[int, ...]:
+        """The positions that it reads."""
+        return tuple(dict.fromkeys(j for variable in self.variables for j in variable.sources))
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether it has a smoothing parameter."""
+        return any(variable.is_penalised for variable in self.variables)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether it is a random effect."""
+        return self.variables[0].is_random
+
+    def gives_means_of(self, position: int | None) -> bool:
+        """Tell whether it gives each level of that factor a mean."""
+        first, *others = self.variables
+        return first.gives_level_means and not others and first.sources == (position,)
+
+    def is_marginal_to(self, other: "FormulaTerm") -> bool:
+        """Tell whether `other` is an interaction that holds it, or repeats over its levels."""
+        within = set(self.variables) < set(other.variables)
+        return within or self.gives_means_of(other.variables[0].by)
+
+
+def formula_of(terms: Iterable[FormulaTerm]) -> str:
+    """Return a formula that gives just these terms. The 1 keeps it from being a column's name."""
+    return " + ".join(["1", *(":".join(v.text for v in term.variables) for term in terms)])

@@ -1,0 +1,1 @@
+"""From settings and a table to a fitted model. `fit.py` lists the stages in order."""

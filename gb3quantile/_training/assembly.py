@@ -1,0 +1,134 @@
+"""From the maxima of the submodels to the fitted model, which holds no training rows."""
+
+from itertools import zip_longest
+
+import numpy as np
+
+from .._fitting.covariance import CovarianceRoot
+from .._fitting.degrees_of_freedom import DegreesOfFreedom, degrees_of_freedom
+from .._fitting.fit import Fit
+from .._fitting.sandwich import SANDWICHES, Support, support
+from .._model.model import FittedGroup, Model, Outcome, Part, Sample
+from .._spans import block_diagonal
+from .._terms.term import penalised_columns
+from .._typing import Array
+from .frame import ModelFrame
+
+
+def _places(frame: ModelFrame, fit: Fit) -> dict[str, Array]:
+    """Return where each part's coefficients are in `Fit.coef`, in the order of its terms."""
+    by_part, at = {}, fit.design.places
+    for part, name in enumerate(fit.design.submodel.parts):
+        terms = [term for term in frame.terms[name] if not term.is_random]
+        blocks = [at[name, k] for k, term in enumerate(terms) if term.n_penalised]
+        # The design has all the slopes of a part first, and then its penalised blocks.
+        order = np.argsort(penalised_columns(terms), kind="stable")
+        by_part[name] = np.concatenate([at[part], *blocks])[np.argsort(order)]
+    return by_part
+
+
+def _groups(
+    frame: ModelFrame, name: str, fit: Fit, dof: DegreesOfFreedom, root: CovarianceRoot | None
+) -> tuple[FittedGroup, ...]:
+    groups = []
+    for k, term in enumerate(frame.terms[name]):
+        if term.is_random:
+            places, common, conditional = fit.design.places[name, k], None, None
+            if root is not None:
+                common, effect = root.common[places], places[0] - len(fit.design.to_raw)
+                is_eliminated = effect >= 0
+                conditional = root.conditional[:, effect].copy() if is_eliminated else common[:, :0]
+            sd, edf = fit.smoothing_parameters[name, k] ** -0.5, dof.by_key[name, k]
+            first = fit.design.submodel.parts[0]
+            groups.append(FittedGroup(term, fit.coef[places], sd, edf, common, conditional, first))
+    return tuple(groups)
+
+
+def _parts(
+    frame: ModelFrame, fit: Fit, dof: DegreesOfFreedom, root: CovarianceRoot | None, df: float
+) -> dict[str, Part]:
+    """Return the parts of one submodel. `df` is the residual's, and infinite without REML."""
+    settings, smoothing, parts = frame.settings, fit.smoothing_parameters, {}
+    for name, places in _places(frame, fit).items():
+        terms = tuple(term for term in frame.terms[name] if not term.is_random)
+        ridge, ridge_key = settings.ridges[name], settings.family.penalty_arguments[name]
+        parts[name] = Part(
+            terms=terms,
+            offset=frame.offset if name == "mu" else None,
+            ridge=smoothing.get(ridge_key, 0.0) if ridge is None else ridge,
+            ridge_is_estimated=ridge is None,
+            smoothing={k: smoothing[name, k] for k, term in enumerate(terms) if term.n_penalised},
+            groups=_groups(frame, name, fit, dof, root),
+            coef=fit.coef[places],
+            aliased=fit.design.aliased[places],
+            infinite=fit.limits.infinite[places],
+            edf=dof.edf[places],
+            df=dof.satterthwaite(df)[places] if settings.reml else None,
+        )
+    return parts
+
+
+def _residual_df(frame: ModelFrame, fit: Fit, dof: DegreesOfFreedom) -> float:
+    """Return the observations that mu is fitted to, less its effective degrees of freedom."""
+    groups = sum(dof.by_key["mu", k] for k, term in enumerate(frame.terms["mu"]) if term.is_random)
+    n_observations = frame.frequencies[fit.design.submodel.rows].sum()
+    return float(max(n_observations - dof.edf[_places(frame, fit)["mu"]].sum() - groups, 1.0))
+
+
+def _sample(frame: ModelFrame) -> Sample:
+    family, y = frame.settings.family, frame.y
+    weights = np.ones(len(y)) if frame.weights is None else frame.weights
+    return Sample(
+        n_rows=len(y),
+        total_weight=float(weights.sum()),
+        n_clusters=None if frame.clusters is None else int(frame.clusters.max()) + 1,
+        boundary_counts=family.boundary_counts(y),
+        weighted=bool(np.any(weights != 1)),
+        n_snapped=frame.n_snapped,
+        totals=tuple(float(weights @ x) for x in family.counts(y, frame.trials).values()),
+    )
+
+
+def _outcome(fits: list[Fit], unit: float) -> Outcome:
+    mean_weights, lead = [fit.objective.frequency * unit for fit in fits], fits[0].solution.lead
+    return Outcome(
+        log_likelihood=float(np.dot(mean_weights, [fit.log_likelihood for fit in fits])),
+        n_iter=max(fit.solution.n_iter for fit in fits),
+        failure=next((s for fit in fits if (s := fit.solution.status) != "converged"), None),
+        unbounded=tuple(f.design.submodel.parts[k] for f in fits for k in f.limits.unbounded),
+        n_interpolated=sum(fit.limits.n_interpolated for fit in fits),
+        lead=None if lead is None else lead * mean_weights[0],
+    )
+
+
+def _support(fits: list[Fit], places: list[Array], clusters: Array | None) -> Support:
+    pairs = [(support(fit, clusters), order) for fit, order in zip(fits, places, strict=True)]
+    return Support(
+        block_diagonal(*(each.directions[order] for each, order in pairs)),
+        np.concatenate([each.uninformed[order] for each, order in pairs]),
+        np.concatenate([each.few_clusters[order] for each, order in pairs]),
+    )
+
+
+def assemble(frame: ModelFrame, fits: list[Fit], roots: list[CovarianceRoot]) -> Model:
+    """Return the model. The first fit holds mu, and there are no roots if `cov_type` is None."""
+    settings, dofs = frame.settings, [degrees_of_freedom(fit) for fit in fits]
+    residual_df = _residual_df(frame, fits[0], dofs[0]) if settings.reml else np.inf
+    parts: dict[str, Part] = {}
+    for fit, dof, root in zip_longest(fits, dofs, roots):
+        parts |= _parts(frame, fit, dof, root, residual_df)
+    places = [np.concatenate(list(_places(frame, fit).values())) for fit in fits]
+    ordered = [root.common[order] for root, order in zip(roots, places, strict=False)]
+    return Model(
+        family=settings.family,
+        schema=frame.schema,
+        parts=parts,
+        method="reml" if settings.reml else "ml",
+        residual_df=residual_df,
+        cov_type=settings.cov_type,
+        root=np.vstack(ordered) if roots else None,
+        n_smoothing=roots[0].n_smoothing if roots else 0,
+        support=_support(fits, places, frame.clusters) if settings.cov_type in SANDWICHES else None,
+        sample=_sample(frame),
+        outcome=_outcome(fits, frame.unit),
+    )

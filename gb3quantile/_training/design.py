@@ -1,0 +1,101 @@
+"""From the terms of one submodel to the blocks of its design."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+
+from .._fitting.basis import slopes_block
+from .._fitting.block import Block
+from .._fitting.design import Design
+from .._likelihood.family import Submodel
+from .._terms.term import distinct_names
+from .._typing import Array
+from .frame import ModelFrame, too_few_rows
+
+
+def _require_whole_groups(frame: ModelFrame, label: str, codes: Array) -> None:
+    """Refuse a sandwich whose independent units would cut through the groups."""
+    if frame.settings.cov_type == "robust":
+        raise ValueError(
+            f"cov_type='robust' takes rows as independent, and {label} says that they are not. "
+            "Use cov_type='cluster', with the groups or larger units as clusters."
+        )
+    if frame.clusters is not None:
+        cluster_of = np.zeros(codes.max() + 1, dtype=int)
+        cluster_of[codes] = frame.clusters
+        if np.any(cluster_of[codes] != frame.clusters):
+            raise ValueError(
+                f"cov_type='cluster' takes clusters as independent, but groups of {label} lie in "
+                "several of them. Use clusters that hold whole groups, or the default cov_type."
+            )
+
+
+def _columns(frame: ModelFrame, name: str, part: int) -> tuple[Array, list[Block]]:
+    """Return a part's slopes, as (column, row), and a block for each of its penalised terms.
+
+    The key of a term's smoothing parameter is the part's name, and the term's place in the part.
+    """
+    columns, blocks = [np.empty((0, len(frame.y)))], []
+    for k, term in enumerate(frame.terms[name]):
+        if term.sources:
+            slopes, block = term.for_fit(frame.data)
+            columns.append(slopes)
+            if block is not None:
+                blocks.append(replace(block, part=part, key=(name, k)))
+                if block.codes is not None:
+                    _require_whole_groups(frame, term.label, block.codes)
+    slopes = np.empty((sum(map(len, columns)), len(frame.y)))
+    return np.concatenate(columns, out=slopes), blocks
+
+
+def _require_enough_rows(frame: ModelFrame, design: Design) -> None:
+    n_unpenalised = np.sum(design.penalties.index < 0)  # aliased columns do not count
+    if len(frame.y) <= n_unpenalised:
+        n_coefficients = sum(len(design.places[k]) for k in range(len(design.parts)))
+        raise too_few_rows(len(frame.y), design.submodel.where, n_coefficients)
+    total = frame.frequencies.sum()
+    if (frame.settings.reml or frame.settings.has_smoothing) and total <= n_unpenalised:
+        raise ValueError(
+            f"The weights count rows, and sum to only {total:.3g}, which leaves REML no degrees of "
+            "freedom. Scale them to average 1, or set cov_type='robust' or 'cluster'."
+        )
+
+
+def build_design(frame: ModelFrame, submodel: Submodel) -> Design:
+    """Return the design of a submodel, given the frame on its rows."""
+    family, slopes, penalised, shared = frame.settings.family, list[Block](), [], []
+    for part, name in enumerate(submodel.parts):
+        columns, blocks = _columns(frame, name, part)
+        penalised += blocks
+        if fed := tuple(map(submodel.parts.index, family.shared.get(name, ()))):
+            shared.append(fed)
+        ridge = frame.settings.ridges[name]
+        ridge_or_key = family.penalty_arguments[name] if ridge is None else ridge
+        beside = [slopes[k] for k in fed]
+        slopes.append(slopes_block(part, columns, frame.weights, ridge_or_key, beside))
+    design = Design.of(submodel, slopes, penalised, shared, frame.weights)
+    _require_enough_rows(frame, design)
+    return design
+
+
+def given_smoothing(frame: ModelFrame, submodel: Submodel) -> dict[Hashable, float]:
+    """Return the smoothing parameters that are not to be estimated.
+
+    Where every group is one row, its effect cannot be told from that row's own noise, so is 0.
+    """
+    terms = (((name, k), t) for name in submodel.parts for k, t in enumerate(frame.terms[name]))
+    single_rows = {key: np.inf for key, t in terms if t.is_random and t.width == len(frame.y)}
+    return frame.settings.given | single_rows
+
+
+def warm_start(frame: ModelFrame, submodel: Submodel) -> Array | None:
+    """Return the last fit's coefficients, if they belong to the same terms and links."""
+    last = frame.settings.start
+    if last is None or last.family.links != frame.settings.family.links:
+        return None
+    for name in submodel.parts:
+        names = distinct_names(term for term in frame.terms[name] if not term.is_random)
+        if name not in last.parts or last.parts[name].names != names:
+            return None
+    return np.concatenate([last.parts[name].coef for name in submodel.parts])

@@ -1,0 +1,145 @@
+"""The model frame, as R calls it: the checked training rows, and the terms built from them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from .._fitting.sandwich import SANDWICHES
+from .._likelihood.family import Submodel
+from .._tables.rowset import RowSet
+from .._tables.schema import Data, Schema
+from .._tables.table import Table
+from .._tables.trials import read_trials
+from .._tables.vectors import read_clusters
+from .._terms.assignment import require_within_limit
+from .._terms.building import build_terms, read_training_columns
+from .._terms.number import Number
+from .._terms.term import Intercept, Term
+from .._terms.variable import TrainingRows
+from .._typing import Array
+from .settings import Settings
+
+
+def too_few_rows(n_rows: float, where: str, n_coefficients: int) -> ValueError:
+    """Return the error for a table that cannot determine its coefficients."""
+    return ValueError(
+        f"Too few rows: n_samples={n_rows:g}{where}, for {n_coefficients} coefficients. There must "
+        "be more rows than coefficients. Use fewer columns, or more data."
+    )
+
+
+def _cluster_codes(cov_type: str | None, clusters: Any, rows: RowSet) -> Array | None:
+    if cov_type == "cluster" and clusters is None:
+        raise ValueError("cov_type='cluster' needs a label for each row: fit(X, y, clusters=...).")
+    if cov_type != "cluster" and clusters is not None:
+        raise ValueError(
+            f"clusters was given, but cov_type={cov_type!r} would ignore it. Set "
+            "cov_type='cluster'."
+        )
+    return None if clusters is None else read_clusters(clusters, rows)
+
+
+def _n_dense(terms: list[Term]) -> int:
+    """Count the coefficients of one submodel, without those of its largest grouping factor."""
+    groups = [term for term in terms if term.is_random]
+    largest = max(groups, key=lambda group: group.width).sources if groups else None
+    return sum(term.width for term in terms if not (term.is_random and term.sources == largest))
+
+
+@dataclass(frozen=True)
+class ModelFrame:
+    """The rows that carry information. Its arrays have shape (n_rows,)."""
+
+    settings: Settings
+    schema: Schema
+    data: Data
+    y: Array
+    weights: Array | None
+    unit: float  # the weight that counts as one observation
+    terms: dict[str, list[Term]]  # of each part, with any groups last
+    offset: Number | None  # of mu
+    clusters: Array | None = None
+    n_snapped: int = 0  # values of y that were moved onto a bound
+
+    @classmethod
+    def read(
+        cls,
+        settings: Settings,
+        table: Table,
+        rows: RowSet,
+        y: Any,
+        weights: Array | None,
+        clusters: Any,
+    ) -> Self:
+        """Check the user's data, and build the terms."""
+        family, reserved = settings.family, settings.reserved
+        trials = None
+        if "trials" in reserved:
+            trials = read_trials(table.column(reserved["trials"], rows))
+        response, n_snapped = family.read_response(y, rows, trials)
+        family.check_training(response, trials)
+        y, clusters = response.values, _cluster_codes(settings.cov_type, clusters, rows)
+        schema, data = read_training_columns(table, rows, settings.terms, reserved)
+        unit = 1.0
+        if weights is not None and settings.cov_type in SANDWICHES:
+            # The scale of sampling weights means nothing, so it must not be set against a prior.
+            unit = float(weights.mean()) if settings.has_smoothing or settings.reml else 1.0
+        offset = None if (j := reserved.get("mu_offset")) is None else Number(table.name(j), (j,))
+        frame = cls(settings, schema, data, y, weights, unit, {}, offset, clusters, n_snapped)
+        return replace(frame, terms=frame._build_terms(table))
+
+    def _build_terms(self, table: Table) -> dict[str, list[Term]]:
+        """Find each part's levels and knots on the rows of its own submodel."""
+        settings, terms, n_dense = self.settings, dict[str, list[Term]](), 0
+        for submodel in self.submodels:
+            some = self.take(submodel.rows)
+            rows = TrainingRows(table, some.data, some.frequencies, settings.average_unseen)
+            for name in submodel.parts:
+                intercept = [] if name in settings.family.shared else [Intercept()]
+                terms[name] = [*intercept, *build_terms(settings.terms[name], rows)]
+            n_dense += _n_dense([term for name in submodel.parts for term in terms[name]])
+        require_within_limit(n_dense, "that counts every term, and all groups but the largest")
+        return terms
+
+    @property
+    def frequencies(self) -> Array:
+        """The number of observations that each row stands for."""
+        return np.ones(len(self.y)) if self.weights is None else self.weights / self.unit
+
+    @property
+    def trials(self) -> Array | None:
+        """The trials, if the family has them."""
+        return self.schema.trials_in(self.data)
+
+    def take(self, rows: Array) -> Self:
+        """Return the frame on the rows that a mask or a list of places picks."""
+        if rows.dtype == bool and rows.all():
+            return self
+        return replace(
+            self,
+            data=self.data.take(rows),
+            y=self.y[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            clusters=None if self.clusters is None else self.clusters[rows],
+        )
+
+    @cached_property
+    def submodels(self) -> list[Submodel]:
+        """The family's submodels, without any shared part that has no terms."""
+        family, terms, submodels = self.settings.family, self.terms or self.settings.terms, []
+        dropped = f" with {family.informative}" if len(self.y) < self.data.rows.total else ""
+        for submodel in family.submodels(self.y, self.trials):
+            parts = tuple(p for p in submodel.parts if p not in family.shared or terms.get(p))
+            n_intercepts = sum(part not in family.shared for part in parts)
+            y, where = self.y[submodel.rows], submodel.where or dropped
+            if len(y) <= n_intercepts:
+                raise too_few_rows(len(y), where, n_intercepts + sum(len(terms[p]) for p in parts))
+            if np.ptp(y) == 0:
+                raise ValueError(
+                    f"y is constant{where}: every value is {y[0]:.10g}. There is no spread to "
+                    "model."
+                )
+            submodels.append(submodel._replace(parts=parts, where=where))
+        return submodels

@@ -1,0 +1,39 @@
+"""What is to be fitted: an estimator's checked parameters, resolved against the training table."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+from .._likelihood.family import Family
+from .._model.model import Model
+from .._terms.variable import FormulaTerm
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The family, the terms that each part asks for, and how to fit them."""
+
+    family: Family
+    ridges: dict[str, float | None]  # None is to be estimated
+    terms: dict[str, list[FormulaTerm]] = field(default_factory=dict)
+    reserved: dict[str, int] = field(default_factory=dict)  # columns that arguments name
+    method: str = "auto"
+    average_unseen: bool = False
+    cov_type: str | None = "observed"
+    max_iter: int = 500
+    tol: float = 1e-8
+    start: Model | None = None  # the last fit, for a warm start
+    given: dict[Hashable, float] = field(default_factory=dict)  # smoothing parameters to keep
+
+    @property
+    def has_smoothing(self) -> bool:
+        """Whether a smooth, a group or an "auto" ridge brings a smoothing parameter."""
+        return any(
+            term.is_penalised or self.ridges[part] is None
+            for part, terms in self.terms.items()
+            for term in terms
+        )
+
+    @property
+    def reml(self) -> bool:
+        """Whether the fit is by REML."""
+        return self.method == "reml" or (self.method == "auto" and self.has_smoothing)

@@ -1,0 +1,27 @@
+"""Giving a fitted model the sketches by which it can later be compared with another."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._model.model import Model
+from .._model.sketches import Projection
+from .frame import ModelFrame
+
+
+def with_sketches(model: Model, frame: ModelFrame) -> Model:
+    """Sketch the response and the weights. Without REML, sketch each part's columns too."""
+    whole, parts = Projection(len(frame.y)), dict(model.parts)
+    vectors = {"y": frame.y, "sample_weight": frame.frequencies * frame.unit}
+    vectors |= model.family.counts(frame.y, frame.trials)
+    sketches = {name: np.r_[x.mean(), whole.sketch([x[None]])[0]] for name, x in vectors.items()}
+    for submodel in frame.submodels if model.method == "ml" else ():  # no test takes REML fits
+        rows = frame.take(submodel.rows)
+        projection = whole if rows is frame else Projection(len(rows.y))
+        for name, part in ((name, parts[name]) for name in submodel.parts):
+            slopes = (term.matrix(rows.data) for term in part.terms if term.sources)
+            parts[name] = replace(part, sketches=projection.sketch(slopes, rows.weights))
+            if part.offset is not None:
+                offset = projection.sketch([part.offset.matrix(rows.data)], rows.weights)[0]
+                parts[name] = replace(parts[name], offset_sketch=offset)
+    return replace(model, parts=parts, sample=replace(model.sample, sketches=sketches))

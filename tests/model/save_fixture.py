@@ -1,0 +1,79 @@
+"""Save fitted estimators and their results, as the fixture of the current format."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import gb3quantile as gb3
+from gb3quantile._model.saving import FORMAT_VERSION
+
+FOLDER = Path(__file__).parent / "saved"
+
+
+def results(model, X, y):
+    """Return what a user could ask of a fitted model, as arrays."""
+    found = {"predict": model.predict(X), "score": model.score(X, y)}
+    found["summary"] = model.summary().to_frame().to_numpy()
+    if hasattr(model, "effects"):
+        found["effects"] = model.effects(X).to_frame().to_numpy()
+        found["quantiles"] = model.predict_quantiles(X, [0.05, 0.6])
+        found["averaged"] = model.predict_interval(X, uncertainty=True)
+        found["interval"] = model.predict_confidence_interval(X)
+    return found
+
+
+def training_rows():
+    numbers, y = gb3.datasets.make_gb3_regression(400, random_state=0)
+    X = pd.DataFrame(numbers, columns=["a", "b", "c"])
+    return X.assign(g=["u", "v", "w", "u"] * 100, flag=X["c"] > 0.5, known=0.1 * X["b"] ** 2), y
+
+
+def main():
+    X, y = training_rows()
+    bounded = np.where(np.arange(400) % 7 == 0, 0, np.where(np.arange(400) % 11 == 0, 1, y))
+    odds = np.exp(X["a"].to_numpy()) * np.random.default_rng(0).weibull(3, 400)
+    plain = gb3.GB3QuantileRegressor(
+        0.25,
+        link="probit",
+        alpha_link="softplus",
+        alpha_features=["b"],
+        mu_offset="known",
+        bounds=(0, 100),
+    )
+    small = gb3.GB3QuantileRegressor(mu_features=["a", "b", "g"])
+    X["site"] = np.arange(400) % 23
+    X["n"] = np.arange(400) % 37 + 5
+    rate = np.random.default_rng(0).binomial(X["n"], y) / X["n"].to_numpy()
+    additive = {
+        "mu_features": "s(a, by=flag) + s(b) + (1 | g/site)",
+        "precision_features": "b + c",
+        "zero_features": "(1 | site)",
+        "shape_penalty": "auto",
+    }
+    cases = {
+        "plain": (plain, 100 * y),
+        "limit": (gb3.GB3QuantileRegressor(cov_type="robust"), odds / (1 + odds)),
+        "inflated": (gb3.InflatedGB3QuantileRegressor(zero_features=["g"]), bounded),
+        "average": (gb3.GB3QuantileRegressor(unseen_levels="average"), y),
+        "formula": (gb3.GB3QuantileRegressor(mu_features="poly(a, 2) * C(g, ref='v') + exp(b)"), y),
+        "additive": (gb3.InflatedGB3QuantileRegressor(**additive), bounded),
+        "counts": (
+            gb3.BinomialGB3QuantileRegressor(trials="n", mu_features="a + (1 | site)"),
+            rate,
+        ),
+        "multi": (gb3.MultiQuantileGB3Regressor(small, [0.8, 0.2]), y),
+        "selector": (gb3.GB3CovariateSelector(small), y),
+    }
+    new = {name: column[:12].tolist() for name, column in X.items()}
+    saved = {"X": new, "scorers": [gb3.pinball_scorer, gb3.d2_pinball_scorer], "cases": {}}
+    for name, (model, response) in cases.items():
+        expected = results(model.fit(X, response), pd.DataFrame(new), response[:12])
+        saved["cases"][name] = model, response[:12], expected
+    with open(FOLDER / f"format_{FORMAT_VERSION}.pkl", "xb") as file:  # never overwrite a fixture
+        pickle.dump(saved, file, protocol=4)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,56 @@
+"""What a user is told about a fit that went wrong."""
+
+import pytest
+
+import gb3quantile as gb3
+from gb3quantile import GB3QuantileRegressor
+
+from helpers import beta_frame, raised, real, warnings_of
+
+X, Y = beta_frame()
+
+
+def gasoline(**params):
+    table = real("gasoline_yield").astype({"batch": "category"})
+    return GB3QuantileRegressor(**params), table, table["yield"]
+
+
+CAPPED = {"mu_features": ["batch", "temp"], "alpha_features": ["temp"], "beta_features": ["temp"]}
+OVERFITTED = dict.fromkeys(CAPPED, ["gravity", "pressure", "temp10", "temp"])
+
+
+def test_a_shape_at_its_cap_on_some_rows_is_unbounded():
+    model, table, y = gasoline(**CAPPED)
+    assert raised(model, table, y) == {gb3.UnboundedShapeWarning}
+    assert model.unbounded_shapes_ == ("alpha",)
+    assert model.predict_params(table).alpha.max() > 1e12
+
+
+@pytest.mark.parametrize(
+    ("params", "category"),
+    [(CAPPED, gb3.UnboundedShapeWarning), (OVERFITTED, gb3.OverfittedShapeWarning)],
+)
+def test_tests_effects_and_intervals_repeat_the_warning(params, category):
+    model, table, y = gasoline(**params)
+    assert category in raised(model, table, y)
+    small = GB3QuantileRegressor(mu_features=["temp"]).fit(table, y)
+    for call in (
+        model.conf_int,
+        lambda: model.effects(table),
+        lambda: model.predict_interval(table),
+        lambda: model.predict_confidence_interval(table),
+        lambda: gb3.wald_test(model, ["mu:temp"]),
+        lambda: gb3.likelihood_ratio_test(small, model),
+    ):
+        assert category in {warning.category for warning in warnings_of(call)}
+
+
+def test_advice_fits_the_settings():
+    def advice(**params):
+        return str(warnings_of(GB3QuantileRegressor(max_iter=1, **params).fit, X, Y)[0].message)
+
+    assert "shape_penalty" not in advice()
+    assert "Move the shapes' columns to precision_features" in advice(beta_features="all")
+    assert 'Set shape_penalty="auto", or use fewer' in advice(precision_features="all")
+    assert "shape_penalty" not in advice(precision_features="all", shape_penalty="auto")
+    assert "raise shape_penalty above 1," in advice(beta_features="all", shape_penalty=1)

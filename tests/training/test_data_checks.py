@@ -1,0 +1,100 @@
+"""Each warning fires on its cause, and on nothing else."""
+
+import numpy as np
+import pytest
+from scipy.special import logit
+
+import gb3quantile as gb3
+from gb3quantile import GB3QuantileRegressor, InflatedGB3QuantileRegressor
+
+from helpers import (
+    beta_frame,
+    fitted_reference,
+    raised,
+    real,
+    references,
+    suite,
+    suite_table,
+    warnings_of,
+)
+
+X, Y = beta_frame()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda y: y.clip(1e-6, 1 - 1e-6),
+        lambda y: y.clip(0.01, 0.99),
+        lambda y: (y * 569 + 0.5) / 570,
+        lambda y: y.round(1).clip(0.001, 0.999),
+    ],
+)
+def test_clipped_and_squeezed_bounds_warn(change):
+    table = real("loss_aversion")
+    with pytest.warns(gb3.PiledResponseWarning, match="InflatedGB3QuantileRegressor"):
+        model = GB3QuantileRegressor(0.75).fit(table[["age", "male"]], change(table["invest"]))
+    assert "piled up" in str(model.summary())
+
+
+@pytest.mark.parametrize("shapes", [(8, 12), (0.6, 8), (0.5, 0.5), (2, 60)])
+@pytest.mark.parametrize("steps", [10, 20, 100, 1000])
+def test_rounded_rates_do_not_warn(shapes, steps):
+    for seed, n in enumerate((50, 300, 3000)):
+        rng = np.random.default_rng(seed)
+        y = np.rint(rng.beta(*shapes, n) * steps) / steps
+        inside = y[(y > 0) & (y < 1)]
+        if len(np.unique(inside)) > 3:
+            assert not raised(GB3QuantileRegressor(), rng.normal(size=(len(inside), 1)), inside)
+
+
+@pytest.mark.parametrize("value", [1e-6, 1 - 1e-6, 1e-100])
+@pytest.mark.parametrize("kind", [GB3QuantileRegressor, InflatedGB3QuantileRegressor])
+def test_an_absurd_residual_warns(kind, value):
+    if value < 1e-15 and kind is InflatedGB3QuantileRegressor:
+        assert not raised(kind(), X, Y.mask(Y.index == 5, value))  # which is a zero
+        return
+    with pytest.warns(gb3.OutlierWarning, match="row 5, with the value"):
+        kind().fit(X, Y.mask(Y.index == 5, value))
+
+
+@pytest.mark.parametrize(
+    "copy", [Y, 100 * Y, 1 - Y, (100 * Y).round(), Y.astype("float32"), logit(Y), np.log(Y)]
+)
+@pytest.mark.parametrize("argument", ["mu_features", "beta_features"])
+def test_a_column_that_is_y_is_named(copy, argument):
+    model = GB3QuantileRegressor(**{"mu_features": ["a"], argument: ["a", "rate"]})
+    caught = warnings_of(model.fit, X.assign(rate=copy), Y)
+    assert any(w.category is gb3.LeakageWarning and "'rate'" in str(w.message) for w in caught)
+
+
+def test_an_unused_copy_and_a_strong_predictor_are_no_leak():
+    last_year = Y + np.random.default_rng(1).normal(0, 0.003, 300)
+    assert not raised(GB3QuantileRegressor(mu_features=["a"]), X.assign(rate=Y), Y)
+    assert gb3.LeakageWarning not in raised(GB3QuantileRegressor(), X.assign(lag=last_year), Y)
+
+
+@pytest.mark.parametrize(("mean", "odd"), [(1 / 300, True), (1, False), (19, False), (5e4, True)])
+def test_weights_that_cannot_be_counts_warn(mean, odd):
+    weights = mean * np.tile([0.5, 1.5], 150)
+    model = GB3QuantileRegressor()
+    assert raised(model, X, Y, weights) == ({gb3.WeightScaleWarning} if odd else set())
+    assert "cov_type='robust'" in str(model.summary())
+    assert not raised(model.set_params(cov_type="robust"), X, Y, weights)
+
+
+@pytest.mark.parametrize("name", references())
+def test_no_false_alarm_on_the_reference_fits(name):
+    *_, record, caught = fitted_reference(name)
+    expected = {gb3.UnboundedShapeWarning} if record["optimum"] == "open" else set()
+    if name.startswith("stress"):  # half of its scores are zeros that were moved to 0.01
+        expected = {gb3.PiledResponseWarning}
+    assert {warning.category for warning in caught} == expected
+
+
+@pytest.mark.parametrize("name", suite())
+def test_no_false_alarm_on_the_suite(name):
+    table, y, record = suite_table(name)
+    assert not raised(
+        GB3QuantileRegressor(mu_features=record["numbers"] + record["factors"]), table, y
+    )
