@@ -288,6 +288,7 @@ def test_groups_and_smooths_are_recovered_and_a_new_group_is_averaged_over():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*ran to infinity")
 @pytest.mark.parametrize("kind", ["pairs", "parametric"])
 def test_the_bootstrap_agrees_with_the_standard_errors(kind):

@@ -83,6 +83,7 @@ def test_residuals_are_normal_and_random_only_on_the_bounds():
     assert stats.kstest(first, "norm").pvalue > 0.05
 
 
+@pytest.mark.slow
 def test_confidence_intervals_cover_the_mixtures_quantile():
     points = inflated_frame(40, seed=999)[0]
     truth = inflated().fit(*inflated_frame(200_000)).predict(points)

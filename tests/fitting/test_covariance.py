@@ -38,6 +38,7 @@ def test_expected_and_observed_agree_in_a_large_sample():
     assert np.abs(expected.std_errors_ / observed.std_errors_ - 1).max() > 1e-4
 
 
+@pytest.mark.slow
 def test_cluster_intervals_cover_where_the_default_ones_do_not():
     """A Gaussian copula ties the rows of a cluster together, and leaves each row exactly GB3."""
     rng, labels = np.random.default_rng(0), np.arange(600) // 10

@@ -125,6 +125,7 @@ def test_smooths_are_straight_beyond_the_data_and_blind_to_units():
         assert_allclose(other.edf_["mu:s(x)"], model.edf_["mu:s(x)"], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [lambda x: np.sin(6 * x) / 2, lambda x: 0.8 * x**2])
 def test_bands_cover_a_known_curve(shape):
     covered = []
@@ -340,6 +341,7 @@ def test_sandwiches_work_with_these_terms_or_say_why_not():
     assert_allclose(robust, plain, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_draws_new_groups_or_says_why_not():
     X, y, _ = nearly_normal()
     model = fit("s(x) + z + (1 | g)", X, y, method="reml")

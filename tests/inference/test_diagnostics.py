@@ -169,6 +169,7 @@ def test_linear_hypotheses():
             gb3.wald_test(model, equation)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["plain", "inflated"])
 @pytest.mark.parametrize("power", [0.05, 1, 9])
 def test_crps_and_the_mean_against_quadrature(family, power):

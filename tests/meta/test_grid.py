@@ -86,6 +86,7 @@ def test_score_and_summary(frame):
     assert f"{alone.coef_[0]:.4f} (" in str(model.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["sequential", "threading", "loky"])
 def test_warnings_arrive_labelled(frame, backend):
     noisy = FunctionTransformer(lambda X: warnings.warn("upstream", FutureWarning, 1) or X)
@@ -129,6 +130,7 @@ def test_bad_parameters(frame, params, message):
         MultiQuantileGB3Regressor(**params).fit(*frame)
 
 
+@pytest.mark.slow
 def test_progress(frame, capsys):
     MultiQuantileGB3Regressor(taus=TAUS).fit(*frame)
     assert not capsys.readouterr().out

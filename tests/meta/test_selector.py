@@ -77,6 +77,7 @@ def test_exhaustive_finds_the_least_criterion(frame, n_jobs, capsys):
     assert "models" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @runaways_allowed
 @pytest.mark.parametrize("seed", range(3))
 def test_pure_noise_on_a_small_table(seed):
@@ -96,6 +97,7 @@ def test_columns_of_a_runaway_shape_get_likelihood_ratio_p_values():
     assert history["p_value"][1:].notna().all()
 
 
+@pytest.mark.slow
 @runaways_allowed
 def test_an_overfitted_model_is_not_selected():
     table = real("gasoline_yield")
