@@ -23,11 +23,11 @@ def fits_at(estimator: Any, X: Any) -> list[Rows]:
     return [model._rows(table) for model, table in (unwrap(member, seen) for member in members)]
 
 
-def changed_columns(first: Rows, second: Rows) -> list[int]:
+def changed_columns(first: Rows, second: Rows) -> set[int]:
     """Return the model's columns that differ between two versions of some rows."""
     before, after = first.data.columns, second.data.columns
     same = {j: np.array_equal(before[j].values, after[j].values) for j in before}
-    return [j for j in before if not same[j] or before[j].levels != after[j].levels]
+    return {j for j in before if not same[j] or before[j].levels != after[j].levels}
 
 
 @dataclass(frozen=True)
@@ -66,10 +66,11 @@ class InputColumns:
         except ValueError:
             return None
 
-    def reaches(self, position: int) -> list[list[int]]:
+    def reaches(self, position: int) -> list[set[int]]:
         """Return, for each fit, the model's columns that depend on one of the user's."""
+        reached = [set(self._by_name(rows, position)) for rows in self.fits]
         if not self._transforms:
-            return [self._by_name(rows, position) for rows in self.fits]
+            return reached
         shuffled = np.random.default_rng(0).permutation(self.table.n_rows)
         probes = [self._probe(position, rows=shuffled)]
         try:
@@ -77,16 +78,15 @@ class InputColumns:
                 probes.append(self._probe(position, column.values + 1))
         except TypeError:  # it holds lists or the like, which no step can move
             pass
-        reached = []
-        for k, rows in enumerate(self.fits):
-            changed = (j for probe in probes if probe for j in changed_columns(rows, probe[k]))
-            reached.append(list(dict.fromkeys([*changed, *self._by_name(rows, position)])))
+        for probe in filter(None, probes):
+            for columns, rows, probed in zip(reached, self.fits, probe, strict=True):
+                columns |= changed_columns(rows, probed)
         return reached
 
     def role(self, position: int) -> str:
         """Return "term", "group" if a column enters only random intercepts, or "unused"."""
         role = "unused"
-        for rows, reached in zip(self.fits, map(set, self.reaches(position)), strict=True):
+        for rows, reached in zip(self.fits, self.reaches(position), strict=True):
             for part in rows.model.parts.values():
                 if reached & {*part.sources, *(part.offset.sources if part.offset else ())}:
                     return "term"

@@ -69,7 +69,7 @@ class CaseDeletion:
         model, frequencies = self.model, self.frame.frequencies
         n_common = model.require_root().shape[1]
         from_smoothing = slice(n_common - model.n_smoothing, n_common)
-        for submodel in self.frame.submodels:
+        for submodel in (fit.design.submodel for fit in self.fits):
             names = [name for name in submodel.parts if name not in model.family.shared]
             run = slice(0, 0)
             for some in Rows(model, self.frame.data.take(submodel.rows)).chunks():

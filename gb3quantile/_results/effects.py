@@ -6,7 +6,7 @@ Its standard error is the delta method's, ``|| gradient' root ||``, with the row
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple, Self
 
@@ -89,22 +89,20 @@ class Change(NamedTuple):
     upper: float
 
 
-def moved_coefficients(start: Prediction, end: Prediction, columns: Collection[int]) -> Array:
+def moved_coefficients(start: Prediction, end: Prediction, columns: set[int]) -> Array:
     """Mark the coefficients whose design columns differ, given the `columns` of X that do."""
     model = start.rows.model
     generic = np.linspace(1, 2, len(start.values))  # no change is likely to cancel in this sum
     moved = np.zeros(len(model.coef), dtype=bool)
     for part in {part for name in start.slopes for part in model.feeding(name)}:
         for term, span in model.parts[part].blocks:
-            if any(j in columns for j in term.sources):
+            if columns.intersection(term.sources):
                 first, second = (term.gradient(x.rows.data, generic) for x in (start, end))
                 moved[model.spans[part]][span] = first != second
     return moved
 
 
-def _std_error(
-    start: Prediction, end: Prediction, shares: Array, columns: Collection[int]
-) -> float:
+def _std_error(start: Prediction, end: Prediction, shares: Array, columns: set[int]) -> float:
     """Return that of the sum of `shares` times the change in each row's value."""
     model = start.rows.model
     gradient, common = np.zeros(len(model.coef)), np.zeros(model.require_root().shape[1])
@@ -113,13 +111,14 @@ def _std_error(
         before, after = shares * start.slopes[name], shares * end.slopes[name]
         change = after - before
         for part in model.feeding(name):
+            of_part = gradient[model.spans[part]]
             for term, span in model.parts[part].blocks:
-                if any(j in columns for j in term.sources):
+                if columns.intersection(term.sources):
                     by_term = term.gradient(end.rows.data, after)
                     by_term = by_term - term.gradient(start.rows.data, before)
                 else:
                     by_term = term.gradient(start.rows.data, change)
-                gradient[model.spans[part]][span] += by_term
+                of_part[span] += by_term
             for group in model.parts[part].groups:
                 by_level = group.term.gradient(end.grouped_as, after)
                 by_level -= group.term.gradient(start.grouped_as, before)
@@ -133,7 +132,7 @@ def _std_error(
 def average_change(
     start: Prediction,
     end: Prediction,
-    columns: Collection[int],
+    columns: set[int],
     shares: Array,
     percent: bool,
     level: float,

@@ -92,7 +92,7 @@ def _part_changes(
     def share(j: int, some: Rows) -> Array:
         return some.total(part, lambda term: j in term.sources and not term.is_random)
 
-    def predict(j: int, column: Column) -> Prediction:
+    def predict(j: int, rest: Array, column: Column) -> Prediction:
         moved = Rows(model, rows.data.with_column(j, column))
         try:
             moved_share = share(j, moved)
@@ -102,18 +102,19 @@ def _part_changes(
                 f"{str(error).partition('. ')[0]}. Pass a smaller step, or only rows where it "
                 "can move."
             ) from None
-        values, slope = response(eta - share(j, rows) + moved_share)
+        values, slope = response(rest + moved_share)
         return Prediction(moved, values, {part: slope}, rows.data)
 
     for j in model.parts[part].sources:
+        rest = eta - share(j, rows)
         for name, words, before, after in _versions(model, part, j, rows.data.columns[j], steps[j]):
-            start, end = predict(j, before), predict(j, after)
-            moved = moved_coefficients(start, end, [j])
+            start, end = predict(j, rest, before), predict(j, rest, after)
+            moved = moved_coefficients(start, end, {j})
             lone = before.kind == "category" and before.levels == after.levels
             if lone or model.infinite[moved].any() or (moved.any() and model.aliased[moved].all()):
                 yield name, words, Change(*[np.nan] * 5)
             else:
-                yield name, words, average_change(start, end, [j], np.full(n, 1 / n), True, level)
+                yield name, words, average_change(start, end, {j}, np.full(n, 1 / n), True, level)
 
 
 def _notes(model: Model, method: str) -> list[str]:

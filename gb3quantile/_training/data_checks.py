@@ -127,9 +127,8 @@ def cautions(rows: Rows, frame: ModelFrame) -> list[Caution]:
     family, y, trials = rows.model.family, frame.y, frame.trials
     weak = [_WEAK] if family.hides_spread(y, trials, frame.weights) else []
     causes = list(_leaks(rows, y, family.counts(y, trials).get("y")))
-    inside = frame.submodels[0].rows  # those that mu is fitted to
-    if family.has_density:
-        causes = causes or list(_piles(rows, y, inside))
-    if causes or (family.has_density and rows.model.outcome.failure):
-        return weak + causes
-    return weak + list(_outliers(rows, y, inside))
+    if not family.has_density:
+        return weak + (causes or list(_outliers(rows, y, np.ones(len(y), dtype=bool))))
+    inside = (y > family.bounds[0]) & (y < family.bounds[1])
+    causes = causes or list(_piles(rows, y, inside))
+    return weak + (causes or ([] if rows.model.outcome.failure else [*_outliers(rows, y, inside)]))

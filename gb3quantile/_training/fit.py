@@ -15,7 +15,7 @@ def fit_model(frame: ModelFrame) -> tuple[Model, list[Fit]]:
     the optimisation; and the result. Only the model is kept, for the fits hold the training rows.
     """
     settings, fits = frame.settings, list[Fit]()
-    for submodel in frame.submodels:
+    for submodel in frame.submodels():
         rows = frame.take(submodel.rows)
         design = build_design(rows, submodel)
         offset = rows.offset.values(rows.data) if rows.offset and "mu" in submodel.parts else None

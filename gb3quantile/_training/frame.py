@@ -1,7 +1,6 @@
 """The model frame, as R calls it: the checked training rows, and the terms built from them."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -93,7 +92,7 @@ class ModelFrame:
     def _build_terms(self, table: Table) -> dict[str, list[Term]]:
         """Find each part's levels and knots on the rows of its own submodel."""
         settings, terms, n_dense = self.settings, dict[str, list[Term]](), 0
-        for submodel in self.submodels:
+        for submodel in self.submodels():
             some = self.take(submodel.rows)
             rows = TrainingRows(table, some.data, some.frequencies, settings.average_unseen)
             for name in submodel.parts:
@@ -125,9 +124,8 @@ class ModelFrame:
             clusters=None if self.clusters is None else self.clusters[rows],
         )
 
-    @cached_property
     def submodels(self) -> list[Submodel]:
-        """The family's submodels, without any shared part that has no terms."""
+        """Return the family's submodels, without any shared part that has no terms."""
         family, terms, submodels = self.settings.family, self.terms or self.settings.terms, []
         dropped = f" with {family.informative}" if len(self.y) < self.data.rows.total else ""
         for submodel in family.submodels(self.y, self.trials):

@@ -15,7 +15,7 @@ def with_sketches(model: Model, frame: ModelFrame) -> Model:
     vectors = {"y": frame.y, "sample_weight": frame.frequencies * frame.unit}
     vectors |= model.family.counts(frame.y, frame.trials)
     sketches = {name: np.r_[x.mean(), whole.sketch([x[None]])[0]] for name, x in vectors.items()}
-    for submodel in frame.submodels if model.method == "ml" else ():  # no test takes REML fits
+    for submodel in frame.submodels() if model.method == "ml" else ():  # no test takes REML fits
         rows = frame.take(submodel.rows)
         projection = whole if rows is frame else Projection(len(rows.y))
         for name, part in ((name, parts[name]) for name in submodel.parts):
