@@ -17,6 +17,7 @@ import numpy as np
 
 from ..._likelihood.gb3 import OTHER_SHAPE, SHAPES
 from ..._typing import Array
+from ..basis import gram_schmidt
 from .starts import least_squares, with_matching_mu
 
 if TYPE_CHECKING:
@@ -65,20 +66,12 @@ def _directions(n_columns: int, count: int) -> Array:
     return np.stack([half, -half], axis=1).reshape(-1, n_columns)
 
 
-def _independent(columns: Array) -> Array:
-    kept = columns[:0]
-    for column in columns:
-        rest = column - (kept @ column / len(column)) @ kept
-        if (size := np.sqrt(np.mean(rest**2))) > 1e-3:
-            kept = np.vstack([kept, rest / size])
-    return kept
-
-
 def sign_change_starts(problem: "GB3Problem", first: Array, count: int) -> Iterator[Array]:
     """Yield starts whose skewness changes sign across the shapes' columns, in each direction."""
     problem = problem.working[0]
     columns = np.vstack([problem.objective.blocks[k].columns[1:] for k in problem.varying])
-    columns = _independent(columns)
+    root_n = np.sqrt(columns.shape[1])  # the length of each, since its root mean square is 1
+    columns = gram_schmidt(columns / root_n, np.full(len(columns), 1e-3))[0] * root_n
     trends = (direction @ columns for direction in _directions(len(columns), count))
     if len(problem.varying) == 2:
         yield from (_with_log_ratio(problem, first, np.clip(3 * x, -8, 8)) for x in trends)
