@@ -53,7 +53,8 @@ def from_plain(plain: Any, upgrade: Callable[[dict[str, Any]], dict[str, Any]] =
     """Return the objects that plain data stand for. `upgrade` first rewrites each record."""
     if isinstance(plain, dict) and TAG in plain:
         plain = upgrade(plain)
-        cls = CLASSES[plain[TAG]]
+        if (cls := CLASSES.get(plain[TAG])) is None:
+            raise ValueError(f"This release cannot read a {plain[TAG]}. Upgrade gb3quantile.")
         return cls(**{name: from_plain(plain[k], upgrade) for k, name in SCHEMA[cls][1].items()})
     if isinstance(plain, dict):
         return {key: from_plain(item, upgrade) for key, item in plain.items()}

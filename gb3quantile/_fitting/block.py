@@ -26,7 +26,8 @@ class Block:
     of its own, so X has ``n_levels * k`` columns, of which only k are stored. Its penalty is the
     same k x k matrix for every level: the inverse of the covariance of one level's effects. This is
     the layout of a random-effects term in lme4 (Bates et al. 2015). A random intercept has k = 1
-    and a column of ones.
+    and a column of ones. `Objective` and `schur` take any k and S, but a smoothing parameter can be
+    estimated only for that one; see `Penalties.of`.
 
     Attributes
     ----------

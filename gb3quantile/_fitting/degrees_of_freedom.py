@@ -37,8 +37,8 @@ class DegreesOfFreedom(NamedTuple):
 def degrees_of_freedom(fit: Fit) -> DegreesOfFreedom:
     """Return the diagonal of ``inv(H + S) H``, for the raw coefficients (Wood 2017, section 6.1).
 
-    H is the expected information. The raw penalties are diagonal, so each entry is 1 less the ratio
-    of its coefficient's posterior variance to its prior variance.
+    H is as in `marginal_likelihood`. The raw penalties are diagonal, so each entry is 1 less the
+    ratio of its coefficient's posterior variance to its prior variance.
     """
     design, penalties, edf = fit.design, fit.design.penalties, 1.0 * ~fit.design.aliased
     if not fit.objective.penalty.any() and not penalties.keys:
@@ -53,7 +53,7 @@ def degrees_of_freedom(fit: Fit) -> DegreesOfFreedom:
     edf = np.clip(edf - np.sum(root @ posterior.covariance * root, axis=1), 0, 1)
     totals = np.maximum(marginal.edf(fit.smoothing, posterior), 0).tolist()
 
-    # With V the covariance, the j-th prior gives c' theta the variance lambda_j c' V S_j V c.
+    # The j-th prior gives c' theta the variance lambda_j c' Cov S_j Cov c.
     contrasts = design.to_raw / np.maximum(np.abs(design.to_raw).max(axis=1), 1e-300)[:, None]
     covariances = contrasts @ posterior.covariance
     variances, shares = np.maximum(np.sum(covariances * contrasts, axis=1), 1e-300), []

@@ -84,7 +84,7 @@ def maximise(
         else:
             start = None if warm is None else design.from_raw(warm)
             solution = problem.maximise(tol, max_iter, start)
-            estimate = solution and (problem, solution, np.empty(0))
+            estimate = None if solution is None else (problem, solution, np.empty(0))
         if estimate is None:
             raise ValueError(
                 "The likelihood is not finite at any starting value. Check that mu_offset is on "

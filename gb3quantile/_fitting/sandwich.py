@@ -1,7 +1,7 @@
 """The robust and the cluster covariance, and the coefficients that they cannot measure.
 
 Both are ``inv(H) M inv(H)``. M is the sum of ``s s'`` over the scores s of the rows (Huber 1967;
-White 1982), or of the G clusters and then times ``G / (G - 1)`` (Liang and Zeger 1986).
+White 1982), or of the G clusters (Liang and Zeger 1986). We multiply the latter by ``G / (G - 1)``.
 
 A sandwich measures how the scores differ between clusters, or between rows. Along a direction
 that only one cluster informs, the fit makes that cluster's score 0, so the variance comes out

@@ -5,14 +5,14 @@ Write the Newton equations with the p dense coefficients b first, and the effect
     [ A  C' ] [ db ]   [ g_b ]
     [ C  D  ] [ du ] = [ g_u ]
 
-No row belongs to two levels, so D is block diagonal, with one q x q block for each of the L
+No row belongs to two levels, so D is block diagonal, with one q x q block for each of the G
 levels. Block elimination gives::
 
     (A - C' inv(D) C) db = g_b - C' inv(D) g_u
     du = inv(D) g_u - inv(D) C db
     log det(information) = log det(D) + log det(A - C' inv(D) C)
 
-So nothing larger than p x p is ever factorised, and the cost is linear in L. This is the
+So nothing larger than p x p is ever factorised, and the cost is linear in G. This is the
 absorption of a factor into Henderson's mixed-model equations, and the first step of the blocked
 Cholesky factorisation in lme4 (Bates et al. 2015). We use an eigendecomposition of each block in
 place of its Cholesky factor, because the observed information need not be positive far from a
@@ -33,10 +33,10 @@ class Schur:
 
     score: Array  # (p,): g_b - C' inv(D) g_u
     information: Array  # (p, p): A - C' inv(D) C
-    root: Array  # (L, q, q): R with R R' = inv(D), the covariance of the effects given b
-    regression: Array  # (L, q, p): -inv(D) C, how the best effects move with b
-    effect_score: Array  # (L, q): g_u
-    effect_step: Array  # (L, q): inv(D) g_u, their Newton step with b held
+    root: Array  # (G, q, q): R with R R' = inv(D), the covariance of the effects given b
+    regression: Array  # (G, q, p): -inv(D) C, how the best effects move with b
+    effect_score: Array  # (G, q): g_u
+    effect_step: Array  # (G, q): inv(D) g_u, their Newton step with b held
     log_determinant: float  # of D
     concave: bool  # whether D is positive definite
 

@@ -106,8 +106,8 @@ def _free_slopes(models: list[Model], terms: Any) -> dict[tuple[str, str], int]:
     counts = {key: max(_in_shapes(m, m.index.index(key)) for m in models) for key in tested}
     if not any(counts.values()):
         warn(
-            "The model forces these slopes to be the same at every tau, but for the curve of its "
-            "link, so there is nothing to test. Put their columns in precision_features.",
+            "The model forces these slopes to be the same at every tau, exactly so under the "
+            "logit link, so there is nothing to test. Put their columns in precision_features.",
             InferenceWarning,
         )
     if max(counts.values()) > 1 and not models[0].is_penalised:

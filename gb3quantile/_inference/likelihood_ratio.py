@@ -43,8 +43,8 @@ def _require_comparable(restricted: Model, full: Model) -> None:
     for role, model in (("restricted", restricted), ("full", full)):
         if model.is_penalised:
             raise ValueError(
-                f"The {role} model has a penalty, so its likelihood is not a maximum. Refit it "
-                "without one, or use wald_test."
+                f"The {role} model has a penalty, a smooth or a random intercept, so its "
+                "likelihood is not a maximum. Use wald_test for a term, or compare AIC."
             )
         if model.outcome.failure is not None:
             raise ValueError(f"The {role} model did not converge, so the test would be wrong.")
@@ -80,27 +80,19 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> ChiSquareResult:
     """
     small, large = fitted_model(restricted), fitted_model(full)
     _require_comparable(small, large)
-    known_nested = check_nested(small, large)
+    unchecked = check_nested(small, large)
     df = round(large.n_coefficients - small.n_coefficients)
     if df < 1:
         raise ValueError("The models are not strictly nested: the full one adds no coefficient.")
     gain = large.outcome.log_likelihood - small.outcome.log_likelihood
     if gain < -1e-6 - 1e-9 * large.sample.total_weight:
+        way_out = unchecked or "Give its shapes fewer columns."
         raise ValueError(
-            f"The full model's log-likelihood is {-gain:.3g} below the restricted one's, so it is "
-            + (
-                "at a lower local maximum. Give its shapes fewer columns."
-                if known_nested
-                else "at a lower local maximum, or the models are not nested. Compare them by AIC."
-            )
+            f"The full model's log-likelihood is {-gain:.3g} below the restricted one's, so if it "
+            f"holds that model it is at a lower local maximum. {way_out}"
         )
-    if not known_nested:
-        warn(
-            "The test takes the models as nested, which could not be checked: the full one has too "
-            "many columns, or one was saved by an early release. Make sure that each column of the "
-            "restricted model is a combination of the full one's, on the same rows.",
-            InferenceWarning,
-        )
+    if unchecked:
+        warn(unchecked, InferenceWarning)
     if small.has_sampling_weights or large.has_sampling_weights:
         gain /= large.sample.mean_weight
         warn(

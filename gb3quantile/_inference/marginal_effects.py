@@ -10,7 +10,15 @@ from .._meta.input_columns import InputColumns, changed_columns, fits_at
 from .._meta.nesting import grid_levels, is_grid, unwrap
 from .._model.rows import Rows
 from .._reports.report import Report, number, p_value
-from .._results.effects import Change, Contrast, Prediction, average_change, contrasts, read_steps
+from .._results.effects import (
+    Change,
+    Contrast,
+    Prediction,
+    average_change,
+    contrasts,
+    moved_coefficients,
+    read_steps,
+)
 from .._results.notes import caveats, repeat_warnings
 from .._tables.column import require_complete
 from .._tables.table import Table, take_rows
@@ -94,7 +102,8 @@ def _change(
             f"{start.rows.data.rows.first(bad, start.values)} Use scale='difference'."
         )
     ends = (start.logged(), end.logged()) if percent else (start, end)
-    return average_change(*ends, changed_columns(start.rows, end.rows), shares, percent, level)
+    moved = moved_coefficients(start, end, changed_columns(start.rows, end.rows))
+    return average_change(*ends, moved, shares, percent, level)
 
 
 def _report(

@@ -1,82 +1,68 @@
 """Whether one model's columns are combinations of another's, judged from their sketches.
 
 Columns are matched by their training values, since names and positions can differ or mislead. A
-sketch outside the span of the others proves that the models are not nested. One inside it shows
-that they are, unless the others are so many that they span almost any sketch.
+sketch outside the span of some others proves that its column is no combination of theirs. One
+inside it shows that it is, unless the others are so many that they span almost any sketch.
 """
 
-from itertools import compress
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from .._model.model import Model, Part
+from .._model.model import Model
 from .._model.sketches import in_span, same, scaled
+from .._tables.rowset import first_few
 from .._typing import Array
 
 # Chance puts a sketch in the span of others only if they leave it fewer dimensions than this.
 _SPARE_DIMENSIONS = 3
 
 
-def _slopes(part: Part) -> tuple[list[str], Array]:
-    """Return the names and the scaled sketches of the slopes that are not aliased."""
-    assert part.sketches is not None
-    first = len(part.names) - len(part.sketches)
-    kept = ~part.aliased[first:]
-    return list(compress(part.names[first:], kept)), scaled(part.sketches[kept])
+class _Slope(NamedTuple):
+    part: str
+    name: str
+    term: str
+    reads: set[str]  # the names of columns of X
+    sketch: Array
 
 
-def _holds(full: Model, name: str, sketch: Array) -> bool | None:
-    """Tell whether a model can add a column to just what one part adds to; None if it is unclear.
+def _slopes(model: Model) -> Iterator[_Slope]:
+    """Yield the slopes that are not aliased."""
+    for key, part in model.parts.items():
+        assert part.sketches is not None
+        first = len(part.names) - len(part.sketches)  # an intercept has none
+        for term, span in part.blocks[first:]:
+            reads = {model.schema.names[j] for j in term.sources}
+            for k in span.start + np.flatnonzero(~part.aliased[span]):
+                yield _Slope(
+                    key, part.names[k], term.label, reads, scaled(part.sketches[k - first])
+                )
+
+
+def _is_spanned(slope: _Slope, others: list[_Slope], shared: dict) -> bool | None:
+    """Tell whether others can add a column to just what its part adds to; None if that is unclear.
 
     The precision adds to both shapes, so the sketches of those two predictors are laid end to end.
+    The fewer the columns that span it, the surer that is, so the likeliest are tried first.
     """
-    shared = full.family.shared
-    predictors = next((fed for key, fed in shared.items() if name in (key, *fed)), (name,))
-    others = {key: _slopes(full.parts[key])[1] for p in predictors for key in full.feeding(p)}
-    multiples = {key: x[same(sketch, x) | same(sketch, -x)] for key, x in others.items()}
-
-    def joint(key: str, sketches: Array) -> Array:
-        return np.kron(np.isin(predictors, shared.get(key, key)), sketches)
-
-    def spans(sketches: dict[str, Array]) -> bool:
-        return in_span(joint(name, sketch), np.vstack([joint(*item) for item in sketches.items()]))
-
-    if spans(multiples):
+    predictors = next((x for key, x in shared.items() if slope.part in (key, *x)), (slope.part,))
+    feeds = {p: np.isin(predictors, shared.get(p, p)) for p in {slope.part, *shared, *predictors}}
+    others = [other for other in others if other.part in feeds and feeds[other.part].any()]
+    sketch, sketches = slope.sketch, np.reshape([x.sketch for x in others], (-1, len(slope.sketch)))
+    fed = np.reshape([feeds[other.part] for other in others], (-1, len(predictors)))
+    joint = (fed[:, :, None] * sketches[:, None]).reshape(-1, len(predictors) * len(sketch))
+    target = np.kron(feeds[slope.part], sketch)
+    if in_span(target, joint[same(sketch, sketches) | same(sketch, -sketches)]):
         return True
-    if not spans(others):
+    if not in_span(target, joint):
         return False
-    most = max(sum(len(others[key]) for key in full.feeding(p)) for p in predictors)
-    return True if most <= len(sketch) - _SPARE_DIMENSIONS else None
-
-
-def check_nested(restricted: Model, full: Model) -> bool:
-    """Raise if two models are known not to be nested. Return whether they are known to be."""
-    if any(model.parts["mu"].sketches is None for model in (restricted, full)):
-        return False  # format 1 has none
-    for name, sketch in restricted.sample.sketches.items():
-        if not same(sketch, full.sample.sketches[name]):
-            raise different_data(name)
-    verdicts = []
-    for name, part in restricted.parts.items():
-        for term, sketch in zip(*_slopes(part), strict=True):
-            verdicts.append(_holds(full, name, sketch))
-            if verdicts[-1] is False and name in full.parts and term in full.parts[name].names:
-                raise ValueError(
-                    f"The models were fitted to different data: the values of {term!r} differ, "
-                    "so they are not nested."
-                )
-            if verdicts[-1] is False:
-                raise ValueError(
-                    f"The models are not nested: the restricted one has {term!r} in {name}, and "
-                    "the full one does not. Pass the smaller model first, or compare them by AIC."
-                )
-    parts = [model.parts["mu"] for model in (restricted, full)]
-    first, second = (np.zeros(1) if p.offset_sketch is None else p.offset_sketch for p in parts)
-    if not same(first, second):  # then the full model's columns must make up the difference
-        verdicts.append(_holds(full, "mu", scaled(first - second)))
-        if verdicts[-1] is False:
-            raise ValueError("The models differ in mu_offset, so they are not nested.")
-    return all(verdicts)
+    alike = np.array([bool(other.reads & slope.reads) for other in others])
+    for chosen in (alike, np.ones_like(alike)):
+        few = fed[chosen].sum(axis=0).max() <= len(sketch) - _SPARE_DIMENSIONS
+        if few and in_span(target, joint[chosen]):
+            return True
+    return None
 
 
 def different_data(name: str) -> ValueError:
@@ -84,4 +70,51 @@ def different_data(name: str) -> ValueError:
     return ValueError(
         f"The models were fitted to different data: {name} differs. Fit both to the same rows, in "
         "the same order."
+    )
+
+
+def _not_nested(slope: _Slope, full: Model) -> ValueError:
+    if slope.term == "mu_offset":
+        return ValueError("The models differ in mu_offset, so they are not nested.")
+    if (slope.part, slope.name) in full.index:
+        return ValueError(
+            f"The models were fitted to different data: the values of {slope.name!r} differ, so "
+            "they are not nested."
+        )
+    return ValueError(
+        f"The models are not nested: the restricted one has {slope.name!r} in {slope.part}, and "
+        "the full one does not. Pass the smaller model first, or compare them by AIC."
+    )
+
+
+def check_nested(restricted: Model, full: Model) -> str:
+    """Raise if two models are known not to be nested. Return a warning if that is unclear."""
+    if any(model.parts["mu"].sketches is None for model in (restricted, full)):
+        return (
+            "A model was saved in format 1, so its y, weights and columns could not be checked. "
+            "The test is wrong unless the models are nested and share their rows. Fit it again."
+        )
+    for name, sketch in restricted.sample.sketches.items():
+        if not same(sketch, full.sample.sketches[name]):
+            raise different_data(name)
+    slopes, others, unclear = list(_slopes(restricted)), list(_slopes(full)), []
+    parts = [model.parts["mu"] for model in (restricted, full)]
+    first, second = (np.zeros(1) if p.offset_sketch is None else p.offset_sketch for p in parts)
+    if not same(first, second):  # then the full model's columns must make up the difference
+        reads = {part.offset.label for part in parts if part.offset}
+        slopes.append(_Slope("mu", "", "mu_offset", reads, scaled(first - second)))
+    for slope in slopes:
+        if (verdict := _is_spanned(slope, others, full.family.shared)) is False:
+            raise _not_nested(slope, full)
+        if verdict is None:
+            unclear.append(slope)
+    if not unclear:
+        return ""
+    terms = first_few(list(dict.fromkeys(f"{slope.part}:{slope.term}" for slope in unclear)))
+    unread = sorted(set().union(*(x.reads for x in unclear)) - set(full.schema.names.values()))
+    hint = f" It does not use {first_few(unread)}, so they probably are not." if unread else ""
+    return (
+        f"The test is wrong unless {terms} of the restricted model are combinations of the full "
+        f"one's columns, which are too many for that to be checked.{hint} If they are not, compare "
+        "the models by AIC."
     )

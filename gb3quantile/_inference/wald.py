@@ -37,8 +37,8 @@ def contrasts_of(model: Model, key: Any) -> Array:
         return np.vstack([term_contrasts(model, *block) for block in matches])
     if any(named(g.term.label) or named(g.term.name) for g in model.parts[part].groups):
         raise ValueError(
-            f"{term!r} is a random intercept. Wald's test does not apply to a standard deviation "
-            "of 0; compare AIC or held-out scores with and without it."
+            f"{term!r} is a random intercept. Wald's test cannot test whether a standard deviation "
+            "is 0; compare AIC or held-out scores with and without it."
         )
     names = [*(b[0].written_as for b in blocks), *model.parts[part].names]
     raise unknown_name(str(term), names, f"terms, in the {part} part,")

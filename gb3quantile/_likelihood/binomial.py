@@ -2,7 +2,7 @@
 
 In the notation of `gb3`, with k events in n trials, a row's likelihood is::
 
-    L = integral of Binomial(k; n, expit(m - c + d)) exp(K(d; a, b) + peak) dd
+    P(k) = integral of Binomial(k; n, expit(m - c + d)) exp(K(d; a, b) + peak) dd
 
 The true rate is missing data. So the score is the posterior mean of the complete-data score, and
 the observed information is the posterior mean of the complete-data information, less the posterior

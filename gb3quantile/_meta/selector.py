@@ -220,7 +220,8 @@ class GB3CovariateSelector(Wrapper):
             best = steps[-1].trial.choices
         formulas = {p: is_formula(getattr(inner, f"{p}_features"), table) for p in parts}
         spelling = _Spelling(table.names, formulas)
-        chosen = self.best_estimator_ = search.fit(best).set_params(**spelling.params(best))
+        chosen = search.fit(tuple((part, term.as_spelt()) for part, term in best))
+        self.best_estimator_ = chosen.set_params(**spelling.params(best))
         self.selected_ = spelling.selected(best)
         self.history_ = [_record(k, step, spelling) for k, step in enumerate(steps)]
         self._adopt_features(chosen)

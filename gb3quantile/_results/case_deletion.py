@@ -36,7 +36,7 @@ def _require_training_rows(rows: Rows, y: Array, weights: Array | None) -> None:
 
 @dataclass(frozen=True)
 class CaseDeletion:
-    """A fitted model at its training rows, with the model-based covariance ``V = inv(H + S)``.
+    """A fitted model at its training rows, with the model-based covariance ``inv(H + S)``.
 
     Row i has the score s_i and the information H_i in the coefficients. The smoothing parameters
     are held at their estimates throughout.
@@ -87,7 +87,7 @@ class CaseDeletion:
                 yield places, roots, scores, information
 
     def influence_functions(self, contrasts: Array) -> Array:
-        """Return ``C V s_i``, each row's empirical influence on ``C b``, as (contrast, row)."""
+        """Return ``C inv(H + S) s_i``, each row's influence on ``C b``, as (contrast, row)."""
         loadings = contrasts @ self.model.require_root()
         influence = np.zeros((len(contrasts), len(self.frame.y)))
         for places, roots, scores, _ in self._runs(1):
@@ -96,9 +96,9 @@ class CaseDeletion:
         return influence
 
     def cooks_distances(self) -> Array:
-        """Return ``d' inv(V) d / p`` (Cook 1977), with shape (n_rows,).
+        """Return ``d' (H + S) d / p`` (Cook 1977), with shape (n_rows,).
 
-        ``d = inv(inv(V) - H_i) s_i`` is one Newton step of the fit without row i (Pregibon 1981).
+        ``d = inv(H + S - H_i) s_i`` is one Newton step of the fit without row i (Pregibon 1981).
         A row acts only through its k predictors, so that needs only k x k matrices.
         """
         distances = np.zeros(len(self.frame.y))

@@ -102,7 +102,7 @@ def moved_coefficients(start: Prediction, end: Prediction, columns: set[int]) ->
     return moved
 
 
-def _std_error(start: Prediction, end: Prediction, shares: Array, columns: set[int]) -> float:
+def _std_error(start: Prediction, end: Prediction, shares: Array, moved: Array) -> float:
     """Return that of the sum of `shares` times the change in each row's value."""
     model = start.rows.model
     gradient, common = np.zeros(len(model.coef)), np.zeros(model.require_root().shape[1])
@@ -111,9 +111,9 @@ def _std_error(start: Prediction, end: Prediction, shares: Array, columns: set[i
         before, after = shares * start.slopes[name], shares * end.slopes[name]
         change = after - before
         for part in model.feeding(name):
-            of_part = gradient[model.spans[part]]
+            of_part, moved_in_part = gradient[model.spans[part]], moved[model.spans[part]]
             for term, span in model.parts[part].blocks:
-                if columns.intersection(term.sources):
+                if moved_in_part[span].any():
                     by_term = term.gradient(end.rows.data, after)
                     by_term = by_term - term.gradient(start.rows.data, before)
                 else:
@@ -130,33 +130,24 @@ def _std_error(start: Prediction, end: Prediction, shares: Array, columns: set[i
 
 
 def average_change(
-    start: Prediction,
-    end: Prediction,
-    columns: set[int],
-    shares: Array,
-    percent: bool,
-    level: float,
+    start: Prediction, end: Prediction, moved: Array, shares: Array, percent: bool, level: float
 ) -> Change:
     """Return the average change, with its test and interval.
 
-    `columns` are those that differ between the two predictions' rows. For a `percent` change the
-    predictions are logs, and the interval is formed on the log of the mean ratio.
+    `moved` is the mask of `moved_coefficients`. For a `percent` change the predictions are logs,
+    and the interval is formed on the log of the mean ratio.
     """
     model, counted = start.rows.model, shares > 0
     with np.errstate(invalid="ignore"):
         changes = np.where(counted, end.values - start.values, 0.0)
-        if percent:
+        if percent and changes.any():  # no change must give exactly 0
             value = float(logsumexp(changes[counted], b=shares[counted]))
             shares = np.nan_to_num(shares * np.exp(changes - value))  # d value / d changes
         else:
             value = float(shares @ changes)
-    moved = moved_coefficients(start, end, columns)
-    if model.root is None or model.uninformed[moved].any():
-        error = np.nan
-    elif changes.any():
-        error = _std_error(start, end, shares, columns)
-    else:
-        value = error = 0.0
+    error = np.nan
+    if model.root is not None and not model.uninformed[moved].any():
+        error = _std_error(start, end, shares, moved) if changes.any() else 0.0
     df = model.dfs[moved].min(initial=model.df)
     margin = error * critical_value(level, df)
     p_value = float(two_sided(np.array(value / error), df)) if error > 0 else np.nan

@@ -114,7 +114,7 @@ def _part_changes(
             if lone or model.infinite[moved].any() or (moved.any() and model.aliased[moved].all()):
                 yield name, words, Change(*[np.nan] * 5)
             else:
-                yield name, words, average_change(start, end, {j}, np.full(n, 1 / n), True, level)
+                yield name, words, average_change(start, end, moved, np.full(n, 1 / n), True, level)
 
 
 def _notes(model: Model, method: str) -> list[str]:

@@ -46,8 +46,8 @@ def term_contrasts(model: Model, term: Term, places: Array) -> Array:
 
     They have shape (contrast, coefficient). A smooth's penalty leaves most of its directions at 0
     whatever the data say. So, as in Wood (2013), only the r leading principal components of the
-    curve's covariance are tested, where ``r = sum(2 edf - edf**2)``. We round r up to a whole
-    number, where he keeps its fraction.
+    curve's covariance are tested. His r is ``trace(2 F - F F)``, with F the matrix whose diagonal
+    is the edf. We take F as diagonal, and round ``r - 0.05`` up where he keeps the fraction.
     """
     kept = ~model.aliased[places]
     contrasts = picks(model, places[kept] if kept.any() else places)
@@ -68,10 +68,10 @@ def hotelling(statistic: float, q: int, df: float) -> ChiSquareResult:
 def wald_statistic(
     model: Model, contrasts: Array, values: Array | float = 0.0
 ) -> ChiSquareResult | None:
-    """Test that ``C b = v``, by ``W = (C b - v)' inv(C V C') (C b - v)``; None if that is singular.
+    """Test that ``C b = v``, by ``T = (C b - v)' inv(C Cov C') (C b - v)``; None if singular.
 
-    C has shape (q, n_coefficients). W is referred to the chi-square, or under REML W / q to
-    F(q, df). With G clusters, ``W (G - q) / (q (G - 1))`` is referred to F(q, G - q).
+    C has shape (q, n_coefficients). T is referred to the chi-square, or under REML T / q to
+    F(q, df). With G clusters, ``T (G - q) / (q (G - 1))`` is referred to F(q, G - q).
     """
     tested, q = contrasts.any(axis=0), len(contrasts)
     root = contrasts[:, tested] @ model.root_for_tests(bool(model.in_curves[tested].any()))[tested]

@@ -10,7 +10,7 @@ from typing import Any
 
 from .expressions import FUNCTIONS, OPERATORS, Expression, columns_of
 from .number import NumberVariable
-from .syntax import Source, Word
+from .syntax import Source, Word, one_line
 from .variable import CALLS, EVERY_COLUMN, Variable
 
 _MOST_WORDS = 200  # in one call, which keeps its tree shallow
@@ -39,7 +39,7 @@ class Call:
     def __init__(self, source: Source, words: list[Word]) -> None:
         self.source, self.words = source, words
         self.text = source.text[words[0].start : words[-1].end]
-        self.label = re.sub(r"\s*\n\s*", " ", self.text)
+        self.label = one_line(self.text)
         if len(words) > _MOST_WORDS:
             raise self.error("this call is too long. Compute it as a column of X.")
         for word in words:

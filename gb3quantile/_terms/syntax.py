@@ -23,6 +23,11 @@ _WORD = re.compile(
 )
 
 
+def one_line(text: str) -> str:
+    """Return part of a formula as a label."""
+    return re.sub(r"\s*\n\s*", " ", text)
+
+
 class Word(NamedTuple):
     """A name, number, string or sign, and its place in the text."""
 

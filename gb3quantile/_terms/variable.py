@@ -5,7 +5,7 @@ As in R, a formula's term is a product of variables, and a variable is a column 
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from .._tables.column import Column
@@ -14,7 +14,7 @@ from .._tables.schema import Data
 from .._tables.table import Table
 from .._typing import Array
 from .expressions import Expression, columns_of
-from .syntax import Source
+from .syntax import Source, one_line
 from .term import Term
 
 if TYPE_CHECKING:
@@ -125,6 +125,11 @@ class FormulaTerm:
     def is_random(self) -> bool:
         """Whether it is a random effect."""
         return self.variables[0].is_random
+
+    def as_spelt(self) -> "FormulaTerm":
+        """Return it with the labels that its text would get, which differ if it was implied."""
+        calls = {v: replace(v, label=one_line(v.text)) for v in self.variables if v.call in CALLS}
+        return FormulaTerm(tuple(calls.get(v, v) for v in self.variables))
 
     def gives_means_of(self, position: int | None) -> bool:
         """Tell whether it gives each level of that factor a mean."""

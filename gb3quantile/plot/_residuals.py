@@ -254,7 +254,7 @@ class QuantileResidualDisplay(Display):
         middles = [np.median(x[rows]) for rows in members]
         medians = [np.nanmedian(self.residuals[rows]) for rows in members]
         line = "-" if levels is None else ""
-        ax.plot(middles, medians, color=VERMILION, marker="o", ms=4, ls=line, label="Group median")
+        ax.plot(middles, medians, color=VERMILION, marker="o", ms=4, ls=line, label="Binned median")
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
         ax.set(xlabel=literal(self.x_label), ylabel="Quantile residual")
 

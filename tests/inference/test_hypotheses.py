@@ -159,11 +159,12 @@ def with_levels(n_levels):
 @pytest.mark.parametrize(
     ("n_levels", "small", "full", "df", "checked"),
     [
-        (11, "C(g) + a", "C(g) / a", 10, True),
-        (13, "C(g) + a", "C(g) / a", 12, False),
+        (13, "C(g) + a", "C(g) / a", 12, True),
+        (23, "C(g) + a", "C(g) / a", 22, False),
         (21, "C(g)", "C(g, ref='3') + a", 1, True),
         (30, "C(g)", "C(g, ref='3') + a", 1, False),
         (30, "C(g) + a", "noise + a + C(g)", 1, True),
+        (30, "C(g) + a", "poly(a, 3) + C(g)", 2, True),
     ],
 )
 def test_likelihood_ratio_tests_wide_models_and_says_if_it_cannot_check(
@@ -171,9 +172,20 @@ def test_likelihood_ratio_tests_wide_models_and_says_if_it_cannot_check(
 ):
     X, y = with_levels(n_levels)
     small, full = (GB3QuantileRegressor(mu_features=f).fit(X, y) for f in (small, full))
-    with nullcontext() if checked else pytest.warns(InferenceWarning, match="could not be checked"):
+    with nullcontext() if checked else pytest.warns(InferenceWarning, match="too many"):
         result = likelihood_ratio_test(small, full)
     assert_allclose(result[:2], [2 * (full.log_likelihood_ - small.log_likelihood_), df])
+
+
+@pytest.mark.filterwarnings("ignore:.*is unbounded")
+def test_likelihood_ratio_names_a_column_that_a_wide_model_does_not_use():
+    X, y = with_levels(30)
+    small, full = (GB3QuantileRegressor(mu_features=f"C(g) + {x}") for x in ("noise", "poly(a, 2)"))
+    with pytest.warns(InferenceWarning, match=r"\['mu:noise'\].*does not use \['noise'\]"):
+        likelihood_ratio_test(small.fit(X, y), full.fit(X, y))
+    with pytest.raises(ValueError, match=r"below the restricted.*does not use \['a'\]"):
+        small.set_params(mu_features="C(g) + a").fit(X, y)
+        likelihood_ratio_test(small, full.set_params(mu_features="C(g) + poly(noise, 2)").fit(X, y))
 
 
 def test_likelihood_ratio_sees_the_shapes_and_the_precision_together(frame):

@@ -169,3 +169,6 @@ def test_a_column_that_cannot_move_the_quantile_has_no_p_value(n):
         result = gb3.marginal_effects(model, table[:n], ["noise"], scale=scale).to_frame().iloc[0]
         assert result["estimate"] == result["std_error"] == 0
         assert np.isnan(result["p_value"])
+    model.set_params(cov_type=None).fit(table, y)
+    assert frame(model, table[:n], ["noise"], scale="percent")["estimate"].item() == 0
+    assert not model.effects(table[:n], step=0).to_frame()["percent_change"].any()

@@ -179,6 +179,7 @@ def test_a_strong_term_stays_whatever_its_name(name, formula):
     assert name in kept
     again = clone(selector.best_estimator_).fit(X, y)  # its parameters ask for the same model
     assert_allclose(again.predict(X), selector.predict(X))
+    assert again.param_names_ == selector.best_estimator_.param_names_
 
 
 def test_the_factor_that_by_implies_outlives_its_smooth():
@@ -187,5 +188,6 @@ def test_the_factor_that_by_implies_outlives_its_smooth():
     y = gb3q.rvs(expit(X["g"].map({"a": 0, "b": 1.5, "c": -1})), 10, 10, 0.5, random_state=rng)
     selector = GB3CovariateSelector(GB3QuantileRegressor(mu_features="s(x, by=g)")).fit(X, y)
     assert selector.selected_["mu"] == ["g"]
-    assert selector.best_estimator_.param_names_[1:3] == ["mu:g[b]", "mu:g[c]"]
+    assert selector.best_estimator_.param_names_[1:3] == ["mu:C(g)[b]", "mu:C(g)[c]"]
+    assert clone(selector.best_estimator_).fit(X, y).param_names_[1] == "mu:C(g)[b]"
     assert_allclose(selector.best_estimator_.coef_, [1.5, -1], atol=0.15)

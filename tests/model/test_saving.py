@@ -121,6 +121,13 @@ def test_a_newer_format_is_refused(frame):
         GB3QuantileRegressor().__setstate__(state)
 
 
+def test_a_kind_of_term_from_a_newer_release_is_refused(frame):
+    state = paper_model().fit(*frame).__getstate__()
+    state["_state"]["parts"]["mu"]["terms"][1]["__kind__"] = "Hinge"
+    with pytest.raises(ValueError, match="Hinge. Upgrade gb3quantile"):
+        GB3QuantileRegressor().__setstate__(state)
+
+
 def test_a_saved_search_names_no_private_module(frame):
     search = GridSearchCV(paper_model(), {"tau": [0.3]}, scoring=pinball_scorer, cv=2).fit(*frame)
     saved = pickle.dumps(search)

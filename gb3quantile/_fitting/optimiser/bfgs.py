@@ -70,10 +70,10 @@ def bfgs_round(
 
     It works on minus the objective over n, in coordinates u where the damped information of
     `quadratic` is the identity. The gradient there is shorter than 1, so SciPy's first trial is the
-    full Newton step. With W the whitening matrix, the point is::
+    full Newton step. With R the whitening matrix, the point is::
 
-        dense coefficients = theta + W u[:p]
-        eliminated effects = theta + regression W u[:p] + u[p] * their own Newton step
+        dense coefficients = theta + R u[:p]
+        eliminated effects = theta + regression R u[:p] + u[p] * their own Newton step
 
     So however many groups there are, BFGS sees one coordinate for them all. The round ends early on
     nearing the `incumbent` maximum. With `trust_last_step`, that step is taken without being

@@ -9,7 +9,8 @@ exactly::
     dV / d log(lambda_j) = (edf_j - f * lambda_j mode' S_j mode) / 2
     edf_j = r_j - lambda_j trace(inv(H + S) S_j)
 
-Here height is the penalised quadratic, r_j the rank of S_j, and f the objective's `frequency`.
+Here height is the penalised quadratic, r_j the rank of S_j, and f the number of observations that
+a row of weight 1 stands for. For counts, H is a cheaper working information, and not Fisher's.
 V is the Laplace approximation of Wood (2011), with H held fixed as lambda moves. It is also the
 REML criterion of the working linear mixed model in penalised quasi-likelihood (Breslow and Clayton
 1993).
@@ -64,7 +65,7 @@ class MarginalLikelihood:
         return self.penalties.total(np.ones(len(self.penalties.index)), n_levels)
 
     @cached_property
-    def information(self) -> Array:
+    def largest_information(self) -> Array:
         """For each j, the information on its best-determined coefficient, over its entry in S_j.
 
         A lambda_j of this size would halve that coefficient. This over lambda_j is the relative
@@ -147,7 +148,7 @@ class MarginalLikelihood:
         """
         if not free.any():
             return smoothing, 0.0
-        information, stretch = self.information[free], np.sqrt(1 + self.ranks[free] / 10)
+        information, stretch = self.largest_information[free], np.sqrt(1 + self.ranks[free] / 10)
         values = []
 
         def smoothing_at(x: Array) -> Array:

@@ -33,7 +33,9 @@ class Penalties:
 
     @classmethod
     def of(cls, dense: Sequence[Block], eliminated: Sequence[Block]) -> Self:
-        """Collect the penalties of the blocks that have a key."""
+        """Collect the penalties of the blocks that have a key, as every eliminated one must."""
+        if not all(block.key and np.array_equal(block.penalty, [[1]]) for block in eliminated):
+            raise NotImplementedError("An eliminated block must have one effect for each level.")
         is_random = {b.key: b.grouping is not None for b in (*dense, *eliminated) if b.key}
         keys = list(is_random)
         number = {key: j for j, key in enumerate(keys)}

@@ -4,12 +4,15 @@ Each round takes three steps:
 
 1. Maximise the marginal likelihood of the quadratic model about the current coefficients.
 2. Under REML, renew the leverages in its adjustment.
-3. Improve the coefficients by BFGS, at those smoothing parameters and leverages.
+3. Improve the coefficients by BFGS, at those smoothing parameters and leverages. It starts where
+   the quadratic model puts them, or from shrunken ones if that model is wrong so far out.
 
-It stops when steps 1 and 3 together promise a rise of less than ten times `tol`. The method
-is that of Gu (1992), with two departures. The changes of step 1 are relaxed, since the plain
-iteration can cycle. And step 3 is BFGS in place of one scoring step, and stops early until the end
-is near.
+When steps 1 and 3 together promise a rise of less than ten times `tol`, BFGS is run to its end. The
+iteration stops unless that rises by a hundred times as much.
+
+The scheme is that of Gu (1992), with three departures. Step 1 has the criterion of penalised
+quasi-likelihood, where he cross-validates. Its changes are relaxed, since the plain iteration can
+cycle. And step 3 is a few BFGS iterations, in place of one scoring step.
 """
 
 from collections.abc import Hashable, Mapping
@@ -102,7 +105,7 @@ class PerformanceIteration:
     ) -> tuple[Array, float]:
         """Return the next smoothing parameters, and the rise in the marginal likelihood."""
         given = np.array([self.given.get(key, np.nan) for key in self.penalties.keys])
-        free, information = np.isnan(given), marginal.information
+        free, information = np.isnan(given), marginal.largest_information
         if previous is None:
             given = given / marginal.frequency
             given = np.where(np.isinf(given), information / LEAST_VARIANCE, given)
