@@ -113,8 +113,8 @@ class _Resampler:
 def _resampler(model: Model, frame: ModelFrame, kind: str, units: Array | None) -> _Resampler:
     # Repeated rows would mislead the smoothing parameters, so they keep their estimates.
     settings = replace(frame.settings, cov_type=None, start=None, given=model.smoothing_parameters)
-    frame, n_rows = replace(frame, settings=settings, clusters=None), len(frame.y)
-    weights = np.ones(n_rows) if frame.weights is None else frame.weights
+    frame = replace(frame, settings=settings, clusters=None)
+    n_rows, weights = len(frame.y), frame.row_weights
     if units is None and model.has_sampling_weights:
         units = np.arange(n_rows)
     if units is None and (broken := weights != np.rint(weights)).any():

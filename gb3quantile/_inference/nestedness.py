@@ -74,8 +74,6 @@ def different_data(name: str) -> ValueError:
 
 
 def _not_nested(slope: _Slope, full: Model) -> ValueError:
-    if slope.term == "mu_offset":
-        return ValueError("The models differ in mu_offset, so they are not nested.")
     if (slope.part, slope.name) in full.index:
         return ValueError(
             f"The models were fitted to different data: the values of {slope.name!r} differ, so "
@@ -100,11 +98,16 @@ def check_nested(restricted: Model, full: Model) -> str:
     slopes, others, unclear = list(_slopes(restricted)), list(_slopes(full)), []
     parts = [model.parts["mu"] for model in (restricted, full)]
     first, second = (np.zeros(1) if p.offset_sketch is None else p.offset_sketch for p in parts)
+    offset = None
     if not same(first, second):  # then the full model's columns must make up the difference
         reads = {part.offset.label for part in parts if part.offset}
-        slopes.append(_Slope("mu", "", "mu_offset", reads, scaled(first - second)))
+        offset = _Slope("mu", "", "mu_offset", reads, scaled(first - second))
+        slopes.append(offset)
     for slope in slopes:
-        if (verdict := _is_spanned(slope, others, full.family.shared)) is False:
+        verdict = _is_spanned(slope, others, full.family.shared)
+        if verdict is False and slope is offset:
+            raise ValueError("The models differ in mu_offset, so they are not nested.")
+        if verdict is False:
             raise _not_nested(slope, full)
         if verdict is None:
             unclear.append(slope)

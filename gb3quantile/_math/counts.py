@@ -1,6 +1,5 @@
 """The distribution of each row's observed rate, and what that rate says of the true one."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,6 +9,7 @@ from numpy.polynomial.polynomial import polyval
 from scipy.interpolate import CubicSpline
 from scipy.special import expit, ndtri
 
+from .._spans import chunks
 from .._typing import Array
 from . import binomial, tails
 from .conditional import Conditional, from_log_odds
@@ -23,10 +23,6 @@ _INTERVALS_FOR_A_CDF = 160  # a spline through these gives it to about 1e-6
 def events_of(y: Array, trials: Array, bounds: tuple[float, float]) -> Array:
     """Return the whole number of events that is nearest to each observed rate."""
     return np.rint((y - bounds[0]) / (bounds[1] - bounds[0]) * trials)
-
-
-def _blocks(n: int) -> Iterator[slice]:
-    return (slice(start, start + _BLOCK) for start in range(0, n, _BLOCK))
 
 
 def _posterior(rule: Rule, levels: Array, threshold: Array) -> Array:
@@ -67,7 +63,7 @@ class Counts:
         """Evaluate one of `binomial`'s log probabilities on some rows, a block at a time."""
         parameters = self._parameters[:, rows]
         with np.errstate(all="ignore"):
-            values = [function(events[b], *parameters[:, b]) for b in _blocks(len(events))]
+            values = [function(events[b], *parameters[:, b]) for b in chunks(len(events), _BLOCK)]
         return np.concatenate(values)
 
     def _events(self, y: Array) -> Array:
@@ -199,7 +195,7 @@ class Counts:
         """
         events, summaries = self._events(y), np.empty((len(levels) + 1, len(y)))
         threshold = self.rate.m - self.rate.centre
-        for block in _blocks(len(y)):
+        for block in chunks(len(y), _BLOCK):
             trials, centre, a, b = self._parameters[:, block]
             joint = binomial.Joint(binomial.Binomial(events[block], trials), centre, a, b)
             with np.errstate(all="ignore"):

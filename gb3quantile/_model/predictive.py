@@ -9,6 +9,7 @@ from itertools import product
 
 import numpy as np
 
+from .._fitting.basis import r_factor
 from .._likelihood.inflated import BOUNDARY_PARTS, log_probabilities
 from .._math.averaged import Averaged, hermite
 from .._math.links import log_shape
@@ -23,7 +24,7 @@ def _log_masses(rows: Rows) -> Array:
     model, n = rows.model, rows.data.n_rows
     seen = [name for name in BOUNDARY_PARTS if name in model.parts]
     roots = np.stack([rows.covariance_root(name) for name in seen])
-    triangle = np.asarray(np.linalg.qr(roots.T, mode="r"))  # (row, component, bound)
+    triangle = r_factor(roots.T)  # (row, component, bound)
     etas, total = {name: rows.predictor(name) for name in seen}, np.full((3, n), -np.inf)
     for point in product(zip(*hermite(_NODES), strict=True), repeat=triangle.shape[1]):
         nodes, weights = np.array(point).T

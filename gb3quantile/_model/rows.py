@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._fitting.basis import r_factor
 from .._math.conditional import Conditional
 from .._spans import chunks, consecutive
 from .._tables.schema import Data
@@ -99,7 +100,7 @@ class Rows:
         for term, span in part.blocks:
             places, matrix, error = first + np.r_[span], term.matrix(self.data), np.full(n, np.nan)
             if model.root is not None and not (model.infinite | model.uninformed)[places].any():
-                root = np.linalg.qr(model.root[places].T, mode="r") @ matrix
+                root = r_factor(model.root[places].T) @ matrix
                 error = np.hypot.reduce(root, axis=0, initial=0.0)
             shares.append((term.label, part.coef[span] @ matrix, error))
         for group in part.groups:

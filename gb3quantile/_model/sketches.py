@@ -10,7 +10,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._spans import consecutive
 from .._typing import Array
 
 _TOLERANCE = 1e-5  # allows columns that were scaled in float32
@@ -23,8 +22,7 @@ class Projection:
     """
 
     def __init__(self, n_rows: int) -> None:
-        sizes = (11, 13) if n_rows >= 100 else (3, 4) if n_rows >= 15 else (1, 1)
-        self._buckets = consecutive(sizes)
+        self._sizes = (11, 13) if n_rows >= 100 else (3, 4) if n_rows >= 15 else (1, 1)
         self._multipliers = np.random.default_rng(0).uniform(-1, 1, (2, n_rows))
 
     def sketch(self, matrices: Iterable[Array], weights: Array | None = None) -> Array:
@@ -33,13 +31,12 @@ class Projection:
         for column in (column for matrix in matrices for column in matrix):
             centred = column - column[0]  # which makes a constant exactly 0
             centred -= np.average(centred, weights=weights)
-            for buckets, multipliers in zip(self._buckets, self._multipliers, strict=True):
-                size = buckets.stop - buckets.start
+            for size, multipliers in zip(self._sizes, self._multipliers, strict=True):
                 whole = n - n % size
                 pair = (x[:whole].reshape(-1, size) for x in (centred, multipliers))
                 sketches.append(np.einsum("rb,rb->b", *pair))
                 sketches[-1][: n - whole] += centred[whole:] * multipliers[whole:]
-        return np.concatenate([[], *sketches]).reshape(-1, self._buckets[-1].stop) / np.sqrt(n)
+        return np.concatenate([[], *sketches]).reshape(-1, sum(self._sizes)) / np.sqrt(n)
 
 
 def same(first: Array, second: Array) -> Array:

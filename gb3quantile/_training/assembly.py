@@ -45,11 +45,16 @@ def _groups(
 
 
 def _parts(
-    frame: ModelFrame, fit: Fit, dof: DegreesOfFreedom, root: CovarianceRoot | None, df: float
+    frame: ModelFrame,
+    fit: Fit,
+    by_part: dict[str, Array],
+    dof: DegreesOfFreedom,
+    root: CovarianceRoot | None,
+    df: float,
 ) -> dict[str, Part]:
-    """Return the parts of one submodel. `df` is the residual's, and infinite without REML."""
+    """Return the parts of one submodel, given their `_places` and the residual `df`."""
     settings, smoothing, parts = frame.settings, fit.smoothing_parameters, {}
-    for name, places in _places(frame, fit).items():
+    for name, places in by_part.items():
         terms = tuple(term for term in frame.terms[name] if not term.is_random)
         ridge, ridge_key = settings.ridges[name], settings.family.penalty_arguments[name]
         parts[name] = Part(
@@ -68,16 +73,15 @@ def _parts(
     return parts
 
 
-def _residual_df(frame: ModelFrame, fit: Fit, dof: DegreesOfFreedom) -> float:
+def _residual_df(frame: ModelFrame, fit: Fit, places: Array, dof: DegreesOfFreedom) -> float:
     """Return the observations that mu is fitted to, less its effective degrees of freedom."""
     groups = sum(dof.by_key["mu", k] for k, term in enumerate(frame.terms["mu"]) if term.is_random)
     n_observations = frame.frequencies[fit.design.submodel.rows].sum()
-    return float(max(n_observations - dof.edf[_places(frame, fit)["mu"]].sum() - groups, 1.0))
+    return float(max(n_observations - dof.edf[places].sum() - groups, 1.0))
 
 
 def _sample(frame: ModelFrame) -> Sample:
-    family, y = frame.settings.family, frame.y
-    weights = np.ones(len(y)) if frame.weights is None else frame.weights
+    family, y, weights = frame.settings.family, frame.y, frame.row_weights
     return Sample(
         n_rows=len(y),
         total_weight=float(weights.sum()),
@@ -113,11 +117,13 @@ def _support(fits: list[Fit], places: list[Array], clusters: Array | None) -> Su
 def assemble(frame: ModelFrame, fits: list[Fit], roots: list[CovarianceRoot]) -> Model:
     """Return the model. The first fit holds mu, and there are no roots if `cov_type` is None."""
     settings, dofs = frame.settings, [degrees_of_freedom(fit) for fit in fits]
-    residual_df = _residual_df(frame, fits[0], dofs[0]) if settings.reml else np.inf
+    by_parts, residual_df = [_places(frame, fit) for fit in fits], np.inf
+    if settings.reml:
+        residual_df = _residual_df(frame, fits[0], by_parts[0]["mu"], dofs[0])
     parts: dict[str, Part] = {}
-    for fit, dof, root in zip_longest(fits, dofs, roots):
-        parts |= _parts(frame, fit, dof, root, residual_df)
-    places = [np.concatenate(list(_places(frame, fit).values())) for fit in fits]
+    for fit, by_part, dof, root in zip_longest(fits, by_parts, dofs, roots):
+        parts |= _parts(frame, fit, by_part, dof, root, residual_df)
+    places = [np.concatenate(list(by_part.values())) for by_part in by_parts]
     ordered = [root.common[order] for root, order in zip(roots, places, strict=False)]
     return Model(
         family=settings.family,

@@ -103,9 +103,14 @@ class ModelFrame:
         return terms
 
     @property
+    def row_weights(self) -> Array:
+        """The weights, or ones if there are none."""
+        return np.ones(len(self.y)) if self.weights is None else self.weights
+
+    @property
     def frequencies(self) -> Array:
         """The number of observations that each row stands for."""
-        return np.ones(len(self.y)) if self.weights is None else self.weights / self.unit
+        return self.row_weights / self.unit
 
     @property
     def trials(self) -> Array | None:

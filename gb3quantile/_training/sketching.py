@@ -12,7 +12,7 @@ from .frame import ModelFrame
 def with_sketches(model: Model, frame: ModelFrame) -> Model:
     """Sketch the response and the weights. Without REML, sketch each part's columns too."""
     whole, parts = Projection(len(frame.y)), dict(model.parts)
-    vectors = {"y": frame.y, "sample_weight": frame.frequencies * frame.unit}
+    vectors = {"y": frame.y, "sample_weight": frame.row_weights}
     vectors |= model.family.counts(frame.y, frame.trials)
     sketches = {name: np.r_[x.mean(), whole.sketch([x[None]])[0]] for name, x in vectors.items()}
     for submodel in frame.submodels() if model.method == "ml" else ():  # no test takes REML fits
