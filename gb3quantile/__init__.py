@@ -21,6 +21,7 @@ from ._reports.report import Report
 from ._warnings import (
     AliasedColumnWarning,
     ColumnLabelWarning,
+    ExtrapolationWarning,
     GB3Warning,
     InferenceWarning,
     LeakageWarning,
@@ -43,6 +44,7 @@ __all__ = [
     "AliasedColumnWarning",
     "BinomialGB3QuantileRegressor",
     "ColumnLabelWarning",
+    "ExtrapolationWarning",
     "GB3CovariateSelector",
     "GB3QuantileRegressor",
     "GB3Warning",

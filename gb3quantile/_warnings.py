@@ -43,7 +43,18 @@ class UnseenLevelWarning(AliasedColumnWarning):
 
 
 class SimilarLevelsWarning(GB3Warning):
-    """Two levels of a factor differ only in case, spacing, a full stop or Unicode form."""
+    """Two labels differ only in type, case, spacing, a full stop or Unicode form.
+
+    At fit they are separate levels. At prediction, the one that the fit did not see is a new level.
+    """
+
+
+class ExtrapolationWarning(GB3Warning):
+    """A row lies beyond a column's training range by more than half of that range.
+
+    It is raised for a column that is in a curved term or a shape, also when an effect's step moves
+    a row that far. The result there rests on the model's form, and not on data.
+    """
 
 
 class SeparationWarning(GB3Warning):
@@ -78,7 +89,7 @@ class ColumnLabelWarning(GB3Warning):
 
 
 class WeightScaleWarning(GB3Warning):
-    """The weights are taken as counts of rows, and their size suggests that they are not."""
+    """The weights are taken as counts of rows, and their values suggest that they are not."""
 
 
 class WeakSpreadWarning(GB3Warning):

@@ -155,3 +155,14 @@ def raised(model, *data):
 def blocks_of(designs, penalty=0.0):
     """A dense block for each (column, row) matrix, with a ridge on all of its coefficients."""
     return [Block(x, penalty * np.eye(len(x)), part) for part, x in enumerate(designs)]
+
+
+def symmetric(rng, m, shape=8.0):
+    """GB3 draws whose median has the log-odds m, and whose two shapes are equal."""
+    m, shape = np.broadcast_arrays(m, shape)
+    return special.expit(m + np.log(rng.gamma(shape) / rng.gamma(shape)))
+
+
+def text_of(report):
+    """A report on one line, so that a note can be searched wherever it was wrapped."""
+    return " ".join(str(report).split())

@@ -17,6 +17,7 @@ from .._model.predictive import averaged
 from .._model.rows import Rows
 from .._reports.report import Report
 from .._results.intervals import quantile_interval
+from .._results.new_rows import checked
 from .._results.notes import fit_notes, repeat_warnings
 from .._results.percent_changes import percent_changes
 from .._results.summary import summarise
@@ -25,10 +26,10 @@ from .._tables.informative import informative_rows
 from .._tables.rowset import count_rows
 from .._tables.schema import Schema
 from .._tables.table import Table
-from .._training.data_checks import cautions
+from .._training.cautions import cautions
 from .._training.fit import fit_model
 from .._training.frame import ModelFrame
-from .._training.sketching import with_sketches
+from .._training.sketching import with_null_spaces, with_sketches
 from .._typing import Array
 from .._warnings import UnseenBoundWarning, warn
 from .attributes import fitted_attributes
@@ -109,21 +110,25 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             settings, rows, weights = read_settings(self, table, sample_weight)
             validate_data(self, table.source, skip_check_array=True)
             frame = ModelFrame.read(settings, table, rows, y, weights, clusters)
-            self._keep(fit_model(frame)[0], frame)
+            try:
+                self._keep(fit_model(frame)[0], frame)
+            except MemoryError as error:
+                raise frame.memory_error() from error
         if (watcher := witness.get()) is not None:
             watcher.update(estimator=self, frame=frame)
         return self
 
     def _keep(self, model: Model, frame: ModelFrame) -> None:
         """Add what only the training rows can tell, keep the model, and raise its warnings."""
-        rows = Rows(with_sketches(model, frame), frame.data)
+        rows = Rows(with_null_spaces(with_sketches(model, frame), frame), frame.data)
         in_data = cautions(rows, frame)
         texts = tuple(caution.text for caution in in_data)
         importances = rows.importances(frame.weights)
         self._model = replace(rows.model, importances=importances, cautions=texts)
         self.__dict__.update(fitted_attributes(self._model))
-        for caution in in_data:
-            warn(f"{caution.text} {caution.where}".strip(), caution.category)
+        for text, category, where in in_data:
+            if category is not None:
+                warn(f"{text} {where}".strip(), category)
         for message, category in fit_notes(self._model):
             if category is not None:
                 warn(message, category)
@@ -149,6 +154,10 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         return {j: j for j in schema.names} if places is None else places
 
     def _rows(self, X: Any, observed: bool = False) -> Rows:
+        """Return `_unchecked_rows`, with warnings about any that the model cannot speak for."""
+        return checked(self._unchecked_rows(X, observed))
+
+    def _unchecked_rows(self, X: Any, observed: bool = False) -> Rows:
         """Return the model at every row of X, with any trials if y is to be `observed`."""
         model, table = self._fitted(), Table(X)
         schema = model.schema.with_trials() if observed else model.schema
@@ -161,7 +170,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         places = self._find(table, schema)
         trials = None if schema.trials is None else places[schema.trials]
         rows, weights = informative_rows(table, sample_weight, trials)
-        return Rows(model, schema.read(table, rows, places)), weights
+        return checked(Rows(model, schema.read(table, rows, places)), is_scored=True), weights
 
     @staticmethod
     def _distributions(rows: Rows, uncertainty: Any) -> Iterable[tuple[Rows, Conditional]]:
@@ -169,7 +178,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         return averaged(rows) if flag(uncertainty, "uncertainty") else [(rows, rows.distribution)]
 
     def predict(self, X: Any) -> Array:
-        """Predict the tau-quantile of y.
+        """Predict the tau-quantile of y or, in the count model, of the true rate.
 
         Parameters
         ----------
@@ -198,8 +207,10 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         """
         return self._rows(X).distribution.mean()
 
-    def predict_quantiles(self, X: Any, taus: Any, uncertainty: bool = False) -> Array:
-        """Predict any quantiles of the fitted distribution. They cannot cross.
+    def predict_quantiles(
+        self, X: Any, taus: Any, uncertainty: bool = False, *, observed: bool = False
+    ) -> Array:
+        """Predict quantiles of y or, in the count model, of the true rate. They cannot cross.
 
         Parameters
         ----------
@@ -210,28 +221,43 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         uncertainty : bool, default=False
             Average over the uncertainty of the estimates, and over the effect of a new group. The
             result is the same on every call.
+        observed : bool, default=False
+            For the count model, describe the observed rate, with the sampling noise of each row's
+            trials, in place of the true rate. X then needs the trials, and a row with none gives
+            NaN. It changes nothing in the other models.
 
         Returns
         -------
         ndarray of shape (n_samples, n_taus)
             One column for each level.
         """
-        levels, runs = probabilities(taus, "taus"), self._distributions(self._rows(X), uncertainty)
-        return np.vstack([each.quantiles(levels) for _, each in runs])
+        levels, rows = probabilities(taus, "taus"), self._rows(X, flag(observed, "observed"))
+        runs, family = self._distributions(rows, uncertainty), rows.model.family
+        fitted = (family.observed(each, some.trials) if observed else each for some, each in runs)
+        return np.vstack([each.quantiles(levels) for each in fitted])
 
     def predict_interval(
-        self, X: Any, coverage: float = 0.9, uncertainty: bool | None = None
+        self,
+        X: Any,
+        coverage: float = 0.9,
+        uncertainty: bool | None = None,
+        *,
+        observed: bool = False,
     ) -> Array:
-        """Predict a central interval for a new y.
+        """Predict a central interval for a new y or, in the count model, for a true rate.
+
+        An observed rate has sampling noise too, so an interval for it needs ``observed=True``.
 
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
             The columns that the model uses. Named ones are found by name.
         coverage : float, default=0.9
-            The probability that the interval holds y.
+            The probability that the interval holds that value. For a count, it is at least this.
         uncertainty : bool or None, default=None
             As in `predict_quantiles`. None is True for a REML fit, and otherwise False.
+        observed : bool, default=False
+            As in `predict_quantiles`.
 
         Returns
         -------
@@ -242,10 +268,13 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         repeat_warnings(self._fitted())
         if uncertainty is None:
             uncertainty = self._model.method == "reml"
-        return self.predict_quantiles(X, [(1 - coverage) / 2, (1 + coverage) / 2], uncertainty)
+        levels = [(1 - coverage) / 2, (1 + coverage) / 2]
+        return self.predict_quantiles(X, levels, uncertainty, observed=observed)
 
     def predict_confidence_interval(self, X: Any, level: float = 0.95) -> Array:
         """Return a confidence interval for the tau-quantile itself.
+
+        For a group that the fit did not see, it is an interval for that group's own quantile.
 
         Parameters
         ----------
@@ -257,7 +286,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         Returns
         -------
         ndarray of shape (n_samples, 2)
-            Lower and upper ends.
+            Lower and upper ends; NaN, with a warning, where the quantile is not estimable.
         """
         repeat_warnings(self._fitted())
         return quantile_interval(self._rows(X), level, self._model.family.tau)
@@ -301,7 +330,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         return rows.by_term(choice(part, "part", rows.model.parts))
 
     def predict_distribution(self, X: Any) -> Any:
-        """Return the fitted distribution of each row.
+        """Return the distribution of each row's y or, in the count model, of its true rate.
 
         Parameters
         ----------

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import probabilities, probability
+from .._arguments import probability
 from .._likelihood.binomial import BinomialFamily
 from .._results.notes import repeat_warnings
 from .._typing import Array
@@ -31,8 +31,8 @@ class BinomialGB3QuantileRegressor(BaseGB3Regressor):
     observed rate, events over trials, and may be 0 or 1. Rows with 0 trials are ignored.
 
     The `predict` methods, the coefficients and the effects describe the true rate, and need no
-    trials. `log_likelihood`, `score`, `residuals`, `predict_observed_quantiles` and the scorers
-    describe the observed rate.
+    trials. `log_likelihood`, `score`, `residuals` and the scorers describe the observed rate, and
+    so do `predict_quantiles` and `predict_interval` with ``observed=True``.
 
     Parameters
     ----------
@@ -74,6 +74,8 @@ class BinomialGB3QuantileRegressor(BaseGB3Regressor):
     def predict_observed_quantiles(self, X: Any, taus: Any) -> Array:
         """Predict quantiles of the observed rate, with the sampling noise of each row's trials.
 
+        This is ``predict_quantiles(X, taus, observed=True)``.
+
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
@@ -87,7 +89,7 @@ class BinomialGB3QuantileRegressor(BaseGB3Regressor):
             The least rate, of those that the trials can give, whose distribution function reaches
             each level. NaN for a row with no trials.
         """
-        return self._rows(X, observed=True).observed.quantiles(probabilities(taus, "taus"))
+        return self.predict_quantiles(X, taus, observed=True)
 
     def shrunken_rates(self, X: Any, y: Any, level: float = 0.95) -> ShrunkenRates:
         """Estimate each row's true rate from its own count and from the model.

@@ -33,7 +33,10 @@ class SavedEstimator(Saved, BaseEstimator):
         if "_state" in state:
             state["_model"] = read_model(state.pop("_state"), version)
             if version < FORMAT_VERSION:
-                state = fitted_attributes(state["_model"]) | state
+                model = state["_model"]
+                state = fitted_attributes(model) | state
+                if model.has_sampling_weights:  # these once depended on the weights' scale
+                    state |= {"aic_": model.aic, "bic_": model.bic}
         for name, parameter in signature(type(self)).parameters.items():
             if parameter.default is not parameter.empty:  # one that is newer than the pickle
                 state.setdefault(name, parameter.default)

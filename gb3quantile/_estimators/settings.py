@@ -3,6 +3,7 @@
 from typing import Any
 
 from .. import _arguments as check
+from .._fitting.sandwich import SANDWICHES
 from .._math.links import MU_LINKS, SHAPE_LINKS
 from .._tables.informative import informative_rows
 from .._tables.rowset import RowSet
@@ -42,6 +43,12 @@ def _reserved(estimator: Any, argument: str, table: Table) -> int:
             f"{argument} takes the name or position of one column of X, not values. Put them in "
             "X, so that they follow their rows through cross-validation."
         )
+    if check.is_number(key) and key not in range(-table.n_columns, table.n_columns):
+        raise ValueError(
+            f"{argument} takes the name or position of a column of X, and there is none at "
+            f"position {key}. If every row has that value, add it as a column, as in "
+            f"X.assign(n={key}), and pass {argument}='n'."
+        )
     return resolve_one(key, table, argument)
 
 
@@ -77,6 +84,7 @@ def read_settings(
         method=check.choice(estimator.method, "method", ("auto", "ml", "reml")),
         average_unseen=check.choice(estimator.unseen_levels, "unseen_levels", _UNSEEN) == "average",
         cov_type=check.choice(estimator.cov_type, "cov_type", _COVARIANCES),
+        sampling_weights=estimator.cov_type in SANDWICHES,
         max_iter=check.count(estimator.max_iter, "max_iter"),
         tol=check.non_negative(estimator.tol, "tol"),
         start=getattr(estimator, "_model", None) if warm else None,

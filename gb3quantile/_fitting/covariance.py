@@ -57,7 +57,7 @@ def covariance_roots(
     scales = [np.sqrt(fit.objective.frequency) for fit in fits]
     model_based = [root / scale for root, scale in zip(roots, scales, strict=True)]
     joint = sandwich_root(fits, roots, clusters) if is_sandwich else block_diagonal(*model_based)
-    added = block_diagonal(*map(smoothing_uncertainty, fits, model_based))
+    added = block_diagonal(*map(smoothing_uncertainty, fits))
     joint, results = np.hstack([joint, added]), []
     for k, span in enumerate(consecutive(map(len, roots))):
         effects = schurs[k].extend(joint[span])[len(roots[k]) :]

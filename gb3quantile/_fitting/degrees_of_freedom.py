@@ -8,7 +8,6 @@ import numpy as np
 from .._spans import block_diagonal
 from .._typing import Array
 from .fit import Fit
-from .smoothing.performance_iteration import marginal_likelihood
 
 
 class DegreesOfFreedom(NamedTuple):
@@ -19,19 +18,19 @@ class DegreesOfFreedom(NamedTuple):
     # For each random intercept: its share of each raw coefficient's variance, and its own edf.
     variance_shares: list[tuple[Array, float]]
 
-    def satterthwaite(self, residual_df: float) -> Array:
-        """Return the degrees of freedom of each coefficient's t reference (Satterthwaite 1946).
 
-        ``1 / df = sum_j share_j**2 / df_j``, over the random intercepts and the residual. A column
-        that is constant within groups gets its variance from their standard deviation, which is
-        known only as well as the number of groups allows. We take the variance components as
-        independent, and each one's edf as its df_j, where lmerTest uses their estimated covariance.
-        """
-        rest = np.clip(1 - sum(share for share, _ in self.variance_shares), 0, 1)
-        reciprocal = rest**2 / residual_df + np.zeros(len(self.edf))
-        for share, edf in self.variance_shares:
-            reciprocal += share**2 / max(edf, 1.0)
-        return np.clip(1 / reciprocal, 1.0, residual_df)
+def satterthwaite(shares: list[tuple[Array, float]], residual_df: float) -> Array:
+    """Return the degrees of freedom of a t reference, after Satterthwaite (1946).
+
+    `shares` holds each random intercept's share of some variances, and its own df_j. Then
+    ``1 / df = sum_j share_j**2 / df_j``, over those and the residual. A column that is constant
+    within groups gets its variance from their standard deviation, which is known only as well as
+    the number of groups allows. We take the variance components as independent, and each one's edf
+    as its df_j, where lmerTest uses their estimated covariance.
+    """
+    rest = np.clip(1 - sum(share for share, _ in shares), 0, 1)
+    reciprocal = rest**2 / residual_df + sum(share**2 / max(df, 1.0) for share, df in shares)
+    return np.clip(1 / np.maximum(reciprocal, 1e-300), 1.0, residual_df)
 
 
 def degrees_of_freedom(fit: Fit) -> DegreesOfFreedom:
@@ -43,10 +42,7 @@ def degrees_of_freedom(fit: Fit) -> DegreesOfFreedom:
     design, penalties, edf = fit.design, fit.design.penalties, 1.0 * ~fit.design.aliased
     if not fit.objective.penalty.any() and not penalties.keys:
         return DegreesOfFreedom(edf, {}, [])
-    with np.errstate(all="ignore"):
-        theta = fit.solution.point.theta
-        marginal = marginal_likelihood(fit.unpenalised, penalties, fit.problem, theta)
-        posterior = marginal.posterior(fit.smoothing)
+    marginal, posterior = fit.marginal, fit.posterior
     strengths = dict(zip(penalties.keys, fit.smoothing, strict=True))
     strengths[None] = 1 / fit.objective.frequency
     root = block_diagonal(*(np.sqrt(strengths[b.key]) * b.basis.penalty_root for b in design.dense))

@@ -110,11 +110,16 @@ class Design:
         size = np.abs(kept).max(axis=1)
         return np.linalg.solve(kept / size[:, None], raw[~self.aliased] / size)
 
-    def objective(self, weights: Array | None, unit: float, offset: Array | None) -> Objective:
+    def objective(
+        self, weights: Array | None, unit: float, offset: Array | None, sampling_weights: bool
+    ) -> Objective:
         """Return the objective with the fixed penalties. A weight of `unit` is one observation."""
         mean = 1.0 if weights is None else float(weights.mean())
         weights, frequency = None if weights is None else weights / mean, mean / unit
         blocks = [replace(block, penalty=block.penalty / frequency) for block in self.stacked]
         sparse = [replace(block, penalty=0 * block.penalty) for block in self.eliminated]
         likelihood, y = self.submodel.likelihood, self.submodel.response
-        return Objective(likelihood, y, blocks, self.shared, sparse, weights, frequency, offset)
+        objective = Objective(
+            likelihood, y, blocks, self.shared, sparse, weights, frequency, offset
+        )
+        return replace(objective, sampling_weights=sampling_weights)

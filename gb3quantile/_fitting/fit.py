@@ -16,13 +16,18 @@ from .optimiser.bfgs import Solution
 from .problems.base import Limits, Problem
 from .problems.binomial import BinomialProblem
 from .problems.gb3 import GB3Problem
-from .smoothing.performance_iteration import PerformanceIteration
+from .smoothing.marginal_likelihood import MarginalLikelihood, Posterior
+from .smoothing.performance_iteration import PerformanceIteration, marginal_likelihood
 
 PROBLEMS: dict[type, type[Problem]] = {
     GB3Likelihood: GB3Problem,
     BinomialLikelihood: BinomialProblem,
     MultinomialLikelihood: Problem,
 }
+
+
+class UnfittableError(ValueError):
+    """The input is valid, but these rows cannot determine the model. A resample may end so."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,19 @@ class Fit:
         """Each lambda, on the scale of one observation."""
         values = (self.smoothing * self.objective.frequency).tolist()
         return dict(zip(self.design.penalties.keys, values, strict=True))
+
+    @cached_property
+    def marginal(self) -> MarginalLikelihood:
+        """The marginal likelihood of the smoothing parameters, about the maximum."""
+        penalties, theta = self.design.penalties, self.solution.point.theta
+        with np.errstate(all="ignore"):
+            return marginal_likelihood(self.unpenalised, penalties, self.problem, theta)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """The normal approximation that it makes at the estimated smoothing parameters."""
+        with np.errstate(all="ignore"):
+            return self.marginal.posterior(self.smoothing)
 
     @property
     def log_likelihood(self) -> float:
@@ -86,7 +104,7 @@ def maximise(
             solution = problem.maximise(tol, max_iter, start)
             estimate = None if solution is None else (problem, solution, np.empty(0))
         if estimate is None:
-            raise ValueError(
+            raise UnfittableError(
                 "The likelihood is not finite at any starting value. Check that mu_offset is on "
                 "the scale of the link, and that no sample weight is astronomically large."
             )

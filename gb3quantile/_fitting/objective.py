@@ -55,6 +55,8 @@ class Objective:
     frequency : float
         The number of observations that a row of weight 1 stands for. The penalised log-likelihood
         of the user's data is this times l_p.
+    sampling_weights : bool
+        Whether the weights tell the importance of rows, so that each row is one observation.
     offset : ndarray of shape (n_rows,) or None
         It is added to the first predictor.
     adjustment : tuple or None
@@ -70,6 +72,7 @@ class Objective:
     frequency: float = 1.0
     offset: Array | None = None
     adjustment: tuple[Likelihood, Array] | None = None
+    sampling_weights: bool = False
 
     @property
     def n_rows(self) -> int:

@@ -13,6 +13,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .. import _arguments as check
+from .._fitting.fit import UnfittableError
 from .._meta.nesting import address, fit_and_watch, layers, unwrap
 from .._meta.parallel import run
 from .._model.model import Model
@@ -21,12 +22,15 @@ from .._pickling import Saved
 from .._results.notes import remedy
 from .._results.wald import critical_value
 from .._tables.vectors import read_clusters
+from .._terms.group import Group
+from .._terms.term import penalised_columns
 from .._training.fit import fit_model
 from .._training.frame import ModelFrame
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
 
 _RESAMPLES_A_TASK = 10
+_LEAST_EDF = 0.9  # of a slope; with less, its bias is a third of its standard error or more
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -59,11 +63,12 @@ class BootstrapResult(Saved, once_in="gb3quantile._tools.resampling"):
     n_failed: int
     n_unbounded: int
     n_clusters: int | None = None
+    _df: Array | float = np.inf  # of each coefficient, if its spread rests on few groups
 
     def conf_int(self, level: float = 0.95) -> Array:
         """Return percentile intervals. Resamples that ran to infinity count in the tails.
 
-        With clusters, the percentiles are moved out to those of a t reference.
+        With clusters or groups, the percentiles are moved out to those of a t reference.
 
         Parameters
         ----------
@@ -79,6 +84,10 @@ class BootstrapResult(Saved, once_in="gb3quantile._tools.resampling"):
         if (n := self.n_clusters) is not None:
             tail = ndtr(-np.sqrt(n / (n - 1)) * critical_value(level, n - 1))
         ends = np.quantile(self.samples, [tail, 1 - tail], axis=0).T
+        if np.isfinite(self._df).any():  # with few groups, too far out for a percentile to be known
+            stretch = critical_value(level, self._df) / critical_value(level, np.inf)
+            middle = np.median(self.samples, axis=0)[:, None]
+            ends = middle + (ends - middle) * stretch[:, None]
         return np.where(np.isnan(self.std_errors)[:, None], np.nan, ends)
 
     def __repr__(self) -> str:
@@ -86,6 +95,16 @@ class BootstrapResult(Saved, once_in="gb3quantile._tools.resampling"):
             f"BootstrapResult({len(self.samples)} resamples kept, n_failed={self.n_failed}, "
             f"n_unbounded={self.n_unbounded})"
         )
+
+
+def _with_every_group(model: Model, frame: ModelFrame) -> tuple[Model, ModelFrame]:
+    """Give each part the groups of all rows. One that was all zeros need not be so in a draw."""
+    parts, terms = {}, {}
+    for name, part in model.parts.items():
+        whole = [Group.of(g.term.label, g.term.sources, frame.data) for g in part.groups]
+        groups = (replace(g, term=term) for g, term in zip(part.groups, whole, strict=True))
+        parts[name], terms[name] = replace(part, groups=tuple(groups)), [*part.terms, *whole]
+    return replace(model, parts=parts), replace(frame, terms=terms)
 
 
 @dataclass(frozen=True)
@@ -100,7 +119,7 @@ class _Resampler:
     def refit(self, rng: np.random.Generator) -> Model:
         y, weights = self.frame.y, self.weights
         if self.rows is not None:
-            y = self.rows.with_new_groups(rng).observed.draw(rng)
+            y = self.rows.with_new_effects(rng).observed.draw(rng)
         elif self.units is None:
             weights = 1.0 * rng.multinomial(int(weights.sum()), weights / weights.sum())
         else:
@@ -111,8 +130,9 @@ class _Resampler:
 
 
 def _resampler(model: Model, frame: ModelFrame, kind: str, units: Array | None) -> _Resampler:
-    # Repeated rows would mislead the smoothing parameters, so they keep their estimates.
-    settings = replace(frame.settings, cov_type=None, start=None, given=model.smoothing_parameters)
+    # Repeated rows would mislead the smoothing parameters, so pairs keep their estimates.
+    given = model.smoothing_parameters if kind == "pairs" else {}
+    settings = replace(frame.settings, cov_type=None, start=None, given=given)
     frame = replace(frame, settings=settings, clusters=None)
     n_rows, weights = len(frame.y), frame.row_weights
     if units is None and model.has_sampling_weights:
@@ -133,6 +153,7 @@ def _resampler(model: Model, frame: ModelFrame, kind: str, units: Array | None) 
     if units is None and np.any(weights != 1):  # each observation needs a draw of its own
         frame = frame.take(np.repeat(np.arange(n_rows), weights.astype(int)))
         weights = np.ones(len(frame.y))
+    model, frame = _with_every_group(model, frame)
     return _Resampler(frame, weights, units, Rows(model, frame.data))
 
 
@@ -144,7 +165,7 @@ def _refit(
     for seed in seeds:
         try:
             model = resampler.refit(np.random.default_rng(seed))
-        except ValueError:  # too few distinct rows, or a constant y
+        except (UnfittableError, np.linalg.LinAlgError):  # such as too few distinct rows
             results.append(None)
             continue
         same_terms = model.index == like.index and np.array_equal(model.aliased, like.aliased)
@@ -183,9 +204,24 @@ def _collate(
             InferenceWarning,
         )
     names = [f"{part}:{term}" for part, term in model.index]
+    df = model.dfs.copy() if model.groups else np.inf
     return BootstrapResult(
-        model.coef.copy(), names, samples, errors, n_failed, n_unbounded, n_clusters
+        model.coef.copy(), names, samples, errors, n_failed, n_unbounded, n_clusters, df
     )
+
+
+def _warn_of_shrinkage(model: Model) -> None:
+    """Warn if an estimated ridge takes so much of the slopes that no resample can bring it back."""
+    for name, part in model.parts.items():
+        slopes = ~penalised_columns(part.terms) & ~part.aliased
+        slopes[: int(name not in model.family.shared)] = False
+        if part.ridge_is_estimated and slopes.any() and part.edf[slopes].min() < _LEAST_EDF:
+            warn(
+                f"The estimated penalty shrinks the slopes of {name} towards 0 in every resample, "
+                "so their bootstrap intervals are too narrow. Use the estimator's conf_int, which "
+                "allows for that, or bootstrap the model without the penalty.",
+                InferenceWarning,
+            )
 
 
 def _wants_groups(layer: Any) -> bool:
@@ -248,13 +284,15 @@ def bootstrap(
         A GB3 estimator, fitted or not; a copy is fitted to the data. In a
         Pipeline, search or selector only the final model is resampled, on the table that it was
         fitted to: the preprocessing and the choices stay, so each coefficient keeps its meaning.
-        So do knots and estimated penalties.
+        So do the knots.
     X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
         The columns.
     y : array-like of shape (n_samples,)
         The response.
     kind : {"pairs", "parametric"}, default="pairs"
         Resample the rows, or keep X and draw y from the fitted model, with new group effects.
+        The former keeps the estimated penalties. The latter estimates them, and the groups'
+        variances, again in each resample.
     n_resamples : int, default=999
         How many resamples to fit.
     n_jobs : int, default=None
@@ -298,6 +336,7 @@ def bootstrap(
     if units is None and clusters is not None:
         units = read_clusters(clusters, frame.data.rows)
     resampler = _resampler(model, frame, kind, units)
+    _warn_of_shrinkage(model)
     starts = range(0, n_resamples, _RESAMPLES_A_TASK)
     batches = run(
         _refit,

@@ -13,11 +13,14 @@ from scipy.linalg import helmert
 
 from .._meta.nesting import is_grid, unwrap
 from .._meta.scored_rows import ScoredRows, scored_rows
-from .._model.model import Model
+from .._model.model import Model, Part
+from .._model.rows import Rows
 from .._results.case_deletion import CaseDeletion
 from .._results.notes import repeat_warnings
-from .._results.wald import ChiSquareResult, hotelling, picks
+from .._results.wald import HypothesisTest, f_test, hotelling, picks
+from .._tables.rowset import first_few
 from .._tables.vectors import read_clusters
+from .._terms.term import design_matrix, penalised_columns
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
 from .wald import contrasts_of
@@ -25,12 +28,38 @@ from .wald import contrasts_of
 # The fits share their data, so most differences between them are 0 to first order, and what is
 # left of those is not normal. A direction is tested if it has this share of the largest variance.
 _LEAST_SHARE = 0.02
+_BEYOND_CHANCE = 4.5  # the t statistic from which a column of mu stands in for one of a shape
 
 
-def _in_shapes(model: Model, place: int) -> int:
-    """Count the parts of the shapes that hold a column of one coefficient's term."""
-    term = next(term for term, places in model.places("mu") if place in places)
-    return sum(bool(set(term.sources) & set(part.sources)) for part in model.shape_parts)
+def _stand_ins(rows: Rows, part: Part, frequencies: Array) -> Array:
+    """Mark mu's coefficients whose columns predict those of a shape's part, given mu's others.
+
+    At another tau, mu lacks the shape's columns that it needs, and these take their place.
+    """
+    mu, rooted = rows.model.parts["mu"], np.sqrt(frequencies)
+    used, marked = ~mu.aliased & ~penalised_columns(mu.terms), np.zeros(len(mu.coef), dtype=bool)
+    basis, triangle = np.linalg.qr((design_matrix(mu.terms, rows.data)[used] * rooted).T)
+    own = [term for term in part.terms if term.sources]
+    shapes = (design_matrix(own, rows.data)[~penalised_columns(own)] * rooted).T
+    residual = np.linalg.norm(shapes - basis @ (basis.T @ shapes), axis=0)
+    residual = np.maximum(residual, 1e-6 * np.linalg.norm(shapes, axis=0))
+    inverse, df = np.linalg.inv(triangle), max(frequencies.sum() - used.sum(), 1.0)
+    errors = np.outer(np.linalg.norm(inverse, axis=1), residual / np.sqrt(df))
+    marked[used] = np.any(np.abs(inverse @ basis.T @ shapes) > _BEYOND_CHANCE * errors, axis=1)
+    return marked
+
+
+def _in_shapes(rows: Rows, weights: Array | None) -> Array:
+    """Count, for each of mu's coefficients, the parts of the shapes that let it differ."""
+    model, mu = rows.model, rows.model.parts["mu"]
+    frequencies = np.ones(rows.data.n_rows) if weights is None else weights
+    frequencies = frequencies / frequencies.mean() if model.has_sampling_weights else frequencies
+    counts = np.zeros(len(mu.coef), dtype=int)
+    for part in (part for part in model.shape_parts if part.sources):
+        shared = [bool(set(term.sources) & set(part.sources)) for term in mu.terms]
+        is_shared = np.repeat(shared, [term.width for term in mu.terms])
+        counts += is_shared | _stand_ins(rows, part, frequencies)
+    return counts
 
 
 def _tested(models: list[Model], terms: Any) -> list[tuple[str, str]]:
@@ -85,7 +114,7 @@ def _standardised_differences(slopes: Array, root: Array, most: int) -> tuple[Ar
     return contrasts @ slopes.ravel() @ axes[:, :q] / lengths[:q], by_unit[:q]
 
 
-def _refer(differences: Array, root: Array, frequencies: Array, n_fitted: float) -> ChiSquareResult:
+def _refer(differences: Array, root: Array, frequencies: Array, n_fitted: float) -> HypothesisTest:
     """Test that the standardised differences are 0. Each unit counts as `frequencies` of them.
 
     The scores of a spread have long tails, so a few units carry their covariance. Its degrees of
@@ -97,17 +126,36 @@ def _refer(differences: Array, root: Array, frequencies: Array, n_fitted: float)
     statistic = float(np.sum(differences**2) * max(n_units - n_fitted, 1) / n_units)
     leverages = np.square(root).sum(axis=0)
     variance = max(np.sum(leverages**2 / frequencies) - q / n_units, 1e-300)
-    return hotelling(statistic, q, float(np.clip(q * (q + 1) / variance, q + 1, n_units - 1)))
+    f, _, df = hotelling(statistic, q, float(np.clip(q * (q + 1) / variance, q + 1, n_units - 1)))
+    return f_test(f, f, q, df)
 
 
-def _free_slopes(models: list[Model], terms: Any) -> dict[tuple[str, str], int]:
+def _warn_of_split_groups(rows: Rows, clusters: Array) -> None:
+    """Warn if a group that moves the spread is shared by clusters, which are then dependent."""
+    for _, group, codes in rows.groups_in(
+        {*rows.model.feeding("alpha"), *rows.model.feeding("beta")}
+    ):
+        if np.unique([codes, clusters], axis=1)[0].size > np.unique(codes).size:
+            warn(
+                f"Groups of {group.term.label} in a shape lie in several clusters, so this p-value "
+                "may be too small. Pass clusters that hold whole groups.",
+                InferenceWarning,
+            )
+
+
+def _free_slopes(scored: ScoredRows, terms: Any) -> dict[tuple[str, str], int]:
     """Return the tested slopes that can differ, each with the number of parts that let it."""
-    tested = _tested(models, terms)
-    counts = {key: max(_in_shapes(m, m.index.index(key)) for m in models) for key in tested}
+    models = [rows.model for rows in scored.fits]
+    by_fit = [
+        dict(zip(x.model.index, _in_shapes(x, scored.weights), strict=False)) for x in scored.fits
+    ]
+    counts = {key: int(max(each[key] for each in by_fit)) for key in _tested(models, terms)}
     if not any(counts.values()):
         warn(
-            "The model forces these slopes to be the same at every tau, exactly so under the "
-            "logit link, so there is nothing to test. Put their columns in precision_features.",
+            f"No shape holds the columns of {first_few([name for _, name in counts])}, or any that "
+            "is correlated with them. So the model forces their slopes to be the same at every "
+            "tau, but for chance and the curve of the link, and there is nothing to test. Put "
+            "them in precision_features.",
             InferenceWarning,
         )
     if max(counts.values()) > 1 and not models[0].is_penalised:
@@ -121,13 +169,13 @@ def _free_slopes(models: list[Model], terms: Any) -> dict[tuple[str, str], int]:
 
 def equal_slopes_test(
     grid: Any, X: Any, y: Any, terms: Any = None, *, sample_weight: Any = None, clusters: Any = None
-) -> ChiSquareResult:
+) -> HypothesisTest:
     """Test that the slopes of mu are the same at every tau of a grid.
 
     The fits share their rows, so the covariance of their differences comes from their stacked row
-    scores. A slope can differ between taus only if its column also moves the spread or the
-    skewness, so the other slopes are left out. If none is left, the model forces equal slopes:
-    the test warns, and gives NaN.
+    scores. A slope can differ between taus only if its column moves the spread or the skewness,
+    or is correlated with one that does. The other slopes are left out. If none is left, the model
+    forces equal slopes: the test warns, and gives NaN.
 
     Parameters
     ----------
@@ -147,8 +195,9 @@ def equal_slopes_test(
     Returns
     -------
     named tuple
-        `statistic`, `df` and `pvalue`. `df` is the number of directions in which the slopes are
-        free to differ, and is usually far below the number of differences.
+        `statistic`, `df` and `pvalue`, with the attributes `distribution`, which is "F", and
+        `df_denominator`. `df` is the number of directions in which the slopes are free to differ,
+        and is usually far below the number of differences.
 
     Examples
     --------
@@ -173,12 +222,14 @@ def equal_slopes_test(
         raise ValueError(
             "The model has clusters or groups, so its rows are dependent. Pass clusters=."
         )
-    if not (free := _free_slopes(models, terms)):
-        return ChiSquareResult(np.nan, 0, np.nan)
+    codes = None if clusters is None else read_clusters(clusters, scored.rows)
+    if not (free := _free_slopes(scored, terms)):
+        return f_test(np.nan, np.nan, 0, np.nan)
     slopes, root = _slopes_and_influence(scored, list(free))
     n_fitted = models[0].n_coefficients
-    if clusters is not None:
-        codes, n_fitted = read_clusters(clusters, scored.rows), 1
+    if codes is not None:
+        _warn_of_split_groups(scored.fits[0], codes)
+        n_fitted = 1
         root = np.apply_along_axis(lambda by_row: np.bincount(codes, by_row), 2, root)
     frequencies = np.ones(root.shape[2])
     if clusters is None and scored.weights is not None and not models[0].has_sampling_weights:

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from .._likelihood.inflated import BOUNDARY_PARTS
 from .._meta.nesting import fitted_model
 from .._model.model import Model
 from .._results.notes import fit_notes, repeat_warnings
-from .._results.wald import ChiSquareResult, chi_square
+from .._results.wald import HypothesisTest, chi_square, warn_of_few_rows
 from .._warnings import InferenceWarning, WeightScaleWarning, warn
 from .nestedness import check_nested, different_data
 
@@ -50,7 +51,7 @@ def _require_comparable(restricted: Model, full: Model) -> None:
             raise ValueError(f"The {role} model did not converge, so the test would be wrong.")
 
 
-def likelihood_ratio_test(restricted: Any, full: Any) -> ChiSquareResult:
+def likelihood_ratio_test(restricted: Any, full: Any) -> HypothesisTest:
     """Test a model against a larger one that holds all of its terms.
 
     Parameters
@@ -61,7 +62,7 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> ChiSquareResult:
     Returns
     -------
     named tuple
-        `statistic`, `df` and `pvalue`.
+        `statistic`, `df` and `pvalue`. Its attribute `distribution` is "chi-square".
 
     Raises
     ------
@@ -112,4 +113,7 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> ChiSquareResult:
                 "Compare held-out log-likelihoods instead.",
                 InferenceWarning,
             )
-    return chi_square(2 * max(gain, 0.0), df)
+    result = chi_square(2 * max(gain, 0.0), df)
+    if any(part not in BOUNDARY_PARTS for part, _ in set(large.index) - set(small.index)):
+        warn_of_few_rows(large, result, is_wald=False)
+    return result

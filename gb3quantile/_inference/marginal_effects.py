@@ -11,6 +11,7 @@ from .._meta.nesting import grid_levels, is_grid, unwrap
 from .._model.rows import Rows
 from .._reports.report import Report, number, p_value
 from .._results.effects import (
+    NOT_ESTIMABLE,
     Change,
     Contrast,
     Prediction,
@@ -18,9 +19,13 @@ from .._results.effects import (
     contrasts,
     moved_coefficients,
     read_steps,
+    undetermined,
 )
+from .._results.new_rows import checked, warn_of_extrapolation
 from .._results.notes import caveats, repeat_warnings
+from .._results.side_by_side import fixed_slopes_note
 from .._tables.column import require_complete
+from .._tables.rowset import count_rows, first_few
 from .._tables.table import Table, take_rows
 from .._tables.vectors import read_weights
 from .._terms.assignment import resolve, resolve_one
@@ -46,14 +51,20 @@ def _contrasts(inputs: InputColumns, j: int, step: float, pairwise: bool) -> lis
             f"{inputs.table.name(j)!r} would give {n_pairs:,} contrasts, and the limit is "
             f"{_MOST_CONTRASTS:,}. Leave it out of columns, or use contrast='reference'."
         )
+    if levels is None and inputs.is_date(j):
+        if step % 1 and not np.any(np.nan_to_num(inputs.codes(j)) % 1):
+            raise ValueError(
+                f"{inputs.table.name(j)!r} holds dates, so its step must be whole days."
+            )
+        return [Contrast(f"{step:+g} {'day' if abs(step) == 1 else 'days'}", None, step)]
     return contrasts(levels, levels is None and inputs.is_switch(j), step, pairwise)
 
 
 def _subgroups(by: Any, table: Table, weights: Array | None) -> Iterator[tuple[Any, Array]]:
-    """Yield each subgroup's label, and each row's share of it."""
+    """Yield each subgroup's label, and each row's weight in it."""
     weights = np.ones(table.n_rows) if weights is None else weights
     if by is None:
-        yield None, weights / weights.sum()
+        yield None, weights
         return
     if not isinstance(by, str) and hasattr(by, "__len__"):
         raise ValueError(
@@ -67,8 +78,7 @@ def _subgroups(by: Any, table: Table, weights: Array | None) -> Iterator[tuple[A
             f"{column.label} has {len(levels):,} values, too many for by. Cut it into levels."
         )
     for k, level in enumerate(levels):
-        within = weights * (codes == k)
-        yield bool(level) if column.kind == "boolean" else level, within / within.sum()
+        yield bool(level) if column.kind == "boolean" else level, weights * (codes == k)
 
 
 def _targets(inner: Any, fits: list[Rows], taus: Any, mean: bool) -> list[tuple[int, float]]:
@@ -93,17 +103,57 @@ def _predict(
     return [x._replace(values=ordered[rank]) for x, rank in zip(predictions, ranks, strict=True)]
 
 
-def _change(
-    start: Prediction, end: Prediction, shares: Array, percent: bool, level: float
-) -> Change:
-    if percent and (bad := (shares > 0) & ((start.values <= 0) | (end.values < 0))).any():
+def _changes(
+    start: Prediction, end: Prediction, subgroups: list[Array], percent: bool, level: float
+) -> Iterator[Change]:
+    """Yield the average change under each subgroup's weights."""
+    counted = np.any(subgroups, axis=0)
+    if percent and (bad := counted & ((start.values <= 0) | (end.values < 0))).any():
         raise ValueError(
             f"A percentage change needs a positive prediction, and some are not. "
             f"{start.rows.data.rows.first(bad, start.values)} Use scale='difference'."
         )
-    ends = (start.logged(), end.logged()) if percent else (start, end)
     moved = moved_coefficients(start, end, changed_columns(start.rows, end.rows))
-    return average_change(*ends, moved, shares, percent, level)
+    arbitrary = undetermined(start, end, with_dropped=True)
+    ends = (start.logged(), end.logged()) if percent else (start, end)
+    for weights in subgroups:
+        if weights[arbitrary].any() or not weights.any():
+            yield Change()
+        else:
+            yield average_change(*ends, moved, weights / weights.sum(), percent, level)
+
+
+def _versions(inputs: InputColumns, j: int, contrast: Contrast) -> tuple[list[Rows], list[Rows]]:
+    """Return the fits before and after a contrast. Rows keep their groups, unless j names those."""
+    named = inputs.reaches(j) if inputs.role(j) == "group" else [set() for _ in inputs.fits]
+
+    def at(X: Any) -> list[Rows]:
+        versions = zip(fits_at(inputs.estimator, X), inputs.fits, named, strict=True)
+        return [rows.in_groups(own.groups, columns) for rows, own, columns in versions]
+
+    _, before, after = contrast
+    if before is not None:
+        return at(inputs.held_at(j, before)), at(inputs.held_at(j, after))
+    return inputs.fits, at(inputs.moved(j, after))
+
+
+def _notes(inputs: InputColumns, positions: list[int], several_taus: bool) -> Iterator[str]:
+    """Yield what the reader must know of the columns that were moved."""
+    table, models = inputs.table, [rows.model for rows in inputs.fits]
+    for j in positions:
+        if n_missing := int(table.column(j).missing.sum()):
+            yield (
+                f"{table.name(j)!r} is missing in {count_rows(n_missing)}, so its effect is "
+                f"averaged over the other {table.n_rows - n_missing:,}."
+            )
+    if unsure := [table.name(j) for j in positions if inputs.rests_on_rows(j)]:
+        yield (
+            f"The transformers do not tell which values {first_few(unsure)} had at fit, so the "
+            "contrasts are between those in these rows."
+        )
+    if several_taus:
+        fixed = [table.name(j) for j in positions if inputs.moves_only_mu(j)]
+        yield from fixed_slopes_note(models, fixed)
 
 
 def _report(
@@ -158,6 +208,9 @@ def marginal_effects(
     smooths, offsets and a Pipeline's transformers. For the inflated model the prediction is that
     of the whole mixture, and for the count model that of the true rate.
 
+    Each row keeps its groups. A row in which the column is missing is left out, and a note counts
+    those. An effect that the training rows do not determine is NaN.
+
     Parameters
     ----------
     estimator : fitted estimator
@@ -175,7 +228,7 @@ def marginal_effects(
         The change on the scale of y, or the average of each row's percentage change.
     step : float or mapping, default=1.0
         How much is added to each numeric column, or to those named; the others get 1. A column of
-        0 and 1 always goes from 0 to 1.
+        0 and 1 always goes from 0 to 1. The step of a date is in days.
     contrast : {"reference", "pairwise"}, default="reference"
         Compare a factor's levels with its reference, or each with every other.
     by : str or int, default=None
@@ -210,25 +263,30 @@ def marginal_effects(
     inputs = InputColumns(estimator, table := Table(take_rows(X, rows)))
     targets = _targets(inner, inputs.fits, taus, mean)
     steps = read_steps(step, lambda key: resolve_one(key, table, "step"))
-    keys, changes, observed = [], [], _predict(inner, inputs.fits, targets, mean)
-    for j in _positions(inputs, columns):
-        for words, before, after in _contrasts(inputs, j, steps[j], pairwise):
-            if before is None:
-                starts, moved = observed, table.with_column(j, table.column(j).values + after)
-            else:
-                fits = fits_at(estimator, inputs.held_at(j, before))
-                starts, moved = _predict(inner, fits, targets, mean), inputs.held_at(j, after)
+    keys, changes = [], list[Change]()
+    observed = _predict(inner, inputs.fits, targets, mean)
+    labels, subgroups = zip(*_subgroups(by, table, weights), strict=True)
+    positions = _positions(inputs, columns)
+    checked(inputs.fits[0])
+    for j in positions:
+        present = [within * ~table.column(j).missing for within in subgroups]
+        for each in _contrasts(inputs, j, steps[j], pairwise):
             try:
-                ends = _predict(inner, fits_at(estimator, moved), targets, mean)
+                starts, ends = (
+                    observed if fits is inputs.fits else _predict(inner, fits, targets, mean)
+                    for fits in _versions(inputs, j, each)
+                )
             except ValueError as error:
                 raise ValueError(
-                    f"{table.name(j)!r} cannot be moved ({words}): {error} Pass another step, or "
-                    "only the rows where it can move."
+                    f"{table.name(j)!r} cannot be moved ({each.words}): {error} Pass another "
+                    "step, or only the rows where it can move."
                 ) from error
+            if each.before is None:
+                moved = changed_columns(starts[0].rows, ends[0].rows)
+                warn_of_extrapolation(ends[0].rows, moved, f"After a step of {each.words}, ")
             for (_, tau), start, end in zip(targets, starts, ends, strict=True):
-                for label, shares in _subgroups(by, table, weights):
-                    keys.append((table.name(j), words, tau, label))
-                    changes.append(_change(start, end, shares, percent, level))
+                keys += [(table.name(j), each.words, tau, label) for label in labels]
+                changes += _changes(start, end, present, percent, level)
     models = [inputs.fits[k].model for k in dict(targets)]
     for model in models:
         repeat_warnings(model, f" (tau={model.family.tau:g})" if len(inputs.fits) > 1 else "")
@@ -236,4 +294,7 @@ def marginal_effects(
     facts = [("Change", f"in the {target} of {models[0].family.target}, {how}")]
     facts.append(("Averaged", f"over {table.n_rows:,} rows" + ("" if by is None else f", by {by}")))
     notes = list(dict.fromkeys(note for model in models for note in caveats(model)))
+    notes += _notes(inputs, positions, len(targets) > 1 and not mean)
+    if any(model.aliased.any() for model in models) and any(np.isnan(x.estimate) for x in changes):
+        notes.append(NOT_ESTIMABLE)
     return _report(keys, changes, "%" if percent else "", level, facts, notes)

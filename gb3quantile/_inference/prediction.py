@@ -6,7 +6,9 @@ from .._meta.nesting import unwrap
 from .._typing import Array
 
 
-def predict_quantiles(estimator: Any, X: Any, taus: Any, *, uncertainty: bool = False) -> Array:
+def predict_quantiles(
+    estimator: Any, X: Any, taus: Any, *, uncertainty: bool = False, observed: bool = False
+) -> Array:
     """Predict quantiles with the GB3 estimator inside another.
 
     Parameters
@@ -19,6 +21,9 @@ def predict_quantiles(estimator: Any, X: Any, taus: Any, *, uncertainty: bool = 
         Levels in (0, 1), in any order.
     uncertainty : bool, default=False
         Average over the uncertainty of the estimates, and over the effect of a new group.
+    observed : bool, default=False
+        For the count model, describe the observed rate in place of the true one. X then needs the
+        trials. It changes nothing in the other models.
 
     Returns
     -------
@@ -37,13 +42,20 @@ def predict_quantiles(estimator: Any, X: Any, taus: Any, *, uncertainty: bool = 
     (305, 3)
     """
     model, seen = unwrap(estimator, X)
-    return model.predict_quantiles(seen, taus, uncertainty)
+    return model.predict_quantiles(seen, taus, uncertainty, observed=observed)
 
 
 def predict_interval(
-    estimator: Any, X: Any, coverage: float = 0.9, *, uncertainty: bool | None = None
+    estimator: Any,
+    X: Any,
+    coverage: float = 0.9,
+    *,
+    uncertainty: bool | None = None,
+    observed: bool = False,
 ) -> Array:
-    """Predict a central interval for a new y with the GB3 estimator inside another.
+    """Predict a central interval with the GB3 estimator inside another.
+
+    It is for a new y or, in the count model without ``observed=True``, for a true rate.
 
     Parameters
     ----------
@@ -52,9 +64,11 @@ def predict_interval(
     X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
         The columns, before any transformers.
     coverage : float, default=0.9
-        The probability that the interval contains y.
+        The probability that the interval contains that value.
     uncertainty : bool or None, default=None
         As in `predict_quantiles`. None is True for a REML fit, and otherwise False.
+    observed : bool, default=False
+        As in `predict_quantiles`.
 
     Returns
     -------
@@ -72,4 +86,4 @@ def predict_interval(
     (305, 2)
     """
     model, seen = unwrap(estimator, X)
-    return model.predict_interval(seen, coverage, uncertainty)
+    return model.predict_interval(seen, coverage, uncertainty, observed=observed)

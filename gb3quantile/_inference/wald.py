@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .._likelihood.inflated import BOUNDARY_PARTS
 from .._meta.nesting import fitted_model
 from .._model.model import Model
 from .._results.notes import repeat_warnings
-from .._results.wald import ChiSquareResult, picks, term_contrasts, wald_statistic
+from .._results.wald import HypothesisTest, picks, term_contrasts, wald_statistic, warn_of_few_rows
 from .._terms.assignment import unknown_name
 from .._typing import Array
 from .equations import read_equation
@@ -54,7 +55,7 @@ def _hypothesis(model: Model, key: Any) -> Array:
     return read_equation(model, key)
 
 
-def wald_test(model: Any, terms: Iterable[Any]) -> ChiSquareResult:
+def wald_test(model: Any, terms: Iterable[Any]) -> HypothesisTest:
     """Test that some terms are all 0, or that some equations hold, with the model's covariance.
 
     Parameters
@@ -69,8 +70,9 @@ def wald_test(model: Any, terms: Iterable[Any]) -> ChiSquareResult:
     Returns
     -------
     named tuple
-        `statistic`, `df` and `pvalue`. With cluster covariance the statistic is referred to
-        Hotelling's F distribution, under REML to F, and otherwise to the chi-square.
+        Wald's `statistic`, `df` and `pvalue`. Its attribute `distribution` names the reference.
+        That is "F" under REML, or with groups or clusters: `pvalue` is then the tail of
+        ``F(df, df_denominator)`` at `f_statistic`. Otherwise it is "chi-square".
 
     Examples
     --------
@@ -103,4 +105,6 @@ def wald_test(model: Any, terms: Iterable[Any]) -> ChiSquareResult:
             "terms, or with an equation that follows from the others. Test fewer terms at once."
         )
     repeat_warnings(fitted)
+    if any(fitted.index[k][0] not in BOUNDARY_PARTS for k in places):
+        warn_of_few_rows(fitted, result, is_wald=True)
     return result

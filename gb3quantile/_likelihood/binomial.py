@@ -46,14 +46,13 @@ _RATE_NODES, _EVENT_NODES = 11, 4  # for Fisher's information, which they give t
 _LARGEST_ERROR, _LARGEST_ERROR_WITH_SINGLES = 0.5, 0.1
 
 
-def spread_is_hidden(events: Array, trials: Array, weights: Array | None) -> bool:
+def spread_is_hidden(events: Array, trials: Array, weights: Array) -> bool:
     """Tell whether counts hardly bear on the spread, as only pairs of trials in one row do.
 
     Near the binomial limit, the information on the variance of the true log-odds is the sum of
     ``n (n - 1) / 2 * (p (1 - p))**2``. It is too little if it gives a standard error above 0.5, or
-    above 0.1 when nine rows in ten have one trial.
+    above 0.1 when nine rows in ten have one trial. The weights count rows.
     """
-    weights = np.ones(len(trials)) if weights is None else weights / weights.mean()
     rate = weights @ events / (weights @ trials)
     information = weights @ (trials * (trials - 1) / 2) * (rate * (1 - rate)) ** 2
     singles = np.average(trials == 1, weights=weights) >= 0.9
@@ -96,7 +95,7 @@ class BinomialFamily(GB3Family):
     def counts(self, y: Array, trials: Any) -> dict[str, Array]:
         return {"y": events_of(y, trials, self.bounds), "trials": trials}
 
-    def hides_spread(self, y: Array, trials: Any, weights: Array | None) -> bool:
+    def hides_spread(self, y: Array, trials: Any, weights: Array) -> bool:
         return spread_is_hidden(events_of(y, trials, self.bounds), trials, weights)
 
     def describe_rows(self, boundary_counts: tuple[int, int], totals: tuple[float, ...]) -> str:

@@ -127,7 +127,7 @@ class Family(ABC):
         """Return any whole numbers behind y, by the argument that gave them."""
         return {}
 
-    def hides_spread(self, y: Array, trials: Array | None, weights: Array | None) -> bool:
+    def hides_spread(self, y: Array, trials: Array | None, weights: Array) -> bool:
         """Tell whether the way in which y is observed leaves little trace of its spread."""
         return False
 

@@ -10,12 +10,13 @@ normal are mu's predictor, the spread ``log(1 / a + 1 / b)`` and the skewness ``
 likelihood is a narrow ridge along the last, which would be curved in the log shapes themselves.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
-from scipy.special import expit, ndtr, ndtri
+from scipy.special import betainc, expit, ndtr, ndtri
 
 from .._typing import Array
 from . import surface, tails
@@ -120,8 +121,6 @@ class Averaged(Conditional):
     eta: Array  # mu's predictor
     roots: Array  # (3, component, row): of the covariance of that predictor and the log shapes
 
-    is_gb3 = False
-
     @cached_property
     def _cholesky(self) -> Array:
         """L for the spread, the skewness and mu's predictor, as (3, 3, row).
@@ -203,15 +202,47 @@ class Averaged(Conditional):
                 )
         return quantile
 
-    def density_at(self, log_odds: Array, rows: Array) -> Array:
-        """Return the log density of the averaged GB3 part's log-odds, on some rows."""
-        log_density = np.empty(len(log_odds))
+    def _on_rows(self, function: Callable[..., Array], log_odds: Array, rows: Array) -> Array:
+        """Apply ``function(mixture, log_odds, its rows)`` to the mixture of each of some rows."""
+        values = np.empty(len(log_odds))
         with np.errstate(all="ignore"):
             for members, mixture in self._mixtures:
                 places = np.minimum(np.searchsorted(members, rows), len(members) - 1)
-                is_member = members[places] == rows
-                log_density[is_member] = mixture.log_density(log_odds[is_member], places[is_member])
-        return log_density
+                if (is_member := members[places] == rows).any():
+                    values[is_member] = function(mixture, log_odds[is_member], places[is_member])
+        return values
+
+    def density_at(self, log_odds: Array, rows: Array) -> Array:
+        """Return the log density of the averaged GB3 part's log-odds, on some rows."""
+        return self._on_rows(_Mixture.log_density, log_odds, rows)
+
+    def binomial_tail(self, events: Array, trials: Array, rows: Array, upper: bool) -> Array:
+        """Return, on some rows, the probability of at most these events, or if `upper` of more.
+
+        The former is ``P(rate < B)``, with B a Beta(events + 1, trials - events) variable. The
+        narrower of the two gets the nodes, so that the other's distribution function is smooth.
+        """
+        a, b, (width, ratio) = events + 1, trials - events, self._scales
+        narrow = 1 / a + 1 / b < (width**2 * (1 + ratio**2))[rows]
+        (nodes, weights), values = hermite(_SCATTER_NODES), np.empty((_SCATTER_NODES, len(rows)))
+
+        def tail(mixture: _Mixture, t: Array, places: Array) -> Array:
+            return mixture.tail(t, np.array(upper), places)
+
+        for k, level in enumerate(ndtr(nodes) if narrow.any() else ()):
+            t = np.log(a / b)[narrow] + tails.quantile(level, a[narrow], b[narrow])
+            values[k, narrow] = self._on_rows(tail, t, rows[narrow])
+        if not narrow.all():
+            a, b, t = a[~narrow], b[~narrow], self._log_odds_at_nodes[:, rows[~narrow]]
+            values[:, ~narrow] = betainc(a, b, expit(t)) if upper else betainc(b, a, expit(-t))
+        return weights @ values
+
+    @cached_property
+    def _log_odds_at_nodes(self) -> Array:
+        """Each row's quantiles at the normal scores of the Gauss-Hermite rule, as (node, row)."""
+        return np.array(
+            [self.interior_log_odds(float(p)) for p in ndtr(hermite(_SCATTER_NODES)[0])]
+        )
 
     def interior_log_density(self, log_odds: Array) -> Array:
         """Return `density_at` on every row."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -55,8 +55,6 @@ class Conditional:
     log_a: Array
     log_b: Array
     log_masses: Array | None = None  # (3, row): between the bounds, on the lower, on the upper
-
-    is_gb3: ClassVar[bool] = True  # and not an average of several
 
     @cached_property
     def shapes(self) -> tuple[Array, Array]:

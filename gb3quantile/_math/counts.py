@@ -12,6 +12,7 @@ from scipy.special import expit, ndtri
 from .._spans import chunks
 from .._typing import Array
 from . import binomial, tails
+from .averaged import Averaged
 from .conditional import Conditional, from_log_odds
 from .distributions import draw_log_odds
 from .quadrature import Rule, log_integral, rules
@@ -102,10 +103,10 @@ class Counts:
     def log_likelihood(self, y: Array) -> Array:
         """Return the log probability of each row's events."""
         events = self._events(y)
-        if self.rate.is_gb3:
-            log_probability = self._apply(binomial.log_probability, events)
-        else:
+        if isinstance(self.rate, Averaged):
             log_probability = self._averaged(events)
+        else:
+            log_probability = self._apply(binomial.log_probability, events)
         return np.where(self.trials > 0, np.minimum(log_probability, 0.0), 0.0)
 
     def log_tails(self, y: Array) -> tuple[Array, Array, Array]:
@@ -149,6 +150,15 @@ class Counts:
         shares = np.clip((levels - fewer[:, None]) / np.maximum(same, 1e-300)[:, None], 0, 1)
         return np.where(self.trials[:, None] > 0, shares, np.nan)
 
+    def _reaches(self, events: Array, rows: Array, p: float) -> Array:
+        """Tell whether the distribution function at some rows' events is p or more."""
+        if isinstance(self.rate, Averaged):
+            tail = self.rate.binomial_tail(events, self.trials[rows], rows, upper=p > 0.5)
+            return tail <= 1 - p if p > 0.5 else tail >= p
+        if p > 0.5:
+            return self._apply(binomial.log_at_least, events + 1, rows) <= np.log1p(-p)
+        return self._apply(binomial.log_at_most, events, rows) >= np.log(p)
+
     def _least_events(self, p: float) -> Array:
         """Return the fewest events whose distribution function reaches p.
 
@@ -167,10 +177,7 @@ class Counts:
             bracketed = (low[rows] >= 0) & (high[rows] < n[rows])
             here = np.where(outside, np.clip(here, low[rows] + 1, high[rows] - 1), here)
             here = np.where(outside & bracketed, (low + high)[rows] // 2, here)
-            if p > 0.5:
-                reached = self._apply(binomial.log_at_least, here + 1, rows) <= np.log1p(-p)
-            else:
-                reached = self._apply(binomial.log_at_most, here, rows) >= np.log(p)
+            reached = self._reaches(here, rows, p)
             low[rows] = np.where(reached, low[rows], here)
             high[rows] = np.where(reached, here, high[rows])
             probe[rows] = here + np.where(reached, -1, 1) * step[rows]

@@ -106,7 +106,7 @@ class Elimination:
 
     def rank(self, trial: Trial) -> tuple[bool, float, int]:
         """Order trials, best first. One that is not sound has no likelihood to trust."""
-        value = trial.model.criterion("bic" if self.criterion == "bic" else "aic")
+        value = trial.model.bic if self.criterion == "bic" else trial.model.aic
         return not trial.sound, round(value, 6), len(trial.choices)
 
     def _by_criterion(self, trial: Trial, removals: Sequence[Choice], rule: str) -> Step:

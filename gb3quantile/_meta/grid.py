@@ -14,7 +14,7 @@ from .._results.side_by_side import side_by_side
 from .._tables.table import take_rows
 from .._typing import Array
 from .._warnings import warn
-from .nesting import fit_and_watch, fitted_model, layers
+from .nesting import fit_and_watch, fitted_model, layers, unwrap
 from .parallel import Caught, collect_warnings, run
 from .scorers import pinball_scorer
 from .wrapper import Wrapper
@@ -57,7 +57,8 @@ def _fit_one(
                     "over the GB3 estimator's parameters, not over whole estimators."
                 )
             seen = X if frame is None else take_rows(X, frame.data.rows)
-            predicted = estimator.predict(seen)
+            with collect_warnings():  # the fit has said all there is to say of its own rows
+                predicted = estimator.predict(seen)
         return estimator, predicted, None if frame is None else frame.weights, caught
     except Exception as error:
         raise _buildable(type(error), RuntimeError)(f"tau={tau:g}: {error}") from error
@@ -154,28 +155,33 @@ class MultiQuantileGB3Regressor(Wrapper):
                     warn(f"{message} (tau={tau:g})", _buildable(category, UserWarning))
         return self
 
-    def _raw(self, X: Any) -> Array:
+    def _raw(self, X: Any, observed: bool = False) -> Array:
         check_is_fitted(self)
+        if flag(observed, "observed"):
+            fits = zip((unwrap(each, X) for each in self.estimators_), self.taus_, strict=True)
+            return np.hstack([m.predict_quantiles(x, tau, observed=True) for (m, x), tau in fits])
         return np.column_stack([estimator.predict(X) for estimator in self.estimators_])
 
     def _crossing_rate(self, raw: Array, weights: Array | None = None) -> float:
         crossed = (np.diff(raw[:, np.argsort(self.taus_)], axis=1) < 0).any(axis=1)
         return float(np.average(crossed, weights=weights))
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, *, observed: bool = False) -> Array:
         """Predict every quantile.
 
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
             The columns that the model uses. Named ones are found by name.
+        observed : bool, default=False
+            For count models, predict quantiles of the observed rate, and not of the true one.
 
         Returns
         -------
         ndarray of shape (n_samples, n_taus)
             In the order of `taus`.
         """
-        predicted = self._raw(X)
+        predicted = self._raw(X, observed)
         if self.rearrange:
             predicted[:, np.argsort(self.taus_)] = np.sort(predicted, axis=1)
         return predicted

@@ -1,26 +1,34 @@
 """The columns of X as the user has them, and what the model inside a wrapper makes of them."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, wraps
 from itertools import product
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._model.rows import Rows
 from .._tables.column import Column
+from .._tables.dates import dates_at, days_of
+from .._tables.labels import places_among
 from .._tables.table import Table
-from .._terms.factor import places_among
 from .._typing import Array
+from .encoders import fitted_levels
 from .nesting import is_grid, layers, unwrap
+
+_T = TypeVar("_T")
+_DAYS_OF_A_PROBE = 400  # which changes the year, the month, the day and the weekday
 
 
 def fits_at(estimator: Any, X: Any) -> list[Rows]:
     """Return the fitted model at the rows of X, or each of a grid's."""
     inner, seen = unwrap(estimator, X, grids=True)
     members = inner.estimators_ if is_grid(inner) else [inner]
-    return [model._rows(table) for model, table in (unwrap(member, seen) for member in members)]
+    return [
+        model._unchecked_rows(table)
+        for model, table in (unwrap(member, seen) for member in members)
+    ]
 
 
 def changed_columns(first: Rows, second: Rows) -> set[int]:
@@ -30,12 +38,28 @@ def changed_columns(first: Rows, second: Rows) -> set[int]:
     return {j for j in before if not same[j] or before[j].levels != after[j].levels}
 
 
+def _remembered(method: Callable[[Any, int], _T]) -> Callable[[Any, int], _T]:
+    """Keep a method's answer for each column, since every probe runs the transformers."""
+
+    @wraps(method)
+    def answer(self: Any, position: int) -> _T:
+        if (key := (method.__name__, position)) not in self._answers:
+            self._answers[key] = method(self, position)
+        return self._answers[key]
+
+    return answer
+
+
 @dataclass(frozen=True)
 class InputColumns:
-    """A fitted estimator and the user's table. Transformers are probed, and never looked into."""
+    """A fitted estimator and the user's table.
+
+    Transformers are probed with changed tables. Only an encoder's levels are read from it.
+    """
 
     estimator: Any
     table: Table
+    _answers: dict[tuple[str, int], Any] = field(default_factory=dict, init=False)
 
     @cached_property
     def fits(self) -> list[Rows]:
@@ -43,11 +67,56 @@ class InputColumns:
         return fits_at(self.estimator, self.table.source)
 
     @cached_property
-    def _transforms(self) -> bool:
+    def _transforms(self) -> list[Any]:
         nested = list(layers(self.estimator, True, grids=True))
         if is_grid(nested[-1][1]):
             nested += layers(nested[-1][1].estimators_[0], True)
-        return any(steps for _, _, steps in nested)
+        return [step for _, _, steps in nested for step in steps]
+
+    @cached_property
+    def _encoded(self) -> dict[int, list[Any]]:
+        """The levels that encoders know for the user's columns, in each column's own order."""
+        names = [self.table.name(j) for j in range(self.table.n_columns)]
+        known, encoded = fitted_levels(self._transforms, np.array(names, dtype=object)), {}
+        for j, name in ((j, x.rpartition("__")[2]) for j, x in enumerate(names)):
+            # An earlier step may have recoded the column. Then the encoder's levels are not X's.
+            if name in known and np.any(places_among(self.present(j), known[name]) >= 0):
+                declared = self.table.declared_levels(j)
+                levels = [
+                    x
+                    for x, k in zip(declared, places_among(declared, known[name]), strict=True)
+                    if k >= 0
+                ]
+                levels = levels or sorted(known[name], key=lambda x: (isinstance(x, str), x))
+                if self._keeps_apart(j, levels):
+                    encoded[j] = levels
+        return encoded
+
+    def _keeps_apart(self, position: int, levels: list[Any]) -> bool:
+        """Tell whether levels reach an encoder as they are, and not as numbers that are binned."""
+        present = self.present(position)
+        if self.table.column(position).kind == "number" and -1 in places_among(present, levels):
+            return False
+        return len(levels) > 1
+
+    def numbers(self, position: int) -> Array | None:
+        """Return a column's numbers or its days since 1970, with NaN for gaps; else None."""
+        column = self.table.column(position)
+        return column.values if column.kind == "number" else days_of(column)
+
+    def is_date(self, position: int) -> bool:
+        """Tell whether a column holds dates."""
+        return days_of(self.table.column(position)) is not None
+
+    def cells(self, position: int, numbers: Array) -> Array:
+        """Return the values that have these `numbers`."""
+        return dates_at(self.table, position, numbers) if self.is_date(position) else numbers
+
+    def moved(self, position: int, step: float) -> Any:
+        """Return X with a step added to a column of numbers, or so many days to one of dates."""
+        numbers = self.numbers(position)
+        assert numbers is not None
+        return self.table.with_column(position, self.cells(position, numbers + step))
 
     def _by_name(self, rows: Rows, position: int) -> list[int]:
         """Return the model's column that is this one, or that has its name after transformers."""
@@ -66,6 +135,7 @@ class InputColumns:
         except ValueError:
             return None
 
+    @_remembered
     def reaches(self, position: int) -> list[set[int]]:
         """Return, for each fit, the model's columns that depend on one of the user's."""
         reached = [set(self._by_name(rows, position)) for rows in self.fits]
@@ -74,8 +144,12 @@ class InputColumns:
         shuffled = np.random.default_rng(0).permutation(self.table.n_rows)
         probes = [self._probe(position, rows=shuffled)]
         try:
-            if (column := self.table.column(position)).kind == "number":
-                probes.append(self._probe(position, column.values + 1))
+            if position in self._encoded:
+                for level in self._encoded[position][:2]:
+                    probes.append(self._probe(position, *self._repeated(position, level)))
+            elif (numbers := self.numbers(position)) is not None:
+                step = _DAYS_OF_A_PROBE if self.is_date(position) else 1
+                probes.append(self._probe(position, self.cells(position, numbers + step)))
         except TypeError:  # it holds lists or the like, which no step can move
             pass
         for probe in filter(None, probes):
@@ -94,12 +168,52 @@ class InputColumns:
                     role = "group"
         return role
 
+    def moves_only_mu(self, position: int) -> bool:
+        """Tell whether a column is in mu's terms, and in no fit's shapes."""
+        pairs = list(zip((rows.model for rows in self.fits), self.reaches(position), strict=True))
+        in_mu = any(reached & set(model.parts["mu"].sources) for model, reached in pairs)
+        return in_mu and not any(reached & model.shape_columns for model, reached in pairs)
+
+    @_remembered
+    def _was_binary(self, position: int) -> bool | None:
+        """Tell whether a column held only 0 and 1 before the transformers at fit; None if unclear.
+
+        It did if 0 and 1 give the two ends of a column that had no more than three values, and 2
+        gives neither. The third value would be an imputed one.
+        """
+        if position in self._encoded:
+            return self._encoded[position] == [0, 1]
+        probes = [self._probe(position, np.full(self.table.n_rows, x)) for x in (0.0, 1.0, 2.0)]
+        if probes[0] is None or probes[1] is None:
+            return False
+        schema, verdicts = self.fits[0].model.schema, []
+        for j in changed_columns(probes[0][0], probes[1][0]) & set(schema.ranges):
+            values = np.array([probe[0].data.columns[j].values for probe in filter(None, probes)])
+            if not np.ptp(values, axis=1).any():  # it depends on no other column
+                (low, high), ends = schema.ranges[j], np.sort(values[:2, 0])
+                at_ends = np.allclose(ends, (low, high), 0, 1e-6 * (high - low))
+                verdicts.append(
+                    j in schema.few_valued and at_ends and len(set(values[:, 0])) == len(values)
+                )
+        return any(verdicts) if verdicts else None
+
     def is_switch(self, position: int) -> bool:
-        """Tell whether a column of numbers holds only 0 and 1."""
-        if self._transforms:
-            return self.table.column(position).is_binary
-        fits = self.fits
-        return any(j in r.model.schema.binary for r in fits for j in self._by_name(r, position))
+        """Tell whether a column of numbers held only 0 and 1 at fit."""
+        if not self._transforms:
+            fits = self.fits
+            return any(j in r.model.schema.binary for r in fits for j in self._by_name(r, position))
+        is_binary = self.table.column(position).kind == "number" and set(
+            self.present(position)
+        ) <= {0, 1}
+        return is_binary and self._was_binary(position) is not False
+
+    def rests_on_rows(self, position: int) -> bool:
+        """Tell whether the fit could not say what a column's contrasts are, so X's rows did."""
+        if not self._transforms or position in self._encoded or self._fitted_levels(position):
+            return False
+        if self.levels(position) is not None:
+            return self.table.column(position).kind != "boolean"
+        return self.is_switch(position) and self._was_binary(position) is None
 
     def _is_encoded(self, position: int, column: Column) -> bool:
         """Tell whether a transformer takes numbers as labels: it refuses or pools all new ones."""
@@ -112,19 +226,32 @@ class InputColumns:
         pooled = self._probe(position, np.full(self.table.n_rows, distinct[0] + nudge))
         return nudged is None or pooled is None or not any(map(changed_columns, nudged, pooled))
 
-    def levels(self, position: int) -> list[Any] | None:
-        """Return a column's levels, the reference first, or None if it is taken as a number."""
-        column, present = self.table.column(position), self.present(position)
+    def _fitted_levels(self, position: int) -> list[Any] | None:
+        """Return the levels of the model's factor, if a column reaches one as it is."""
         for rows in self.fits:
             for j, part in product(self._by_name(rows, position), rows.model.parts.values()):
                 if j in part.factors:
-                    fitted = part.factors[j].levels
-                    recoded = self._transforms and not set(present) <= set(fitted)
-                    return present if recoded else fitted
-        if column.kind != "number" or self.role(position) == "group":
-            return present
-        encoded = self._transforms and not column.is_binary and self._is_encoded(position, column)
-        return present if encoded else None
+                    levels, absent = part.factors[j].levels, part.factors[j].absent
+                    if not self._transforms or set(self.present(position)) <= {*levels, *absent}:
+                        return levels
+        return None
+
+    @_remembered
+    def levels(self, position: int) -> list[Any] | None:
+        """Return a column's levels, the reference first, or None if it is taken as a number."""
+        column, encoded = self.table.column(position), self._encoded.get(position)
+        if encoded and not (column.kind == "number" and encoded == [0, 1]):
+            return encoded
+        if fitted := self._fitted_levels(position):
+            return fitted
+        if self.numbers(position) is None or self.role(position) == "group":
+            return self.present(position)
+        if self._transforms and column.kind == "number" and not column.is_binary:
+            return self.present(position) if self._is_encoded(position, column) else None
+        days = days_of(column)
+        if days is not None and self._probe(position, self.cells(position, days + 1)) is None:
+            return self.present(position)  # a transformer takes its dates as labels
+        return None
 
     def present(self, position: int) -> list[Any]:
         """Return the values that a column holds, in order."""
@@ -141,7 +268,7 @@ class InputColumns:
     def codes(self, position: int, levels: Sequence[Any] | None = None) -> Array:
         """Return a column's numbers, or the places of its levels, with NaN for gaps."""
         if (levels := levels or self.levels(position)) is None:
-            return self.table.column(position).values.copy()
+            return np.array(self.numbers(position))
         places = self._places(position, levels)
         return np.where(places < 0, np.nan, places)
 
@@ -154,10 +281,14 @@ class InputColumns:
         row_of = dict(zip(distinct, first[places >= 0], strict=True))
         return None, np.array([row_of[value] for value in values])
 
+    def _repeated(self, position: int, level: Any) -> list[Any]:
+        return [
+            x if x is None else x.repeat(self.table.n_rows) for x in self._spelt(position, [level])
+        ]
+
     def held_at(self, position: int, level: Any) -> Any:
         """Return X with one level in every row."""
-        spelt, n = self._spelt(position, [level]), self.table.n_rows
-        return self.table.with_column(position, *(x if x is None else x.repeat(n) for x in spelt))
+        return self.table.with_column(position, *self._repeated(position, level))
 
     def at(self, typical: Mapping[int, int], given: Mapping[int, Any]) -> list[Rows]:
         """Return the fits at new rows: `given` values, and elsewhere those of a typical row."""

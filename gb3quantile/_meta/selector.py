@@ -66,7 +66,7 @@ def _progress(step: Step) -> str:
     what = "Fitted the full model"
     if step.removed:
         what = f"Removed {step.removed[1].label} from {step.removed[0]}"
-    return f"{printable(what)}: AIC {step.trial.model.criterion('aic'):.2f}"
+    return f"{printable(what)}: AIC {step.trial.model.aic:.2f}"
 
 
 def _record(number: int, step: Step, spelling: _Spelling) -> dict[str, Any]:
@@ -78,8 +78,8 @@ def _record(number: int, step: Step, spelling: _Spelling) -> dict[str, Any]:
         "rule": step.rule,
         "p_value": step.p_value,
         "log_likelihood": trial.model.comparable_log_likelihood,
-        "aic": trial.model.criterion("aic"),
-        "bic": trial.model.criterion("bic"),
+        "aic": trial.model.aic,
+        "bic": trial.model.bic,
         "converged": trial.model.outcome.failure is None,
         "unbounded": trial.model.outcome.unbounded,
         "selected": spelling.selected(trial.choices),

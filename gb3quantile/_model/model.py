@@ -19,7 +19,7 @@ from .._typing import Array
 
 
 @record(
-    "FittedGroup", "term effects sd edf root local piece", local="conditional", piece="submodel"
+    "FittedGroup", "term effects sd edf root local piece df", local="conditional", piece="submodel"
 )
 @dataclass(frozen=True)
 class FittedGroup:
@@ -35,6 +35,11 @@ class FittedGroup:
     root: Any  # (level, component), in the components of `Model.root`
     conditional: Any  # (level, component); it has components only if the effects were eliminated
     submodel: str  # its first part. Groups of one submodel share the components of `conditional`
+    df: float = np.inf  # of the estimate of `sd`; a format before 7 took that as known
+
+    def totals(self, codes: Array, by_row: Array) -> Array:
+        """Add up some values within each level, without the rows that have none."""
+        return np.bincount(codes[codes >= 0], by_row[codes >= 0], len(self.effects))
 
     @property
     def std_errors(self) -> Array:
@@ -47,7 +52,7 @@ class FittedGroup:
 @record(
     "Part",
     "terms offset ridge learnt_ridge smoothing groups coef aliased infinite edf df sketches "
-    "offset_sketch",
+    "offset_sketch null_space",
     learnt_ridge="ridge_is_estimated",
 )
 @dataclass(frozen=True)
@@ -64,9 +69,10 @@ class Part:
     aliased: Array
     infinite: Array
     edf: Array  # NaN where an old format did not keep it
-    df: Array | None  # of each coefficient's t reference, under REML
+    df: Array | None  # of each coefficient's t reference, under REML or with groups
     sketches: Array | None = None  # of the slopes' columns; see `sketches`
     offset_sketch: Array | None = None
+    null_space: Array | None = None  # (aliased column, 1 + coefficient); see `estimability`
 
     @cached_property
     def names(self) -> list[str]:
@@ -128,7 +134,7 @@ class Sample:
 
 @record(
     "Outcome",
-    "log_likelihood n_iter failure unbounded n_pinned rival",
+    "log_likelihood n_iter failure unbounded n_pinned rival finite_lead",
     n_pinned="n_interpolated",
     rival="lead",
 )
@@ -142,6 +148,7 @@ class Outcome:
     unbounded: tuple[str, ...]  # the parts that ran to infinity
     n_interpolated: int  # rows that the shapes force mu to pass through
     lead: float | None  # over the next highest maximum, if a start found one
+    finite_lead: float | None  # if a shape is unbounded, over the highest finite maximum found
 
 
 @record(
@@ -222,6 +229,11 @@ class Model:
         return [self.parts[key] for key in {*self.feeding("alpha"), *self.feeding("beta")}]
 
     @property
+    def shape_columns(self) -> set[int]:
+        """The columns of X that the terms of the shapes read."""
+        return {j for part in self.shape_parts for j in part.sources}
+
+    @property
     def has_no_spread(self) -> bool:
         """Whether counts ended at the limit where the true rate is a function of the columns."""
         constant = not any(part.coef[1:].any() for part in self.shape_parts)
@@ -284,17 +296,6 @@ class Model:
         return float(total + sum(group.edf for _, group in self.groups))
 
     @property
-    def aic(self) -> float:
-        """Akaike's criterion."""
-        return 2 * self.n_coefficients - 2 * self.outcome.log_likelihood
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's criterion, with the weights counting rows."""
-        size = float(np.log(self.sample.total_weight))
-        return size * self.n_coefficients - 2 * self.outcome.log_likelihood
-
-    @property
     def has_sampling_weights(self) -> bool:
         """Whether the weights tell the importance of rows, so that their scale means nothing."""
         return self.cov_type in SANDWICHES
@@ -305,11 +306,16 @@ class Model:
         scale = self.sample.mean_weight if self.has_sampling_weights else 1.0
         return self.outcome.log_likelihood / scale
 
-    def criterion(self, name: str) -> float:
-        """Return "aic" or "bic" for choosing among models, with sampling weights scaled alike."""
-        size = self.sample.n_observations(self.has_sampling_weights)
-        cost = 2.0 if name == "aic" else float(np.log(size))
-        return cost * self.n_coefficients - 2 * self.comparable_log_likelihood
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion."""
+        return 2 * self.n_coefficients - 2 * self.comparable_log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion."""
+        size = float(np.log(self.sample.n_observations(self.has_sampling_weights)))
+        return size * self.n_coefficients - 2 * self.comparable_log_likelihood
 
     @property
     def df(self) -> float:

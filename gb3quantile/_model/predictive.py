@@ -1,7 +1,8 @@
 """Predictive distributions that allow for the uncertainty of the estimates, and for new groups.
 
 Each row's predictors are taken as normal, with their estimates and covariance, and its distribution
-is averaged over them by Gauss-Hermite quadrature.
+is averaged over them by Gauss-Hermite quadrature. With few groups a predictor is nearer to
+Student's t, so the normal is given the variance of that.
 """
 
 from collections.abc import Iterator
@@ -10,20 +11,31 @@ from itertools import product
 import numpy as np
 
 from .._fitting.basis import r_factor
+from .._fitting.degrees_of_freedom import satterthwaite
 from .._likelihood.inflated import BOUNDARY_PARTS, log_probabilities
 from .._math.averaged import Averaged, hermite
 from .._math.links import log_shape
 from .._typing import Array
 from .rows import Rows
 
+_FEWEST_DF = 3.0  # of a t distribution that has a variance
 _NODES = 11  # for the log-odds of each bound; a new group can give them a deviation of 2 or more
+
+
+def _root(rows: Rows, name: str) -> Array:
+    """Return a predictor's root, widened for the uncertainty of the groups' variances."""
+    root = rows.covariance_root(name)
+    if not rows.model.groups:
+        return root
+    df = np.maximum(satterthwaite(rows.variance_shares(root), np.inf), _FEWEST_DF)
+    return root / np.sqrt(1 - 2 / df)
 
 
 def _log_masses(rows: Rows) -> Array:
     """Return the log of the mean probabilities of the interior and of each bound."""
     model, n = rows.model, rows.data.n_rows
     seen = [name for name in BOUNDARY_PARTS if name in model.parts]
-    roots = np.stack([rows.covariance_root(name) for name in seen])
+    roots = np.stack([_root(rows, name) for name in seen])
     triangle = r_factor(roots.T)  # (row, component, bound)
     etas, total = {name: rows.predictor(name) for name in seen}, np.full((3, n), -np.inf)
     for point in product(zip(*hermite(_NODES), strict=True), repeat=triangle.shape[1]):
@@ -42,10 +54,10 @@ def averaged(rows: Rows) -> Iterator[tuple[Rows, Averaged]]:
     """Yield runs of the rows, each with its averaged distribution."""
     family = rows.model.family
     for some in rows.chunks():
-        fitted, roots = some.distribution, [some.covariance_root("mu")]
+        fitted, roots = some.distribution, [_root(some, "mu")]
         for name in ("alpha", "beta"):
             slope = log_shape(family.link(name), some.predictor(name))[1]
-            roots.append(some.covariance_root(name) * slope)
+            roots.append(_root(some, name) * slope)
         masses = None if fitted.log_masses is None else _log_masses(some)
         parameters = fitted.tau, fitted.bounds, fitted.m, fitted.log_a, fitted.log_b, masses
         eta = np.broadcast_to(some.predictor("mu"), some.data.n_rows)

@@ -1,5 +1,6 @@
 """Reading the saved form of a fitted model, in every released format. See docs/saved-format.md."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from .._records import TAG, from_plain
 from .model import Model
 
 # Raise this when a record gains a key or a key changes its meaning, and extend `_upgrade`.
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 Record = dict[str, Any]
 
@@ -17,18 +18,21 @@ _ADDED: dict[str, Record] = {
     "Model": {"method": "ml", "residual_df": np.inf, "n_doubts": 0, "cautions": ()}
     | dict.fromkeys(["support", "importances"]),
     "Part": {"learnt_ridge": False, "smoothing": {}, "groups": ()}
-    | dict.fromkeys(["edf", "df", "sketches", "offset_sketch"]),
+    | dict.fromkeys(["edf", "df", "sketches", "offset_sketch", "null_space"]),
     "Sample": {"weighted": False, "n_snapped": 0, "totals": None, "sketches": {}},
-    "Outcome": {"rival": None},
-    "Schema": {"keys": None, "trials": None, "trials_name": ""},
+    "FittedGroup": {"df": np.inf},
+    "Outcome": {"rival": None, "finite_lead": None},
+    "Schema": {"keys": None, "trials": None, "trials_name": "", "ranges": {}, "few_valued": ()},
     "Number": {"expression": None},
     "Factor": {"absent": [], "shares": None, "full": False},
 }
 
 
-def _upgrade(record: Record) -> Record:
-    """Return a record of formats 1 to 5 as one of the current format."""
+def _upgrade(version: int, record: Record) -> Record:
+    """Return a record of an older format as one of the current format."""
     record = _ADDED.get(record[TAG], {}) | record
+    if version >= 6:
+        return record
     if "label" in record:  # a term, which was known by the label that the formula gave it
         record["identity"] = (record.get("number", record)["label"],)
     if record[TAG] == "Sample":
@@ -68,4 +72,5 @@ def read_model(plain: Record, version: int) -> Model:
     """Return the model that a saved state stands for."""
     if version == FORMAT_VERSION:
         return from_plain(plain)
-    return from_plain(_records_of_format_1(plain) if version == 1 else plain, _upgrade)
+    records = _records_of_format_1(plain) if version == 1 else plain
+    return from_plain(records, partial(_upgrade, version))

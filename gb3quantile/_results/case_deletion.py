@@ -1,7 +1,7 @@
 """How each training row bears on the estimates. A saved model holds no rows, so they come again."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -56,6 +56,7 @@ class CaseDeletion:
         settings = Settings(model.family, ridges, method=model.method, start=model, given=given)
         rescaled = model.has_sampling_weights and (model.method == "reml" or given)
         unit = model.sample.mean_weight if rescaled else 1.0
+        settings = replace(settings, sampling_weights=model.has_sampling_weights)
         terms = {name: [*p.terms, *(group.term for group in p.groups)] for name, p in parts.items()}
         offset = parts["mu"].offset
         frame = ModelFrame(settings, model.schema, rows.data, y, weights, unit, terms, offset)
@@ -87,12 +88,22 @@ class CaseDeletion:
                 yield places, roots, scores, information
 
     def influence_functions(self, contrasts: Array) -> Array:
-        """Return ``C inv(H + S) s_i``, each row's influence on ``C b``, as (contrast, row)."""
+        """Return ``C inv(H + S) s_i``, each row's influence on ``C b``, as (contrast, row).
+
+        The prior adds ``-u / sd**2`` to the score of a group's effect u. Its rows share that term,
+        so that their influences add up to the whole group's.
+        """
         loadings = contrasts @ self.model.require_root()
         influence = np.zeros((len(contrasts), len(self.frame.y)))
         for places, roots, scores, _ in self._runs(1):
             common = roots[:, : loadings.shape[1]]
             influence[:, places] += loadings @ np.einsum("kcn,kn->cn", common, scores)
+        frequencies, rows = self.frame.frequencies, Rows(self.model, self.frame.data)
+        known = slice(loadings.shape[1] - self.model.n_smoothing)
+        for _, group, codes in rows.groups_in(self.model.parts):
+            by_level = loadings[:, known] @ group.root[:, known].T * group.effects / group.sd**2
+            shares = frequencies * (codes >= 0) / group.totals(codes, frequencies)[codes]
+            influence -= by_level[:, codes] * shares
         return influence
 
     def cooks_distances(self) -> Array:

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from .._arguments import is_number
+from .._model.estimability import undetermined_changes
 from .._model.rows import Rows
-from .._tables.schema import Data
 from .._typing import Array
 from .wald import critical_value, two_sided
 
@@ -54,7 +54,6 @@ class Prediction(NamedTuple):
     rows: Rows
     values: Array
     slopes: dict[str, Array]
-    grouped_as: Data  # the rows from which their groups are read
 
     @classmethod
     def of(cls, rows: Rows, tau: float | None) -> Self:
@@ -69,7 +68,7 @@ class Prediction(NamedTuple):
             step = _DIFFERENCE * np.maximum(np.abs(etas[name]) / 10, 1)
             above, below = predict({name: etas[name] + step}), predict({name: etas[name] - step})
             slopes[name] = (above - below) / (2 * step)
-        return cls(rows, predict({}), slopes, rows.data)
+        return cls(rows, predict({}), slopes)
 
     def logged(self) -> Self:
         """Return the log of the quantity. A value that is not positive gives minus infinity."""
@@ -80,13 +79,20 @@ class Prediction(NamedTuple):
 
 
 class Change(NamedTuple):
-    """An estimate and its inference."""
+    """An estimate and its inference. By default, one that is not estimable."""
 
-    estimate: float
-    std_error: float
-    p_value: float
-    lower: float
-    upper: float
+    estimate: float = np.nan
+    std_error: float = np.nan
+    p_value: float = np.nan
+    lower: float = np.nan
+    upper: float = np.nan
+
+
+NOT_ESTIMABLE = (
+    "An effect without an estimate is not estimable: it needs a combination of values that the "
+    "training rows lack, such as an empty cell of an interaction, or one aliased column moving "
+    "without the others. Drop the aliased terms, or average over only the rows that have the data."
+)
 
 
 def moved_coefficients(start: Prediction, end: Prediction, columns: set[int]) -> Array:
@@ -100,6 +106,18 @@ def moved_coefficients(start: Prediction, end: Prediction, columns: set[int]) ->
                 first, second = (term.gradient(x.rows.data, generic) for x in (start, end))
                 moved[model.spans[part]][span] = first != second
     return moved
+
+
+def undetermined(start: Prediction, end: Prediction, with_dropped: bool) -> Array:
+    """Mark the rows whose change is not estimable; see `estimability` for `with_dropped`."""
+    model, marked = start.rows.model, np.zeros(len(start.values), dtype=bool)
+    parts = {part for name in start.slopes for part in model.feeding(name)}
+    for part in parts if model.aliased.any() else ():
+        marked |= undetermined_changes(
+            model.parts[part], start.rows.data, end.rows.data, with_dropped
+        )
+        marked |= start.rows.undetermined([part])
+    return marked
 
 
 def _std_error(start: Prediction, end: Prediction, shares: Array, moved: Array) -> float:
@@ -119,12 +137,11 @@ def _std_error(start: Prediction, end: Prediction, shares: Array, moved: Array) 
                 else:
                     by_term = term.gradient(start.rows.data, change)
                 of_part[span] += by_term
-            for group in model.parts[part].groups:
-                by_level = group.term.gradient(end.grouped_as, after)
-                by_level -= group.term.gradient(start.grouped_as, before)
-                common += by_level @ group.root
-                if group.conditional.size:
-                    conditional[group.submodel] += by_level[:, None] * group.conditional
+        for k, group, codes in start.rows.groups_in(model.feeding(name)):
+            by_level = group.totals(end.rows.groups[k], after) - group.totals(codes, before)
+            common += by_level @ group.root
+            if group.conditional.size:
+                conditional[group.submodel] += by_level[:, None] * group.conditional
     errors = [common + gradient @ model.require_root(), *conditional.values()]
     return float(np.sqrt(sum(np.sum(np.square(x)) for x in errors)))
 

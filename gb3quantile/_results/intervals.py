@@ -42,7 +42,7 @@ def _interior_root(rows: Rows, level: Array) -> Array:
     return root
 
 
-def _level_margin(rows: Rows, tau: float, z: float, side: int) -> Array:
+def _level_margin(rows: Rows, tau: float, z: Array, side: int) -> Array:
     """Return a root whose length is how far the masses can move the GB3 part's level one way.
 
     That level is ``tau + (tau - 1) exp(eta_zero) + tau exp(eta_one)``. Each odds gets the interval
@@ -59,7 +59,7 @@ def _level_margin(rows: Rows, tau: float, z: float, side: int) -> Array:
     return np.sum(by_bound, axis=0)
 
 
-def _mixture_interval(rows: Rows, tau: float, z: float) -> Array:
+def _mixture_interval(rows: Rows, tau: float, z: Array) -> Array:
     """Combine the uncertainty of the masses with that of the GB3 part.
 
     The mixture's quantile is the GB3 part's at a level that depends on the masses. That level's
@@ -82,7 +82,7 @@ def _mixture_interval(rows: Rows, tau: float, z: float) -> Array:
     return np.column_stack(limits)
 
 
-def _ends(rows: Rows, tau: float, z: float) -> Array:
+def _ends(rows: Rows, tau: float, z: Array) -> Array:
     if rows.distribution.log_masses is not None:
         return _mixture_interval(rows, tau, z)
     if tau != rows.model.family.tau:
@@ -96,9 +96,14 @@ def _ends(rows: Rows, tau: float, z: float) -> Array:
 
 def quantile_interval(rows: Rows, level: float, tau: float) -> Array:
     """Return a Wald interval for a quantile, formed on the link's scale or the log-odds."""
-    model, z = rows.model, critical_value(level, rows.model.df)
+    model, runs = rows.model, []
     parts = ["mu"] if model.is_mu(tau) else list(model.parts)
-    runs = [(_ends(some, tau, z), some.uninformed(parts)) for some in rows.chunks()]
+    for some in rows.chunks():
+        dfs = [some.degrees_of_freedom(name) for name in parts if name not in model.family.shared]
+        ends = _ends(some, tau, critical_value(level, np.min(dfs, axis=0)))
+        runs.append(
+            (np.where(some.undetermined(parts)[:, None], np.nan, ends), some.uninformed(parts))
+        )
     ends, uninformed = (np.concatenate(each) for each in zip(*runs, strict=True))
     if uninformed.any():
         warn(

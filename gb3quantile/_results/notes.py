@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import compress
 
+import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .. import _warnings as kinds
@@ -16,6 +17,7 @@ _LIMITS = {"alpha": "inverse odds (1 - y) / y", "beta": "odds y / (1 - y)"}
 # Counts of identical rows seldom average outside this range; shares and populations always do.
 _USUAL_WEIGHTS = 0.5, 20.0
 _ROWS_FOR_ML = 20  # for each coefficient; with fewer, 95% intervals cover under about 93.5%
+_NEARLY_AS_HIGH = 2.0  # in log-likelihood
 _REPEATED = kinds.UnboundedShapeWarning, kinds.OverfittedShapeWarning, ConvergenceWarning
 
 
@@ -47,11 +49,25 @@ def _aliased_names(part: Part) -> list[str]:
     for term, span in part.blocks:
         if term.curve_scales is None:
             names += compress(part.names[span], part.aliased[span])
-        elif part.aliased[span].any():
+        elif part.aliased[span].any() and term.curve_scales.any():
             others = (other for other in part.terms if other.identity != term.identity)
             if not any(term.sources[0] in other.sources for other in others):
                 names.append(f"the straight line of {term.label}")
     return names
+
+
+def _aliasing_advice(part: Part) -> str:
+    """Return the way out that fits the cause."""
+    terms = [term for term, span in part.blocks if part.aliased[span].any()]
+    if any(len(term.sources) > 1 and term.factors() for term in terms):
+        return "In an interaction the usual cause is an empty cell. Merge levels, or drop the term."
+    null = part.null_space  # the dummies of all levels are several columns that add up to 1
+    if null is not None and not any(term.factors() for term in terms):
+        for constant, *vector in null:
+            weights = np.array(vector)[np.flatnonzero(vector)]
+            if len(weights) > 1 and np.allclose(weights, -constant):
+                return "Drop it. For the dummies of a factor, use OneHotEncoder(drop='first')."
+    return "Drop it."
 
 
 def _columns(model: Model) -> Iterator[Note]:
@@ -63,9 +79,12 @@ def _columns(model: Model) -> Iterator[Note]:
             yield (
                 f"Aliased in {name}: {_listing(aliased)}. Each is constant or a linear combination "
                 f"of earlier columns{where}{both}, so it gets coefficient 0 and no standard error. "
-                "Drop it, or use OneHotEncoder(drop='first').",
+                f"{_aliasing_advice(part)}",
                 kinds.AliasedColumnWarning,
             )
+        curves = (term for term in part.terms if term.curve_scales is not None)
+        if flat := [term.label for term in curves if not np.any(term.curve_scales)]:
+            yield f"Flat in {name}, since the column has one value there: {_listing(flat)}.", None
         for factor in (factor for factor in part.factors.values() if factor.absent):
             like = f"as the reference, {factor.levels[0]!r}"
             yield (
@@ -87,7 +106,12 @@ def _columns(model: Model) -> Iterator[Note]:
 
 
 def _unbounded(model: Model, name: str) -> Iterator[Note]:
-    part = model.parts[name]
+    part, lead, near = model.parts[name], model.outcome.finite_lead, ""
+    if lead is not None and lead <= _NEARLY_AS_HIGH:
+        near = (
+            f" A maximum with finite shapes is only {lead:.2g} lower in log-likelihood, so the "
+            "data hardly tell the two apart."
+        )
     if name not in _LIMITS:
         what = "have no events, or only events," if name == "mu" else "be on or off that bound"
         yield (
@@ -100,14 +124,15 @@ def _unbounded(model: Model, name: str) -> Iterator[Note]:
     elif part.coef[1:].any() or not (part.ridge or part.aliased[1:].all() or part.has_smoothing):
         yield (
             f"{name} is unbounded: it runs to infinity on some rows, so its coefficients are "
-            f"arbitrary and have no standard errors. {remedy(model, [name])}.",
+            f"arbitrary and have no standard errors.{near} {remedy(model, [name])}.",
             kinds.UnboundedShapeWarning,
         )
     elif model.outcome.failure is None:
+        sound = " That limit is a sound model. Predictions and the other standard errors are valid."
         yield (
             f"{name} is unbounded: the likelihood is highest as it runs to infinity, where the "
-            f"{_LIMITS[name]} are gamma distributed. That limit is a sound model. Predictions and "
-            f"the other standard errors are valid. In params_, {name} has a stand-in for infinity.",
+            f"{_LIMITS[name]} are gamma distributed.{'' if model.cautions else sound}{near} In "
+            f"params_, {name} has a stand-in for infinity.",
             None,
         )
 
@@ -169,6 +194,8 @@ def _weights(model: Model) -> Iterator[Note]:
             "scale.",
             kinds.WeightScaleWarning if odd else None,
         )
+    elif model.has_sampling_weights and not np.isclose(mean, 1):
+        yield "The log-likelihood, AIC and BIC are for the weights scaled to average 1.", None
 
 
 def _sandwich(model: Model) -> Iterator[Note]:

@@ -18,7 +18,17 @@ from .._tables.text import as_numbers
 from .._terms.assignment import unknown_name
 from .._terms.term import distinct
 from .._typing import Array
-from .effects import Change, Prediction, average_change, contrasts, moved_coefficients, read_steps
+from .effects import (
+    NOT_ESTIMABLE,
+    Change,
+    Prediction,
+    average_change,
+    contrasts,
+    moved_coefficients,
+    read_steps,
+    undetermined,
+)
+from .new_rows import warn_of_extrapolation
 from .notes import caveats, repeat_warnings
 
 # From a linear predictor to the log of the quantity that changes, and the slope of that log.
@@ -83,6 +93,10 @@ def _versions(
             yield name, words, column, moved
 
 
+def _first_part(model: Model, j: int) -> str:
+    return next(name for name, part in model.parts.items() if j in part.sources)
+
+
 def _part_changes(
     rows: Rows, part: str, response: LogResponse, steps: Mapping[int, float], level: float
 ) -> Iterator[tuple[str, str, Change]]:
@@ -93,7 +107,7 @@ def _part_changes(
         return some.total(part, lambda term: j in term.sources and not term.is_random)
 
     def predict(j: int, rest: Array, column: Column) -> Prediction:
-        moved = Rows(model, rows.data.with_column(j, column))
+        moved = Rows(model, rows.data.with_column(j, column)).in_groups(rows.groups)
         try:
             moved_share = share(j, moved)
         except ValueError as error:
@@ -103,7 +117,7 @@ def _part_changes(
                 "can move."
             ) from None
         values, slope = response(rest + moved_share)
-        return Prediction(moved, values, {part: slope}, rows.data)
+        return Prediction(moved, values, {part: slope})
 
     for j in model.parts[part].sources:
         rest = eta - share(j, rows)
@@ -111,8 +125,11 @@ def _part_changes(
             start, end = predict(j, rest, before), predict(j, rest, after)
             moved = moved_coefficients(start, end, {j})
             lone = before.kind == "category" and before.levels == after.levels
-            if lone or model.infinite[moved].any() or (moved.any() and model.aliased[moved].all()):
-                yield name, words, Change(*[np.nan] * 5)
+            aliased = lone or (moved.any() and model.aliased[moved].all())
+            if before is rows.data.columns[j] and part == _first_part(model, j):
+                warn_of_extrapolation(end.rows, {j}, f"After a step of {words}, ")
+            if aliased or model.infinite[moved].any() or undetermined(start, end, False).any():
+                yield name, words, Change()
             else:
                 yield name, words, average_change(start, end, moved, np.full(n, 1 / n), True, level)
 
@@ -149,6 +166,8 @@ def percent_changes(rows: Rows, step: Any, level: float, method: str) -> Report:
     percent, _, _, lower, upper = np.reshape([change for *_, change in results], (-1, 5)).T
     how = f"exact, averaged over {rows.data.n_rows:,} rows" if method == "exact" else method
 
+    lacks_some = model.aliased.any() and np.isnan(percent).any()
+
     def show(values: Array) -> list[str]:
         return ["-" if np.isnan(x) else f"{x:+#.4g}".rstrip(".") + "%" for x in values]
 
@@ -163,5 +182,5 @@ def percent_changes(rows: Rows, step: Any, level: float, method: str) -> Report:
             f"{100 * level:g}% lower": show(lower),
             f"{100 * level:g}% upper": show(upper),
         },
-        _notes=_notes(model, method),
+        _notes=_notes(model, method) + ([NOT_ESTIMABLE] if lacks_some else []),
     )

@@ -1,6 +1,7 @@
 """Several fitted models side by side: a grid of taus, or any that a user names."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,35 @@ from .summary import Line, facts_of, lines, numbers, shown_estimate, summary_not
 from .wald import critical_value
 
 
+def _meanings(model: Model) -> dict[tuple[str, str], Hashable]:
+    """Return what each row of a summary stands for, whatever the order and spelling of its term."""
+
+    def plain(names: Iterable[str]) -> Hashable:
+        """Keep the text of a level, and drop the spacing and quoting of a call."""
+        pieces = (name.partition("[") if "(" in name else ("", "", name) for name in names)
+        return frozenset(re.sub(r"[\s`]", "", x).replace("^", "**") + y + z for x, y, z in pieces)
+
+    meanings: dict[tuple[str, str], Hashable] = {}
+    for key, part in model.parts.items():
+        for term, span in part.blocks:
+            factors = term.factors_of_names if term.curve_scales is None else [(term.label,)]
+            names = part.names[span] if term.curve_scales is None else [term.label]
+            for name, pieces in zip(names, factors, strict=True):
+                meanings[key, name] = plain(pieces if name == ":".join(pieces) else [name])
+        for term in (group.term for group in part.groups):
+            meanings[key, term.label] = "|", frozenset(model.schema.names[j] for j in term.sources)
+    return meanings
+
+
 def aligned(models: Sequence[Model]) -> dict[tuple[str, str], list[Line]]:
     """Return the rows of several models by term, with an empty one where a model lacks it."""
-    by_model = [{line.key: line for line in lines(model)} for model in models]
+    spellings, by_model = dict[Hashable, tuple[str, str]](), []
+    for model in models:
+        meanings, table = _meanings(model), {}
+        for line in lines(model):
+            key = spellings.setdefault((line.key[0], meanings[line.key]), line.key)
+            table[line.key if key in table else key] = line
+        by_model.append(table)
     keys = dict.fromkeys(key for table in by_model for key in table)
     order = list(models[0].family.penalty_arguments) + [part for part, _ in keys]
     index = sorted(keys, key=lambda key: order.index(key[0]))
@@ -29,18 +56,33 @@ def _beside(line: Line) -> str:
     return f"{shown_estimate(line)} ({number(line.error)})"
 
 
-def forced_slopes(models: Sequence[Model]) -> list[str]:
-    """Return a note if fits at several taus cannot let mu's slopes differ."""
-    constant = not any(part.varies for model in models for part in model.shape_parts)
-    if len(models) < 2 or not constant or not any(model.parts["mu"].sources for model in models):
+def fixed_slopes_note(models: Sequence[Model], names: Sequence[str]) -> list[str]:
+    """Return a note that these columns, which are in no shape, cannot show what differs by tau."""
+    if not names:
         return []
-    claim = ", the slopes of mu differ between taus only through the curve of the link"
-    if all(model.family.links["mu"] == "logit" for model in models):
-        claim = " and the logit link, the model forces the same slopes of mu at every tau"
-    return [
-        f"With constant shapes{claim}, so this is no finding. "
-        "To let them differ, give columns to precision_features."
-    ]
+    curved = any(model.family.links["mu"] != "logit" for model in models)
+    listed, way_out = ", ".join(map(repr, names[:12])), "add them to precision_features"
+    listed += " and more" if len(names) > 12 else ""
+    if any(part.varies for model in models for part in model.shape_parts):
+        link = ", or through the curve of the link" if curved else ""
+        return [
+            f"No shape holds {listed}. The slope of such a column cannot vary with tau, except by "
+            f"standing in for what the shapes do hold{link}. So equal slopes are no finding. To "
+            "let one vary, add its column to precision_features."
+        ]
+    claim = f" and the logit link, the model forces the same slopes of {listed} at every tau"
+    if curved:
+        claim = f", the slopes of {listed} differ between taus only through the curve of the link"
+    return [f"With constant shapes{claim}, so this is no finding. To let them differ, {way_out}."]
+
+
+def forced_slopes(models: Sequence[Model]) -> list[str]:
+    """Return that note for the columns of mu, if the models are of several taus."""
+    if len({model.family.tau for model in models}) < 2:
+        return []
+    free = {model.schema.names[j] for model in models for j in model.shape_columns}
+    in_mu = dict.fromkeys(m.schema.names[j] for m in models for j in m.parts["mu"].sources)
+    return fixed_slopes_note(models, [name for name in in_mu if name not in free])
 
 
 def _shared(named: Mapping[str, Model], headings: Sequence[str]) -> tuple[list, list[str]]:
@@ -81,16 +123,21 @@ def side_by_side(models: Sequence[Model], facts: Sequence[tuple[str, str]], leve
     )
 
 
+def _means(model: Model) -> list[float]:
+    """Return those of the response and the weights, which do not depend on the order of rows."""
+    means = {name: sketch[0] for name, sketch in model.sample.sketches.items()}
+    return list((means | ({"sample_weight": 1.0} if model.has_sampling_weights else {})).values())
+
+
 def _comparability(models: Sequence[Model]) -> list[str]:
-    """Return a note unless the models are known to share their rows, in any order."""
+    """Return a note unless the models are known to give likelihoods of the same thing."""
     kinds = {(model.sample.n_rows, model.family.observation) for model in models}
-    # A sketch starts with its vector's mean, which does not depend on the order of the rows.
-    means = [[x[0] for x in m.sample.sketches.values()] for m in models if m.sample.sketches]
-    if len(kinds) > 1 or not np.allclose(means[:1], means):
-        return [
-            "These models differ in their rows, response or weights, so their log-likelihoods, AIC "
-            "and BIC cannot be compared."
-        ]
+    means = [_means(model) for model in models if model.sample.sketches]
+    ending = "so their log-likelihoods, AIC and BIC cannot be compared."
+    if len(kinds) > 1 or not np.allclose(means[:1], means, atol=0):
+        return [f"These models differ in their rows, response or weights, {ending}"]
+    if len({model.sample.boundary_counts for model in models}) > 1:
+        return [f"Some rows have a probability in one model and a density in another, {ending}"]
     unknown = "A model that an early release saved cannot be checked for having the same rows."
     return [unknown] if len(means) < len(models) else []
 
@@ -99,7 +146,9 @@ def compared(named: Mapping[Any, Model]) -> Report:
     """Return the coefficients of several models, and then their measures of fit."""
     models = list(named.values())
     table, data, cells = aligned(models), {}, {}
-    measures = np.array([[m.sample.n_rows, m.outcome.log_likelihood, m.aic, m.bic] for m in models])
+    measures = np.array(
+        [[m.sample.n_rows, m.comparable_log_likelihood, m.aic, m.bic] for m in models]
+    )
     for k, (name, of_fit) in enumerate(zip(named, measures, strict=True)):
         column = [row[k] for row in table.values()]
         estimate, error, _, _, p_value = numbers(column)
@@ -120,6 +169,6 @@ def compared(named: Mapping[Any, Model]) -> Report:
             ["fit", name, *map(form.format, values)]
             for (name, form), values in zip(forms.items(), measures.T, strict=True)
         ],
-        _notes=_comparability(models) + notes,
+        _notes=_comparability(models) + notes + forced_slopes(models),
         _column_names=["model", "statistic"],
     )

@@ -36,7 +36,7 @@ def facts_of(model: Model) -> Iterator[tuple[str, str]]:
     how = {n: " (estimated)" if part.ridge_is_estimated else "" for n, part in ridged.items()}
     if ridged:
         yield "Penalties", ", ".join(f"{n}: {part.ridge:.4g}{how[n]}" for n, part in ridged.items())
-    yield "Log-likelihood", f"{model.outcome.log_likelihood:.4f}"
+    yield "Log-likelihood", f"{model.comparable_log_likelihood:.4f}"
     yield "AIC, BIC", f"{model.aic:.2f}, {model.bic:.2f}"
     clusters = f" ({model.sample.n_clusters:,} clusters)" if model.sample.n_clusters else ""
     yield "Covariance", f"{model.cov_type or 'none'}{clusters}"
@@ -146,7 +146,7 @@ def summarise(model: Model, level: float) -> Report:
     cells = {
         "estimate": list(map(shown_estimate, rows)),
         "std error": show(error),
-        "z" if np.isinf(model.df) else "t": show(z, "{:.2f}".format),
+        "z" if np.isinf(model.dfs).all() else "t": show(z, "{:.2f}".format),
         "p-value": show(p_value, report.p_value),
         f"{100 * level:g}% lower": show(data["lower"]),
         f"{100 * level:g}% upper": show(data["upper"]),

@@ -9,14 +9,37 @@ from .._arguments import probability
 from .._model.model import Model
 from .._terms.term import Term
 from .._typing import Array
+from .._warnings import InferenceWarning, warn
+
+_LARGEST_SIZE = 0.09  # of a 5% test, before it is called misleading
 
 
-class ChiSquareResult(NamedTuple):
-    """A test statistic, its degrees of freedom and its p-value."""
-
+class _Triple(NamedTuple):
     statistic: float
     df: int
     pvalue: float
+
+
+class HypothesisTest(_Triple):
+    """A test's statistic, degrees of freedom and p-value. It unpacks as those three.
+
+    Attributes
+    ----------
+    distribution : {"chi-square", "F"}
+        The reference distribution.
+    df_denominator : float
+        The second degrees of freedom of an F reference; infinity for the chi-square.
+    f_statistic : float
+        The statistic on the scale of F, so that `pvalue` is the upper tail of
+        ``F(df, df_denominator)`` there. For the chi-square it is ``statistic / df``.
+    """
+
+    distribution, df_denominator, f_statistic = "chi-square", np.inf, np.nan
+
+    def __repr__(self) -> str:
+        names = [*self._fields, "distribution"]
+        names += ["f_statistic", "df_denominator"] if self.distribution == "F" else []
+        return f"HypothesisTest({', '.join(f'{x}={getattr(self, x)!r}' for x in names)})"
 
 
 def critical_value(level: float, df: Any) -> Any:
@@ -31,9 +54,18 @@ def two_sided(t: Array, df: Array) -> Array:
     return 2 * np.where(np.isinf(df), special.ndtr(t), special.stdtr(np.minimum(df, 1e9), t))
 
 
-def chi_square(statistic: float, df: Any) -> ChiSquareResult:
+def chi_square(statistic: float, df: Any) -> HypothesisTest:
     """Refer a statistic to the chi-square distribution."""
-    return ChiSquareResult(float(statistic), df, float(special.chdtrc(df, statistic)))
+    test = HypothesisTest(float(statistic), df, float(special.chdtrc(df, statistic)))
+    test.f_statistic = float(statistic / df)
+    return test
+
+
+def f_test(statistic: float, f: float, q: int, df: float) -> HypothesisTest:
+    """Refer a statistic to F(q, df), on whose scale it is `f`."""
+    test = HypothesisTest(float(statistic), q, float(special.fdtrc(q, df, f)))
+    test.distribution, test.df_denominator, test.f_statistic = "F", float(df), float(f)
+    return test
 
 
 def picks(model: Model, places: Array) -> Array:
@@ -53,27 +85,31 @@ def term_contrasts(model: Model, term: Term, places: Array) -> Array:
     contrasts = picks(model, places[kept] if kept.any() else places)
     if (scales := term.curve_scales) is None:
         return contrasts
+    if not (kept & (scales > 0)).any():  # a level whose rows share one value
+        return contrasts[:0]
     contrasts *= scales[kept, None]
     edf = np.concatenate([part.edf for part in model.parts.values()])[places]
     axes = np.linalg.svd(contrasts @ model.root_for_tests(True), full_matrices=False)[0]
     return axes[:, : max(int(np.ceil(np.sum(edf * (2 - edf)) - 0.05)), 1)].T @ contrasts
 
 
-def hotelling(statistic: float, q: int, df: float) -> ChiSquareResult:
-    """Refer a statistic to Hotelling's T squared, for a q x q covariance with these df."""
+def hotelling(statistic: float, q: int, df: float) -> tuple[float, int, float]:
+    """Return Hotelling's T squared as F and its two df, for a q x q covariance with these df."""
     left = df - q + 1
-    return ChiSquareResult(statistic, q, float(special.fdtrc(q, left, statistic * left / (df * q))))
+    return statistic * left / (df * q), q, left
 
 
 def wald_statistic(
     model: Model, contrasts: Array, values: Array | float = 0.0
-) -> ChiSquareResult | None:
+) -> HypothesisTest | None:
     """Test that ``C b = v``, by ``T = (C b - v)' inv(C Cov C') (C b - v)``; None if singular.
 
     C has shape (q, n_coefficients). T is referred to the chi-square, or under REML T / q to
     F(q, df). With G clusters, ``T (G - q) / (q (G - 1))`` is referred to F(q, G - q).
     """
     tested, q = contrasts.any(axis=0), len(contrasts)
+    if not q:
+        return None
     root = contrasts[:, tested] @ model.root_for_tests(bool(model.in_curves[tested].any()))[tested]
     errors = np.hypot.reduce(root, axis=1, initial=0.0)
     few_clusters = (model.sample.n_clusters or np.inf) <= q
@@ -86,5 +122,29 @@ def wald_statistic(
     if np.isinf(df := model.dfs[tested].min()):
         return chi_square(statistic, q)
     if model.sample.n_clusters is not None:  # the whole matrix, and not one scale, is uncertain
-        return hotelling(statistic, q, df)
-    return ChiSquareResult(statistic, q, float(special.fdtrc(q, df, statistic / q)))
+        return f_test(statistic, *hotelling(statistic, q, df))
+    return f_test(statistic, statistic / q, q, df)
+
+
+def warn_of_few_rows(model: Model, test: HypothesisTest, is_wald: bool) -> None:
+    """Warn if a chi-square test rejects only because maximum likelihood understates the spread.
+
+    In a normal linear model with n rows and p coefficients, Wald's statistic is
+    ``n q F / (n - p)``, and the likelihood ratio's is ``n log(1 + q F / (n - p))``. That gives
+    both the true size of a 5% test, and a p-value that allows for it.
+    """
+    n = model.sample.n_observations(model.has_sampling_weights)
+    n *= 1 - sum(model.sample.boundary_counts) / model.sample.n_rows
+    left, q = max(n - model.parts["mu"].edf.sum(), 1.0), test.df
+    if test.distribution == "F" or model.has_no_spread or not test.pvalue < 0.05:
+        return
+    ratios = np.array([special.chdtri(q, 0.05), test.statistic]) / n
+    ratios = ratios if is_wald else np.expm1(np.minimum(ratios, 100))
+    size, p_value = special.fdtrc(q, left, ratios * left / q)
+    if size > _LARGEST_SIZE and p_value > 0.05:
+        warn(
+            f"With so few rows for mu's coefficients, a 5% test after maximum likelihood rejects "
+            f"about {size:.0%} of true nulls, and this p-value would be about {p_value:.2f}. Fit "
+            'with method="reml", and use wald_test.',
+            InferenceWarning,
+        )

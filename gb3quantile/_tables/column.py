@@ -4,7 +4,7 @@ import datetime
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, Literal, Self
 
 import narwhals.stable.v2 as nw
@@ -14,7 +14,7 @@ from .._typing import Array
 from .rowset import RowSet, count_rows
 
 _EPSILON = float(np.finfo(float).eps)
-_EXACT = 2**53  # floats merge whole numbers beyond this
+LONGEST_WHOLE_FLOAT = 2**53  # floats merge whole numbers beyond this
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,13 @@ def _is_missing(value: Any) -> bool:
     return value is None or type(value).__name__ == "NAType" or bool(value != value)
 
 
+def _is_whole(value: Any) -> bool:
+    """Tell whether a value is a whole number in a type that keeps all of its digits."""
+    if isinstance(value, Decimal):
+        return value.is_finite() and value == value.to_integral_value()
+    return isinstance(value, Integral)
+
+
 def _builtin(level: Any) -> Any:
     """Return a level as a builtin, so that a saved model does not depend on its library."""
     level = level.item() if isinstance(level, np.generic) else level
@@ -117,16 +124,20 @@ def _objects(codes: Array, levels: list[Any], label: str, rows: RowSet) -> Colum
         lookup = np.full(len(levels) + 1, np.nan)
         lookup[present] = [float(levels[k]) for k in present]
         boolean = bool(types) and types <= {bool, np.bool_}
-        return Column(label, rows, "boolean" if boolean else "number", lookup[codes])
+        exact = None
+        if any(abs(lookup[k]) >= LONGEST_WHOLE_FLOAT and _is_whole(levels[k]) for k in present):
+            cells = [int(x) if _is_whole(x) else lookup[k] for k, x in enumerate(levels)]
+            exact = np.array(cells, dtype=object)[codes]
+        return Column(label, rows, "boolean" if boolean else "number", lookup[codes], exact=exact)
     dates = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
     is_date = any(issubclass(kind, dates) or kind.__name__ == "Period" for kind in types)
     for kind in types:
         if not is_date and not issubclass(kind, (str, *numbers)):
             raise _unreadable(label, kind.__name__)
-    texts = [str(level) for level in levels]
-    present.sort(key=texts.__getitem__)
-    codes = _recode(codes, present, len(levels))
-    return Column(label, rows, "date" if is_date else "text", codes, [texts[k] for k in present])
+    texts = sorted({str(levels[k]) for k in present})  # 7 and "7" are one level
+    lookup = np.full(len(levels) + 1, -1)
+    lookup[present] = _encode([str(levels[k]) for k in present], texts, label)[0]
+    return Column(label, rows, "date" if is_date else "text", lookup[codes], texts)
 
 
 def _unreadable(label: str, what: str) -> TypeError:
@@ -145,7 +156,7 @@ def _from_numpy(values: Array, label: str, rows: RowSet) -> Column:
         if values.dtype.kind == "f":
             rounding = max(float(np.finfo(values.dtype).eps), _EPSILON)
             return Column(label, rows, "number", numbers, rounding=rounding)
-        exact = values if np.abs(numbers).max(initial=0) >= _EXACT else None
+        exact = values if np.abs(numbers).max(initial=0) >= LONGEST_WHOLE_FLOAT else None
         return Column(label, rows, "number", numbers, exact=exact)
     if values.dtype.kind in "mM":
         distinct, codes = np.unique(values, return_inverse=True)
@@ -158,9 +169,12 @@ def _from_series(series: Any, label: str, rows: RowSet) -> Column:
     if dtype in (nw.Categorical, nw.Enum):
         return _category(series, label, rows)
     if dtype.is_integer() or dtype.is_float() or dtype == nw.Boolean:
+        values = series
         if series.null_count():
-            series = series.cast(nw.Float32 if dtype == nw.Float32 else nw.Float64)
-        column = _from_numpy(series.to_numpy(), label, rows)
+            values = series.cast(nw.Float32 if dtype == nw.Float32 else nw.Float64)
+        column = _from_numpy(values.to_numpy(), label, rows)
+        if values is not series and np.any(np.abs(column.values) >= LONGEST_WHOLE_FLOAT):
+            return _objects(*_encode(rows.select(series.to_list()), [], label), label, rows)
         return replace(column, kind="boolean" if dtype == nw.Boolean else "number")
     if dtype == nw.Unknown and (values := series.to_numpy()).dtype.kind in "iufc":
         return _from_numpy(values, label, rows)
@@ -181,15 +195,15 @@ def read_column(values: Any, label: str, rows: RowSet) -> Column:
     return _from_numpy(values, label, rows)
 
 
-def require_complete(column: Column) -> None:
-    """Refuse missing and infinite values."""
+def require_complete(column: Column, advice: str = "") -> None:
+    """Refuse missing and infinite values. `advice` is a further way out for the former."""
     if not column.is_coded and np.isfinite(column.values).all():
         return
     if (missing := column.missing).any():
         raise ValueError(
             f"{column.label} has a missing value (NaN, null or blank) in "
             f"{count_rows(int(missing.sum()))}. {column.rows.first(missing)} Drop those rows or "
-            "fill them in."
+            f"fill them in. {advice}".strip()
         )
     if not column.is_coded:
         infinite = np.isinf(column.values)

@@ -28,6 +28,11 @@ def _outside_error(y: Column, values: Array, bounds: tuple[float, float], on: in
     widespread = outside.sum() > max(1, _STRAY * len(values))
     if widespread and values.min() >= 0 and values.max() <= 100 and bounds == (0, 1):
         advice = "If these are percentages, set bounds=(0, 100); if not, correct those rows."
+    if widespread and values.min() >= 0 and np.all(values % 1 == 0):
+        advice = (
+            "These are whole numbers. If they count events, pass events / trials to "
+            f"BinomialGB3QuantileRegressor, with the trials in a column of X. {advice}"
+        )
     also = f", and on them in {count_rows(on)}" if on else ""
     return ValueError(
         f"y is outside the bounds ({bounds[0]:g}, {bounds[1]:g}) in {count_rows(outside.sum())}"

@@ -1,6 +1,6 @@
 """The columns that a model uses: what is remembered of them, and their values in one table."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 from .._records import record
@@ -36,7 +36,7 @@ class Data:
         return replace(self, columns=self.columns | {position: column})
 
 
-@record("Schema", "named names binary keys trials trials_name")
+@record("Schema", "named names binary keys trials trials_name ranges few_valued")
 @dataclass(frozen=True)
 class Schema:
     """What a fitted model remembers of the training table's columns."""
@@ -47,6 +47,8 @@ class Schema:
     keys: list[str] | None = None  # of all columns, as in `Table.keys`
     trials: int | None = None  # a column that only questions about the observed y need
     trials_name: str = ""
+    ranges: dict[int, tuple[float, float]] = field(default_factory=dict)  # of the numeric columns
+    few_valued: tuple[int, ...] = ()  # those with at most one value between the ends of their range
 
     def with_trials(self) -> Self:
         """Return the schema that has the trials among its used columns."""
@@ -86,7 +88,8 @@ class Schema:
         if missing := [key for key in wanted.values() if key not in positions]:
             raise ValueError(
                 f"X lacks columns that the model uses: {missing[:12]}. Its columns are "
-                f"{first_few(list(positions))}. Add or rename them."
+                f"{first_few(list(positions))}. Add or rename them. If one names the groups of a "
+                "random intercept, a label that the fit did not see stands for a new group."
             )
         for key in wanted.values():
             if len(positions[key]) > 1 or (self.keys or []).count(key) > 1:

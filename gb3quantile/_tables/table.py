@@ -10,6 +10,7 @@ from sklearn.utils import check_array
 
 from .._typing import Array
 from .column import Column, read_column, unmask
+from .containers import as_frame
 from .rowset import RowSet, index_of
 
 
@@ -17,6 +18,7 @@ class Table:
     """An array, a sparse matrix, or any DataFrame that narwhals reads."""
 
     def __init__(self, X: Any) -> None:
+        X = as_frame(X)
         self.labels: list[Any] | None = None  # of a DataFrame's columns
         self.is_pandas = nw.dependencies.is_pandas_dataframe(X)
         plain = X
@@ -69,6 +71,21 @@ class Table:
         """Read one column, or some of its rows. Errors call it `name`, if that is given."""
         label = f"Column {name or self.name(position)!r} of X"
         return read_column(self._raw(position), label, self.rows if rows is None else rows)
+
+    def cell(self, row: int, position: int) -> Any:
+        """Return one value as X holds it."""
+        column = self._raw(position)
+        return column[row] if self._frame is None else column[row : row + 1].to_list()[0]
+
+    def declared_levels(self, position: int) -> list[Any]:
+        """Return a categorical column's levels in their declared order, even those without rows."""
+        column = self._raw(position)
+        if self._frame is None or column.dtype not in (nw.Categorical, nw.Enum):
+            return []
+        has_order = (
+            column.dtype == nw.Enum or self.is_pandas and column.to_native().dtype == "category"
+        )
+        return column.cat.get_categories().to_list() if has_order else []
 
     def _native(self, frame: Any) -> Any:
         native = frame.to_native()

@@ -1,13 +1,11 @@
 """Telling a column of categories from text that is really numbers, dates or identifiers."""
 
 import re
-import unicodedata
 from dataclasses import replace
 
 import numpy as np
 
 from .._typing import Array
-from .._warnings import SimilarLevelsWarning, warn
 from .column import Column, require_complete
 
 _DIGITS = r"(?:\d[\d\s.,'\u2019_]*|[.,]\d+)(?:e[-+]?\d+)?"
@@ -106,18 +104,3 @@ def require_categories(column: Column) -> None:
             f"rows, such as {column.levels[0][:60]!r}. Leave it out, by listing the columns to use "
             f"in mu_features. {_DECLARE}"
         )
-
-
-def warn_of_near_duplicates(column: Column) -> None:
-    """Warn when two levels differ only in case, spacing, a final full stop or Unicode form."""
-    seen: dict[str, str] = {}
-    for level in column.levels:
-        plain = unicodedata.normalize("NFKC", level).casefold().rstrip(". ")
-        twin = seen.setdefault("".join(c for c in plain if c.isprintable() and c != " "), level)
-        if twin != level:
-            warn(
-                f"{column.label} has the levels {twin!r} and {level!r}, which look alike but are "
-                "fitted separately. Tidy the column, or declare it a category.",
-                SimilarLevelsWarning,
-            )
-            return

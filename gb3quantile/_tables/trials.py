@@ -10,6 +10,7 @@ from .text import as_numbers
 
 _HALF_A_PERCENT = 0.005 + 1e-6  # what rounding a rate to a whole percentage can move it
 _MOST_TRIALS = 2.0**53
+_MOST = 0.9  # of the rows; a few may have more events than trials by mistake
 _ROWS_TO_TELL = 10  # of a pattern that a true rate would not show by chance
 
 
@@ -28,7 +29,8 @@ def read_trials(column: Column) -> Array:
                 f"{column.label} holds the trials, which are {problem} in "
                 f"{count_rows(int(wrong.sum()))}. {column.rows.first(wrong, values)} If a Pipeline "
                 "scales that column, pass it through unchanged: make_column_transformer((scaler, "
-                "other_columns), remainder='passthrough', verbose_feature_names_out=False)."
+                "other_columns), remainder='passthrough', verbose_feature_names_out=False). trials "
+                "names a column; it is not the number of trials."
             )
     return whole
 
@@ -42,13 +44,15 @@ def _is_attainable(rate: Array, trials: Array) -> Array:
 def _other_units(y: Array, trials: Array, bounds: tuple[float, float]) -> list[str]:
     """Return the advice for each other reading of y that fits every row."""
     ways = []
-    if np.all((y % 1 == 0) & (y >= 0) & (y <= trials)):
+    if np.all(y % 1 == 0) and np.mean((y >= 0) & (y <= trials)) >= _MOST:
         scale = "" if bounds == (0, 1) else ", on the scale of bounds"
         ways.append(f"It looks like counts of events: pass events / trials{scale}.")
     if bounds != (0, 100) and _is_attainable(y / 100, trials).all() and np.mean(y > 1) > 0.05:
         ways.append("It looks like percentages: set bounds=(0, 100).")
     if bounds != (0, 1) and _is_attainable(y, trials).all():
         ways.append("It looks like fractions: leave bounds at (0, 1).")
+    if not ways and np.mean(y > bounds[1]) > 1 - _MOST:
+        ways.append("If it is a rate per 1,000, or the like, set bounds=(0, 1000) to match.")
     return ways
 
 

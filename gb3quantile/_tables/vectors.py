@@ -15,6 +15,11 @@ from .column import Column, read_column, require_complete, unmask
 from .rowset import RowSet, count_rows, index_of
 from .text import as_numbers
 
+_TWO_COLUMNS = (
+    "For successes and failures, as in R's cbind(k, n - k), pass the rate k / n as y, put n in a "
+    "column of X, and name that in BinomialGB3QuantileRegressor(trials=...)."
+)
+
 
 def _warn_if_reordered(index: Any, label: str, rows: RowSet) -> None:
     """Warn of the same labels in another order. Different labels are usually a reset index."""
@@ -39,7 +44,8 @@ def _read_vector(values: Any, label: str, rows: RowSet) -> Column:
         given = values = np.asarray(unmask(values))
     shape = tuple(values.shape)
     if len(shape) != 1 and shape[1:] != (1,):
-        raise ValueError(f"{label} should be a 1d array, but has shape {shape}.")
+        advice = _TWO_COLUMNS if label == "y" and shape[1:] == (2,) else "Pass one value a row."
+        raise ValueError(f"{label} should be a 1d array, but has shape {shape}. {advice}")
     if shape[0] != rows.total:
         raise ValueError(
             f"Found inconsistent numbers of samples: X has {count_rows(rows.total)} and {label} "

@@ -3,11 +3,15 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from .._tables.column import Column, require_complete
+from .._tables.labels import warn_of_near_duplicates, warn_of_rounded_labels
 from .._tables.rowset import RowSet
 from .._tables.schema import Data, Schema
 from .._tables.table import Table
-from .._tables.text import date_error, require_categories, warn_of_near_duplicates
+from .._tables.text import date_error, require_categories
+from .._typing import Array
 from .assignment import require_within_limit
 from .interaction import Interaction, code_factors
 from .term import Term
@@ -28,6 +32,14 @@ def _check(column: Column, name: str, variables: Sequence[Variable], position: i
         require_within_limit(len(column.levels), f"{name!r} has {len(column.levels):,} levels")
     if column.kind == "text":
         warn_of_near_duplicates(column)
+    if declared:
+        warn_of_rounded_labels(column)
+
+
+def _has_few_values(values: Array, low: float, high: float) -> bool:
+    """Tell whether a column could be a 0/1 column that was rescaled, and perhaps imputed."""
+    between = (values > low) & (values < high)
+    return not np.any(between & (values != values[np.argmax(between)]))
 
 
 def read_training_columns(
@@ -44,6 +56,9 @@ def read_training_columns(
         columns[j] = table.column(j, rows)
         _check(columns[j], table.name(j), readers[j], j)
     binary = tuple(j for j, column in columns.items() if column.is_binary)
+    numbers = {j: column.values for j, column in columns.items() if column.kind == "number"}
+    ranges = {j: (float(x.min()), float(x.max())) for j, x in numbers.items()}
+    few_valued = tuple(j for j, x in numbers.items() if _has_few_values(x, *ranges[j]))
     for argument, j in reserved.items():
         columns[j] = table.column(j, rows)
         if columns[j].kind == "category":
@@ -52,7 +67,7 @@ def read_training_columns(
     trials = reserved.get("trials")
     trials_name = "" if trials is None else table.name(trials)
     schema = Schema(table.names is not None, names, binary, table.keys, trials, trials_name)
-    return schema, Data(columns, rows)
+    return replace(schema, ranges=ranges, few_valued=few_valued), Data(columns, rows)
 
 
 def build_terms(wanted: Sequence[FormulaTerm], rows: TrainingRows) -> list[Term]:

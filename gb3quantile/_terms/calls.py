@@ -110,6 +110,8 @@ class Call:
         negative = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub)
         word = self.word(node.operand if negative else node)
         if word is not None and word.kind == "number":
+            if word.text.isdigit() and len(word.text) < 100:  # a float would round a long label
+                return int(word.text) * (-1 if negative else 1)
             value = float(word.text) * (-1 if negative else 1)
             return int(value) if value.is_integer() else value
         if word is not None and not negative and word.kind == "text":

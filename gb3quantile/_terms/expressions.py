@@ -61,6 +61,20 @@ def columns_of(expression: Expression) -> tuple[int, ...]:
     return tuple(dict.fromkeys(j for operand in operands for j in columns_of(operand)))
 
 
+def curved_in(expression: Expression) -> tuple[int, ...]:
+    """Return the positions along which an expression is neither a straight line nor a step."""
+    operation, *operands = expression
+    if operation in ("column", "number", "Lt", "LtE", "Gt", "GtE", "Eq", "NotEq"):
+        return ()
+    if operation in FUNCTIONS or operation == "Pow":
+        return columns_of(expression)
+    curved = [j for operand in operands for j in curved_in(operand)]
+    if operation in ("Mult", "Div"):
+        left, right = map(columns_of, operands)
+        curved += [j for j in right if operation == "Div" or j in left]
+    return tuple(dict.fromkeys(curved))
+
+
 def evaluate(expression: Expression, data: Data, label: str) -> Array:
     """Return each row's finite value. `label` is the term as the user wrote it."""
     operation, *operands = expression

@@ -1,6 +1,5 @@
 """A factor: a column of categories, with treatment contrasts against its first level."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from .._records import record
 from .._tables.column import Column, require_complete
+from .._tables.labels import places_among, respelt
 from .._tables.rowset import count_rows, first_few
 from .._tables.schema import Data
 from .._typing import Array
@@ -17,17 +17,9 @@ from .term import Term
 from .variable import TrainingRows, Variable
 
 
-def places_among(values: Sequence[Any], levels: Sequence[Any]) -> Array:
-    """Return each value's place among `levels`, or -1 if it is not there."""
-    # By value first, then by spelling: polars declares 1, 2, 3 as the categories "1", "2", "3".
-    known = {str(level): k for k, level in enumerate(levels)}
-    known |= {level: k for k, level in enumerate(levels)}
-    return np.array([known.get(value, known.get(str(value), -1)) for value in values], dtype=int)
-
-
-def match_levels(column: Column, levels: list[Any]) -> Array:
+def match_levels(column: Column, levels: list[Any], advice: str = "") -> Array:
     """Return each row's place among `levels`, or -1."""
-    require_complete(column)
+    require_complete(column, advice)
     present, codes = column.distinct
     return codes if present == levels else places_among(present, levels)[codes]
 
@@ -89,12 +81,17 @@ class Factor(Term):
         if self.shares is None and (new := codes < 0).any():
             present, places = column.distinct
             unseen = [present[k] for k in np.unique(places[new])[:6]]
+            advice = (
+                "Fit with unseen_levels='average' to give them the mean effect, or merge rare "
+                "levels."
+            )
+            for label, twin in respelt(unseen, self.levels).items():
+                advice = f"{label!r} is {twin!r} but for its type, case or spacing. Spell it so."
             raise ValueError(
                 f"{column.label} has levels that were unseen at fit, in "
                 f"{count_rows(int(new.sum()))}: {', '.join(map(repr, unseen[:5]))}"
                 f"{' and more' if len(unseen) > 5 else ''}. {column.rows.first(new)} It was fitted "
-                f"with {first_few(self.levels, 8)}. Fit with "
-                "unseen_levels='average' to give them the mean effect, or merge rare levels."
+                f"with {first_few(self.levels, 8)}. {advice}"
             )
         return np.where(codes < 0, len(self.levels), np.minimum(codes, len(self.levels)))
 

@@ -1,36 +1,37 @@
-"""From a formula to its terms, by the algebra of Wilkinson and Rogers (1973), as in R.
+"""From a formula to its terms.
 
 Each column, call and group is read first, and replaced by a placeholder. formulaic parses the
-operators between those, and its tree is expanded here, where the size of each step is bounded.
+operators between those, and its tree is expanded by `algebra`.
 """
 
 import importlib
 import re
 from collections.abc import Collection, Iterable
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from .._tables.rowset import RowSet
-from .assignment import MAX_COEFFICIENTS, require_within_limit
+from .._warnings import GB3Warning, warn
+from .algebra import INTERCEPT, NO_INTERCEPT, Algebra, Terms
+from .assignment import require_within_limit
 from .calls import Call
 from .column import ColumnVariable
 from .factor import FactorVariable
 from .group import read_groups
-from .syntax import Source, Word
+from .syntax import Source
 from .variable import EVERY_COLUMN, FormulaTerm, Variable
 
 _OPERATORS = {"+", "-", ":", "*", "/", "**", "^", "%in%"}
-_MOST_STEPS = 300_000  # variables that expansion may handle, which takes well under a second
-_MOST_VARIABLES = 11  # in one term: an interaction of more factors passes the coefficient limit
-_NO_INTERCEPT = "every part keeps its intercept, so leave this out. Factors get a reference level."
-
-Terms = dict[frozenset[Variable], tuple[Variable, ...]]  # each product, in its written order
+_SYMBOLS = {"in": "%in%"}  # where formulaic's tree spells an operator in another way
 
 
 class Formula:
     """One part's formula, read as far as it can be without knowing the other parts."""
 
     def __init__(self, source: Source) -> None:
-        self.source, self._steps = source, 0
+        self.source = source
         self._operands: list[list[Variable] | None] = []  # None stands for the dot
         self._skeleton = " ".join(self._read())
         self._variables = [variable for operand in self._operands for variable in operand or ()]
@@ -47,6 +48,8 @@ class Formula:
         if word.kind == "name" and k + 1 in source.closers:
             last = source.closers[k + 1]
             return [Call(source, words[k : last + 1]).variable()], last
+        if word.text == "all" and "all" not in (source.table.names or ()):
+            raise source.error("in a formula, write . for all columns, as in '. - x'.", word)
         if word.kind in ("name", "quoted"):
             return [ColumnVariable.at(source.table, source.position(word))], k
         if word.text == "(":
@@ -54,7 +57,7 @@ class Formula:
         if word.text == ".":
             return None, k
         if word.text == "0" or (word.text == "1" and k and words[k - 1].text == "-"):
-            raise source.error(_NO_INTERCEPT, word)
+            raise source.error(NO_INTERCEPT, word)
         if word.text == "1":
             return [], k
         problem = {
@@ -69,7 +72,21 @@ class Formula:
             place = self.source.closers.get(place, place) + 1
         return words[place].text == "|"
 
-    def _after_operand(self, word: Word) -> None:
+    def _follows_product(self, k: int) -> bool:
+        """Tell whether a * or / stands before word k, in the same bracket and summand."""
+        depth = 0
+        for word in reversed(self.source.words[:k]):
+            depth += (word.text == ")") - (word.text == "(")
+            if depth < 0 or (not depth and word.text in ("+", "-", "*", "/", "%in%")):
+                return word.text in ("*", "/")
+        return False
+
+    def _after_operand(self, k: int) -> None:
+        words, word = self.source.words, self.source.words[k]
+        if word.text in ("**", "^") and k > 1 and words[k - 2].text in ("**", "^"):
+            raise self.source.error("a power cannot follow a power. Write one number.", word)
+        if word.text == "%in%" and self._follows_product(k):  # R and formulaic read it differently
+            raise self.source.error("after * or /, this needs brackets: a * (b %in% c).", word)
         if word.text == "|":
             raise self.source.error("a random intercept needs its brackets: (1 | g).", word)
         if word.text not in (*_OPERATORS, ")"):
@@ -91,7 +108,7 @@ class Formula:
         while k < len(words):
             word, previous = words[k], words[k - 1].text if k else "("
             if not expecting:
-                self._after_operand(word)
+                self._after_operand(k)
                 expecting, lone = word.text != ")", lone and word.text != ")"
                 yield word.text
             elif previous in ("**", "^"):
@@ -109,6 +126,12 @@ class Formula:
                 yield word.text
             else:
                 operand, k = self._operand(k)
+                if name := source.name_at(word, words[k]):
+                    warn(
+                        f"{source.argument}: {name} is read as a formula, and not as the column of "
+                        f"that name. For the column, write `{name}`; if not, change the spacing.",
+                        GB3Warning,
+                    )
                 lone = operand is not None and word.text != "("
                 self._operands.append(operand)
                 expecting = False
@@ -127,52 +150,15 @@ class Formula:
         columns: list[Variable] = [ColumnVariable.at(table, j) for j in positions]
         return columns if call is None else call.expand(columns, self._variables, self.source, rows)
 
-    def _charge(self, steps: int, n_terms: int = 0, n_variables: int = 0) -> None:
-        """Count some work, and refuse a formula that takes too much or has grown too large."""
-        self._steps += steps
-        if self._steps > _MOST_STEPS or n_terms > MAX_COEFFICIENTS or n_variables > _MOST_VARIABLES:
-            raise ValueError(
-                f"{self.source.argument} expands to too many terms; the limit is "
-                f"{MAX_COEFFICIENTS:,} coefficients. Use fewer or lower interactions."
-            )
+    def _n_values(self, variable: Variable, rows: RowSet) -> int:
+        """Count the distinct numbers of a column as it stands. Anything else has none."""
+        if not isinstance(variable, ColumnVariable):
+            return 0
+        column = self.source.table.column(variable.sources[0], rows)
+        return len(np.unique(column.values)) if column.kind == "number" else 0
 
-    def _times(self, left: Terms, right: Terms) -> Terms:
-        self._charge(len(left) * len(right))
-        product: Terms = {}
-        for first, term in left.items():
-            for second, other in right.items():
-                if (key := first | second) not in product:
-                    product[key] = tuple(dict.fromkeys(term + other))
-                    self._charge(len(key), len(product), len(key))
-        return product
-
-    def _apply(self, operator: str, left: Terms, right: Any) -> Terms:
-        """Combine two sets of terms. The left one is changed."""
-        if operator in ("**", "^"):
-            base = dict(left)
-            for _ in range(min(right, _MOST_VARIABLES + 1) - 1):
-                left |= {k: v for k, v in self._times(left, base).items() if k not in left}
-                self._charge(0, len(left))
-            return left
-        if operator == "-":  # taking out a column also takes out the smooth that s(all) gave it
-            gone = {term[0].expression for term in right.values() if len(term) == 1}
-            self._charge(len(left))
-            return {
-                key: term
-                for key, term in left.items()
-                if key not in right
-                and not (len(term) == 1 and term[0].from_all and term[0].expression in gone)
-            }
-        if operator in (":", "%in%"):
-            return self._times(left, right) if left and right else left | right
-        if operator == "/":
-            parents = tuple(dict.fromkeys(v for term in left.values() for v in term))
-            right = self._times({frozenset(parents): parents}, right)
-        added = [right, self._times(left, right)] if operator == "*" else [right]
-        for key, term in (item for terms in added for item in terms.items()):
-            left.setdefault(key, term)
-        self._charge(len(right), len(left))
-        return left
+    def _is_measurement(self, rows: RowSet, variable: Variable) -> bool:
+        return variable.call == "I" or self._n_values(variable, rows) > 2
 
     def _tree(self) -> Any:
         try:
@@ -182,11 +168,13 @@ class Formula:
                 f"{self.source.argument} is a formula, and reading one needs formulaic: pip "
                 "install formulaic, or install the extra 'gb3quantile[formula]'."
             ) from error
-        self._charge(0, len(self._operands) // 2)
         return parser.DefaultFormulaParser(include_intercept=False).get_ast(self._skeleton)
 
     def _expand(self, left_out: Collection[int], rows: RowSet) -> Terms:
         """Walk the tree without recursion, since a long sum is as deep as it is long."""
+        has_dot = any(x is None or (x and x[0].expression == EVERY_COLUMN) for x in self._operands)
+        algebra = Algebra(self.source.argument, partial(self._is_measurement, rows), has_dot)
+        algebra.charge(0, len(self._operands) // 2)
         pending: list[Any] = [self._tree()]
         values: list[Any] = []
         expanded: dict[Any, list[Variable]] = {}
@@ -194,9 +182,10 @@ class Formula:
             node = pending.pop()
             if isinstance(node, tuple):
                 right = values.pop()
-                values.append(self._apply(node[0], values.pop() if node[1] == 2 else {}, right))
+                values.append(algebra.apply(node[0], values.pop() if node[1] == 2 else {}, right))
             elif hasattr(node, "operator"):
-                pending += [(node.operator.symbol, len(node.args)), *reversed(node.args)]
+                symbol = _SYMBOLS.get(node.operator.symbol, node.operator.symbol)
+                pending += [(symbol, len(node.args)), *reversed(node.args)]
             elif node.token.isdigit():
                 values.append(int(node.token))
             else:
@@ -206,9 +195,12 @@ class Formula:
                     if call not in expanded:
                         expanded[call] = self._every_column(call, left_out, rows)
                     variables = expanded[call]
-                self._charge(len(variables))
-                values.append({frozenset([v]): (v,) for v in variables})
-        return values[0]
+                algebra.charge(len(variables))
+                is_one = self._operands[int(node.token[1:])] == []
+                values.append(
+                    {INTERCEPT: ()} if is_one else {frozenset([v]): (v,) for v in variables}
+                )
+        return {key: term for key, term in values[0].items() if key != INTERCEPT}
 
     def terms(self, left_out: Collection[int], rows: RowSet) -> list[FormulaTerm]:
         """Return the terms: main effects, interactions by degree, smooths, then groups."""
@@ -220,9 +212,13 @@ class Formula:
                     "cannot be in an interaction. For a curve in each level, write s(x, by=g)."
                 )
         # Each level's curve is centred, so the levels need their own means beside the curves.
-        for by in dict.fromkeys(term.variables[0].by for term in terms):
-            if by is not None and not any(term.gives_means_of(by) for term in terms):
-                column = ColumnVariable.at(self.source.table, by)
+        bys = [term.variables[0].by for term in terms]
+        for by in dict.fromkeys(by for by in bys if by is not None):
+            column = ColumnVariable.at(self.source.table, by)
+            bare = FormulaTerm((column,))
+            if bare in terms and self._n_values(column, rows) > 2:  # codes, which give only a slope
+                terms.remove(bare)
+            if not any(term.gives_means_of(by) for term in terms):
                 factor = FactorVariable(column.expression, column.label, f"C({column.text})")
                 terms.append(FormulaTerm((factor,)))
         return sorted(terms, key=lambda term: (term.variables[0].order, len(term.variables)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from .factor import match_levels
 from .syntax import Source, Word
 from .term import Term
 from .variable import TrainingRows, Variable
+
+NEW_LABEL_ADVICE = "For a group that is not known, use any label that the fit did not see."
 
 
 def _cell_codes(columns: Array) -> tuple[Array, Array]:
@@ -35,6 +37,14 @@ class Group(Term):
     cells: Array  # (column, group): each group's place among those levels
 
     is_random = True
+
+    @classmethod
+    def of(cls, label: str, sources: tuple[int, ...], data: Data) -> Self:
+        """Find the groups among some rows."""
+        levels, codes = zip(*(data.columns[j].distinct for j in sources), strict=True)
+        return cls(
+            label, sources, list(levels), np.array(codes)[:, _cell_codes(np.array(codes))[1]]
+        )
 
     @property
     def name(self) -> str:
@@ -57,7 +67,8 @@ class Group(Term):
     def codes(self, data: Data) -> Array:
         """Return each row's group, or -1 for a new one."""
         columns = (data.columns[j] for j in self.sources)
-        places = list(map(match_levels, columns, self.levels))
+        pairs = zip(columns, self.levels, strict=True)
+        places = [match_levels(column, levels, NEW_LABEL_ADVICE) for column, levels in pairs]
         if len(places) == 1:
             return places[0]
         codes = _cell_codes(np.hstack([self.cells, places]))[0]
@@ -73,12 +84,6 @@ class Group(Term):
     def matrix(self, data: Data) -> Array:
         return 1.0 * (self.codes(data) == np.arange(self.width)[:, None])
 
-    def predictor(self, data: Data, coef: Array) -> Array:
-        return np.r_[coef, 0.0][self.codes(data)]
-
-    def gradient(self, data: Data, by_row: Array) -> Array:
-        return np.bincount(self.codes(data) + 1, by_row, self.width + 1)[1:]
-
 
 @dataclass(frozen=True)
 class GroupVariable(Variable):
@@ -92,13 +97,11 @@ class GroupVariable(Variable):
         return self.sources
 
     def build(self, rows: TrainingRows) -> list[Term]:
-        levels, codes = zip(*(rows.data.columns[j].distinct for j in self.sources), strict=True)
-        cells = np.array(codes)[:, _cell_codes(np.array(codes))[1]]
-        if cells.shape[1] < 2:
+        if (group := Group.of(self.label, self.sources, rows.data)).width < 2:
             raise ValueError(
                 f"{self.label} has one level, so there is no spread between groups. Drop it."
             )
-        return [Group(self.label, self.sources, list(levels), cells)]
+        return [group]
 
 
 def read_groups(source: Source, words: list[Word]) -> Iterator[Variable]:

@@ -22,9 +22,22 @@ class Interaction(Term):
     products: list[list[Term]]
 
     @property
-    def names(self) -> list[str]:
+    def factors_of_names(self) -> list[tuple[str, ...]]:
         reverse = (product(*(t.names for t in reversed(terms))) for terms in self.products)
-        return [":".join(reversed(names)) for block in reverse for names in block]
+        return [names[::-1] for block in reverse for names in block]
+
+    @property
+    def names(self) -> list[str]:
+        return [":".join(names) for names in self.factors_of_names]
+
+    @property
+    def curved_in(self) -> tuple[int, ...]:
+        curved = []
+        for terms in self.products:
+            numbers = [j for term in terms if not term.has_reference for j in term.sources]
+            curved += [j for j in numbers if numbers.count(j) > 1]
+            curved += [j for term in terms for j in term.curved_in]
+        return tuple(dict.fromkeys(curved))
 
     @property
     def width(self) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from .._records import record
 from .._tables.schema import Data
 from .._typing import Array
-from .expressions import Expression, evaluate
+from .expressions import Expression, curved_in, evaluate
 from .term import Term
 from .variable import TrainingRows, Variable
 
@@ -16,6 +16,10 @@ class Number(Term):
     """One slope, in the value's own units."""
 
     expression: Expression | None = None  # None for its one column as it stands
+
+    @property
+    def curved_in(self) -> tuple[int, ...]:
+        return () if self.expression is None else curved_in(self.expression)
 
     def values(self, data: Data) -> Array:
         """Return each row's number."""

@@ -34,6 +34,10 @@ class Polynomial(Term):
     def names(self) -> list[str]:
         return [f"{self.label}[{k + 1}]" for k in range(len(self.centres))]
 
+    @property
+    def curved_in(self) -> tuple[int, ...]:
+        return self.sources if len(self.centres) > 1 else self.number.curved_in
+
     def matrix(self, data: Data) -> Array:
         x = self.number.values(data)
         powers = [np.zeros(len(x)), np.full(len(x), 1 / self.lengths[0])]

@@ -10,13 +10,15 @@ We depart from mgcv in that each level of ``by=`` is centred on its own rows.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
 from scipy.linalg import cholesky, solve_triangular
 
+from .._fitting.basis import r_factor
+from .._fitting.block import Block
 from .._records import record
 from .._tables.column import Column
 from .._tables.rowset import RowSet
@@ -32,6 +34,7 @@ from .term import Curve, Term
 from .variable import EVERY_COLUMN, TrainingRows, Variable
 
 _KNOTS, _FEWEST_KNOTS, _MOST_KNOTS = 10, 3, 200
+_ROUNDING = 1e-14  # of x and of the basis functions, once x runs from 0 to 1
 _VALUES_FOR_A_SMOOTH = 10  # s(all) leaves a column with fewer as it stands
 
 
@@ -71,20 +74,24 @@ def _basis(knots: Array, x: Array, weights: Array) -> tuple[Array, Array]:
     """Return the design columns at the knots, as (knot, column), and their root mean squares at x.
 
     Taking a straight line from a penalised function leaves its penalty as it is, and so does
-    rotating those functions to their principal components.
+    rotating those functions to their principal components. A column that is only rounding at
+    every x gets a root mean square of 0.
     """
     shares, functions = weights / weights.sum(), _penalised_functions(knots)
     centre = shares @ x
-    line = knots - centre if np.ptp(x) > 0 else 0 * knots
+    line = knots - centre if np.ptp(x) > _ROUNDING else 0 * knots
     variance, at_rows = shares @ (x - centre) ** 2, _spline(knots, functions, x)
     means = shares @ at_rows
     slopes = (shares * (x - centre)) @ (at_rows - means) / variance if line.any() else 0 * means
     at_rows -= means + np.outer(x - centre, slopes)
     at_rows *= np.sqrt(shares)[:, None]
-    variances, rotation = np.linalg.eigh(at_rows.T @ at_rows)
-    functions = (functions - means - np.outer(line, slopes)) @ rotation[:, ::-1]
-    values = np.column_stack([line, functions * np.where(functions[-1] < 0, -1, 1)])
-    return values, np.sqrt(np.r_[variance, np.maximum(variances[::-1], 0)])
+    padding = np.zeros((len(means), len(means)))  # for a level with fewer rows than functions
+    _, scales, rotation = np.linalg.svd(np.vstack([r_factor(at_rows), padding]), False)
+    scales = np.r_[np.sqrt(variance) * line.any(), np.where(scales > _ROUNDING, scales, 0.0)]
+    functions = (functions - means - np.outer(line, slopes)) @ rotation.T
+    if not scales[1]:  # one or two values say nothing of how much it bends
+        functions[:] = 0.0
+    return np.column_stack([line, functions * np.where(functions[-1] < 0, -1, 1)]), scales
 
 
 @record(
@@ -111,6 +118,10 @@ class Smooth(Term):
         return len(self.scales) - 1
 
     @property
+    def curved_in(self) -> tuple[int, ...]:
+        return self.number.sources
+
+    @property
     def written_as(self) -> str:
         return self.number.label
 
@@ -132,6 +143,19 @@ class Smooth(Term):
     def matrix(self, data: Data) -> Array:
         return self._on_rows(data, self.values)
 
+    def for_fit(self, data: Data) -> tuple[Array, Block | None]:
+        return Term.for_fit(replace(self, values=self.values * (self.scales > 0)), data)
+
+    def finer_basis(self, data: Data) -> Array | None:
+        x, n_knots = self.number.values(data), len(self.knots)
+        own = np.ones(len(x)) if self.by is None else self.by.indicator(data, self.level)
+        distinct = np.unique(x[own > 0])
+        size = min(2 * n_knots + 10, len(distinct), int(own.sum()) // 4)
+        if size <= n_knots:
+            return None
+        knots = np.quantile(distinct, np.linspace(0, 1, size))
+        return np.array([np.interp(x, knots, hat) for hat in np.eye(size)]) * own
+
     def predictor(self, data: Data, coef: Array) -> Array:
         return self._on_rows(data, self.values @ coef[:, None])[0]
 
@@ -150,6 +174,7 @@ class SmoothVariable(Variable, call="s"):
     """``s(x)``, ``s(x, k=20, by=g)`` or ``s(all)``."""
 
     k: int
+    k_is_given: bool = field(default=False, compare=False)  # if not, it adapts to the values
 
     order, is_penalised = 1, True
 
@@ -157,11 +182,15 @@ class SmoothVariable(Variable, call="s"):
     def from_call(cls, call: Call) -> Self:
         if len(call.tree.args) > 1:
             raise call.error(f"{SEVERAL_COLUMNS} Name the options, as in s(x, k=20).")
+        if "bs" in (call.words[int(key.arg[1:])].text for key in call.tree.keywords if key.arg):
+            raise call.error(
+                "s() has one basis, and takes only k and by. For a random intercept, write (1 | g)."
+            )
         first, options = call.arguments("k", "by")
         k = call.whole(options["k"], "k", _FEWEST_KNOTS, _MOST_KNOTS) if "k" in options else _KNOTS
         by = call.column(options["by"], "by") if "by" in options else None
         if (word := call.word(first)) is None or word.text != "all":
-            return cls(call.expression(first), call.label, call.text, k, by=by)
+            return cls(call.expression(first), call.label, call.text, k, "k" in options, by=by)
         if by is not None:
             raise call.error("s(all) takes no by. Name each column: s(x, by=g).")
         return cls(EVERY_COLUMN, call.label, call.text, k)
@@ -214,7 +243,7 @@ class SmoothVariable(Variable, call="s"):
         number = Number(self.label, columns_of(self.expression), self.expression)
         x = number.values(rows.data)
         distinct = np.unique(x)
-        if len(distinct) < (_FEWEST_KNOTS if self.from_all else self.k):
+        if len(distinct) < (self.k if self.k_is_given else 2):
             lower = f"Pass k={len(distinct)}, or use" if len(distinct) > 2 else "Use"
             raise ValueError(
                 f"{self.label} has too few values for a smooth: {len(distinct)} distinct ones, for "

@@ -91,6 +91,20 @@ class Source:
             positions.setdefault(name, []).append(j)
         return positions
 
+    @cached_property
+    def _odd_names(self) -> list[str]:
+        """The columns that need backticks, and whose names occur in the text."""
+        return [x for x in self._positions if x in self.text and not re.fullmatch(NAME, x)]
+
+    def name_at(self, first: Word, last: Word) -> str | None:
+        """Return any column whose name starts with these words, and runs on over further ones."""
+        for name in self._odd_names:
+            end = first.start + len(name)
+            is_there = end > last.end and self.text.startswith(name, first.start)
+            if is_there and any(word.end == end for word in self.words):
+                return name
+        return None
+
     def position(self, word: Word) -> int:
         """Return the position of the column that a word names."""
         name, table = word.text.strip("`"), self.table
@@ -109,8 +123,7 @@ class Source:
         has_only_words = re.fullmatch(r"[\w\s]+", self.text)  # then it may be a name with spaces
         if table.names and not positions and has_only_words:
             problem = str(unknown_name(self.text, table.names, self.argument))
-        written = (other for other in self._positions if name in other and other in self.text)
-        odd = (other for other in written if not re.fullmatch(NAME, other))
+        odd = (other for other in self._odd_names if name in other)
         if not table.names:
             problem += " In a formula, the columns of an array are x0, x1 and so on."
         elif (meant := next(odd, name)) != name:

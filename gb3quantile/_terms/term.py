@@ -62,6 +62,21 @@ class Term(ABC):
         return 0
 
     @property
+    def n_slopes(self) -> int:
+        """How many of its first columns join its part's slopes."""
+        return self.width - self.n_penalised
+
+    @property
+    def curved_in(self) -> tuple[int, ...]:
+        """The columns of X along which it is not a straight line, or flat between steps."""
+        return ()
+
+    @property
+    def factors_of_names(self) -> list[tuple[str, ...]]:
+        """For each design column, the names of those that it is the product of."""
+        return [(name,) for name in self.names]
+
+    @property
     def written_as(self) -> str:
         """The label of the formula's term, if that gave several such as this."""
         return self.label
@@ -78,7 +93,7 @@ class Term(ABC):
     def for_fit(self, data: Data) -> tuple[Array, Block | None]:
         """Return the columns that join its part's slopes, and a block of the penalised ones."""
         with np.errstate(over="ignore", invalid="ignore"):
-            matrix, n_slopes = self.matrix(data), self.width - self.n_penalised
+            matrix, n_slopes = self.matrix(data), self.n_slopes
         if not np.isfinite(matrix).all():
             raise ValueError(f"{self.label} overflows. Rescale the columns that it holds.")
         block = Block(matrix[n_slopes:], np.eye(self.n_penalised)) if self.n_penalised else None
@@ -94,6 +109,10 @@ class Term(ABC):
 
     def curve(self, data: Data, n_points: int) -> Curve | None:
         """Return its curve, if it has one."""
+        return None
+
+    def finer_basis(self, data: Data) -> Array | None:
+        """Return columns that could follow more detail than its own, if it has a size to raise."""
         return None
 
     def factors(self) -> list["Factor"]:
@@ -127,7 +146,7 @@ def design_matrix(terms: Sequence[Term], data: Data) -> Array:
 
 def penalised_columns(terms: Iterable[Term]) -> Array:
     """Mark the design columns that have a smoothing parameter of their term's."""
-    return np.array([k >= t.width - t.n_penalised for t in terms for k in range(t.width)], bool)
+    return np.array([k >= t.n_slopes for t in terms for k in range(t.width)], bool)
 
 
 def distinct(given: Iterable[str]) -> list[str]:

@@ -5,7 +5,7 @@ from itertools import zip_longest
 import numpy as np
 
 from .._fitting.covariance import CovarianceRoot
-from .._fitting.degrees_of_freedom import DegreesOfFreedom, degrees_of_freedom
+from .._fitting.degrees_of_freedom import DegreesOfFreedom, degrees_of_freedom, satterthwaite
 from .._fitting.fit import Fit
 from .._fitting.sandwich import SANDWICHES, Support, support
 from .._model.model import FittedGroup, Model, Outcome, Part, Sample
@@ -40,7 +40,8 @@ def _groups(
                 conditional = root.conditional[:, effect].copy() if is_eliminated else common[:, :0]
             sd, edf = fit.smoothing_parameters[name, k] ** -0.5, dof.by_key[name, k]
             first = fit.design.submodel.parts[0]
-            groups.append(FittedGroup(term, fit.coef[places], sd, edf, common, conditional, first))
+            errors = common, conditional, first, max(edf, 1.0)
+            groups.append(FittedGroup(term, fit.coef[places], sd, edf, *errors))
     return tuple(groups)
 
 
@@ -54,6 +55,7 @@ def _parts(
 ) -> dict[str, Part]:
     """Return the parts of one submodel, given their `_places` and the residual `df`."""
     settings, smoothing, parts = frame.settings, fit.smoothing_parameters, {}
+    dfs = np.broadcast_to(satterthwaite(dof.variance_shares, df), dof.edf.shape)
     for name, places in by_part.items():
         terms = tuple(term for term in frame.terms[name] if not term.is_random)
         ridge, ridge_key = settings.ridges[name], settings.family.penalty_arguments[name]
@@ -68,7 +70,7 @@ def _parts(
             aliased=fit.design.aliased[places],
             infinite=fit.limits.infinite[places],
             edf=dof.edf[places],
-            df=dof.satterthwaite(df)[places] if settings.reml else None,
+            df=dfs[places] if settings.reml or frame.has_groups else None,
         )
     return parts
 
@@ -94,14 +96,16 @@ def _sample(frame: ModelFrame) -> Sample:
 
 
 def _outcome(fits: list[Fit], unit: float) -> Outcome:
-    mean_weights, lead = [fit.objective.frequency * unit for fit in fits], fits[0].solution.lead
+    mean_weights, first = [fit.objective.frequency * unit for fit in fits], fits[0].solution
+    lead, finite_lead = (x and x * mean_weights[0] for x in (first.lead, first.finite_lead))
     return Outcome(
         log_likelihood=float(np.dot(mean_weights, [fit.log_likelihood for fit in fits])),
         n_iter=max(fit.solution.n_iter for fit in fits),
         failure=next((s for fit in fits if (s := fit.solution.status) != "converged"), None),
         unbounded=tuple(f.design.submodel.parts[k] for f in fits for k in f.limits.unbounded),
         n_interpolated=sum(fit.limits.n_interpolated for fit in fits),
-        lead=None if lead is None else lead * mean_weights[0],
+        lead=lead,
+        finite_lead=finite_lead,
     )
 
 

@@ -9,8 +9,7 @@ from scipy.special import ndtri
 from .._model.rows import Rows
 from .._tables.rowset import count_rows
 from .._typing import Array
-from .._warnings import LeakageWarning, OutlierWarning, PiledResponseWarning, WeakSpreadWarning
-from .frame import ModelFrame
+from .._warnings import LeakageWarning, OutlierWarning, PiledResponseWarning
 
 # A pile is this many ties at an extreme, and this many times the ties at any of the next values.
 # Rounding a density as steep as 1 / y gives a ratio of 2.2.
@@ -25,19 +24,11 @@ _ROWS_TO_TELL, _VALUES_TO_TELL, _ROWS_COMPARED = 20, 10, 2000
 
 
 class Caution(NamedTuple):
-    """A warning. `where` points to a training row, so it is raised but never saved."""
+    """A warning or, without a category, a note. `where` points to a row, so is never saved."""
 
     text: str
-    category: type[Warning]
+    category: type[Warning] | None = None
     where: str = ""
-
-
-_WEAK = Caution(
-    "The counts say little about the spread of the true rates, since few rows have enough trials "
-    "to show it. Only the centre is estimated, and other quantiles are not to be relied on. Add "
-    "up the rows of each unit, or give units a random intercept, (1 | unit).",
-    WeakSpreadWarning,
-)
 
 
 def _is_pile(distances: Array, counts: Array, centres: Array, all_centres: Array) -> bool:
@@ -50,7 +41,8 @@ def _is_pile(distances: Array, counts: Array, centres: Array, all_centres: Array
     return not duplicates and _OFF_THE_GRID * distances[0] < np.diff(distances).min()
 
 
-def _piles(rows: Rows, y: Array, inside: Array) -> Iterator[Caution]:
+def piles(rows: Rows, y: Array, inside: Array) -> Iterator[Caution]:
+    """Look for many ties at the least or the greatest y."""
     family, centres = rows.model.family, rows.distribution.m
     values, counts = np.unique(y[inside], return_counts=True)
     ends = slice(_NEIGHBOURS + 1), slice(-1, -_NEIGHBOURS - 2, -1)
@@ -68,7 +60,8 @@ def _piles(rows: Rows, y: Array, inside: Array) -> Iterator[Caution]:
             )
 
 
-def _outliers(rows: Rows, y: Array, inside: Array) -> Iterator[Caution]:
+def outliers(rows: Rows, y: Array, inside: Array) -> Iterator[Caution]:
+    """Look for residuals that chance cannot give."""
     limit = -ndtri(_ABSURD / (2 * len(y)))
     sizes = np.where(inside, np.abs(rows.observed.far_residuals(y, limit)), 0.0)
     nudged = ""
@@ -103,7 +96,8 @@ def _is_function_of(x: Array, y: Array) -> bool:
     return bool(np.diff(x[np.lexsort((x, y.round(12)))]).min() > -1e-9 * np.ptp(x))
 
 
-def _leaks(rows: Rows, y: Array, events: Array | None) -> Iterator[Caution]:
+def leaks(rows: Rows, y: Array, events: Array | None) -> Iterator[Caution]:
+    """Look for a column that is y itself."""
     some = slice(None, None, 1 + len(y) // _ROWS_COMPARED)
     for column in (rows.data.columns[j] for j in rows.model.schema.names):
         if column.kind != "number":
@@ -120,15 +114,3 @@ def _leaks(rows: Rows, y: Array, events: Array | None) -> Iterator[Caution]:
                 "itself. Drop it from X, or list the columns to use in mu_features.",
                 LeakageWarning,
             )
-
-
-def cautions(rows: Rows, frame: ModelFrame) -> list[Caution]:
-    """Return what the training rows give reason to warn of. A likely cause hides its symptoms."""
-    family, y, trials = rows.model.family, frame.y, frame.trials
-    weak = [_WEAK] if family.hides_spread(y, trials, frame.weights) else []
-    causes = list(_leaks(rows, y, family.counts(y, trials).get("y")))
-    if not family.has_density:
-        return weak + (causes or list(_outliers(rows, y, np.ones(len(y), dtype=bool))))
-    inside = (y > family.bounds[0]) & (y < family.bounds[1])
-    causes = causes or list(_piles(rows, y, inside))
-    return weak + (causes or ([] if rows.model.outcome.failure else [*_outliers(rows, y, inside)]))

@@ -2,12 +2,14 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._fitting.basis import slopes_block
 from .._fitting.block import Block
 from .._fitting.design import Design
+from .._fitting.fit import UnfittableError
 from .._likelihood.family import Submodel
 from .._terms.term import distinct_names
 from .._typing import Array
@@ -56,7 +58,7 @@ def _require_enough_rows(frame: ModelFrame, design: Design) -> None:
         raise too_few_rows(len(frame.y), design.submodel.where, n_coefficients)
     total = frame.frequencies.sum()
     if (frame.settings.reml or frame.settings.has_smoothing) and total <= n_unpenalised:
-        raise ValueError(
+        raise UnfittableError(
             f"The weights count rows, and sum to only {total:.3g}, which leaves REML no degrees of "
             "freedom. Scale them to average 1, or set cov_type='robust' or 'cluster'."
         )
@@ -84,9 +86,11 @@ def given_smoothing(frame: ModelFrame, submodel: Submodel) -> dict[Hashable, flo
 
     Where every group is one row, its effect cannot be told from that row's own noise, so is 0.
     """
-    terms = (((name, k), t) for name in submodel.parts for k, t in enumerate(frame.terms[name]))
-    single_rows = {key: np.inf for key, t in terms if t.is_random and t.width == len(frame.y)}
-    return frame.settings.given | single_rows
+    terms: Any = (
+        ((name, k), t) for name in submodel.parts for k, t in enumerate(frame.terms[name])
+    )
+    sizes = {key: np.bincount(term.codes(frame.data)) for key, term in terms if term.is_random}
+    return frame.settings.given | {key: np.inf for key, rows in sizes.items() if rows.max() == 1}
 
 
 def warm_start(frame: ModelFrame, submodel: Submodel) -> Array | None:

@@ -21,7 +21,7 @@ def fit_model(frame: ModelFrame) -> tuple[Model, list[Fit]]:
         offset = rows.offset.values(rows.data) if rows.offset and "mu" in submodel.parts else None
         fit = maximise(
             design,
-            design.objective(rows.weights, rows.unit, offset),
+            design.objective(rows.weights, rows.unit, offset, settings.sampling_weights),
             reml=settings.reml,
             given=given_smoothing(rows, submodel),
             warm=warm_start(rows, submodel),

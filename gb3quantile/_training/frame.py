@@ -5,14 +5,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._fitting.sandwich import SANDWICHES
+from .._fitting.fit import UnfittableError
 from .._likelihood.family import Submodel
 from .._tables.rowset import RowSet
 from .._tables.schema import Data, Schema
 from .._tables.table import Table
 from .._tables.trials import read_trials
 from .._tables.vectors import read_clusters
-from .._terms.assignment import require_within_limit
+from .._terms.assignment import MAX_COEFFICIENTS, require_within_limit
 from .._terms.building import build_terms, read_training_columns
 from .._terms.number import Number
 from .._terms.term import Intercept, Term
@@ -23,7 +23,7 @@ from .settings import Settings
 
 def too_few_rows(n_rows: float, where: str, n_coefficients: int) -> ValueError:
     """Return the error for a table that cannot determine its coefficients."""
-    return ValueError(
+    return UnfittableError(
         f"Too few rows: n_samples={n_rows:g}{where}, for {n_coefficients} coefficients. There must "
         "be more rows than coefficients. Use fewer columns, or more data."
     )
@@ -40,11 +40,24 @@ def _cluster_codes(cov_type: str | None, clusters: Any, rows: RowSet) -> Array |
     return None if clusters is None else read_clusters(clusters, rows)
 
 
-def _n_dense(terms: list[Term]) -> int:
-    """Count the coefficients of one submodel, without those of its largest grouping factor."""
+def _dense(terms: list[Term]) -> list[Term]:
+    """Return the terms of one submodel, without those of its largest grouping factor."""
     groups = [term for term in terms if term.is_random]
     largest = max(groups, key=lambda group: group.width).sources if groups else None
-    return sum(term.width for term in terms if not (term.is_random and term.sources == largest))
+    return [term for term in terms if not (term.is_random and term.sources == largest)]
+
+
+def _require_within_limit(dense: list[Term], terms: list[Term]) -> None:
+    total = sum(term.width for term in dense)
+    if total > MAX_COEFFICIENTS >= sum(term.width for term in dense if not term.is_random):
+        levels = dict.fromkeys(f"{t.label} has {t.width:,}" for t in terms if t.is_random)
+        raise ValueError(
+            f"The random intercepts have too many levels: {', '.join(levels)}. The largest factor "
+            f"may have any number, but the others' levels count as coefficients. That gives "
+            f"{total:,}, and the limit is {MAX_COEFFICIENTS:,}. Drop one of the smaller factors, "
+            "or merge its levels."
+        )
+    require_within_limit(total, "that counts every term, and all groups but the largest")
 
 
 @dataclass(frozen=True)
@@ -82,7 +95,7 @@ class ModelFrame:
         y, clusters = response.values, _cluster_codes(settings.cov_type, clusters, rows)
         schema, data = read_training_columns(table, rows, settings.terms, reserved)
         unit = 1.0
-        if weights is not None and settings.cov_type in SANDWICHES:
+        if weights is not None and settings.sampling_weights:
             # The scale of sampling weights means nothing, so it must not be set against a prior.
             unit = float(weights.mean()) if settings.has_smoothing or settings.reml else 1.0
         offset = None if (j := reserved.get("mu_offset")) is None else Number(table.name(j), (j,))
@@ -91,16 +104,31 @@ class ModelFrame:
 
     def _build_terms(self, table: Table) -> dict[str, list[Term]]:
         """Find each part's levels and knots on the rows of its own submodel."""
-        settings, terms, n_dense = self.settings, dict[str, list[Term]](), 0
+        settings, terms, dense = self.settings, dict[str, list[Term]](), []
         for submodel in self.submodels():
             some = self.take(submodel.rows)
             rows = TrainingRows(table, some.data, some.frequencies, settings.average_unseen)
             for name in submodel.parts:
                 intercept = [] if name in settings.family.shared else [Intercept()]
                 terms[name] = [*intercept, *build_terms(settings.terms[name], rows)]
-            n_dense += _n_dense([term for name in submodel.parts for term in terms[name]])
-        require_within_limit(n_dense, "that counts every term, and all groups but the largest")
+            dense += _dense([term for name in submodel.parts for term in terms[name]])
+        _require_within_limit(dense, [term for part in terms.values() for term in part])
         return terms
+
+    def memory_error(self) -> MemoryError:
+        """Return the error for a design that the machine cannot hold."""
+        dense = [term for terms in self.terms.values() for term in terms if not term.is_random]
+        widest, width = max(dense, key=lambda term: term.width), sum(t.width for t in dense)
+        advice = "Use fewer rows or columns."
+        if widest.factors():
+            advice = (
+                f"{widest.label} gives {widest.width:,} of them. Merge its rare levels, or give a "
+                "factor g a random intercept, (1 | g), which needs no columns."
+            )
+        return MemoryError(
+            f"The fit ran out of memory. Its design has {len(self.y):,} rows and {width:,} "
+            f"columns, and each copy takes {8e-9 * width * len(self.y):.2g} GB. {advice}"
+        )
 
     @property
     def row_weights(self) -> Array:
@@ -111,6 +139,19 @@ class ModelFrame:
     def frequencies(self) -> Array:
         """The number of observations that each row stands for."""
         return self.row_weights / self.unit
+
+    @property
+    def counts_of_rows(self) -> Array:
+        """The weights as evidence: sampling weights, and any that average under 1, average 1."""
+        weights = self.row_weights
+        return weights / (
+            weights.mean() if self.settings.sampling_weights else min(weights.mean(), 1)
+        )
+
+    @property
+    def has_groups(self) -> bool:
+        """Whether some part has a random intercept."""
+        return any(term.is_random for terms in self.terms.values() for term in terms)
 
     @property
     def trials(self) -> Array | None:
@@ -140,7 +181,7 @@ class ModelFrame:
             if len(y) <= n_intercepts:
                 raise too_few_rows(len(y), where, n_intercepts + sum(len(terms[p]) for p in parts))
             if np.ptp(y) == 0:
-                raise ValueError(
+                raise UnfittableError(
                     f"y is constant{where}: every value is {y[0]:.10g}. There is no spread to "
                     "model."
                 )

@@ -19,6 +19,7 @@ class Settings:
     method: str = "auto"
     average_unseen: bool = False
     cov_type: str | None = "observed"
+    sampling_weights: bool = False  # whether weights tell the importance of rows, not their number
     max_iter: int = 500
     tol: float = 1e-8
     start: Model | None = None  # the last fit, for a warm start

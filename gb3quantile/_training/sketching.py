@@ -1,9 +1,10 @@
-"""Giving a fitted model the sketches by which it can later be compared with another."""
+"""Giving a fitted model what it must remember of its design, in place of the training rows."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from .._model.estimability import null_space
 from .._model.model import Model
 from .._model.sketches import Projection
 from .frame import ModelFrame
@@ -25,3 +26,14 @@ def with_sketches(model: Model, frame: ModelFrame) -> Model:
                 offset = projection.sketch([part.offset.matrix(rows.data)], rows.weights)[0]
                 parts[name] = replace(parts[name], offset_sketch=offset)
     return replace(model, parts=parts, sample=replace(model.sample, sketches=sketches))
+
+
+def with_null_spaces(model: Model, frame: ModelFrame) -> Model:
+    """Record how each aliased column depends on the others."""
+    parts = dict(model.parts)
+    for submodel in frame.submodels() if model.aliased.any() else ():
+        data = frame.take(submodel.rows).data
+        parts |= {
+            x: replace(parts[x], null_space=null_space(parts[x], data)) for x in submodel.parts
+        }
+    return replace(model, parts=parts)

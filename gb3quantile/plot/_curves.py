@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -10,15 +10,18 @@ import numpy as np
 from .._arguments import count, probabilities, probability
 from .._meta.input_columns import InputColumns
 from .._meta.nesting import grid_levels, is_grid, unwrap
-from .._model.rows import Rows
+from .._model.rows import TYPICAL_GROUP, Rows
 from .._results.intervals import quantile_interval
+from .._results.new_rows import checked
 from .._results.notes import repeat_warnings
+from .._results.side_by_side import fixed_slopes_note
 from .._tables.table import Table
 from .._tables.vectors import read_y
 from .._terms.assignment import resolve_one
 from .._typing import Array
 from ._common import (
     Display,
+    date_ticks,
     get_axes,
     legend_beside,
     level_ticks,
@@ -52,13 +55,10 @@ def _words(name: str, value: Any) -> str:
     return f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
 
 
-def _without_groups(rows: Rows, kept: set[int]) -> Rows:
+def _in_typical_groups(rows: Rows, chosen: set[int]) -> Rows:
     """Return the rows with the effect 0 for each group, unless its columns were chosen."""
-    parts = {
-        name: replace(part, groups=tuple(g for g in part.groups if set(g.term.sources) <= kept))
-        for name, part in rows.model.parts.items()
-    }
-    return Rows(replace(rows.model, parts=parts), rows.data)
+    typical = np.full(rows.data.n_rows, TYPICAL_GROUP)
+    return rows.in_groups([typical] * len(rows.model.groups), chosen)
 
 
 def _curves(
@@ -111,6 +111,10 @@ class QuantileCurveDisplay(Display):
         The title of each panel.
     by_codes : ndarray of shape (n_samples,), default=None
         The panel of each point.
+    x_is_date : bool, default=False
+        Whether `grid` and `x` are days since 1970, to be shown as dates.
+    note : str, default=""
+        Further text to print with the curves.
 
     Attributes
     ----------
@@ -144,6 +148,8 @@ class QuantileCurveDisplay(Display):
     held: str = ""
     by_labels: Sequence[str] | None = None
     by_codes: Array | None = None
+    x_is_date: bool = False
+    note: str = ""
 
     @classmethod
     def from_estimator(
@@ -226,14 +232,19 @@ class QuantileCurveDisplay(Display):
             )
         level = None if level is None else probability(level, "level")
         # For each fit, the positions among its columns that the chosen columns of X feed.
-        reached = [set().union(*each) for each in zip(*map(inputs.reaches, chosen), strict=True)]
+        # Along a number, as in year + (1 | year), the curve is that of a typical group.
+        naming = chosen[1:] if x_levels is None else chosen
+        reached = [
+            set().union(*(inputs.reaches(j)[k] for j in naming)) for k in range(len(inputs.fits))
+        ]
         values: dict[int, Any] = {j: [held] * len(grid) for j, held in given.items()}
-        values[position] = x_levels or grid
+        values[position] = x_levels or inputs.cells(position, grid)
         panels = []
         for value in by_levels or [None]:
             by_values = {} if split is None else {split: [value] * len(grid)}
             fits = inputs.at({j: row for j, (row, _) in typical.items()}, values | by_values)
-            fits = list(map(_without_groups, fits, reached))
+            fits = list(map(_in_typical_groups, fits, reached))
+            checked(fits[0])
             panels.append(_curves(estimator, fits, taus, level))
         for rows in inputs.fits if level else ():
             repeat_warnings(rows.model)
@@ -247,6 +258,14 @@ class QuantileCurveDisplay(Display):
         levels, quantiles, bands = panels[0]
         if by_levels:
             _, quantiles, bands = (np.array(each) for each in zip(*panels, strict=True))
+        models = [rows.model for rows in inputs.fits]
+        notes = (
+            []
+            if models[0].family.target == "y"
+            else [f"The curves are of {models[0].family.target}."]
+        )
+        if len(levels) > 1 and inputs.moves_only_mu(position):
+            notes += fixed_slopes_note(models, [table.name(position)])
         by_labels = by_codes = None
         if split is not None:
             by_labels = [_words(table.name(split), value) for value in by_levels or ()]
@@ -264,6 +283,8 @@ class QuantileCurveDisplay(Display):
             held=", ".join(words),
             by_labels=by_labels,
             by_codes=by_codes,
+            x_is_date=x_levels is None and inputs.is_date(position),
+            note=" ".join(notes),
         ).plot(ax=ax)
 
     def _panel(self, ax: Any, quantiles: Array, bands: Array | None, shown: Any) -> None:
@@ -286,6 +307,8 @@ class QuantileCurveDisplay(Display):
                 ax.use_sticky_edges = False
         if self.x_levels is not None:
             level_ticks(ax, self.x_levels)
+        if self.x_is_date:
+            date_ticks(ax)
         ax.set(xlabel=literal(self.x_label), ylabel=literal(self.y_label))
 
     def _draw(self, ax: Any) -> None:
@@ -304,10 +327,9 @@ class QuantileCurveDisplay(Display):
                 panel.set_ylim(limits.min(), limits.max())
         axes = np.ravel(self.ax_)
         legend_beside(axes[-1], title="Quantile", ncols=1 + len(self.taus) // 14)
-        if self.held:
-            note = f"Held at {textwrap.shorten(self.held, 300)}."
-            if self.y is not None:
-                note += " The points vary in these too."
+        note = f"Held at {textwrap.shorten(self.held, 300)}. " if self.held else ""
+        note += "The points vary in these too. " if self.held and self.y is not None else ""
+        if note := (note + self.note).strip():
             if self.by_labels is None:
                 axes[0].set_title(literal_lines(note, axes[0]), fontsize="small", loc="left")
             else:

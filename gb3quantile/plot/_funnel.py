@@ -5,10 +5,12 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy.stats import binom
 
 from .._arguments import count, probabilities
 from .._math.counts import Counts
 from .._meta.nesting import unwrap
+from .._results.new_rows import warn_of_extrapolation
 from .._typing import Array
 from ._common import (
     GREY,
@@ -23,6 +25,7 @@ from ._common import (
 )
 
 _GRID_POINTS = 80
+_CLEARANCE = 0.04  # of a moved point from the curve, as a share of that curve's distance from 1
 
 
 def _limits(counts: Counts, row: int, grid: Array, levels: Array) -> Array:
@@ -33,10 +36,10 @@ def _limits(counts: Counts, row: int, grid: Array, levels: Array) -> Array:
     """
     rate, tail = counts.rate.take(np.full(len(grid), row)), (1 - levels) / 2
     typical, limits = Counts(replace(rate, bounds=(0.0, 1.0)), grid), []
-    for p in np.column_stack([tail, 1 - tail]).ravel():
-        # Each count is spread over half an event on either side, so that the curves have no steps.
-        y = typical.quantiles(np.array([p]))[:, 0]
-        limits.append(np.clip(y + (typical.share_below(y, np.array([p]))[:, 0] - 0.5) / grid, 0, 1))
+    for p in np.column_stack([tail, 1 - tail]).reshape(-1, 1):
+        # It lies between the last count that is inside and the first that is out.
+        y = typical.quantiles(p)[:, 0]
+        limits.append(np.clip(y + (typical.share_below(y, p)[:, 0] - (p < 0.5)) / grid, 0, 1))
     return np.reshape(limits, (len(levels), 2, -1)) / typical.rate.mean()
 
 
@@ -49,8 +52,9 @@ class FunnelDisplay(Display):
     """Each row's observed over its expected events, against its trials, with control limits.
 
     Create it with `from_estimator`. The curves are the limits of a typical row, the one with the
-    median expected rate. A row is marked when it lies outside its own limits at the highest level,
-    which can differ from the curves.
+    median expected rate. A row is marked when it lies outside its own limits at the highest level.
+    Where those differ so much that its point would fall on the wrong side of the outer curves, it
+    is drawn just on the right side, and a thin line leads to its actual ratio.
 
     Parameters
     ----------
@@ -143,6 +147,7 @@ class FunnelDisplay(Display):
         counts, shares = rows.observed, np.unique(probabilities(levels, "levels"))
         if rows.trials is None:
             raise ValueError("A funnel needs trials. Fit a BinomialGB3QuantileRegressor.")
+        warn_of_extrapolation(rows)
         y, lower = rows.response(y), counts.rate.bounds[0]
         fewer, same, more = counts.log_tails(y)
         expected, trials = counts.rate.mean() - lower, counts.trials
@@ -159,31 +164,44 @@ class FunnelDisplay(Display):
             x_label=rows.model.schema.trials_name or "Trials",
         ).plot(ax=ax)
 
+    def _heights(self, is_outside: Array) -> Array:
+        """Return the ratios, each moved if need be to its own side of the outer curves."""
+        curves = [np.interp(np.log(self.trials), np.log(self.grid), x) for x in self.limits[-1]]
+        curve = np.where(self.ratios > 1, curves[1], curves[0])
+        disagrees = ((self.ratios < curves[0]) | (self.ratios > curves[1])) != is_outside
+        moved = curve + np.where(is_outside, _CLEARANCE, -_CLEARANCE) * (curve - 1)
+        return np.where(disagrees, moved, self.ratios)
+
     def _draw(self, ax: Any) -> None:
         self.ax_ = ax = get_axes(ax, (6.6, 4.8))
         ranked = np.argsort(self.p_values, kind="stable")
         outside = ranked[self.p_values[ranked] < 1 - self.levels[-1]]
         self.outside_ = [k if self.labels is None else self.labels[k] for k in outside.tolist()]
-        scatter(ax, np.delete(self.trials, outside), np.delete(self.ratios, outside))
+        heights = self._heights(self.p_values < 1 - self.levels[-1])
+        scatter(ax, np.delete(self.trials, outside), np.delete(heights, outside))
         ax.axhline(1, color=GREY, lw=1)
         for k, (level, pair) in enumerate(zip(self.levels, self.limits, strict=True)):
             style = {"color": "black", "lw": 1, "ls": "-" if k == len(self.levels) - 1 else "--"}
             ax.plot(self.grid, pair[1], label=f"{100 * level:g}% limits of a typical row", **style)
             ax.plot(self.grid, pair[0], **style)
-        chance = len(self.trials) * (1 - self.levels[-1])
-        label = f"{len(outside)} outside their own limits (up to {chance:.1f} by chance)"
-        marked = self.trials[outside], self.ratios[outside]
+        chance = binom.ppf(0.95, len(self.trials), 1 - self.levels[-1])
+        label = f"{len(outside)} outside their own limits (chance seldom gives over {chance:.0f})"
+        marked = self.trials[outside], heights[outside]
         ax.scatter(*marked, s=22, color=VERMILION, zorder=3, label=label)
+        if (moved := heights != self.ratios).any():
+            label = f"{moved.sum()} moved to agree with their own limits"
+            ends = self.trials[moved], heights[moved], self.ratios[moved]
+            ax.vlines(*ends, color=GREY, lw=0.6, label=label)
         ax.set(xscale="log", xlabel=literal(self.x_label), ylabel="Observed / expected")
-        top = max(1.08 * self.ratios.max(), 1.1 * self.limits[:, 1, -1].max())
+        top = max(1.08 * np.r_[heights, self.ratios].max(), 1.1 * self.limits[:, 1, -1].max())
         if top > 4:  # a square-root scale keeps the ratios below 1 apart
             ax.set_yscale("function", functions=(_signed_power(0.5), _signed_power(2.0)))
             ticks = np.outer(10 ** np.arange(9), [1, 2, 5]).ravel()
             ax.set_yticks([0, 0.25, *ticks[ticks < top]])
             ax.yaxis.set_major_formatter("{x:g}")
-            ax.set_ylim(-1e-3 * top, top)
+            ax.set_ylim(min(-1e-3 * top, 1.5 * heights.min()), top)
         else:
             ax.set_ylim(top=top)
         legend_below(ax, 2)
         named = outside[: self.max_labels]
-        label_points(ax, self.trials[named], self.ratios[named], self.outside_[: self.max_labels])
+        label_points(ax, self.trials[named], heights[named], self.outside_[: self.max_labels])

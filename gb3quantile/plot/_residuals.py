@@ -45,7 +45,7 @@ def _refitted_residuals(model: Any, X: Any, n_simulations: int, rng: Any) -> Ite
     """Yield the residuals of each simulated sample whose refit converges."""
     rows = model._rows(X, observed=True)
     for _ in range(n_simulations):
-        y = rows.with_new_groups(rng).observed.draw(rng)
+        y = rows.with_new_effects(rng).observed.draw(rng)
         with collect_warnings():
             other = clone(model).set_params(cov_type=None).fit(X, y)
         if other.converged_:

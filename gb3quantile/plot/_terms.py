@@ -72,8 +72,8 @@ class TermDisplay(Display):
         For each panel: `part`, `term`, `x_label`, `x`, `estimates`, `std_errors` and `rug`.
     level : float, default=0.95
         The pointwise level of the bands and bars.
-    df : float, default=inf
-        The degrees of freedom of their t reference.
+    df : float or sequence of float, default=inf
+        The degrees of freedom of their t reference, or of each panel's.
 
     Attributes
     ----------
@@ -95,7 +95,7 @@ class TermDisplay(Display):
     panels: Sequence[Panel]
     _: KW_ONLY
     level: float = 0.95
-    df: float = np.inf
+    df: float | Sequence[float] = np.inf
 
     @classmethod
     def from_estimator(
@@ -138,12 +138,16 @@ class TermDisplay(Display):
             keys = [terms] if isinstance(terms, str) else terms
             panels = [panel for key in keys for panel in _named(panels, key)]
         repeat_warnings(rows.model)
-        return cls(panels, level=probability(level, "level"), df=rows.model.df).plot(ax=ax)
+        df: Any = rows.model.df
+        if any(panel.rug is None for panel in panels):  # effects rest on the spread between groups
+            df = [rows.model.dfs.min() if panel.rug is None else df for panel in panels]
+        return cls(panels, level=probability(level, "level"), df=df).plot(ax=ax)
 
     def _draw(self, ax: Any) -> None:
         self.ax_ = panel_axes(ax, len(self.panels), (4.0, 3.1), 3)
-        for axes, panel in zip(self.ax_, self.panels, strict=True):
-            margin = critical_value(self.level, self.df) * panel.std_errors
+        dfs = np.broadcast_to(self.df, len(self.panels))
+        for axes, panel, df in zip(self.ax_, self.panels, dfs, strict=True):
+            margin = critical_value(self.level, df) * panel.std_errors
             ends = panel.estimates - margin, panel.estimates + margin
             x = np.arange(len(panel.x)) if panel.rug is None else panel.x
             if panel.rug is None and len(x) <= _MOST_BARS:

@@ -305,8 +305,10 @@ def test_searches_selection_and_tests():
     assert_allclose(
         gb3.likelihood_ratio_test(search, full), gb3.wald_test(full, ["mu:noise"]), rtol=0.05
     )
+    with pytest.warns(gb3.GB3Warning, match="trials are 2 times too many"):
+        doubled = model().fit(X.assign(n=2 * X["n"]), Y)
     with pytest.raises(ValueError, match="differs"):
-        gb3.likelihood_ratio_test(search, model().fit(X.assign(n=2 * X["n"]), Y))
+        gb3.likelihood_ratio_test(search, doubled)
 
 
 def test_the_funnel_labels_the_unusual_rows_and_not_the_small_ones():

@@ -109,6 +109,7 @@ def test_with_no_boundary_values_it_is_the_plain_estimator(frame):
 
 
 @pytest.mark.parametrize(("bound", "absent"), [(0, "one"), (1, "zero")])
+@pytest.mark.filterwarnings("ignore::gb3quantile.ExtrapolationWarning")
 def test_a_bound_that_never_occurs_has_no_coefficients(bound, absent):
     X, y = inflated_frame(600)
     model = inflated().fit(X, y).fit(X[y != 1 - bound], y[y != 1 - bound])
@@ -118,6 +119,7 @@ def test_a_bound_that_never_occurs_has_no_coefficients(bound, absent):
     assert np.isfinite(model.predict_confidence_interval(X * 100)).all()
 
 
+@pytest.mark.filterwarnings("ignore::gb3quantile.ExtrapolationWarning")
 def test_complete_separation_warns_and_a_penalty_cures_it(frame):
     X, y = frame
     y = np.where(X["t3"] > 1, 0, y)

@@ -57,6 +57,7 @@ def test_confidence_interval_is_walds_on_the_link_scale(frame, shift):
 
 @pytest.mark.parametrize("shape_link", ["log", "softplus"])
 @pytest.mark.parametrize("link", ["logit", "probit", "loglog", "cloglog", "cauchit"])
+@pytest.mark.filterwarnings("ignore::gb3quantile.ExtrapolationWarning")
 def test_predictions_far_from_the_data_stay_inside_the_bounds(link, shape_link):
     X, y = mild(300, link=link)
     links = {"link": link, "alpha_link": shape_link, "beta_link": shape_link}

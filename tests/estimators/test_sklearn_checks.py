@@ -56,6 +56,8 @@ EXPECTED_FAILURES = {
 
 
 # The checks' tiny tables have duplicate columns and responses that are exact functions of X.
+# Those responses are not counts out of 1,000.
+@pytest.mark.filterwarnings("ignore:y (times the trials|is rounded):gb3quantile.GB3Warning")
 @pytest.mark.filterwarnings("ignore::gb3quantile.AliasedColumnWarning")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @parametrize_with_checks(

@@ -109,6 +109,7 @@ def test_a_line_and_a_null_group_cost_next_to_nothing():
     assert np.min(found, axis=0)[2] == converged == 1
 
 
+@pytest.mark.filterwarnings("ignore::gb3quantile.ExtrapolationWarning")
 def test_smooths_are_straight_beyond_the_data_and_blind_to_units():
     X, y, _ = nearly_normal(sd=0)
     y = y + np.sin(7 * X["x"])
@@ -197,7 +198,12 @@ def test_a_new_group_gets_0_and_a_wider_interval():
     assert_allclose(logit(model.predict(new)), model.intercept_ + 0.5 * model.coef_[0])
     assert model.predict_terms(new)["(1 | g)"].tolist() == [[0, model.group_sd_["mu:g"]]]
     width = np.diff(logit(model.predict_interval(new)))
-    assert_allclose(width, 2 * 1.645 * np.hypot(model.group_sd_["mu:g"], 0.1), rtol=0.03)
+    n, sd = (
+        X["g"].nunique(),
+        model.group_sd_["mu:g"],
+    )  # the interval for one more of n normal values
+    expected = 2 * stats.t.ppf(0.95, n - 1) * np.hypot(sd * np.sqrt(1 + 1 / n), 0.1)
+    assert_allclose(width, expected, rtol=0.03)
 
 
 def test_groups_that_all_have_one_row_add_nothing_and_say_so():

@@ -61,6 +61,7 @@ def test_wraps_a_default_selector(frame):
     assert model.estimator.estimator is None
 
 
+@pytest.mark.filterwarnings("ignore::gb3quantile.ExtrapolationWarning")
 def test_rearranging_removes_crossings_and_reports_them(frame):
     X, y = frame
     model, far = MultiQuantileGB3Regressor(paper_model(), TAUS).fit(X, y), 50 * X

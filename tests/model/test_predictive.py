@@ -62,6 +62,7 @@ def test_intervals_use_it_by_default_under_reml_alone():
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "cauchit"])
+@pytest.mark.filterwarnings("ignore::gb3quantile.ExtrapolationWarning")
 def test_far_from_the_data_it_stays_ordered_and_inside_the_bounds(link):
     X, y = beta_frame(50)
     model = GB3QuantileRegressor(link=link, precision_features="all", method="reml").fit(X, y)

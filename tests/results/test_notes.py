@@ -1,11 +1,21 @@
 """What a user is told about a fit that went wrong."""
 
 import pytest
+from scipy.optimize import minimize
 
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor
 
-from helpers import beta_frame, raised, real, warnings_of
+from helpers import (
+    TRUTH,
+    beta_frame,
+    paper_frame,
+    paper_model,
+    raised,
+    real,
+    textbook_rows,
+    warnings_of,
+)
 
 X, Y = beta_frame()
 
@@ -54,3 +64,17 @@ def test_advice_fits_the_settings():
     assert 'Set shape_penalty="auto", or use fewer' in advice(precision_features="all")
     assert "shape_penalty" not in advice(precision_features="all", shape_penalty="auto")
     assert "raise shape_penalty above 1," in advice(beta_features="all", shape_penalty=1)
+
+
+def test_a_finite_maximum_that_is_nearly_as_high_is_mentioned():
+    def message(seed):
+        (warning,) = warnings_of(paper_model().fit, *paper_frame(60, seed))
+        assert warning.category is gb3.UnboundedShapeWarning
+        return str(warning.message)
+
+    table, y = paper_frame(60, 18)
+    finite = minimize(lambda b: -textbook_rows(b, table, y).sum(), TRUTH)
+    with pytest.warns(gb3.UnboundedShapeWarning):
+        lead = paper_model().fit(table, y).log_likelihood_ + finite.fun
+    assert f"finite shapes is only {lead:.2g} lower" in message(18)
+    assert "finite shapes" not in message(29)  # where every start runs to infinity

@@ -89,7 +89,7 @@ def test_taylor_constants(link, a1):
 
 def test_density_raises_the_chilean_median():
     model, table, y, _ = reference_case("chile_tau0.5")
-    effects = model.fit(table, y).effects(table).to_frame()
+    effects = model.fit(table, y).effects(table, step={"posit": 0.01}).to_frame()
     assert round(effects.loc[("mu", "log_dens"), "percent_change"], 1) == 4.2
 
 

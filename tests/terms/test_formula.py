@@ -63,6 +63,7 @@ FORMULAS = st.recursive(
 )
 
 
+@pytest.mark.filterwarnings("ignore:mu_features:gb3quantile.GB3Warning")
 @pytest.mark.parametrize("seed", range(3))
 @given(first=FORMULAS, second=FORMULAS)
 def test_designs_span_what_formulaics_do(first, second, seed):
@@ -92,10 +93,44 @@ def test_designs_span_what_formulaics_do(first, second, seed):
         (". - g - h - k - urban", ["a", "noise", "size"]),
         ("poly(a, degree=2)", ["poly(a, degree=2)[1]", "poly(a, degree=2)[2]"]),
         ("1", []),
+        ("a %in% h", ["a:h[p]", "a:h[q]"]),  # these four are as R's terms() gives them
+        ("a + size %in% a", ["a", "size:a"]),
+        ("a %in% (size + noise)", ["a:size:noise"]),
+        ("(a + size) %in% noise + k", ["k", "a:noise", "size:noise"]),
+        ("(1 + a):size", ["a:size"]),
+        ("a * 1 + h * h", ["a", "h[q]"]),
     ],
 )
 def test_terms_are_named_as_written(formula, expected):
     assert names(formula) == expected
+
+
+@pytest.mark.parametrize(
+    ("formula", "message", "expected"),
+    [
+        ("a * a", r"I\(x\*\*2\)", ["a"]),
+        ("a + a:a", r"I\(x\*\*2\)", ["a"]),
+        ("log(size):h:log(size)", "For a square", ["log(size):h[p]", "log(size):h[q]"]),
+        ("(a)^2", r"I\(x\*\*2\)", ["a"]),
+        ("a / size", "For a ratio", ["a", "a:size"]),
+        ("a - size", "does nothing", ["a"]),
+        ("size + a-size", "`a-size`", ["a"]),
+    ],
+)
+def test_a_reading_that_is_unlikely_to_be_meant_is_rs_and_warns(formula, message, expected):
+    with pytest.warns(gb3.GB3Warning, match=message):
+        assert names(formula, X.assign(**{"a-size": X["noise"]})) == expected
+
+
+@pytest.mark.parametrize("formula", ["s(a, by=k) + k", "k + s(a, by=k)", ". + s(a, by=k) - a"])
+def test_the_levels_of_a_by_column_keep_their_means_when_they_are_numbers(formula):
+    table = X[["a", "k"]]
+    assert_allclose(fit(formula, table).predict(table), fit("s(a, by=k) + C(k)").predict(X), 1e-6)
+
+
+def test_a_default_smooth_adapts_to_few_values():
+    table = X.assign(nine=np.arange(300) % 9)
+    assert_allclose(fit("s(nine)", table).params_, fit("s(nine, k=9)", table).params_)
 
 
 @pytest.mark.parametrize("name", ["yield", "Grad.Rate", "año", "all", "s", "odd (name) + 1", "w1"])
@@ -165,6 +200,9 @@ def test_every_column_leaves_out_offsets_groups_and_named_smooths():
         ("s(a, size)", "not built", "s(a, size)"),
         ("sin(a)", "The functions are log", "sin"),
         ("a + (a | g)", "random slopes", "(a | g)"),
+        ("(a + size)**2**3", "cannot follow a power", "**"),
+        ("g * a %in% h", "needs brackets", "%in%"),
+        ("all - a", r"write \. for all", "all"),
         ("a + 1 | g", "needs its brackets", "|"),
         ("a + size**2", r"I\(x\*\*2\)", "2"),
         ("2 * a", r"inside I\(\)", "2"),
@@ -202,13 +240,18 @@ def test_a_bad_formula_points_to_the_place(formula, message, place):
         ("I(a / (k - 2))", "divides by 0"),
         ("I(a + 9**9**9)", "too large"),
         ("s(g)", "smooth of the factor 'g'"),
-        ("s(k)", "too few values.*k=3"),
+        ("s(k, k=10)", "too few values.*k=3"),
         ("poly(k, 3)", "Lower the degree"),
         ("s(a, by=size)", "needs a factor"),
         ("s(a):g", "by=g"),
         ("C(g, ref='z')", "reference that is not"),
         ("log(g)", "'g' of X holds text"),
         (" ", "empty formula"),
+        ("1 / a", r"I\(1 / x\)"),
+        (". + 1 / a", r"I\(1 / x\)"),
+        ("a:(size - size)", "no term on one side"),
+        ("a - (1 + size)", "keeps its intercept"),
+        (":".join(f"I(a + {k})" for k in range(12)), "variables in one term"),
     ],
 )
 def test_a_formula_that_the_data_cannot_bear(formula, message):
@@ -222,6 +265,7 @@ def test_a_formula_that_the_data_cannot_bear(formula, message):
         max_size=8,
     )
 )
+@pytest.mark.filterwarnings("ignore:mu_features:gb3quantile.GB3Warning")
 @pytest.mark.parametrize("start", ["", "a + ", "I(a ", "(a + g)"])
 def test_nonsense_is_read_or_refused_in_words(start, words):
     table = Table(X)

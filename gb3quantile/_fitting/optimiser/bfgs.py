@@ -40,6 +40,7 @@ class Solution(NamedTuple):
     status: Status
     n_iter: int
     lead: float | None = None  # over the next highest maximum that a start found
+    finite_lead: float | None = None  # over the highest one at which nothing is infinite
 
     @property
     def value(self) -> float:

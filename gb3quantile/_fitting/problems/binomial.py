@@ -61,10 +61,12 @@ class BinomialProblem(GB3Problem):
     @cached_property
     def _required_gain(self) -> float:
         """How far a model with spread must lie above the binomial one to be preferred."""
-        events, trials = self.objective.y.T
+        objective, (events, trials) = self.objective, self.objective.y.T
         if not np.any(trials > 1):
             return np.inf
-        return _CONVINCING if spread_is_hidden(events, trials, self.objective.weights) else 0.0
+        each = 1.0 if objective.sampling_weights else max(objective.frequency, 1.0)
+        weights = np.full(len(trials), each) * objective.row_weights
+        return _CONVINCING / each if spread_is_hidden(events, trials, weights) else 0.0
 
     def link_slopes(self, theta: Array) -> list[Array | float | None]:
         """Measure mu by its log-odds, since a level with no events sends them to infinity."""

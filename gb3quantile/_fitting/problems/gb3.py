@@ -129,20 +129,24 @@ class GB3Problem(Problem):
                         return finite[int(np.nanargmax(values))]
         return None
 
-    def limits(self, solution: Solution, design: Design) -> Limits:
+    def unbounded(self, solution: Solution) -> set[int]:
         """Count a shape as unbounded also if on some row it is all but infinite, or at its floor.
 
         The other rows can hold such a shape's slopes at a finite maximum, with no flat direction.
         """
-        objective, theta = self.objective, solution.point.theta
         unbounded = set(SHAPES if solution.status == "degenerate" else solution.point.unbounded)
-        logs = self.log_shapes(theta)
+        logs = self.log_shapes(solution.point.theta)
         for k in SHAPES:
-            if logs[k].min() >= MAX_LOG_SHAPE:
-                theta = self.at_cap(theta, k, 0.0)
             cap = np.minimum(logs[OTHER_SHAPE[k]] + _AS_GOOD_AS_INFINITE, MAX_LOG_SHAPE)
             if np.any((logs[k] >= cap) | (logs[k] <= MIN_LOG_SHAPE)):
                 unbounded.add(k)
+        return unbounded
+
+    def limits(self, solution: Solution, design: Design) -> Limits:
+        objective, theta, unbounded = self.objective, solution.point.theta, self.unbounded(solution)
+        for k, logs in self.log_shapes(theta).items():
+            if logs.min() >= MAX_LOG_SHAPE:
+                theta = self.at_cap(theta, k, 0.0)
         infinite = np.zeros(len(design.to_raw), dtype=bool)
         for k, fed in enumerate(objective.feeds):
             slopes = design.places[k]

@@ -81,7 +81,7 @@ class _Search:
     def __init__(self, problem: "GB3Problem", tol: float, max_iter: int, start: Array) -> None:
         self.problem, self.tol, self.max_iter = problem, tol, max_iter
         self.best = local_maximum(problem, start, tol, max_iter)
-        self.start, self.maxima = start, list[float]()
+        self.start, self.maxima = start, list[Solution]()
         self._note(self.best)
 
     @cached_property
@@ -101,7 +101,7 @@ class _Search:
 
     def _note(self, solution: Solution | None) -> None:
         if solution and solution.status in ("converged", "abandoned") and solution.point.concave:
-            self.maxima.append(solution.value + solution.point.gain)
+            self.maxima.append(solution)
 
     def try_start(self, start: Array, at_limit: bool = False) -> Solution | None:
         """Maximise from a start. One that is held `at_limit` cannot tell if that is a maximum."""
@@ -120,8 +120,14 @@ class _Search:
 
     def result(self) -> Solution | None:
         """Return the best point, with its lead over the next maximum if that is material."""
-        leads = [self.value - other for other in self.maxima if self.value - other > _MATERIAL]
-        return self.best and self.best._replace(lead=min(leads, default=None))
+        if self.best is None:
+            return None
+        leads = [(self.value - x.value - x.point.gain, x) for x in self.maxima]
+        lead = min((gap for gap, _ in leads if gap > _MATERIAL), default=None)
+        if self.verified is None or not self.problem.unbounded(self.best):
+            return self.best._replace(lead=lead)
+        finite = (max(gap, 0.0) for gap, x in leads if not self.problem.unbounded(x))
+        return self.best._replace(lead=lead, finite_lead=min(finite, default=None))
 
 
 def _from_many_starts(problem: "GB3Problem", tol: float, max_iter: int) -> Solution | None:
@@ -198,4 +204,4 @@ def highest_maximum(
         return best
     cold = _from_cold(problem, tol, max_iter)
     best = _better(best, cold)
-    return best._replace(lead=cold.lead) if best and cold else best
+    return best._replace(lead=cold.lead, finite_lead=cold.finite_lead) if best and cold else best

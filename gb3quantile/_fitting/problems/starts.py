@@ -19,7 +19,7 @@ _GAUSS_NEWTON_STEPS = 8
 
 def _solve(normal: Array, right: Array) -> Array:
     """Solve normal equations that may be singular, or scaled very unevenly."""
-    scale = 1 / np.sqrt(np.maximum(np.diag(normal), 1e-300))
+    scale = 1 / np.sqrt(np.where(np.diag(normal) > 1e-300, np.diag(normal), np.inf))
     return scale * np.linalg.lstsq(normal * scale * scale[:, None], scale * right, rcond=None)[0]
 
 

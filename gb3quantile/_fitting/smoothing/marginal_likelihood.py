@@ -19,6 +19,9 @@ The derivative is 0 at the fixed point of the generalised Fellner-Schall update,
 ``lambda_j = edf_j / (f mode' S_j mode)`` (Wood and Fasiolo 2017). We do not iterate that update,
 because it creeps towards an infinite lambda, which is the usual answer for a straight line or a
 null group. L-BFGS-B maximises V over the variances ``1 / lambda_j``, and may land on their floor.
+
+V can have several maxima. When a column has a long tail, one lies at the straight line and a far
+higher one many powers of ten away. So each smoothing parameter's whole range is scanned as well.
 """
 
 from dataclasses import dataclass
@@ -34,10 +37,13 @@ from ..basis import r_factor
 from ..objective import Evaluation, LevelInformation
 from ..schur import Schur, eliminate
 from .penalties import Penalties
+from .profile import Profile
 
 # Limits of a relative variance: a prior's variance over the sampling variance of its best-known
 # coefficient. At the least, a block of 100,000 coefficients has 0.01 degrees of freedom.
-LEAST_VARIANCE, _MOST_VARIANCE = 1e-7, 1e15
+LEAST_VARIANCE, _MOST_VARIANCE = 1e-7, 1e24
+_SCANNED = np.geomspace(LEAST_VARIANCE, _MOST_VARIANCE, 145)
+_HIGHER = 0.05  # a scanned point that is this far above a local maximum belongs to another
 
 
 class Posterior(NamedTuple):
@@ -139,8 +145,41 @@ class MarginalLikelihood:
         squares = f * smoothing * self.penalties.quadratic_forms(mode)
         return float(value), (self.edf(smoothing, posterior) - squares) / 2
 
+    def profile(self, j: int, posterior: Posterior) -> Profile:
+        """Return V along lambda_j, which must be on dense coefficients, with the others held."""
+        places, f = np.flatnonzero(self.penalties.index == j), self.frequency
+        information, by_level = self.unpenalised[2:]
+        if by_level is not None:  # as in `schur`, with the effects' penalty but no other
+            cross, regression = by_level.cross, posterior.schur.regression
+            information = information + np.tensordot(cross, regression, ([0, 1], [0, 1]))
+        entries, covariance = self.penalties.entries[places], posterior.covariance / f
+        return Profile.of(places, entries, f * information, covariance, posterior.mode)
+
+    def _scan(self, smoothing: Array, free: Array) -> tuple[Array, float]:
+        """Return the best change to any one smooth's or ridge's lambda, and its rise in V."""
+        scanned, best = np.flatnonzero(free & ~self.penalties.is_random), (smoothing, 0.0)
+        posterior = self.posterior(smoothing) if scanned.size else None
+        for j in scanned.tolist():
+            assert posterior is not None
+            trials = np.r_[smoothing[j], self.largest_information[j] / _SCANNED]
+            values = self.profile(j, posterior).log_marginal(1 / (self.frequency * trials))
+            if (rise := float(values.max() - values[0])) > best[1]:
+                best = np.where(np.arange(len(free)) == j, trials[values.argmax()], smoothing), rise
+        return best
+
     def maximise(self, smoothing: Array, free: Array) -> tuple[Array, float]:
-        """Return the local maximum near `smoothing` in those that are `free`, and the rise in V.
+        """Return the highest maximum found in those that are `free`, and the rise in V."""
+        smoothing, total = self._local_maximum(smoothing, free)
+        for _ in range(len(smoothing)):
+            start, jump = self._scan(smoothing, free)
+            if jump < _HIGHER:
+                break
+            smoothing, rise = self._local_maximum(start, free)
+            total += jump + rise
+        return smoothing, total
+
+    def _local_maximum(self, smoothing: Array, free: Array) -> tuple[Array, float]:
+        """Return the local maximum near `smoothing`, and the rise in V.
 
         The search is in ``x = stretch * log(1 + relative variance)``. That is linear near 0, as V
         is, and logarithmic far from it. The curvature of V grows with the number of

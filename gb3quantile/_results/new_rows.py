@@ -1,0 +1,74 @@
+"""Warnings about rows that a fitted model is asked about, and cannot speak for."""
+
+import numpy as np
+
+from .._model.model import Model
+from .._model.rows import NEW_GROUP, Rows
+from .._tables.labels import warn_of_respelling
+from .._tables.rowset import count_rows
+from .._tables.text import as_numbers
+from .._warnings import ExtrapolationWarning, InferenceWarning, warn
+
+_REACH = 0.5  # how far past its training range a column may go, as a share of that range
+
+
+def _risky_columns(model: Model) -> dict[int, str]:
+    """Return the numeric columns that are in a curved term or a shape, each with that place."""
+    places: dict[int, str] = {}
+    shapes = {*model.feeding("alpha"), *model.feeding("beta")}
+    for name, part in model.parts.items():
+        for term in part.terms:
+            numbers = set(term.sources) - {factor.sources[0] for factor in term.factors()}
+            for j in numbers if name in shapes else term.curved_in:
+                places.setdefault(j, f"{term.written_as} in {name}")
+    return {j: place for j, place in places.items() if j in model.schema.ranges}
+
+
+def warn_of_extrapolation(rows: Rows, moved: set[int] | None = None, how: str = "") -> None:
+    """Warn of rows far outside the training range. With `moved`, look only at those columns."""
+    schema = rows.model.schema
+    for j, place in _risky_columns(rows.model).items():
+        low, high = schema.ranges[j]
+        if low == high or (moved is not None and j not in moved):
+            continue
+        values, reach = as_numbers(rows.data.columns[j]), _REACH * (high - low)
+        if (far := (values < low - reach) | (values > high + reach)).any():
+            warn(
+                f"{how}{schema.names[j]!r} is far outside its training range, {low:.6g} to "
+                f"{high:.6g}, in {count_rows(int(far.sum()))}. {rows.data.rows.first(far, values)} "
+                f"The data say nothing of the term {place} out there, so do not rely on the "
+                f"result. {'Pass a smaller step.' if how else 'Check the values and their units.'}",
+                ExtrapolationWarning,
+            )
+
+
+def _warn_of_respelt_levels(rows: Rows) -> None:
+    """Look at the labels that are taken as new groups, or get a factor's average effect."""
+    known: dict[int, list] = {}
+    for (_, group), codes in zip(rows.model.groups, rows.groups, strict=True):
+        if np.any(codes == NEW_GROUP):
+            known |= dict(zip(group.term.sources, group.term.levels, strict=True))
+    for part in rows.model.parts.values():
+        known |= {j: f.levels + f.absent for j, f in part.factors.items() if f.shares is not None}
+    for j, levels in known.items():
+        warn_of_respelling(rows.data.columns[j], levels)
+
+
+def checked(rows: Rows, is_scored: bool = False) -> Rows:
+    """Return the rows, after warning of any whose prediction is not what it seems.
+
+    A score measures the harm of extrapolation, so it needs no warning of that.
+    """
+    if not is_scored:
+        warn_of_extrapolation(rows)
+    _warn_of_respelt_levels(rows)
+    if (undetermined := rows.undetermined(list(rows.model.parts))).any():
+        warn(
+            f"The prediction is not estimable in {count_rows(int(undetermined.sum()))}: the "
+            "training rows had no such combination of values, as with an empty cell of an "
+            f"interaction. {rows.data.rows.first(undetermined)} It depends on the reference levels "
+            "and the order of the terms, and has no confidence interval. Leave out those rows, or "
+            "the aliased term that the summary names.",
+            InferenceWarning,
+        )
+    return rows

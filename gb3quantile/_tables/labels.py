@@ -1,0 +1,90 @@
+"""Matching the labels of levels and groups, and noticing those that nearly match."""
+
+import unicodedata
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from datetime import datetime
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from .._warnings import SimilarLevelsWarning, warn
+from .column import LONGEST_WHOLE_FLOAT, Column
+from .rowset import count_rows
+
+
+def places_among(values: Sequence[Any], levels: Sequence[Any]) -> Array:
+    """Return each value's place among `levels`, or -1 if it is not there."""
+    # By value first, then by spelling: polars declares 1, 2, 3 as the categories "1", "2", "3".
+    known = {str(level): k for k, level in enumerate(levels)}
+    known |= {level: k for k, level in enumerate(levels)}
+    return np.array([known.get(value, known.get(str(value), -1)) for value in values], dtype=int)
+
+
+def _plain_text(text: str) -> str:
+    """Return text without case, spacing, a final full stop or a particular Unicode form."""
+    plain = unicodedata.normalize("NFKC", text).casefold().rstrip(". ")
+    return "".join(c for c in plain if c.isprintable() and c != " ")
+
+
+def _meaning(label: Any) -> Hashable:
+    """Return the number or the time that a label spells, or else its plain text."""
+    if isinstance(label, float):  # a float32 has about this many digits
+        return Decimal(f"{label:.7g}") if label % 1 else int(label)
+    plain = _plain_text(str(label))
+    with suppress(InvalidOperation):
+        if (number := Decimal({"true": "1", "false": "0"}.get(plain, plain))).is_finite():
+            return number
+    with suppress(ValueError):
+        return datetime.fromisoformat(str(label).strip()).replace(tzinfo=None)
+    return plain
+
+
+def respelt(labels: Sequence[Any], levels: Sequence[Any]) -> dict[Any, Any]:
+    """Return the labels that are not among `levels` but nearly are, each with that level."""
+    new = [x for x, place in zip(labels, places_among(labels, levels), strict=True) if place < 0]
+    known = {_meaning(level): level for level in levels} if new else {}
+    return {label: known[meaning] for label in new if (meaning := _meaning(label)) in known}
+
+
+def warn_of_rounded_labels(column: Column) -> None:
+    """Warn when identifiers come as floats that are too long to be told apart."""
+    is_float = column.kind == "number" and column.exact is None
+    if is_float and np.abs(column.values).max() >= LONGEST_WHOLE_FLOAT:
+        warn(
+            f"{column.label} holds labels as floats of 16 digits or more, so different ones may "
+            "have been rounded to the same. Read that column as integers or as text.",
+            SimilarLevelsWarning,
+        )
+
+
+def warn_of_respelling(column: Column, levels: Sequence[Any]) -> None:
+    """Warn of new labels that match a level of the fit but for their type, case or spacing."""
+    labels, codes = column.distinct
+    warn_of_rounded_labels(column)
+    if twins := respelt(labels, levels):
+        rows, (label, twin) = (
+            np.array([x in twins for x in labels])[codes],
+            next(iter(twins.items())),
+        )
+        warn(
+            f"{column.label} has labels that differ from those of the fit only in type, case or "
+            f"spacing, in {count_rows(int(rows.sum()))}, such as {label!r} for {twin!r}. They are "
+            "taken as new levels, without the effects that were fitted. Spell them as at fit.",
+            SimilarLevelsWarning,
+        )
+
+
+def warn_of_near_duplicates(column: Column) -> None:
+    """Warn when two levels differ only in case, spacing, a final full stop or Unicode form."""
+    seen: dict[str, str] = {}
+    for level in column.levels:
+        if (twin := seen.setdefault(_plain_text(level), level)) != level:
+            warn(
+                f"{column.label} has the levels {twin!r} and {level!r}, which look alike but are "
+                "fitted separately. Tidy the column, or declare it a category.",
+                SimilarLevelsWarning,
+            )
+            return

@@ -1,0 +1,25 @@
+"""What the training rows give reason to say about a fit. A likely cause hides its symptoms."""
+
+import numpy as np
+
+from .._model.rows import Rows
+from .count_checks import misread_counts, weak_spread, weighted_by_trials
+from .data_checks import Caution, leaks, outliers, piles
+from .frame import ModelFrame
+from .score_tests import lack_of_fit
+
+
+def cautions(rows: Rows, frame: ModelFrame) -> list[Caution]:
+    """Return the warnings and notes for a model at its training rows."""
+    family, y, (lower, upper) = rows.model.family, frame.y, rows.model.family.bounds
+    causes = list(leaks(rows, y, family.counts(y, frame.trials).get("y")))
+    if family.has_density:
+        inside = (y > lower) & (y < upper)
+        general, causes = [], causes or list(piles(rows, y, inside))
+    else:
+        inside = np.ones(len(y), dtype=bool)
+        general = [*weighted_by_trials(frame), *weak_spread(frame)]
+        causes += misread_counts(frame)
+    if causes or rows.model.outcome.failure:
+        return general + causes
+    return [*general, *outliers(rows, y, inside), *lack_of_fit(rows, frame)]

@@ -1,0 +1,58 @@
+"""The search for smoothing parameters on awkward columns, and intervals under an "auto" ridge."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit, logit
+
+from gb3quantile import GB3QuantileRegressor, InferenceWarning, bootstrap
+
+from helpers import symmetric, text_of
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("tail", ["outlier", "lognormal"])
+def test_a_strong_curve_is_found_when_its_column_has_a_long_tail(tail, seed):
+    rng = np.random.default_rng(seed)
+    z = rng.normal(size=400)
+    x, m = np.exp(2 * z), 0.6 * np.sin(2 * z)
+    if tail == "outlier":
+        x = np.r_[1000, rng.uniform(0, 10, 399)]
+        m = 0.6 * np.sin(x)
+    model = GB3QuantileRegressor(mu_features="s(x0)").fit(x[:, None], symmetric(rng, m, 20))
+    assert model.edf_["mu:s(x0)"] > 7
+    assert np.abs(model.predict(x[:, None]) - expit(m)).mean() < 0.025  # a line gives 0.09
+
+
+@pytest.mark.parametrize("doses", [[0.0], [3.0], [2.0, 7.0]])
+def test_a_level_with_one_or_two_values_gets_a_flat_or_straight_curve(doses):
+    rng, arm = np.random.default_rng(0), np.repeat(["control", "drug"], 100)
+    X = pd.DataFrame({"dose": np.r_[np.resize(doses, 100), rng.uniform(1, 10, 100)], "arm": arm})
+    y = symmetric(rng, -1 + 0.6 * np.sin(X["dose"] / 2), 20)
+    model = GB3QuantileRegressor(mu_features="s(dose, by=arm)").fit(X, y)
+    means = pd.Series(logit(y[:100])).groupby(X["dose"][:100]).transform("mean")
+    assert_allclose(logit(model.predict(X[:100])), means, atol=0.03)
+    curve = logit(model.predict(pd.DataFrame({"dose": [1, 5, 9], "arm": "control"})))
+    assert_allclose(np.diff(curve, len(doses)), 0, atol=1e-9)
+    assert ("Flat in mu" in text_of(model.summary())) == (len(doses) == 1)
+
+
+def test_an_estimated_ridge_leaves_a_weak_slope_an_interval_that_covers():
+    rng, covered, widths = np.random.default_rng(0), [], []
+    for _ in range(60):
+        x = rng.normal(size=(200, 1))
+        model = GB3QuantileRegressor(l2_penalty="auto").fit(x, symmetric(rng, 0.05 * x[:, 0]))
+        lower, upper = model.conf_int()[1]
+        covered.append(lower < 0.05 < upper)
+        widths.append(upper - lower)
+    unpenalised = 2 * 1.96 * np.sqrt(2 / 7.5 / 200)
+    assert np.mean(covered) >= 0.9
+    assert 0.5 * unpenalised < min(widths) < max(widths) < 1.5 * unpenalised
+
+
+def test_the_bootstrap_says_that_it_cannot_undo_a_strong_ridge():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(200, 2)), symmetric(rng, np.zeros(200))
+    with pytest.warns(InferenceWarning, match="shrinks the slopes of mu"):
+        bootstrap(GB3QuantileRegressor(l2_penalty="auto"), X, y, n_resamples=3, random_state=0)

@@ -1,0 +1,99 @@
+"""Effects, tests and intervals where they meet random intercepts."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import logit
+
+import gb3quantile as gb3
+from gb3quantile import GB3QuantileRegressor
+
+from helpers import symmetric
+
+
+def five_groups(seed=0):
+    rng, g = np.random.default_rng(seed), np.repeat(np.arange(5), 40)
+    return pd.DataFrame({"g": g}), symmetric(rng, rng.normal(0, 1, 5)[g], 200)
+
+
+def test_a_row_keeps_its_group_when_a_column_that_names_it_moves():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"trt": np.repeat(["A", "B"], 80), "plot": np.arange(160) // 10 % 8})
+    X["id"], y = np.arange(160) // 10, symmetric(rng, np.repeat(rng.normal(0, 0.6, 16), 10))
+    nested, by_id = (
+        GB3QuantileRegressor(mu_features=f"trt + (1 | {g})").fit(X, y) for g in ("trt:plot", "id")
+    )
+    first, second = (gb3.marginal_effects(m, X, ["trt"]).to_frame() for m in (nested, by_id))
+    pd.testing.assert_frame_equal(first, second, rtol=1e-6)
+    assert_allclose(first["p_value"], gb3.wald_test(nested, ["mu:trt"]).pvalue, atol=0.02)
+    assert_allclose(nested.effects(X).to_frame(), by_id.effects(X).to_frame(), rtol=1e-6)
+
+
+def test_a_new_group_of_five_gets_students_prediction_interval():
+    X, y = five_groups()
+    means = logit(y).reshape(5, -1).mean(axis=1)
+    margin = stats.t.ppf(0.975, 4) * means.std(ddof=1) * np.sqrt(1 + 1 / 5)
+    model = GB3QuantileRegressor(mu_features="(1 | g)").fit(X, y)
+    ends = logit(model.predict_confidence_interval(pd.DataFrame({"g": [99]})))[0]
+    assert_allclose(ends, means.mean() + np.array([-margin, margin]), atol=0.02 * margin)
+
+
+def test_the_bootstrap_of_five_groups_is_as_wide_as_students_interval():
+    X, y = five_groups()
+    model = GB3QuantileRegressor(mu_features="(1 | g)")
+    result = gb3.bootstrap(model, X, y, kind="parametric", n_resamples=60, random_state=0)
+    width = 2 * stats.t.ppf(0.975, 4) * stats.sem(logit(y).reshape(5, -1).mean(axis=1))
+    assert_allclose(np.diff(result.conf_int()[0]), width, rtol=0.25)
+
+
+@pytest.mark.filterwarnings("ignore:Every group|mu has not seen")
+def test_the_inflated_bootstrap_takes_a_group_that_is_all_zeros(monkeypatch):
+    rng, X = np.random.default_rng(0), pd.DataFrame({"g": np.repeat(np.arange(20), 5)})
+    y = symmetric(rng, rng.normal(0, 0.5, 20)[X["g"]]) * (rng.uniform(size=100) > 0.2)
+    model, y = gb3.InflatedGB3QuantileRegressor(mu_features="(1 | g)"), y * (X["g"] > 0)
+    options = {"kind": "parametric", "n_resamples": 8, "random_state": 0}
+    assert gb3.bootstrap(model, X, y, **options).n_failed == 0
+    monkeypatch.setattr("gb3quantile._math.conditional.Conditional.draw", lambda *_: int("a bug"))
+    with pytest.raises(ValueError, match="a bug"):
+        gb3.bootstrap(model, X, y, **options)
+
+
+def test_equal_slopes_agrees_with_walds_test_of_a_precision_that_has_groups():
+    rng, g, pairs = np.random.default_rng(0), np.repeat(np.arange(40), 15), []
+    model = GB3QuantileRegressor(mu_features="z + (1 | g)", precision_features="z + (1 | g)")
+    for _ in range(6):
+        X = pd.DataFrame({"g": g, "z": rng.normal(size=40)[g]})
+        y = symmetric(rng, rng.normal(0, 0.5, 40)[g], 8 * np.exp(rng.normal(0, 0.6, 40)[g]))
+        grid = gb3.MultiQuantileGB3Regressor(model, [0.1, 0.9]).fit(X, y)
+        test = gb3.equal_slopes_test(grid, X, y, clusters=g)
+        pairs.append([test.statistic, gb3.wald_test(grid.estimators_[0], ["precision:z"])[0]])
+    ours, walds = np.sum(pairs, axis=0)
+    assert 0.5 < ours / walds < 2  # without the prior's score, it is above 10
+
+
+def test_slopes_that_differ_through_a_correlated_column_are_tested():
+    rng = np.random.default_rng(1)
+    X = pd.DataFrame({"x": rng.normal(size=1000)})
+    X["z"] = X["x"] + 0.3 * rng.normal(size=1000)
+    y = symmetric(rng, 0.3 * X["x"], 8 * np.exp(0.8 * X["z"]))
+    model = GB3QuantileRegressor(mu_features="x", precision_features="z")
+    grid = gb3.MultiQuantileGB3Regressor(model, [0.1, 0.9]).fit(X, y)
+    statistic, df, pvalue = test = gb3.equal_slopes_test(grid, X, y)
+    assert pvalue < 0.001 and test.distribution == "F"
+    assert_allclose(pvalue, stats.f.sf(statistic, df, test.df_denominator))
+
+
+def test_too_many_crossed_levels_are_named():
+    X = pd.DataFrame({"a": np.arange(9000) % 3000, "b": np.arange(9000) % 2500})
+    with pytest.raises(ValueError, match=r"\(1 \| a\) has 3,000, \(1 \| b\) has 2,500.*Drop one"):
+        GB3QuantileRegressor(mu_features="(1 | a) + (1 | b)").fit(X, np.linspace(0.1, 0.9, 9000))
+
+
+def test_running_out_of_memory_names_the_factor(monkeypatch):
+    monkeypatch.setattr("gb3quantile._terms.factor.Factor.matrix", lambda *_: np.empty(2**58))
+    model = GB3QuantileRegressor(mu_features="C(g)")
+    with pytest.raises(MemoryError, match=r"C\(g\) gives 4 of them.*\(1 \| g\)"):
+        model.fit(*five_groups())
+    assert not hasattr(model, "params_")

@@ -1,0 +1,86 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import gb3quantile as gb3
+
+from helpers import symmetric, text_of
+
+RNG = np.random.default_rng(0)
+X = pd.DataFrame({"x": RNG.normal(size=200), "n": RNG.integers(2000, 50000, 200)})
+X["people"] = (X["n"] * RNG.uniform(1.5, 3, 200)).round()
+EVENTS = RNG.binomial(X["n"], symmetric(RNG, -4 + 0.4 * X["x"]))
+Y = EVENTS / X["n"]
+
+
+def counts(trials="n", **params):
+    return gb3.BinomialGB3QuantileRegressor(trials=trials, mu_features="x", **params)
+
+
+@pytest.mark.parametrize(
+    ("model", "y", "message"),
+    [
+        (counts("people"), Y, "'people' is the denominator"),
+        (counts("people"), Y.astype("float32"), "'people' is the denominator"),
+        (counts("people"), Y.round(6), "'people' is the denominator"),
+        (counts(bounds=(0, 100)), Y, r"fractions: set bounds=\(0, 1\)"),
+        (counts(bounds=(0, 1000)), 100 * Y, r"percentages: set bounds=\(0, 100\)"),
+        (counts(bounds=(0, 1000)), 10_000 * Y.where(Y < 0.1, 0), r"bounds=\(0, 10000\)"),
+        (counts(bounds=(0, 100)), (100 * Y).round(), "rounded to steps of 1,"),
+        (counts(), (200 * Y).round() / 200, "rounded to steps of 0.005,"),
+    ],
+)
+def test_rates_that_are_not_events_over_these_trials_name_their_cause(model, y, message):
+    with pytest.warns(gb3.GB3Warning, match=message):
+        model.fit(X, y)
+    assert len(model._model.cautions) == 1
+    assert model._model.cautions[0] in text_of(model.summary())
+
+
+@pytest.mark.parametrize(
+    "y", [Y, Y.astype("float32"), Y.round(4), np.floor(1e5 * Y) / 1e5, Y.map("{:.3g}".format)]
+)
+def test_rates_that_were_rounded_finely_are_silent(y):
+    assert_allclose(counts().fit(X, y.astype(float)).coef_, 0.4, atol=0.1)
+
+
+def test_whole_percentages_of_few_trials_are_silent():
+    few = X.assign(n=X["n"] % 80 + 10)
+    events = np.random.default_rng(0).binomial(few["n"], 4 * Y)
+    model = counts(bounds=(0, 100)).fit(few, (100 * events / few["n"]).round())
+    assert_allclose(model.params_, counts().fit(few, events / few["n"]).params_, rtol=1e-6)
+
+
+@pytest.mark.parametrize("weights", [X["n"] / X["n"].mean(), X["n"]])
+def test_trials_that_are_weights_too_warn(weights):
+    with pytest.warns(gb3.WeightScaleWarning) as caught:
+        counts().fit(X, Y, sample_weight=weights)
+    assert "sample_weight is the trials" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("model", "y", "message"),
+    [
+        (counts(), np.r_[X["n"][0] + 1, EVENTS[1:]], "pass events / trials"),
+        (gb3.GB3QuantileRegressor(), EVENTS, "pass events / trials to Binomial"),
+        (gb3.InflatedGB3QuantileRegressor(), EVENTS % 50, "pass events / trials to Binomial"),
+        (counts(), np.c_[EVENTS, X["n"] - EVENTS], "cbind"),
+        (counts(20), Y, r"X.assign\(n=20\)"),
+        (counts(0), Y, "not the number of trials"),
+    ],
+)
+def test_errors_give_the_way_out(model, y, message):
+    with pytest.raises(ValueError, match=message):
+        model.fit(X, y)
+
+
+def test_a_few_weighted_rows_show_the_spread_that_their_copies_do():
+    events = np.arange(5)
+    weights = np.rint(20000 * stats.betabinom.pmf(events, 4, 10, 10))
+    table = pd.DataFrame({"n": [4] * 5})
+    model = gb3.BinomialGB3QuantileRegressor(trials="n").fit
+    with pytest.warns(gb3.WeightScaleWarning, match="frequency weights"):
+        quantiles = model(table, events / 4, weights).predict_quantiles(table[:1], [0.1, 0.9])
+    assert_allclose(quantiles[0], stats.beta.ppf([0.1, 0.9], 10, 10), atol=0.005)

@@ -1,0 +1,72 @@
+"""Each note on lack of fit appears where it is true, and not where the model is right."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import gb3quantile as gb3
+
+from helpers import symmetric, text_of
+
+
+def table(seed, n=500):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"x": rng.uniform(0, 10, n), "z": rng.normal(size=n), "g": np.arange(n) % 50})
+    return rng, X.assign(n=rng.integers(5, 60, n), arm=rng.choice(["a", "b"], n))
+
+
+@pytest.mark.parametrize(("bound", "part"), [(0, "zero"), (1, "one")])
+def test_columns_that_predict_a_bound_are_named_in_the_summary_and_the_effects(bound, part):
+    rng, X = table(0)
+    y = np.where(rng.uniform(size=500) < expit(X["z"]), bound, symmetric(rng, 0.3 * X["z"]))
+    model = gb3.InflatedGB3QuantileRegressor(mu_features="x + z").fit(X, y)
+    for report in (model.summary(), model.effects(X), gb3.marginal_effects(model, X)):
+        assert f"Whether y is {bound} depends on ['z']" in text_of(report)
+    model.set_params(**{f"{part}_features": "z"}).fit(X, y)
+    assert "depends on" not in text_of(model.summary())
+
+
+@pytest.mark.parametrize("share", [0.004, 0.4])
+def test_a_bound_that_falls_at_random_gets_no_note(share):
+    for rng, X in map(table, range(15)):
+        y = np.where(rng.uniform(size=500) < share, 0, symmetric(rng, 0.3 * X["z"]))
+        model = gb3.InflatedGB3QuantileRegressor(mu_features="x + exp(2 * z) + arm").fit(X, y)
+        assert "depends on" not in text_of(model.summary())
+
+
+def test_zeros_that_come_in_clusters_are_not_credited_to_a_column_of_the_clusters():
+    for rng, X in map(table, range(8)):
+        X["w"] = rng.normal(size=50)[X["g"]]
+        y = np.where(rng.uniform(size=50)[X["g"]] < 0.3, 0, symmetric(rng, 0.3 * X["w"]))
+        model = gb3.InflatedGB3QuantileRegressor(mu_features="w", cov_type="cluster")
+        assert "depends on" not in text_of(model.fit(X, y, clusters=X["g"]).summary())
+
+
+@pytest.mark.parametrize(
+    ("formula", "speed", "named"),
+    [
+        ("s(x)", 3, "['mu:s(x)']"),
+        ("s(x) + s(z)", 5, "['mu:s(x)']"),
+        ("s(x, by=arm)", 3, "['mu:s(x, by=arm)[a]', 'mu:s(x, by=arm)[b]']"),
+        ("s(x, k=40)", 3, None),
+        ("s(x)", 1, None),  # which uses 8 of its 9 degrees of freedom, and needs no more
+    ],
+)
+def test_a_basis_that_is_too_small_is_named(formula, speed, named):
+    rng, X = table(0)
+    y = symmetric(rng, 0.6 * np.sin(speed * X["x"]), 20)
+    summary = text_of(gb3.GB3QuantileRegressor(mu_features=formula).fit(X, y).summary())
+    assert f"k may be too low in {named}" in summary if named else "too low" not in summary
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("bound", "words"), [(0, "no events"), (1, "only events")])
+def test_structural_zeros_and_full_counts_get_a_note(bound, words, seed):
+    rng, X = table(seed)
+    rate = symmetric(rng, (2 * bound - 1) + 0.5 * X["z"])
+    model = gb3.BinomialGB3QuantileRegressor(trials="n", mu_features="z")
+    assert words not in text_of(model.fit(X, rng.binomial(X["n"], rate) / X["n"]).summary())
+    rate = np.where(rng.uniform(size=500) < 0.3, bound, rate)
+    summary = text_of(model.fit(X, rng.binomial(X["n"], rate) / X["n"]).summary())
+    assert f"of the rows have {words}" in summary and "sound" not in summary
