@@ -1,126 +1,144 @@
-"""Coverage and test size in simulations: small tables, smooths, groups and equal slopes."""
+"""Does each interval cover, and each test keep its size? Simulations from a known truth.
 
-import numpy as np
-import pandas as pd
-from scipy.special import expit
+`simulation/structures.py` lists the models, and `simulation/outputs.py` what is asked of each.
+Results are kept as they arrive, so a run that is stopped resumes where it was.
+"""
 
-from gb3quantile import (
-    GB3QuantileRegressor,
-    MultiQuantileGB3Regressor,
-    equal_slopes_test,
-    gb3q,
-    wald_test,
-)
+import hashlib
+import pickle
+import sys
+import tempfile
+from itertools import groupby
+from pathlib import Path
 
-from common import generator, parser, run, show
+import one_thread  # noqa: F401
 
-SHAPES = (8, 12), (3, 20)
-SLOPES = np.array([0.5, -0.3, 0.2, 0.0])
-CURVES = {
-    "sine": lambda x: np.sin(2 * np.pi * x) / 2,
-    "bump": lambda x: np.exp(-40 * (x - 0.4) ** 2),
-    "gentle curve": lambda x: 0.8 * x**2,
-    "line": lambda x: x,
-    "none": lambda x: 0 * x,
+from scipy import stats
+
+import gb3quantile
+
+from common import parser, run, show
+from simulation.cells import Cell, simulate
+from simulation.outputs import OUTPUTS
+from simulation.structures import STRUCTURES
+from simulation.truth import FAMILIES
+
+BLOCK = 10  # samples in one task, and in one file
+# --quick draws one sample of every cell. It draws more of these, and stops if they are clearly off.
+QUICK_SAMPLES = 30
+QUICK = {
+    ("plain", "smooth, long tail"): ["quantile"],
+    ("plain", "ridge on mu"): ["conf_int"],
+    ("plain", "5 groups"): ["quantile, new group"],
+    ("plain", "nested groups"): ["effects", "effects, Pipeline"],
+    ("plain", "groups in the precision"): ["equal slopes"],
+    ("counts", "frequency weights"): ["new y"],
 }
+MARKS = {"passes": "{}", "warns": "{}†", "too wide": "**{}**", "fails": "**{}**", "refuses": "r"}
 
 
-def draw(rng, log_odds, shapes=(8, 12)):
-    return gb3q.rvs(expit(log_odds - 1), *shapes, 0.5, random_state=rng)
+def default_folder():
+    """Return a folder that is named after the code, so that old results are never mixed in."""
+    roots, digest = (
+        (Path(gb3quantile.__file__).parent, Path(__file__).parent / "simulation"),
+        hashlib.sha256(),
+    )
+    for path in sorted(path for root in roots for path in root.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return Path(tempfile.gettempdir()) / f"gb3quantile-calibration-{digest.hexdigest()[:12]}"
 
 
-def small_table(rng, n, shapes):
-    """Four normal columns and constant shapes, with 100 new rows."""
-    X = rng.normal(size=(n + 100, 4))
-    y, found = draw(rng, X @ SLOPES, shapes), []
-    for method in ("ml", "reml"):
-        model = GB3QuantileRegressor(method=method).fit(X[:n], y[:n])
-        (lower, upper), (low, high) = model.conf_int()[1:5].T, model.predict_interval(X[n:]).T
-        found += [
-            np.mean((lower < SLOPES) & (upper > SLOPES)),
-            np.mean((low < y[n:]) & (high > y[n:])),
-        ]
-    return found
+def block(folder, place, family, names, seed, numbers):
+    """Return some samples' results, simulating only the outputs that the folder lacks."""
+    structure = STRUCTURES[place]
+    name = "".join(filter(str.isalnum, structure.name))
+    path = folder / f"{family}-{name}-{seed}-{numbers.start}-{numbers.stop}.pickle"
+    results = pickle.loads(path.read_bytes()) if path.exists() else {}
+    if lacking := [name for name in names if name not in results]:
+        results |= simulate(structure, family, lacking, seed, numbers)
+        path.with_suffix(".part").write_bytes(pickle.dumps(results))
+        path.with_suffix(".part").replace(path)
+    return results
 
 
-def smooth(rng, n, name):
-    """One uniform column."""
-    X = pd.DataFrame({"x": rng.uniform(size=n)})
-    curve = CURVES[name](X["x"].to_numpy())
-    model = GB3QuantileRegressor(mu_features="s(x)").fit(X, draw(rng, curve))
-    share, error = model.predict_terms(X)["s(x)"].T
-    lower, upper = model.predict_confidence_interval(X).T
-    band = np.mean(np.abs(share - curve + curve.mean()) < 1.96 * error)
-    quantile = np.mean((lower < expit(curve - 1)) & (expit(curve - 1) < upper))
-    return band, quantile, model.edf_["mu:s(x)"], wald_test(model, ["mu:s(x)"]).pvalue < 0.05
+def study(plan, size, folder, args):
+    """Return each cell's results, for a plan from (family, structure's name) to outputs."""
+    places = {structure.name: k for k, structure in enumerate(STRUCTURES)}
+    tasks = [
+        (folder, places[name], family, names, args.seed, range(start, min(start + BLOCK, size)))
+        for (family, name), names in plan.items()
+        for start in range(0, size, BLOCK)
+    ]
+    cells = {}
+    for (_, place, family, names, *_), results in zip(
+        tasks, run(block, tasks, args.jobs), strict=True
+    ):
+        for name in (name for name in names if results[name]):
+            cells.setdefault((family, STRUCTURES[place].name, name), []).extend(results[name])
+    return cells
 
 
-def groups(rng, n_groups, size, sd):
-    """A column that varies within groups, and one that does not."""
-    labels = np.arange(n_groups + 50).repeat(size)
-    X = pd.DataFrame({"g": labels, "x": rng.normal(size=len(labels))})
-    X["z"] = rng.normal(size=n_groups + 50)[labels]
-    y = draw(rng, 0.5 * X["x"] + 0.3 * X["z"] + rng.normal(0, sd, n_groups + 50)[labels])
-    old = labels < n_groups
-    model = GB3QuantileRegressor(mu_features="x + z + (1 | g)").fit(X[old], y[old])
-    (lower, upper), (low, high) = model.conf_int()[1:3].T, model.predict_interval(X[~old]).T
-    new = np.mean((low < y[~old]) & (y[~old] < high))
-    return model.group_sd_["mu:g"], *((lower < [0.5, 0.3]) & (upper > [0.5, 0.3])), new
+def report(results):
+    cells = {key: Cell.of(each, OUTPUTS[key[2]].level) for key, each in results.items()}
+    names = [name for name in OUTPUTS if any(key[2] == name for key in cells)]
+
+    def text(structure, name):
+        some = (cells[key] for family in FAMILIES if (key := (family, structure, name)) in cells)
+        texts = [MARKS[cell.verdict].format(f"{100 * cell.rate:.0f}") for cell in some]
+        return "r" if set(texts) == {"r"} else " ".join(texts)
+
+    rows = [[s.name, *(text(s.name, name) for name in names)] for s in STRUCTURES]
+    header = ["structure", *(f"{name} ({OUTPUTS[name].level:.0%})" for name in names)]
+    show(f"Percentages for {', '.join(FAMILIES)}", header, [row for row in rows if any(row[1:])])
+    short = [
+        [*key, x.quantity, f"{x.rate:.3f}", f"{x.width:.2f}", x.verdict, x.reason]
+        for key, x in cells.items()
+        if x.verdict not in ("passes", "refuses")
+    ]
+    header = ["family", "structure", "output", "quantity", "rate", "width", "verdict", "reason"]
+    show("Cells that fall short", header, short)
+    refusals = sorted((key[2], x.reason) for key, x in cells.items() if x.verdict == "refuses")
+    show(
+        "Refusals",
+        ["output", "reason", "cells"],
+        [[*x, len(list(n))] for x, n in groupby(refusals)],
+    )
+    verdicts = sorted(cell.verdict for cell in cells.values())
+    print(f"\n{len(cells)} cells:", ", ".join(f"{len(list(n))} {x}" for x, n in groupby(verdicts)))
+    print(f"The greatest width is {max(x.width for x in cells.values() if x.quantity):.2f}.")
 
 
-def slopes(rng, n, spread, shapes):
-    """Two normal columns. A unit of the first multiplies both shapes by exp(spread)."""
-    X = rng.normal(size=(n, 2))
-    y = draw(rng, X @ SLOPES[:2], np.outer([4, 9], np.exp(spread * X[:, 0])))
-    model = GB3QuantileRegressor(**{f"{part}_features": "all" for part in shapes.split(" and ")})
-    grid = MultiQuantileGB3Regressor(model, [0.1, 0.5, 0.9]).fit(X, y)
-    return [equal_slopes_test(grid, X, y).pvalue < 0.05]
+def clearly_off(results):
+    """Yield the cells that err more often than a correct one would in 1,000 quick runs."""
+    for key, each in results.items():
+        level = OUTPUTS[key[2]].level
+        cell, most = Cell.of(each, level), stats.binom.ppf(0.999, len(each), min(level, 1 - level))
+        if not (cell.rate if level < 0.5 else 1 - cell.rate) * len(each) <= most:
+            yield f"{key}: {cell.rate:.2f}"
 
 
 def main():
-    options = parser(__doc__, replicates=500)
-    options.add_argument("--only", choices=["small", "smooth", "groups", "slopes"])
+    options = parser(__doc__, replicates=300)
+    options.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
+    options.add_argument("--structures", nargs="+", choices=[s.name for s in STRUCTURES])
+    options.add_argument("--outputs", nargs="+", choices=list(OUTPUTS), default=list(OUTPUTS))
+    options.add_argument("--folder", type=Path, help="for the results (default: a temporary one)")
     args = options.parse_args()
-    size = 1 if args.quick else args.replicates
-
-    def means(study, *settings):
-        tasks = [(generator(args.seed, settings[0], k), *settings) for k in range(size)]
-        return [f"{x:.3f}" for x in np.mean(run(study, tasks, args.jobs), axis=0)]
-
-    def study(key, title, header, function, designs, labels=None):
-        if args.only in (None, key):
-            rows = zip(labels or designs, designs, strict=True)
-            show(title, header, [[*label, *means(function, *design)] for label, design in rows])
-
-    header = ["rows", "shapes", "ML: slopes", "ML: new y", "REML: slopes", "REML: new y"]
-    designs = [(n, pair) for n in (30, 100) for pair in SHAPES]
-    study(
-        "small",
-        "95% intervals of slopes and 90% prediction intervals",
-        header,
-        small_table,
-        designs,
-    )
-    header = ["curve", "95% band of the term", "95% band of the quantile", "mean edf", "p < 0.05"]
-    study(
-        "smooth",
-        "A smooth on 200 rows",
-        header,
-        smooth,
-        [(200, name) for name in CURVES],
-        [[name] for name in CURVES],
-    )
-    header = ["groups", "rows in each", "true sd", "mean estimate", "slope within", "slope between"]
-    designs = (8, 20, 0.4), (100, 3, 0.4), (30, 10, 0.0)
-    study("groups", "A random intercept", [*header, "new y in a new group"], groups, designs)
-    designs = [(300, x, parts) for parts in ("precision", "alpha and beta") for x in (0.0, 0.3)]
-    study(
-        "slopes",
-        "The test of equal slopes",
-        ["rows", "true slope of the precision", "columns in", "p < 0.05"],
-        slopes,
-        designs,
-    )
+    plan = {
+        (family, s.name): [x for x in args.outputs if not OUTPUTS[x].optional or x in s.outputs]
+        for s in STRUCTURES
+        for family in s.families
+        if family in args.families and s.name in (args.structures or [s.name])
+    }
+    if not args.quick:
+        (folder := args.folder or default_folder()).mkdir(parents=True, exist_ok=True)
+        print(f"Results are kept in {folder}", file=sys.stderr)
+        return report(study(plan, args.replicates, folder, args))
+    with tempfile.TemporaryDirectory() as scratch:
+        study(plan, 1, Path(scratch), args)
+        report(results := study(QUICK, QUICK_SAMPLES, Path(scratch), args))
+    if off := list(clearly_off(results)):
+        sys.exit(f"These cells are clearly off: {off}")
 
 
 if __name__ == "__main__":

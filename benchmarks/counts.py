@@ -1,4 +1,4 @@
-"""The count model: false findings, recovery, shrunken rates, and the Chilean analysis again."""
+"""The count model: false findings, shrunken rates, and the Chilean analysis again."""
 
 import json
 
@@ -38,22 +38,6 @@ def null(rng, table):
         plain = GB3QuantileRegressor(tau, **columns).fit(table[kept], y[kept])
         rejected += [wald_test(model, ["mu:log_dens"]).pvalue < 0.05 for model in (counts, plain)]
     return rejected
-
-
-def recovery(rng, tau):
-    """Two columns, a precision that varies with one, and 5 to 2,000 trials."""
-    X = pd.DataFrame(rng.normal(size=(400, 2)), columns=["a", "b"])
-    X["n"], slopes = np.rint(5 * 400 ** rng.uniform(size=400)).astype(int), np.array([0.5, -0.3])
-    shapes = np.exp(np.log([[4], [9]]) + 0.4 * X["a"].to_numpy())
-    rate = gb3q.rvs(expit(X[["a", "b"]] @ slopes - 2.5), *shapes, tau, random_state=rng)
-    y = rng.binomial(X["n"], rate) / X["n"]
-    model = BinomialGB3QuantileRegressor(tau, trials="n", precision_features=["a"]).fit(X, y)
-    (lower, upper), (_, low, high, _) = model.conf_int()[1:3].T, model.shrunken_rates(X, y)
-    return (
-        *((lower < slopes) & (slopes < upper)),
-        np.mean((low < rate) & (rate < high)),
-        model.converged_,
-    )
 
 
 def beta_binomial(table, events, trials, mean, precision):
@@ -157,12 +141,6 @@ def main():
     show(
         f"A density effect that is not there, in {size} samples",
         ["tau", "count model", "plain model"],
-        rows,
-    )
-    rows = [[tau, *(f"{x:.3f}" for x in means(recovery, tau))] for tau in (0.5, 0.9)]
-    show(
-        f"Coverage of 95% intervals in {size} samples",
-        ["tau", "slope of a", "slope of b", "true rates", "converged"],
         rows,
     )
 

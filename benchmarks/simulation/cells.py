@@ -1,0 +1,96 @@
+"""Running the outputs on samples, and judging a cell: one output in one family and structure."""
+
+import warnings
+import zlib
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from .outputs import OUTPUTS, Sample
+from .truth import Truth
+
+LIMITS = {0.95: 0.91, 0.9: 0.86, 0.05: 0.09}  # the least coverage, or the greatest size
+WIDEST = 2.0  # an interval that would still cover at half its width is useless
+
+
+class Result(NamedTuple):
+    """One output on one sample."""
+
+    values: dict | None  # for each quantity, a p-value or `distances`; None if it was refused
+    said: str  # the refusal, the warning or the note that came with it
+
+
+def distances(ends, truth):
+    """Return each truth's distance from the middle of its interval, in half widths."""
+    lower, upper = np.reshape(np.asarray(ends), (-1, 2)).T
+    truth = np.asarray(truth)
+    with np.errstate(all="ignore"):
+        ratios = np.abs(2 * truth - lower - upper) / (upper - lower)
+    return np.where((lower <= truth) & (truth <= upper), np.fmin(ratios, 1), np.fmin(ratios, 1e9))
+
+
+def _judge(sample, name, note):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            values = OUTPUTS[name].function(sample)
+        except ValueError as error:
+            return Result(None, str(error))
+    if values is None:
+        return None
+    values = {key: distances(*x) if isinstance(x, tuple) else x for key, x in values.items()}
+    # Only a warning that speaks of the test or the interval itself can excuse it.
+    said = [str(x.message) for x in caught if x.category.__name__ == "InferenceWarning"]
+    said = [text for text in said if "use conf_int, which keeps them" not in text]
+    return Result(values, said[0] if said else note)
+
+
+def simulate(structure, family, names, seed, numbers):
+    """Return some outputs' results on the samples with these numbers."""
+    results = {name: [] for name in names}
+    for k in numbers:
+        rng = np.random.default_rng([seed, zlib.crc32(f"{structure.name} {family}".encode()), k])
+        sample = Sample(Truth(structure, family), rng)
+        summary = " ".join(str(sample.model.summary()).split()) if structure.stated else ""
+        note = (
+            f"The summary says: {structure.stated}"
+            if summary and structure.stated in summary
+            else ""
+        )
+        for name in names:
+            sample.rng = np.random.default_rng([seed, k])  # whichever other outputs are run
+            if (result := _judge(sample, name, note)) is not None:
+                results[name].append(result)
+    return results
+
+
+class Cell(NamedTuple):
+    """The worst quantity of one output, over all samples."""
+
+    verdict: str  # "passes", "refuses", "warns", "too wide" or "fails"
+    rate: float = np.nan  # the coverage or the size
+    quantity: str = ""
+    width: float = np.nan  # the factor by which its widest kind of interval could shrink
+    reason: str = ""
+
+    @classmethod
+    def of(cls, results, level):
+        said = Counter(x.said.partition(". ")[0].rstrip(".") for x in results if x.said)
+        reason = said.most_common(1)[0][0] if said else ""
+        answered = [x for x in results if x.values is not None]
+        if 2 * len(answered) < len(results):
+            return cls("refuses", reason=reason)
+        is_test, errors, silent, width = level < 0.5, {}, [], 0.0
+        for key in answered[0].values:
+            values = [x.values[key] for x in answered]
+            wrong = np.array([x < level if is_test else np.mean(x > 1) for x in values])
+            errors[key] = wrong.mean()
+            silent.append(np.mean(wrong * [not x.said for x in answered]))
+            if not is_test:
+                width = max(width, 1 / np.quantile(np.concatenate(values), level))
+        worst = max(errors, key=errors.get)
+        allowed = (LIMITS[level] if is_test else 1 - LIMITS[level]) + 1e-9
+        verdict = "too wide" if width > WIDEST else "passes"
+        if errors[worst] > allowed:
+            verdict = "warns" if max(silent) <= allowed else "fails"
+        return cls(verdict, errors[worst] if is_test else 1 - errors[worst], worst, width, reason)

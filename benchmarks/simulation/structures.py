@@ -1,0 +1,145 @@
+"""The structures of the calibration study. To add one, add an entry to `STRUCTURES`."""
+
+import numpy as np
+
+from .truth import Structure
+
+LINES, SLOPES = "x + z", ("equal slopes",)
+NOISE = "w1 + w2 + w3 + w4"
+
+
+def sine(X):
+    return np.sin(2 * np.pi * X["u"]) / 2
+
+
+def by_arm(X):
+    return np.select([X["arm"] == "a", X["arm"] == "b"], [sine(X), 0.8 * X["u"] ** 2], 0.0)
+
+
+def long_tail(X):
+    return np.sin(2 * X["w1"]) / 2
+
+
+def grouped(name, groups, sds, model=(), **options):
+    formula = {"mu_features": f"{LINES} + {groups}"}
+    return Structure(name, formula | dict(model), sds=sds, **options)
+
+
+STRUCTURES = [
+    Structure("lines", {"mu_features": LINES}, (*SLOPES, "bootstrap")),
+    Structure(
+        "lines, tau 0.9",
+        {"mu_features": LINES, "precision_features": "x"},
+        rows=300,
+        slopes={"precision": 0.3},
+        tau=0.9,
+    ),
+    Structure(
+        "30 rows, ML",
+        {"mu_features": f"{LINES} + w1 + w2"},
+        rows=30,
+        n_groups=30,
+        families=("plain",),
+        stated="maximum likelihood understates the spread",
+    ),
+    Structure(
+        "30 rows, REML",
+        {"mu_features": f"{LINES} + w1 + w2", "method": "reml"},
+        rows=30,
+        n_groups=30,
+        families=("plain",),
+    ),
+    Structure(
+        "smooth", {"mu_features": f"{LINES} + s(u) + s(v)"}, curve=sine, nulls=("mu:z", "mu:s(v)")
+    ),
+    Structure(
+        "smooth, long tail",
+        {"mu_features": f"{LINES} + s(exp(2 * w1), k=15)"},
+        curve=long_tail,
+        families=("plain",),
+    ),
+    Structure(
+        "smooth, by=",
+        {"mu_features": f"{LINES} + s(u, by=arm)"},
+        curve=by_arm,
+        nulls=("mu:z", "mu:s(u, by=arm)[c]"),
+    ),
+    Structure("ridge on mu", {"mu_features": LINES, "l2_penalty": "auto"}, slopes={"mu": 0.05}),
+    Structure(
+        "ridge on mu, 6 slopes",
+        {"mu_features": f"{LINES} + {NOISE}", "l2_penalty": "auto"},
+        slopes={"mu": 0.08},
+        families=("plain",),
+    ),
+    Structure(
+        "ridge on shapes",
+        {"mu_features": LINES, "precision_features": "x", "shape_penalty": "auto"},
+        slopes={"precision": 0.15},
+    ),
+    Structure(
+        "ridge on shapes, no slope",
+        {"mu_features": LINES, "precision_features": "x", "shape_penalty": "auto"},
+        SLOPES,
+        families=("plain",),
+    ),
+    Structure(
+        "ridge on bounds",
+        {"mu_features": LINES, "boundary_penalty": "auto"},
+        slopes={"zero": 0.3},
+        families=("inflated",),
+    ),
+    grouped("5 groups", "(1 | g)", {("mu", "g"): 0.6}, n_groups=5, rows=150, outputs=["bootstrap"]),
+    grouped(
+        "5 groups, small sd",
+        "(1 | g)",
+        {("mu", "g"): 0.1},
+        n_groups=5,
+        rows=150,
+        families=["plain"],
+    ),
+    grouped("100 groups", "(1 | g)", {("mu", "g"): 0.4}, n_groups=100, rows=300),
+    grouped(
+        "nested groups",
+        "(1 | z:g) + (1 | z:g:h)",
+        {("mu", "g"): 0.4, ("mu", "g", "h"): 0.3},
+        n_groups=16,
+        rows=240,
+    ),
+    grouped(
+        "crossed groups", "(1 | g) + (1 | h)", {("mu", "g"): 0.4, ("mu", "h"): 0.3}, n_groups=20
+    ),
+    grouped(
+        "groups in the precision",
+        "(1 | g)",
+        {("mu", "g"): 0.4, ("precision", "g"): 0.5},
+        {"precision_features": "z + (1 | g)"},
+        n_groups=24,
+        rows=360,
+        nulls=("mu:z", "precision:z"),
+        outputs=SLOPES,
+    ),
+    Structure("frequency weights", {"mu_features": LINES}, SLOPES, 600, sampling="frequency"),
+    Structure(
+        "survey weights",
+        {"mu_features": LINES, "cov_type": "robust"},
+        SLOPES,
+        400,
+        sampling="survey",
+    ),
+    Structure(
+        "30 clusters",
+        {"mu_features": LINES, "cov_type": "cluster"},
+        (*SLOPES, "bootstrap"),
+        rows=300,
+        n_groups=30,
+        sampling="clusters",
+    ),
+    Structure(
+        "8 clusters",
+        {"mu_features": LINES, "cov_type": "cluster"},
+        n_groups=8,
+        sampling="clusters",
+        families=("plain",),
+        stated="With so few, intervals can still be too narrow",
+    ),
+]

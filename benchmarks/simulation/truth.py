@@ -1,0 +1,104 @@
+"""Tables from a known truth. This uses SciPy's beta distribution, and nothing of the package."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy.special import betaincinv, expit, logit, ndtr
+
+FAMILIES = ("plain", "inflated", "counts")
+INTERCEPT, SHAPES, ZERO, ONE = -1.0, (8.0, 12.0), -2.0, -3.0
+N_FRESH = 20  # further rows in the groups of the fit, and as many in new groups
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A truth, the model that is fitted to it, and the outputs that are judged.
+
+    Every table has the same columns. `x` is normal, and has the `slopes`. `u` is uniform, and `arm`
+    has three levels. `z` (0 or 1), `v` and `w1` to `w4` have no effect. The groups `g` have equal
+    sizes, and each has one value of `z`. `h` has 5 levels that cut across them.
+    """
+
+    name: str
+    model: dict  # parameters of the estimator
+    outputs: tuple = ()  # those to judge beyond the usual ones
+    rows: int = 200
+    slopes: dict = field(default_factory=dict)  # by part; mu's is 0.4 and zero's 0.5 unless given
+    curve: Callable | None = None  # adds to mu's log-odds
+    n_groups: int = 40
+    sds: dict = field(default_factory=dict)  # of random intercepts, by (part, column, ...)
+    sampling: str = "rows"  # or "frequency", "survey" or "clusters"
+    nulls: tuple = ("mu:z",)  # true hypotheses for wald_test
+    tau: float = 0.5
+    families: tuple = FAMILIES
+    stated: str = ""  # words of a note in the summary that says why intervals fall short here
+
+    def slope(self, part):
+        return ({"mu": 0.4, "precision": 0.0, "zero": 0.5} | self.slopes)[part]
+
+
+@dataclass(frozen=True)
+class Truth:
+    """The distribution of each row. A table holds its rows' group effects in hidden columns."""
+
+    structure: Structure
+    family: str
+
+    def _predictor(self, X, part):
+        return (self.structure.slope(part) * X["x"] + X[f"_{part}"]).to_numpy()
+
+    def quantile(self, X, level):
+        """Return each row's quantile of y or, for counts, of its true rate."""
+        structure, level = self.structure, np.broadcast_to(level, len(X))
+        if self.family == "inflated":
+            zero, one = np.exp(ZERO + self._predictor(X, "zero")), np.exp(ONE)
+            level = np.clip(level * (1 + zero + one) - zero, 0, 1)
+        m = INTERCEPT + self._predictor(X, "mu")
+        m = m if structure.curve is None else m + np.asarray(structure.curve(X))
+        a, b = np.outer(SHAPES, np.exp(self._predictor(X, "precision")))
+        return expit(m + logit(betaincinv(a, b, level)) - logit(betaincinv(a, b, structure.tau)))
+
+    def _columns(self, rng):
+        structure, n = self.structure, self.structure.rows + 2 * N_FRESH
+        old = np.arange(structure.rows) * structure.n_groups // structure.rows
+        g = np.r_[old, rng.choice(old, N_FRESH), structure.n_groups + np.arange(N_FRESH)]
+        role = np.repeat(["fit", "seen", "new"], [structure.rows, N_FRESH, N_FRESH])
+        X = pd.DataFrame(rng.normal(size=(n, 5)), columns=["x", "w1", "w2", "w3", "w4"])
+        X = X.assign(u=rng.uniform(size=n), v=rng.uniform(size=n), arm=rng.choice(list("abc"), n))
+        X = X.assign(g=g, z=g % 2, h=np.arange(n) % 5, _role=role)
+        X["n"] = np.rint(20 * 25 ** rng.uniform(size=n)).astype(int)
+        if structure.sampling == "frequency":  # few kinds of row, so that many repeat
+            X["x"], X["n"] = np.clip(X["x"].round(), -1, 1), 30
+        X[["_mu", "_precision", "_zero"]] = 0.0
+        for (part, *columns), sd in structure.sds.items():
+            codes = X.groupby(columns).ngroup().to_numpy()
+            X[f"_{part}"] += rng.normal(0, sd, codes.max() + 1)[codes]
+        return X
+
+    def draw(self, rng):
+        """Return a table with `_y` and `_rate`, and the `_role` of each row."""
+        X = self._columns(rng)
+        normal = rng.normal(size=len(X))
+        if self.structure.sampling == "clusters":  # a Gaussian copula with correlation 0.5
+            normal = (normal + rng.normal(size=X["g"].max() + 1)[X["g"]]) / np.sqrt(2)
+        X["_rate"] = X["_y"] = self.quantile(X, ndtr(normal))
+        if self.family == "counts":
+            X["_y"] = rng.binomial(X["n"], X["_rate"]) / X["n"]
+        return X
+
+    def sampled(self, X, rng):
+        """Return the rows that reach the fit, and its further arguments."""
+        sampling = self.structure.sampling
+        if sampling == "survey":  # high values are sampled more often, so the weights matter
+            chance = np.where(X["_y"] > expit(INTERCEPT), 0.8, 0.4)
+            kept = rng.uniform(size=len(X)) < chance
+            return X[kept], {"sample_weight": 1000 / chance[kept]}
+        if sampling == "frequency":
+            if self.family != "counts":
+                X = X.assign(_y=expit(logit(X["_y"]).round(1)))
+            weights = X.groupby(["x", "z", "_y"])["x"].transform("size")
+            kept = ~X.duplicated(["x", "z", "_y"])
+            return X[kept], {"sample_weight": weights[kept].to_numpy()}
+        return X, {"clusters": X["g"].to_numpy()} if sampling == "clusters" else {}
