@@ -260,7 +260,7 @@ def marginal_effects(
     pairwise = check.choice(contrast, "contrast", ("reference", "pairwise")) == "pairwise"
     level, inner = check.probability(level, "level"), unwrap(estimator, grids=True)[0]
     rows, weights = read_weights(sample_weight, Table(X).rows)
-    inputs = InputColumns(estimator, table := Table(take_rows(X, rows)))
+    inputs = InputColumns(table := Table(take_rows(X, rows)), estimator)
     targets = _targets(inner, inputs.fits, taus, mean)
     steps = read_steps(step, lambda key: resolve_one(key, table, "step"))
     keys, changes = [], list[Change]()

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._model.rows import Rows
 from .._tables.column import Column
-from .._tables.dates import dates_at, days_of
+from .._tables.dates import days_of
+from .._tables.editing import TableEditor
 from .._tables.labels import places_among
-from .._tables.table import Table
 from .._typing import Array
 from .encoders import fitted_levels
 from .nesting import is_grid, layers, unwrap
@@ -51,14 +51,13 @@ def _remembered(method: Callable[[Any, int], _T]) -> Callable[[Any, int], _T]:
 
 
 @dataclass(frozen=True)
-class InputColumns:
+class InputColumns(TableEditor):
     """A fitted estimator and the user's table.
 
     Transformers are probed with changed tables. Only an encoder's levels are read from it.
     """
 
     estimator: Any
-    table: Table
     _answers: dict[tuple[str, int], Any] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -98,25 +97,6 @@ class InputColumns:
         if self.table.column(position).kind == "number" and -1 in places_among(present, levels):
             return False
         return len(levels) > 1
-
-    def numbers(self, position: int) -> Array | None:
-        """Return a column's numbers or its days since 1970, with NaN for gaps; else None."""
-        column = self.table.column(position)
-        return column.values if column.kind == "number" else days_of(column)
-
-    def is_date(self, position: int) -> bool:
-        """Tell whether a column holds dates."""
-        return days_of(self.table.column(position)) is not None
-
-    def cells(self, position: int, numbers: Array) -> Array:
-        """Return the values that have these `numbers`."""
-        return dates_at(self.table, position, numbers) if self.is_date(position) else numbers
-
-    def moved(self, position: int, step: float) -> Any:
-        """Return X with a step added to a column of numbers, or so many days to one of dates."""
-        numbers = self.numbers(position)
-        assert numbers is not None
-        return self.table.with_column(position, self.cells(position, numbers + step))
 
     def _by_name(self, rows: Rows, position: int) -> list[int]:
         """Return the model's column that is this one, or that has its name after transformers."""
@@ -253,18 +233,6 @@ class InputColumns:
             return self.present(position)  # a transformer takes its dates as labels
         return None
 
-    def present(self, position: int) -> list[Any]:
-        """Return the values that a column holds, in order."""
-        column = self.table.column(position)
-        if column.kind == "boolean":
-            return [False, True]
-        return list(column.take(~column.missing, column.rows).distinct[0])
-
-    def _places(self, position: int, levels: Sequence[Any]) -> Array:
-        """Return the place of each row's value among `levels`, or -1."""
-        values, codes = self.table.column(position).distinct
-        return np.r_[places_among(values, levels), -1][codes]
-
     def codes(self, position: int, levels: Sequence[Any] | None = None) -> Array:
         """Return a column's numbers, or the places of its levels, with NaN for gaps."""
         if (levels := levels or self.levels(position)) is None:
@@ -272,36 +240,6 @@ class InputColumns:
         places = self._places(position, levels)
         return np.where(places < 0, np.nan, places)
 
-    def _spelt(self, position: int, values: Sequence[Any]) -> tuple[Array | None, Array | None]:
-        """Return the values, or rows of X that hold them in the column's own dtype."""
-        distinct = list(dict.fromkeys(values))
-        places, first = np.unique(self._places(position, distinct), return_index=True)
-        if np.sum(places >= 0) < len(distinct):
-            return np.array(values, dtype=object if isinstance(values[0], str) else None), None
-        row_of = dict(zip(distinct, first[places >= 0], strict=True))
-        return None, np.array([row_of[value] for value in values])
-
-    def _repeated(self, position: int, level: Any) -> list[Any]:
-        return [
-            x if x is None else x.repeat(self.table.n_rows) for x in self._spelt(position, [level])
-        ]
-
-    def held_at(self, position: int, level: Any) -> Any:
-        """Return X with one level in every row."""
-        return self.table.with_column(position, *self._repeated(position, level))
-
     def at(self, typical: Mapping[int, int], given: Mapping[int, Any]) -> list[Rows]:
-        """Return the fits at new rows: `given` values, and elsewhere those of a typical row."""
-        n = len(next(iter(given.values())))
-        spelt = {
-            j: self._spelt(j, list(given[j])) if j in given else (None, np.full(n, row))
-            for j, row in typical.items()
-        }
-        pool = np.unique(np.concatenate([[0], *(r for _, r in spelt.values() if r is not None)]))
-        size = max(n, len(pool))
-        table = Table(self.table.take(np.resize(pool, size)))
-        for j, (values, rows) in spelt.items():
-            values = None if values is None else np.resize(values, size)
-            rows = None if rows is None else np.resize(np.searchsorted(pool, rows), size)
-            table = Table(table.with_column(j, values, rows))
-        return fits_at(self.estimator, table.take(np.arange(n)))
+        """Return the fits at some `new_rows`."""
+        return fits_at(self.estimator, self.new_rows(typical, given))

@@ -201,7 +201,7 @@ class QuantileCurveDisplay(Display):
         QuantileCurveDisplay
             The drawn display.
         """
-        inputs = InputColumns(estimator, table := Table(X))
+        inputs = InputColumns(table := Table(X), estimator)
         roles = {j: inputs.role(j) for j in range(table.n_columns)}
         position = resolve_one(feature, table, "feature")
         split = None if by is None else resolve_one(by, table, "by")

@@ -195,7 +195,7 @@ class QuantileResidualDisplay(Display):
             display.x = model.predict(seen)
             display.x_label = f"Fitted {model._model.family.tau:g} quantile"
         elif kind == "feature":
-            inputs = InputColumns(estimator, table := Table(X))
+            inputs = InputColumns(table := Table(X), estimator)
             position = resolve_one(feature, table, "feature")
             numeric = table.column(position).kind == "number"
             if not numeric or (inputs.role(position) != "unused" and inputs.levels(position)):
