@@ -98,6 +98,7 @@ STRUCTURES = [
         families=["plain"],
     ),
     grouped("100 groups", "(1 | g)", {("mu", "g"): 0.4}, n_groups=100, rows=300),
+    grouped("40 groups, tau 0.9", "(1 | g)", {("mu", "g"): 0.4}, tau=0.9),
     grouped(
         "nested groups",
         "(1 | z:g) + (1 | z:g:h)",

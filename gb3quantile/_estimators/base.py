@@ -26,6 +26,7 @@ from .._tables.informative import informative_rows
 from .._tables.rowset import count_rows
 from .._tables.schema import Schema
 from .._tables.table import Table
+from .._terms.group import NEW_LABEL_ADVICE
 from .._training.cautions import cautions
 from .._training.fit import fit_model
 from .._training.frame import ModelFrame
@@ -148,7 +149,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         return self._model
 
     def _find(self, table: Table, schema: Schema) -> dict[int, int]:
-        places = schema.find(table)
+        grouped = (j for _, group in self._model.groups for j in group.term.sources)
+        places = schema.find(table, dict.fromkeys(grouped, NEW_LABEL_ADVICE))
         if places is None:
             validate_data(self, table.source, reset=False, skip_check_array=True)
         return {j: j for j in schema.names} if places is None else places

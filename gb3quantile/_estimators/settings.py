@@ -38,6 +38,8 @@ def _ridge(value: Any, name: str) -> float | None:
 
 def _reserved(estimator: Any, argument: str, table: Table) -> int:
     key = getattr(estimator, argument)
+    if key is None:
+        raise ValueError(f"{argument} is required. Give the name or position of its column in X.")
     if not isinstance(key, str) and hasattr(key, "__len__"):
         raise ValueError(
             f"{argument} takes the name or position of one column of X, not values. Put them in "

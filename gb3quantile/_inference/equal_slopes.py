@@ -155,7 +155,7 @@ def _free_slopes(scored: ScoredRows, terms: Any) -> dict[tuple[str, str], int]:
             f"No shape holds the columns of {first_few([name for _, name in counts])}, or any that "
             "is correlated with them. So the model forces their slopes to be the same at every "
             "tau, but for chance and the curve of the link, and there is nothing to test. Put "
-            "them in precision_features.",
+            "them in precision_features. Smooths are never tested.",
             InferenceWarning,
         )
     if max(counts.values()) > 1 and not models[0].is_penalised:
@@ -190,7 +190,9 @@ def equal_slopes_test(
     sample_weight : array-like of shape (n_samples,), default=None
         The weights of the fit.
     clusters : array-like of shape (n_samples,), default=None
-        Labels of groups of rows that may be dependent.
+        Labels of groups of rows that may be dependent. A model with clusters or random intercepts
+        needs them. With several grouping factors, pass the one that is in the precision, or else
+        the one with the largest groups.
 
     Returns
     -------

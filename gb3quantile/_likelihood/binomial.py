@@ -194,6 +194,15 @@ class BinomialLikelihood(GB3Likelihood):
     def sampling_variance(self, y: Array, m: Array) -> Array | float:
         return 1 / np.maximum(y[:, 1] * expit(m) * expit(-m), 1e-100)
 
+    def location(self, y: Array, etas: list[Array]) -> tuple[Array | float, Array, Array | float]:
+        """Take the sampling variance at the median, so that it does not depend on tau."""
+        slope, information, variance = super().location(y, etas)
+        if self.tau != 0.5:
+            m, x, z = (value for value, _, _ in self.linked(etas))
+            own, median = (surface.values(tau, x, z, fitted=True)[0] for tau in (self.tau, 0.5))
+            variance = self.sampling_variance(y, m - own + median)
+        return slope, information, variance
+
     def _fisher(self, y: Array, centre: Array, logs: Array, c: Array, peak: Array) -> Information:
         """Average the square of the score over the true rate, and then over the events."""
         total, (a, b) = dict.fromkeys(_PAIRS, np.zeros(len(y))), np.exp(logs)

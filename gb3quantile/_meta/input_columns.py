@@ -149,10 +149,11 @@ class InputColumns(TableEditor):
         return role
 
     def moves_only_mu(self, position: int) -> bool:
-        """Tell whether a column is in mu's terms, and in no fit's shapes."""
+        """Tell whether a column is in mu's terms, and in those of no other part."""
         pairs = list(zip((rows.model for rows in self.fits), self.reaches(position), strict=True))
         in_mu = any(reached & set(model.parts["mu"].sources) for model, reached in pairs)
-        return in_mu and not any(reached & model.shape_columns for model, reached in pairs)
+        others = ((p, x) for model, x in pairs for name, p in model.parts.items() if name != "mu")
+        return in_mu and not any(reached & set(part.sources) for part, reached in others)
 
     @_remembered
     def _was_binary(self, position: int) -> bool | None:

@@ -44,7 +44,10 @@ def read_steps(step: Any, position_of: Callable[[Any], int]) -> Mapping[int, flo
     """Return the step of any column, by its position."""
     named, usual = (step, 1.0) if isinstance(step, Mapping) else ({}, step)
     if bad := [value for value in (usual, *named.values()) if not is_number(value)]:
-        raise ValueError(f"step must be a finite number, or map columns to such; got {bad[0]!r}.")
+        raise ValueError(
+            f"step must be a finite number, or map columns to such; got {bad[0]!r}. For a date, "
+            "give a number of days."
+        )
     return defaultdict(lambda: float(usual), {position_of(k): float(x) for k, x in named.items()})
 
 

@@ -60,20 +60,16 @@ def fixed_slopes_note(models: Sequence[Model], names: Sequence[str]) -> list[str
     """Return a note that these columns, which are in no shape, cannot show what differs by tau."""
     if not names:
         return []
-    curved = any(model.family.links["mu"] != "logit" for model in models)
-    listed, way_out = ", ".join(map(repr, names[:12])), "add them to precision_features"
-    listed += " and more" if len(names) > 12 else ""
+    listed = ", ".join(map(repr, names[:12])) + (" and more" if len(names) > 12 else "")
+    claim = "the model forces the same slopes of mu at every tau"
     if any(part.varies for model in models for part in model.shape_parts):
-        link = ", or through the curve of the link" if curved else ""
-        return [
-            f"No shape holds {listed}. The slope of such a column cannot vary with tau, except by "
-            f"standing in for what the shapes do hold{link}. So equal slopes are no finding. To "
-            "let one vary, add its column to precision_features."
-        ]
-    claim = f" and the logit link, the model forces the same slopes of {listed} at every tau"
-    if curved:
-        claim = f", the slopes of {listed} differ between taus only through the curve of the link"
-    return [f"With constant shapes{claim}, so this is no finding. To let them differ, {way_out}."]
+        claim = "the model forces nearly the same slopes of mu at every tau"
+    elif any(model.family.links["mu"] != "logit" for model in models):
+        claim = "the slopes of mu differ between taus only through the curve of the link"
+    return [
+        f"The precision and the shapes lack {listed}. For such columns {claim}, whatever the data "
+        "say. To let them differ, add their terms to precision_features."
+    ]
 
 
 def forced_slopes(models: Sequence[Model]) -> list[str]:

@@ -1,5 +1,6 @@
 """The columns that a model uses: what is remembered of them, and their values in one table."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -75,8 +76,11 @@ class Schema:
             "same labels, or an array with the columns in the order of the fit."
         )
 
-    def find(self, table: Table) -> dict[int, int] | None:
-        """Return where each used column is in a new table, or None if only positions can tell."""
+    def find(self, table: Table, advice: Mapping[int, str] | None = None) -> dict[int, int] | None:
+        """Return where each used column is in a new table, or None if only positions can tell.
+
+        `advice` holds a further way out for some columns, should they be missing.
+        """
         if not self._by_key(table):
             return None
         if table.keys == self.keys:
@@ -86,10 +90,10 @@ class Schema:
         for position, key in enumerate(table.keys or ()):
             positions.setdefault(key, []).append(position)
         if missing := [key for key in wanted.values() if key not in positions]:
+            ways = {way for j, way in (advice or {}).items() if wanted[j] in missing}
             raise ValueError(
                 f"X lacks columns that the model uses: {missing[:12]}. Its columns are "
-                f"{first_few(list(positions))}. Add or rename them. If one names the groups of a "
-                "random intercept, a label that the fit did not see stands for a new group."
+                f"{first_few(list(positions))}. Add or rename them. {' '.join(ways)}".strip()
             )
         for key in wanted.values():
             if len(positions[key]) > 1 or (self.keys or []).count(key) > 1:

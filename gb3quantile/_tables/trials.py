@@ -69,7 +69,10 @@ def observed_rates(y: Column, trials: Array, bounds: tuple[float, float]) -> Arr
         else:
             problem = "is a rate that no count of its trials gives"
             n = trials[np.argmax(wrong)]
-            advice = f"It has {n:,.0f} trials. Check that trials names the denominator of y."
+            advice = (
+                f"It has {n:,.0f} trials. Check that trials names the denominator of y, and that y "
+                "is not rounded more than to a whole percentage."
+            )
         raise ValueError(
             f"y {problem} in {count_rows(int(wrong.sum()))}. {y.rows.first(wrong, values)} "
             f"{' '.join(ways) or advice}"

@@ -88,7 +88,10 @@ class Formula:
         if word.text == "%in%" and self._follows_product(k):  # R and formulaic read it differently
             raise self.source.error("after * or /, this needs brackets: a * (b %in% c).", word)
         if word.text == "|":
-            raise self.source.error("a random intercept needs its brackets: (1 | g).", word)
+            advice = "Terms for the spread go in precision_features."
+            raise self.source.error(
+                f"a random intercept needs its brackets: (1 | g). {advice}", word
+            )
         if word.text not in (*_OPERATORS, ")"):
             raise self.source.error(
                 "one of + - : * / ** must come here. Arithmetic and comparisons go inside I(), "

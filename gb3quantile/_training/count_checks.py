@@ -38,9 +38,9 @@ def weighted_by_trials(frame: ModelFrame) -> Iterator[Caution]:
     if np.allclose(ratios, ratios[0], 1e-6, 0) and (np.ptp(trials) or ratios[0] == 1):
         yield Caution(
             "sample_weight is the trials, or in proportion to them. The model allows for the "
-            "trials already, so large rows count twice over, and model-based standard errors are "
-            "wrong. Leave sample_weight out, unless each row stands for that many rows.",
-            None if frame.settings.sampling_weights else WeightScaleWarning,
+            "trials already, so large rows count twice over, whatever cov_type is. Leave "
+            "sample_weight out, unless each row stands for that many rows.",
+            WeightScaleWarning,
         )
 
 
@@ -53,15 +53,21 @@ def _last_digit(y: Array) -> Array:
 
 
 def _misses(rate: Array, digit: Array, trials: Array) -> Array:
-    """Mark the rates that no count of the trials gives, to within their last digit."""
-    return np.abs(rate - np.rint(rate * trials) / trials) > digit + _ROUNDING
+    """Mark the rates that no count gives, under whichever way of rounding leaves the fewest."""
+
+    def under(shift: float, reach: float) -> Array:
+        centre = rate + shift * digit
+        return np.abs(centre - np.rint(centre * trials) / trials) > reach * digit + _ROUNDING
+
+    # To the nearest, with room for rounding twice; down; and up.
+    return min(under(0, 0.55), under(0.5, 0.5), under(-0.5, 0.5), key=np.count_nonzero)
 
 
 def _wrong_denominator(frame: ModelFrame, rate: Array, trials: Array) -> Iterator[Caution]:
     y, (lower, upper) = frame.y, frame.settings.family.bounds
     digit = _last_digit(y)
     missed = _misses(rate, digit / (upper - lower), trials)
-    if missed.sum() < max(_FEWEST_ROWS, _SOME * np.sum(rate > 0)):
+    if missed.sum() < max(_FEWEST_ROWS, _SOME * np.sum((rate > 0) & (rate < 1))):
         return
     advice = f"Check that {frame.schema.trials_name!r} is the denominator of y."
     for width in (x for x in _UNITS if y.min() >= 0 and y.max() <= x < upper - lower):

@@ -82,6 +82,15 @@ def outliers(rows: Rows, y: Array, inside: Array) -> Iterator[Caution]:
         )
 
 
+def other_units(found: list[Caution], y: Array, bounds: tuple[float, float]) -> list[Caution]:
+    """Name the likelier cause of a pile or of outliers, if percentages all lie below 1."""
+    if bounds != (0, 100) or y.max() > 1:
+        return found
+    hint = "y never passes 1, so it may hold fractions: if so, leave bounds at (0, 1). If not: "
+    symptoms = PiledResponseWarning, OutlierWarning
+    return [x._replace(text=hint + x.text) if x.category in symptoms else x for x in found]
+
+
 def _is_function_of(x: Array, y: Array) -> bool:
     """Tell whether x is y in other units, or rounded, or on another scale such as the logit."""
     x, y = ((v - v.mean()) / np.abs(v).max() if np.ptp(v) else 0 * v for v in (x / 4, y))

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import ndtri
 from scipy.stats import binom
 
 from .._arguments import count, probabilities
@@ -25,6 +26,7 @@ from ._common import (
 )
 
 _GRID_POINTS = 80
+_FEW_ROWS, _SMALL_SHARE = 10, 0.02  # that may be moved, before z-scores are drawn instead
 _CLEARANCE = 0.04  # of a moved point from the curve, as a share of that curve's distance from 1
 
 
@@ -54,7 +56,8 @@ class FunnelDisplay(Display):
     Create it with `from_estimator`. The curves are the limits of a typical row, the one with the
     median expected rate. A row is marked when it lies outside its own limits at the highest level.
     Where those differ so much that its point would fall on the wrong side of the outer curves, it
-    is drawn just on the right side, and a thin line leads to its actual ratio.
+    is drawn just on the right side, and a thin line leads to its actual ratio. If that holds for
+    more than 10 rows and 2% of them, no row is typical, and every row is drawn as a z-score.
 
     Parameters
     ----------
@@ -74,6 +77,8 @@ class FunnelDisplay(Display):
         The most rows to label; the most extreme go first.
     x_label : str, default="Trials"
         The name of the trials.
+    is_high : ndarray of shape (n_samples,), default=None
+        Whether each count lies in the upper tail. None takes that from the ratios.
 
     Attributes
     ----------
@@ -105,6 +110,7 @@ class FunnelDisplay(Display):
     labels: Sequence[Any] | None = None
     max_labels: int = 15
     x_label: str = "Trials"
+    is_high: Array | None = None
 
     @classmethod
     def from_estimator(
@@ -162,6 +168,7 @@ class FunnelDisplay(Display):
             labels=row_labels(X, labels, rows.data.rows),
             max_labels=count(max_labels, "max_labels", 0),
             x_label=rows.model.schema.trials_name or "Trials",
+            is_high=fewer > more,
         ).plot(ax=ax)
 
     def _heights(self, is_outside: Array) -> Array:
@@ -172,27 +179,18 @@ class FunnelDisplay(Display):
         moved = curve + np.where(is_outside, _CLEARANCE, -_CLEARANCE) * (curve - 1)
         return np.where(disagrees, moved, self.ratios)
 
-    def _draw(self, ax: Any) -> None:
-        self.ax_ = ax = get_axes(ax, (6.6, 4.8))
-        ranked = np.argsort(self.p_values, kind="stable")
-        outside = ranked[self.p_values[ranked] < 1 - self.levels[-1]]
-        self.outside_ = [k if self.labels is None else self.labels[k] for k in outside.tolist()]
-        heights = self._heights(self.p_values < 1 - self.levels[-1])
-        scatter(ax, np.delete(self.trials, outside), np.delete(heights, outside))
-        ax.axhline(1, color=GREY, lw=1)
-        for k, (level, pair) in enumerate(zip(self.levels, self.limits, strict=True)):
-            style = {"color": "black", "lw": 1, "ls": "-" if k == len(self.levels) - 1 else "--"}
-            ax.plot(self.grid, pair[1], label=f"{100 * level:g}% limits of a typical row", **style)
-            ax.plot(self.grid, pair[0], **style)
-        chance = binom.ppf(0.95, len(self.trials), 1 - self.levels[-1])
-        label = f"{len(outside)} outside their own limits (chance seldom gives over {chance:.0f})"
-        marked = self.trials[outside], heights[outside]
-        ax.scatter(*marked, s=22, color=VERMILION, zorder=3, label=label)
+    def _standardised(self) -> tuple[Array, Array]:
+        """Return each row's z-score, and the limits on that scale."""
+        is_high = self.ratios > 1 if self.is_high is None else self.is_high
+        scores = np.where(is_high, -1, 1) * ndtri(np.maximum(self.p_values, 1e-300) / 2)
+        limits = np.outer(ndtri((1 + np.array(self.levels)) / 2), [-1, 1])
+        return scores, np.broadcast_to(limits[:, :, None], np.shape(self.limits))
+
+    def _scale_ratios(self, ax: Any, heights: Array) -> None:
         if (moved := heights != self.ratios).any():
             label = f"{moved.sum()} moved to agree with their own limits"
             ends = self.trials[moved], heights[moved], self.ratios[moved]
             ax.vlines(*ends, color=GREY, lw=0.6, label=label)
-        ax.set(xscale="log", xlabel=literal(self.x_label), ylabel="Observed / expected")
         top = max(1.08 * np.r_[heights, self.ratios].max(), 1.1 * self.limits[:, 1, -1].max())
         if top > 4:  # a square-root scale keeps the ratios below 1 apart
             ax.set_yscale("function", functions=(_signed_power(0.5), _signed_power(2.0)))
@@ -202,6 +200,32 @@ class FunnelDisplay(Display):
             ax.set_ylim(min(-1e-3 * top, 1.5 * heights.min()), top)
         else:
             ax.set_ylim(top=top)
+
+    def _draw(self, ax: Any) -> None:
+        self.ax_ = ax = get_axes(ax, (6.6, 4.8))
+        ranked = np.argsort(self.p_values, kind="stable")
+        outside = ranked[self.p_values[ranked] < 1 - self.levels[-1]]
+        self.outside_ = [k if self.labels is None else self.labels[k] for k in outside.tolist()]
+        heights, limits = self._heights(self.p_values < 1 - self.levels[-1]), self.limits
+        n_moved = np.sum(heights != self.ratios)
+        are_alike = n_moved <= max(_FEW_ROWS, _SMALL_SHARE * len(heights))
+        if not are_alike:
+            heights, limits = self._standardised()
+        scatter(ax, np.delete(self.trials, outside), np.delete(heights, outside))
+        ax.axhline(int(are_alike), color=GREY, lw=1)
+        for k, (level, pair) in enumerate(zip(self.levels, limits, strict=True)):
+            style = {"color": "black", "lw": 1, "ls": "-" if k == len(self.levels) - 1 else "--"}
+            label = f"{100 * level:g}% limits{' of a typical row' if are_alike else ''}"
+            ax.plot(self.grid, pair[1], label=label, **style)
+            ax.plot(self.grid, pair[0], **style)
+        chance = binom.ppf(0.95, len(self.trials), 1 - self.levels[-1])
+        label = f"{len(outside)} outside their own limits (chance seldom gives over {chance:.0f})"
+        marked = self.trials[outside], heights[outside]
+        ax.scatter(*marked, s=22, color=VERMILION, zorder=3, label=label)
+        y_label = "Observed / expected" if are_alike else "z-score of the observed count"
+        ax.set(xscale="log", xlabel=literal(self.x_label), ylabel=y_label)
+        if are_alike:
+            self._scale_ratios(ax, heights)
         legend_below(ax, 2)
         named = outside[: self.max_labels]
         label_points(ax, self.trials[named], heights[named], self.outside_[: self.max_labels])

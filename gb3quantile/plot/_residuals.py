@@ -20,6 +20,7 @@ from ._common import (
     GREY,
     VERMILION,
     Display,
+    date_ticks,
     get_axes,
     level_ticks,
     literal,
@@ -103,6 +104,8 @@ class QuantileResidualDisplay(Display):
         Its name.
     x_levels : list, default=None
         If `x` holds the codes of a factor, its levels.
+    x_is_date : bool, default=False
+        Whether `x` is days since 1970, to be shown as dates.
 
     Attributes
     ----------
@@ -131,6 +134,7 @@ class QuantileResidualDisplay(Display):
     x: Array | None = None
     x_label: str = ""
     x_levels: list[Any] | None = None
+    x_is_date: bool = False
 
     @classmethod
     def from_estimator(
@@ -197,10 +201,12 @@ class QuantileResidualDisplay(Display):
         elif kind == "feature":
             inputs = InputColumns(table := Table(X), estimator)
             position = resolve_one(feature, table, "feature")
-            numeric = table.column(position).kind == "number"
-            if not numeric or (inputs.role(position) != "unused" and inputs.levels(position)):
+            if (numbers := inputs.numbers(position)) is None or (
+                inputs.role(position) != "unused" and inputs.levels(position)
+            ):
                 display.x_levels = inputs.present(position)
-            display.x = table.column(position).values
+            display.x = numbers
+            display.x_is_date = display.x_levels is None and inputs.is_date(position)
             if display.x_levels is not None:
                 display.x = inputs.codes(position, display.x_levels)
             display.x_label = table.name(position)
@@ -257,6 +263,8 @@ class QuantileResidualDisplay(Display):
         ax.plot(middles, medians, color=VERMILION, marker="o", ms=4, ls=line, label="Binned median")
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
         ax.set(xlabel=literal(self.x_label), ylabel="Quantile residual")
+        if self.x_is_date:
+            date_ticks(ax)
 
     def _draw(self, ax: Any) -> None:
         ordered = check.choice(self.kind, "kind", _KINDS) in ("qq", "worm")

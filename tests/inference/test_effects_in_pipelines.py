@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.dates import ConciseDateFormatter
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
@@ -51,4 +52,6 @@ def test_a_date_is_a_number_of_days(as_type):
     assert effects["contrast"].tolist() == ["+7 days"]
     assert_allclose(effects[["estimate", "std_error"]], expected[["estimate", "std_error"]])
     display = plot.QuantileCurveDisplay.from_estimator(pipeline, dates, Y, "date")
-    assert len(display.ax_.get_xticks()) < 15
+    residuals = plot.QuantileResidualDisplay.from_estimator(pipeline, dates, Y, feature="date")
+    for ax in (display.ax_, residuals.ax_):
+        assert isinstance(ax.xaxis.get_major_formatter(), ConciseDateFormatter)

@@ -97,3 +97,15 @@ def test_running_out_of_memory_names_the_factor(monkeypatch):
     with pytest.raises(MemoryError, match=r"C\(g\) gives 4 of them.*\(1 \| g\)"):
         model.fit(*five_groups())
     assert not hasattr(model, "params_")
+
+
+def test_a_count_model_with_groups_and_constant_shapes_is_the_same_at_every_tau():
+    rng, X = np.random.default_rng(0), pd.DataFrame({"g": np.arange(400) // 4, "n": 10})
+    y = rng.binomial(10, symmetric(rng, rng.normal(-1, 0.8, 100)[X["g"]])) / 10
+    low, median, high = (
+        gb3.BinomialGB3QuantileRegressor(tau, trials="n", mu_features="(1 | g)").fit(X, y)
+        for tau in (0.05, 0.5, 0.95)
+    )
+    for model in (low, high):
+        expected = median.predict_quantiles(X, [0.05, 0.95])
+        assert_allclose(model.predict_quantiles(X, [0.05, 0.95]), expected, rtol=1e-3)

@@ -197,7 +197,8 @@ def test_a_filter_on_a_warnings_text_works(frame):
     [
         ({}, "forces the same slopes"),
         ({"link": "probit"}, "only through the curve of the link"),
-        ({"alpha_features": ["t1"]}, None),
+        ({"alpha_features": ["t1"]}, "lack 't2', 't3'. For such columns the model forces nearly"),
+        ({"precision_features": "all"}, None),
     ],
 )
 def test_slopes_that_the_model_forces_are_called_so(frame, params, said):
@@ -205,6 +206,6 @@ def test_slopes_that_the_model_forces_are_called_so(frame, params, said):
     figure = CoefficientPathDisplay.from_estimator(grid).figure_
     for text in (str(grid.summary()), figure.get_supxlabel()):
         text = " ".join(text.split())
-        assert (said in text and "_features" in text) if said else "constant shapes" not in text
+        assert (said in text and "_features" in text) if said else "shapes lack" not in text
     slopes = np.array([fit.coef_ for fit in grid.estimators_])
     assert np.allclose(slopes, slopes[0], atol=1e-6) == (not params)

@@ -56,9 +56,9 @@ def test_tables_and_plots_across_taus_name_the_slopes_that_cannot_vary():
         gb3.marginal_effects(grid.estimators_[0], X, taus=[0.1, 0.9]),
         compare_models(dict(enumerate(grid.estimators_))),
     ):
-        assert "No shape holds 'z'." in text_of(report)
-    assert "No shape" not in text_of(gb3.marginal_effects(grid, X, ["x"]))
-    assert "No shape" not in text_of(gb3.marginal_effects(grid, X, taus=[0.1]))
+        assert "the shapes lack 'z'." in text_of(report)
+    assert "shapes lack" not in text_of(gb3.marginal_effects(grid, X, ["x"]))
+    assert "shapes lack" not in text_of(gb3.marginal_effects(grid, X, taus=[0.1]))
     figure = gb3.plot.CoefficientPathDisplay.from_estimator(grid).figure_
     texts = figure.findobj(lambda artist: hasattr(artist, "get_text"))
-    assert "No shape holds 'z'." in text_of(" ".join(text.get_text() for text in texts))
+    assert "the shapes lack 'z'." in text_of(" ".join(text.get_text() for text in texts))

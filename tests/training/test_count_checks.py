@@ -84,3 +84,17 @@ def test_a_few_weighted_rows_show_the_spread_that_their_copies_do():
     with pytest.warns(gb3.WeightScaleWarning, match="frequency weights"):
         quantiles = model(table, events / 4, weights).predict_quantiles(table[:1], [0.1, 0.9])
     assert_allclose(quantiles[0], stats.beta.ppf([0.1, 0.9], 10, 10), atol=0.005)
+
+
+def test_a_wrong_denominator_shows_in_percentages_with_one_decimal():
+    few = X.assign(n=X["n"] % 900 + 100, people=X["n"] % 900 + 137)
+    y = (100 * np.random.default_rng(0).binomial(few["n"], 4 * Y) / few["n"]).round(1)
+    counts(bounds=(0, 100)).fit(few, y)
+    with pytest.warns(gb3.GB3Warning, match="'people' is the denominator"):
+        counts("people", bounds=(0, 100)).fit(few, y)
+
+
+def test_fractions_under_bounds_for_percentages_are_named_in_the_other_families():
+    y = np.minimum(symmetric(np.random.default_rng(0), np.full(200, 1.0)) * 1.3, 1)
+    with pytest.warns(gb3.PiledResponseWarning, match="may hold fractions"):
+        gb3.InflatedGB3QuantileRegressor(mu_features="x", bounds=(0, 100)).fit(X, y)
