@@ -79,7 +79,8 @@ def study(plan, size, folder, args):
 
 
 def report(results):
-    cells = {key: Cell.of(each, OUTPUTS[key[2]].level) for key, each in results.items()}
+    ridged = {s.name for s in STRUCTURES if "auto" in s.model.values()}
+    cells = {key: Cell.of(x, OUTPUTS[key[2]].level, key[1] in ridged) for key, x in results.items()}
     names = [name for name in OUTPUTS if any(key[2] == name for key in cells)]
 
     def text(structure, name):

@@ -6,12 +6,16 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from .outputs import OUTPUTS, Sample
 from .truth import Truth
 
 LIMITS = {0.95: 0.91, 0.9: 0.86, 0.05: 0.09}  # the least coverage, or the greatest size
-WIDEST = 2.0  # an interval that would still cover at half its width is useless
+WIDEST = 2.0  # an interval that would still cover at half its width is useless; so is such a test
+# Only these excuse a cell. Any other error stops the study, and any other warning is ignored.
+REFUSALS = ("was fitted by REML",)
+WARNINGS = ("few rows for mu's coefficients", "it ignores cov_type", "shrinks the slopes")
 
 
 class Result(NamedTuple):
@@ -27,6 +31,7 @@ def distances(ends, truth):
     truth = np.asarray(truth)
     with np.errstate(all="ignore"):
         ratios = np.abs(2 * truth - lower - upper) / (upper - lower)
+    ratios = np.where(np.isinf(upper - lower), 0.0, ratios)  # one of NaN covers nothing
     return np.where((lower <= truth) & (truth <= upper), np.fmin(ratios, 1), np.fmin(ratios, 1e9))
 
 
@@ -35,13 +40,13 @@ def _judge(sample, name, note):
         try:
             values = OUTPUTS[name].function(sample)
         except ValueError as error:
+            if not any(words in str(error) for words in REFUSALS):
+                raise
             return Result(None, str(error))
     if values is None:
         return None
     values = {key: distances(*x) if isinstance(x, tuple) else x for key, x in values.items()}
-    # Only a warning that speaks of the test or the interval itself can excuse it.
-    said = [str(x.message) for x in caught if x.category.__name__ == "InferenceWarning"]
-    said = [text for text in said if "use conf_int, which keeps them" not in text]
+    said = [str(x.message) for x in caught if any(words in str(x.message) for words in WARNINGS)]
     return Result(values, said[0] if said else note)
 
 
@@ -74,20 +79,24 @@ class Cell(NamedTuple):
     reason: str = ""
 
     @classmethod
-    def of(cls, results, level):
+    def of(cls, results, level, has_ridge=False):
         said = Counter(x.said.partition(". ")[0].rstrip(".") for x in results if x.said)
         reason = said.most_common(1)[0][0] if said else ""
         answered = [x for x in results if x.values is not None]
-        if 2 * len(answered) < len(results):
+        if not answered:
             return cls("refuses", reason=reason)
         is_test, errors, silent, width = level < 0.5, {}, [], 0.0
         for key in answered[0].values:
             values = [x.values[key] for x in answered]
-            wrong = np.array([x < level if is_test else np.mean(x > 1) for x in values])
+            wrong = np.array([not x >= level if is_test else np.mean(x > 1) for x in values])
             errors[key] = wrong.mean()
             silent.append(np.mean(wrong * [not x.said for x in answered]))
-            if not is_test:
-                width = max(width, 1 / np.quantile(np.concatenate(values), level))
+            if is_test:  # the ratio of a normal statistic's median size to that of this one
+                size = stats.norm.isf(np.median(np.nan_to_num(values)) / 2) / stats.norm.isf(0.25)
+            else:
+                size = np.quantile(np.concatenate(values), level)
+            if not (has_ridge and key.endswith("z")):  # shrinking to 0 happens to suit a null slope
+                width = max(width, 1 / max(size, 1e-9))
         worst = max(errors, key=errors.get)
         allowed = (LIMITS[level] if is_test else 1 - LIMITS[level]) + 1e-9
         verdict = "too wide" if width > WIDEST else "passes"

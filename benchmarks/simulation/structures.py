@@ -56,6 +56,7 @@ STRUCTURES = [
         "smooth, long tail",
         {"mu_features": f"{LINES} + s(exp(2 * w1), k=15)"},
         curve=long_tail,
+        stated="is very skewed",
         families=("plain",),
     ),
     Structure(
@@ -69,6 +70,13 @@ STRUCTURES = [
         "ridge on mu, 6 slopes",
         {"mu_features": f"{LINES} + {NOISE}", "l2_penalty": "auto"},
         slopes={"mu": 0.08},
+        families=("plain",),
+    ),
+    Structure(
+        "ridge on mu, clusters",
+        {"mu_features": LINES, "l2_penalty": "auto", "cov_type": "cluster"},
+        slopes={"mu": 0.08},
+        sampling="clusters",
         families=("plain",),
     ),
     Structure(
@@ -99,6 +107,16 @@ STRUCTURES = [
     ),
     grouped("100 groups", "(1 | g)", {("mu", "g"): 0.4}, n_groups=100, rows=300),
     grouped("40 groups, tau 0.9", "(1 | g)", {("mu", "g"): 0.4}, tau=0.9),
+    grouped(
+        "8 groups, ridge on mu",
+        "(1 | g)",
+        {("mu", "g"): 0.4},
+        {"l2_penalty": "auto"},
+        n_groups=8,
+        rows=160,
+        slopes={"mu": 0.08},
+        families=("plain",),
+    ),
     grouped(
         "nested groups",
         "(1 | z:g) + (1 | z:g:h)",

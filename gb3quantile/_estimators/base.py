@@ -159,6 +159,11 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         """Return `_unchecked_rows`, with warnings about any that the model cannot speak for."""
         return checked(self._unchecked_rows(X, observed))
 
+    def _rows_for_quantile(self, X: Any) -> Rows:
+        """Return `_rows` for the tau-quantile, on which the other parts may have no bearing."""
+        rows = self._unchecked_rows(X)
+        return checked(rows, only_mu=rows.model.is_mu(rows.model.family.tau))
+
     def _unchecked_rows(self, X: Any, observed: bool = False) -> Rows:
         """Return the model at every row of X, with any trials if y is to be `observed`."""
         model, table = self._fitted(), Table(X)
@@ -192,7 +197,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         ndarray of shape (n_samples,)
             On the scale of `bounds`.
         """
-        return self._rows(X).distribution.quantile(self._model.family.tau)
+        return self._rows_for_quantile(X).distribution.quantile(self._model.family.tau)
 
     def predict_mean(self, X: Any) -> Array:
         """Predict the mean of y, to a relative accuracy of 1e-8.
@@ -291,7 +296,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             Lower and upper ends; NaN, with a warning, where the quantile is not estimable.
         """
         repeat_warnings(self._fitted())
-        return quantile_interval(self._rows(X), level, self._model.family.tau)
+        return quantile_interval(self._rows_for_quantile(X), level, self._model.family.tau)
 
     def predict_params(self, X: Any) -> GB3Params:
         """Predict the parameters of each row's GB3 distribution.

@@ -17,7 +17,7 @@ import numpy as np
 from .._spans import block_diagonal, consecutive
 from .._typing import Array
 from .fit import Fit
-from .sandwich import SANDWICHES, sandwich_root
+from .sandwich import SANDWICHES, sandwich_root, unit_scores
 from .schur import Schur, eliminate
 from .smoothing.uncertainty import smoothing_uncertainty
 
@@ -28,6 +28,7 @@ class CovarianceRoot(NamedTuple):
     common: Array  # (coefficient, component), in the order of `Fit.coef`
     conditional: Array  # (level, effect, component): the effects' error given the rest
     n_smoothing: int  # the last components of `common`, from `smoothing_uncertainty`
+    n_ridge: int  # the last of those, from ridges
 
 
 def _inverse_information_root(fit: Fit, expected: bool) -> tuple[Array, Schur]:
@@ -57,10 +58,16 @@ def covariance_roots(
     scales = [np.sqrt(fit.objective.frequency) for fit in fits]
     model_based = [root / scale for root, scale in zip(roots, scales, strict=True)]
     joint = sandwich_root(fits, roots, clusters) if is_sandwich else block_diagonal(*model_based)
-    added = block_diagonal(*map(smoothing_uncertainty, fits))
-    joint, results = np.hstack([joint, added]), []
+    added = []
+    for fit in fits:
+        needs_scores = is_sandwich and fit.design.penalties.keys
+        scores = unit_scores(fit, clusters) * fit.objective.frequency if needs_scores else None
+        added.append(smoothing_uncertainty(fit, scores))
+    of_smooths, of_ridges = (block_diagonal(*columns) for columns in zip(*added, strict=True))
+    counts = of_smooths.shape[1] + of_ridges.shape[1], of_ridges.shape[1]
+    joint, results = np.hstack([joint, of_smooths, of_ridges]), []
     for k, span in enumerate(consecutive(map(len, roots))):
         effects = schurs[k].extend(joint[span])[len(roots[k]) :]
         common = np.vstack([fits[k].design.to_raw @ joint[span], effects])
-        results.append(CovarianceRoot(common, schurs[k].root / scales[k], added.shape[1]))
+        results.append(CovarianceRoot(common, schurs[k].root / scales[k], *counts))
     return results

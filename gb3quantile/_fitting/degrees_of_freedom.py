@@ -8,6 +8,7 @@ import numpy as np
 from .._spans import block_diagonal
 from .._typing import Array
 from .fit import Fit
+from .smoothing.uncertainty import WIDE
 
 
 class DegreesOfFreedom(NamedTuple):
@@ -49,6 +50,14 @@ def degrees_of_freedom(fit: Fit) -> DegreesOfFreedom:
     edf = np.clip(edf - np.sum(root @ posterior.covariance * root, axis=1), 0, 1)
     totals = np.maximum(marginal.edf(fit.smoothing, posterior), 0).tolist()
 
+    # The intervals of a ridge's slopes are nearly those without it, and so are their df.
+    smoothing, group_dfs = fit.smoothing, totals
+    if design.are_ridges.any() and penalties.is_random.any():
+        weak = np.minimum(smoothing, marginal.largest_information) / WIDE
+        smoothing = np.where(design.are_ridges, weak, smoothing)
+        posterior = marginal.posterior(smoothing)
+        group_dfs = marginal.edf(smoothing, posterior).tolist()
+
     # The j-th prior gives c' theta the variance lambda_j c' Cov S_j Cov c.
     contrasts = design.to_raw / np.maximum(np.abs(design.to_raw).max(axis=1), 1e-300)[:, None]
     covariances = contrasts @ posterior.covariance
@@ -59,5 +68,5 @@ def degrees_of_freedom(fit: Fit) -> DegreesOfFreedom:
             regression = posterior.schur.regression[:, penalties.effect_index.tolist().index(j)]
             penalty = regression.T @ regression
         share = fit.smoothing[j] * np.sum(covariances @ penalty * covariances, axis=1) / variances
-        shares.append((share, totals[j]))
+        shares.append((share, group_dfs[j]))
     return DegreesOfFreedom(edf, dict(zip(penalties.keys, totals, strict=True)), shares)

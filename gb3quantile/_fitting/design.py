@@ -110,6 +110,12 @@ class Design:
         size = np.abs(kept).max(axis=1)
         return np.linalg.solve(kept / size[:, None], raw[~self.aliased] / size)
 
+    @property
+    def are_ridges(self) -> Array:
+        """Which smoothing parameters are those of a ridge on some part's slopes."""
+        of_slopes = {slopes.key for slopes, *_ in self.parts}
+        return np.array([key in of_slopes for key in self.penalties.keys], dtype=bool)
+
     def objective(
         self, weights: Array | None, unit: float, offset: Array | None, sampling_weights: bool
     ) -> Objective:

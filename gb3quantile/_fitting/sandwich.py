@@ -26,6 +26,21 @@ _LEFT_TO_OTHERS = 0.01
 _FEWEST_CLUSTERS = 5
 
 
+def _are_random(fit: Fit) -> Array:
+    """Mark the dense coefficients that are the effects of groups."""
+    return np.r_[fit.design.penalties.is_random, False][fit.design.penalties.index]
+
+
+def unit_scores(fit: Fit, clusters: Array | None) -> Array:
+    """Return the score of each cluster or, without them, of each row, as (coefficient, unit)."""
+    with np.errstate(all="ignore"):
+        by_row = fit.objective.row_scores(fit.solution.point.theta)
+    by_row[_are_random(fit)] = 0.0
+    scores = np.zeros((len(by_row), len(fit.design.submodel.rows)))
+    scores[:, fit.design.submodel.rows] = by_row
+    return scores if clusters is None else np.array([np.bincount(clusters, x) for x in scores])
+
+
 def sandwich_root(fits: Sequence[Fit], roots: Sequence[Array], clusters: Array | None) -> Array:
     """Return the joint root for the fits' dense coefficients, given each one's root of inv(H).
 
@@ -34,15 +49,11 @@ def sandwich_root(fits: Sequence[Fit], roots: Sequence[Array], clusters: Array |
     each other estimated penalty adds ``lambda S``, for its bias, as in the model-based covariance.
     """
     spans = consecutive(root.shape[1] for root in roots)
-    scores = np.zeros((spans[-1].stop, len(fits[0].design.submodel.rows)))
+    scores = np.vstack([x.T @ unit_scores(f, clusters) for f, x in zip(fits, roots, strict=True)])
     added = np.zeros((len(scores), len(scores)))
     for fit, root, span in zip(fits, roots, spans, strict=True):
         penalties, frequency = fit.design.penalties, fit.objective.frequency
-        random = np.r_[penalties.is_random, False][penalties.index]
-        with np.errstate(all="ignore"):
-            by_row = fit.objective.row_scores(fit.solution.point.theta)
-        by_row[random] = 0.0
-        scores[span, fit.design.submodel.rows] = root.T @ by_row
+        random = _are_random(fit)
         penalty = penalties.diagonal(fit.smoothing) * ~random / frequency
         added[span, span] = root.T * penalty @ root
         if random.any():  # the components that the other coefficients do not load on
@@ -50,7 +61,6 @@ def sandwich_root(fits: Sequence[Fit], roots: Sequence[Array], clusters: Array |
             components = np.linalg.svd(root[~random])[2][rank:]
             added[span, span] += components.T @ components / frequency
     if clusters is not None:
-        scores = np.array([np.bincount(clusters, score) for score in scores])
         scores *= np.sqrt(scores.shape[1] / (scores.shape[1] - 1))
     eigenvalues, vectors = np.linalg.eigh(scores @ scores.T + added)
     return block_diagonal(*roots) @ (vectors * np.sqrt(np.maximum(eigenvalues, 0.0)))

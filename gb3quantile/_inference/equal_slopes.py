@@ -13,7 +13,7 @@ from scipy.linalg import helmert
 
 from .._meta.nesting import is_grid, unwrap
 from .._meta.scored_rows import ScoredRows, scored_rows
-from .._model.model import Model, Part
+from .._model.model import Model
 from .._model.rows import Rows
 from .._results.case_deletion import CaseDeletion
 from .._results.notes import repeat_warnings
@@ -31,16 +31,20 @@ _LEAST_SHARE = 0.02
 _BEYOND_CHANCE = 4.5  # the t statistic from which a column of mu stands in for one of a shape
 
 
-def _stand_ins(rows: Rows, part: Part, frequencies: Array) -> Array:
+def _stand_ins(rows: Rows, name: str, frequencies: Array) -> Array:
     """Mark mu's coefficients whose columns predict those of a shape's part, given mu's others.
 
     At another tau, mu lacks the shape's columns that it needs, and these take their place.
     """
-    mu, rooted = rows.model.parts["mu"], np.sqrt(frequencies)
+    mu, part, rooted = rows.model.parts["mu"], rows.model.parts[name], np.sqrt(frequencies)
     used, marked = ~mu.aliased & ~penalised_columns(mu.terms), np.zeros(len(mu.coef), dtype=bool)
     basis, triangle = np.linalg.qr((design_matrix(mu.terms, rows.data)[used] * rooted).T)
     own = [term for term in part.terms if term.sources]
-    shapes = (design_matrix(own, rows.data)[~penalised_columns(own)] * rooted).T
+    columns = [*design_matrix(own, rows.data)[~penalised_columns(own)]]
+    # A curve or a random intercept counts as the one column that its estimate gives.
+    columns += [t.predictor(rows.data, part.coef[span]) for t, span in part.blocks if t.n_penalised]
+    columns += [group.effects[codes] for _, group, codes in rows.groups_in([name])]
+    shapes = (np.array(columns) * rooted).T
     residual = np.linalg.norm(shapes - basis @ (basis.T @ shapes), axis=0)
     residual = np.maximum(residual, 1e-6 * np.linalg.norm(shapes, axis=0))
     inverse, df = np.linalg.inv(triangle), max(frequencies.sum() - used.sum(), 1.0)
@@ -55,10 +59,11 @@ def _in_shapes(rows: Rows, weights: Array | None) -> Array:
     frequencies = np.ones(rows.data.n_rows) if weights is None else weights
     frequencies = frequencies / frequencies.mean() if model.has_sampling_weights else frequencies
     counts = np.zeros(len(mu.coef), dtype=int)
-    for part in (part for part in model.shape_parts if part.sources):
+    names = {*model.feeding("alpha"), *model.feeding("beta")}
+    for name, part in ((name, model.parts[name]) for name in names if model.parts[name].varies):
         shared = [bool(set(term.sources) & set(part.sources)) for term in mu.terms]
         is_shared = np.repeat(shared, [term.width for term in mu.terms])
-        counts += is_shared | _stand_ins(rows, part, frequencies)
+        counts += is_shared | _stand_ins(rows, name, frequencies)
     return counts
 
 

@@ -141,7 +141,7 @@ def _notes(inputs: InputColumns, positions: list[int], several_taus: bool) -> It
     """Yield what the reader must know of the columns that were moved."""
     table, models = inputs.table, [rows.model for rows in inputs.fits]
     for j in positions:
-        if n_missing := int(table.column(j).missing.sum()):
+        if n_missing := int(inputs.missing(j).sum()):
             yield (
                 f"{table.name(j)!r} is missing in {count_rows(n_missing)}, so its effect is "
                 f"averaged over the other {table.n_rows - n_missing:,}."
@@ -269,7 +269,7 @@ def marginal_effects(
     positions = _positions(inputs, columns)
     checked(inputs.fits[0])
     for j in positions:
-        present = [within * ~table.column(j).missing for within in subgroups]
+        present = [within * ~inputs.missing(j) for within in subgroups]
         for each in _contrasts(inputs, j, steps[j], pairwise):
             try:
                 starts, ends = (

@@ -1,6 +1,6 @@
-"""The levels that a Pipeline's encoders were fitted with, by the column of X that they read."""
+"""What a Pipeline's encoders and imputers know of each column of X."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -27,25 +27,43 @@ def _chosen(names: Array, columns: Any) -> Array:
     return names[keys] if keys.dtype.kind in "bi" else keys
 
 
-def fitted_levels(steps: Iterable[Any], names: Array) -> dict[str, list[Any]]:
-    """Return the `categories_` of every encoder among some transformers, whose input has `names`.
+def _by_column(steps: Iterable[Any], names: Array) -> Iterator[tuple[Any, list[str]]]:
+    """Yield each transformer that holds no others, with the columns that it reads, in order.
 
     A column is followed by its name, without the prefixes that scikit-learn adds.
     """
-    levels: dict[str, list[Any]] = {}
     for step in (step for step in steps if hasattr(step, "transform")):
-        names, inner = getattr(step, "feature_names_in_", names), []
+        names = getattr(step, "feature_names_in_", names)
         if isinstance(step, Pipeline):
-            inner = [([each for _, each in step.steps], names)]
+            yield from _by_column((each for _, each in step.steps), names)
         elif isinstance(step, FeatureUnion):
-            inner = [([each], names) for _, each in step.transformer_list]
+            for _, each in step.transformer_list:
+                yield from _by_column([each], names)
         elif isinstance(step, ColumnTransformer) and len(names) == step.n_features_in_:
-            inner = [([each], _chosen(names, columns)) for _, each, columns in step.transformers_]
-        elif len(categories := getattr(step, "categories_", ())) == len(names):
-            for name, values in zip(names, categories, strict=True):
-                known = [x for x in values.tolist() if x is not None and (x == x) is True]
-                levels.setdefault(str(name).rpartition("__")[2], known)
-        for arguments in inner:
-            levels = fitted_levels(*arguments) | levels
+            for _, each, columns in step.transformers_:
+                yield from _by_column([each], _chosen(names, columns))
+        else:
+            yield step, [str(name).rpartition("__")[2] for name in names]
         names = _names_after(step, names)
+
+
+def _is_known(value: Any) -> bool:
+    return value is not None and (value == value) is True
+
+
+def fitted_levels(steps: Iterable[Any], names: Array) -> dict[str, list[Any]]:
+    """Return the `categories_` of the encoders among some transformers, whose input has `names`."""
+    levels: dict[str, list[Any]] = {}
+    for step, columns in _by_column(steps, names):
+        if len(categories := getattr(step, "categories_", ())) == len(columns):
+            for name, values in zip(columns, categories, strict=True):
+                levels.setdefault(name, list(filter(_is_known, values.tolist())))
     return levels
+
+
+def missing_values(steps: Iterable[Any], names: Array) -> dict[str, Any]:
+    """Return what imputers take as missing in each column, if that is a value such as -999."""
+    found = (
+        (getattr(x, "missing_values", None), columns) for x, columns in _by_column(steps, names)
+    )
+    return {name: value for value, columns in found if _is_known(value) for name in columns}

@@ -14,7 +14,7 @@ from .._tables.dates import days_of
 from .._tables.editing import TableEditor
 from .._tables.labels import places_among
 from .._typing import Array
-from .encoders import fitted_levels
+from .encoders import fitted_levels, missing_values
 from .nesting import is_grid, layers, unwrap
 
 _T = TypeVar("_T")
@@ -91,6 +91,18 @@ class InputColumns(TableEditor):
                     encoded[j] = levels
         return encoded
 
+    @cached_property
+    def _placeholders(self) -> dict[str, Any]:
+        names = [self.table.name(j) for j in range(self.table.n_columns)]
+        return missing_values(self._transforms, np.array(names, dtype=object))
+
+    def missing(self, position: int) -> Array:
+        """Mark the rows that have no value, or the one that an imputer takes for none."""
+        column, name = self.table.column(position), self.table.name(position).rpartition("__")[2]
+        if name not in self._placeholders:
+            return column.missing
+        return column.missing | (self._places(position, [self._placeholders[name]]) >= 0)
+
     def _keeps_apart(self, position: int, levels: list[Any]) -> bool:
         """Tell whether levels reach an encoder as they are, and not as numbers that are binned."""
         present = self.present(position)
@@ -129,7 +141,10 @@ class InputColumns(TableEditor):
                     probes.append(self._probe(position, *self._repeated(position, level)))
             elif (numbers := self.numbers(position)) is not None:
                 step = _DAYS_OF_A_PROBE if self.is_date(position) else 1
-                probes.append(self._probe(position, self.cells(position, numbers + step)))
+                for moved in (numbers + step, numbers - step):  # one may be clipped, or refused
+                    probes.append(self._probe(position, self.cells(position, moved)))
+                    if probes[-1] and any(map(changed_columns, self.fits, probes[-1])):
+                        break
         except TypeError:  # it holds lists or the like, which no step can move
             pass
         for probe in filter(None, probes):
@@ -160,7 +175,7 @@ class InputColumns(TableEditor):
         """Tell whether a column held only 0 and 1 before the transformers at fit; None if unclear.
 
         It did if 0 and 1 give the two ends of a column that had no more than three values, and 2
-        gives neither. The third value would be an imputed one.
+        gives neither. The third value would be an imputed one. A step that clips hides the answer.
         """
         if position in self._encoded:
             return self._encoded[position] == [0, 1]
@@ -173,9 +188,9 @@ class InputColumns(TableEditor):
             if not np.ptp(values, axis=1).any():  # it depends on no other column
                 (low, high), ends = schema.ranges[j], np.sort(values[:2, 0])
                 at_ends = np.allclose(ends, (low, high), 0, 1e-6 * (high - low))
-                verdicts.append(
-                    j in schema.few_valued and at_ends and len(set(values[:, 0])) == len(values)
-                )
+                could_be = j in schema.few_valued and at_ends
+                if not could_be or len(set(values[:, 0])) == len(values):
+                    verdicts.append(could_be)
         return any(verdicts) if verdicts else None
 
     def is_switch(self, position: int) -> bool:
@@ -209,13 +224,15 @@ class InputColumns(TableEditor):
 
     def _fitted_levels(self, position: int) -> list[Any] | None:
         """Return the levels of the model's factor, if a column reaches one as it is."""
+        known = []
         for rows in self.fits:
             for j, part in product(self._by_name(rows, position), rows.model.parts.values()):
                 if j in part.factors:
                     levels, absent = part.factors[j].levels, part.factors[j].absent
                     if not self._transforms or set(self.present(position)) <= {*levels, *absent}:
-                        return levels
-        return None
+                        known.append(levels)
+        # A level that is always on a bound is known only to that bound's part.
+        return list(dict.fromkeys(level for levels in known for level in levels)) or None
 
     @_remembered
     def levels(self, position: int) -> list[Any] | None:

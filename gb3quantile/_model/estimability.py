@@ -28,6 +28,8 @@ def null_space(part: Part, data: Data) -> Array | None:
         return None
     unpenalised = ~penalised_columns(part.terms)
     columns, aliased = _design(part, data, unpenalised)[1:], part.aliased[unpenalised]
+    scales = [np.ones(t.width) if t.curve_scales is None else t.curve_scales for t in part.terms]
+    columns[np.concatenate(scales)[unpenalised] == 0] = 0.0  # a flat curve's line is only rounding
     means = columns.mean(axis=1)
     columns -= means[:, None]
     sizes = np.abs(columns).max(axis=1)

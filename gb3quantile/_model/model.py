@@ -42,6 +42,19 @@ class FittedGroup:
         return np.bincount(codes[codes >= 0], by_row[codes >= 0], len(self.effects))
 
     @property
+    def sd_of_new(self) -> float:
+        """The standard deviation that intervals give the effect of a new level.
+
+        With few groups the variance is often estimated as 0, and no t reference can widen that.
+        So it is taken as at least its own standard error at 0, ``v sqrt(2 / (G - 1))``. Here v is
+        the sampling variance of one effect, which follows from ``edf = (G - 1) s2 / (s2 + v)``.
+        """
+        df = len(self.effects) - 1
+        if np.isinf(self.df) or not self.edf > 0:
+            return self.sd
+        return self.sd * float(np.sqrt(max((df / self.edf - 1) * np.sqrt(2 / df), 1.0)))
+
+    @property
     def std_errors(self) -> Array:
         """Of the effects; NaN without a covariance."""
         if self.root is None:
@@ -153,8 +166,8 @@ class Outcome:
 
 @record(
     "Model",
-    "family schema parts method residual_df cov_type root n_doubts support sample outcome "
-    "importances cautions",
+    "family schema parts method residual_df cov_type root n_doubts n_ridge support sample "
+    "outcome importances cautions",
     n_doubts="n_smoothing",
 )
 @dataclass(frozen=True)
@@ -169,6 +182,7 @@ class Model:
     cov_type: str | None
     root: Array | None  # (coefficient, component); the covariance is root @ root.T
     n_smoothing: int  # its last components, from the uncertainty of the smoothing parameters
+    n_ridge: int  # the last of those, from ridges
     support: Support | None  # of a sandwich covariance
     sample: Sample
     outcome: Outcome

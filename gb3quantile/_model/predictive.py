@@ -23,8 +23,13 @@ _NODES = 11  # for the log-odds of each bound; a new group can give them a devia
 
 
 def _root(rows: Rows, name: str) -> Array:
-    """Return a predictor's root, widened for the uncertainty of the groups' variances."""
-    root = rows.covariance_root(name)
+    """Return a predictor's root, widened for the uncertainty of the groups' variances.
+
+    A new y needs only the error that is right on average over the slopes. So the components that
+    make room for each slope of a ridge apart are left out.
+    """
+    root, n_common = rows.covariance_root(name), rows.model.require_root().shape[1]
+    root[n_common - rows.model.n_ridge : n_common] = 0.0
     if not rows.model.groups:
         return root
     df = np.maximum(satterthwaite(rows.variance_shares(root), np.inf), _FEWEST_DF)

@@ -102,7 +102,7 @@ class Rows:
             by_row[common] += group.root[codes].T * seen
             if group.conditional.size:
                 by_row[conditional[group.submodel]] += group.conditional[codes].T * seen
-            by_row[new.start + k] = group.sd * (codes == NEW_GROUP)
+            by_row[new.start + k] = group.sd_of_new * (codes == NEW_GROUP)
         return by_row
 
     @property
@@ -130,7 +130,8 @@ class Rows:
                 own = np.einsum("nc,cn->n", loadings[codes], root[known])
                 added = group.conditional[codes].T * root[conditional[group.submodel]]
                 squares += ((own + added.sum(axis=0)) ** 2 - own**2) * (codes >= 0)
-            share = (squares / group.sd**2 + root[new.start + k] ** 2) / variance
+            of_new = (root[new.start + k] != 0) * group.sd**2
+            share = (squares / group.sd**2 + of_new) / variance
             shares.append((np.clip(share, 0, 1), group.df))
         return shares
 

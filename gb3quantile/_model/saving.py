@@ -15,8 +15,8 @@ Record = dict[str, Any]
 
 # The keys that some older format lacks, each with the value that its absence stood for.
 _ADDED: dict[str, Record] = {
-    "Model": {"method": "ml", "residual_df": np.inf, "n_doubts": 0, "cautions": ()}
-    | dict.fromkeys(["support", "importances"]),
+    "Model": {"method": "ml", "residual_df": np.inf, "cautions": ()}
+    | {"n_doubts": 0, "n_ridge": 0, "support": None, "importances": None},
     "Part": {"learnt_ridge": False, "smoothing": {}, "groups": ()}
     | dict.fromkeys(["edf", "df", "sketches", "offset_sketch", "null_space"]),
     "Sample": {"weighted": False, "n_snapped": 0, "totals": None, "sketches": {}},

@@ -14,12 +14,14 @@ import numpy as np
 from scipy.special import logsumexp
 
 from .._arguments import is_number
+from .._likelihood.inflated import BOUNDARY_PARTS
 from .._model.estimability import undetermined_changes
 from .._model.rows import Rows
 from .._typing import Array
 from .wald import critical_value, two_sided
 
 _DIFFERENCE = 1e-4  # of a predictor; it balances truncation against the mean's own error
+_LONGEST_SECANT = 3.0  # of the log-odds of a bound, whose error is huge under separation
 
 
 class Contrast(NamedTuple):
@@ -60,7 +62,11 @@ class Prediction(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows, tau: float | None) -> Self:
-        """Predict the tau-quantile or, for None, the mean. Slopes are central differences."""
+        """Predict the tau-quantile or, for None, the mean. Slopes are central differences.
+
+        A quantile all but jumps onto a bound as that bound's probability passes tau. No derivative
+        sees this, so a row whose jump lies within its predictor's error takes the secant across it.
+        """
         model, etas, slopes = rows.model, rows.predictors, {}
 
         def predict(changed: dict[str, Array]) -> Array:
@@ -71,6 +77,12 @@ class Prediction(NamedTuple):
             step = _DIFFERENCE * np.maximum(np.abs(etas[name]) / 10, 1)
             above, below = predict({name: etas[name] + step}), predict({name: etas[name] - step})
             slopes[name] = (above - below) / (2 * step)
+            if name in BOUNDARY_PARTS and tau is not None:
+                errors = [np.linalg.norm(x.covariance_root(name), axis=0) for x in rows.chunks()]
+                step = np.clip(2 * np.concatenate(errors), _DIFFERENCE, _LONGEST_SECANT)
+                above, below = (predict({name: etas[name] + x}) for x in (step, -step))
+                jumps = np.isin(above, model.family.bounds) != np.isin(below, model.family.bounds)
+                slopes[name] = np.where(jumps, (above - below) / (2 * step), slopes[name])
         return cls(rows, predict({}), slopes)
 
     def logged(self) -> Self:

@@ -54,7 +54,7 @@ def _warn_of_respelt_levels(rows: Rows) -> None:
         warn_of_respelling(rows.data.columns[j], levels)
 
 
-def checked(rows: Rows, is_scored: bool = False) -> Rows:
+def checked(rows: Rows, is_scored: bool = False, only_mu: bool = False) -> Rows:
     """Return the rows, after warning of any whose prediction is not what it seems.
 
     A score measures the harm of extrapolation, so it needs no warning of that.
@@ -62,7 +62,7 @@ def checked(rows: Rows, is_scored: bool = False) -> Rows:
     if not is_scored:
         warn_of_extrapolation(rows)
     _warn_of_respelt_levels(rows)
-    if (undetermined := rows.undetermined(list(rows.model.parts))).any():
+    if (undetermined := rows.undetermined(["mu"] if only_mu else list(rows.model.parts))).any():
         warn(
             f"The prediction is not estimable in {count_rows(int(undetermined.sum()))}: the "
             "training rows had no such combination of values, as with an empty cell of an "

@@ -238,6 +238,10 @@ def fit_notes(model: Model) -> Iterator[Note]:
             "The log-likelihood, AIC and BIC leave out the penalty.",
             None,
         )
+    yield from _few_rows(model)
+
+
+def _few_rows(model: Model) -> Iterator[Note]:
     rows_each = model.sample.n_observations(model.has_sampling_weights) / model.n_coefficients
     if model.method == "ml" and rows_each < _ROWS_FOR_ML and not model.has_no_spread:
         yield (
@@ -250,7 +254,7 @@ def fit_notes(model: Model) -> Iterator[Note]:
 def caveats(model: Model) -> list[str]:
     """Return the notes that a result derived from this fit must carry."""
     notes = (text for text, kind in fit_notes(model) if kind or model.uninformed.any())
-    return [*model.cautions, *notes]
+    return list(dict.fromkeys([*model.cautions, *notes, *(text for text, _ in _few_rows(model))]))
 
 
 def repeat_warnings(model: Model, suffix: str = "") -> None:

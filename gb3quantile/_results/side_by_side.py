@@ -63,12 +63,13 @@ def fixed_slopes_note(models: Sequence[Model], names: Sequence[str]) -> list[str
     listed = ", ".join(map(repr, names[:12])) + (" and more" if len(names) > 12 else "")
     claim = "the model forces the same slopes of mu at every tau"
     if any(part.varies for model in models for part in model.shape_parts):
-        claim = "the model forces nearly the same slopes of mu at every tau"
+        claim = "the model forces nearly the same slopes of mu at every tau, unless they are "
+        claim += "correlated with what moves the spread"
     elif any(model.family.links["mu"] != "logit" for model in models):
         claim = "the slopes of mu differ between taus only through the curve of the link"
     return [
-        f"The precision and the shapes lack {listed}. For such columns {claim}, whatever the data "
-        "say. To let them differ, add their terms to precision_features."
+        f"The precision and the shapes lack {listed}. For such columns {claim}. To let the slopes "
+        "differ, add their terms to precision_features."
     ]
 
 

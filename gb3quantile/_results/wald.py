@@ -42,6 +42,9 @@ class HypothesisTest(_Triple):
         return f"HypothesisTest({', '.join(f'{x}={getattr(self, x)!r}' for x in names)})"
 
 
+ChiSquareResult = HypothesisTest  # the name under which earlier releases pickled it
+
+
 def critical_value(level: float, df: Any) -> Any:
     """Return the quantile of Student's t for a two-sided interval. Infinite `df` is the normal."""
     tail = (1 - probability(level, "level")) / 2

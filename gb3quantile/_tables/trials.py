@@ -11,6 +11,10 @@ from .text import as_numbers
 _HALF_A_PERCENT = 0.005 + 1e-6  # what rounding a rate to a whole percentage can move it
 _MOST_TRIALS = 2.0**53
 _MOST = 0.9  # of the rows; a few may have more events than trials by mistake
+_CHECK_TRIALS = (
+    "Check that trials names the denominator of y, and that y is rounded by no more than half a "
+    "percentage point."
+)
 _ROWS_TO_TELL = 10  # of a pattern that a true rate would not show by chance
 
 
@@ -46,7 +50,9 @@ def _other_units(y: Array, trials: Array, bounds: tuple[float, float]) -> list[s
     ways = []
     if np.all(y % 1 == 0) and np.mean((y >= 0) & (y <= trials)) >= _MOST:
         scale = "" if bounds == (0, 1) else ", on the scale of bounds"
-        ways.append(f"It looks like counts of events: pass events / trials{scale}.")
+        advice = f"It looks like counts of events: pass events / trials{scale}."
+        could_be_rates = bounds != (0, 1) and bounds[0] <= y.min() and y.max() <= bounds[1]
+        ways.append(f"{advice} Or is it a rate? {_CHECK_TRIALS}" if could_be_rates else advice)
     if bounds != (0, 100) and _is_attainable(y / 100, trials).all() and np.mean(y > 1) > 0.05:
         ways.append("It looks like percentages: set bounds=(0, 100).")
     if bounds != (0, 1) and _is_attainable(y, trials).all():
@@ -69,10 +75,7 @@ def observed_rates(y: Column, trials: Array, bounds: tuple[float, float]) -> Arr
         else:
             problem = "is a rate that no count of its trials gives"
             n = trials[np.argmax(wrong)]
-            advice = (
-                f"It has {n:,.0f} trials. Check that trials names the denominator of y, and that y "
-                "is not rounded more than to a whole percentage."
-            )
+            advice = f"It has {n:,.0f} trials. {_CHECK_TRIALS}"
         raise ValueError(
             f"y {problem} in {count_rows(int(wrong.sum()))}. {y.rows.first(wrong, values)} "
             f"{' '.join(ways) or advice}"
@@ -89,7 +92,7 @@ def require_plausible(y: Column, trials: Array, bounds: tuple[float, float]) -> 
             "y is only ever 0 or 1, even with several trials, so it looks like counts of events. "
             f"{y.rows.first(some & (trials > 1), y.values)} Pass events / trials."
         )
-    hundreds = np.abs(events / 100 - np.rint(events / 100)) < 1e-6 * events
+    hundreds = np.abs(events / 100 - np.rint(events / 100)) < np.minimum(1e-6 * events, 0.004)
     varied_trials = len(np.unique(trials[some] % 100)) >= _ROWS_TO_TELL
     if bounds == (0, 1) and varied_trials and hundreds[some].all():
         raise ValueError(

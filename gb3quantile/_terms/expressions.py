@@ -43,6 +43,7 @@ OPERATORS: dict[str, Callable[..., Array]] = {
     "Eq": np.equal,
     "NotEq": np.not_equal,
 }
+COMPARISONS = ("Lt", "LtE", "Gt", "GtE", "Eq", "NotEq")
 _NEEDS = {
     **dict.fromkeys(("log", "log2", "log10"), "a log needs a positive value; for zeros try log1p"),
     "log1p": "log1p needs a value above -1",
@@ -64,7 +65,7 @@ def columns_of(expression: Expression) -> tuple[int, ...]:
 def curved_in(expression: Expression) -> tuple[int, ...]:
     """Return the positions along which an expression is neither a straight line nor a step."""
     operation, *operands = expression
-    if operation in ("column", "number", "Lt", "LtE", "Gt", "GtE", "Eq", "NotEq"):
+    if operation in ("column", "number", *COMPARISONS):
         return ()
     if operation in FUNCTIONS or operation == "Pow":
         return columns_of(expression)

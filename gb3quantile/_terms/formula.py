@@ -18,6 +18,7 @@ from .algebra import INTERCEPT, NO_INTERCEPT, Algebra, Terms
 from .assignment import require_within_limit
 from .calls import Call
 from .column import ColumnVariable
+from .expressions import COMPARISONS
 from .factor import FactorVariable
 from .group import read_groups
 from .syntax import Source
@@ -161,7 +162,8 @@ class Formula:
         return len(np.unique(column.values)) if column.kind == "number" else 0
 
     def _is_measurement(self, rows: RowSet, variable: Variable) -> bool:
-        return variable.call == "I" or self._n_values(variable, rows) > 2
+        is_arithmetic = variable.call == "I" and variable.expression[0] not in COMPARISONS
+        return is_arithmetic or self._n_values(variable, rows) > 2
 
     def _tree(self) -> Any:
         try:
@@ -218,10 +220,13 @@ class Formula:
         bys = [term.variables[0].by for term in terms]
         for by in dict.fromkeys(by for by in bys if by is not None):
             column = ColumnVariable.at(self.source.table, by)
-            bare = FormulaTerm((column,))
-            if bare in terms and self._n_values(column, rows) > 2:  # codes, which give only a slope
-                terms.remove(bare)
+            factor = FactorVariable(column.expression, column.label, f"C({column.text})")
+            if FormulaTerm((column,)) in terms and self._n_values(column, rows) > 2:
+                # Its numbers are codes, which as they stand would give only a slope.
+                recoded = (tuple(factor if v == column else v for v in t.variables) for t in terms)
+                terms = list(
+                    {frozenset(x): FormulaTerm(tuple(dict.fromkeys(x))) for x in recoded}.values()
+                )
             if not any(term.gives_means_of(by) for term in terms):
-                factor = FactorVariable(column.expression, column.label, f"C({column.text})")
                 terms.append(FormulaTerm((factor,)))
         return sorted(terms, key=lambda term: (term.variables[0].order, len(term.variables)))

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 from scipy.interpolate import CubicSpline, PPoly
 from scipy.linalg import cholesky, solve_triangular
 
@@ -35,6 +36,7 @@ from .variable import EVERY_COLUMN, TrainingRows, Variable
 
 _KNOTS, _FEWEST_KNOTS, _MOST_KNOTS = 10, 3, 200
 _ROUNDING = 1e-14  # of x and of the basis functions, once x runs from 0 to 1
+_VERY_SKEWED = 4.0  # the ratio of the distances from the median to the 0.9 and 0.1 quantiles
 _VALUES_FOR_A_SMOOTH = 10  # s(all) leaves a column with fewer as it stands
 
 
@@ -79,15 +81,15 @@ def _basis(knots: Array, x: Array, weights: Array) -> tuple[Array, Array]:
     """
     shares, functions = weights / weights.sum(), _penalised_functions(knots)
     centre = shares @ x
-    line = knots - centre if np.ptp(x) > _ROUNDING else 0 * knots
+    line, varies = knots - centre, np.ptp(x) > _ROUNDING
     variance, at_rows = shares @ (x - centre) ** 2, _spline(knots, functions, x)
     means = shares @ at_rows
-    slopes = (shares * (x - centre)) @ (at_rows - means) / variance if line.any() else 0 * means
+    slopes = (shares * (x - centre)) @ (at_rows - means) / variance if varies else 0 * means
     at_rows -= means + np.outer(x - centre, slopes)
     at_rows *= np.sqrt(shares)[:, None]
     padding = np.zeros((len(means), len(means)))  # for a level with fewer rows than functions
     _, scales, rotation = np.linalg.svd(np.vstack([r_factor(at_rows), padding]), False)
-    scales = np.r_[np.sqrt(variance) * line.any(), np.where(scales > _ROUNDING, scales, 0.0)]
+    scales = np.r_[np.sqrt(variance) * varies, np.where(scales > _ROUNDING, scales, 0.0)]
     functions = (functions - means - np.outer(line, slopes)) @ rotation.T
     if not scales[1]:  # one or two values say nothing of how much it bends
         functions[:] = 0.0
@@ -146,9 +148,20 @@ class Smooth(Term):
     def for_fit(self, data: Data) -> tuple[Array, Block | None]:
         return Term.for_fit(replace(self, values=self.values * (self.scales > 0)), data)
 
+    def _own_rows(self, data: Data) -> Array:
+        return np.ones(data.n_rows) if self.by is None else self.by.indicator(data, self.level)
+
+    def basis_on_ranks(self, data: Data) -> Array | None:
+        x, own = self.number.values(data), self._own_rows(data)
+        if len(distinct := np.unique(x[own > 0])) < _VALUES_FOR_A_SMOOTH:
+            return None
+        halves = np.diff(np.quantile(distinct, [0.1, 0.5, 0.9]))
+        if halves.max() < _VERY_SKEWED * halves.min():
+            return None
+        return legvander(np.interp(x, distinct, np.linspace(-1, 1, len(distinct))), 4).T * own
+
     def finer_basis(self, data: Data) -> Array | None:
-        x, n_knots = self.number.values(data), len(self.knots)
-        own = np.ones(len(x)) if self.by is None else self.by.indicator(data, self.level)
+        x, own, n_knots = self.number.values(data), self._own_rows(data), len(self.knots)
         distinct = np.unique(x[own > 0])
         size = min(2 * n_knots + 10, len(distinct), int(own.sum()) // 4)
         if size <= n_knots:

@@ -115,6 +115,10 @@ class Term(ABC):
         """Return columns that could follow more detail than its own, if it has a size to raise."""
         return None
 
+    def basis_on_ranks(self, data: Data) -> Array | None:
+        """Return a constant and a few curves in the ranks, if it smooths a very skewed column."""
+        return None
+
     def factors(self) -> list["Factor"]:
         """Return the factors that it holds."""
         return []

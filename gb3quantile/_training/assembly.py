@@ -138,6 +138,7 @@ def assemble(frame: ModelFrame, fits: list[Fit], roots: list[CovarianceRoot]) ->
         cov_type=settings.cov_type,
         root=np.vstack(ordered) if roots else None,
         n_smoothing=roots[0].n_smoothing if roots else 0,
+        n_ridge=roots[0].n_ridge if roots else 0,
         support=_support(fits, places, frame.clusters) if settings.cov_type in SANDWICHES else None,
         sample=_sample(frame),
         outcome=_outcome(fits, frame.unit),

@@ -1,16 +1,16 @@
 """Score tests (Rao 1948) for what a model leaves out. They need no further fit.
 
-Each is made robust as in Wooldridge (1990): what is tested is first made orthogonal to what was
-fitted, and its variance is summed over the rows, or over the clusters if there are enough.
+What is tested is first made orthogonal to what was fitted, as in Wooldridge (1990), so its score
+has mean 0 under the model. Its variance is then taken from the rows or the clusters, with the
+correction of Rao and Scott (1984), which holds however few the clusters are.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import orth
-from scipy.special import chdtrc, ndtr
+from scipy.special import chdtrc, fdtrc
 
 from .._likelihood.family import RowDerivatives, Submodel
 from .._likelihood.inflated import BOUNDARY_PARTS
@@ -23,8 +23,24 @@ from .frame import ModelFrame
 
 _SIZE = 0.001  # of each kind of test, shared among the terms by Bonferroni's rule
 _MOST_ROWS, _MOST_COLUMNS = 10_000, 200  # that a test looks at, which bounds its time
-_FEWEST_CLUSTERS = 30
-_CLEAR_EXCESS = 1.1, 5  # the ratio of seen to expected rows, and their difference
+_SIZE_IF_SKEWED = 0.05  # since the skewness of the column is a sign of its own
+# Seen rows must pass the expected ones by this many, and by this factor. The shrunken effects of
+# groups expect somewhat too few extreme counts.
+_EXCESS_ROWS, _EXCESS, _EXCESS_WITH_GROUPS = 5, 1.1, 1.25
+
+
+def _rao_scott(values: Array, counts: Array) -> float:
+    """Refer ``|total|**2 / trace(V)`` to F, for independent units that each count so many times.
+
+    V is the covariance of the total of `values`. Its eigenvalues give Satterthwaite's df.
+    """
+    n, total = counts.sum(), counts @ values
+    centred = values - total / n
+    covariance = (centred.T * counts) @ centred * n / max(n - 1, 1)
+    if not (trace := np.trace(covariance)) > 0:
+        return 1.0
+    df = trace**2 / np.square(covariance).sum()
+    return float(fdtrc(df, df * (n - 1), total @ total / trace))
 
 
 @dataclass(frozen=True)
@@ -49,28 +65,30 @@ class _Scores:
             by_row = submodel.likelihood.derivatives(submodel.response[chosen], etas, 2, True)
         return cls(rows, frame, names, by_row)
 
-    @cached_property
-    def _units(self) -> Array | None:
-        """Each row's cluster or group, for the coarsest kind that has enough of them."""
-        kinds = [x + 2 for x in (self.frame.clusters, *self.rows.groups) if x is not None]
-        sizes = {len(np.unique(codes)): codes for codes in kinds}
-        return sizes.get(min((n for n in sizes if n >= _FEWEST_CLUSTERS), default=0))
+    def _units(self, part: str) -> list[Array]:
+        """Return each kind of cluster or group whose rows a part wrongly takes as independent."""
+        modelled = {group.term.sources for group in self.rows.model.parts[part].groups}
+        groups = self.rows.groups_in(self.rows.model.parts)
+        kinds = [codes for _, group, codes in groups if group.term.sources not in modelled]
+        kinds += [] if self.frame.clusters is None else [self.frame.clusters]
+        return [np.unique(codes, return_inverse=True)[1] for codes in kinds]
 
-    def _robust(self, moments: Array) -> float:
-        """Return the statistic for the sum of some terms of mean 0, given as (row, term)."""
-        counts = self.frame.counts_of_rows[:, None]
-        totals = root = counts * moments
-        if self._units is not None:
-            root = np.column_stack([np.bincount(self._units, column) for column in totals.T])
-        elif not self.frame.settings.sampling_weights:
-            root = np.sqrt(counts) * moments
-        return float(np.sum(np.linalg.lstsq(root.T, totals.sum(axis=0), rcond=1e-8)[0] ** 2))
+    def _robust(self, part: str, moments: Array) -> float:
+        """Return the p-value for a mean of 0 in some terms, given as (row, term)."""
+        counts = self.frame.counts_of_rows
+        totals = counts[:, None] * moments
+        if kinds := self._units(part):
+            sums = (np.column_stack([np.bincount(codes, x) for x in totals.T]) for codes in kinds)
+            return max(_rao_scott(by_unit, np.ones(len(by_unit))) for by_unit in sums)
+        if self.frame.settings.sampling_weights:
+            return _rao_scott(totals, np.ones(len(totals)))
+        return _rao_scott(moments, counts)
 
     def added_columns(self, part: str, fitted: Array, added: Array) -> float:
         """Return the p-value for adding columns to a part that has the `fitted` ones.
 
-        The robust statistic errs when events are few, and the model's when the model is wrong, so
-        the smaller is taken.
+        The robust test errs when events are few, and the model's when the model is wrong, so the
+        larger p-value is taken.
         """
         fed = [k for k, name in enumerate(self.names) if part in self.rows.model.feeding(name)]
         score = sum(self.by_row.score[k] for k in fed)
@@ -84,8 +102,8 @@ class _Scores:
         moments = axes[:, lengths > 1e-6] * (score / rooted)[:, None]
         if not moments.size:
             return 1.0
-        statistic = min(float(np.sum((counts @ moments) ** 2)), self._robust(moments))
-        return float(chdtrc(moments.shape[1], statistic))
+        by_model = float(chdtrc(moments.shape[1], np.sum((counts @ moments) ** 2)))
+        return max(by_model, self._robust(part, moments))
 
     def excess(self, moment: Array) -> float:
         """Return the p-value for a positive mean in a term of each row (Newey 1985)."""
@@ -95,7 +113,7 @@ class _Scores:
             return 1.0
         basis = _orthonormal(scores.T * rooted)
         rest = moment - basis @ (basis.T @ (moment * rooted)) / rooted
-        return float(ndtr(-np.sign(counts @ rest) * np.sqrt(self._robust(rest[:, None]))))
+        return self._robust("mu", rest[:, None]) / 2 if counts @ rest > 0 else 1.0
 
 
 def _orthonormal(columns: Array) -> Array:
@@ -127,12 +145,21 @@ def _size_of_bases(scores: _Scores, parts: tuple[str, ...]) -> Iterator[Caution]
     """Test whether a finer basis finds something that a smooth's own cannot follow."""
     model, data = scores.rows.model, scores.rows.data
     terms = [(name, term) for name in parts for term in model.parts[name].terms]
-    n_curves, rough = sum(term.curve_scales is not None for _, term in terms), []
+    n_curves, rough, skewed = sum(term.curve_scales is not None for _, term in terms), [], []
     for name, term in terms:
+        ranks = term.basis_on_ranks(data)
+        if ranks is not None and scores.added_columns(name, ranks[:1], ranks) < _SIZE_IF_SKEWED:
+            skewed.append(f"{name}:{term.label}")
         if (finer := term.finer_basis(data)) is not None:
             fitted = np.vstack([finer.sum(axis=0), term.matrix(data)])
             if scores.added_columns(name, fitted, finer) * n_curves < _SIZE:
                 rough.append(f"{name}:{term.label}")
+    if skewed:
+        yield Caution(
+            f"The column of {first_few(skewed, 6)} is very skewed, and the curve misses a pattern "
+            "where its values crowd together, so its band is too narrow there. One smoothing "
+            "parameter cannot suit both ends. Transform the column, as in s(log(x))."
+        )
     if rough:
         yield Caution(
             f"k may be too low in {first_few(rough, 6)}: the data have a pattern that its basis "
@@ -141,23 +168,24 @@ def _size_of_bases(scores: _Scores, parts: tuple[str, ...]) -> Iterator[Caution]
         )
 
 
-def _excess_counts(scores: _Scores) -> Iterator[Caution]:
+def _excess_counts(scores: _Scores, frame: ModelFrame) -> Iterator[Caution]:
     """Test whether more rows have no events, or only events, than the model expects."""
-    y, counts = scores.frame.y, scores.frame.counts_of_rows
-    for bound, words in zip(scores.rows.model.family.bounds, ("no", "only"), strict=True):
-        if (seen := counts @ (y == bound)) < _CLEAR_EXCESS[1]:
+    rows, y, counts = scores.rows, scores.frame.y, scores.frame.counts_of_rows
+    ratio = _EXCESS_WITH_GROUPS if rows.model.groups else _EXCESS
+    for bound, words in zip(rows.model.family.bounds, ("no", "only"), strict=True):
+        if (seen := counts @ (y == bound)) <= _EXCESS_ROWS:
             continue
-        chances = np.exp(scores.rows.observed.log_likelihood(np.full(len(y), bound)))
-        expected, total = counts @ chances, counts.sum()
-        is_clear = seen > max(_CLEAR_EXCESS[0] * expected, _CLEAR_EXCESS[1] + expected)
+        chances = np.exp(rows.observed.log_likelihood(np.full(len(y), bound)))
+        if seen <= max(ratio * (expected := counts @ chances), _EXCESS_ROWS + expected):
+            continue
         # Weighting up the unlikely rows gives the test its power; the floor tames single outliers.
-        residuals = ((y == bound) - chances) / np.sqrt(np.maximum(chances, 0.01))
-        if is_clear and scores.excess(residuals) < _SIZE:
+        if scores.excess(((y == bound) - chances) / np.sqrt(np.maximum(chances, 0.01))) < _SIZE:
+            share = np.average(frame.y == bound, weights=frame.weights)
             yield Caution(
-                f"{seen / total:.2%} of the rows have {words} events, where the model expects "
-                f"{expected / total:.2%} (score test, p < {_SIZE:g}). It has no point mass there, "
-                "so such rows can distort its quantiles. Look for a column that explains them, or "
-                "for a fault in their records."
+                f"{share:.2%} of the rows have {words} events, where the model expects "
+                f"{share * expected / seen:.2%} (score test, p < "
+                f"{_SIZE:g}). It has no point mass there, so such rows can distort its quantiles. "
+                "Look for a column that explains them, or for a fault in their records."
             )
 
 
@@ -171,4 +199,4 @@ def lack_of_fit(rows: Rows, frame: ModelFrame) -> Iterator[Caution]:
             scores = _Scores.of(rows, frame, submodel)
             yield from _columns_of_bounds(scores)
             yield from _size_of_bases(scores, submodel.parts)
-            yield from () if model.family.has_density else _excess_counts(scores)
+            yield from () if model.family.has_density else _excess_counts(scores, frame)

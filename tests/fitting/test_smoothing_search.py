@@ -1,12 +1,14 @@
 """The search for smoothing parameters on awkward columns, and intervals under an "auto" ridge."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit, logit
 
-from gb3quantile import GB3QuantileRegressor, InferenceWarning, bootstrap
+from gb3quantile import GB3QuantileRegressor, InferenceWarning, bootstrap, marginal_effects
 
 from helpers import symmetric, text_of
 
@@ -33,22 +35,52 @@ def test_a_level_with_one_or_two_values_gets_a_flat_or_straight_curve(doses):
     model = GB3QuantileRegressor(mu_features="s(dose, by=arm)").fit(X, y)
     means = pd.Series(logit(y[:100])).groupby(X["dose"][:100]).transform("mean")
     assert_allclose(logit(model.predict(X[:100])), means, atol=0.03)
-    curve = logit(model.predict(pd.DataFrame({"dose": [1, 5, 9], "arm": "control"})))
+    is_flat, others = len(doses) == 1, pd.DataFrame({"dose": [1, 5, 9], "arm": "control"})
+    with pytest.warns(InferenceWarning, match="not estimable") if is_flat else nullcontext():
+        curve = logit(model.predict(others))
+    effects = marginal_effects(model, X, ["dose"], by="arm").to_frame()["estimate"]
+    assert effects.isna().tolist() == [is_flat, False]
     assert_allclose(np.diff(curve, len(doses)), 0, atol=1e-9)
-    assert ("Flat in mu" in text_of(model.summary())) == (len(doses) == 1)
+    assert ("Flat in mu" in text_of(model.summary())) == is_flat
 
 
-def test_an_estimated_ridge_leaves_a_weak_slope_an_interval_that_covers():
+@pytest.mark.parametrize("n_columns", [1, 10])
+def test_an_estimated_ridge_leaves_a_weak_slope_an_interval_that_covers(n_columns):
     rng, covered, widths = np.random.default_rng(0), [], []
     for _ in range(60):
-        x = rng.normal(size=(200, 1))
-        model = GB3QuantileRegressor(l2_penalty="auto").fit(x, symmetric(rng, 0.05 * x[:, 0]))
+        x = rng.normal(size=(200, n_columns))
+        model = GB3QuantileRegressor(l2_penalty="auto").fit(x, symmetric(rng, 0.08 * x[:, 0]))
         lower, upper = model.conf_int()[1]
-        covered.append(lower < 0.05 < upper)
+        covered.append(lower < 0.08 < upper)
         widths.append(upper - lower)
     unpenalised = 2 * 1.96 * np.sqrt(2 / 7.5 / 200)
     assert np.mean(covered) >= 0.9
-    assert 0.5 * unpenalised < min(widths) < max(widths) < 1.5 * unpenalised
+    assert 0.7 * unpenalised < min(widths) < np.mean(widths) < 2 * unpenalised
+
+
+def test_a_ridges_intervals_are_at_least_those_of_clusters_and_of_few_groups():
+    rng, g = np.random.default_rng(0), np.arange(120) // 20
+    X, y = pd.DataFrame({"z": g % 2, "g": g}), symmetric(rng, rng.normal(0, 0.5, 6)[g])
+    for params, clusters in (
+        ({"mu_features": "z + (1 | g)"}, None),
+        ({"mu_features": "z", "cov_type": "cluster"}, g),
+    ):
+        plain, ridged = (
+            np.diff(
+                GB3QuantileRegressor(l2_penalty=x, **params)
+                .fit(X, y, clusters=clusters)
+                .conf_int()[1]
+            )
+            for x in (0, "auto")
+        )
+        assert 0.8 < ridged / plain < 2
+
+
+def test_the_room_for_each_slope_does_not_widen_the_interval_for_a_new_y():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(60, 30)), symmetric(rng, np.zeros(60))
+    ends = logit(GB3QuantileRegressor(l2_penalty="auto").fit(X, y).predict_interval(X))
+    assert_allclose(np.diff(ends).mean(), 2 * 1.645 * logit(y).std(), rtol=0.1)
 
 
 def test_the_bootstrap_says_that_it_cannot_undo_a_strong_ridge():

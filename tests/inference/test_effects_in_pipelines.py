@@ -8,9 +8,15 @@ from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
+from sklearn.preprocessing import (
+    Binarizer,
+    FunctionTransformer,
+    MinMaxScaler,
+    OneHotEncoder,
+    StandardScaler,
+)
 
-from gb3quantile import GB3QuantileRegressor, marginal_effects, plot
+from gb3quantile import GB3QuantileRegressor, InflatedGB3QuantileRegressor, marginal_effects, plot
 
 from helpers import symmetric, text_of
 
@@ -20,10 +26,12 @@ X["urban"] = RNG.integers(0, 2, 300)
 Y = symmetric(RNG, 0.3 * X["kids"] + 0.5 * (X["region"] == "b") - 0.4 * X["urban"])
 
 
-def test_imputed_rows_are_left_out_and_counted():
-    gaps = X[["kids"]].where(np.arange(300)[:, None] % 3 > 0)
-    pipeline = make_pipeline(SimpleImputer(), GB3QuantileRegressor()).fit(gaps, Y)
-    report, whole = marginal_effects(pipeline, gaps), gaps.dropna()
+@pytest.mark.parametrize("blank", [np.nan, -999])
+def test_imputed_rows_are_left_out_and_counted(blank):
+    known = np.arange(300) % 3 > 0
+    gaps = X[["kids"]].where(known[:, None], blank)
+    pipeline = make_pipeline(SimpleImputer(missing_values=blank), GB3QuantileRegressor())
+    report, whole = marginal_effects(pipeline.fit(gaps, Y), gaps), gaps[known]
     expected = np.mean(pipeline.predict(whole + 1) - pipeline.predict(whole))
     assert_allclose(report.to_frame()["estimate"], expected)
     assert "missing in 100 rows" in text_of(report)
@@ -55,3 +63,21 @@ def test_a_date_is_a_number_of_days(as_type):
     residuals = plot.QuantileResidualDisplay.from_estimator(pipeline, dates, Y, feature="date")
     for ax in (display.ax_, residuals.ax_):
         assert isinstance(ax.xaxis.get_major_formatter(), ConciseDateFormatter)
+
+
+@pytest.mark.parametrize("step", [MinMaxScaler(clip=True), Binarizer()])
+def test_a_switch_stays_one_behind_a_step_that_clips(step):
+    table, pipeline = X[["urban"]], make_pipeline(step, GB3QuantileRegressor())
+    expected = marginal_effects(GB3QuantileRegressor().fit(table, Y), table).to_frame()
+    for rows in (table, table.query("urban == 1")):
+        pd.testing.assert_frame_equal(
+            marginal_effects(pipeline.fit(table, Y), rows).to_frame(), expected
+        )
+
+
+@pytest.mark.filterwarnings("ignore:mu has not seen")
+def test_a_level_that_is_always_on_a_bound_has_an_effect():
+    params = {"zero_features": "region", "boundary_penalty": 1}
+    model = InflatedGB3QuantileRegressor(**params).fit(X, Y * (X["region"] != "c"))
+    effects = marginal_effects(model, X, ["region"]).to_frame().set_index("contrast")["estimate"]
+    assert_allclose(effects["c vs a"], -model.predict(X.assign(region="a")).mean())

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import sparse, stats
 from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
@@ -172,3 +172,21 @@ def test_a_column_that_cannot_move_the_quantile_has_no_p_value(n):
     model.set_params(cov_type=None).fit(table, y)
     assert frame(model, table[:n], ["noise"], scale="percent")["estimate"].item() == 0
     assert not model.effects(table[:n], step=0).to_frame()["percent_change"].any()
+
+
+def test_the_error_allows_for_rows_whose_quantile_jumps_onto_a_bound():
+    rng, table = (
+        np.random.default_rng(0),
+        pd.DataFrame({"x": stats.norm.ppf(np.linspace(0.002, 0.998, 400))}),
+    )
+    y = rng.beta(20, 20, 400) * (rng.logistic(size=400) > 1.5 * table["x"] - 2.5)
+    model = gb3.InflatedGB3QuantileRegressor(mu_features=None, zero_features="x").fit(table, y)
+    draws = rng.multivariate_normal(model.params_[-2:], model.covariance_[-2:, -2:], 2000)
+    x = table["x"].to_numpy()  # the median is near 0.5 until P(0) passes 0.5, and then it is 0
+
+    def medians(x):
+        level = 0.5 - 0.5 * np.exp(draws[:, :1] + draws[:, 1:] * x)
+        return stats.beta.ppf(np.maximum(level, 0), 20, 20).mean(axis=1)
+
+    error = frame(model, table, step=0.5)["std_error"].item()
+    assert_allclose(error, np.std(medians(x + 0.5) - medians(x)), rtol=0.25)

@@ -40,6 +40,16 @@ def test_a_new_group_of_five_gets_students_prediction_interval():
     assert_allclose(ends, means.mean() + np.array([-margin, margin]), atol=0.02 * margin)
 
 
+def test_a_variance_that_is_estimated_as_0_leaves_a_new_group_some_room():
+    X, y = pd.DataFrame({"g": np.arange(200) // 40}), np.tile(five_groups()[1][:40], 5)
+    model = GB3QuantileRegressor(mu_features="(1 | g)").fit(X, y)
+    of_one_mean = logit(y).var() / 40
+    expected = 2 * 1.96 * np.sqrt(of_one_mean * (1 / 5 + np.sqrt(2 / 4)))
+    ends = logit(model.predict_confidence_interval(pd.DataFrame({"g": [99]})))
+    assert model.group_sd_["mu:g"] < 1e-3
+    assert_allclose(np.diff(ends), expected, rtol=0.15)
+
+
 def test_the_bootstrap_of_five_groups_is_as_wide_as_students_interval():
     X, y = five_groups()
     model = GB3QuantileRegressor(mu_features="(1 | g)")
@@ -73,14 +83,17 @@ def test_equal_slopes_agrees_with_walds_test_of_a_precision_that_has_groups():
     assert 0.5 < ours / walds < 2  # without the prior's score, it is above 10
 
 
-def test_slopes_that_differ_through_a_correlated_column_are_tested():
+@pytest.mark.parametrize(("mu", "precision"), [("x", "z"), ("I(z**2)", "s(z)"), ("c", "(1 | g)")])
+def test_slopes_that_differ_through_a_correlated_column_are_tested(mu, precision):
     rng = np.random.default_rng(1)
     X = pd.DataFrame({"x": rng.normal(size=1000)})
     X["z"] = X["x"] + 0.3 * rng.normal(size=1000)
-    y = symmetric(rng, 0.3 * X["x"], 8 * np.exp(0.8 * X["z"]))
-    model = GB3QuantileRegressor(mu_features="x", precision_features="z")
+    X["g"], X["c"] = np.arange(1000) % 50, np.arange(1000) % 50 / 15
+    spread = {"x": X["z"], "I(z**2)": X["z"] ** 2 / 2, "c": X["c"]}[mu]
+    y = symmetric(rng, 0.3 * X["x"], 8 * np.exp(0.8 * spread))
+    model = GB3QuantileRegressor(mu_features=mu, precision_features=precision)
     grid = gb3.MultiQuantileGB3Regressor(model, [0.1, 0.9]).fit(X, y)
-    statistic, df, pvalue = test = gb3.equal_slopes_test(grid, X, y)
+    statistic, df, pvalue = test = gb3.equal_slopes_test(grid, X, y, clusters=X["g"])
     assert pvalue < 0.001 and test.distribution == "F"
     assert_allclose(pvalue, stats.f.sf(statistic, df, test.df_denominator))
 

@@ -70,3 +70,12 @@ def test_only_dummies_get_the_advice_on_encoders():
     for table, advised in ((dummies, True), (X[["x"]].assign(twice=2 * X["x"] + 1), False)):
         (warning,) = warnings_of(GB3QuantileRegressor().fit, table, Y)
         assert ("OneHotEncoder" in str(warning.message)) == advised
+
+
+@pytest.mark.filterwarnings("ignore::gb3quantile.AliasedColumnWarning")
+def test_an_empty_cell_of_the_precision_leaves_mu_estimable():
+    model = GB3QuantileRegressor(mu_features="g + h", precision_features="g * h").fit(X, Y)
+    new = X[-1:].assign(h="on")
+    assert np.isfinite(model.predict_confidence_interval(new)).all()
+    with pytest.warns(gb3.InferenceWarning, match="not estimable"):
+        model.predict_interval(new)

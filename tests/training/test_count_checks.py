@@ -98,3 +98,14 @@ def test_fractions_under_bounds_for_percentages_are_named_in_the_other_families(
     y = np.minimum(symmetric(np.random.default_rng(0), np.full(200, 1.0)) * 1.3, 1)
     with pytest.warns(gb3.PiledResponseWarning, match="may hold fractions"):
         gb3.InflatedGB3QuantileRegressor(mu_features="x", bounds=(0, 100)).fit(X, y)
+
+
+def test_whole_percentages_over_the_wrong_trials_are_told_of_both_causes():
+    few = X.assign(n=X["n"] % 40 + 50)
+    with pytest.raises(ValueError, match="counts of events.*names the denominator"):
+        counts(bounds=(0, 100)).fit(few, (300 * Y).round())
+
+
+def test_rates_near_1_in_millions_of_trials_are_not_taken_for_percentages():
+    many = X.assign(n=X["n"] * 1001)
+    assert counts().fit(many, 1 - EVENTS / many["n"]).coef_[0] < -0.3

@@ -35,8 +35,10 @@ def test_a_bound_that_falls_at_random_gets_no_note(share):
         assert "depends on" not in text_of(model.summary())
 
 
-def test_zeros_that_come_in_clusters_are_not_credited_to_a_column_of_the_clusters():
+@pytest.mark.parametrize("n_clusters", [10, 50])
+def test_zeros_that_come_in_clusters_are_not_credited_to_a_column_of_the_clusters(n_clusters):
     for rng, X in map(table, range(8)):
+        X["g"] %= n_clusters
         X["w"] = rng.normal(size=50)[X["g"]]
         y = np.where(rng.uniform(size=50)[X["g"]] < 0.3, 0, symmetric(rng, 0.3 * X["w"]))
         model = gb3.InflatedGB3QuantileRegressor(mu_features="w", cov_type="cluster")
@@ -47,6 +49,7 @@ def test_zeros_that_come_in_clusters_are_not_credited_to_a_column_of_the_cluster
     ("formula", "speed", "named"),
     [
         ("s(x)", 3, "['mu:s(x)']"),
+        ("s(x) + (1 | g)", 3, "['mu:s(x)']"),
         ("s(x) + s(z)", 5, "['mu:s(x)']"),
         ("s(x, by=arm)", 3, "['mu:s(x, by=arm)[a]', 'mu:s(x, by=arm)[b]']"),
         ("s(x, k=40)", 3, None),
@@ -58,6 +61,31 @@ def test_a_basis_that_is_too_small_is_named(formula, speed, named):
     y = symmetric(rng, 0.6 * np.sin(speed * X["x"]), 20)
     summary = text_of(gb3.GB3QuantileRegressor(mu_features=formula).fit(X, y).summary())
     assert f"k may be too low in {named}" in summary if named else "too low" not in summary
+
+
+def test_the_scatter_of_clusters_is_not_taken_for_detail_in_a_curve():
+    rng, X = table(0)
+    X["g"] %= 25
+    X["w"], y = rng.normal(size=25)[X["g"]], symmetric(rng, rng.normal(0, 0.5, 25)[X["g"]])
+    model = gb3.GB3QuantileRegressor(mu_features="s(w)", cov_type="cluster")
+    assert "too low" not in text_of(model.fit(X, y, clusters=X["g"]).summary())
+
+
+def test_a_band_that_a_skewed_column_spoils_gets_a_note():
+    def coverage_and_note(formula, size, seed):
+        rng, X = table(seed, 200)
+        X["w"], m = np.exp(2 * X["z"]), size * np.sin(2 * X["z"])
+        model = gb3.GB3QuantileRegressor(mu_features=formula).fit(X, symmetric(rng, m))
+        lower, upper = model.predict_confidence_interval(X).T
+        covered = (lower < expit(m)) & (expit(m) < upper)
+        return covered.mean(), "is very skewed" in text_of(model.summary())
+
+    raw, logged, flat = (
+        np.array([coverage_and_note(*case, seed) for seed in range(8)]).T
+        for case in (("s(w)", 0.5), ("s(log(w))", 0.5), ("s(w)", 0))
+    )
+    assert raw[0].mean() < 0.8 and raw[1][raw[0] < 0.7].all()
+    assert logged[0].mean() > 0.9 and not logged[1].any() and not flat[1].any()
 
 
 @pytest.mark.parametrize("seed", range(3))

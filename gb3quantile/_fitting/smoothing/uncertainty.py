@@ -2,18 +2,24 @@
 
 A gentle curve is often estimated as a straight line, and a weak slope as 0. Their intervals would
 then leave no room for anything else. So the squared error of each penalty's coefficients b is
-averaged over its lambda::
+taken about the estimate, under a wider prior than the estimated one::
 
     E[(b - estimate) (b - estimate)'] = E[Cov(b | lambda)] + E[shift shift']
 
-where shift is how far the posterior mean at lambda lies from the estimate. The weights are the
-marginal likelihood times a prior that is flat in the standard deviation ``lambda**-0.5``, and that
-tails off above ten times the estimate's or the sampling error, whichever is larger.
+where shift is how far the posterior mean at lambda lies from the estimate. We keep only the
+directions in which the variance grows.
 
-The aim is that of Kass and Steffey (1989) and of Wood, Pya and Säfken (2016). They expand about the
-estimate of ``log(lambda)``, which fails where that is infinite. We sum over a grid, for one penalty
-at a time, and keep only the directions in which the variance grows. The variance of a random
-intercept is allowed for by the degrees of freedom of the t reference instead.
+For a smooth, the average is over a grid of lambda. The weights are the marginal likelihood times a
+prior that is flat in the standard deviation ``lambda**-0.5``, and that tails off above ten times
+the estimate's or the sampling error, whichever is larger. The aim is that of Kass and Steffey
+(1989) and of Wood, Pya and Säfken (2016). They expand about the estimate of ``log(lambda)``, which
+fails where that is infinite.
+
+For a ridge, such an average would cover only the average slope: many slopes of 0 settle lambda at
+a value that leaves no room for one that is not. So lambda is fixed at that tenfold deviation. The
+error is then nearly the unpenalised variance, plus the square of the shrinkage.
+
+The variance of a random intercept is allowed for by the t reference instead.
 """
 
 import numpy as np
@@ -24,27 +30,53 @@ from ..fit import Fit
 from .profile import Profile
 
 _GRID = np.exp(np.linspace(-8, 10, 73))  # of prior variances, in units that are set below
+WIDE = 100.0  # in those units, the variance of a prior that hardly shrinks
 
 
-def _added_root(profile: Profile, estimated: float) -> Array:
-    """Return the further columns of the root, given the `estimated` variance of the prior."""
-    if not estimated * profile.information.max() > 1e-12:
-        return np.zeros_like(profile.moves)
-    priors = _GRID * max(estimated, 1 / profile.information.max())
-    # Directions that the data cannot see at all would leave a flat prior without a finite variance.
-    log_prior = np.log(priors) / 2 - 2 * np.log1p(_GRID / 100)
-    weights = softmax(profile.log_marginal(priors) + log_prior)
-    means, variances = profile.posterior(np.r_[estimated, priors])
-    shifts, sd = means[1:] - means[0], np.sqrt(variances[0])
-    added = np.diag(weights @ variances[1:] - variances[0]) + (shifts.T * weights) @ shifts
-    eigenvalues, vectors = np.linalg.eigh(added / sd / sd[:, None])
+def _added_root(profile: Profile, squared_error: Array, variances: Array) -> Array:
+    """Return the columns that raise the directions' `variances` to their `squared_error`."""
+    sd = np.sqrt(variances)
+    eigenvalues, vectors = np.linalg.eigh((squared_error - np.diag(variances)) / sd / sd[:, None])
     return profile.moves * sd @ (vectors * np.sqrt(np.maximum(eigenvalues, 0.0)))
 
 
-def smoothing_uncertainty(fit: Fit) -> Array:
-    """Return further columns for the root of the covariance of the dense part of theta."""
-    columns = [np.empty((len(fit.objective.penalty), 0))]
-    for j in np.flatnonzero(~fit.design.penalties.is_random).tolist():
+def _of_smooth(profile: Profile, estimated: float) -> Array:
+    priors = _GRID * max(estimated, 1 / profile.information.max())
+    # Directions that the data cannot see at all would leave a flat prior without a finite variance.
+    log_prior = np.log(priors) / 2 - 2 * np.log1p(_GRID / WIDE)
+    weights = softmax(profile.log_marginal(priors) + log_prior)
+    means, variances = profile.posterior(np.r_[estimated, priors])
+    shifts = means[1:] - means[0]
+    squared_error = np.diag(weights @ variances[1:]) + (shifts.T * weights) @ shifts
+    return _added_root(profile, squared_error, variances[0])
+
+
+def _of_ridge(profile: Profile, estimated: float, unit_scores: Array | None) -> Array:
+    priors = np.array([estimated, WIDE * max(estimated, 1 / profile.information.max())])
+    (own_mean, mean), variances = profile.posterior(priors)
+    if unit_scores is not None:  # as in `sandwich_root`
+        by_unit = profile.moves.T @ unit_scores
+        variances = variances**2 * (
+            by_unit.var(axis=1, ddof=1) * by_unit.shape[1] + 1 / priors[:, None]
+        )
+    squared_error = np.diag(variances[1]) + np.outer(mean - own_mean, mean - own_mean)
+    return _added_root(profile, squared_error, variances[0])
+
+
+def smoothing_uncertainty(fit: Fit, unit_scores: Array | None) -> tuple[Array, Array]:
+    """Return further columns for the root of the dense part of theta: of smooths, and of ridges.
+
+    `unit_scores` has shape (coefficient, row or cluster), and is None unless there is a sandwich.
+    """
+    penalties, none = fit.design.penalties, np.empty((len(fit.objective.penalty), 0))
+    smooths, ridges = [none], [none]
+    for j in np.flatnonzero(~penalties.is_random).tolist():
         profile = fit.marginal.profile(j, fit.posterior)
-        columns.append(_added_root(profile, 1 / (fit.smoothing[j] * fit.objective.frequency)))
-    return np.hstack(columns)
+        estimated = 1 / (fit.smoothing[j] * fit.objective.frequency)
+        if not estimated * profile.information.max() > 1e-12:
+            continue
+        if fit.design.are_ridges[j]:
+            ridges.append(_of_ridge(profile, estimated, unit_scores))
+        else:
+            smooths.append(_of_smooth(profile, estimated))
+    return np.hstack(smooths), np.hstack(ridges)

@@ -1,0 +1,40 @@
+"""The calibration study must be able to fail."""
+
+from importlib import import_module
+
+import numpy as np
+import pytest
+
+from helpers import ROOT
+
+RNG = np.random.default_rng(0)
+ERRORS, UNIFORM = RNG.normal(size=(1000, 1)), RNG.uniform(size=1000)
+
+
+@pytest.fixture
+def cells(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    return import_module("simulation.cells")
+
+
+@pytest.mark.parametrize(
+    ("margin", "verdict"),
+    [(1.96, "passes"), (1.5, "fails"), (np.nan, "fails"), (5, "too wide"), (np.inf, "too wide")],
+)
+def test_intervals(cells, margin, verdict):
+    distances = (cells.distances(error + [-margin, margin], 0.0) for error in ERRORS)
+    assert cells.Cell.of([cells.Result({"x": x}, "") for x in distances], 0.95).verdict == verdict
+
+
+@pytest.mark.parametrize(
+    ("p_values", "said", "verdict"),
+    [
+        (UNIFORM, "", "passes"),
+        (UNIFORM / 3, "", "fails"),
+        (UNIFORM / 3, "A reason.", "warns"),
+        (UNIFORM * np.nan, "", "fails"),
+        (UNIFORM**0, "", "too wide"),
+    ],
+)
+def test_p_values(cells, p_values, said, verdict):
+    assert cells.Cell.of([cells.Result({"x": p}, said) for p in p_values], 0.05).verdict == verdict
