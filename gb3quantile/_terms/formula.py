@@ -216,7 +216,11 @@ class Formula:
                     f"{self.source.argument} has the term {term.label}, but a smooth or a group "
                     "cannot be in an interaction. For a curve in each level, write s(x, by=g)."
                 )
-        # Each level's curve is centred, so the levels need their own means beside the curves.
+        terms = self._with_level_means(terms, rows)
+        return sorted(terms, key=lambda term: (term.variables[0].order, len(term.variables)))
+
+    def _with_level_means(self, terms: list[FormulaTerm], rows: RowSet) -> list[FormulaTerm]:
+        """Give the levels of each ``by=`` their own means, since their curves are centred."""
         bys = [term.variables[0].by for term in terms]
         for by in dict.fromkeys(by for by in bys if by is not None):
             column = ColumnVariable.at(self.source.table, by)
@@ -229,4 +233,4 @@ class Formula:
                 )
             if not any(term.gives_means_of(by) for term in terms):
                 terms.append(FormulaTerm((factor,)))
-        return sorted(terms, key=lambda term: (term.variables[0].order, len(term.variables)))
+        return terms

@@ -183,9 +183,9 @@ def _excess_counts(scores: _Scores, frame: ModelFrame) -> Iterator[Caution]:
             share = np.average(frame.y == bound, weights=frame.weights)
             yield Caution(
                 f"{share:.2%} of the rows have {words} events, where the model expects "
-                f"{share * expected / seen:.2%} (score test, p < "
-                f"{_SIZE:g}). It has no point mass there, so such rows can distort its quantiles. "
-                "Look for a column that explains them, or for a fault in their records."
+                f"{share * expected / seen:.2%} (score test, p < {_SIZE:g}). It has no point mass "
+                "there, so such rows can distort its quantiles. Look for a column that explains "
+                "them, or for a fault in their records."
             )
 
 

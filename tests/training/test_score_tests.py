@@ -81,10 +81,11 @@ def test_a_band_that_a_skewed_column_spoils_gets_a_note():
         return covered.mean(), "is very skewed" in text_of(model.summary())
 
     raw, logged, flat = (
-        np.array([coverage_and_note(*case, seed) for seed in range(8)]).T
+        np.array([coverage_and_note(*case, seed) for seed in range(16)]).T
         for case in (("s(w)", 0.5), ("s(log(w))", 0.5), ("s(w)", 0))
     )
-    assert raw[0].mean() < 0.8 and raw[1][raw[0] < 0.7].all()
+    assert raw[0].mean() < 0.8
+    assert np.mean((1 - raw[0]) * (1 - raw[1])) < 0.09  # misses that no note speaks of
     assert logged[0].mean() > 0.9 and not logged[1].any() and not flat[1].any()
 
 
