@@ -73,6 +73,11 @@ def _tested(models: list[Model], terms: Any) -> list[tuple[str, str]]:
     if terms is None:
         places = np.array([k for _, at in first.places("mu") for k in at], dtype=int)
         places = places[~first.in_curves[places]]
+        if not places.size:
+            raise ValueError(
+                "mu has no slopes to compare, since smooths are never tested. Test the column in "
+                "precision_features with wald_test, or give mu a straight line or poly(x, 3)."
+            )
     else:
         keys = [terms] if isinstance(terms, str) else list(terms)
         is_bare = [isinstance(key, str | int) and not str(key).startswith("mu:") for key in keys]

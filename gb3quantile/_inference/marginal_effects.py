@@ -22,7 +22,7 @@ from .._results.effects import (
     undetermined,
 )
 from .._results.new_rows import checked, warn_of_extrapolation
-from .._results.notes import caveats, repeat_warnings
+from .._results.notes import caveats_of_grid, repeat_warnings
 from .._results.side_by_side import fixed_slopes_note
 from .._tables.column import require_complete
 from .._tables.rowset import count_rows, first_few
@@ -293,7 +293,7 @@ def marginal_effects(
     how = "in percent" if percent else "on the scale of y"
     facts = [("Change", f"in the {target} of {models[0].family.target}, {how}")]
     facts.append(("Averaged", f"over {table.n_rows:,} rows" + ("" if by is None else f", by {by}")))
-    notes = list(dict.fromkeys(note for model in models for note in caveats(model)))
+    notes = caveats_of_grid(models)
     notes += _notes(inputs, positions, len(targets) > 1 and not mean)
     if any(model.aliased.any() for model in models) and any(np.isnan(x.estimate) for x in changes):
         notes.append(NOT_ESTIMABLE)

@@ -1,5 +1,6 @@
 """What a user must be told about a fit. The same words serve as warnings and in the summary."""
 
+import re
 from collections.abc import Iterator, Sequence
 from itertools import compress
 
@@ -255,6 +256,14 @@ def caveats(model: Model) -> list[str]:
     """Return the notes that a result derived from this fit must carry."""
     notes = (text for text, kind in fit_notes(model) if kind or model.uninformed.any())
     return list(dict.fromkeys([*model.cautions, *notes, *(text for text, _ in _few_rows(model))]))
+
+
+def caveats_of_grid(models: Sequence[Model]) -> list[str]:
+    """Return the `caveats` of several taus. Of those that differ only in figures, the first."""
+    notes: dict[str, str] = {}
+    for note in (note for model in models for note in caveats(model)):
+        notes.setdefault(re.sub(r"(?<![\w\['])\d[\d.,]*", "", note), note)
+    return list(notes.values())
 
 
 def repeat_warnings(model: Model, suffix: str = "") -> None:

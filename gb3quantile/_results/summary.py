@@ -8,7 +8,7 @@ import numpy as np
 from .._model.model import Model
 from .._reports import report
 from .._reports.report import Report, number
-from .._tables.rowset import count_rows
+from .._tables.rowset import count_rows, first_few
 from .._typing import Array
 from .notes import fit_notes
 from .wald import critical_value, term_contrasts, two_sided, wald_statistic
@@ -55,6 +55,15 @@ def _reference_levels(model: Model) -> Iterator[str]:
             yield f"{name} = {level}" + (f" in {', '.join(parts)}" if len(parts_of) > 1 else "")
 
 
+def _curves_without_lines(model: Model) -> Iterator[str]:
+    """Yield the smooths whose straight line is aliased, as in ``x + s(x)``."""
+    for name, part in model.parts.items():
+        for term, span in part.blocks:
+            scales = term.curve_scales
+            if scales is not None and scales.any() and part.aliased[span].any():
+                yield f"{name}:{term.label}"
+
+
 def summary_notes(model: Model) -> list[str]:
     """Return the notes under a coefficient table."""
     references = "; ".join(_reference_levels(model))
@@ -64,6 +73,11 @@ def summary_notes(model: Model) -> list[str]:
         notes.append(
             "A smooth's edf is its effective degrees of freedom, 1 for a straight line. Its "
             "p-value tests for no effect at all, and is approximate."
+        )
+    if curves := list(_curves_without_lines(model)):
+        notes.append(
+            f"Other terms hold the straight line of {first_few(curves)}, so there the edf and the "
+            "p-value are for the departure from that line."
         )
     if model.groups:
         notes.append("The estimate for (1 | g) is the standard deviation of the groups' effects.")

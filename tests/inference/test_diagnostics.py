@@ -223,3 +223,11 @@ def test_equal_slopes_warns_of_a_column_in_both_shapes():
     assert gb3.equal_slopes_test(grid, X, y, ["x1"]).df == 1
     with pytest.warns(gb3.InferenceWarning, match="both shapes"):
         gb3.equal_slopes_test(grid, X, y)
+
+
+def test_equal_slopes_says_what_to_do_when_mu_has_only_smooths():
+    X, y = gb3.datasets.make_gb3_regression(200, random_state=0)
+    model = gb3.GB3QuantileRegressor(mu_features="s(x0)", precision_features="x0")
+    grid = gb3.MultiQuantileGB3Regressor(model, [0.2, 0.8]).fit(X, y)
+    with pytest.raises(ValueError, match="no slopes to compare.*wald_test"):
+        gb3.equal_slopes_test(grid, X, y)

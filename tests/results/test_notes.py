@@ -13,6 +13,7 @@ from helpers import (
     paper_model,
     raised,
     real,
+    text_of,
     textbook_rows,
     warnings_of,
 )
@@ -78,3 +79,19 @@ def test_a_finite_maximum_that_is_nearly_as_high_is_mentioned():
         lead = paper_model().fit(table, y).log_likelihood_ + finite.fun
     assert f"finite shapes is only {lead:.2g} lower" in message(18)
     assert "finite shapes" not in message(29)  # where every start runs to infinity
+
+
+def test_a_smooth_beside_its_own_line_says_what_it_tests():
+    beside, alone = (GB3QuantileRegressor(mu_features=f).fit(X, Y) for f in ("a + s(a)", "s(a)"))
+    assert gb3.wald_test(beside, ["mu:s(a)"]).pvalue > 0.05 > gb3.wald_test(alone, ["mu:s(a)"])[2]
+    assert "the straight line of ['mu:s(a)']" in text_of(beside.summary())
+    assert "the straight line of" not in text_of(alone.summary())
+
+
+def test_effects_at_several_taus_give_a_note_once_whatever_its_figures():
+    model = GB3QuantileRegressor(link="cauchit", precision_features="a")
+    grid = gb3.MultiQuantileGB3Regressor(model, [0.1, 0.9])
+    said = warnings_of(grid.fit, X, Y.mask(Y.index == 0, 1e-30))
+    assert sum(x.category is gb3.OutlierWarning for x in said) == 2
+    assert len({each._model.cautions for each in grid.estimators_}) == 2
+    assert text_of(gb3.marginal_effects(grid, X, step=0.1)).count("y is far outside") == 1
