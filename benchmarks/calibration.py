@@ -79,6 +79,7 @@ def study(plan, size, folder, args):
 
 
 def report(results):
+    """Print the tables, and return how many cells fall short with no reason given."""
     ridged = {s.name for s in STRUCTURES if "auto" in s.model.values()}
     cells = {key: Cell.of(x, OUTPUTS[key[2]].level, key[1] in ridged) for key, x in results.items()}
     names = [name for name in OUTPUTS if any(key[2] == name for key in cells)]
@@ -107,6 +108,7 @@ def report(results):
     verdicts = sorted(cell.verdict for cell in cells.values())
     print(f"\n{len(cells)} cells:", ", ".join(f"{len(list(n))} {x}" for x, n in groupby(verdicts)))
     print(f"The greatest width is {max(x.width for x in cells.values() if x.quantity):.2f}.")
+    return verdicts.count("fails") + verdicts.count("too wide")
 
 
 def clearly_off(results):
@@ -134,7 +136,7 @@ def main():
     if not args.quick:
         (folder := args.folder or default_folder()).mkdir(parents=True, exist_ok=True)
         print(f"Results are kept in {folder}", file=sys.stderr)
-        return report(study(plan, args.replicates, folder, args))
+        sys.exit(1 if report(study(plan, args.replicates, folder, args)) else 0)
     with tempfile.TemporaryDirectory() as scratch:
         study(plan, 1, Path(scratch), args)
         report(results := study(QUICK, QUICK_SAMPLES, Path(scratch), args))

@@ -13,6 +13,7 @@ from .truth import Truth
 
 LIMITS = {0.95: 0.91, 0.9: 0.86, 0.05: 0.09}  # the least coverage, or the greatest size
 WIDEST = 2.0  # an interval that would still cover at half its width is useless; so is such a test
+FEW = 0.1  # of the samples; if more come without a warning, they must pass by themselves
 # Only these excuse a cell. Any other error stops the study, and any other warning is ignored.
 REFUSALS = ("was fitted by REML",)
 WARNINGS = ("few rows for mu's coefficients", "it ignores cov_type", "shrinks the slopes")
@@ -86,11 +87,12 @@ class Cell(NamedTuple):
         if not answered:
             return cls("refuses", reason=reason)
         is_test, errors, silent, width = level < 0.5, {}, [], 0.0
+        unwarned = np.array([not x.said for x in answered])
         for key in answered[0].values:
             values = [x.values[key] for x in answered]
             wrong = np.array([not x >= level if is_test else np.mean(x > 1) for x in values])
             errors[key] = wrong.mean()
-            silent.append(np.mean(wrong * [not x.said for x in answered]))
+            silent.append(wrong[unwarned].mean() if unwarned.mean() >= FEW else 0.0)
             if is_test:  # the ratio of a normal statistic's median size to that of this one
                 size = stats.norm.isf(np.median(np.nan_to_num(values)) / 2) / stats.norm.isf(0.25)
             else:

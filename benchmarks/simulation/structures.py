@@ -20,6 +20,10 @@ def long_tail(X):
     return np.sin(2 * X["w1"]) / 2
 
 
+def nearly_x(X):
+    return -1.5 * (X["x"] + X["w1"] / 20)
+
+
 def grouped(name, groups, sds, model=(), **options):
     formula = {"mu_features": f"{LINES} + {groups}"}
     return Structure(name, formula | dict(model), sds=sds, **options)
@@ -73,6 +77,13 @@ STRUCTURES = [
         families=("plain",),
     ),
     Structure(
+        "ridge on mu, collinear",
+        {"mu_features": f"{LINES} + I(x + w1 / 20)", "l2_penalty": "auto"},
+        slopes={"mu": 1.5},
+        curve=nearly_x,
+        families=("plain",),
+    ),
+    Structure(
         "ridge on mu, clusters",
         {"mu_features": LINES, "l2_penalty": "auto", "cov_type": "cluster"},
         slopes={"mu": 0.08},
@@ -107,6 +118,7 @@ STRUCTURES = [
     ),
     grouped("100 groups", "(1 | g)", {("mu", "g"): 0.4}, n_groups=100, rows=300),
     grouped("40 groups, tau 0.9", "(1 | g)", {("mu", "g"): 0.4}, tau=0.9),
+    grouped("20 groups, smooth", "s(u) + (1 | g)", {("mu", "g"): 0.4}, n_groups=20, curve=sine),
     grouped(
         "8 groups, ridge on mu",
         "(1 | g)",

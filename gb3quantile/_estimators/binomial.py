@@ -8,6 +8,7 @@ import numpy as np
 from .._arguments import probability
 from .._likelihood.binomial import BinomialFamily
 from .._results.notes import repeat_warnings
+from .._tables.rowset import count_rows
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
 from .base import BaseGB3Regressor
@@ -115,11 +116,19 @@ class BinomialGB3QuantileRegressor(BaseGB3Regressor):
         """
         rows, tail = self._rows(X, observed=True), (1 - probability(level, "level")) / 2
         repeat_warnings(rows.model)
+        levels = np.array([0.5, tail, 1 - tail])
+        rates = ShrunkenRates(*rows.observed.posterior(rows.response(y), levels))
         if rows.model.has_no_spread:
             warn(
                 "The fit found no spread beyond the binomial, so every true rate equals its "
                 "prediction and these intervals have no width. Use predict_confidence_interval.",
                 InferenceWarning,
             )
-        levels = np.array([0.5, tail, 1 - tail])
-        return ShrunkenRates(*rows.observed.posterior(rows.response(y), levels))
+        elif (collapsed := rates.lower == rates.upper).any():
+            warn(
+                f"The interval has no width in {count_rows(int(collapsed.sum()))}, whose predicted "
+                f"rate is on a bound. {rows.data.rows.first(collapsed)} Check that X is in the "
+                "units of the fit; the last step of a Pipeline needs pipeline[:-1].transform(X).",
+                InferenceWarning,
+            )
+        return rates

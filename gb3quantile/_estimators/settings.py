@@ -63,6 +63,11 @@ def read_settings(
         "alpha": check.choice(estimator.alpha_link, "alpha_link", SHAPE_LINKS),
         "beta": check.choice(estimator.beta_link, "beta_link", SHAPE_LINKS),
     }
+    if isinstance(estimator.tau, list | tuple):
+        raise ValueError(
+            f"tau must be a number strictly between 0 and 1; got {estimator.tau!r}. For several, "
+            "use MultiQuantileGB3Regressor, or predict_quantiles of one fit."
+        )
     tau = check.probability(estimator.tau, "tau")
     family = estimator._family(tau, _bounds(estimator.bounds), links)
     arguments = family.penalty_arguments

@@ -53,7 +53,7 @@ def degrees_of_freedom(fit: Fit) -> DegreesOfFreedom:
     # The intervals of a ridge's slopes are nearly those without it, and so are their df.
     smoothing, group_dfs = fit.smoothing, totals
     if design.are_ridges.any() and penalties.is_random.any():
-        weak = np.minimum(smoothing, marginal.largest_information) / WIDE
+        weak = np.minimum(smoothing, marginal.largest_information) / WIDE**2  # for weak slopes too
         smoothing = np.where(design.are_ridges, weak, smoothing)
         posterior = marginal.posterior(smoothing)
         group_dfs = marginal.edf(smoothing, posterior).tolist()

@@ -163,9 +163,9 @@ def _free_slopes(scored: ScoredRows, terms: Any) -> dict[tuple[str, str], int]:
     if not any(counts.values()):
         warn(
             f"No shape holds the columns of {first_few([name for _, name in counts])}, or any that "
-            "is correlated with them. So the model forces their slopes to be the same at every "
-            "tau, but for chance and the curve of the link, and there is nothing to test. Put "
-            "them in precision_features. Smooths are never tested.",
+            "is correlated with them given mu's other terms. So the model forces their slopes to "
+            "be the same at every tau, but for chance and the curve of the link, and there is "
+            "nothing to test. Put them in precision_features. Smooths are never tested.",
             InferenceWarning,
         )
     if max(counts.values()) > 1 and not models[0].is_penalised:
@@ -184,8 +184,8 @@ def equal_slopes_test(
 
     The fits share their rows, so the covariance of their differences comes from their stacked row
     scores. A slope can differ between taus only if its column moves the spread or the skewness,
-    or is correlated with one that does. The other slopes are left out. If none is left, the model
-    forces equal slopes: the test warns, and gives NaN.
+    or is correlated with one that does, given mu's other terms. The other slopes are left out. If
+    none is left, the model forces equal slopes: the test warns, and gives NaN.
 
     Parameters
     ----------

@@ -20,6 +20,7 @@ from .._results.effects import (
     moved_coefficients,
     read_steps,
     undetermined,
+    warn_of_saturation,
 )
 from .._results.new_rows import checked, warn_of_extrapolation
 from .._results.notes import caveats_of_grid, repeat_warnings
@@ -104,9 +105,14 @@ def _predict(
 
 
 def _changes(
-    start: Prediction, end: Prediction, subgroups: list[Array], percent: bool, level: float
+    start: Prediction,
+    end: Prediction,
+    subgroups: list[Array],
+    percent: bool,
+    level: float,
+    name: str,
 ) -> Iterator[Change]:
-    """Yield the average change under each subgroup's weights."""
+    """Yield the average change that a named column makes, under each subgroup's weights."""
     counted = np.any(subgroups, axis=0)
     if percent and (bad := counted & ((start.values <= 0) | (end.values < 0))).any():
         raise ValueError(
@@ -120,7 +126,9 @@ def _changes(
         if weights[arbitrary].any() or not weights.any():
             yield Change()
         else:
-            yield average_change(*ends, moved, weights / weights.sum(), percent, level)
+            change = average_change(*ends, moved, shares := weights / weights.sum(), percent, level)
+            warn_of_saturation(start, end, moved, shares, change, name)
+            yield change
 
 
 def _versions(inputs: InputColumns, j: int, contrast: Contrast) -> tuple[list[Rows], list[Rows]]:
@@ -286,7 +294,7 @@ def marginal_effects(
                 warn_of_extrapolation(ends[0].rows, moved, f"After a step of {each.words}, ")
             for (_, tau), start, end in zip(targets, starts, ends, strict=True):
                 keys += [(table.name(j), each.words, tau, label) for label in labels]
-                changes += _changes(start, end, present, percent, level)
+                changes += _changes(start, end, present, percent, level, table.name(j))
     models = [inputs.fits[k].model for k in dict(targets)]
     for model in models:
         repeat_warnings(model, f" (tau={model.family.tau:g})" if len(inputs.fits) > 1 else "")

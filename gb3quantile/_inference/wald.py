@@ -21,7 +21,9 @@ def contrasts_of(model: Model, key: Any) -> Array:
     if isinstance(key, str) and ":" in key:
         key = key.split(":", 1)
     if not (isinstance(key, tuple | list) and len(key) == 2):
-        raise ValueError(f"terms must be (part, term) pairs, such as ('mu', 'age'); got {key!r}.")
+        raise ValueError(
+            f"terms must be (part, term) pairs, such as ('mu', 'age') or 'mu:age'; got {key!r}."
+        )
     part, term = key
     if part not in model.spans:
         raise ValueError(f"The model has no part {part!r}. Its parts are {list(model.spans)}.")

@@ -26,6 +26,7 @@ class _Scorer(Saved, saved_as="_PinballScorer", once_in="gb3quantile._tools.scor
 
     `pinball_scorer` is minus the mean pinball loss. `d2_pinball_scorer` is the share of that
     loss saved over the best constant prediction. For a model of several taus they are averaged.
+    A count model's quantiles use each row's trials, so it saves some loss even with no columns.
     `crps_scorer` is minus the mean continuous ranked probability score of the whole distribution.
     All take `sample_weight`, and ask for it under metadata routing.
 

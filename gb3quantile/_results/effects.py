@@ -18,10 +18,12 @@ from .._likelihood.inflated import BOUNDARY_PARTS
 from .._model.estimability import undetermined_changes
 from .._model.rows import Rows
 from .._typing import Array
+from .._warnings import InferenceWarning, warn
 from .wald import critical_value, two_sided
 
 _DIFFERENCE = 1e-4  # of a predictor; it balances truncation against the mean's own error
 _LONGEST_SECANT = 3.0  # of the log-odds of a bound, whose error is huge under separation
+_LARGEST_ERROR = 2.0  # of a change in the log-odds of mu, for the delta method to hold
 
 
 class Contrast(NamedTuple):
@@ -159,6 +161,31 @@ def _std_error(start: Prediction, end: Prediction, shares: Array, moved: Array) 
                 conditional[group.submodel] += by_level[:, None] * group.conditional
     errors = [common + gradient @ model.require_root(), *conditional.values()]
     return float(np.sqrt(sum(np.sum(np.square(x)) for x in errors)))
+
+
+def warn_of_saturation(
+    start: Prediction, end: Prediction, moved: Array, shares: Array, change: Change, name: str
+) -> None:
+    """Warn of an effect that is significant only because the link is flat where mu is moved to.
+
+    The delta method's error vanishes there, however little the data say of the predictor.
+    """
+    if "mu" not in start.slopes or not change.p_value < 0.05:
+        return
+    link, versions = start.rows.model.family.link("mu"), []
+    for rows in (start.rows, end.rows):
+        log_odds, slope, _ = link.forward(rows.predictor("mu"))
+        versions.append(Prediction(rows, log_odds, {"mu": np.asarray(slope)}))
+    value = np.sum(shares * (versions[1].values - versions[0].values))
+    error = _std_error(versions[0], versions[1], shares, moved)
+    if error > max(_LARGEST_ERROR, abs(value) / 3):
+        warn(
+            f"The data hardly determine the effect of {name!r}: it moves the log-odds of mu by "
+            f"{value:.3g}, with a standard error of {error:.3g}. Its interval is far too narrow, "
+            "since mu is pushed against a bound. Use a smaller step, or average over only rows "
+            "whose moved values the data cover.",
+            InferenceWarning,
+        )
 
 
 def average_change(

@@ -4,12 +4,13 @@ import numpy as np
 
 from .._model.model import Model
 from .._model.rows import NEW_GROUP, Rows
-from .._tables.labels import warn_of_respelling
+from .._tables.labels import warn_of_respelling, warn_of_rounded_labels
 from .._tables.rowset import count_rows
 from .._tables.text import as_numbers
 from .._warnings import ExtrapolationWarning, InferenceWarning, warn
 
 _REACH = 0.5  # how far past its training range a column may go, as a share of that range
+_REACH_OF_LOG = 10  # the factor by which a logged column may fall below it
 
 
 def _risky_columns(model: Model) -> dict[int, str]:
@@ -26,13 +27,15 @@ def _risky_columns(model: Model) -> dict[int, str]:
 
 def warn_of_extrapolation(rows: Rows, moved: set[int] | None = None, how: str = "") -> None:
     """Warn of rows far outside the training range. With `moved`, look only at those columns."""
-    schema = rows.model.schema
+    schema, parts = rows.model.schema, rows.model.parts.values()
+    logged = {j for part in parts for term in part.terms for j in term.logged_in}
     for j, place in _risky_columns(rows.model).items():
         low, high = schema.ranges[j]
         if low == high or (moved is not None and j not in moved):
             continue
         values, reach = as_numbers(rows.data.columns[j]), _REACH * (high - low)
-        if (far := (values < low - reach) | (values > high + reach)).any():
+        least = max(low - reach, low / _REACH_OF_LOG) if j in logged else low - reach
+        if (far := (values < least) | (values > high + reach)).any():
             warn(
                 f"{how}{schema.names[j]!r} is far outside its training range, {low:.6g} to "
                 f"{high:.6g}, in {count_rows(int(far.sum()))}. {rows.data.rows.first(far, values)} "
@@ -43,8 +46,11 @@ def warn_of_extrapolation(rows: Rows, moved: set[int] | None = None, how: str = 
 
 
 def _warn_of_respelt_levels(rows: Rows) -> None:
-    """Look at the labels that are taken as new groups, or get a factor's average effect."""
+    """Look for rounded labels, and at those that are new groups or get an average effect."""
     known: dict[int, list] = {}
+    labelled = {j for _, group in rows.model.groups for j in group.term.sources}
+    for j in labelled.union(*(part.factors for part in rows.model.parts.values())):
+        warn_of_rounded_labels(rows.data.columns[j])
     for (_, group), codes in zip(rows.model.groups, rows.groups, strict=True):
         if np.any(codes == NEW_GROUP):
             known |= dict(zip(group.term.sources, group.term.levels, strict=True))

@@ -218,8 +218,8 @@ def _sandwich(model: Model) -> Iterator[Note]:
     if n_clusters is not None:
         note = f"Tests and intervals use t and F references for {n_clusters:,} clusters."
         if n_clusters < 30:
-            note += " With so few, intervals can still be too narrow for a column that is constant "
-            note += "in each."
+            note += " With so few, intervals can still be too narrow for predictions, and for a "
+            note += "column that is constant in each."
         yield note, None
 
 

@@ -27,6 +27,7 @@ from .effects import (
     moved_coefficients,
     read_steps,
     undetermined,
+    warn_of_saturation,
 )
 from .new_rows import warn_of_extrapolation
 from .notes import caveats, repeat_warnings
@@ -101,7 +102,8 @@ def _part_changes(
     rows: Rows, part: str, response: LogResponse, steps: Mapping[int, float], level: float
 ) -> Iterator[tuple[str, str, Change]]:
     """Yield the name, the words and the change of each contrast. Rows keep their groups."""
-    model, eta, n = rows.model, rows.predictor(part), rows.data.n_rows
+    model, eta = rows.model, rows.predictor(part)
+    shares = np.full(rows.data.n_rows, 1 / rows.data.n_rows)
 
     def share(j: int, some: Rows) -> Array:
         return some.total(part, lambda term: j in term.sources and not term.is_random)
@@ -131,7 +133,9 @@ def _part_changes(
             if aliased or model.infinite[moved].any() or undetermined(start, end, False).any():
                 yield name, words, Change()
             else:
-                yield name, words, average_change(start, end, moved, np.full(n, 1 / n), True, level)
+                change = average_change(start, end, moved, shares, True, level)
+                warn_of_saturation(start, end, moved, shares, change, name)
+                yield name, words, change
 
 
 def _notes(model: Model, method: str) -> list[str]:

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from .._model.model import Model
+from .._model.sketches import same
 from .._reports.report import Report, number
 from .._typing import Array
 from .summary import Line, facts_of, lines, numbers, shown_estimate, summary_notes
@@ -126,12 +128,25 @@ def _means(model: Model) -> list[float]:
     return list((means | ({"sample_weight": 1.0} if model.has_sampling_weights else {})).values())
 
 
+def _weighted_apart(first: Model, second: Model) -> bool:
+    """Tell whether rows in the same order have weights that differ by more than their scale."""
+    a, b = first.sample.sketches, second.sample.sketches
+    weights = (x["sample_weight"] / x["sample_weight"][0] for x in (a, b))
+    return bool(same(a["y"], b["y"]) and not same(*weights))
+
+
 def _comparability(models: Sequence[Model]) -> list[str]:
     """Return a note unless the models are known to give likelihoods of the same thing."""
-    kinds = {(model.sample.n_rows, model.family.observation) for model in models}
-    means = [_means(model) for model in models if model.sample.sketches]
+    sketched = [model for model in models if model.sample.sketches]
+    means, sizes = list(map(_means, sketched)), {model.sample.n_rows for model in models}
     ending = "so their log-likelihoods, AIC and BIC cannot be compared."
-    if len(kinds) > 1 or not np.allclose(means[:1], means, atol=0):
+    if len({model.family.observation for model in models}) > 1:
+        return [f"One model gives the probabilities of counts, and another densities, {ending}"]
+    if (
+        len(sizes) > 1
+        or not np.allclose(means[:1], means, atol=0)
+        or any(_weighted_apart(*pair) for pair in combinations(sketched, 2))
+    ):
         return [f"These models differ in their rows, response or weights, {ending}"]
     if len({model.sample.boundary_counts for model in models}) > 1:
         return [f"Some rows have a probability in one model and a density in another, {ending}"]

@@ -23,6 +23,18 @@ def places_among(values: Sequence[Any], levels: Sequence[Any]) -> Array:
     return np.array([known.get(value, known.get(str(value), -1)) for value in values], dtype=int)
 
 
+def labels_for(levels: Sequence[Any], column: Column) -> tuple[list[Any], Array]:
+    """Return a column's `distinct` labels, rounded if the fit that gave these levels rounded them.
+
+    Before format 7, long whole numbers in a column of objects went through floats.
+    """
+    labels, codes = column.distinct
+    in_objects = column.exact is not None and column.exact.dtype == object
+    if in_objects and all(isinstance(x, int) and x == float(x) for x in levels):
+        return [float(x) for x in labels], codes
+    return labels, codes
+
+
 def _plain_text(text: str) -> str:
     """Return text without case, spacing, a final full stop or a particular Unicode form."""
     plain = unicodedata.normalize("NFKC", text).casefold().rstrip(". ")
@@ -63,7 +75,6 @@ def warn_of_rounded_labels(column: Column) -> None:
 def warn_of_respelling(column: Column, levels: Sequence[Any]) -> None:
     """Warn of new labels that match a level of the fit but for their type, case or spacing."""
     labels, codes = column.distinct
-    warn_of_rounded_labels(column)
     if twins := respelt(labels, levels):
         rows, (label, twin) = (
             np.array([x in twins for x in labels])[codes],

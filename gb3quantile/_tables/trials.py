@@ -16,6 +16,8 @@ _CHECK_TRIALS = (
     "percentage point."
 )
 _ROWS_TO_TELL = 10  # of a pattern that a true rate would not show by chance
+UNITS = {1e5: "a rate per 100,000", 1e4: "a rate per 10,000", 1e3: "a rate per 1,000"}
+UNITS |= {100.0: "percentages", 1.0: "fractions"}
 
 
 def read_trials(column: Column) -> Array:
@@ -45,6 +47,12 @@ def _is_attainable(rate: Array, trials: Array) -> Array:
     return (rate >= 0) & (rate <= 1) & (np.abs(rate - nearest) <= _HALF_A_PERCENT)
 
 
+def _gives_whole_events(rate: Array, trials: Array) -> bool:
+    """Tell whether the rates are unrounded, and are whole numbers of events over the trials."""
+    events = rate * trials
+    return bool(np.all(np.abs(events - np.rint(events)) <= np.minimum(1e-5 * events, 0.01)))
+
+
 def _other_units(y: Array, trials: Array, bounds: tuple[float, float]) -> list[str]:
     """Return the advice for each other reading of y that fits every row."""
     ways = []
@@ -53,6 +61,12 @@ def _other_units(y: Array, trials: Array, bounds: tuple[float, float]) -> list[s
         advice = f"It looks like counts of events: pass events / trials{scale}."
         could_be_rates = bounds != (0, 1) and bounds[0] <= y.min() and y.max() <= bounds[1]
         ways.append(f"{advice} Or is it a rate? {_CHECK_TRIALS}" if could_be_rates else advice)
+    elif bounds == (0, 1) and y.max() > 1:
+        widths = (x for x in UNITS if _gives_whole_events(y / x, trials))
+        if (width := next(widths, None)) == 1:
+            return ["Those rows have more events than trials. Correct or drop such rows."]
+        if width is not None and y.max() <= width:
+            return [f"It looks like {UNITS[width]}: set bounds=(0, {width:g})."]
     if bounds != (0, 100) and _is_attainable(y / 100, trials).all() and np.mean(y > 1) > 0.05:
         ways.append("It looks like percentages: set bounds=(0, 100).")
     if bounds != (0, 1) and _is_attainable(y, trials).all():

@@ -28,7 +28,8 @@ _INSTEAD = {
         ("scale", "center", "standardize"),
         "Columns need no scaling; to centre one, write I(x - 40).",
     ),
-    "offset": "Put the offset in a column of X, and name that in mu_offset.",
+    "offset": "Put the offset in a column of X, and name that in mu_offset. The trials of a count "
+    "model need none.",
     "Q": "Put an odd name between backticks.",
 }
 
@@ -80,7 +81,8 @@ class Call:
         """Translate arithmetic on columns."""
         if (word := self.word(node)) is not None:
             if word.kind == "text":
-                problem = "only numbers can be used here. For a factor, write C(g)."
+                problem = "only numbers can be used here. For a factor, write C(g). To single out "
+                problem += "one level, put a column of 0 and 1 in X."
                 raise self.source.error(problem, word)
             if word.kind == "number":
                 if float(word.text) == float("inf"):

@@ -44,8 +44,9 @@ OPERATORS: dict[str, Callable[..., Array]] = {
     "NotEq": np.not_equal,
 }
 COMPARISONS = ("Lt", "LtE", "Gt", "GtE", "Eq", "NotEq")
+_LOGS = ("log", "log2", "log10")
 _NEEDS = {
-    **dict.fromkeys(("log", "log2", "log10"), "a log needs a positive value; for zeros try log1p"),
+    **dict.fromkeys(_LOGS, "a log needs a positive value; for zeros try log1p"),
     "log1p": "log1p needs a value above -1",
     "sqrt": "sqrt needs a value of 0 or more",
     "logit": "logit needs a value strictly between 0 and 1",
@@ -74,6 +75,16 @@ def curved_in(expression: Expression) -> tuple[int, ...]:
         left, right = map(columns_of, operands)
         curved += [j for j in right if operation == "Div" or j in left]
     return tuple(dict.fromkeys(curved))
+
+
+def logged_in(expression: Expression) -> tuple[int, ...]:
+    """Return the positions whose log an expression takes."""
+    operation, *operands = expression
+    if operation in ("column", "number"):
+        return ()
+    if operation in _LOGS and operands[0][0] == "column":
+        return columns_of(expression)
+    return tuple(j for operand in operands for j in logged_in(operand))
 
 
 def evaluate(expression: Expression, data: Data, label: str) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._records import record
 from .._tables.column import Column, require_complete
-from .._tables.labels import places_among, respelt
+from .._tables.labels import labels_for, places_among, respelt
 from .._tables.rowset import count_rows, first_few
 from .._tables.schema import Data
 from .._typing import Array
@@ -20,7 +20,7 @@ from .variable import TrainingRows, Variable
 def match_levels(column: Column, levels: list[Any], advice: str = "") -> Array:
     """Return each row's place among `levels`, or -1."""
     require_complete(column, advice)
-    present, codes = column.distinct
+    present, codes = labels_for(levels, column)
     return codes if present == levels else places_among(present, levels)[codes]
 
 

@@ -40,6 +40,10 @@ class Interaction(Term):
         return tuple(dict.fromkeys(curved))
 
     @property
+    def logged_in(self) -> tuple[int, ...]:
+        return tuple(j for terms in self.products for term in terms for j in term.logged_in)
+
+    @property
     def width(self) -> int:
         return sum(prod(term.width for term in terms) for terms in self.products)
 

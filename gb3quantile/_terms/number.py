@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from .._records import record
 from .._tables.schema import Data
 from .._typing import Array
-from .expressions import Expression, curved_in, evaluate
+from .expressions import Expression, curved_in, evaluate, logged_in
 from .term import Term
 from .variable import TrainingRows, Variable
 
@@ -20,6 +20,10 @@ class Number(Term):
     @property
     def curved_in(self) -> tuple[int, ...]:
         return () if self.expression is None else curved_in(self.expression)
+
+    @property
+    def logged_in(self) -> tuple[int, ...]:
+        return () if self.expression is None else logged_in(self.expression)
 
     def values(self, data: Data) -> Array:
         """Return each row's number."""

@@ -38,6 +38,10 @@ class Polynomial(Term):
     def curved_in(self) -> tuple[int, ...]:
         return self.sources if len(self.centres) > 1 else self.number.curved_in
 
+    @property
+    def logged_in(self) -> tuple[int, ...]:
+        return self.number.logged_in
+
     def matrix(self, data: Data) -> Array:
         x = self.number.values(data)
         powers = [np.zeros(len(x)), np.full(len(x), 1 / self.lengths[0])]

@@ -20,6 +20,7 @@ from scipy.linalg import cholesky, solve_triangular
 
 from .._fitting.basis import r_factor
 from .._fitting.block import Block
+from .._math.skewness import is_very_skewed
 from .._records import record
 from .._tables.column import Column
 from .._tables.rowset import RowSet
@@ -36,7 +37,6 @@ from .variable import EVERY_COLUMN, TrainingRows, Variable
 
 _KNOTS, _FEWEST_KNOTS, _MOST_KNOTS = 10, 3, 200
 _ROUNDING = 1e-14  # of x and of the basis functions, once x runs from 0 to 1
-_VERY_SKEWED = 4.0  # the ratio of the distances from the median to the 0.9 and 0.1 quantiles
 _VALUES_FOR_A_SMOOTH = 10  # s(all) leaves a column with fewer as it stands
 
 
@@ -124,6 +124,10 @@ class Smooth(Term):
         return self.number.sources
 
     @property
+    def logged_in(self) -> tuple[int, ...]:
+        return self.number.logged_in
+
+    @property
     def written_as(self) -> str:
         return self.number.label
 
@@ -153,10 +157,7 @@ class Smooth(Term):
 
     def basis_on_ranks(self, data: Data) -> Array | None:
         x, own = self.number.values(data), self._own_rows(data)
-        if len(distinct := np.unique(x[own > 0])) < _VALUES_FOR_A_SMOOTH:
-            return None
-        halves = np.diff(np.quantile(distinct, [0.1, 0.5, 0.9]))
-        if halves.max() < _VERY_SKEWED * halves.min():
+        if not is_very_skewed(distinct := np.unique(x[own > 0])):
             return None
         return legvander(np.interp(x, distinct, np.linspace(-1, 1, len(distinct))), 4).T * own
 

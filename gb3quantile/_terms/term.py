@@ -72,6 +72,11 @@ class Term(ABC):
         return ()
 
     @property
+    def logged_in(self) -> tuple[int, ...]:
+        """The columns of X whose log it takes."""
+        return ()
+
+    @property
     def factors_of_names(self) -> list[tuple[str, ...]]:
         """For each design column, the names of those that it is the product of."""
         return [(name,) for name in self.names]

@@ -95,9 +95,11 @@ def _sample(frame: ModelFrame) -> Sample:
     )
 
 
-def _outcome(fits: list[Fit], unit: float) -> Outcome:
-    mean_weights, first = [fit.objective.frequency * unit for fit in fits], fits[0].solution
-    lead, finite_lead = (x and x * mean_weights[0] for x in (first.lead, first.finite_lead))
+def _outcome(frame: ModelFrame, fits: list[Fit]) -> Outcome:
+    mean_weights, first = [fit.objective.frequency * frame.unit for fit in fits], fits[0].solution
+    # The leads are on the scale of `Model.comparable_log_likelihood`.
+    scale = mean_weights[0] / (frame.row_weights.mean() if frame.settings.sampling_weights else 1)
+    lead, finite_lead = (x and float(x * scale) for x in (first.lead, first.finite_lead))
     return Outcome(
         log_likelihood=float(np.dot(mean_weights, [fit.log_likelihood for fit in fits])),
         n_iter=max(fit.solution.n_iter for fit in fits),
@@ -141,5 +143,5 @@ def assemble(frame: ModelFrame, fits: list[Fit], roots: list[CovarianceRoot]) ->
         n_ridge=roots[0].n_ridge if roots else 0,
         support=_support(fits, places, frame.clusters) if settings.cov_type in SANDWICHES else None,
         sample=_sample(frame),
-        outcome=_outcome(fits, frame.unit),
+        outcome=_outcome(frame, fits),
     )

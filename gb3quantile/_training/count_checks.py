@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._tables.rowset import count_rows
+from .._tables.trials import UNITS
 from .._typing import Array
 from .._warnings import GB3Warning, WeakSpreadWarning, WeightScaleWarning
 from .data_checks import Caution
@@ -14,8 +15,7 @@ _ROUNDING = 3e-7  # relative; y may have passed through a float32
 _MOST_DECIMALS = 8
 _FEWEST_ROWS, _FEWEST_VALUES = 5, 20  # that must show a pattern, before it is more than chance
 _SOME = 0.1  # of the rows; fewer are stray ones
-_UNITS = {1e5: "a rate per 100,000", 1e4: "a rate per 10,000", 1e3: "a rate per 1,000"}
-_UNITS |= {100.0: "percentages", 1.0: "fractions"}
+_SAME_LOG = 0.05  # of the spread of the log of the trials, which leaves room for rounding
 
 
 def weak_spread(frame: ModelFrame) -> Iterator[Caution]:
@@ -23,8 +23,9 @@ def weak_spread(frame: ModelFrame) -> Iterator[Caution]:
     if frame.settings.family.hides_spread(frame.y, frame.trials, frame.counts_of_rows):
         yield Caution(
             "The counts say little about the spread of the true rates, since few rows have enough "
-            "trials to show it. Only the centre is estimated, and other quantiles are not to be "
-            "relied on. Add up the rows of each unit, or give them a random intercept, (1 | unit).",
+            "trials and events to show it. Only the centre is estimated, and other quantiles are "
+            "not to be relied on. If a unit has several rows, add them up, or give them a random "
+            "intercept, (1 | unit). If events are rare, pool longer periods or larger units.",
             WeakSpreadWarning,
         )
 
@@ -41,6 +42,20 @@ def weighted_by_trials(frame: ModelFrame) -> Iterator[Caution]:
             "trials already, so large rows count twice over, whatever cov_type is. Leave "
             "sample_weight out, unless each row stands for that many rows.",
             WeightScaleWarning,
+        )
+
+
+def offset_by_trials(frame: ModelFrame) -> Iterator[Caution]:
+    """Look for the habit of Poisson regression, which takes the log of the trials as an offset."""
+    if frame.offset is None or frame.trials is None:
+        return
+    logs = np.log(frame.trials)
+    if np.std(frame.offset.values(frame.data) - logs) < _SAME_LOG * np.std(logs):
+        yield Caution(
+            f"mu_offset, {frame.offset.label!r}, is the log of the trials. The model allows for "
+            "the trials already, so this makes the rate itself grow with them, and distorts every "
+            "slope. Leave mu_offset out.",
+            GB3Warning,
         )
 
 
@@ -70,9 +85,9 @@ def _wrong_denominator(frame: ModelFrame, rate: Array, trials: Array) -> Iterato
     if missed.sum() < max(_FEWEST_ROWS, _SOME * np.sum((rate > 0) & (rate < 1))):
         return
     advice = f"Check that {frame.schema.trials_name!r} is the denominator of y."
-    for width in (x for x in _UNITS if y.min() >= 0 and y.max() <= x < upper - lower):
+    for width in (x for x in UNITS if y.min() >= 0 and y.max() <= x < upper - lower):
         if not _misses(y / width, digit / width, trials).any():
-            advice = f"y looks like {_UNITS[width]}: set bounds=(0, {width:g})."
+            advice = f"y looks like {UNITS[width]}: set bounds=(0, {width:g})."
             break
     yield Caution(
         f"y times the trials is not a whole number of events in {count_rows(int(missed.sum()))}, "
@@ -83,14 +98,17 @@ def _wrong_denominator(frame: ModelFrame, rate: Array, trials: Array) -> Iterato
 
 
 def _coarse_rounding(frame: ModelFrame, rate: Array, trials: Array) -> Iterator[Caution]:
-    digit, (lower, upper) = _last_digit(frame.y).min(), frame.settings.family.bounds
-    if not digit or np.sum(rate > 0) < _FEWEST_VALUES:
+    digits, (lower, upper) = _last_digit(frame.y), frame.settings.family.bounds
+    if np.sum(rate > 0) < _FEWEST_VALUES:
         return
-    step = digit * np.gcd.reduce(np.rint(frame.y / digit).astype(np.int64))
+    if not (digit := np.quantile(digits[rate > 0], _SOME, method="lower")):
+        return
+    rounded = digits >= digit
+    step = digit * np.gcd.reduce(np.rint(frame.y[rounded] / digit).astype(np.int64))
     share = step / (upper - lower)
     inner = np.clip(rate, share / 2, 1 - share / 2)
     coarse = (share * trials > 1.5) & (share > 2 * np.sqrt(inner * (1 - inner) / trials))
-    if coarse.mean() >= _SOME:
+    if (coarse := coarse & rounded).mean() >= _SOME:
         yield Caution(
             f"y is rounded to steps of {step:g}, which is more than twice its sampling error in "
             f"{count_rows(int(coarse.sum()))}. The model takes each count as exact, so it takes "

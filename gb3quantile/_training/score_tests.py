@@ -14,6 +14,8 @@ from scipy.special import chdtrc, fdtrc
 
 from .._likelihood.family import RowDerivatives, Submodel
 from .._likelihood.inflated import BOUNDARY_PARTS
+from .._math.conditional import Conditional
+from .._model.predictive import averaged
 from .._model.rows import Rows
 from .._tables.rowset import first_few
 from .._terms.term import design_matrix
@@ -23,9 +25,10 @@ from .frame import ModelFrame
 
 _SIZE = 0.001  # of each kind of test, shared among the terms by Bonferroni's rule
 _MOST_ROWS, _MOST_COLUMNS = 10_000, 200  # that a test looks at, which bounds its time
-_SIZE_IF_SKEWED = 0.05  # since the skewness of the column is a sign of its own
-# Seen rows must pass the expected ones by this many, and by this factor. The shrunken effects of
-# groups expect somewhat too few extreme counts.
+# The skewness of a column is a sign of its own, so a weak test or a curve that bends will do.
+_SIZE_IF_SKEWED, _EDF_IF_SKEWED = 0.05, 2.0
+# Seen rows must pass the expected ones by this many, and by this factor. With groups the fit is
+# approximate, and expects somewhat too few extreme counts.
 _EXCESS_ROWS, _EXCESS, _EXCESS_WITH_GROUPS = 5, 1.1, 1.25
 
 
@@ -144,11 +147,13 @@ def _columns_of_bounds(scores: _Scores) -> Iterator[Caution]:
 def _size_of_bases(scores: _Scores, parts: tuple[str, ...]) -> Iterator[Caution]:
     """Test whether a finer basis finds something that a smooth's own cannot follow."""
     model, data = scores.rows.model, scores.rows.data
-    terms = [(name, term) for name in parts for term in model.parts[name].terms]
-    n_curves, rough, skewed = sum(term.curve_scales is not None for _, term in terms), [], []
-    for name, term in terms:
-        ranks = term.basis_on_ranks(data)
-        if ranks is not None and scores.added_columns(name, ranks[:1], ranks) < _SIZE_IF_SKEWED:
+    terms = [(name, *block) for name in parts for block in model.parts[name].blocks]
+    n_curves, rough, skewed = sum(term.curve_scales is not None for _, term, _ in terms), [], []
+    for name, term, span in terms:
+        if (ranks := term.basis_on_ranks(data)) is not None and (
+            model.parts[name].edf[span].sum() > _EDF_IF_SKEWED
+            or scores.added_columns(name, ranks[:1], ranks) * n_curves < _SIZE_IF_SKEWED
+        ):
             skewed.append(f"{name}:{term.label}")
         if (finer := term.finer_basis(data)) is not None:
             fitted = np.vstack([finer.sum(axis=0), term.matrix(data)])
@@ -156,9 +161,9 @@ def _size_of_bases(scores: _Scores, parts: tuple[str, ...]) -> Iterator[Caution]
                 rough.append(f"{name}:{term.label}")
     if skewed:
         yield Caution(
-            f"The column of {first_few(skewed, 6)} is very skewed, and the curve misses a pattern "
-            "where its values crowd together, so its band is too narrow there. One smoothing "
-            "parameter cannot suit both ends. Transform the column, as in s(log(x))."
+            f"The column of {first_few(skewed, 6)} is very skewed. One smoothing parameter cannot "
+            "suit both ends, so the band may be too narrow where the values crowd together. "
+            "Transform the column, as in s(log(x))."
         )
     if rough:
         yield Caution(
@@ -168,18 +173,37 @@ def _size_of_bases(scores: _Scores, parts: tuple[str, ...]) -> Iterator[Caution]
         )
 
 
+def _chances(rows: Rows, bound: float) -> Iterator[Array]:
+    """Yield each row's probability of a bound. With groups, yield it again over their errors.
+
+    Shrunken effects vary less than the true ones, so they expect too few rows on a bound.
+    """
+
+    def under(some: Rows, rate: Conditional) -> Array:
+        counts = some.model.family.observed(rate, some.trials)
+        return np.exp(counts.log_likelihood(np.full(some.data.n_rows, bound)))
+
+    yield under(rows, rows.distribution)
+    if rows.model.groups:
+        yield np.concatenate([under(*run) for run in averaged(rows)])
+
+
 def _excess_counts(scores: _Scores, frame: ModelFrame) -> Iterator[Caution]:
     """Test whether more rows have no events, or only events, than the model expects."""
     rows, y, counts = scores.rows, scores.frame.y, scores.frame.counts_of_rows
     ratio = _EXCESS_WITH_GROUPS if rows.model.groups else _EXCESS
+    if rows.model.groups and rows.model.root is None:
+        return
     for bound, words in zip(rows.model.family.bounds, ("no", "only"), strict=True):
         if (seen := counts @ (y == bound)) <= _EXCESS_ROWS:
             continue
-        chances = np.exp(rows.observed.log_likelihood(np.full(len(y), bound)))
-        if seen <= max(ratio * (expected := counts @ chances), _EXCESS_ROWS + expected):
-            continue
-        # Weighting up the unlikely rows gives the test its power; the floor tames single outliers.
-        if scores.excess(((y == bound) - chances) / np.sqrt(np.maximum(chances, 0.01))) < _SIZE:
+        for chances in _chances(rows, bound):
+            # Weighting up unlikely rows gives the test its power; the floor tames single outliers.
+            moment = ((y == bound) - chances) / np.sqrt(np.maximum(chances, 0.01))
+            most = max(ratio * (expected := counts @ chances), _EXCESS_ROWS + expected)
+            if seen <= most or scores.excess(moment) >= _SIZE:
+                break
+        else:
             share = np.average(frame.y == bound, weights=frame.weights)
             yield Caution(
                 f"{share:.2%} of the rows have {words} events, where the model expects "

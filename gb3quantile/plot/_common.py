@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._math.skewness import is_very_skewed
 from .._reports.markup import printable
 from .._tables.rowset import RowSet, index_of
 from .._typing import Array
@@ -82,6 +83,21 @@ def residual_guides(ax: Any) -> None:
 def evenly_spaced(n: int, most: int) -> Array:
     """Return at most `most` of the positions 0 to n - 1, evenly spaced from first to last."""
     return np.unique(np.linspace(0, n - 1, min(n, most)).astype(int))
+
+
+def grid_along(x: Array, n_points: int) -> Array:
+    """Return points from the least x to the greatest. If x is skewed, half are at its quantiles."""
+    distinct = np.unique(x[~np.isnan(x)])
+    n_inner = (n_points - 1) // 2 if is_very_skewed(distinct) else 0
+    inner = np.quantile(distinct, np.linspace(0, 1, n_inner + 2)[1:-1])
+    return np.sort(np.r_[np.linspace(distinct[0], distinct[-1], n_points - n_inner), inner])
+
+
+def x_scale(x: Array) -> str:
+    """Return "log" for positive values that would otherwise crowd against the left edge."""
+    distinct = np.unique(x[~np.isnan(x)])
+    crowds = is_very_skewed(distinct) and np.median(distinct) < distinct[-1] / 20
+    return "log" if crowds and distinct[0] > 0 else "linear"
 
 
 def panel_axes(ax: Any, n: int, size: tuple[float, float], across: int) -> Array:

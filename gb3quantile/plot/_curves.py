@@ -23,6 +23,7 @@ from ._common import (
     Display,
     date_ticks,
     get_axes,
+    grid_along,
     legend_beside,
     level_ticks,
     literal,
@@ -30,6 +31,7 @@ from ._common import (
     panel_axes,
     pyplot,
     scatter,
+    x_scale,
 )
 
 _MOST_PANELS = 12
@@ -170,7 +172,8 @@ class QuantileCurveDisplay(Display):
 
         Every other column is held at its median or commonest level, and every group's effect at 0.
         The plot states those values. The points vary in those columns too, so they need not fall
-        between the curves. For the count model, the curves are those of the true rate.
+        between the curves. For the count model, the curves are those of the true rate. A very
+        skewed, positive column gets a log axis.
 
         Parameters
         ----------
@@ -221,7 +224,7 @@ class QuantileCurveDisplay(Display):
         }
         x_levels, x = inputs.levels(position), inputs.codes(position)
         if x_levels is None:
-            grid = np.linspace(np.nanmin(x), np.nanmax(x), count(n_points, "n_points", 2))
+            grid = grid_along(x, count(n_points, "n_points", 2))
         else:
             grid = np.arange(len(x_levels))
         by_levels = None if split is None else inputs.levels(split) or inputs.present(split)
@@ -307,8 +310,10 @@ class QuantileCurveDisplay(Display):
                 ax.use_sticky_edges = False
         if self.x_levels is not None:
             level_ticks(ax, self.x_levels)
-        if self.x_is_date:
+        elif self.x_is_date:
             date_ticks(ax)
+        elif self.x is not None and x_scale(self.x) == "log":
+            ax.set_xscale("log")
         ax.set(xlabel=literal(self.x_label), ylabel=literal(self.y_label))
 
     def _draw(self, ax: Any) -> None:

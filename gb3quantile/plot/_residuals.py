@@ -26,6 +26,7 @@ from ._common import (
     literal,
     residual_guides,
     scatter,
+    x_scale,
 )
 
 _KINDS = ("qq", "worm", "fitted", "feature")
@@ -265,6 +266,8 @@ class QuantileResidualDisplay(Display):
         ax.set(xlabel=literal(self.x_label), ylabel="Quantile residual")
         if self.x_is_date:
             date_ticks(ax)
+        elif self.kind == "feature" and levels is None and not blank.any() and x_scale(x) == "log":
+            ax.set_xscale("log")
 
     def _draw(self, ax: Any) -> None:
         ordered = check.choice(self.kind, "kind", _KINDS) in ("qq", "worm")

@@ -55,8 +55,11 @@ class Profile:
         return cls(lengths**2, lengths * (whitened @ left), moves)
 
     def posterior(self, prior_variances: Array) -> tuple[Array, Array]:
-        """Return the means and the variances under each prior, both as (prior, direction)."""
-        variances = 1 / (self.information + 1 / prior_variances[:, None])
+        """Return the means and the variances under each prior, both as (prior, direction).
+
+        A prior has one variance, or one for each direction.
+        """
+        variances = 1 / (self.information + 1 / prior_variances.reshape(len(prior_variances), -1))
         return self.score * variances, variances
 
     def log_marginal(self, prior_variances: Array) -> Array:

@@ -16,7 +16,8 @@ the estimate's or the sampling error, whichever is larger. The aim is that of Ka
 fails where that is infinite.
 
 For a ridge, such an average would cover only the average slope: many slopes of 0 settle lambda at
-a value that leaves no room for one that is not. So lambda is fixed at that tenfold deviation. The
+a value that leaves no room for one that is not. So each direction's prior is fixed at that tenfold
+deviation, from its own sampling error, which is large for a difference of correlated columns. The
 error is then nearly the unpenalised variance, plus the square of the shrinkage.
 
 The variance of a random intercept is allowed for by the t reference instead.
@@ -31,6 +32,7 @@ from .profile import Profile
 
 _GRID = np.exp(np.linspace(-8, 10, 73))  # of prior variances, in units that are set below
 WIDE = 100.0  # in those units, the variance of a prior that hardly shrinks
+_UNSEEN = 1e-11  # of the largest information; with less, a direction has no sampling error
 
 
 def _added_root(profile: Profile, squared_error: Array, variances: Array) -> Array:
@@ -52,13 +54,13 @@ def _of_smooth(profile: Profile, estimated: float) -> Array:
 
 
 def _of_ridge(profile: Profile, estimated: float, unit_scores: Array | None) -> Array:
-    priors = np.array([estimated, WIDE * max(estimated, 1 / profile.information.max())])
+    most = profile.information.max()
+    sampling = 1 / np.where(profile.information > _UNSEEN * most, profile.information, most)
+    priors = np.array([np.full(len(sampling), estimated), WIDE * np.maximum(estimated, sampling)])
     (own_mean, mean), variances = profile.posterior(priors)
     if unit_scores is not None:  # as in `sandwich_root`
         by_unit = profile.moves.T @ unit_scores
-        variances = variances**2 * (
-            by_unit.var(axis=1, ddof=1) * by_unit.shape[1] + 1 / priors[:, None]
-        )
+        variances = variances**2 * (by_unit.var(axis=1, ddof=1) * by_unit.shape[1] + 1 / priors)
     squared_error = np.diag(variances[1]) + np.outer(mean - own_mean, mean - own_mean)
     return _added_root(profile, squared_error, variances[0])
 
