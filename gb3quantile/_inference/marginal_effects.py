@@ -110,9 +110,9 @@ def _changes(
     subgroups: list[Array],
     percent: bool,
     level: float,
-    name: str,
+    name: str | None,
 ) -> Iterator[Change]:
-    """Yield the average change that a named column makes, under each subgroup's weights."""
+    """Yield the average change under each subgroup's weights. With no `name`, do not warn."""
     counted = np.any(subgroups, axis=0)
     if percent and (bad := counted & ((start.values <= 0) | (end.values < 0))).any():
         raise ValueError(
@@ -127,7 +127,8 @@ def _changes(
             yield Change()
         else:
             change = average_change(*ends, moved, shares := weights / weights.sum(), percent, level)
-            warn_of_saturation(start, end, moved, shares, change, name)
+            if name is not None:
+                warn_of_saturation(start, end, moved, shares, change, name)
             yield change
 
 
@@ -289,12 +290,12 @@ def marginal_effects(
                     f"{table.name(j)!r} cannot be moved ({each.words}): {error} Pass another "
                     "step, or only the rows where it can move."
                 ) from error
-            if each.before is None:
-                moved = changed_columns(starts[0].rows, ends[0].rows)
-                warn_of_extrapolation(ends[0].rows, moved, f"After a step of {each.words}, ")
+            moved = changed_columns(starts[0].rows, ends[0].rows) if each.before is None else set()
+            warned = warn_of_extrapolation(ends[0].rows, moved, f"After a step of {each.words}, ")
+            name = None if warned else table.name(j)
             for (_, tau), start, end in zip(targets, starts, ends, strict=True):
                 keys += [(table.name(j), each.words, tau, label) for label in labels]
-                changes += _changes(start, end, present, percent, level, table.name(j))
+                changes += _changes(start, end, present, percent, level, name)
     models = [inputs.fits[k].model for k in dict(targets)]
     for model in models:
         repeat_warnings(model, f" (tau={model.family.tau:g})" if len(inputs.fits) > 1 else "")

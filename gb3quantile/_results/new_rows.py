@@ -25,9 +25,12 @@ def _risky_columns(model: Model) -> dict[int, str]:
     return {j: place for j, place in places.items() if j in model.schema.ranges}
 
 
-def warn_of_extrapolation(rows: Rows, moved: set[int] | None = None, how: str = "") -> None:
-    """Warn of rows far outside the training range. With `moved`, look only at those columns."""
-    schema, parts = rows.model.schema, rows.model.parts.values()
+def warn_of_extrapolation(rows: Rows, moved: set[int] | None = None, how: str = "") -> bool:
+    """Warn of rows far outside the training range, and tell whether there are any.
+
+    With `moved`, look only at those columns.
+    """
+    schema, parts, found = rows.model.schema, rows.model.parts.values(), False
     logged = {j for part in parts for term in part.terms for j in term.logged_in}
     for j, place in _risky_columns(rows.model).items():
         low, high = schema.ranges[j]
@@ -43,6 +46,8 @@ def warn_of_extrapolation(rows: Rows, moved: set[int] | None = None, how: str = 
                 f"result. {'Pass a smaller step.' if how else 'Check the values and their units.'}",
                 ExtrapolationWarning,
             )
+            found = True
+    return found
 
 
 def _warn_of_respelt_levels(rows: Rows) -> None:

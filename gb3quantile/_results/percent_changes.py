@@ -128,13 +128,14 @@ def _part_changes(
             moved = moved_coefficients(start, end, {j})
             lone = before.kind == "category" and before.levels == after.levels
             aliased = lone or (moved.any() and model.aliased[moved].all())
-            if before is rows.data.columns[j] and part == _first_part(model, j):
-                warn_of_extrapolation(end.rows, {j}, f"After a step of {words}, ")
+            is_step = before is rows.data.columns[j] and part == _first_part(model, j)
+            warned = is_step and warn_of_extrapolation(end.rows, {j}, f"After a step of {words}, ")
             if aliased or model.infinite[moved].any() or undetermined(start, end, False).any():
                 yield name, words, Change()
             else:
                 change = average_change(start, end, moved, shares, True, level)
-                warn_of_saturation(start, end, moved, shares, change, name)
+                if not warned:
+                    warn_of_saturation(start, end, moved, shares, change, name)
                 yield name, words, change
 
 

@@ -88,3 +88,25 @@ def test_the_bootstrap_says_that_it_cannot_undo_a_strong_ridge():
     X, y = rng.normal(size=(200, 2)), symmetric(rng, np.zeros(200))
     with pytest.warns(InferenceWarning, match="shrinks the slopes of mu"):
         bootstrap(GB3QuantileRegressor(l2_penalty="auto"), X, y, n_resamples=3, random_state=0)
+
+
+@pytest.mark.parametrize("formula", ["age + I(age**2)", "age + I(age + noise / 4)"])
+def test_a_ridge_leaves_correlated_columns_at_least_their_unpenalised_intervals(formula):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"age": rng.uniform(50, 70, 200), "noise": rng.normal(size=200)})
+    y = symmetric(rng, 0.05 * X["noise"] - 0.002 * (X["age"] - 60) ** 2)
+    plain, ridged = (
+        GB3QuantileRegressor(mu_features=formula, l2_penalty=x).fit(X, y) for x in (0, "auto")
+    )
+    expected = np.hypot(plain.std_errors_, plain.params_ - ridged.params_)
+    assert_allclose(ridged.std_errors_[1:3], expected[1:3], rtol=0.15)
+
+
+@pytest.mark.parametrize("jitter", [1e-6, 1e-3])
+def test_a_level_with_a_tiny_range_of_x_converges_to_a_line(jitter):
+    for rng in map(np.random.default_rng, range(5)):
+        dose = np.r_[jitter * rng.normal(size=180), rng.uniform(10, 20, 120)]
+        X = pd.DataFrame({"dose": dose, "arm": np.repeat(["control", "treated"], [180, 120])})
+        model = GB3QuantileRegressor(mu_features="s(dose, by=arm)")
+        assert model.fit(X, symmetric(rng, np.zeros(300))).converged_
+        assert_allclose(model.edf_["mu:s(dose, by=arm)[control]"], 1, atol=0.01)

@@ -38,3 +38,8 @@ def test_intervals(cells, margin, verdict):
 )
 def test_p_values(cells, p_values, said, verdict):
     assert cells.Cell.of([cells.Result({"x": p}, said) for p in p_values], 0.05).verdict == verdict
+
+
+def test_a_warning_on_some_samples_does_not_excuse_the_others(cells):
+    results = [cells.Result({"x": p / 3}, "A reason." * (k % 2)) for k, p in enumerate(UNIFORM)]
+    assert cells.Cell.of(results, 0.05).verdict == "fails"

@@ -24,7 +24,7 @@ from gb3quantile.plot import (
     TermDisplay,
 )
 
-from helpers import PAPER, inflated_frame, paper_model, real
+from helpers import PAPER, inflated_frame, paper_model, real, symmetric
 
 
 @pytest.fixture(autouse=True)
@@ -212,3 +212,17 @@ def test_terms_and_influence_show_what_the_model_computes(frame):
     assert len(TermDisplay.from_estimator(model, X, terms=["precision:s(t2)"]).ax_) == 1
     display = InfluenceDisplay.from_estimator(model, X, y)
     assert display.ax_.texts[0].get_text() == X.index[display.cooks_distances.argmax()]
+
+
+@pytest.mark.parametrize(("least", "scale"), [(0.01, "log"), (0.0, "linear")])
+def test_a_curve_follows_the_model_where_a_skewed_column_crowds(least, scale):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": np.r_[least, np.exp(2.5 * rng.normal(size=499)).clip(0.02)]})
+    y = symmetric(rng, np.sin(np.log(X["x"] + 0.1)))
+    model = GB3QuantileRegressor(mu_features="s(log(x + 0.1))").fit(X, y)
+    display = QuantileCurveDisplay.from_estimator(model, X, y, "x", taus=[0.5])
+    drawn = np.interp(X["x"], *display.lines_[0].get_data())
+    assert len(display.grid) == 200
+    assert_allclose(drawn, model.predict(X), atol=0.01)
+    residuals = QuantileResidualDisplay.from_estimator(model, X, y, feature="x")
+    assert display.ax_.get_xscale() == residuals.ax_.get_xscale() == scale

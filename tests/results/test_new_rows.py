@@ -79,3 +79,23 @@ def test_an_empty_cell_of_the_precision_leaves_mu_estimable():
     assert np.isfinite(model.predict_confidence_interval(new)).all()
     with pytest.warns(gb3.InferenceWarning, match="not estimable"):
         model.predict_interval(new)
+
+
+@pytest.mark.parametrize("formula", ["log(x)", "s(log(x))", "poly(log10(x), 2)", "h * log(x)"])
+def test_a_logged_column_in_smaller_units_warns(formula):
+    income = X.assign(x=100 * 1.5 ** X["x"])
+    model = GB3QuantileRegressor(mu_features=formula).fit(income, Y)
+    assert not warnings_of(model.predict, income.assign(x=income["x"] / 5))
+    with pytest.warns(ExtrapolationWarning, match="in 300 rows.*units"):
+        model.predict(income.assign(x=income["x"] / 1000))
+
+
+@pytest.mark.parametrize("formula", ["s(dose, by=h)", "dose * h"])
+def test_an_effect_that_pushes_mu_against_a_bound_is_not_significant_in_silence(formula):
+    table = X.assign(dose=np.where(X["h"] == "on", X["x"], 1e-4 * X["z"]))
+    y = symmetric(np.random.default_rng(0), np.zeros(300))
+    model = GB3QuantileRegressor(mu_features=formula).fit(table, y)
+    with pytest.warns(gb3.InferenceWarning, match="hardly determine the effect of 'h'"):
+        gb3.marginal_effects(model, table, ["h"])
+    overlapping = X.assign(dose=X["x"])
+    assert not warnings_of(gb3.marginal_effects, model.fit(overlapping, Y), overlapping, ["h"])

@@ -95,3 +95,9 @@ def test_effects_at_several_taus_give_a_note_once_whatever_its_figures():
     assert sum(x.category is gb3.OutlierWarning for x in said) == 2
     assert len({each._model.cautions for each in grid.estimators_}) == 2
     assert text_of(gb3.marginal_effects(grid, X, step=0.1)).count("y is far outside") == 1
+
+
+def test_the_lead_over_a_finite_maximum_ignores_the_scale_of_survey_weights():
+    model, data = paper_model(cov_type="robust"), paper_frame(60, 18)
+    messages = {str(warnings_of(model.fit, *data, [k] * 60)[0].message) for k in (0.01, 1, 1000)}
+    assert len(messages) == 1 and "finite shapes" in messages.pop()

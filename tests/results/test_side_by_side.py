@@ -62,3 +62,10 @@ def test_tables_and_plots_across_taus_name_the_slopes_that_cannot_vary():
     figure = gb3.plot.CoefficientPathDisplay.from_estimator(grid).figure_
     texts = figure.findobj(lambda artist: hasattr(artist, "get_text"))
     assert "the shapes lack 'z'." in text_of(" ".join(text.get_text() for text in texts))
+
+
+def test_survey_weights_that_differ_by_more_than_their_scale_are_not_compared():
+    weights = np.where(Y > 0.5, 1.0, 5.0)
+    for other in (None, 6 - weights):
+        models = {k: fit(weights=x, cov_type="robust") for k, x in enumerate([other, weights])}
+        assert "differ in their rows, response or weights" in text_of(compare_models(models))

@@ -75,3 +75,18 @@ def test_a_truly_new_label_and_an_equal_number_are_silent():
 def test_a_missing_group_has_a_way_out(table):
     with pytest.raises(ValueError, match="label that the fit did not see"):
         fit(G).predict(table)
+
+
+@pytest.mark.parametrize("formula", ["(1 | g)", "C(g)"])
+def test_floats_that_round_onto_other_fitted_labels_warn(formula):
+    model = fit(10**16 + G, formula)
+    with pytest.warns(SimilarLevelsWarning, match="rounded"):
+        model.predict(pd.DataFrame({"g": [float(10**16 + 1)]}))
+
+
+@pytest.mark.parametrize("formula", ["(1 | g)", "C(g)"])
+def test_objects_find_the_levels_that_an_earlier_format_rounded_them_to(formula):
+    exact = pd.DataFrame({"g": [2**60 + 1000 * k + 1 for k in G.tolist()]}, dtype=object)
+    rounded = exact.astype(float).astype("int64")
+    model = fit(rounded["g"], formula)
+    assert_allclose(model.predict(exact), model.predict(rounded))

@@ -109,3 +109,35 @@ def test_whole_percentages_over_the_wrong_trials_are_told_of_both_causes():
 def test_rates_near_1_in_millions_of_trials_are_not_taken_for_percentages():
     many = X.assign(n=X["n"] * 1001)
     assert counts().fit(many, 1 - EVENTS / many["n"]).coef_[0] < -0.3
+
+
+def test_the_log_of_the_trials_as_an_offset_warns():
+    table = X.assign(logged=np.log(X["n"] / 1000).round(2), other=np.log(X["people"] / X["n"]))
+    with pytest.warns(gb3.GB3Warning, match="'logged', is the log of the trials"):
+        counts(mu_offset="logged").fit(table, Y)
+    assert not counts(mu_offset="other").fit(table, Y)._model.cautions
+
+
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [
+        (1e3 * Y, r"per 1,000: set bounds=\(0, 1000\)"),
+        ((1e4 * Y).astype("float32"), r"per 10,000: set bounds=\(0, 10000\)"),
+        (100 * Y, r"percentages: set bounds=\(0, 100\)"),
+        ((50 * EVENTS + 1) / X["n"], "more events than trials"),
+    ],
+)
+def test_rates_beyond_1_are_told_of_the_unit_that_gives_whole_events(y, message):
+    with pytest.raises(ValueError, match=message):
+        counts().fit(X, y)
+
+
+def test_a_few_exact_rates_do_not_hide_coarse_rounding():
+    with pytest.warns(gb3.GB3Warning, match="rounded to steps of 0.01,"):
+        counts().fit(X, Y.round(2).mask(X.index < 3, Y))
+
+
+def test_a_shrunken_rate_that_collapses_onto_a_bound_warns():
+    model = counts().fit(X, Y)
+    with pytest.warns(gb3.InferenceWarning, match="no width in 1 row"):
+        model.shrunken_rates(X[:2].assign(x=[0, -30_000]), [Y[0], 0])

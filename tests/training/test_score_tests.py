@@ -99,3 +99,12 @@ def test_structural_zeros_and_full_counts_get_a_note(bound, words, seed):
     rate = np.where(rng.uniform(size=500) < 0.3, bound, rate)
     summary = text_of(model.fit(X, rng.binomial(X["n"], rate) / X["n"]).summary())
     assert f"of the rows have {words}" in summary and "sound" not in summary
+
+
+def test_the_shrunken_effects_of_small_groups_are_not_taken_for_excess_counts():
+    rng, g = np.random.default_rng(0), np.arange(2000) // 2
+    X = pd.DataFrame({"g": g, "n": 20})
+    y = rng.binomial(20, symmetric(rng, rng.normal(-1, 1, 1000)[g], 10)) / 20
+    model = gb3.BinomialGB3QuantileRegressor(trials="n", mu_features="(1 | g)").fit(X, y)
+    assert np.mean(y == 0) > 1.25 * np.exp(model.log_likelihood(X, 0 * y)).mean()
+    assert "of the rows have" not in text_of(model.summary())

@@ -170,12 +170,17 @@ class MarginalLikelihood:
     def maximise(self, smoothing: Array, free: Array) -> tuple[Array, float]:
         """Return the highest maximum found in those that are `free`, and the rise in V."""
         smoothing, total = self._local_maximum(smoothing, free)
+        scanned = free
         for _ in range(len(smoothing)):
-            start, jump = self._scan(smoothing, free)
+            start, jump = self._scan(smoothing, scanned)
             if jump < _HIGHER:
                 break
-            smoothing, rise = self._local_maximum(start, free)
-            total += jump + rise
+            before, other = smoothing, self._local_maximum(start, free)[0]
+            rise = self.value_and_gradient(other)[0] - self.value_and_gradient(smoothing)[0]
+            if rise > 0:
+                smoothing, total = other, total + rise
+            if rise < jump / 2:  # the scan saw rounding, as in a level with a tiny range of x
+                scanned = scanned & (start == before)
         return smoothing, total
 
     def _local_maximum(self, smoothing: Array, free: Array) -> tuple[Array, float]:
