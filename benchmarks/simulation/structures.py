@@ -21,7 +21,8 @@ def long_tail(X):
 
 
 def nearly_x(X):
-    return -1.5 * (X["x"] + X["w1"] / 20)
+    """Cancel most of a slope of 1.5, but not all: shrinking happens to suit an effect of 0."""
+    return -1.4 * (X["x"] + X["w1"] / 20)
 
 
 def grouped(name, groups, sds, model=(), **options):

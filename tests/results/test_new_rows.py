@@ -92,7 +92,7 @@ def test_a_logged_column_in_smaller_units_warns(formula):
 
 @pytest.mark.parametrize("formula", ["s(dose, by=h)", "dose * h"])
 def test_an_effect_that_pushes_mu_against_a_bound_is_not_significant_in_silence(formula):
-    table = X.assign(dose=np.where(X["h"] == "on", X["x"], 1e-4 * X["z"]))
+    table = X.assign(dose=np.where(X["h"] == "on", X["x"] - 12, 1e-4 * X["z"]))
     y = symmetric(np.random.default_rng(0), np.zeros(300))
     model = GB3QuantileRegressor(mu_features=formula).fit(table, y)
     with pytest.warns(gb3.InferenceWarning, match="hardly determine the effect of 'h'"):
