@@ -5,7 +5,7 @@ import numpy as np
 from .._typing import Array
 
 _FEWEST_VALUES = 10
-_VERY_SKEWED = 3.0  # the ratio of the distances from the median to the 0.9 and 0.1 quantiles
+_VERY_SKEWED = 4.0  # the ratio of the distances from the median to the 0.9 and 0.1 quantiles
 
 
 def is_very_skewed(distinct: Array) -> bool:
