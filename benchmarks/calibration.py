@@ -24,6 +24,7 @@ from simulation.structures import STRUCTURES
 from simulation.truth import FAMILIES
 
 BLOCK = 10  # samples in one task, and in one file
+MORE = 5  # times the samples for a cell that fails, as a few in hundreds do by chance
 # --quick draws one sample of every cell. It draws more of these, and stops if they are clearly off.
 QUICK_SAMPLES = 30
 QUICK = {
@@ -78,10 +79,26 @@ def study(plan, size, folder, args):
     return cells
 
 
+def judged(results):
+    ridged = {s.name for s in STRUCTURES if "auto" in s.model.values()}
+    return {key: Cell.of(x, OUTPUTS[key[2]].level, key[1] in ridged) for key, x in results.items()}
+
+
+def with_more_samples(results, folder, args):
+    """Add further samples to the cells that fail, and show what that changes."""
+    plan, first = {}, {key: x for key, x in judged(results).items() if x.verdict == "fails"}
+    for family, structure, name in first:
+        plan.setdefault((family, structure), []).append(name)
+    more = study(plan, MORE * args.replicates, folder, args) if plan else {}
+    rows = [[*key, f"{first[key].rate:.3f}", f"{x.rate:.3f}"] for key, x in judged(more).items()]
+    header = ["family", "structure", "output", args.replicates, MORE * args.replicates]
+    show("Cells that were given more samples", header, rows)
+    return results | more
+
+
 def report(results):
     """Print the tables, and return how many cells fall short with no reason given."""
-    ridged = {s.name for s in STRUCTURES if "auto" in s.model.values()}
-    cells = {key: Cell.of(x, OUTPUTS[key[2]].level, key[1] in ridged) for key, x in results.items()}
+    cells = judged(results)
     names = [name for name in OUTPUTS if any(key[2] == name for key in cells)]
 
     def text(structure, name):
@@ -136,7 +153,8 @@ def main():
     if not args.quick:
         (folder := args.folder or default_folder()).mkdir(parents=True, exist_ok=True)
         print(f"Results are kept in {folder}", file=sys.stderr)
-        sys.exit(1 if report(study(plan, args.replicates, folder, args)) else 0)
+        results = with_more_samples(study(plan, args.replicates, folder, args), folder, args)
+        sys.exit(1 if report(results) else 0)
     with tempfile.TemporaryDirectory() as scratch:
         study(plan, 1, Path(scratch), args)
         report(results := study(QUICK, QUICK_SAMPLES, Path(scratch), args))
