@@ -73,7 +73,10 @@ class PiledResponseWarning(GB3Warning):
 
 
 class OutlierWarning(GB3Warning):
-    """A residual is far larger than any that a table of this size could give by chance."""
+    """A residual is far larger than any that a table of this size could give by chance.
+
+    It is also raised when a smooth's column has a value too far out for the curve to be computed.
+    """
 
 
 class LeakageWarning(GB3Warning):

@@ -37,6 +37,7 @@ from .variable import EVERY_COLUMN, TrainingRows, Variable
 
 _KNOTS, _FEWEST_KNOTS, _MOST_KNOTS = 10, 3, 200
 _ROUNDING = 1e-14  # of x and of the basis functions, once x runs from 0 to 1
+_CROWDED = 1e-7  # of the range; what bends within a tenth of this is as small as that rounding
 _VALUES_FOR_A_SMOOTH = 10  # s(all) leaves a column with fewer as it stands
 
 
@@ -160,6 +161,11 @@ class Smooth(Term):
         if not is_very_skewed(distinct := np.unique(x[own > 0])):
             return None
         return legvander(np.interp(x, distinct, np.linspace(-1, 1, len(distinct))), 4).T * own
+
+    def too_far_out(self, data: Data) -> Array | None:
+        distinct = np.unique(x := self.number.values(data))
+        middle = distinct[len(distinct) // 4 : len(distinct) - len(distinct) // 4]
+        return x if len(middle) > 1 and np.ptp(middle) < _CROWDED * np.ptp(distinct) else None
 
     def finer_basis(self, data: Data) -> Array | None:
         x, own, n_knots = self.number.values(data), self._own_rows(data), len(self.knots)

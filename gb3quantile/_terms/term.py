@@ -124,6 +124,10 @@ class Term(ABC):
         """Return a constant and a few curves in the ranks, if it smooths a very skewed column."""
         return None
 
+    def too_far_out(self, data: Data) -> Array | None:
+        """Return the values of its column, if some are so far out that rounding may flatten it."""
+        return None
+
     def factors(self) -> list["Factor"]:
         """Return the factors that it holds."""
         return []

@@ -82,6 +82,22 @@ def outliers(rows: Rows, y: Array, inside: Array) -> Iterator[Caution]:
         )
 
 
+def far_values(rows: Rows) -> Iterator[Caution]:
+    """Look for a smooth whose column has values so far out that it cannot bend among the rest."""
+    terms = {term.written_as: term for part in rows.model.parts.values() for term in part.terms}
+    for label, term in terms.items():
+        if (x := term.too_far_out(rows.data)) is not None:
+            farthest = x[np.abs(x - (median := np.median(np.unique(x)))).argmax()]
+            yield Caution(
+                f"The column of {label} reaches {farthest:.10g}, while its other values crowd "
+                f"around {median:.3g}. At that distance rounding can flatten the curve, and spoil "
+                "its test. If that is a code for a missing value or an error, correct it. If not, "
+                "transform the column, as in s(log(x)).",
+                OutlierWarning,
+                rows.data.rows.first(x == farthest, x),
+            )
+
+
 def other_units(found: list[Caution], y: Array, bounds: tuple[float, float]) -> list[Caution]:
     """Name the likelier cause of a pile or of outliers, if percentages all lie below 1."""
     if bounds != (0, 100) or y.max() > 1:
