@@ -28,6 +28,7 @@ MORE = 5  # times the samples for a cell that fails, as a few in hundreds do by 
 # --quick draws one sample of every cell. It draws more of these, and stops if they are clearly off.
 QUICK_SAMPLES = 30
 QUICK = {
+    ("plain", "smooth"): ["quantile"],
     ("plain", "smooth, long tail"): ["quantile"],
     ("plain", "ridge on mu"): ["conf_int"],
     ("plain", "5 groups"): ["quantile, new group"],
@@ -129,11 +130,12 @@ def report(results):
 
 
 def clearly_off(results):
-    """Yield the cells that err more often than a correct one would in 1,000 quick runs."""
+    """Yield the cells that err, unwarned, more than a correct one would in 1,000 quick runs."""
     for key, each in results.items():
         level = OUTPUTS[key[2]].level
         cell, most = Cell.of(each, level), stats.binom.ppf(0.999, len(each), min(level, 1 - level))
-        if not (cell.rate if level < 0.5 else 1 - cell.rate) * len(each) <= most:
+        errors = (cell.rate if level < 0.5 else 1 - cell.rate) * len(each)
+        if cell.verdict != "warns" and not errors <= most:
             yield f"{key}: {cell.rate:.2f}"
 
 

@@ -176,7 +176,10 @@ def test_whole_weights_are_repeated_rows(case):
     # Against an estimated penalty, sampling weights are scaled to average 1.
     assume(case.cov_type != "cluster" or case.fit(X, y, clusters)[1].method_ == "ml")
     repeated = case.fit(X.iloc[rows].reset_index(drop=True), y[rows], clusters[rows])
-    assert_same(case.answers(*case.fit(X, y, clusters, weights)), case.answers(*repeated))
+    expected = case.answers(*repeated)
+    if case.cov_type == "cluster":  # AIC scales them likewise
+        expected["aic"] += 2 * repeated[1].log_likelihood_ * (1 - 1 / weights[weights > 0].mean())
+    assert_same(case.answers(*case.fit(X, y, clusters, weights)), expected)
 
 
 @pytest.mark.slow

@@ -188,7 +188,7 @@ def test_a_hundred_thousand_groups_are_never_made_dense():
     assert peak < 200e6
     assert_allclose([model.coef_[0], model.group_sd_["mu:g"]], [0.5, 0.1], atol=0.003)
     assert len(str(model.summary()).splitlines()) < 30
-    with pytest.raises(ValueError, match="limit is 2,000.*all groups but the largest"):
+    with pytest.raises(ValueError, match="h. has 2,500.*limit is 2,000. Drop one of the smaller"):
         fit("(1 | g) + (1 | h)", X.assign(h=np.arange(len(X)) % 2500), y)
 
 
