@@ -68,6 +68,19 @@ def test_a_level_with_one_or_two_values_gets_a_flat_or_straight_curve(doses):
     assert ("Flat in mu" in text_of(model.summary())) == is_flat
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_weighted_rows_and_their_copies_reach_the_same_penalties_to_rounding(seed):
+    rng = np.random.default_rng(seed)
+    X, weights = rng.normal(size=(120, 2)), rng.integers(1, 5, 120)
+    y, rows = symmetric(rng, 0.5 * np.sin(2 * X[:, 0])), np.arange(120).repeat(weights)
+    model = GB3QuantileRegressor(
+        mu_features="s(x0)", precision_features="x0 + x1", shape_penalty="auto"
+    )
+    expected = list(model.fit(X[rows], y[rows]).penalties_.values())
+    found = list(model.fit(X, y, sample_weight=weights).penalties_.values())
+    assert_allclose(found, expected, rtol=1e-8)
+
+
 @pytest.mark.parametrize("n_columns", [1, 10])
 def test_an_estimated_ridge_leaves_a_weak_slope_an_interval_that_covers(n_columns):
     rng, covered, widths = np.random.default_rng(0), [], []

@@ -154,11 +154,15 @@ class PerformanceIteration:
         return problem, solution, smoothing
 
     def _first_start(self) -> Array:
-        """Until the spread is known, let each penalty weigh like three rows of information 1."""
+        """Until the spread is known, let each penalty weigh like three rows of information 1.
+
+        These are observations, so that weighted rows start where their copies do.
+        """
         penalties, covered = self.penalties, self.penalties.index >= 0
         one_row = np.zeros(len(penalties.keys))
         np.maximum.at(one_row, penalties.index[covered], 1 / penalties.entries[covered])
-        return self._penalised(np.where(penalties.is_random, 1.0, one_row) * 3).start()
+        smoothing = np.where(penalties.is_random, 1.0, one_row) * 3
+        return self._penalised(smoothing / self.unpenalised.objective.frequency).start()
 
     def run(self) -> Estimate | None:
         """Iterate, and do so again if other starts find a higher maximum of the final problem."""
