@@ -74,7 +74,7 @@ def test_weighted_rows_and_their_copies_reach_the_same_penalties_to_rounding(see
     X, weights = rng.normal(size=(120, 2)), rng.integers(1, 5, 120)
     y, rows = symmetric(rng, 0.5 * np.sin(2 * X[:, 0])), np.arange(120).repeat(weights)
     model = GB3QuantileRegressor(
-        mu_features="s(x0)", precision_features="x0 + x1", shape_penalty="auto"
+        mu_features="s(x0)", precision_features="x0 + x1", shape_penalty="auto", tol=1e-11
     )
     expected = list(model.fit(X[rows], y[rows]).penalties_.values())
     found = list(model.fit(X, y, sample_weight=weights).penalties_.values())

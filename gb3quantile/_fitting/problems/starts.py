@@ -33,7 +33,8 @@ def least_squares(problem: "GB3Problem", k: int, target: Array) -> tuple[Array, 
     objective, link = problem.objective, problem.likelihood.links[k]
     block, weights = objective.blocks[k], np.ones(len(target)) * objective.row_weights
     offset = objective.offset if k == 0 and objective.offset is not None else np.zeros(len(target))
-    ridge = block.penalty * min(np.var(target), 1.0)
+    mean = weights @ target / weights.sum()
+    ridge = block.penalty * min(weights @ (target - mean) ** 2 / weights.sum(), 1.0)
 
     def measure(coef: Array) -> tuple[float, Array, Array]:
         value, slope, _ = link.forward(block.times(coef) + offset)
@@ -41,7 +42,7 @@ def least_squares(problem: "GB3Problem", k: int, target: Array) -> tuple[Array, 
         return weights @ residual**2 + coef @ ridge @ coef, residual, np.asarray(slope)
 
     # The columns absorb what they can of the offset, so that no row starts far out.
-    level = link.inverse(weights @ target / weights.sum()) - offset
+    level = link.inverse(mean) - offset
     coef = _solve((block.columns * weights) @ block.columns.T, block.columns @ (weights * level))
     loss, residual, slope = measure(coef)
     for _ in range(_GAUSS_NEWTON_STEPS):
