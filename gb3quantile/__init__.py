@@ -7,6 +7,7 @@ from ._estimators.regressor import GB3QuantileRegressor
 from ._inference.bootstrap import bootstrap
 from ._inference.compare_models import compare_models
 from ._inference.equal_slopes import equal_slopes_test
+from ._inference.group_effects import group_effects
 from ._inference.influence import influence
 from ._inference.likelihood_ratio import likelihood_ratio_test
 from ._inference.marginal_effects import marginal_effects
@@ -72,6 +73,7 @@ __all__ = [
     "equal_slopes_test",
     "gb3",
     "gb3q",
+    "group_effects",
     "influence",
     "likelihood_ratio_test",
     "marginal_effects",

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._likelihood.gb3 import GB3_PARTS
-from .._model.model import FittedGroup, Model
+from .._model.groups import FittedGroup
+from .._model.model import Model
+from .._spans import block_diagonal
 
 
 def _coefficients(model: Model) -> dict[str, Any]:
@@ -20,9 +22,19 @@ def _coefficients(model: Model) -> dict[str, Any]:
     return attributes
 
 
-def _effects(group: FittedGroup) -> dict[Any, tuple[float, float]]:
-    pairs = zip(group.effects.tolist(), group.std_errors.tolist(), strict=True)
-    return dict(zip(group.term.keys, pairs, strict=True))
+def _groups(model: Model) -> dict[str, Any]:
+    sds, effects, blocks = {}, {}, dict[str, list[FittedGroup]]()
+    for part, group in model.groups:
+        term, each = group.term, (group.sds.tolist(), group.estimates, group.std_errors)
+        blocks.setdefault(f"{part}:{term.name}", []).append(group)
+        for slope, sd, estimates, errors in zip(term.slope_names, *each, strict=True):
+            key = f"{part}:{term.name}" if slope is None else f"{part}:{slope} | {term.name}"
+            pairs = zip(estimates.tolist(), errors.tolist(), strict=True)
+            sds[key], effects[key] = sd, dict(zip(term.keys, pairs, strict=True))
+    correlations = {
+        key: block_diagonal(*(x.correlation for x in some)) for key, some in blocks.items()
+    }
+    return {"group_sd_": sds, "group_effects_": effects, "group_corr_": correlations}
 
 
 def fitted_attributes(model: Model) -> dict[str, Any]:
@@ -32,21 +44,24 @@ def fitted_attributes(model: Model) -> dict[str, Any]:
         root = np.where(model.undefined[:, None], np.nan, model.root)
         with np.errstate(over="ignore", invalid="ignore"):
             covariance = root @ root.T
-    groups = {f"{part}:{group.term.name}": group for part, group in model.groups}
-    return _coefficients(model) | {
-        "params_": model.coef.copy(),
-        "param_names_": [f"{part}:{term}" for part, term in model.index],
-        "covariance_": covariance,
-        "std_errors_": None if covariance is None else model.std_errors.copy(),
-        "log_likelihood_": outcome.log_likelihood,
-        "aic_": model.aic,
-        "bic_": model.bic,
-        "converged_": outcome.failure is None,
-        "n_iter_": outcome.n_iter,
-        "unbounded_shapes_": tuple(name for name in outcome.unbounded if name in GB3_PARTS),
-        "method_": model.method,
-        "penalties_": model.penalties,
-        "edf_": model.edf,
-        "group_sd_": {name: group.sd for name, group in groups.items()},
-        "group_effects_": {name: _effects(group) for name, group in groups.items()},
-    }
+    marginal = model.log_likelihood if model.is_marginal else np.nan
+    return (
+        _coefficients(model)
+        | _groups(model)
+        | {
+            "params_": model.coef.copy(),
+            "param_names_": [f"{part}:{term}" for part, term in model.index],
+            "covariance_": covariance,
+            "std_errors_": None if covariance is None else model.std_errors.copy(),
+            "log_likelihood_": outcome.log_likelihood,
+            "marginal_log_likelihood_": marginal,
+            "aic_": model.aic,
+            "bic_": model.bic,
+            "converged_": outcome.failure is None,
+            "n_iter_": outcome.n_iter,
+            "unbounded_shapes_": tuple(name for name in outcome.unbounded if name in GB3_PARTS),
+            "method_": model.method,
+            "penalties_": model.penalties,
+            "edf_": model.edf,
+        }
+    )

@@ -1,6 +1,5 @@
 """The methods that the estimators of every family share."""
 
-from collections.abc import Iterable
 from contextvars import ContextVar
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
@@ -11,10 +10,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._arguments import as_generator, choice, flag, probabilities, probability
 from .._likelihood.family import Family
-from .._math.conditional import Conditional, from_log_odds
+from .._math.conditional import from_log_odds
 from .._model.model import Model
 from .._model.predictive import averaged
-from .._model.rows import Rows
+from .._model.rows import Rows, read_random_effects
 from .._reports.report import Report
 from .._results.intervals import quantile_interval
 from .._results.new_rows import checked
@@ -149,26 +148,30 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         return self._model
 
     def _find(self, table: Table, schema: Schema) -> dict[int, int]:
-        grouped = (j for _, group in self._model.groups for j in group.term.sources)
+        grouped = self._model.only_grouping & set(schema.names)
         places = schema.find(table, dict.fromkeys(grouped, NEW_LABEL_ADVICE))
         if places is None:
             validate_data(self, table.source, reset=False, skip_check_array=True)
         return {j: j for j in schema.names} if places is None else places
 
-    def _rows(self, X: Any, observed: bool = False) -> Rows:
+    def _rows(self, X: Any, observed: bool = False, random_effects: str = "fitted") -> Rows:
         """Return `_unchecked_rows`, with warnings about any that the model cannot speak for."""
-        return checked(self._unchecked_rows(X, observed))
+        return checked(self._unchecked_rows(X, observed, random_effects))
 
-    def _rows_for_quantile(self, X: Any) -> Rows:
+    def _rows_for_quantile(self, X: Any, random_effects: str = "fitted") -> Rows:
         """Return `_rows` for the tau-quantile, on which the other parts may have no bearing."""
-        rows = self._unchecked_rows(X)
-        return checked(rows, only_mu=rows.model.is_mu(rows.model.family.tau))
+        rows = self._unchecked_rows(X, False, random_effects)
+        return checked(rows, only_mu=rows.model.is_mu(rows.model.family.tau) and not rows.averages)
 
-    def _unchecked_rows(self, X: Any, observed: bool = False) -> Rows:
+    def _unchecked_rows(
+        self, X: Any, observed: bool = False, random_effects: str = "fitted"
+    ) -> Rows:
         """Return the model at every row of X, with any trials if y is to be `observed`."""
         model, table = self._fitted(), Table(X)
-        schema = model.schema.with_trials() if observed else model.schema
-        return Rows(model, schema.read(table, table.rows, self._find(table, schema)))
+        unread = () if read_random_effects(random_effects) == "fitted" else model.only_grouping
+        schema = (model.schema.with_trials() if observed else model.schema).without(unread)
+        data = schema.read(table, table.rows, self._find(table, schema))
+        return Rows(model, data).under(random_effects)
 
     def _weighted_rows(self, X: Any, sample_weight: Any) -> tuple[Rows, Array | None]:
         """Return the model at the rows whose y carries information, and their weights."""
@@ -178,11 +181,6 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         trials = None if schema.trials is None else places[schema.trials]
         rows, weights = informative_rows(table, sample_weight, trials)
         return checked(Rows(model, schema.read(table, rows, places)), is_scored=True), weights
-
-    @staticmethod
-    def _distributions(rows: Rows, uncertainty: Any) -> Iterable[tuple[Rows, Conditional]]:
-        """Return runs of rows with their distributions."""
-        return averaged(rows) if flag(uncertainty, "uncertainty") else [(rows, rows.distribution)]
 
     def predict(self, X: Any) -> Array:
         """Predict the tau-quantile of y or, in the count model, of the true rate.
@@ -199,23 +197,32 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         """
         return self._rows_for_quantile(X).distribution.quantile(self._model.family.tau)
 
-    def predict_mean(self, X: Any) -> Array:
-        """Predict the mean of y, to a relative accuracy of 1e-8.
+    def predict_mean(self, X: Any, *, random_effects: str = "fitted") -> Array:
+        """Predict the mean of y, to a relative accuracy of 1e-8, or 1e-4 over all groups.
 
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
             The columns that the model uses. Named ones are found by name.
+        random_effects : {"fitted", "zero", "average"}, default="fitted"
+            As in `predict_quantiles`.
 
         Returns
         -------
         ndarray of shape (n_samples,)
             On the scale of `bounds`. For the inflated estimator, the mean of the whole mixture.
         """
-        return self._rows(X).distribution.mean()
+        rows = self._rows(X, False, random_effects)
+        return np.concatenate([some.distribution.mean() for some in rows.chunks()])
 
     def predict_quantiles(
-        self, X: Any, taus: Any, uncertainty: bool = False, *, observed: bool = False
+        self,
+        X: Any,
+        taus: Any,
+        uncertainty: bool = False,
+        *,
+        observed: bool = False,
+        random_effects: str = "fitted",
     ) -> Array:
         """Predict quantiles of y or, in the count model, of the true rate. They cannot cross.
 
@@ -231,17 +238,28 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         observed : bool, default=False
             For the count model, describe the observed rate, with the sampling noise of each row's
             trials, in place of the true rate. X then needs the trials, and a row with none gives
-            NaN. It changes nothing in the other models.
+            NaN. A new group's effects are integrated out. It changes nothing in the other models.
+        random_effects : {"fitted", "zero", "average"}, default="fitted"
+            "fitted" gives a row its own group's effects, and 0 for a group that the fit did not
+            see. "zero" describes a typical group, whose effects are 0. "average" describes the
+            whole population, which is the mixture over all groups. The last two do not need the
+            columns that name the groups.
 
         Returns
         -------
         ndarray of shape (n_samples, n_taus)
             One column for each level.
         """
-        levels, rows = probabilities(taus, "taus"), self._rows(X, flag(observed, "observed"))
-        runs, family = self._distributions(rows, uncertainty), rows.model.family
-        fitted = (family.observed(each, some.trials) if observed else each for some, each in runs)
-        return np.vstack([each.quantiles(levels) for each in fitted])
+        levels, observed = probabilities(taus, "taus"), flag(observed, "observed")
+        rows = self._rows(X, observed, random_effects)
+        if flag(uncertainty, "uncertainty"):
+            observe = rows.model.family.observed
+            runs = (observe(x, some.trials) if observed else x for some, x in averaged(rows))
+        elif observed and rows.trials is not None:
+            return rows.observed_quantiles(levels)
+        else:
+            runs = (some.distribution for some in (rows.chunks() if rows.averages else [rows]))
+        return np.vstack([each.quantiles(levels) for each in runs])
 
     def predict_interval(
         self,
@@ -250,6 +268,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         uncertainty: bool | None = None,
         *,
         observed: bool = False,
+        random_effects: str = "fitted",
     ) -> Array:
         """Predict a central interval for a new y or, in the count model, for a true rate.
 
@@ -265,6 +284,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             As in `predict_quantiles`. None is True for a REML fit, and otherwise False.
         observed : bool, default=False
             As in `predict_quantiles`.
+        random_effects : {"fitted", "zero", "average"}, default="fitted"
+            As in `predict_quantiles`.
 
         Returns
         -------
@@ -276,9 +297,13 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         if uncertainty is None:
             uncertainty = self._model.method == "reml"
         levels = [(1 - coverage) / 2, (1 + coverage) / 2]
-        return self.predict_quantiles(X, levels, uncertainty, observed=observed)
+        return self.predict_quantiles(
+            X, levels, uncertainty, observed=observed, random_effects=random_effects
+        )
 
-    def predict_confidence_interval(self, X: Any, level: float = 0.95) -> Array:
+    def predict_confidence_interval(
+        self, X: Any, level: float = 0.95, *, random_effects: str = "fitted"
+    ) -> Array:
         """Return a confidence interval for the tau-quantile itself.
 
         For a group that the fit did not see, it is an interval for that group's own quantile.
@@ -289,6 +314,9 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             The columns that the model uses. Named ones are found by name.
         level : float, default=0.95
             The confidence level of each row's interval.
+        random_effects : {"fitted", "zero", "average"}, default="fitted"
+            As in `predict_quantiles`. An interval for the "average" allows for the error of the
+            groups' variances too.
 
         Returns
         -------
@@ -296,7 +324,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             Lower and upper ends; NaN, with a warning, where the quantile is not estimable.
         """
         repeat_warnings(self._fitted())
-        return quantile_interval(self._rows_for_quantile(X), level, self._model.family.tau)
+        rows = self._rows_for_quantile(X, random_effects)
+        return quantile_interval(rows, level, self._model.family.tau)
 
     def predict_params(self, X: Any) -> GB3Params:
         """Predict the parameters of each row's GB3 distribution.
@@ -330,7 +359,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         dict of ndarrays of shape (n_samples, 2)
             By term: its share, and that share's standard error. The shares add up to the
             predictor, with the intercept and any offset. A smooth's share averages 0 over the
-            training rows. A new group's is 0, with the groups' standard deviation as its error.
+            training rows. Each random effect is a term. A new group's is 0, with the groups'
+            standard deviation as its error.
         """
         rows = self._rows(X)
         repeat_warnings(rows.model)
@@ -357,6 +387,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
     def residuals(self, X: Any, y: Any, random_state: Any = None) -> Array:
         """Return quantile residuals, which are standard normal if the model is right.
 
+        The effects of a group that the fit did not see are integrated out.
+
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
@@ -372,10 +404,14 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             Finite even for a far outlier. Infinite only on a bound that never occurred at fit.
         """
         rows = self._rows(X, observed=True)
-        return rows.observed.residuals(rows.response(y), as_generator(random_state))
+        y, rng = rows.response(y), as_generator(random_state)
+        return rows.over_new_groups(lambda some, y: some.observed.residuals(y, rng), y)
 
     def log_likelihood(self, X: Any, y: Any, uncertainty: bool = False) -> Array:
         """Return the log-likelihood of each row.
+
+        It is given the effects of a fitted group. Those of a new group are integrated out, for each
+        row on its own.
 
         Parameters
         ----------
@@ -394,13 +430,15 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         """
         rows, values = self._rows(X, observed=True), []
         y, family = rows.response(y), rows.model.family
-        for some, each in self._distributions(rows, uncertainty):
+        if not flag(uncertainty, "uncertainty"):
+            return rows.log_likelihood(y)
+        for some, each in averaged(rows):
             observed = family.observed(each, some.trials)
             values.append(observed.log_likelihood(some.data.rows.select(y)))
         return np.concatenate(values)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the mean log-likelihood, which is comparable across links and taus.
+        """Return the mean of `log_likelihood`, which is comparable across links and taus.
 
         Parameters
         ----------
@@ -418,7 +456,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         """
         rows, weights = self._weighted_rows(X, sample_weight)
         y = rows.response(y)
-        values = rows.observed.log_likelihood(y)
+        values = rows.log_likelihood(y)
         for bound in rows.model.family.bounds:
             if (unseen := (y == bound) & np.isneginf(values)).any():
                 warn(
@@ -462,7 +500,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         report
             Prints as text and shows as HTML. Its ``to_frame()`` is indexed by (`part`, `term`),
             with columns `estimate`, `std_error`, `z`, `p_value`, `lower` and `upper`. A smooth
-            or a group has one row, and adds the column `edf`.
+            or a random effect has one row, and adds the column `edf`. So does each correlation.
         """
         return summarise(self._fitted(), level)
 

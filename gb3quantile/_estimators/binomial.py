@@ -3,11 +3,10 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .._arguments import probability
 from .._likelihood.binomial import BinomialFamily
 from .._results.notes import repeat_warnings
+from .._results.shrinkage import shrunken
 from .._tables.rowset import count_rows
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
@@ -72,7 +71,9 @@ class BinomialGB3QuantileRegressor(BaseGB3Regressor):
 
     _family = BinomialFamily
 
-    def predict_observed_quantiles(self, X: Any, taus: Any) -> Array:
+    def predict_observed_quantiles(
+        self, X: Any, taus: Any, *, random_effects: str = "fitted"
+    ) -> Array:
         """Predict quantiles of the observed rate, with the sampling noise of each row's trials.
 
         This is ``predict_quantiles(X, taus, observed=True)``.
@@ -83,6 +84,8 @@ class BinomialGB3QuantileRegressor(BaseGB3Regressor):
             The columns that the model uses, and the trials.
         taus : array-like of shape (n_taus,)
             Levels in (0, 1), in any order.
+        random_effects : {"fitted", "zero", "average"}, default="fitted"
+            As in `predict_quantiles`, but "fitted" integrates over a new group's effects.
 
         Returns
         -------
@@ -90,13 +93,15 @@ class BinomialGB3QuantileRegressor(BaseGB3Regressor):
             The least rate, of those that the trials can give, whose distribution function reaches
             each level. NaN for a row with no trials.
         """
-        return self.predict_quantiles(X, taus, observed=True)
+        return self.predict_quantiles(X, taus, observed=True, random_effects=random_effects)
 
     def shrunken_rates(self, X: Any, y: Any, level: float = 0.95) -> ShrunkenRates:
         """Estimate each row's true rate from its own count and from the model.
 
         A row with few trials is drawn towards what the model predicts, and one with many keeps
-        its observed rate. The model's estimates are taken as known.
+        its observed rate. Without groups, the model's estimates are taken as known. With
+        groups, the intervals allow for the error of a fitted group's effect on mu, and for the
+        unknown effects of a new group.
 
         Parameters
         ----------
@@ -114,11 +119,10 @@ class BinomialGB3QuantileRegressor(BaseGB3Regressor):
             interval. `exceedance` is the probability that the true rate lies above the row's
             tau-quantile, which `predict` gives.
         """
-        rows, tail = self._rows(X, observed=True), (1 - probability(level, "level")) / 2
+        rows, level = self._rows(X, observed=True), probability(level, "level")
         repeat_warnings(rows.model)
-        levels = np.array([0.5, tail, 1 - tail])
-        rates = ShrunkenRates(*rows.observed.posterior(rows.response(y), levels))
-        if rows.model.has_no_spread:
+        rates = ShrunkenRates(*shrunken(rows, rows.response(y), level))
+        if rows.model.has_no_spread and not rows.model.parts["mu"].groups:
             warn(
                 "The fit found no spread beyond the binomial, so every true rate equals its "
                 "prediction and these intervals have no width. Use predict_confidence_interval.",

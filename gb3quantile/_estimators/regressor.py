@@ -65,16 +65,23 @@ class GB3QuantileRegressor(BaseGB3Regressor):
     covariance_, std_errors_ : ndarray or None
         NaN for a coefficient that is aliased, belongs to a shape at infinity, or depends on a
         single cluster. None if `cov_type` is None.
-    log_likelihood_, aic_, bic_ : float
-        Without the penalties. Where one was estimated, AIC and BIC count `edf_`.
+    log_likelihood_ : float
+        Without the penalties, and given the estimated effects of any groups.
+    marginal_log_likelihood_ : float
+        The same with the random effects integrated out, by the Laplace approximation.
+    aic_, bic_ : float
+        From the marginal log-likelihood. They count the coefficients, or their `edf_` under an
+        estimated penalty, and the variances and correlations of the random effects.
     method_ : {"ml", "reml"}
         The method that was used.
     penalties_, edf_ : dict
         By "part:term": the penalty on each term that has one, and the effective degrees of freedom
         of every term.
     group_sd_, group_effects_ : dict
-        By "part:column": the standard deviation of a random intercept, and a dict from each of
-        its levels to (effect, standard error).
+        By "part:g" for a random intercept, and by "part:x | g" for a slope: its standard
+        deviation, and a dict from each level to (effect, standard error).
+    group_corr_ : dict
+        By "part:g": the correlation matrix of a group's effects, with the intercept first.
     converged_ : bool
         True at a verified maximum, or at the limit of a shape that runs to infinity, with any
         smoothing parameters settled.

@@ -143,8 +143,28 @@ def slopes_block(
     return Block(design[first:], penalty, part, key, basis=basis)
 
 
+def orthonormal_effects(
+    columns: Array, weights: Array | None, has_intercept: bool
+) -> tuple[Array, Array, Array]:
+    """Return orthonormal columns for random effects, the map to raw effects, and the aliased.
+
+    Any intercept is the first of the `columns`. Without one they are not centred, since that would
+    change the model.
+    """
+    shares = _shares(weights, columns.shape[1])
+    if has_intercept:
+        design, to_raw, _, aliased = _orthonormalise(columns[1:].copy(), shares, ())
+        return design, to_raw, aliased
+    sizes = np.maximum(np.abs(columns).max(axis=1), 1e-300)
+    sizes *= np.maximum(_root_mean_squares(columns / sizes[:, None], shares), 1e-8)
+    triangle = _weighted_r_factor(columns / sizes[:, None], shares)
+    kept = gram_schmidt(triangle.T, np.zeros(len(columns)))[1]
+    to_standard = np.linalg.pinv(triangle * np.sign(np.diag(triangle))[:, None])
+    return to_standard.T @ (columns / sizes[:, None]), to_standard / sizes[:, None], ~kept
+
+
 def rescaled(block: Block, weights: Array | None) -> Block:
-    """Give a dense block's columns a root mean square of 1, in place. S must be diagonal."""
+    """Give a block's columns a root mean square of 1, in place. S must be diagonal."""
     columns = block.columns
     sizes = _root_mean_squares(columns, _shares(weights, columns.shape[1]))
     sizes[sizes == 0] = 1.0

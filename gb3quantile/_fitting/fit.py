@@ -1,7 +1,7 @@
 """Maximising the likelihood of one submodel."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,13 +11,14 @@ from .._likelihood.gb3 import GB3Likelihood
 from .._likelihood.inflated import MultinomialLikelihood
 from .._typing import Array
 from .design import Design
+from .mixed.laplace import LaplaceObjective
 from .objective import Objective
 from .optimiser.bfgs import Solution
 from .problems.base import Limits, Problem
 from .problems.binomial import BinomialProblem
 from .problems.gb3 import GB3Problem
 from .smoothing.marginal_likelihood import MarginalLikelihood, Posterior
-from .smoothing.performance_iteration import PerformanceIteration, marginal_likelihood
+from .smoothing.performance_iteration import PerformanceIteration, first_start, marginal_likelihood
 
 PROBLEMS: dict[type, type[Problem]] = {
     GB3Likelihood: GB3Problem,
@@ -48,9 +49,13 @@ class Fit:
 
     @cached_property
     def coef(self) -> Array:
-        """The raw coefficients, then the eliminated effects."""
-        theta, p = self.limits.theta, len(self.objective.penalty)
-        return np.r_[self.design.to_raw @ theta[:p], theta[p:]] + 0.0  # which turns -0.0 into 0.0
+        """The raw coefficients."""
+        return self.design.to_raw @ self.limits.theta + 0.0  # which turns -0.0 into 0.0
+
+    @property
+    def laplace(self) -> LaplaceObjective | None:
+        """The objective, if it has random effects."""
+        return self.objective if isinstance(self.objective, LaplaceObjective) else None
 
     @cached_property
     def smoothing_parameters(self) -> dict[Hashable, float]:
@@ -71,14 +76,20 @@ class Fit:
         with np.errstate(all="ignore"):
             return self.marginal.posterior(self.smoothing)
 
-    @property
-    def log_likelihood(self) -> float:
-        """The log-likelihood with its constant, and without penalties or adjustments."""
+    @cached_property
+    def log_likelihoods(self) -> tuple[float, float]:
+        """The log-likelihood given any random effects, and with them integrated out.
+
+        Both have their constant, and neither has penalties or adjustments.
+        """
         bare, point = self.unpenalised.objective, self.solution.point
+        constant = float(np.sum(bare.row_weights * self.design.submodel.constant))
         value = point.value if self.objective is bare else bare.evaluate(point.theta).value
-        dense = point.theta[: len(bare.penalty)]
-        constant = np.sum(bare.row_weights * self.design.submodel.constant)
-        return float(value + dense @ bare.penalty @ dense / 2 + constant)
+        given = value = value + float(point.theta @ bare.penalty @ point.theta) / 2
+        if self.laplace is not None:  # at the effects that the model keeps
+            by_row = bare.derivatives(self.laplace.predictors(point.theta), 1, False).value
+            given = float(np.sum(by_row * bare.row_weights))
+        return given + constant, value + constant
 
 
 def maximise(
@@ -93,12 +104,19 @@ def maximise(
 ) -> Fit:
     """Maximise over the coefficients, and over any smoothing parameters but the `given` ones.
 
-    `warm` holds raw coefficients to start from, which REML and smoothing parameters ignore.
+    `warm` holds raw coefficients to start from, which only a plain maximum likelihood uses.
     """
     problem, penalties = PROBLEMS[type(objective.likelihood)](objective), design.penalties
     with np.errstate(all="ignore"):  # trial points may overflow; the optimiser rejects them
-        if penalties.keys or (reml and problem.has_reml_adjustment):
-            estimate = PerformanceIteration(problem, penalties, reml, given, tol, max_iter).run()
+        if penalties.keys or design.random or (reml and problem.has_reml_adjustment):
+            first = first_start(problem, penalties)
+            if design.random:
+                whole, first = LaplaceObjective.around(
+                    objective, design.random, design.pattern, first
+                )
+                problem = replace(problem, objective=whole)
+            iteration = PerformanceIteration(problem, penalties, reml, given, tol, max_iter)
+            estimate = iteration.run(first)
         else:
             start = None if warm is None else design.from_raw(warm)
             solution = problem.maximise(tol, max_iter, start)

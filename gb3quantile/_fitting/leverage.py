@@ -13,42 +13,40 @@ _INFORMATION_RATIO, _SHARE_LEFT = 100.0, 0.1
 
 
 def leverages(
-    objective: Objective, slope: Array | float, information: Array, variance: Array | float
+    objective: Objective,
+    theta: Array,
+    slope: Array | float,
+    information: Array,
+    variance: Array | float,
+    own: bool = True,
 ) -> Array:
     """Return the diagonal of mu's hat matrix, for rows of weight 1, with shape (n_rows,).
 
-    The other arguments are those of `GB3Likelihood.location`, and give the working weights W. As in
-    a penalised GLM (Wood 2017, section 6.1), ``h_i = W_i x_i' inv(X' W X + S) x_i``.
+    The next three arguments are those of `GB3Likelihood.location`, and give the working weights W.
+    As in a penalised GLM (Wood 2017, section 6.1), ``h_i = W_i x_i' inv(X' W X + S) x_i``.
 
-    An eliminated random intercept is absorbed as in `schur`. With D_g the sum of level g's weights
-    plus lambda, each x_i is measured from the sum of ``W x / D_g`` over its level, and h_i gains
-    ``W_i / D_g``.
+    With random effects, x_i is what is left of a row's columns once those have followed them. The
+    effects' `own` share of the leverage is added if it is asked for.
     """
-    block, n = objective.blocks[0], objective.n_rows
-    working = np.square(slope) / (1 / information + variance)
-    weights, normal = np.broadcast_to(working * objective.row_weights, n), block.penalty.copy()
-    codes, inverse_d, means = np.zeros(n, dtype=int), np.zeros(1), np.zeros((len(block), 1))
-    for random in objective.eliminated:
-        if random.part == 0 and random.codes is not None:
-            codes, smoothing = random.codes, random.penalty.item()
-            inverse_d = 1 / (random.cross(random, weights)[:, 0, 0] + smoothing)
-            means = inverse_d * np.ascontiguousarray(random.cross(block, weights)[:, 0].T)
-            normal += smoothing * means @ means.T
-
-    def centred(rows: slice) -> Array:
-        return block.columns[:, rows] - means[:, codes[rows]]
-
+    n, working = objective.n_rows, np.square(slope) / (1 / information + variance)
+    weights = np.broadcast_to(working * objective.row_weights, n)
+    columns, penalty, of_effects = objective.absorbed(theta, weights, own)
+    normal = penalty.copy()
     for rows in chunks(n):
-        rooted = centred(rows) * np.sqrt(weights[rows])
+        rooted = columns[:, rows] * np.sqrt(weights[rows])
         normal += rooted @ rooted.T
     normal[np.diag_indices_from(normal)] *= 1 + 1e-13
     inverse = solve_triangular(cholesky(normal, lower=True), np.eye(len(normal)), lower=True)
-    distances = [np.square(inverse @ centred(rows)).sum(axis=0) for rows in chunks(n)]
-    return working * (np.concatenate(distances) + inverse_d[codes])
+    distances = [np.square(inverse @ columns[:, rows]).sum(axis=0) for rows in chunks(n)]
+    return working * (np.concatenate(distances) + of_effects)
 
 
 def count_interpolated(
-    objective: Objective, slope: Array | float, information: Array, variance: Array | float
+    objective: Objective,
+    theta: Array,
+    slope: Array | float,
+    information: Array,
+    variance: Array | float,
 ) -> int:
     """Count the rows that mu must pass through because the shapes give them so little spread.
 
@@ -59,7 +57,7 @@ def count_interpolated(
     if not (precise := information > _INFORMATION_RATIO * usual).any():
         return 0
     before, after = (
-        1 - objective.row_weights * leverages(objective, slope, x, variance)
+        1 - objective.row_weights * leverages(objective, theta, slope, x, variance)
         for x in (usual, information)
     )
     return int(np.sum(precise & (before > 1e-6) & (after < _SHARE_LEFT * before)))

@@ -9,6 +9,9 @@ log weight is h / 2, with h that row's leverage. So at fixed leverages each row'
 where v is the sampling variance of a count, and otherwise 0. Performance iteration renews h until
 it settles, and the score is then that of Cox and Reid, as in Smyth and Verbyla (1999).
 
+With random effects, their own share of that determinant is in the Laplace approximation, so h is
+only the coefficients' share.
+
 We depart from them in two ways. The adjustment is left out of mu's own score. And a normal prior
 on ``log(a / b)`` is added, because small tables hardly determine the skewness.
 """

@@ -26,40 +26,27 @@ _LEFT_TO_OTHERS = 0.01
 _FEWEST_CLUSTERS = 5
 
 
-def _are_random(fit: Fit) -> Array:
-    """Mark the dense coefficients that are the effects of groups."""
-    return np.r_[fit.design.penalties.is_random, False][fit.design.penalties.index]
-
-
 def unit_scores(fit: Fit, clusters: Array | None) -> Array:
     """Return the score of each cluster or, without them, of each row, as (coefficient, unit)."""
     with np.errstate(all="ignore"):
         by_row = fit.objective.row_scores(fit.solution.point.theta)
-    by_row[_are_random(fit)] = 0.0
     scores = np.zeros((len(by_row), len(fit.design.submodel.rows)))
     scores[:, fit.design.submodel.rows] = by_row
     return scores if clusters is None else np.array([np.bincount(clusters, x) for x in scores])
 
 
 def sandwich_root(fits: Sequence[Fit], roots: Sequence[Array], clusters: Array | None) -> Array:
-    """Return the joint root for the fits' dense coefficients, given each one's root of inv(H).
+    """Return the joint root for the fits' theta, given each one's root of inv(H).
 
-    We add two terms to M for penalised fits. Each group must lie within one cluster, whose score in
-    that group's effect is then 0, so those effects keep the error that the model gives them. And
-    each other estimated penalty adds ``lambda S``, for its bias, as in the model-based covariance.
+    Each estimated penalty adds ``lambda S`` to M, for its bias, as in the model-based covariance.
+    With random effects the scores are marginal, so each group must lie within one cluster.
     """
     spans = consecutive(root.shape[1] for root in roots)
     scores = np.vstack([x.T @ unit_scores(f, clusters) for f, x in zip(fits, roots, strict=True)])
     added = np.zeros((len(scores), len(scores)))
     for fit, root, span in zip(fits, roots, spans, strict=True):
-        penalties, frequency = fit.design.penalties, fit.objective.frequency
-        random = _are_random(fit)
-        penalty = penalties.diagonal(fit.smoothing) * ~random / frequency
+        penalty = fit.design.penalties.diagonal(fit.smoothing) / fit.objective.frequency
         added[span, span] = root.T * penalty @ root
-        if random.any():  # the components that the other coefficients do not load on
-            rank = np.sum(~random) - (len(root) - root.shape[1])
-            components = np.linalg.svd(root[~random])[2][rank:]
-            added[span, span] += components.T @ components / frequency
     if clusters is not None:
         scores *= np.sqrt(scores.shape[1] / (scores.shape[1] - 1))
     eigenvalues, vectors = np.linalg.eigh(scores @ scores.T + added)

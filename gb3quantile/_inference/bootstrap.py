@@ -22,7 +22,6 @@ from .._pickling import Saved
 from .._results.notes import remedy
 from .._results.wald import critical_value
 from .._tables.vectors import read_clusters
-from .._terms.group import Group
 from .._terms.term import penalised_columns
 from .._training.fit import fit_model
 from .._training.frame import ModelFrame
@@ -101,8 +100,9 @@ def _with_every_group(model: Model, frame: ModelFrame) -> tuple[Model, ModelFram
     """Give each part the groups of all rows. One that was all zeros need not be so in a draw."""
     parts, terms = {}, {}
     for name, part in model.parts.items():
-        whole = [Group.of(g.term.label, g.term.sources, frame.data) for g in part.groups]
-        groups = (replace(g, term=term) for g, term in zip(part.groups, whole, strict=True))
+        whole = [group.term.on_rows(frame.data) for group in part.groups]
+        pairs = zip(part.groups, whole, strict=True)
+        groups = (replace(g, term=t, effects=np.zeros((t.width, t.n_levels))) for g, t in pairs)
         parts[name], terms[name] = replace(part, groups=tuple(groups)), [*part.terms, *whole]
     return replace(model, parts=parts), replace(frame, terms=terms)
 

@@ -41,9 +41,9 @@ def _stand_ins(rows: Rows, name: str, frequencies: Array) -> Array:
     basis, triangle = np.linalg.qr((design_matrix(mu.terms, rows.data)[used] * rooted).T)
     own = [term for term in part.terms if term.sources]
     columns = [*design_matrix(own, rows.data)[~penalised_columns(own)]]
-    # A curve or a random intercept counts as the one column that its estimate gives.
+    # A curve or a random term counts as the one column that its estimate gives.
     columns += [t.predictor(rows.data, part.coef[span]) for t, span in part.blocks if t.n_penalised]
-    columns += [group.effects[codes] for _, group, codes in rows.groups_in([name])]
+    columns += [rows.group_share(k) for k, _, _ in rows.groups_in([name])]
     shapes = (np.array(columns) * rooted).T
     residual = np.linalg.norm(shapes - basis @ (basis.T @ shapes), axis=0)
     residual = np.maximum(residual, 1e-6 * np.linalg.norm(shapes, axis=0))
@@ -200,7 +200,7 @@ def equal_slopes_test(
     sample_weight : array-like of shape (n_samples,), default=None
         The weights of the fit.
     clusters : array-like of shape (n_samples,), default=None
-        Labels of groups of rows that may be dependent. A model with clusters or random intercepts
+        Labels of groups of rows that may be dependent. A model with clusters or random effects
         needs them. With several grouping factors, pass the one that is in the precision, or else
         the one with the largest groups.
 

@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._likelihood.inflated import BOUNDARY_PARTS
 from .._meta.nesting import fitted_model
 from .._model.model import Model
+from .._results.groups import poor_approximations
 from .._results.notes import fit_notes, repeat_warnings
-from .._results.wald import HypothesisTest, chi_square, warn_of_few_rows
+from .._results.wald import HypothesisTest, boundary_test, chi_square, warn_of_few_rows
 from .._warnings import InferenceWarning, WeightScaleWarning, warn
 from .nestedness import check_nested, different_data
 
@@ -17,7 +20,7 @@ def _require_comparable(restricted: Model, full: Model) -> None:
             raise ValueError(
                 f"The {role} model was fitted by REML, whose estimates do not maximise the "
                 "likelihood, and whose own criterion is not comparable between models of mu. Use "
-                "wald_test, or fit both with method='ml' and without smooths, groups or penalties."
+                "wald_test, or fit both with method='ml' and without smooths or penalties."
             )
     if restricted.family.tau != full.family.tau:
         raise ValueError(
@@ -44,8 +47,13 @@ def _require_comparable(restricted: Model, full: Model) -> None:
     for role, model in (("restricted", restricted), ("full", full)):
         if model.is_penalised:
             raise ValueError(
-                f"The {role} model has a penalty, a smooth or a random intercept, so its "
-                "likelihood is not a maximum. Use wald_test for a term, or compare AIC."
+                f"The {role} model has a penalty or a smooth, so its likelihood is not a maximum. "
+                "Use wald_test for a term, or compare AIC."
+            )
+        if not model.is_marginal:
+            raise ValueError(
+                f"The {role} model has groups, and was saved by a release that did not integrate "
+                "them out. Fit it again."
             )
         if model.outcome.failure is not None:
             raise ValueError(f"The {role} model did not converge, so the test would be wrong.")
@@ -57,12 +65,15 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> HypothesisTest:
     Parameters
     ----------
     restricted, full : fitted estimators
-        Converged, unpenalised fits with the same tau, links, rows and weights.
+        Converged, unpenalised fits by maximum likelihood, with the same tau, links, rows and
+        weights. With groups they need ``method="ml"``, and the marginal likelihoods are compared.
 
     Returns
     -------
     named tuple
-        `statistic`, `df` and `pvalue`. Its attribute `distribution` is "chi-square".
+        `statistic`, `df` and `pvalue`. Its attribute `distribution` is "chi-square". If the full
+        model adds a random effect, whose variance is then on its boundary, it is "chi-square
+        mixture". That is exact in large samples for one added effect, and conservative for more.
 
     Raises
     ------
@@ -82,11 +93,11 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> HypothesisTest:
     small, large = fitted_model(restricted), fitted_model(full)
     _require_comparable(small, large)
     unchecked = check_nested(small, large)
-    df = round(large.n_coefficients - small.n_coefficients)
+    df = round(large.n_parameters - small.n_parameters)
     if df < 1:
         raise ValueError("The models are not strictly nested: the full one adds no coefficient.")
-    gain = large.outcome.log_likelihood - small.outcome.log_likelihood
-    if gain < -1e-6 - 1e-9 * large.sample.total_weight:
+    gain = large.log_likelihood - small.log_likelihood
+    if gain < -(1e-4 if large.groups else 1e-6) - 1e-9 * large.sample.total_weight:
         way_out = unchecked or "Give its shapes fewer columns."
         raise ValueError(
             f"The full model's log-likelihood is {-gain:.3g} below the restricted one's, so if it "
@@ -113,7 +124,13 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> HypothesisTest:
                 "Compare held-out log-likelihoods instead.",
                 InferenceWarning,
             )
-    result = chi_square(2 * max(gain, 0.0), df)
-    if any(part not in BOUNDARY_PARTS for part, _ in set(large.index) - set(small.index)):
-        warn_of_few_rows(large, result, is_wald=False)
+    result = (boundary_test if large.n_effects > small.n_effects else chi_square)(
+        2 * max(gain, 0.0), df
+    )
+    added = [k for k, key in enumerate(large.index) if key not in small.index]
+    between = large.dfs[added].min(initial=np.inf) if large.groups else np.inf
+    if np.isfinite(between) or any(large.index[k][0] not in BOUNDARY_PARTS for k in added):
+        warn_of_few_rows(large, result, False, between)
+    for note in poor_approximations(large):
+        warn(note, InferenceWarning)
     return result

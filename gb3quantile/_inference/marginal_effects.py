@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _arguments as check
-from .._meta.input_columns import InputColumns, changed_columns, fits_at
+from .._meta.input_columns import InputColumns, changed_columns
 from .._meta.nesting import grid_levels, is_grid, unwrap
 from .._model.rows import Rows
 from .._reports.report import Report, number, p_value
@@ -33,6 +33,11 @@ from .._terms.assignment import resolve, resolve_one
 from .._typing import Array
 
 _MOST_CONTRASTS, _MOST_SUBGROUPS = 2000, 200
+_GROUPS = {
+    "fitted": "each row's own, so the result is about these groups",
+    "zero": "a typical one, whose effects are 0",
+    "average": "the mixture over the whole population",
+}
 
 
 def _positions(inputs: InputColumns, columns: Any) -> list[int]:
@@ -137,7 +142,7 @@ def _versions(inputs: InputColumns, j: int, contrast: Contrast) -> tuple[list[Ro
     named = inputs.reaches(j) if inputs.role(j) == "group" else [set() for _ in inputs.fits]
 
     def at(X: Any) -> list[Rows]:
-        versions = zip(fits_at(inputs.estimator, X), inputs.fits, named, strict=True)
+        versions = zip(inputs.fits_at(X), inputs.fits, named, strict=True)
         return [rows.in_groups(own.groups, columns) for rows, own, columns in versions]
 
     _, before, after = contrast
@@ -210,6 +215,7 @@ def marginal_effects(
     by: str | int | None = None,
     level: float = 0.95,
     sample_weight: Any = None,
+    random_effects: str = "fitted",
 ) -> Report:
     """Return how far the prediction moves, on average, when a column of X changes.
 
@@ -217,8 +223,8 @@ def marginal_effects(
     smooths, offsets and a Pipeline's transformers. For the inflated model the prediction is that
     of the whole mixture, and for the count model that of the true rate.
 
-    Each row keeps its groups. A row in which the column is missing is left out, and a note counts
-    those. An effect that the training rows do not determine is NaN.
+    A row in which the column is missing is left out, and a note counts those.
+    An effect that the training rows do not determine is NaN.
 
     Parameters
     ----------
@@ -247,6 +253,10 @@ def marginal_effects(
         the log of the ratio.
     sample_weight : array-like of shape (n_samples,), default=None
         The weight of each row in the average.
+    random_effects : {"fitted", "zero", "average"}, default="fitted"
+        "fitted" keeps each row in its own groups, with their own slopes, so the result is about
+        these groups. "zero" gives the change in a typical group, and "average" that in the
+        quantile or mean of the whole population. The last two do not need the groups' columns.
 
     Returns
     -------
@@ -269,7 +279,7 @@ def marginal_effects(
     pairwise = check.choice(contrast, "contrast", ("reference", "pairwise")) == "pairwise"
     level, inner = check.probability(level, "level"), unwrap(estimator, grids=True)[0]
     rows, weights = read_weights(sample_weight, Table(X).rows)
-    inputs = InputColumns(table := Table(take_rows(X, rows)), estimator)
+    inputs = InputColumns(table := Table(take_rows(X, rows)), estimator, random_effects)
     targets = _targets(inner, inputs.fits, taus, mean)
     steps = read_steps(step, lambda key: resolve_one(key, table, "step"))
     keys, changes = [], list[Change]()
@@ -302,6 +312,7 @@ def marginal_effects(
     how = "in percent" if percent else "on the scale of y"
     facts = [("Change", f"in the {target} of {models[0].family.target}, {how}")]
     facts.append(("Averaged", f"over {table.n_rows:,} rows" + ("" if by is None else f", by {by}")))
+    facts += [("Groups", _GROUPS[random_effects])] if models[0].groups else []
     notes = caveats_of_grid(models)
     notes += _notes(inputs, positions, len(targets) > 1 and not mean)
     if any(model.aliased.any() for model in models) and any(np.isnan(x.estimate) for x in changes):

@@ -85,6 +85,19 @@ def _not_nested(slope: _Slope, full: Model) -> ValueError:
     )
 
 
+def _require_nested_groups(restricted: Model, full: Model) -> None:
+    """Raise unless each random term lies within one of the full model's, in the same part."""
+    for name, group in restricted.groups:
+        assert group.sketches is not None
+        others = [scaled(x.sketches) for x in full.parts[name].groups if x.sketches is not None]
+        if not any(all(in_span(x, other) for x in scaled(group.sketches)) for other in others):
+            raise ValueError(
+                f"The models are not nested: the restricted one has {group.term.label} in {name}, "
+                "and no random term of the full one holds it. Pass the smaller model first, or "
+                "compare them by AIC."
+            )
+
+
 def check_nested(restricted: Model, full: Model) -> str:
     """Raise if two models are known not to be nested. Return a warning if that is unclear."""
     if any(model.parts["mu"].sketches is None for model in (restricted, full)):
@@ -95,6 +108,7 @@ def check_nested(restricted: Model, full: Model) -> str:
     for name, sketch in restricted.sample.sketches.items():
         if not same(sketch, full.sample.sketches[name]):
             raise different_data(name)
+    _require_nested_groups(restricted, full)
     slopes, others, unclear = list(_slopes(restricted)), list(_slopes(full)), []
     parts = [model.parts["mu"] for model in (restricted, full)]
     first, second = (np.zeros(1) if p.offset_sketch is None else p.offset_sketch for p in parts)

@@ -7,7 +7,13 @@ from .._typing import Array
 
 
 def predict_quantiles(
-    estimator: Any, X: Any, taus: Any, *, uncertainty: bool = False, observed: bool = False
+    estimator: Any,
+    X: Any,
+    taus: Any,
+    *,
+    uncertainty: bool = False,
+    observed: bool = False,
+    random_effects: str = "fitted",
 ) -> Array:
     """Predict quantiles with the GB3 estimator inside another.
 
@@ -24,6 +30,8 @@ def predict_quantiles(
     observed : bool, default=False
         For the count model, describe the observed rate in place of the true one. X then needs the
         trials. It changes nothing in the other models.
+    random_effects : {"fitted", "zero", "average"}, default="fitted"
+        For each row's own group, a typical group, or the mixture over all groups.
 
     Returns
     -------
@@ -42,7 +50,9 @@ def predict_quantiles(
     (305, 3)
     """
     model, seen = unwrap(estimator, X)
-    return model.predict_quantiles(seen, taus, uncertainty, observed=observed)
+    return model.predict_quantiles(
+        seen, taus, uncertainty, observed=observed, random_effects=random_effects
+    )
 
 
 def predict_interval(
@@ -52,6 +62,7 @@ def predict_interval(
     *,
     uncertainty: bool | None = None,
     observed: bool = False,
+    random_effects: str = "fitted",
 ) -> Array:
     """Predict a central interval with the GB3 estimator inside another.
 
@@ -69,6 +80,8 @@ def predict_interval(
         As in `predict_quantiles`. None is True for a REML fit, and otherwise False.
     observed : bool, default=False
         As in `predict_quantiles`.
+    random_effects : {"fitted", "zero", "average"}, default="fitted"
+        For each row's own group, a typical group, or the mixture over all groups.
 
     Returns
     -------
@@ -86,4 +99,6 @@ def predict_interval(
     (305, 2)
     """
     model, seen = unwrap(estimator, X)
-    return model.predict_interval(seen, coverage, uncertainty, observed=observed)
+    return model.predict_interval(
+        seen, coverage, uncertainty, observed=observed, random_effects=random_effects
+    )

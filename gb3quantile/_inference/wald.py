@@ -38,10 +38,11 @@ def contrasts_of(model: Model, key: Any) -> Array:
     matches = matches or [b for b in blocks if (term,) == b[0].sources]
     if matches:
         return np.vstack([term_contrasts(model, *block) for block in matches])
-    if any(named(g.term.label) or named(g.term.name) for g in model.parts[part].groups):
+    random = (group.term for group in model.parts[part].groups)
+    if any(named(label) for each in random for label in (each.label, each.name, *each.names)):
         raise ValueError(
-            f"{term!r} is a random intercept. Wald's test cannot test whether a standard deviation "
-            "is 0; compare AIC or held-out scores with and without it."
+            f"{term!r} is a random effect. Wald's test cannot test whether a standard deviation is "
+            "0. Fit with and without it, both with method='ml', and use likelihood_ratio_test."
         )
     names = [*(b[0].written_as for b in blocks), *model.parts[part].names]
     raise unknown_name(str(term), names, f"terms, in the {part} part,")

@@ -10,9 +10,9 @@ normal are mu's predictor, the spread ``log(1 / a + 1 / b)`` and the skewness ``
 likelihood is a narrow ridge along the last, which would be curved in the log shapes themselves.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import product
 
 import numpy as np
@@ -42,6 +42,21 @@ def hermite(count: int) -> tuple[Array, Array]:
     """Return the Gauss-Hermite nodes and weights for a mean over the standard normal."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return nodes, weights / weights.sum()
+
+
+def triangular(roots: Array) -> Array:
+    """Return lower triangular roots as (k, k, row), from any of shape (k, component, row).
+
+    This is modified Gram-Schmidt, for all rows at once.
+    """
+    vectors, cholesky = roots.copy(), np.zeros((len(roots), len(roots), roots.shape[2]))
+    for k, vector in enumerate(vectors):
+        cholesky[k, k] = np.linalg.norm(vector, axis=0)
+        unit = vector / np.maximum(cholesky[k, k], 1e-150)
+        for j in range(k + 1, len(roots)):
+            cholesky[j, k] = np.sum(vectors[j] * unit, axis=0)
+            vectors[j] -= cholesky[j, k] * unit
+    return cholesky
 
 
 @dataclass(frozen=True)
@@ -113,6 +128,10 @@ class _Mixture:
         return t
 
 
+def _tail(upper: bool, mixture: _Mixture, log_odds: Array, rows: Array) -> Array:
+    return mixture.tail(log_odds, np.array(upper), rows)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Averaged(Conditional):
     """A `Conditional` whose quantiles and density allow for uncertainty in its parameters."""
@@ -125,29 +144,29 @@ class Averaged(Conditional):
     def _cholesky(self) -> Array:
         """L for the spread, the skewness and mu's predictor, as (3, 3, row).
 
-        The delta method carries `roots` from the log shapes to the spread and the skewness, and
-        modified Gram-Schmidt makes them triangular. The standard deviations of those two are then
-        capped, since the normal approximation fails for a shape that is nearly infinite.
+        The delta method carries `roots` from the log shapes to the spread and the skewness. The
+        standard deviations of those two are then capped, since the normal approximation fails for
+        a shape that is nearly infinite.
         """
         of_eta, of_a, of_b = self.roots
         share = expit(self.log_b - self.log_a)
-        vectors = [-share * of_a - (1 - share) * of_b, of_a - of_b, of_eta.copy()]
-        cholesky = np.zeros((3, 3, len(self.eta)))
-        for k, vector in enumerate(vectors):
-            cholesky[k, k] = np.linalg.norm(vector, axis=0)
-            unit = vector / np.maximum(cholesky[k, k], 1e-150)
-            for j in range(k + 1, 3):
-                cholesky[j, k] = np.sum(vectors[j] * unit, axis=0)
-                vectors[j] -= cholesky[j, k] * unit
+        cholesky = triangular(np.array([-share * of_a - (1 - share) * of_b, of_a - of_b, of_eta]))
         shape_sd = np.linalg.norm(cholesky[:2], axis=1, keepdims=True)
         cholesky[:2] /= np.maximum(shape_sd / _MAX_SHAPE_SD, 1.0)
         return cholesky
 
     @cached_property
-    def _scales(self) -> tuple[Array, Array]:
+    def scales(self) -> tuple[Array, Array]:
         """The rough sd of each row's log-odds, and their location's standard error over that."""
         width = np.broadcast_to(np.sqrt(np.exp(-self.log_a) + np.exp(-self.log_b)), self.eta.shape)
         return width, self._cholesky[2, 2] * self.link.forward(self.eta)[1] / width
+
+    def _log_shapes(self, rows: Array, shifts: Array) -> Array:
+        """Return some rows' log shapes, after shifts of shape (2, node, row) in L's first two."""
+        log_a, log_b = (np.broadcast_to(x, self.eta.shape)[rows] for x in (self.log_a, self.log_b))
+        spread, skew = np.logaddexp(-log_a, -log_b) + shifts[0], log_a - log_b + shifts[1]
+        log_shapes = np.array([np.logaddexp(0, skew) - spread, np.logaddexp(0, -skew) - spread])
+        return np.clip(log_shapes, MIN_LOG_SHAPE, MAX_LOG_SHAPE)
 
     def _mixture(self, rows: Array, counts: tuple[int, int, int]) -> _Mixture:
         """Return some rows' mixture, with `counts` nodes for the location, spread and skewness."""
@@ -155,11 +174,8 @@ class Averaged(Conditional):
         (first, first_weights), (second, second_weights) = map(hermite, n_shapes)
         nodes = np.array(list(product(first, second)))
         weights = np.outer(first_weights, second_weights).ravel()
-        log_a, log_b = (np.broadcast_to(x, self.eta.shape)[rows] for x in (self.log_a, self.log_b))
         shifts = np.einsum("kj,ijn->ikn", nodes, cholesky[:, :2])
-        spread, skew = np.logaddexp(-log_a, -log_b) + shifts[0], log_a - log_b + shifts[1]
-        log_shapes = np.array([np.logaddexp(0, skew) - spread, np.logaddexp(0, -skew) - spread])
-        log_shapes = np.clip(log_shapes, MIN_LOG_SHAPE, MAX_LOG_SHAPE)
+        log_shapes = self._log_shapes(rows, shifts[:2])
         eta, flat = self.eta[rows] + shifts[2], log_shapes.reshape(2, -1)
         at_tau, peak = surface.values(self.tau, *flat).reshape(2, *eta.shape)
         points, masses = hermite(n_location or _SCATTER_NODES)
@@ -173,25 +189,29 @@ class Averaged(Conditional):
         eta = np.tile(eta, (len(points), 1))
         return _Mixture(self.link, weights, centre, eta=eta, width=cholesky[2, 2])
 
-    @cached_property
-    def _mixtures(self) -> list[tuple[Array, _Mixture]]:
-        """The rows that take each product rule, with their mixture."""
-        cholesky, (width, location) = self._cholesky, self._scales
+    def _counts(self) -> Array:
+        """Return each row's numbers of nodes, as (3, row)."""
+        cholesky, (width, location) = self._cholesky, self.scales
         # The location also moves with the shapes' nodes, so their rules must resolve that too.
         along = np.linalg.norm(cholesky[2, :2], axis=0) * self.link.forward(self.eta)[1] / width
         spread = np.maximum(cholesky[0, 0], along / 4)
         skew = np.maximum(np.hypot(*cholesky[1, :2]), along)
         rules = (location, _LOCATION), (spread, _SPREAD), (skew, _SKEW)
-        counts = np.array([np.take(n, np.searchsorted(edges, sd)) for sd, (edges, n) in rules])
-        mixtures = []
+        return np.array([np.take(n, np.searchsorted(edges, sd)) for sd, (edges, n) in rules])
+
+    def _by_rule(self, counts: Array) -> Iterator[tuple[Array, _Mixture]]:
+        """Yield the rows that take each product rule, with their mixture."""
         for rule in np.unique(counts, axis=1).T:
             rows = np.flatnonzero((rule == counts.T).all(axis=1))
-            mixtures.append((rows, self._mixture(rows, tuple(rule.tolist()))))
-        return mixtures
+            yield rows, self._mixture(rows, tuple(rule.tolist()))
+
+    @cached_property
+    def _mixtures(self) -> list[tuple[Array, _Mixture]]:
+        return list(self._by_rule(self._counts()))
 
     def interior_log_odds(self, level: Array | float) -> Array:
         """Return the log-odds of a quantile of the averaged GB3 part."""
-        (width, ratio), levels = self._scales, np.broadcast_to(level, self.eta.shape)
+        (width, ratio), levels = self.scales, np.broadcast_to(level, self.eta.shape)
         middle, stretch = super().interior_log_odds(0.5), np.hypot(1, ratio)
         start = middle + (super().interior_log_odds(level) - middle) * stretch
         quantile = np.empty(len(start))
@@ -216,19 +236,34 @@ class Averaged(Conditional):
         """Return the log density of the averaged GB3 part's log-odds, on some rows."""
         return self._on_rows(_Mixture.log_density, log_odds, rows)
 
+    def tail_at(self, log_odds: Array, upper: Array, rows: Array) -> Array:
+        """Return the probability below some rows' log-odds, or above them where `upper`."""
+        values = np.empty(len(rows))
+        for side in (False, True):
+            tail, some = partial(_tail, side), np.flatnonzero(upper == side)
+            values[some] = self._on_rows(tail, log_odds[some], rows[some])
+        return values
+
+    def interior_log_tails(self, log_odds: Array) -> tuple[Array, Array]:
+        """Return those of the averaged GB3 part, which are held above the log of 1e-300."""
+        rows = np.arange(len(log_odds))
+        below, above = (self._on_rows(partial(_tail, x), log_odds, rows) for x in (False, True))
+        return np.log(np.maximum(below, 1e-300)), np.log(np.maximum(above, 1e-300))
+
+    def landmarks(self) -> Array:
+        """Return log-odds that follow each row's core and its tails, as (point, row)."""
+        return self._log_odds_at_nodes
+
     def binomial_tail(self, events: Array, trials: Array, rows: Array, upper: bool) -> Array:
         """Return, on some rows, the probability of at most these events, or if `upper` of more.
 
         The former is ``P(rate < B)``, with B a Beta(events + 1, trials - events) variable. The
         narrower of the two gets the nodes, so that the other's distribution function is smooth.
         """
-        a, b, (width, ratio) = events + 1, trials - events, self._scales
+        a, b, (width, ratio) = events + 1, trials - events, self.scales
         narrow = 1 / a + 1 / b < (width**2 * (1 + ratio**2))[rows]
         (nodes, weights), values = hermite(_SCATTER_NODES), np.empty((_SCATTER_NODES, len(rows)))
-
-        def tail(mixture: _Mixture, t: Array, places: Array) -> Array:
-            return mixture.tail(t, np.array(upper), places)
-
+        tail = partial(_tail, upper)
         for k, level in enumerate(ndtr(nodes) if narrow.any() else ()):
             t = np.log(a / b)[narrow] + tails.quantile(level, a[narrow], b[narrow])
             values[k, narrow] = self._on_rows(tail, t, rows[narrow])

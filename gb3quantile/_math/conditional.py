@@ -15,6 +15,13 @@ from .distributions import draw_log_odds
 Bounds = tuple[float, float]
 
 _REDRAWS = 20
+# Distances from the mode: in standard deviations, and in the lengths of an exponential tail.
+CORE, TAIL = np.array([0, 1, 2, 3.5, 6]), np.array([2, 5, 10, 20])
+
+
+def both_ways(steps: Array) -> Array:
+    """Return some distances with each sign, as a column."""
+    return np.r_[-steps, steps][:, None]
 
 
 def to_log_odds(y: Array, bounds: Bounds) -> tuple[Array, Array]:
@@ -148,6 +155,23 @@ class Conditional:
         of_a, of_b, _ = kernel(log_odds - self.m + self._at_tau[0], *self.shapes)
         return of_a + of_b + self._at_tau[1]
 
+    def interior_log_tails(self, log_odds: Array) -> tuple[Array, Array]:
+        """Return the log probabilities that the GB3 part lies below some log-odds, and above."""
+        return tails.log_tails(log_odds - self.m + self._at_tau[0], *self.shapes)
+
+    def tail_at(self, log_odds: Array, upper: Array, rows: Array) -> Array:
+        """Return the GB3 part's probability below some rows' log-odds, or above where `upper`."""
+        centre, a, b = (x[rows] for x in np.broadcast_arrays(self.centre, *self.shapes))
+        d = np.where(upper, -1, 1) * (log_odds - centre)
+        return tails.lower_tail(d, np.where(upper, b, a), np.where(upper, a, b))
+
+    def landmarks(self) -> Array:
+        """Return log-odds that follow each row's core, its tails and the shoulders between them."""
+        centre, a, b = np.broadcast_arrays(self.centre, *self.shapes)
+        core = both_ways(CORE) * np.sqrt(1 / a + 1 / b)
+        shoulders = np.where(np.minimum(a, b) < 2, both_ways(TAIL[:3]), 0)
+        return centre + np.vstack([core, -TAIL[:, None] / a, TAIL[:, None] / b, shoulders])
+
     def log_likelihood(self, y: Array) -> Array:
         """Return the log density, or on a bound the log probability."""
         log_odds, log_jacobian = self._log_odds(y)
@@ -161,8 +185,7 @@ class Conditional:
         For a y on a bound, `rng` draws F uniformly within that bound's mass. The smaller tail is
         used, on the log scale, so that a residual stays finite where F would round to 0 or 1.
         """
-        d = self._log_odds(y)[0] - self.m + self._at_tau[0]
-        below, above = tails.log_tails(d, *self.shapes)
+        below, above = self.interior_log_tails(self._log_odds(y)[0])
         if self.log_masses is None and y.min() > self.bounds[0] and y.max() < self.bounds[1]:
             return tails.normal_score(below, above)
         inside, low, high = self._log_masses()

@@ -13,9 +13,9 @@ from .._spans import chunks
 from .._typing import Array
 from . import binomial, tails
 from .averaged import Averaged
-from .conditional import Conditional, from_log_odds
+from .conditional import Conditional
 from .distributions import draw_log_odds
-from .quadrature import Rule, log_integral, rules
+from .quadrature import LogConcave, Rule, log_integral, rules
 
 _BLOCK = 4096  # rows whose nodes are in memory at once
 _INTERVALS_FOR_A_CDF = 160  # a spline through these gives it to about 1e-6
@@ -74,14 +74,15 @@ class Counts:
         lower, upper = self.rate.bounds
         return lower + (upper - lower) * events / np.where(self.trials > 0, self.trials, np.nan)
 
-    def _averaged(self, events: Array) -> Array:
-        """Return the log probability of the events, when the true rate is an `Averaged`.
+    def _averaged(self, events: Array) -> tuple[LogConcave, Array]:
+        """Return the integrand of `binomial` for a rate that is `Averaged`, and a guess at its mode.
 
-        The integral is that of `binomial`, over the log-odds z. The rate's log density is known
-        only by its values, so its slope and curvature are central differences.
+        It is a function of the log-odds z. The rate's log density is known only by its values, so
+        its slope and curvature are central differences.
         """
-        trials, centre, a, b = self._parameters
-        counts, step = binomial.Binomial(events, trials), 1e-2 * np.sqrt(1 / a + 1 / b)
+        assert isinstance(self.rate, Averaged)
+        (trials, centre, a, b), (width, ratio) = self._parameters, self.rate.scales
+        counts, step = binomial.Binomial(events, trials), 1e-2 * width * np.hypot(1, ratio)
 
         def integrand(z: Array, rows: Array) -> tuple[Array, Array, Array]:
             value, score, information = counts.terms(z, rows)
@@ -96,15 +97,30 @@ class Counts:
             curvature = np.maximum(2 * middle - left - right, 0) / h**2
             return value + middle, score + (right - left) / (2 * h), information + curvature
 
-        with np.errstate(all="ignore"):
-            start = centre + binomial.Joint(counts, centre, a, b).start
-            return log_integral(integrand, start) + counts.constant
+        return integrand, centre + binomial.Joint(counts, centre, a, b).start
+
+    def _log_tail(self, events: Array, rows: Array, upper: bool) -> Array:
+        """Return the log probability of at most these events, or if `upper` of more."""
+        if not isinstance(self.rate, Averaged):
+            tail = binomial.log_at_least if upper else binomial.log_at_most
+            return self._apply(tail, events + upper, rows)
+        trials = self.trials[rows]
+        values, some = 1.0 * ((events < 0) == upper), (events >= 0) & (events < trials)
+        values[some] = self.rate.binomial_tail(events[some], trials[some], rows[some], upper)
+        with np.errstate(divide="ignore"):
+            return np.log(np.where(some, np.clip(values, 1e-300, 1), values))
+
+    def log_at_most(self, events: Array, rows: Array | None = None) -> Array:
+        """Return the log probability of these events or fewer, on some rows or on all."""
+        return self._log_tail(events, np.arange(len(events)) if rows is None else rows, False)
 
     def log_likelihood(self, y: Array) -> Array:
         """Return the log probability of each row's events."""
         events = self._events(y)
         if isinstance(self.rate, Averaged):
-            log_probability = self._averaged(events)
+            with np.errstate(all="ignore"):
+                constant = binomial.Binomial(events, self.trials).constant
+                log_probability = log_integral(*self._averaged(events)) + constant
         else:
             log_probability = self._apply(binomial.log_probability, events)
         return np.where(self.trials > 0, np.minimum(log_probability, 0.0), 0.0)
@@ -112,9 +128,8 @@ class Counts:
     def log_tails(self, y: Array) -> tuple[Array, Array, Array]:
         """Return the log probabilities of fewer events, of these, and of more."""
         events = self._events(y)
-        fewer = self._apply(binomial.log_at_most, events - 1)
-        more = self._apply(binomial.log_at_least, events + 1)
-        return fewer, self.log_likelihood(y), more
+        more = self._log_tail(events, np.arange(len(y)), upper=True)
+        return self.log_at_most(events - 1), self.log_likelihood(y), more
 
     def residuals(self, y: Array, rng: Any) -> Array:
         """Return the randomised quantile residuals of Dunn and Smyth (1996).
@@ -145,19 +160,15 @@ class Counts:
         This is the non-randomised probability integral transform of Czado, Gneiting and Held
         (2009): ``(level - P(K < k)) / P(K = k)``, clipped to [0, 1].
         """
-        fewer = np.exp(self._apply(binomial.log_at_most, self._events(y) - 1))
+        fewer = np.exp(self.log_at_most(self._events(y) - 1))
         same = np.exp(self.log_likelihood(y))
         shares = np.clip((levels - fewer[:, None]) / np.maximum(same, 1e-300)[:, None], 0, 1)
         return np.where(self.trials[:, None] > 0, shares, np.nan)
 
     def _reaches(self, events: Array, rows: Array, p: float) -> Array:
         """Tell whether the distribution function at some rows' events is p or more."""
-        if isinstance(self.rate, Averaged):
-            tail = self.rate.binomial_tail(events, self.trials[rows], rows, upper=p > 0.5)
-            return tail <= 1 - p if p > 0.5 else tail >= p
-        if p > 0.5:
-            return self._apply(binomial.log_at_least, events + 1, rows) <= np.log1p(-p)
-        return self._apply(binomial.log_at_most, events, rows) >= np.log(p)
+        tail = self._log_tail(events, rows, upper=p > 0.5)
+        return tail <= np.log1p(-p) if p > 0.5 else tail >= np.log(p)
 
     def _least_events(self, p: float) -> Array:
         """Return the fewest events whose distribution function reaches p.
@@ -194,20 +205,27 @@ class Counts:
         rate = expit(centre + draw_log_odds(a, b, len(a), rng))
         return self._as_rate(rng.binomial(trials.astype(np.int64), rate))
 
-    def posterior(self, y: Array, levels: Array) -> Array:
-        """Return each true rate's quantiles, then its probability of passing its tau-quantile.
+    def posterior(self, y: Array, levels: Array, threshold: Array) -> Array:
+        """Return each true rate's quantiles, then its probability of passing a `threshold`.
 
         Both are under the empirical Bayes posterior, which is proportional to the binomial
-        likelihood times the fitted GB3 density. The result is (level + 1, row).
+        likelihood times the rate's density. The result is (level + 1, row), and like the threshold,
+        its quantiles are log-odds.
         """
         events, summaries = self._events(y), np.empty((len(levels) + 1, len(y)))
-        threshold = self.rate.m - self.rate.centre
-        for block in chunks(len(y), _BLOCK):
-            trials, centre, a, b = self._parameters[:, block]
-            joint = binomial.Joint(binomial.Binomial(events[block], trials), centre, a, b)
+        for block in (np.arange(len(y))[run] for run in chunks(len(y), _BLOCK)):
+            trials, origin, a, b = self._parameters[:, block]
             with np.errstate(all="ignore"):
-                for rule, _ in rules(joint, joint.start, _INTERVALS_FOR_A_CDF):
-                    rows = block.start + rule.rows
-                    summaries[:, rows] = _posterior(rule, levels, threshold[rows])
-        summaries[:-1] = from_log_odds(summaries[:-1] + self.rate.centre, self.rate.bounds)
+                if isinstance(self.rate, Averaged):
+                    function, start = Counts(self.rate.take(block), trials)._averaged(events[block])
+                    origin = 0 * origin
+                else:
+                    joint = binomial.Joint(binomial.Binomial(events[block], trials), origin, a, b)
+                    function, start = joint, joint.start
+                for rule, _ in rules(function, start, _INTERVALS_FOR_A_CDF):
+                    rows = block[rule.rows]
+                    summaries[:, rows] = _posterior(
+                        rule, levels, threshold[rows] - origin[rule.rows]
+                    )
+                    summaries[:-1, rows] += origin[rule.rows]
         return summaries

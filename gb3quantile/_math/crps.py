@@ -12,24 +12,11 @@ import numpy as np
 from scipy.special import expit
 
 from .._typing import Array
-from . import binomial, tails
-from .conditional import Conditional
+from .conditional import CORE, TAIL, Conditional, both_ways
 from .counts import Counts, events_of
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
-_CORE, _TAIL = np.array([0, 1, 2, 3.5, 6]), np.array([2, 5, 10, 20])
 _BLOCK = 512
-
-
-def _both_ways(steps: Array) -> Array:
-    return np.r_[-steps, steps][:, None]
-
-
-def _edges(centre: Array, a: Array, b: Array) -> list[Array]:
-    """Return log-odds that follow each row's core, its tails, and the shoulders between them."""
-    core = _both_ways(_CORE) * np.sqrt(1 / a + 1 / b)
-    shoulders = np.where(np.minimum(a, b) < 2, _both_ways(_TAIL[:3]), 0)
-    return [centre + x for x in (core, -_TAIL[:, None] / a, _TAIL[:, None] / b, shoulders)]
 
 
 def _of_rates(fitted: Conditional, y: Array) -> Array:
@@ -39,19 +26,17 @@ def _of_rates(fitted: Conditional, y: Array) -> Array:
     break at y. A y beyond the bounds adds its distance from them.
     """
     (lower, upper), (inside, low, high) = fitted.bounds, fitted.masses
-    centre, a, b = np.broadcast_arrays(fitted.centre, *fitted.shapes)
     within = np.clip(y, lower, upper)
     with np.errstate(divide="ignore"):
         at = np.clip(np.log(within - lower) - np.log(upper - within), -700, 700)
-    around = [np.tile(_both_ways(np.r_[0, _TAIL, 40]), len(y)), at + _both_ways(np.r_[0, _TAIL])]
-    edges = np.sort(np.clip(np.vstack([*_edges(centre, a, b), *around]), -750, 750), axis=0)
+    around = [np.tile(both_ways(np.r_[0, TAIL, 40]), len(y)), at + both_ways(np.r_[0, TAIL])]
+    edges = np.sort(np.clip(np.vstack([fitted.landmarks(), *around]), -750, 750), axis=0)
     half = np.diff(edges, axis=0) / 2
     panels, rows = np.nonzero(half > 0)
     z = edges[panels, rows] + half[panels, rows] * (1 + _NODES[:, None])
     above = edges[panels, rows] >= at[rows]  # there the error is the upper tail
-    d = np.where(above, -1, 1) * (z - centre[rows])
-    shapes = np.where(above, [b[rows], a[rows]], [a[rows], b[rows]])
-    tail = tails.lower_tail(*np.broadcast_arrays(d, *shapes))
+    sides, places = (np.tile(x, len(z)) for x in (above, rows))
+    tail = fitted.tail_at(z.ravel(), sides, places).reshape(z.shape)
     error = np.where(above, high[rows], low[rows]) + inside[rows] * tail
     area = np.bincount(rows, half[panels, rows] * (_WEIGHTS @ (error**2 * expit(z) * expit(-z))))
     return (upper - lower) * area + np.abs(y - within)
@@ -62,12 +47,11 @@ def _of_counts(fitted: Conditional, trials: Array, y: Array) -> Array:
 
     A panel of N counts gets the 3-point Gaussian rule for a sum, whose nodes are the zeros of the
     discrete Chebyshev polynomial of degree 3: the middle, and ``sqrt((3 N**2 - 7) / 20)`` to each
-    side. It is exact for N up to 3. Between whole numbers, `binomial.log_at_most` continues F.
+    side. It is exact for N up to 3. Between whole numbers, `Counts.log_at_most` continues F.
     """
-    centre, a, b = np.broadcast_arrays(fitted.centre, *fitted.shapes)
-    events, middle = events_of(y, trials, fitted.bounds), trials * expit(centre)
-    by_rate = trials * expit(np.vstack(_edges(centre, a, b)))
-    by_chance = middle + _both_ways(_CORE) * np.sqrt(middle * expit(-centre) + 1)
+    events, middle = events_of(y, trials, fitted.bounds), trials * expit(fitted.centre)
+    by_rate = trials * expit(fitted.landmarks())
+    by_chance = middle + both_ways(CORE) * np.sqrt(middle * expit(-fitted.centre) + 1)
     ends = np.tile([[0], [3], [9]], len(trials))
     edges = np.vstack([by_rate, by_chance, ends, trials - ends, events])
     edges = np.sort(np.clip(np.rint(edges), 0, trials), axis=0)
@@ -79,8 +63,7 @@ def _of_counts(fitted: Conditional, trials: Array, y: Array) -> Array:
     weights = np.array([outer, size - 2 * outer, outer])
     used = weights > 1e-9
     k, rows, weights = k[used], np.broadcast_to(rows, k.shape)[used], weights[used]
-    with np.errstate(all="ignore"):
-        below = np.exp(binomial.log_at_most(k, trials[rows], centre[rows], a[rows], b[rows]))
+    below = np.exp(Counts(fitted, trials).log_at_most(k, rows))
     error = np.where(k >= events[rows] - 1e-9, below - 1, below)
     area = np.bincount(rows, weights * error**2, len(y))
     return np.ptp(fitted.bounds) * area / trials

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import clone
 
 from .._model.model import Model
-from .._results.wald import chi_square, term_contrasts, wald_statistic
+from .._results.wald import boundary_test, chi_square, term_contrasts, wald_statistic
 from .._terms.parts import ParsedTerms
 from .._terms.variable import FormulaTerm
 from .parallel import collect_warnings, run
@@ -24,11 +24,9 @@ def terms_of(choices: Choices, part: str) -> list[FormulaTerm]:
 
 
 def removable(choices: Choices) -> list[Choice]:
-    """Return the terms that may go: not a group, nor one that is marginal to another."""
+    """Return the terms that may go: those that are not marginal to another."""
     return [
-        (part, term)
-        for part, term in choices
-        if not term.is_random and not any(map(term.is_marginal_to, terms_of(choices, part)))
+        (p, term) for p, term in choices if not any(map(term.is_marginal_to, terms_of(choices, p)))
     ]
 
 
@@ -60,7 +58,7 @@ class Step(NamedTuple):
 
 def _tests(model: Model, choices: Sequence[Choice]) -> Iterator[tuple[Choice, tuple[float, str]]]:
     """Yield the p-values that need no further fit, each with its source."""
-    for part, asked in choices:
+    for part, asked in (choice for choice in choices if not choice[1].is_random):
         built = [(term, at) for term, at in model.places(part) if term.identity == asked.identity]
         if all(model.aliased[places].all() for _, places in built):
             yield (part, asked), (1.0, "aliased")
@@ -121,8 +119,10 @@ class Elimination:
         smaller = self._without_each(trial, [c for c in free if c not in tests])
         for choice, other in smaller.items():
             gain = trial.model.comparable_log_likelihood - other.model.comparable_log_likelihood
-            df = trial.model.n_coefficients - other.model.n_coefficients
-            p_value = chi_square(2 * max(gain, 0.0), df).pvalue if df > 0.01 else 1.0
+            df, refer = trial.model.n_coefficients - other.model.n_coefficients, chi_square
+            if choice[1].is_random:
+                df, refer = trial.model.n_covariances - other.model.n_covariances, boundary_test
+            p_value = refer(2 * max(gain, 0.0), df).pvalue if df > 0.01 else 1.0
             tests[choice] = p_value, "likelihood_ratio"
         removed = max(tests, key=lambda choice: (tests[choice][1] == "aliased", tests[choice][0]))
         p_value, rule = tests[removed]
@@ -150,7 +150,7 @@ class Elimination:
     def exhaustive(self, choices: Choices) -> list[Step]:
         """Return every subset of the choices, the full model first."""
         full = self._try(choices)  # alone, so that bad input fails once and at once
-        options = ([True] if term.is_random else [True, False] for _, term in full.choices)
-        subsets = [tuple(compress(full.choices, mask)) for mask in product(*options)][1:]
+        masks = product([True, False], repeat=len(full.choices))
+        subsets = [tuple(compress(full.choices, mask)) for mask in masks][1:]
         subsets = [subset for subset in subsets if is_complete(subset, full.choices)]
         return [Step(trial) for trial in (full, *self._try_all(subsets, self.verbose))]

@@ -9,6 +9,7 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._arguments import flag, probabilities
+from .._model.rows import read_random_effects
 from .._reports.report import Report
 from .._results.side_by_side import side_by_side
 from .._tables.table import take_rows
@@ -155,18 +156,19 @@ class MultiQuantileGB3Regressor(Wrapper):
                     warn(f"{message} (tau={tau:g})", _buildable(category, UserWarning))
         return self
 
-    def _raw(self, X: Any, observed: bool = False) -> Array:
+    def _raw(self, X: Any, observed: bool = False, random_effects: str = "fitted") -> Array:
         check_is_fitted(self)
-        if flag(observed, "observed"):
+        if flag(observed, "observed") or read_random_effects(random_effects) != "fitted":
+            options: dict[str, Any] = {"observed": observed, "random_effects": random_effects}
             fits = zip((unwrap(each, X) for each in self.estimators_), self.taus_, strict=True)
-            return np.hstack([m.predict_quantiles(x, tau, observed=True) for (m, x), tau in fits])
+            return np.hstack([m.predict_quantiles(x, tau, **options) for (m, x), tau in fits])
         return np.column_stack([estimator.predict(X) for estimator in self.estimators_])
 
     def _crossing_rate(self, raw: Array, weights: Array | None = None) -> float:
         crossed = (np.diff(raw[:, np.argsort(self.taus_)], axis=1) < 0).any(axis=1)
         return float(np.average(crossed, weights=weights))
 
-    def predict(self, X: Any, *, observed: bool = False) -> Array:
+    def predict(self, X: Any, *, observed: bool = False, random_effects: str = "fitted") -> Array:
         """Predict every quantile.
 
         Parameters
@@ -175,13 +177,15 @@ class MultiQuantileGB3Regressor(Wrapper):
             The columns that the model uses. Named ones are found by name.
         observed : bool, default=False
             For count models, predict quantiles of the observed rate, and not of the true one.
+        random_effects : {"fitted", "zero", "average"}, default="fitted"
+            For each row's own group, a typical group, or the mixture over all groups.
 
         Returns
         -------
         ndarray of shape (n_samples, n_taus)
             In the order of `taus`.
         """
-        predicted = self._raw(X, observed)
+        predicted = self._raw(X, observed, random_effects)
         if self.rearrange:
             predicted[:, np.argsort(self.taus_)] = np.sort(predicted, axis=1)
         return predicted

@@ -21,12 +21,12 @@ _T = TypeVar("_T")
 _DAYS_OF_A_PROBE = 400  # which changes the year, the month, the day and the weekday
 
 
-def fits_at(estimator: Any, X: Any) -> list[Rows]:
+def _fits_at(estimator: Any, X: Any, random_effects: str) -> list[Rows]:
     """Return the fitted model at the rows of X, or each of a grid's."""
     inner, seen = unwrap(estimator, X, grids=True)
     members = inner.estimators_ if is_grid(inner) else [inner]
     return [
-        model._unchecked_rows(table)
+        model._unchecked_rows(table, False, random_effects)
         for model, table in (unwrap(member, seen) for member in members)
     ]
 
@@ -58,12 +58,17 @@ class InputColumns(TableEditor):
     """
 
     estimator: Any
+    random_effects: str = "fitted"
     _answers: dict[tuple[str, int], Any] = field(default_factory=dict, init=False)
+
+    def fits_at(self, X: Any) -> list[Rows]:
+        """Return the fitted models at the rows of another table."""
+        return _fits_at(self.estimator, X, self.random_effects)
 
     @cached_property
     def fits(self) -> list[Rows]:
         """The fitted models at the table's rows."""
-        return fits_at(self.estimator, self.table.source)
+        return self.fits_at(self.table.source)
 
     @cached_property
     def _transforms(self) -> list[Any]:
@@ -112,7 +117,7 @@ class InputColumns(TableEditor):
 
     def _by_name(self, rows: Rows, position: int) -> list[int]:
         """Return the model's column that is this one, or that has its name after transformers."""
-        schema = rows.model.schema
+        schema = rows.schema
         if self._transforms:
             name = self.table.name(position) if self.table.names else None
             return [j for j, seen in schema.names.items() if seen.rpartition("__")[2] == name]
@@ -123,7 +128,7 @@ class InputColumns(TableEditor):
         self, position: int, values: Array | None = None, rows: Array | None = None
     ) -> list[Rows] | None:
         try:
-            return fits_at(self.estimator, self.table.with_column(position, values, rows))
+            return self.fits_at(self.table.with_column(position, values, rows))
         except ValueError:
             return None
 
@@ -153,13 +158,13 @@ class InputColumns(TableEditor):
         return reached
 
     def role(self, position: int) -> str:
-        """Return "term", "group" if a column enters only random intercepts, or "unused"."""
+        """Return "term", "group" if a column only names groups, or "unused"."""
         role = "unused"
         for rows, reached in zip(self.fits, self.reaches(position), strict=True):
             for part in rows.model.parts.values():
                 if reached & {*part.sources, *(part.offset.sources if part.offset else ())}:
                     return "term"
-                if any(reached & set(group.term.sources) for group in part.groups):
+                if any(reached & set(group.term.grouping) for group in part.groups):
                     role = "group"
         return role
 
@@ -260,4 +265,4 @@ class InputColumns(TableEditor):
 
     def at(self, typical: Mapping[int, int], given: Mapping[int, Any]) -> list[Rows]:
         """Return the fits at some `new_rows`."""
-        return fits_at(self.estimator, self.new_rows(typical, given))
+        return self.fits_at(self.new_rows(typical, given))

@@ -29,7 +29,7 @@ class ScoredRows(NamedTuple):
     def quantiles(self) -> Array:
         """Return each fit's quantile of the observed y at its own level, as (row, fit)."""
         pairs = zip(self.fits, self.taus[:, None], strict=True)
-        by_fit = np.hstack([rows.observed.quantiles(tau) for rows, tau in pairs])
+        by_fit = np.hstack([rows.observed_quantiles(tau) for rows, tau in pairs])
         if self.rearrange:
             by_fit[:, np.argsort(self.taus)] = np.sort(by_fit, axis=1)
         return by_fit

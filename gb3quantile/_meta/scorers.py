@@ -28,6 +28,7 @@ class _Scorer(Saved, saved_as="_PinballScorer", once_in="gb3quantile._tools.scor
     loss saved over the best constant prediction. For a model of several taus they are averaged.
     A count model's quantiles use each row's trials, so it saves some loss even with no columns.
     `crps_scorer` is minus the mean continuous ranked probability score of the whole distribution.
+    They integrate over the effects of a group that the fit did not see.
     All take `sample_weight`, and ask for it under metadata routing.
 
     Examples
@@ -62,7 +63,7 @@ class _Scorer(Saved, saved_as="_PinballScorer", once_in="gb3quantile._tools.scor
                 raise ValueError(
                     "A grid has no one distribution for crps_scorer. Use pinball_scorer."
                 )
-            by_row = crps(scored.fits[0].observed, scored.y)
+            by_row = scored.fits[0].over_new_groups(lambda x, y: crps(x.observed, y), scored.y)
             return -float(np.average(by_row, weights=scored.weights))
         metric, sign = _METRICS[self._name]
         scores = [

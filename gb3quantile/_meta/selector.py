@@ -90,10 +90,10 @@ def _record(number: int, step: Step, spelling: _Spelling) -> dict[str, Any]:
 class GB3CovariateSelector(Wrapper):
     """Select columns for all the parts of a GB3 model at once, then predict with the result.
 
-    A factor, or any term of a formula, enters or leaves a part whole. A main effect stays while its
-    interaction does, and a random intercept always stays. P-values and intervals of the chosen
-    model take no account of the selection and are optimistic; cross-validate the selector to judge
-    it.
+    A factor, or any term of a formula, enters or leaves a part whole, and so does each effect of a
+    bracket such as ``(1 + x | g)``. A main effect stays while its interaction does. A random slope
+    keeps its fixed slope and its groups' intercept. P-values and intervals of the chosen model take
+    no account of the selection and are optimistic; cross-validate the selector to judge it.
 
     Parameters
     ----------
@@ -134,8 +134,8 @@ class GB3CovariateSelector(Wrapper):
     -----
     P-values are Wald's, from the estimator's covariance. Where there is none, an aliased column
     goes first, and a column of an unbounded part gets a likelihood-ratio p-value from a fit
-    without it. A model that did not converge, or has overfitted shapes, loses a shape column
-    whatever the criterion says.
+    without it. So does a random effect, against the reference of `likelihood_ratio_test`. A model
+    that did not converge, or has overfitted shapes, loses a shape column whatever the criterion says.
 
     Examples
     --------
@@ -170,9 +170,8 @@ class GB3CovariateSelector(Wrapper):
         """Return the full model's settings, and each term of each part."""
         settings = read_settings(inner, table, weights)[0]
         choices = tuple(dict.fromkeys((p, t) for p, terms in settings.terms.items() for t in terms))
-        free = [term for _, term in choices if not term.is_random]
-        if self.method == "exhaustive" and 2 ** len(free) > MAX_MODELS:
-            size = f"{2 ** len(free):,}" if len(free) < 64 else f"2**{len(free)}"
+        if self.method == "exhaustive" and 2 ** len(choices) > MAX_MODELS:
+            size = f"{2 ** len(choices):,}" if len(choices) < 64 else f"2**{len(choices)}"
             raise ValueError(
                 f"The exhaustive search would fit {size} models, and the limit is {MAX_MODELS:,}. "
                 "Use method='backward', or assign fewer columns in the estimator."

@@ -3,7 +3,6 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -16,50 +15,7 @@ from .._terms.factor import Factor
 from .._terms.number import Number
 from .._terms.term import Term, distinct, distinct_names, penalised_columns
 from .._typing import Array
-
-
-@record(
-    "FittedGroup", "term effects sd edf root local piece df", local="conditional", piece="submodel"
-)
-@dataclass(frozen=True)
-class FittedGroup:
-    """A random intercept's effects, which are not among the model's coefficients.
-
-    Their errors have the roots of `CovarianceRoot`, which are None if the fit skipped it.
-    """
-
-    term: Any  # a Term that `is_random`
-    effects: Array
-    sd: float
-    edf: float
-    root: Any  # (level, component), in the components of `Model.root`
-    conditional: Any  # (level, component); it has components only if the effects were eliminated
-    submodel: str  # its first part. Groups of one submodel share the components of `conditional`
-    df: float = np.inf  # of the estimate of `sd`; a format before 7 took that as known
-
-    def totals(self, codes: Array, by_row: Array) -> Array:
-        """Add up some values within each level, without the rows that have none."""
-        return np.bincount(codes[codes >= 0], by_row[codes >= 0], len(self.effects))
-
-    @property
-    def sd_of_new(self) -> float:
-        """The standard deviation that intervals give the effect of a new level.
-
-        With few groups the variance is often estimated as 0, and no t reference can widen that.
-        So it is taken as at least its own standard error at 0, ``v sqrt(2 / (G - 1))``. Here v is
-        the sampling variance of one effect, which follows from ``edf = (G - 1) s2 / (s2 + v)``.
-        """
-        df = len(self.effects) - 1
-        if np.isinf(self.df) or not self.edf > 0:
-            return self.sd
-        return self.sd * float(np.sqrt(max((df / self.edf - 1) * np.sqrt(2 / df), 1.0)))
-
-    @property
-    def std_errors(self) -> Array:
-        """Of the effects; NaN without a covariance."""
-        if self.root is None:
-            return np.full(len(self.effects), np.nan)
-        return np.sqrt(np.square(self.root).sum(axis=1) + np.square(self.conditional).sum(axis=1))
+from .groups import FittedGroup
 
 
 @record(
@@ -99,13 +55,15 @@ class Part:
 
     @property
     def sources(self) -> list[int]:
-        """The columns of X that its terms read."""
-        return list(dict.fromkeys(j for term in self.terms for j in term.sources))
+        """The columns of X that its terms and its random slopes read."""
+        slopes = (j for group in self.groups for j in group.term.slope_sources)
+        return list(dict.fromkeys([*(j for term in self.terms for j in term.sources), *slopes]))
 
     @cached_property
     def factors(self) -> dict[int, Factor]:
         """The columns of X that it takes as factors."""
-        factors = [factor for term in self.terms for factor in term.factors()]
+        terms = [*self.terms, *(group.term for group in self.groups)]
+        factors = [factor for term in terms for factor in term.factors()]
         return {factor.sources[0]: factor for factor in reversed(factors)}  # the first of each
 
     @property
@@ -147,7 +105,7 @@ class Sample:
 
 @record(
     "Outcome",
-    "log_likelihood n_iter failure unbounded n_pinned rival finite_lead",
+    "log_likelihood marginal_log_likelihood n_iter failure unbounded n_pinned rival finite_lead",
     n_pinned="n_interpolated",
     rival="lead",
 )
@@ -155,7 +113,8 @@ class Sample:
 class Outcome:
     """Where the optimiser ended."""
 
-    log_likelihood: float
+    log_likelihood: float  # given the estimated random effects
+    marginal_log_likelihood: float | None  # with those integrated out; a format before 8 has none
     n_iter: int
     failure: str | None  # why that is not a maximum
     unbounded: tuple[str, ...]  # the parts that ran to infinity
@@ -233,9 +192,15 @@ class Model:
         return [(t, first + np.r_[span]) for t, span in self.parts[part].blocks if t.sources]
 
     @property
+    def has_estimated_penalties(self) -> bool:
+        """Whether a smooth or an "auto" ridge has a smoothing parameter."""
+        return bool(self.smoothing_parameters)
+
+    @property
     def is_penalised(self) -> bool:
-        """Whether some penalty has slopes to act on."""
-        return any(p.has_smoothing or (p.ridge and p.sources) for p in self.parts.values())
+        """Whether some penalty has coefficients to act on."""
+        ridged = (term for part in self.parts.values() if part.ridge for term in part.terms)
+        return self.has_estimated_penalties or any(term.sources for term in ridged)
 
     @property
     def shape_parts(self) -> list[Part]:
@@ -264,8 +229,21 @@ class Model:
 
     @property
     def groups(self) -> list[tuple[str, FittedGroup]]:
-        """Every random intercept, with its part."""
+        """Every term of random effects, with its part."""
         return [(name, group) for name, part in self.parts.items() for group in part.groups]
+
+    @cached_property
+    def n_further(self) -> int:
+        """The number of components that only random effects load on."""
+        return max((group.n_further for _, group in self.groups), default=0)
+
+    @property
+    def only_grouping(self) -> set[int]:
+        """The columns of X that do nothing but name groups."""
+        read = {j for part in self.parts.values() for j in part.sources}
+        read |= {j for part in self.parts.values() if part.offset for j in part.offset.sources}
+        named = {j for _, group in self.groups for j in group.term.grouping}
+        return named - read - {self.schema.trials}
 
     @property
     def edf(self) -> dict[str, float]:
@@ -275,7 +253,9 @@ class Model:
             labels = distinct(term.label for term in part.terms)
             for label, (_, span) in zip(labels, part.blocks, strict=True):
                 edf[f"{name}:{label}"] = float(part.edf[span].sum())
-            edf |= {f"{name}:{group.term.label}": group.edf for group in part.groups}
+            for group in part.groups:
+                pairs = zip(group.term.names, np.diag(group.edf).tolist(), strict=True)
+                edf |= {f"{name}:{label}": max(value, 0.0) for label, value in pairs}
         return edf
 
     @property
@@ -285,7 +265,8 @@ class Model:
         for name, part in self.parts.items():
             by_label = {t.label: part.ridge for t in part.terms if t.sources and part.ridge}
             by_label |= {part.terms[k].label: value for k, value in part.smoothing.items()}
-            by_label |= {group.term.label: group.sd**-2 for group in part.groups}
+            for group in part.groups:
+                by_label |= dict(zip(group.term.names, (group.sds**-2).tolist(), strict=True))
             penalties |= {f"{name}:{label}": value for label, value in by_label.items()}
         return penalties
 
@@ -295,7 +276,6 @@ class Model:
         by_key: dict[Hashable, float] = {}
         for name, part in self.parts.items():
             by_key |= {(name, k): value for k, value in part.smoothing.items()}
-            by_key |= {(name, k): g.sd**-2 for k, g in enumerate(part.groups, len(part.terms))}
             if part.ridge_is_estimated and part.ridge:
                 by_key[self.family.penalty_arguments[name]] = part.ridge
         return by_key
@@ -307,7 +287,38 @@ class Model:
         for part in self.parts.values():
             shrunk = penalised_columns(part.terms) | part.ridge_is_estimated
             total += np.where(shrunk, part.edf, ~part.aliased).sum()
-        return float(total + sum(group.edf for _, group in self.groups))
+        return float(total)
+
+    @property
+    def total_edf(self) -> float:
+        """Those, and the effective degrees of freedom of the random effects."""
+        return self.n_coefficients + float(sum(np.trace(group.edf) for _, group in self.groups))
+
+    @property
+    def is_marginal(self) -> bool:
+        """Whether its likelihood is known with any random effects integrated out."""
+        return not self.groups or self.outcome.marginal_log_likelihood is not None
+
+    @property
+    def n_parameters(self) -> float:
+        """What AIC and BIC count: the coefficients, and the groups' variances and covariances."""
+        return self.n_coefficients + self.n_covariances if self.is_marginal else self.total_edf
+
+    @property
+    def n_covariances(self) -> int:
+        """The number of variances and covariances that were estimated for random effects."""
+        return sum(group.n_parameters for _, group in self.groups)
+
+    @property
+    def n_effects(self) -> int:
+        """The number of random effects whose variance was estimated."""
+        return sum(group.term.width for _, group in self.groups if group.n_parameters)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The marginal log-likelihood, if it is known."""
+        marginal = self.outcome.marginal_log_likelihood
+        return self.outcome.log_likelihood if marginal is None else marginal
 
     @property
     def has_sampling_weights(self) -> bool:
@@ -318,18 +329,18 @@ class Model:
     def comparable_log_likelihood(self) -> float:
         """The log-likelihood, with sampling weights scaled to average 1."""
         scale = self.sample.mean_weight if self.has_sampling_weights else 1.0
-        return self.outcome.log_likelihood / scale
+        return self.log_likelihood / scale
 
     @property
     def aic(self) -> float:
         """Akaike's criterion."""
-        return 2 * self.n_coefficients - 2 * self.comparable_log_likelihood
+        return 2 * self.n_parameters - 2 * self.comparable_log_likelihood
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion."""
         size = float(np.log(self.sample.n_observations(self.has_sampling_weights)))
-        return size * self.n_coefficients - 2 * self.comparable_log_likelihood
+        return size * self.n_parameters - 2 * self.comparable_log_likelihood
 
     @property
     def df(self) -> float:

@@ -3,23 +3,31 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from .._arguments import choice
 from .._fitting.basis import r_factor
-from .._fitting.degrees_of_freedom import satterthwaite
 from .._math.conditional import Conditional
-from .._spans import chunks, consecutive
-from .._tables.schema import Data
+from .._spans import chunks
+from .._tables.schema import Data, Schema
 from .._terms.term import Term, design_matrix, distinct
 from .._typing import Array
 from .estimability import undetermined_rows
-from .model import FittedGroup, Model
+from .groups import FittedGroup
+from .model import Model
+from .population import population
 
 _CELLS = 2**22  # of a matrix that is built for some rows at once: 32 MB
 # Codes that stand for no fitted level: an unknown effect about 0, and an effect of exactly 0.
 NEW_GROUP, TYPICAL_GROUP = -1, -2
+_ROWS_TO_MIX = 2048  # at once, since each row's mixture has up to some hundreds of components
+
+
+def read_random_effects(value: Any) -> str:
+    """Return the checked argument `random_effects`."""
+    return choice(value, "random_effects", ("fitted", "zero", "average"))
 
 
 @dataclass(frozen=True)
@@ -29,42 +37,77 @@ class Rows:
     model: Model
     data: Data
     held: dict[int, Array] = field(default_factory=dict)  # `groups` that are not read from `data`
+    averages: bool = False  # whether `distribution` is the mixture over the effects of new groups
 
     @cached_property
     def groups(self) -> list[Array]:
-        """Each row's level in each of the model's random intercepts."""
+        """Each row's level in each of the model's terms of random effects."""
         terms = enumerate(group.term for _, group in self.model.groups)
         return [self.held[k] if k in self.held else term.codes(self.data) for k, term in terms]
 
-    def in_groups(self, groups: Sequence[Array], unless: Collection[int] = ()) -> "Rows":
-        """Return the rows in other `groups`, but for terms that read only columns in `unless`."""
-        terms = enumerate(group.term for _, group in self.model.groups)
-        held = {k: groups[k] for k, term in terms if not set(term.sources) <= set(unless)}
-        return replace(self, held=held) if held else self
+    @cached_property
+    def in_new_groups(self) -> Array:
+        """Which rows have some group that the fit did not see."""
+        return np.any([np.zeros(self.data.n_rows), *(x == NEW_GROUP for x in self.groups)], axis=0)
 
-    def with_new_effects(self, rng: np.random.Generator) -> "Rows":
-        """Return the same rows, with each group's effect drawn from its normal distribution."""
+    @cached_property
+    def loadings(self) -> list[Array]:
+        """Each row's loadings on the spherical effects of each of those terms."""
+        return [group.loadings(self.data) for _, group in self.model.groups]
+
+    @property
+    def schema(self) -> Schema:
+        """The model's, without any columns that were not read."""
+        return self.model.schema.without(set(self.model.schema.names) - set(self.data.columns))
+
+    def under(self, random_effects: str) -> Self:
+        """Return the rows in their own groups, in typical ones, or averaged over all groups."""
+        if random_effects == "fitted" or not self.model.groups:
+            return self
+        averages = random_effects == "average"
+        codes = np.full(self.data.n_rows, NEW_GROUP if averages else TYPICAL_GROUP)
+        return replace(
+            self, held=dict.fromkeys(range(len(self.model.groups)), codes), averages=averages
+        )
+
+    def in_groups(self, groups: Sequence[Array], unless: Collection[int] = ()) -> Self:
+        """Return the rows in other `groups`, but for those that only columns in `unless` name."""
+        terms = enumerate(group.term for _, group in self.model.groups)
+        held = {k: groups[k] for k, term in terms if not set(term.grouping) <= set(unless)}
+        return replace(self, held=self.held | held) if held else self
+
+    def with_new_effects(self, rng: np.random.Generator) -> Self:
+        """Return the same rows, with each group's effects drawn from their normal distribution."""
         parts = {}
         for name, part in self.model.parts.items():
-            drawn = (replace(g, effects=rng.normal(0, g.sd, g.term.width)) for g in part.groups)
+            drawn = (replace(g, effects=rng.normal(size=g.effects.shape)) for g in part.groups)
             parts[name] = replace(part, groups=tuple(drawn))
         return replace(self, model=replace(self.model, parts=parts)) if self.model.groups else self
 
-    def chunks(self) -> Iterator["Rows"]:
+    def take(self, places: Array) -> Self:
+        """Return the rows at some places."""
+        held = {k: codes[places] for k, codes in enumerate(self.groups)}
+        return replace(self, data=self.data.take(places), held=held)
+
+    def chunks(self) -> Iterator[Self]:
         """Yield the rows in runs that are short enough for a matrix with every coefficient."""
         n, size = self.data.n_rows, max(_CELLS // (len(self.model.coef) + 200), 1)
+        size = min(size, _ROWS_TO_MIX) if self.averages else size
         if n <= size:
             yield self
             return
-        for run in chunks(n, size):
-            held = {k: codes[run] for k, codes in enumerate(self.groups)}
-            yield Rows(self.model, self.data.take(np.arange(*run.indices(n))), held)
+        yield from (self.take(np.arange(*run.indices(n))) for run in chunks(n, size))
 
     def groups_in(self, parts: Collection[str]) -> Iterator[tuple[int, FittedGroup, Array]]:
-        """Yield the random intercepts of some parts, each with its place and its rows' levels."""
+        """Yield the random effects of some parts, each with its place and its rows' levels."""
         for k, (part, group) in enumerate(self.model.groups):
             if part in parts:
                 yield k, group, self.groups[k]
+
+    def group_share(self, k: int) -> Array:
+        """Return what one term of random effects adds to each row."""
+        effects, codes = self.model.groups[k][1].effects, self.groups[k]
+        return np.einsum("kn,kn->n", effects[:, codes], self.loadings[k]) * (codes >= 0)
 
     def total(self, name: str, wanted: Callable[[Term], bool]) -> Array:
         """Add up the shares of some of the terms, groups and offset that feed a predictor."""
@@ -75,8 +118,8 @@ class Rows:
             blocks += [] if part.offset is None else [(part.offset, np.ones(1))]
             with np.errstate(over="ignore", invalid="ignore"):
                 eta = sum((t.predictor(self.data, coef) for t, coef in blocks if wanted(t)), eta)
-            for _, group, codes in self.groups_in([key]):
-                eta = eta + np.r_[group.effects, 0.0, 0.0][codes] if wanted(group.term) else eta
+            shares = (self.group_share(k) for k, g, _ in self.groups_in([key]) if wanted(g.term))
+            eta = sum(shares, eta)
         if np.isnan(eta).any():
             raise ValueError(f"X has values so large that the predictor of {name} overflows.")
         return np.clip(eta, -1e150, 1e150)
@@ -85,64 +128,8 @@ class Rows:
         """Return a linear predictor. With only an intercept it has length 1."""
         return self.total(name, lambda term: True)
 
-    def covariance_root(self, name: str) -> Array:
-        """Return the root of the covariance of a predictor, as (component, row).
-
-        The components are the model's, then the conditional ones of each submodel's eliminated
-        effects, then one for a new level of each random intercept. The last two kinds are
-        independent between levels, so only the roots of one row may be combined.
-        """
-        model, root, feeding = self.model, self.model.require_root(), self.model.feeding(name)
-        common, conditional, new = self._components
-        by_row = np.zeros((new.stop, self.data.n_rows))
-        for key in feeding:
-            by_row[common] += root[model.spans[key]].T @ self._design(key)
-        for k, group, codes in self.groups_in(feeding):
-            seen = codes >= 0
-            by_row[common] += group.root[codes].T * seen
-            if group.conditional.size:
-                by_row[conditional[group.submodel]] += group.conditional[codes].T * seen
-            by_row[new.start + k] = group.sd_of_new * (codes == NEW_GROUP)
-        return by_row
-
-    @property
-    def _components(self) -> tuple[slice, dict[str, slice], slice]:
-        """The places of the three kinds of component."""
-        groups, n_common = self.model.groups, self.model.require_root().shape[1]
-        widths = {g.submodel: g.conditional.shape[1] for _, g in groups if g.conditional.size}
-        common, *spans, new = consecutive([n_common, *widths.values(), len(groups)])
-        return common, dict(zip(widths, spans, strict=True)), new
-
-    def variance_shares(self, root: Array) -> list[tuple[Array, float]]:
-        """Return each random intercept's share of the variance of a `covariance_root`, and its df.
-
-        The share is the derivative of the log of that variance in the log of the groups'. For
-        effects u with the variance s2, it is ``|Cov(u, prediction)|**2 / s2`` over the variance,
-        and a new group adds s2 itself.
-        """
-        (_, conditional, new), shares = self._components, []
-        variance = np.maximum(np.square(root).sum(axis=0), 1e-300)
-        known = slice(self.model.require_root().shape[1] - self.model.n_smoothing)
-        for k, group, codes in self.groups_in(self.model.parts):
-            loadings = group.root[:, known]
-            squares = np.square(r_factor(loadings) @ root[known]).sum(axis=0)
-            if group.conditional.size:  # which adds to the covariance with the row's own level
-                own = np.einsum("nc,cn->n", loadings[codes], root[known])
-                added = group.conditional[codes].T * root[conditional[group.submodel]]
-                squares += ((own + added.sum(axis=0)) ** 2 - own**2) * (codes >= 0)
-            of_new = (root[new.start + k] != 0) * group.sd**2
-            share = (squares / group.sd**2 + of_new) / variance
-            shares.append((np.clip(share, 0, 1), group.df))
-        return shares
-
-    def degrees_of_freedom(self, name: str) -> Array:
-        """Return those of the t reference for each row's predictor, as for a coefficient."""
-        model = self.model
-        if all(np.isinf(group.df) for _, group in model.groups) or model.sample.n_clusters:
-            return np.full(self.data.n_rows, model.df)
-        return satterthwaite(self.variance_shares(self.covariance_root(name)), model.df)
-
-    def _design(self, name: str) -> Array:
+    def design(self, name: str) -> Array:
+        """Return a part's design columns."""
         return design_matrix(self.model.parts[name].terms, self.data)
 
     def uninformed(self, names: list[str]) -> Array:
@@ -150,7 +137,7 @@ class Rows:
         support, marked = self.model.support, np.zeros(self.data.n_rows, dtype=bool)
         for name in names:
             if support and (directions := support.directions[self.model.spans[name]]).any():
-                marked |= np.abs(directions.T @ self._design(name)).max(axis=0) > 0.5
+                marked |= np.abs(directions.T @ self.design(name)).max(axis=0) > 0.5
         return marked
 
     def undetermined(self, names: Collection[str]) -> Array:
@@ -168,8 +155,10 @@ class Rows:
                 error = np.hypot.reduce(root, axis=0, initial=0.0)
             shares.append((term.label, part.coef[span] @ matrix, error))
         for _, group, codes in self.groups_in([name]):
-            effects, errors = np.r_[group.effects, 0.0, 0.0], np.r_[group.std_errors, 0.0, group.sd]
-            shares.append((group.term.label, effects[codes], errors[codes]))
+            each = group.term.names, group.term.matrix(self.data), group.estimates, group.std_errors
+            for label, z, effects, errors, sd in zip(*each, group.sds, strict=True):
+                effects, errors = np.r_[effects, 0.0, 0.0][codes], np.r_[errors, 0.0, sd][codes]
+                shares.append((label, z * effects, np.abs(z) * errors))
         if offset := part.offset:
             shares.append((f"offset({offset.label})", offset.values(self.data), np.zeros(n)))
         labels = distinct(label for label, _, _ in shares)
@@ -197,14 +186,59 @@ class Rows:
         return {name: self.predictor(name) for name in self.model.parts if name not in shared}
 
     @cached_property
+    def new_variances(self) -> dict[str, Array]:
+        """By part, the variance that the unknown effects of new groups give each row."""
+        variances: dict[str, Array] = {}
+        for (part, _), codes, x in zip(self.model.groups, self.groups, self.loadings, strict=True):
+            variances[part] = variances.get(part, 0.0) + np.square(x).sum(axis=0) * (
+                codes == NEW_GROUP
+            )
+        return variances
+
+    def distribution_at(self, etas: dict[str, Array], variances: dict[str, Array]) -> Conditional:
+        """Return the `distribution`, with some `predictors` and `new_variances` changed."""
+        family, etas, n = self.model.family, self.predictors | etas, self.data.n_rows
+        if self.averages:
+            return population(family, etas, self.new_variances | variances, n)
+        return family.distribution(etas, n)
+
+    @cached_property
     def distribution(self) -> Conditional:
         """The distribution of each row's y or, for counts, of its true rate."""
-        return self.model.family.distribution(self.predictors, self.data.n_rows)
+        return self.distribution_at({}, {})
 
     @cached_property
     def observed(self) -> Any:
         """The distribution of y as it is observed: a `Conditional`, or `Counts`."""
         return self.model.family.observed(self.distribution, self.trials)
+
+    def over_new_groups(self, function: Callable[..., Array], *by_row: Array) -> Array:
+        """Return ``function(rows, *by_row)``, with the effects of new groups integrated out.
+
+        Whatever judges an observed y goes through this. The result has its rows on the first axis.
+        """
+        if not (is_new := self.in_new_groups).any():
+            return function(self, *by_row)
+        seen, new = np.flatnonzero(~is_new), np.flatnonzero(is_new)
+        runs = [(seen, False)] if seen.size else []
+        runs += [(new[run], True) for run in chunks(len(new), _ROWS_TO_MIX)]
+        results = [
+            function(replace(self.take(places), averages=averages), *(x[places] for x in by_row))
+            for places, averages in runs
+        ]
+        return np.concatenate(results)[np.argsort(np.r_[seen, new])]
+
+    def log_likelihood(self, y: Array) -> Array:
+        """Return each row's, `over_new_groups`."""
+        return self.over_new_groups(lambda rows, y: rows.observed.log_likelihood(y), y)
+
+    def observed_quantiles(self, levels: Array) -> Array:
+        """Return those of y as it is observed, `over_new_groups`, as (row, level)."""
+        return self.over_new_groups(lambda rows: rows.observed.quantiles(levels))
+
+    def share_below(self, y: Array, levels: Array) -> Array:
+        """Return how far each y counts as below each of those."""
+        return self.over_new_groups(lambda rows, y: rows.observed.share_below(y, levels), y)
 
     def response(self, y: Any) -> Array:
         """Return the user's y on these rows, checked."""

@@ -9,7 +9,7 @@ from .._records import TAG, from_plain
 from .model import Model
 
 # Raise this when a record gains a key or a key changes its meaning, and extend `_upgrade`.
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 
 Record = dict[str, Any]
 
@@ -21,16 +21,36 @@ _ADDED: dict[str, Record] = {
     | dict.fromkeys(["edf", "df", "sketches", "offset_sketch", "null_space"]),
     "Sample": {"weighted": False, "n_snapped": 0, "totals": None, "sketches": {}},
     "FittedGroup": {"df": np.inf},
-    "Outcome": {"rival": None, "finite_lead": None},
+    "Outcome": {"rival": None, "finite_lead": None, "marginal_log_likelihood": None},
     "Schema": {"keys": None, "trials": None, "trials_name": "", "ranges": {}, "few_valued": ()},
     "Number": {"expression": None},
     "Factor": {"absent": [], "shares": None, "full": False},
 }
 
 
+def _random_effects(old: Record) -> Record:
+    """Rewrite a random intercept whose effects were in the user's units."""
+    sd, new = old["sd"], {TAG: "RandomEffects", "term": old["term"], "df": old["df"]}
+    new |= {"factor": np.array([[sd]]), "effects": old["effects"][None] / sd}
+    new |= {"edf": np.array([[old["edf"]]]), "n_parameters": 1, "laplace_error": 0.0}
+    new |= dict.fromkeys(["root", "conditional", "covariance_root", "sketches"])
+    if old["root"] is not None:
+        # Each level had components of its own in each submodel. mu's now get the even places.
+        n_levels, width = old["local"].shape
+        places = 2 * np.arange(n_levels * width) + int(old["piece"] != "mu")
+        new["root"] = old["root"][None] / sd
+        new["conditional"] = old["local"].ravel() / sd, places, width * np.arange(n_levels + 1)
+    return new
+
+
 def _upgrade(version: int, record: Record) -> Record:
     """Return a record of an older format as one of the current format."""
     record = _ADDED.get(record[TAG], {}) | record
+    if record[TAG] == "FittedGroup":
+        return _random_effects(record)
+    if record[TAG] == "Group":
+        record |= {"name": record["label"].removeprefix("(1 | ").removesuffix(")"), "columns": (0,)}
+        record["terms"] = ({TAG: "Intercept", "label": "intercept", "sources": (), "identity": ()},)
     if version >= 6:
         return record
     if "label" in record:  # a term, which was known by the label that the formula gave it

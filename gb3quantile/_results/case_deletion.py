@@ -9,6 +9,7 @@ import numpy as np
 from .._fitting.fit import Fit
 from .._fitting.leverage import leverages
 from .._fitting.problems.gb3 import GB3Problem
+from .._model.errors import PredictorErrors
 from .._model.model import Model
 from .._model.rows import Rows
 from .._training.fit import fit_model
@@ -82,7 +83,7 @@ class CaseDeletion:
                 information = np.zeros((len(places), len(names), len(names)))
                 for (i, j), values in by_row.information.items():
                     information[:, i, j] = information[:, j, i] = frequencies[places] * values
-                roots = np.stack([some.covariance_root(name) for name in names])
+                roots = np.stack(list(map(PredictorErrors(some).root, names)))
                 roots[:, from_smoothing] = 0.0
                 scores = frequencies[places] * np.array(np.broadcast_arrays(*by_row.score))
                 yield places, roots, scores, information
@@ -90,8 +91,8 @@ class CaseDeletion:
     def influence_functions(self, contrasts: Array) -> Array:
         """Return ``C inv(H + S) s_i``, each row's influence on ``C b``, as (contrast, row).
 
-        The prior adds ``-u / sd**2`` to the score of a group's effect u. Its rows share that term,
-        so that their influences add up to the whole group's.
+        The prior adds ``-v`` to the score of a group's spherical effects v. Its rows share that
+        term, so that their influences add up to the whole group's.
         """
         loadings = contrasts @ self.model.require_root()
         influence = np.zeros((len(contrasts), len(self.frame.y)))
@@ -101,8 +102,9 @@ class CaseDeletion:
         frequencies, rows = self.frame.frequencies, Rows(self.model, self.frame.data)
         known = slice(loadings.shape[1] - self.model.n_smoothing)
         for _, group, codes in rows.groups_in(self.model.parts):
-            by_level = loadings[:, known] @ group.root[:, known].T * group.effects / group.sd**2
-            shares = frequencies * (codes >= 0) / group.totals(codes, frequencies)[codes]
+            by_effect = np.einsum("kgc,kg->cg", group.root[:, :, known], group.effects)
+            by_level, seen = loadings[:, known] @ by_effect, frequencies * (codes >= 0)
+            shares = seen / np.bincount(np.maximum(codes, 0), seen)[codes]
             influence -= by_level[:, codes] * shares
         return influence
 
@@ -120,12 +122,13 @@ class CaseDeletion:
             left = 1 - np.minimum(shares, _MOST_INFORMATION)
             steps = np.einsum("nij,in->nj", root @ axes, scores) / left
             distances[places] += np.sum(steps**2, axis=1)
-        return distances / self.model.n_coefficients
+        return distances / self.model.total_edf
 
     def leverages(self) -> Array:
         """Return the diagonal of mu's hat matrix, which is 0 for a row that mu is not fitted to."""
         fit, diagonal = self.fits[0], np.zeros(len(self.frame.y))
         assert isinstance(fit.problem, GB3Problem)  # the first submodel holds mu
-        by_row = leverages(fit.objective, *fit.problem.location(fit.limits.theta))
+        theta = fit.limits.theta
+        by_row = leverages(fit.objective, theta, *fit.problem.location(theta))
         diagonal[fit.design.submodel.rows] = np.minimum(by_row * fit.objective.row_weights, 1)
         return diagonal

@@ -8,6 +8,7 @@ Its standard error is the delta method's, ``|| gradient' root ||``, with the row
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations
+from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,10 +16,13 @@ from scipy.special import logsumexp
 
 from .._arguments import is_number
 from .._likelihood.inflated import BOUNDARY_PARTS
+from .._math.conditional import Conditional
+from .._model.errors import PredictorErrors
 from .._model.estimability import undetermined_changes
 from .._model.rows import Rows
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
+from .slopes import Slopes, population_df
 from .wald import critical_value, two_sided
 
 _DIFFERENCE = 1e-4  # of a predictor; it balances truncation against the mean's own error
@@ -61,6 +65,7 @@ class Prediction(NamedTuple):
     rows: Rows
     values: Array
     slopes: dict[str, Array]
+    variance_slopes: Mapping[str, Array] = MappingProxyType({})  # over all groups; see `Slopes`
 
     @classmethod
     def of(cls, rows: Rows, tau: float | None) -> Self:
@@ -69,30 +74,42 @@ class Prediction(NamedTuple):
         A quantile all but jumps onto a bound as that bound's probability passes tau. No derivative
         sees this, so a row whose jump lies within its predictor's error takes the secant across it.
         """
-        model, etas, slopes = rows.model, rows.predictors, {}
+        model, etas = rows.model, rows.predictors
 
-        def predict(changed: dict[str, Array]) -> Array:
-            fitted = model.family.distribution(etas | changed, rows.data.n_rows)
+        def target(fitted: Conditional) -> Array:
             return fitted.mean() if tau is None else fitted.quantile(tau)
 
-        for name in ["mu"] if model.is_mu(tau) or model.root is None else etas:
-            step = _DIFFERENCE * np.maximum(np.abs(etas[name]) / 10, 1)
-            above, below = predict({name: etas[name] + step}), predict({name: etas[name] - step})
-            slopes[name] = (above - below) / (2 * step)
-            if name in BOUNDARY_PARTS and tau is not None:
-                errors = [np.linalg.norm(x.covariance_root(name), axis=0) for x in rows.chunks()]
-                step = np.clip(2 * np.concatenate(errors), _DIFFERENCE, _LONGEST_SECANT)
+        def predict(changed: dict[str, Array]) -> Array:
+            return target(rows.distribution_at(changed, {}))
+
+        if rows.averages:
+            runs = [Slopes.of(some, target) for some in rows.chunks()]
+            slopes, of_variances = (
+                {k: np.concatenate([x[k] for x in each]) for k in each[0]}
+                for each in zip(*runs, strict=True)
+            )
+        else:
+            slopes, of_variances = {}, {}
+            for name in ["mu"] if model.is_mu(tau) or model.root is None else etas:
+                step = _DIFFERENCE * np.maximum(np.abs(etas[name]) / 10, 1)
                 above, below = (predict({name: etas[name] + x}) for x in (step, -step))
-                jumps = np.isin(above, model.family.bounds) != np.isin(below, model.family.bounds)
-                slopes[name] = np.where(jumps, (above - below) / (2 * step), slopes[name])
-        return cls(rows, predict({}), slopes)
+                slopes[name] = (above - below) / (2 * step)
+        for name in set(slopes) & set(BOUNDARY_PARTS) if tau and model.root is not None else ():
+            own = rows.under("zero") if rows.averages else rows
+            errors = [np.linalg.norm(PredictorErrors(x).root(name), axis=0) for x in own.chunks()]
+            step = np.clip(2 * np.concatenate(errors), _DIFFERENCE, _LONGEST_SECANT)
+            above, below = (predict({name: etas[name] + x}) for x in (step, -step))
+            jumps = np.isin(above, model.family.bounds) != np.isin(below, model.family.bounds)
+            slopes[name] = np.where(jumps, (above - below) / (2 * step), slopes[name])
+        return cls(rows, predict({}), slopes, of_variances)
 
     def logged(self) -> Self:
         """Return the log of the quantity. A value that is not positive gives minus infinity."""
         positive = self.values > 0
         values = np.where(positive, self.values, 1.0)
-        slopes = {name: slope / values for name, slope in self.slopes.items()}
-        return self._replace(values=np.where(positive, np.log(values), -np.inf), slopes=slopes)
+        first, second = ({k: x / values for k, x in each.items()} for each in self[2:])
+        logs = np.where(positive, np.log(values), -np.inf)
+        return self._replace(values=logs, slopes=first, variance_slopes=second)
 
 
 class Change(NamedTuple):
@@ -141,7 +158,7 @@ def _std_error(start: Prediction, end: Prediction, shares: Array, moved: Array) 
     """Return that of the sum of `shares` times the change in each row's value."""
     model = start.rows.model
     gradient, common = np.zeros(len(model.coef)), np.zeros(model.require_root().shape[1])
-    conditional: dict[str, Any] = defaultdict(float)  # by submodel, as (level, component)
+    further = np.zeros(model.n_further)
     for name in start.slopes:
         before, after = shares * start.slopes[name], shares * end.slopes[name]
         change = after - before
@@ -154,13 +171,21 @@ def _std_error(start: Prediction, end: Prediction, shares: Array, moved: Array) 
                 else:
                     by_term = term.gradient(start.rows.data, change)
                 of_part[span] += by_term
-        for k, group, codes in start.rows.groups_in(model.feeding(name)):
-            by_level = group.totals(end.rows.groups[k], after) - group.totals(codes, before)
-            common += by_level @ group.root
-            if group.conditional.size:
-                conditional[group.submodel] += by_level[:, None] * group.conditional
-    errors = [common + gradient @ model.require_root(), *conditional.values()]
-    return float(np.sqrt(sum(np.sum(np.square(x)) for x in errors)))
+        for k, group, _ in start.rows.groups_in(model.feeding(name)):
+            first, second = (
+                group.design(x.rows.groups[k], x.rows.loadings[k]) for x in (start, end)
+            )
+            by_effect = second.T @ after - first.T @ before
+            common += by_effect @ group.common_root
+            further += group.further_root(model.n_further).T @ by_effect
+    for sign, version in ((-1, start), (1, end)):
+        for part, slope in version.variance_slopes.items():
+            for k, group, _ in version.rows.groups_in([part]):
+                x = version.rows.loadings[k]
+                common += sign * np.tensordot(
+                    x * shares * slope @ x.T, group.require_covariance_root()
+                )
+    return float(np.linalg.norm(np.r_[common + gradient @ model.require_root(), further]))
 
 
 def warn_of_saturation(
@@ -207,7 +232,7 @@ def average_change(
     error = np.nan
     if model.root is not None and not model.uninformed[moved].any():
         error = _std_error(start, end, shares, moved) if changes.any() else 0.0
-    df = model.dfs[moved].min(initial=model.df)
+    df = model.dfs[moved].min(initial=min(model.df, population_df(start.rows)))
     margin = error * critical_value(level, df)
     p_value = float(two_sided(np.array(value / error), df)) if error > 0 else np.nan
     if not percent:

@@ -3,15 +3,20 @@
 A root has shape (component, row), and the length of a row's column is that row's standard error.
 """
 
+from typing import Any
+
 import numpy as np
 
+from .._likelihood.inflated import BOUNDARY_PARTS
 from .._math import tails
 from .._math.conditional import from_log_odds
 from .._math.links import log_shape
+from .._model.errors import PredictorErrors
 from .._model.rows import Rows
 from .._tables.rowset import count_rows
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
+from .slopes import Slopes, population_df
 from .wald import critical_value
 
 _DIFFERENCE = 1e-4
@@ -25,24 +30,37 @@ def _direction(root: Array) -> Array:
     return root / np.maximum(_length(root), 1e-300)
 
 
-def _interior_root(rows: Rows, level: Array) -> Array:
+def _interior_root(rows: Rows, errors: PredictorErrors, level: Array) -> Array:
     """Return the root for the log-odds of a quantile of the GB3 part.
 
     That is ``m + Q(level; a, b) - Q(tau; a, b)``, with Q the quantile of the log-odds of a beta.
     """
+    if rows.averages:
+        return Slopes.of(rows, lambda mixture: mixture.interior_log_odds(level)).root(errors)
     family, fitted = rows.model.family, rows.distribution
-    root = rows.covariance_root("mu") * family.link("mu").forward(rows.predictor("mu"))[1]
+    root = errors.root("mu") * family.link("mu").forward(rows.predictor("mu"))[1]
     for k, name in enumerate(("alpha", "beta")):
         gaps = []
         for step in (_DIFFERENCE, -_DIFFERENCE):
             a, b = (s * np.exp(step * (j == k)) for j, s in enumerate(fitted.shapes))
             gaps.append(tails.quantile(level, a, b) - tails.quantile(fitted.tau, a, b))
         slope = log_shape(family.link(name), rows.predictor(name))[1]
-        root += rows.covariance_root(name) * (slope * (gaps[0] - gaps[1]) / (2 * _DIFFERENCE))
+        root += errors.root(name) * (slope * (gaps[0] - gaps[1]) / (2 * _DIFFERENCE))
     return root
 
 
-def _level_margin(rows: Rows, tau: float, z: Array, side: int) -> Array:
+def _odds_of_bound(rows: Rows, errors: PredictorErrors, name: str) -> tuple[Array, Array]:
+    """Return the log-odds of a bound against the interior, and their root."""
+    if not rows.averages:
+        return rows.predictor(name), errors.root(name)
+
+    def log_odds(mixture: Any) -> Array:
+        return mixture.log_masses[1 + BOUNDARY_PARTS.index(name)] - mixture.log_masses[0]
+
+    return log_odds(rows.distribution), Slopes.of(rows, log_odds).root(errors)
+
+
+def _level_margin(rows: Rows, errors: PredictorErrors, tau: float, z: Array, side: int) -> Array:
     """Return a root whose length is how far the masses can move the GB3 part's level one way.
 
     That level is ``tau + (tau - 1) exp(eta_zero) + tau exp(eta_one)``. Each odds gets the interval
@@ -52,14 +70,14 @@ def _level_margin(rows: Rows, tau: float, z: Array, side: int) -> Array:
     by_bound = []
     for name, weight in (("zero", tau - 1), ("one", tau)):
         if name in rows.model.parts:
-            root, sign = rows.covariance_root(name), np.sign(weight)
+            (log_odds, root), sign = _odds_of_bound(rows, errors, name), np.sign(weight)
             step = side * sign * 2 * np.arcsinh(z * np.minimum(_length(root), 1e20) / 2)
-            move = weight * np.exp(np.minimum(rows.predictor(name), 200)) * np.expm1(step)
+            move = weight * np.exp(np.minimum(log_odds, 200)) * np.expm1(step)
             by_bound.append(sign * np.abs(move) * _direction(root))
     return np.sum(by_bound, axis=0)
 
 
-def _mixture_interval(rows: Rows, tau: float, z: Array) -> Array:
+def _mixture_interval(rows: Rows, errors: PredictorErrors, tau: float, z: Array) -> Array:
     """Combine the uncertainty of the masses with that of the GB3 part.
 
     The mixture's quantile is the GB3 part's at a level that depends on the masses. That level's
@@ -69,27 +87,27 @@ def _mixture_interval(rows: Rows, tau: float, z: Array) -> Array:
     fitted = rows.distribution
     level, limits = fitted.interior_level(tau), []
     for side in (-1, 1):
-        shift = _level_margin(rows, tau, z, side)
+        shift = _level_margin(rows, errors, tau, z, side)
         end = level + side * _length(shift)
         inside = (end > 0) & (end < 1)
         far = np.where(inside, end, 0.5)
         near = np.where((level > 0) & (level < 1), level, far)
         centre = fitted.interior_log_odds(near)
         by_masses = np.abs(fitted.interior_log_odds(far) - centre) * _direction(shift)
-        margin = _length(by_masses + z * _interior_root(rows, near))
+        margin = _length(by_masses + z * _interior_root(rows, errors, near))
         value = from_log_odds(centre + side * margin, fitted.bounds)
         limits.append(np.where(inside, value, np.where(end <= 0, *fitted.bounds)))
     return np.column_stack(limits)
 
 
-def _ends(rows: Rows, tau: float, z: Array) -> Array:
+def _ends(rows: Rows, errors: PredictorErrors, tau: float, z: Array) -> Array:
     if rows.distribution.log_masses is not None:
-        return _mixture_interval(rows, tau, z)
-    if tau != rows.model.family.tau:
-        margins = np.outer(z * _length(_interior_root(rows, np.array(tau))), [-1, 1])
+        return _mixture_interval(rows, errors, tau, z)
+    if tau != rows.model.family.tau or rows.averages:
+        margins = np.outer(z * _length(_interior_root(rows, errors, np.array(tau))), [-1, 1])
         log_odds = rows.distribution.interior_log_odds(tau)[:, None] + margins
         return from_log_odds(log_odds, rows.distribution.bounds)
-    family, margins = rows.model.family, np.outer(z * _length(rows.covariance_root("mu")), [-1, 1])
+    family, margins = rows.model.family, np.outer(z * _length(errors.root("mu")), [-1, 1])
     log_odds = family.link("mu").forward(rows.predictor("mu")[:, None] + margins)[0]
     return from_log_odds(log_odds, family.bounds)
 
@@ -97,10 +115,12 @@ def _ends(rows: Rows, tau: float, z: Array) -> Array:
 def quantile_interval(rows: Rows, level: float, tau: float) -> Array:
     """Return a Wald interval for a quantile, formed on the link's scale or the log-odds."""
     model, runs = rows.model, []
-    parts = ["mu"] if model.is_mu(tau) else list(model.parts)
+    parts = ["mu"] if model.is_mu(tau) and not rows.averages else list(model.parts)
     for some in rows.chunks():
-        dfs = [some.degrees_of_freedom(name) for name in parts if name not in model.family.shared]
-        ends = _ends(some, tau, critical_value(level, np.min(dfs, axis=0)))
+        errors = PredictorErrors(some.under("zero") if rows.averages else some)
+        dfs = [errors.degrees_of_freedom(name) for name in parts if name not in model.family.shared]
+        df = np.minimum(np.min(dfs, axis=0), population_df(some))
+        ends = _ends(some, errors, tau, critical_value(level, df))
         runs.append(
             (np.where(some.undetermined(parts)[:, None], np.nan, ends), some.uninformed(parts))
         )

@@ -53,12 +53,15 @@ def warn_of_extrapolation(rows: Rows, moved: set[int] | None = None, how: str = 
 def _warn_of_respelt_levels(rows: Rows) -> None:
     """Look for rounded labels, and at those that are new groups or get an average effect."""
     known: dict[int, list] = {}
-    labelled = {j for _, group in rows.model.groups for j in group.term.sources}
+    read = [
+        (x.term, rows.groups[k]) for k, (_, x) in enumerate(rows.model.groups) if k not in rows.held
+    ]
+    labelled = {j for term, _ in read for j in term.grouping}
     for j in labelled.union(*(part.factors for part in rows.model.parts.values())):
         warn_of_rounded_labels(rows.data.columns[j])
-    for (_, group), codes in zip(rows.model.groups, rows.groups, strict=True):
+    for term, codes in read:
         if np.any(codes == NEW_GROUP):
-            known |= dict(zip(group.term.sources, group.term.levels, strict=True))
+            known |= dict(zip(term.grouping, term.levels, strict=True))
     for part in rows.model.parts.values():
         known |= {j: f.levels + f.absent for j, f in part.factors.items() if f.shares is not None}
     for j, levels in known.items():

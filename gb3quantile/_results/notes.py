@@ -11,6 +11,7 @@ from .. import _warnings as kinds
 from .._likelihood.inflated import BOUNDARY_PARTS
 from .._model.model import Model, Part
 from .._tables.rowset import count_rows
+from .groups import few_groups, group_notes, poor_approximations
 
 Note = tuple[str, type[Warning] | None]  # None: for the summary alone
 
@@ -95,14 +96,6 @@ def _columns(model: Model) -> Iterator[Note]:
                 f"{like if factor.shares is None else 'as the average level'}. Merge them with "
                 "other levels, or leave their rows out of predictions.",
                 kinds.UnseenLevelWarning,
-            )
-        n_rows = model.sample.n_rows - (sum(model.sample.boundary_counts) if interior else 0)
-        for group in (group for group in part.groups if group.term.width == n_rows):
-            yield (
-                f"Every group of {group.term.label} in {name} has one row, so their spread cannot "
-                "be told from the rows' own, and is taken as 0. Drop the term, or use larger "
-                "groups.",
-                kinds.InferenceWarning,
             )
 
 
@@ -225,9 +218,9 @@ def _sandwich(model: Model) -> Iterator[Note]:
 
 def fit_notes(model: Model) -> Iterator[Note]:
     """Yield each thing worth saying about a fit, with the warning class that it deserves."""
-    for source in (_columns, _maximum, _weights, _sandwich):
+    for source in (_columns, group_notes, _maximum, _weights, _sandwich):
         yield from source(model)
-    if any(part.has_smoothing for part in model.parts.values()):
+    if model.has_estimated_penalties or not model.is_marginal:
         yield (
             "Penalties were estimated from the data, and intervals allow for the shrinkage. AIC "
             "and BIC count effective degrees of freedom.",
@@ -243,7 +236,7 @@ def fit_notes(model: Model) -> Iterator[Note]:
 
 
 def _few_rows(model: Model) -> Iterator[Note]:
-    rows_each = model.sample.n_observations(model.has_sampling_weights) / model.n_coefficients
+    rows_each = model.sample.n_observations(model.has_sampling_weights) / model.n_parameters
     if model.method == "ml" and rows_each < _ROWS_FOR_ML and not model.has_no_spread:
         yield (
             f"With {rows_each:.1f} rows for each coefficient, maximum likelihood understates the "
@@ -255,7 +248,8 @@ def _few_rows(model: Model) -> Iterator[Note]:
 def caveats(model: Model) -> list[str]:
     """Return the notes that a result derived from this fit must carry."""
     notes = (text for text, kind in fit_notes(model) if kind or model.uninformed.any())
-    return list(dict.fromkeys([*model.cautions, *notes, *(text for text, _ in _few_rows(model))]))
+    small = (*(text for text, _ in _few_rows(model)), *few_groups(model))
+    return list(dict.fromkeys([*model.cautions, *notes, *small, *poor_approximations(model)]))
 
 
 def caveats_of_grid(models: Sequence[Model]) -> list[str]:

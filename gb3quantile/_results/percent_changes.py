@@ -106,7 +106,7 @@ def _part_changes(
     shares = np.full(rows.data.n_rows, 1 / rows.data.n_rows)
 
     def share(j: int, some: Rows) -> Array:
-        return some.total(part, lambda term: j in term.sources and not term.is_random)
+        return some.total(part, lambda term: j in term.sources)
 
     def predict(j: int, rest: Array, column: Column) -> Prediction:
         moved = Rows(model, rows.data.with_column(j, column)).in_groups(rows.groups)

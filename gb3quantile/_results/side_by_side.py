@@ -31,7 +31,9 @@ def _meanings(model: Model) -> dict[tuple[str, str], Hashable]:
             for name, pieces in zip(names, factors, strict=True):
                 meanings[key, name] = plain(pieces if name == ":".join(pieces) else [name])
         for term in (group.term for group in part.groups):
-            meanings[key, term.label] = "|", frozenset(model.schema.names[j] for j in term.sources)
+            factor = frozenset(model.schema.names[j] for j in term.grouping)
+            for label, slope in zip(term.names, term.slope_names, strict=True):
+                meanings[key, label] = "|", factor, slope and plain([slope])
     return meanings
 
 
@@ -41,7 +43,7 @@ def aligned(models: Sequence[Model]) -> dict[tuple[str, str], list[Line]]:
     for model in models:
         meanings, table = _meanings(model), {}
         for line in lines(model):
-            key = spellings.setdefault((line.key[0], meanings[line.key]), line.key)
+            key = spellings.setdefault((line.key[0], meanings.get(line.key, line.key)), line.key)
             table[line.key if key in table else key] = line
         by_model.append(table)
     keys = dict.fromkeys(key for table in by_model for key in table)
@@ -53,7 +55,7 @@ def aligned(models: Sequence[Model]) -> dict[tuple[str, str], list[Line]]:
 def _beside(line: Line) -> str:
     if not np.isnan(line.edf):
         return f"edf {line.edf:.2f}" if np.isnan(line.estimate) else f"sd {shown_estimate(line)}"
-    if line.infinite or np.isnan(line.estimate):
+    if line.infinite or line.is_correlation or np.isnan(line.estimate):
         return shown_estimate(line)
     return f"{shown_estimate(line)} ({number(line.error)})"
 
@@ -142,6 +144,8 @@ def _comparability(models: Sequence[Model]) -> list[str]:
     ending = "so their log-likelihoods, AIC and BIC cannot be compared."
     if len({model.family.observation for model in models}) > 1:
         return [f"One model gives the probabilities of counts, and another densities, {ending}"]
+    if not all(model.is_marginal for model in models):
+        return [f"An earlier release fitted a model with groups, given their effects, {ending}"]
     if (
         len(sizes) > 1
         or not np.allclose(means[:1], means, atol=0)

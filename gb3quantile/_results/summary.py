@@ -1,15 +1,18 @@
 """The coefficient table of one fit."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._model.groups import FittedGroup
 from .._model.model import Model
 from .._reports import report
 from .._reports.report import Report, number
 from .._tables.rowset import count_rows, first_few
 from .._typing import Array
+from .groups import intraclass_correlations
 from .notes import fit_notes
 from .wald import critical_value, term_contrasts, two_sided, wald_statistic
 
@@ -28,8 +31,10 @@ def facts_of(model: Model) -> Iterator[tuple[str, str]]:
     if model.sample.total_weight != model.sample.n_rows:
         rows += f", total weight {model.sample.total_weight:,.10g}"
     yield "Rows", rows
-    if groups := {group.term.name: group.term.width for _, group in model.groups}:
+    if groups := {group.term.name: group.term.n_levels for _, group in model.groups}:
         yield "Groups", ", ".join(f"{name}: {count:,}" for name, count in groups.items())
+    if shares := intraclass_correlations(model):
+        yield "ICC", ", ".join(f"{key} {share:.3f}" for key, share in shares.items())
     if model.method == "reml":
         yield "Method", f"REML, with {model.residual_df:,.1f} residual degrees of freedom"
     ridged = {n: part for n, part in parts.items() if part.ridge}
@@ -64,6 +69,15 @@ def _curves_without_lines(model: Model) -> Iterator[str]:
                 yield f"{name}:{term.label}"
 
 
+def _about_groups(model: Model) -> str:
+    note = "The estimate for (1 | g) is the standard deviation of the groups' intercepts."
+    if any(group.term.slope_sources for _, group in model.groups):
+        note = note[:-1] + ", and that for (x | g) is of their slopes."
+    if model.is_marginal:
+        return note + " The log-likelihood, AIC and BIC have the random effects integrated out."
+    return note + " An earlier release fitted this model, so its AIC and BIC are given the effects."
+
+
 def summary_notes(model: Model) -> list[str]:
     """Return the notes under a coefficient table."""
     references = "; ".join(_reference_levels(model))
@@ -80,7 +94,7 @@ def summary_notes(model: Model) -> list[str]:
             "p-value are for the departure from that line."
         )
     if model.groups:
-        notes.append("The estimate for (1 | g) is the standard deviation of the groups' effects.")
+        notes.append(_about_groups(model))
     if model.sample.n_snapped:
         notes.append(
             f"In {count_rows(model.sample.n_snapped)}, y missed a bound only by rounding and was "
@@ -90,7 +104,7 @@ def summary_notes(model: Model) -> list[str]:
 
 
 class Line(NamedTuple):
-    """A row of the table: a coefficient, a whole smooth, or a group's standard deviation."""
+    """A row of the table: a coefficient, a whole smooth, or a random effect's spread."""
 
     key: tuple[str, str]
     estimate: float = np.nan
@@ -100,6 +114,8 @@ class Line(NamedTuple):
     p_value: float = np.nan  # for a smooth
     blank: bool = False  # whether the estimate is a stand-in
     infinite: bool = False  # whether it stands for a shape at infinity
+    null: bool = False  # whether it is a standard deviation at its floor
+    is_correlation: bool = False
 
 
 def numbers(table: Sequence[Line]) -> tuple[Array, Array, Array, Array, Array]:
@@ -108,6 +124,19 @@ def numbers(table: Sequence[Line]) -> tuple[Array, Array, Array, Array, Array]:
     with np.errstate(divide="ignore", invalid="ignore"):  # a sandwich can be exactly singular
         p_value = np.where(np.isnan(edf), two_sided(estimate / error, df), of_smooth)
     return estimate, error, df, edf, p_value
+
+
+def _group_lines(name: str, group: FittedGroup) -> Iterator[Line]:
+    """Yield the standard deviations and then the correlations. One with a null effect has none."""
+    term, null = group.term, group.are_null.tolist()
+    for label, sd, edf, is_null in zip(
+        term.names, group.sds, np.diag(group.edf), null, strict=True
+    ):
+        yield Line((name, label), sd, edf=max(edf, 0.0), null=is_null)
+    for a, b in combinations(range(term.width), 2):
+        label = f"cor({term.slope_names[a] or 1}, {term.slope_names[b]} | {term.name})"
+        value = np.nan if null[a] or null[b] else group.correlation[a, b]
+        yield Line((name, label), value, is_correlation=True)
 
 
 def lines(model: Model) -> list[Line]:
@@ -126,7 +155,7 @@ def lines(model: Model) -> list[Line]:
             test = model.cov_type and wald_statistic(model, term_contrasts(model, term, places))
             edf, p_value = part.edf[span].sum(), test.pvalue if test else np.nan
             table.append(Line((name, term.label), edf=edf, p_value=p_value))
-        table += [Line((name, g.term.label), g.sd, edf=g.edf) for g in part.groups]
+        table += [line for group in part.groups for line in _group_lines(name, group)]
     return table
 
 
@@ -134,7 +163,7 @@ def shown_estimate(line: Line) -> str:
     """Show a shape at infinity as that, and a standard deviation at its floor as 0."""
     if line.infinite:
         return "inf"
-    return "" if np.isnan(line.estimate) else number(0.0 if line.edf < 0.02 else line.estimate)
+    return "" if np.isnan(line.estimate) else number(0.0 if line.null else line.estimate)
 
 
 def summarise(model: Model, level: float) -> Report:
@@ -142,6 +171,7 @@ def summarise(model: Model, level: float) -> Report:
     rows = lines(model)
     estimate, error, df, edf, p_value = numbers(rows)
     margin, whole = critical_value(level, df) * error, ~np.isnan(edf)
+    whole |= np.array([line.is_correlation for line in rows])
     with np.errstate(divide="ignore", invalid="ignore"):
         z = estimate / error
     data = {

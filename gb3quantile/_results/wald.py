@@ -12,6 +12,7 @@ from .._typing import Array
 from .._warnings import InferenceWarning, warn
 
 _LARGEST_SIZE = 0.09  # of a 5% test, before it is called misleading
+_ROUNDING = 1e-5
 
 
 class _Triple(NamedTuple):
@@ -25,8 +26,9 @@ class HypothesisTest(_Triple):
 
     Attributes
     ----------
-    distribution : {"chi-square", "F"}
-        The reference distribution.
+    distribution : {"chi-square", "F", "chi-square mixture"}
+        The reference distribution. The last is an even mixture of the chi-squares with `df` and
+        ``df - 1`` degrees of freedom.
     df_denominator : float
         The second degrees of freedom of an F reference; infinity for the chi-square.
     f_statistic : float
@@ -61,6 +63,20 @@ def chi_square(statistic: float, df: Any) -> HypothesisTest:
     """Refer a statistic to the chi-square distribution."""
     test = HypothesisTest(float(statistic), df, float(special.chdtrc(df, statistic)))
     test.f_statistic = float(statistic / df)
+    return test
+
+
+def boundary_test(statistic: float, df: Any) -> HypothesisTest:
+    """Refer a likelihood ratio to an even mixture of the chi-squares with `df` and ``df - 1``.
+
+    That is its distribution when the null sets one variance to 0, which is on its boundary (Self
+    and Liang 1987; Stram and Lee 1994). With more, it gives an upper bound on the p-value (Kodde
+    and Palm 1986). A statistic within the fits' tolerance of 0 is 0.
+    """
+    statistic = float(statistic) if statistic > _ROUNDING else 0.0
+    fewer = special.chdtrc(df - 1, statistic) if df > 1 else float(statistic == 0)
+    test = HypothesisTest(statistic, df, float(special.chdtrc(df, statistic) + fewer) / 2)
+    test.distribution, test.f_statistic = "chi-square mixture", statistic / df
     return test
 
 
@@ -129,24 +145,30 @@ def wald_statistic(
     return f_test(statistic, statistic / q, q, df)
 
 
-def warn_of_few_rows(model: Model, test: HypothesisTest, is_wald: bool) -> None:
+def warn_of_few_rows(
+    model: Model, test: HypothesisTest, is_wald: bool, between: float = np.inf
+) -> None:
     """Warn if a chi-square test rejects only because maximum likelihood understates the spread.
 
     In a normal linear model with n rows and p coefficients, Wald's statistic is
     ``n q F / (n - p)``, and the likelihood ratio's is ``n log(1 + q F / (n - p))``. That gives
-    both the true size of a 5% test, and a p-value that allows for it.
+    both the true size of a 5% test, and a p-value that allows for it. A column that varies
+    `between` groups has only those degrees of freedom in place of ``n - p``.
     """
     n = model.sample.n_observations(model.has_sampling_weights)
     n *= 1 - sum(model.sample.boundary_counts) / model.sample.n_rows
     left, q = max(n - model.parts["mu"].edf.sum(), 1.0), test.df
-    if test.distribution == "F" or model.has_no_spread or not test.pvalue < 0.05:
+    n, left, units = (
+        (between + q + 1, between, "groups") if between < left / 2 else (n, left, "rows")
+    )
+    if test.distribution != "chi-square" or model.has_no_spread or not test.pvalue < 0.05:
         return
     ratios = np.array([special.chdtri(q, 0.05), test.statistic]) / n
     ratios = ratios if is_wald else np.expm1(np.minimum(ratios, 100))
     size, p_value = special.fdtrc(q, left, ratios * left / q)
     if size > _LARGEST_SIZE and p_value > 0.05:
         warn(
-            f"With so few rows for mu's coefficients, a 5% test after maximum likelihood rejects "
+            f"With so few {units} for mu's coefficients, a 5% test after maximum likelihood rejects "
             f"about {size:.0%} of true nulls, and this p-value would be about {p_value:.2f}. Fit "
             'with method="reml", and use wald_test.',
             InferenceWarning,

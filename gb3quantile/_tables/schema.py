@@ -1,6 +1,6 @@
 """The columns that a model uses: what is remembered of them, and their values in one table."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -56,6 +56,10 @@ class Schema:
         if self.trials is None:
             return self
         return replace(self, names=self.names | {self.trials: self.trials_name})
+
+    def without(self, positions: Collection[int]) -> Self:
+        """Return the schema that does not use some columns."""
+        return replace(self, names={j: x for j, x in self.names.items() if j not in positions})
 
     def trials_in(self, data: Data) -> Array | None:
         """Return the trials, if the model has them."""

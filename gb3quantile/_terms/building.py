@@ -15,7 +15,7 @@ from .._typing import Array
 from .assignment import require_within_limit
 from .interaction import Interaction, code_factors
 from .term import Term
-from .variable import FormulaTerm, TrainingRows, Variable
+from .variable import FormulaTerm, TrainingRows, Variable, joined
 
 
 def _check(column: Column, name: str, variables: Sequence[Variable], position: int) -> None:
@@ -28,7 +28,7 @@ def _check(column: Column, name: str, variables: Sequence[Variable], position: i
     for variable in variables:
         variable.check(column, position, name)
     require_complete(column)
-    if not all(variable.is_random for variable in variables):
+    if not all(position in variable.grouping for variable in variables):
         require_within_limit(len(column.levels), f"{name!r} has {len(column.levels):,} levels")
     if column.kind == "text":
         warn_of_near_duplicates(column)
@@ -70,13 +70,15 @@ def read_training_columns(
     return replace(schema, ranges=ranges, few_valued=few_valued), Data(columns, rows)
 
 
-def build_terms(wanted: Sequence[FormulaTerm], rows: TrainingRows) -> list[Term]:
-    """Return the terms of one part, without its intercept."""
+def build_terms(
+    wanted: Sequence[FormulaTerm], rows: TrainingRows, has_intercept: bool = True
+) -> list[Term]:
+    """Return the terms of one part or bracket, without its intercept."""
     terms: list[Term] = []
     built: dict[Variable, Sequence[Term]] = {}
-    spanned: set[frozenset[Hashable]] = {frozenset()}
+    spanned: set[frozenset[Hashable]] = {frozenset()} if has_intercept else set()
     width = 0
-    for asked in wanted:
+    for asked in joined(wanted):
         variables = asked.variables
         built |= {variable: variable.build(rows) for variable in variables if variable not in built}
         added = built[variables[0]]
@@ -84,6 +86,8 @@ def build_terms(wanted: Sequence[FormulaTerm], rows: TrainingRows) -> list[Term]
             products = code_factors(variables, [built[v][0] for v in variables], spanned)
             if len(variables) > 1:
                 added = [Interaction(asked.label, asked.sources, products)]
+            elif not has_intercept:  # its first factor then has a column for every level
+                added = [term for product in products for term in product] or added
         terms += [replace(term, identity=asked.identity) for term in added]
         width += sum(term.width for term in added if not term.is_random)
         require_within_limit(width, f"that counts the terms up to {asked.label}")

@@ -7,7 +7,6 @@ operators between those, and its tree is expanded by `algebra`.
 import importlib
 import re
 from collections.abc import Collection, Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,11 +15,11 @@ from .._tables.rowset import RowSet
 from .._warnings import GB3Warning, warn
 from .algebra import INTERCEPT, NO_INTERCEPT, Algebra, Terms
 from .assignment import require_within_limit
+from .bracket import bar_of, read_bracket
 from .calls import Call
 from .column import ColumnVariable
 from .expressions import COMPARISONS
 from .factor import FactorVariable
-from .group import read_groups
 from .syntax import Source
 from .variable import EVERY_COLUMN, FormulaTerm, Variable
 
@@ -31,16 +30,16 @@ _SYMBOLS = {"in": "%in%"}  # where formulaic's tree spells an operator in anothe
 class Formula:
     """One part's formula, read as far as it can be without knowing the other parts."""
 
-    def __init__(self, source: Source) -> None:
-        self.source = source
+    def __init__(self, source: Source, rows: RowSet) -> None:
+        self.source, self.rows = source, rows
         self._operands: list[list[Variable] | None] = []  # None stands for the dot
         self._skeleton = " ".join(self._read())
         self._variables = [variable for operand in self._operands for variable in operand or ()]
 
     @property
     def grouped(self) -> set[int]:
-        """The columns that it uses in random intercepts."""
-        return {j for variable in self._variables if variable.is_random for j in variable.sources}
+        """The columns that name its groups."""
+        return {j for variable in self._variables for j in variable.grouping}
 
     def _operand(self, k: int) -> tuple[list[Variable] | None, int]:
         """Return what the operand at word k stands for, and the place of its last word."""
@@ -54,7 +53,8 @@ class Formula:
         if word.kind in ("name", "quoted"):
             return [ColumnVariable.at(source.table, source.position(word))], k
         if word.text == "(":
-            return list(read_groups(source, words[k : source.closers[k] + 1])), source.closers[k]
+            effects = read_bracket(source, k, lambda left: Formula(left, self.rows).terms(()))
+            return list(effects), source.closers[k]
         if word.text == ".":
             return None, k
         if word.text == "0" or (word.text == "1" and k and words[k - 1].text == "-"):
@@ -66,12 +66,6 @@ class Formula:
             "text": "a string is not a term. Put an odd column name between backticks.",
         }.get(word.kind, f"a column or a call must come here, and not {word.text!r}.")
         raise source.error(problem, word)
-
-    def _is_group(self, k: int) -> bool:
-        place, words = k + 1, self.source.words
-        while place < self.source.closers[k] and words[place].text != "|":
-            place = self.source.closers.get(place, place) + 1
-        return words[place].text == "|"
 
     def _follows_product(self, k: int) -> bool:
         """Tell whether a * or / stands before word k, in the same bracket and summand."""
@@ -90,9 +84,7 @@ class Formula:
             raise self.source.error("after * or /, this needs brackets: a * (b %in% c).", word)
         if word.text == "|":
             advice = "Terms for the spread go in precision_features."
-            raise self.source.error(
-                f"a random intercept needs its brackets: (1 | g). {advice}", word
-            )
+            raise self.source.error(f"a random effect needs its brackets: (1 | g). {advice}", word)
         if word.text not in (*_OPERATORS, ")"):
             raise self.source.error(
                 "one of + - : * / ** must come here. Arithmetic and comparisons go inside I(), "
@@ -125,7 +117,7 @@ class Formula:
                 expecting = False
                 yield word.text
             elif (word.text in ("+", "-") and previous in ("(", "~")) or (
-                k in closers and not self._is_group(k)
+                k in closers and bar_of(source, k) is None
             ):
                 yield word.text
             else:
@@ -144,26 +136,28 @@ class Formula:
         if expecting:
             raise source.error("a term must follow this.", words[-1])
 
-    def _every_column(
-        self, call: Variable | None, left_out: Collection[int], rows: RowSet
-    ) -> list[Variable]:
+    def _every_column(self, call: Variable | None, left_out: Collection[int]) -> list[Variable]:
         """Return what the dot stands for, or a call such as ``s(all)``."""
         table, argument = self.source.table, self.source.argument
         require_within_limit(table.n_columns - len(left_out), f"{argument} has that many columns")
         positions = (j for j in range(table.n_columns) if j not in left_out)
         columns: list[Variable] = [ColumnVariable.at(table, j) for j in positions]
-        return columns if call is None else call.expand(columns, self._variables, self.source, rows)
+        return (
+            columns
+            if call is None
+            else call.expand(columns, self._variables, self.source, self.rows)
+        )
 
-    def _n_values(self, variable: Variable, rows: RowSet) -> int:
+    def _n_values(self, variable: Variable) -> int:
         """Count the distinct numbers of a column as it stands. Anything else has none."""
         if not isinstance(variable, ColumnVariable):
             return 0
-        column = self.source.table.column(variable.sources[0], rows)
+        column = self.source.table.column(variable.sources[0], self.rows)
         return len(np.unique(column.values)) if column.kind == "number" else 0
 
-    def _is_measurement(self, rows: RowSet, variable: Variable) -> bool:
+    def _is_measurement(self, variable: Variable) -> bool:
         is_arithmetic = variable.call == "I" and variable.expression[0] not in COMPARISONS
-        return is_arithmetic or self._n_values(variable, rows) > 2
+        return is_arithmetic or self._n_values(variable) > 2
 
     def _tree(self) -> Any:
         try:
@@ -175,10 +169,10 @@ class Formula:
             ) from error
         return parser.DefaultFormulaParser(include_intercept=False).get_ast(self._skeleton)
 
-    def _expand(self, left_out: Collection[int], rows: RowSet) -> Terms:
+    def _expand(self, left_out: Collection[int]) -> Terms:
         """Walk the tree without recursion, since a long sum is as deep as it is long."""
         has_dot = any(x is None or (x and x[0].expression == EVERY_COLUMN) for x in self._operands)
-        algebra = Algebra(self.source.argument, partial(self._is_measurement, rows), has_dot)
+        algebra = Algebra(self.source.argument, self._is_measurement, has_dot)
         algebra.charge(0, len(self._operands) // 2)
         pending: list[Any] = [self._tree()]
         values: list[Any] = []
@@ -198,7 +192,7 @@ class Formula:
                 if variables is None or (variables and variables[0].expression == EVERY_COLUMN):
                     call = variables[0] if variables else None
                     if call not in expanded:
-                        expanded[call] = self._every_column(call, left_out, rows)
+                        expanded[call] = self._every_column(call, left_out)
                     variables = expanded[call]
                 algebra.charge(len(variables))
                 is_one = self._operands[int(node.token[1:])] == []
@@ -207,25 +201,34 @@ class Formula:
                 )
         return {key: term for key, term in values[0].items() if key != INTERCEPT}
 
-    def terms(self, left_out: Collection[int], rows: RowSet) -> list[FormulaTerm]:
+    def terms(self, left_out: Collection[int]) -> list[FormulaTerm]:
         """Return the terms: main effects, interactions by degree, smooths, then groups."""
-        terms = list(map(FormulaTerm, self._expand(left_out, rows).values()))
+        terms = list(map(FormulaTerm, self._expand(left_out).values()))
         for term in terms:
             if len(term.variables) > 1 and term.is_penalised:
                 raise ValueError(
                     f"{self.source.argument} has the term {term.label}, but a smooth or a group "
                     "cannot be in an interaction. For a curve in each level, write s(x, by=g)."
                 )
-        terms = self._with_level_means(terms, rows)
+        self._require_distinct_effects(terms)
+        terms = self._with_level_means(terms)
         return sorted(terms, key=lambda term: (term.variables[0].order, len(term.variables)))
 
-    def _with_level_means(self, terms: list[FormulaTerm], rows: RowSet) -> list[FormulaTerm]:
+    def _require_distinct_effects(self, terms: list[FormulaTerm]) -> None:
+        labels = [term.label for term in terms if term.is_random]
+        if twice := next((label for label in labels if labels.count(label) > 1), None):
+            raise ValueError(
+                f"{self.source.argument} has the effect {twice} twice. A bracket has an intercept "
+                "unless it begins with 0 +. Write (x + z | g), or (1 | g) + (0 + x | g)."
+            )
+
+    def _with_level_means(self, terms: list[FormulaTerm]) -> list[FormulaTerm]:
         """Give the levels of each ``by=`` their own means, since their curves are centred."""
         bys = [term.variables[0].by for term in terms]
         for by in dict.fromkeys(by for by in bys if by is not None):
             column = ColumnVariable.at(self.source.table, by)
             factor = FactorVariable(column.expression, column.label, f"C({column.text})")
-            if FormulaTerm((column,)) in terms and self._n_values(column, rows) > 2:
+            if FormulaTerm((column,)) in terms and self._n_values(column) > 2:
                 # Its numbers are codes, which as they stand would give only a slope.
                 recoded = (tuple(factor if v == column else v for v in t.variables) for t in terms)
                 terms = list(

@@ -30,7 +30,7 @@ def read_assignments(
 ) -> dict[str, list[FormulaTerm]]:
     """Return each part's terms. "All columns" leaves out the `reserved` ones and any group's."""
     formulas = {
-        part: Formula(Source(assignment, f"{part}_features", table))
+        part: Formula(Source(assignment, f"{part}_features", table), rows)
         for part, assignment in assignments.items()
         if is_formula(assignment, table)
     }
@@ -38,7 +38,7 @@ def read_assignments(
 
     def read(part: str, assignment: Any) -> list[FormulaTerm]:
         if part in formulas:
-            return formulas[part].terms(left_out, rows)
+            return formulas[part].terms(left_out)
         if isinstance(assignment, ParsedTerms):
             return assignment.terms
         positions = resolve(assignment, table, f"{part}_features", left_out)

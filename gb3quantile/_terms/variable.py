@@ -4,7 +4,7 @@ As in R, a formula's term is a product of variables, and a variable is a column 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -82,6 +82,29 @@ class Variable(ABC):
         return self._by
 
     @property
+    def grouping(self) -> tuple[int, ...]:
+        """The positions that name its groups, if it `is_random`."""
+        return ()
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether it gives its groups an intercept."""
+        return False
+
+    @property
+    def joins(self) -> Hashable:
+        """Variables for which this is the same are built and written as one."""
+        return self
+
+    def joined(self, others: Sequence["Variable"]) -> "Variable":
+        """Return that one variable."""
+        return self
+
+    def rests_on(self, term: "FormulaTerm") -> bool:
+        """Tell whether a term should stay for as long as this variable does."""
+        return term.gives_means_of(self.by)
+
+    @property
     def _by(self) -> tuple[int, ...]:
         return () if self.by is None else (self.by,)
 
@@ -112,6 +135,11 @@ class FormulaTerm:
         return ":".join(variable.label for variable in self.variables)
 
     @property
+    def text(self) -> str:
+        """How a formula must spell it."""
+        return ":".join(variable.text for variable in self.variables)
+
+    @property
     def sources(self) -> tuple[int, ...]:
         """The positions that it reads."""
         return tuple(dict.fromkeys(j for variable in self.variables for j in variable.sources))
@@ -137,11 +165,25 @@ class FormulaTerm:
         return first.gives_level_means and not others and first.sources == (position,)
 
     def is_marginal_to(self, other: "FormulaTerm") -> bool:
-        """Tell whether `other` is an interaction that holds it, or repeats over its levels."""
+        """Tell whether `other` is an interaction that holds it, or otherwise rests on it."""
         within = set(self.variables) < set(other.variables)
-        return within or self.gives_means_of(other.variables[0].by)
+        return within or other.variables[0].rests_on(self)
+
+
+def joined(terms: Iterable[FormulaTerm]) -> list[FormulaTerm]:
+    """Return the terms, with those of one bracket as one, and any slopes that stand alone last."""
+    members: dict[Hashable, list[FormulaTerm]] = {}
+    for term in terms:
+        members.setdefault(term.variables[0].joins if term.is_random else term, []).append(term)
+    whole = [
+        FormulaTerm((first.variables[0].joined([x.variables[0] for x in others]),))
+        if first.is_random
+        else first
+        for first, *others in members.values()
+    ]
+    return sorted(whole, key=lambda term: term.is_random and not term.variables[0].has_intercept)
 
 
 def formula_of(terms: Iterable[FormulaTerm]) -> str:
     """Return a formula that gives just these terms. The 1 keeps it from being a column's name."""
-    return " + ".join(["1", *(":".join(v.text for v in term.variables) for term in terms)])
+    return " + ".join(["1", *(term.text for term in joined(terms))])

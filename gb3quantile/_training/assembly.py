@@ -1,18 +1,18 @@
 """From the maxima of the submodels to the fitted model, which holds no training rows."""
 
-from itertools import zip_longest
-
 import numpy as np
 
 from .._fitting.covariance import CovarianceRoot
 from .._fitting.degrees_of_freedom import DegreesOfFreedom, degrees_of_freedom, satterthwaite
 from .._fitting.fit import Fit
 from .._fitting.sandwich import SANDWICHES, Support, support
-from .._model.model import FittedGroup, Model, Outcome, Part, Sample
+from .._model.groups import FittedGroup
+from .._model.model import Model, Outcome, Part, Sample
 from .._spans import block_diagonal
 from .._terms.term import penalised_columns
 from .._typing import Array
 from .frame import ModelFrame
+from .groups import fitted_groups
 
 
 def _places(frame: ModelFrame, fit: Fit) -> dict[str, Array]:
@@ -27,35 +27,17 @@ def _places(frame: ModelFrame, fit: Fit) -> dict[str, Array]:
     return by_part
 
 
-def _groups(
-    frame: ModelFrame, name: str, fit: Fit, dof: DegreesOfFreedom, root: CovarianceRoot | None
-) -> tuple[FittedGroup, ...]:
-    groups = []
-    for k, term in enumerate(frame.terms[name]):
-        if term.is_random:
-            places, common, conditional = fit.design.places[name, k], None, None
-            if root is not None:
-                common, effect = root.common[places], places[0] - len(fit.design.to_raw)
-                is_eliminated = effect >= 0
-                conditional = root.conditional[:, effect].copy() if is_eliminated else common[:, :0]
-            sd, edf = fit.smoothing_parameters[name, k] ** -0.5, dof.by_key[name, k]
-            first = fit.design.submodel.parts[0]
-            errors = common, conditional, first, max(edf, 1.0)
-            groups.append(FittedGroup(term, fit.coef[places], sd, edf, *errors))
-    return tuple(groups)
-
-
 def _parts(
     frame: ModelFrame,
     fit: Fit,
     by_part: dict[str, Array],
     dof: DegreesOfFreedom,
-    root: CovarianceRoot | None,
+    groups: dict[str, list[FittedGroup]],
     df: float,
 ) -> dict[str, Part]:
     """Return the parts of one submodel, given their `_places` and the residual `df`."""
     settings, smoothing, parts = frame.settings, fit.smoothing_parameters, {}
-    dfs = np.broadcast_to(satterthwaite(dof.variance_shares, df), dof.edf.shape)
+    dfs = np.broadcast_to(satterthwaite([*dof.variance_shares.values()], df), dof.edf.shape)
     for name, places in by_part.items():
         terms = tuple(term for term in frame.terms[name] if not term.is_random)
         ridge, ridge_key = settings.ridges[name], settings.family.penalty_arguments[name]
@@ -65,7 +47,7 @@ def _parts(
             ridge=smoothing.get(ridge_key, 0.0) if ridge is None else ridge,
             ridge_is_estimated=ridge is None,
             smoothing={k: smoothing[name, k] for k, term in enumerate(terms) if term.n_penalised},
-            groups=_groups(frame, name, fit, dof, root),
+            groups=tuple(groups.get(name, ())),
             coef=fit.coef[places],
             aliased=fit.design.aliased[places],
             infinite=fit.limits.infinite[places],
@@ -75,9 +57,11 @@ def _parts(
     return parts
 
 
-def _residual_df(frame: ModelFrame, fit: Fit, places: Array, dof: DegreesOfFreedom) -> float:
+def _residual_df(
+    frame: ModelFrame, fit: Fit, places: Array, dof: DegreesOfFreedom, of_mu: list[FittedGroup]
+) -> float:
     """Return the observations that mu is fitted to, less its effective degrees of freedom."""
-    groups = sum(dof.by_key["mu", k] for k, term in enumerate(frame.terms["mu"]) if term.is_random)
+    groups = sum(np.trace(group.edf) for group in of_mu)
     n_observations = frame.frequencies[fit.design.submodel.rows].sum()
     return float(max(n_observations - dof.edf[places].sum() - groups, 1.0))
 
@@ -100,8 +84,10 @@ def _outcome(frame: ModelFrame, fits: list[Fit]) -> Outcome:
     # The leads are on the scale of `Model.comparable_log_likelihood`.
     scale = mean_weights[0] / (frame.row_weights.mean() if frame.settings.sampling_weights else 1)
     lead, finite_lead = (x and float(x * scale) for x in (first.lead, first.finite_lead))
+    given, marginal = np.dot(mean_weights, [fit.log_likelihoods for fit in fits]).tolist()
     return Outcome(
-        log_likelihood=float(np.dot(mean_weights, [fit.log_likelihood for fit in fits])),
+        log_likelihood=given,
+        marginal_log_likelihood=marginal,
         n_iter=max(fit.solution.n_iter for fit in fits),
         failure=next((s for fit in fits if (s := fit.solution.status) != "converged"), None),
         unbounded=tuple(f.design.submodel.parts[k] for f in fits for k in f.limits.unbounded),
@@ -124,11 +110,13 @@ def assemble(frame: ModelFrame, fits: list[Fit], roots: list[CovarianceRoot]) ->
     """Return the model. The first fit holds mu, and there are no roots if `cov_type` is None."""
     settings, dofs = frame.settings, [degrees_of_freedom(fit) for fit in fits]
     by_parts, residual_df = [_places(frame, fit) for fit in fits], np.inf
+    groups = fitted_groups(frame, fits, dofs, roots)
     if settings.reml:
-        residual_df = _residual_df(frame, fits[0], by_parts[0]["mu"], dofs[0])
+        of_mu = groups.get("mu", [])
+        residual_df = _residual_df(frame, fits[0], by_parts[0]["mu"], dofs[0], of_mu)
     parts: dict[str, Part] = {}
-    for fit, by_part, dof, root in zip_longest(fits, by_parts, dofs, roots):
-        parts |= _parts(frame, fit, by_part, dof, root, residual_df)
+    for fit, by_part, dof in zip(fits, by_parts, dofs, strict=True):
+        parts |= _parts(frame, fit, by_part, dof, groups, residual_df)
     places = [np.concatenate(list(by_part.values())) for by_part in by_parts]
     ordered = [root.common[order] for root, order in zip(roots, places, strict=False)]
     return Model(

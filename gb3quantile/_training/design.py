@@ -1,6 +1,6 @@
 """From the terms of one submodel to the blocks of its design."""
 
-from collections.abc import Hashable
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +10,8 @@ from .._fitting.basis import slopes_block
 from .._fitting.block import Block
 from .._fitting.design import Design
 from .._fitting.fit import UnfittableError
+from .._fitting.mixed.cholesky import MOST_CONNECTED
+from .._fitting.mixed.design import RandomBlock
 from .._likelihood.family import Submodel
 from .._terms.term import distinct_names
 from .._typing import Array
@@ -40,19 +42,37 @@ def _columns(frame: ModelFrame, name: str, part: int) -> tuple[Array, list[Block
     """
     columns, blocks = [np.empty((0, len(frame.y)))], []
     for k, term in enumerate(frame.terms[name]):
-        if term.sources:
+        if term.sources and not term.is_random:
             slopes, block = term.for_fit(frame.data)
             columns.append(slopes)
             if block is not None:
                 blocks.append(replace(block, part=part, key=(name, k)))
-                if block.codes is not None:
-                    _require_whole_groups(frame, term.label, block.codes)
     slopes = np.empty((sum(map(len, columns)), len(frame.y)))
     return np.concatenate(columns, out=slopes), blocks
 
 
+def _random_blocks(frame: ModelFrame, name: str, part: int) -> Iterator[RandomBlock]:
+    """Yield a part's random effects, with keys as in `_columns`."""
+    terms: list[Any] = frame.terms[name]
+    for k, term in ((k, term) for k, term in enumerate(terms) if term.is_random):
+        block = term.random_block(frame.data, frame.weights)
+        _require_whole_groups(frame, term.label, block.codes)
+        yield replace(block, part=part, key=(name, k))
+
+
+def _require_few_crossed_levels(frame: ModelFrame, design: Design) -> None:
+    if design.random and design.pattern.is_too_large:
+        terms: Any = (t for name in design.submodel.parts for t in frame.terms[name] if t.is_random)
+        levels = dict.fromkeys(f"{term.label} has {term.n_levels:,}" for term in terms)
+        raise ValueError(
+            f"The crossed groups have too many levels: {', '.join(levels)}. The largest factor may "
+            "have any number. The effects of the others need a dense matrix, and the limit is "
+            f"{MOST_CONNECTED:,} of them. Drop one of the smaller factors, or merge its levels."
+        )
+
+
 def _require_enough_rows(frame: ModelFrame, design: Design) -> None:
-    n_unpenalised = np.sum(design.penalties.index < 0)  # aliased columns do not count
+    n_unpenalised = np.sum(design.penalties.index < 0) - design.n_covariance_parameters
     if len(frame.y) <= n_unpenalised:
         n_coefficients = sum(len(design.places[k]) for k in range(len(design.parts)))
         raise too_few_rows(len(frame.y), design.submodel.where, n_coefficients)
@@ -67,30 +87,21 @@ def _require_enough_rows(frame: ModelFrame, design: Design) -> None:
 def build_design(frame: ModelFrame, submodel: Submodel) -> Design:
     """Return the design of a submodel, given the frame on its rows."""
     family, slopes, penalised, shared = frame.settings.family, list[Block](), [], []
+    random = list[RandomBlock]()
     for part, name in enumerate(submodel.parts):
         columns, blocks = _columns(frame, name, part)
         penalised += blocks
+        random += _random_blocks(frame, name, part)
         if fed := tuple(map(submodel.parts.index, family.shared.get(name, ()))):
             shared.append(fed)
         ridge = frame.settings.ridges[name]
         ridge_or_key = family.penalty_arguments[name] if ridge is None else ridge
         beside = [slopes[k] for k in fed]
         slopes.append(slopes_block(part, columns, frame.weights, ridge_or_key, beside))
-    design = Design.of(submodel, slopes, penalised, shared, frame.weights)
+    design = Design.of(submodel, slopes, penalised, random, shared, frame.weights)
+    _require_few_crossed_levels(frame, design)
     _require_enough_rows(frame, design)
     return design
-
-
-def given_smoothing(frame: ModelFrame, submodel: Submodel) -> dict[Hashable, float]:
-    """Return the smoothing parameters that are not to be estimated.
-
-    Where every group is one row, its effect cannot be told from that row's own noise, so is 0.
-    """
-    terms: Any = (
-        ((name, k), t) for name in submodel.parts for k, t in enumerate(frame.terms[name])
-    )
-    sizes = {key: np.bincount(term.codes(frame.data)) for key, term in terms if term.is_random}
-    return frame.settings.given | {key: np.inf for key, rows in sizes.items() if rows.max() == 1}
 
 
 def warm_start(frame: ModelFrame, submodel: Submodel) -> Array | None:

@@ -4,7 +4,7 @@ from .._fitting.covariance import covariance_roots
 from .._fitting.fit import Fit, maximise
 from .._model.model import Model
 from .assembly import assemble
-from .design import build_design, given_smoothing, warm_start
+from .design import build_design, warm_start
 from .frame import ModelFrame
 
 
@@ -23,7 +23,7 @@ def fit_model(frame: ModelFrame) -> tuple[Model, list[Fit]]:
             design,
             design.objective(rows.weights, rows.unit, offset, settings.sampling_weights),
             reml=settings.reml,
-            given=given_smoothing(rows, submodel),
+            given=settings.given,
             warm=warm_start(rows, submodel),
             tol=settings.tol,
             max_iter=settings.max_iter,

@@ -12,7 +12,7 @@ from .._tables.schema import Data, Schema
 from .._tables.table import Table
 from .._tables.trials import read_trials
 from .._tables.vectors import read_clusters
-from .._terms.assignment import MAX_COEFFICIENTS, require_within_limit
+from .._terms.assignment import require_within_limit
 from .._terms.building import build_terms, read_training_columns
 from .._terms.number import Number
 from .._terms.term import Intercept, Term
@@ -38,26 +38,6 @@ def _cluster_codes(cov_type: str | None, clusters: Any, rows: RowSet) -> Array |
             "cov_type='cluster'."
         )
     return None if clusters is None else read_clusters(clusters, rows)
-
-
-def _dense(terms: list[Term]) -> list[Term]:
-    """Return the terms of one submodel, without those of its largest grouping factor."""
-    groups = [term for term in terms if term.is_random]
-    largest = max(groups, key=lambda group: group.width).sources if groups else None
-    return [term for term in terms if not (term.is_random and term.sources == largest)]
-
-
-def _require_within_limit(dense: list[Term], terms: list[Term]) -> None:
-    total = sum(term.width for term in dense)
-    if total > MAX_COEFFICIENTS >= sum(term.width for term in dense if not term.is_random):
-        levels = dict.fromkeys(f"{t.label} has {t.width:,}" for t in terms if t.is_random)
-        raise ValueError(
-            f"The random intercepts have too many levels: {', '.join(levels)}. The largest factor "
-            f"may have any number, but the others' levels count as coefficients. That gives "
-            f"{total:,}, and the limit is {MAX_COEFFICIENTS:,}. Drop one of the smaller factors, "
-            "or merge its levels."
-        )
-    require_within_limit(total, "that counts every term, and all groups but the largest")
 
 
 @dataclass(frozen=True)
@@ -104,15 +84,15 @@ class ModelFrame:
 
     def _build_terms(self, table: Table) -> dict[str, list[Term]]:
         """Find each part's levels and knots on the rows of its own submodel."""
-        settings, terms, dense = self.settings, dict[str, list[Term]](), []
+        settings, terms = self.settings, dict[str, list[Term]]()
         for submodel in self.submodels():
             some = self.take(submodel.rows)
             rows = TrainingRows(table, some.data, some.frequencies, settings.average_unseen)
             for name in submodel.parts:
                 intercept = [] if name in settings.family.shared else [Intercept()]
                 terms[name] = [*intercept, *build_terms(settings.terms[name], rows)]
-            dense += _dense([term for name in submodel.parts for term in terms[name]])
-        _require_within_limit(dense, [term for part in terms.values() for term in part])
+        total = sum(term.width for part in terms.values() for term in part if not term.is_random)
+        require_within_limit(total, "that counts the terms of every part")
         return terms
 
     def memory_error(self) -> MemoryError:
@@ -150,7 +130,7 @@ class ModelFrame:
 
     @property
     def has_groups(self) -> bool:
-        """Whether some part has a random intercept."""
+        """Whether some part has random effects."""
         return any(term.is_random for terms in self.terms.values() for term in terms)
 
     @property

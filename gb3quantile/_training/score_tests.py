@@ -27,9 +27,7 @@ _SIZE = 0.001  # of each kind of test, shared among the terms by Bonferroni's ru
 _MOST_ROWS, _MOST_COLUMNS = 10_000, 200  # that a test looks at, which bounds its time
 # The skewness of a column is a sign of its own, so a weak test or a curve that bends will do.
 _SIZE_IF_SKEWED, _EDF_IF_SKEWED = 0.05, 2.0
-# Seen rows must pass the expected ones by this many, and by this factor. With groups the fit is
-# approximate, and expects somewhat too few extreme counts.
-_EXCESS_ROWS, _EXCESS, _EXCESS_WITH_GROUPS = 5, 1.1, 1.25
+_EXCESS_ROWS, _EXCESS = 5, 1.1  # seen rows must pass the expected by this many, and this factor
 
 
 def _rao_scott(values: Array, counts: Array) -> float:
@@ -70,9 +68,9 @@ class _Scores:
 
     def _units(self, part: str) -> list[Array]:
         """Return each kind of cluster or group whose rows a part wrongly takes as independent."""
-        modelled = {group.term.sources for group in self.rows.model.parts[part].groups}
+        modelled = {group.term.grouping for group in self.rows.model.parts[part].groups}
         groups = self.rows.groups_in(self.rows.model.parts)
-        kinds = [codes for _, group, codes in groups if group.term.sources not in modelled]
+        kinds = [codes for _, group, codes in groups if group.term.grouping not in modelled]
         kinds += [] if self.frame.clusters is None else [self.frame.clusters]
         return [np.unique(codes, return_inverse=True)[1] for codes in kinds]
 
@@ -131,7 +129,7 @@ def _columns_of_bounds(scores: _Scores) -> Iterator[Caution]:
     for name, bound in zip(BOUNDARY_PARTS, model.family.bounds, strict=True):
         if name not in scores.names or len((part := model.parts[name]).coef) > _MOST_COLUMNS:
             continue
-        held = {*part.sources, *(j for group in part.groups for j in group.term.sources)}
+        held = {*part.sources, *(j for group in part.groups for j in group.term.grouping)}
         lacking = (term for term in model.parts["mu"].terms if set(term.sources) - held)
         terms = [term for term in lacking if term.width <= _MOST_COLUMNS]
         fitted = design_matrix(part.terms, data)
@@ -191,7 +189,6 @@ def _chances(rows: Rows, bound: float) -> Iterator[Array]:
 def _excess_counts(scores: _Scores, frame: ModelFrame) -> Iterator[Caution]:
     """Test whether more rows have no events, or only events, than the model expects."""
     rows, y, counts = scores.rows, scores.frame.y, scores.frame.counts_of_rows
-    ratio = _EXCESS_WITH_GROUPS if rows.model.groups else _EXCESS
     if rows.model.groups and rows.model.root is None:
         return
     for bound, words in zip(rows.model.family.bounds, ("no", "only"), strict=True):
@@ -200,7 +197,7 @@ def _excess_counts(scores: _Scores, frame: ModelFrame) -> Iterator[Caution]:
         for chances in _chances(rows, bound):
             # Weighting up unlikely rows gives the test its power; the floor tames single outliers.
             moment = ((y == bound) - chances) / np.sqrt(np.maximum(chances, 0.01))
-            most = max(ratio * (expected := counts @ chances), _EXCESS_ROWS + expected)
+            most = max(_EXCESS * (expected := counts @ chances), _EXCESS_ROWS + expected)
             if seen <= most or scores.excess(moment) >= _SIZE:
                 break
         else:

@@ -5,9 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from .._model.estimability import null_space
+from .._model.groups import FittedGroup
 from .._model.model import Model
 from .._model.sketches import Projection
 from .frame import ModelFrame
+
+
+def _with_sketch(group: FittedGroup, projection: Projection, rows: ModelFrame) -> FittedGroup:
+    """Multiply its columns by a number that depends only on which rows share a group."""
+    codes = group.term.codes(rows.data)
+    numbers = np.bincount(codes, np.random.default_rng(1).uniform(-1, 1, len(codes)))[codes]
+    return replace(group, sketches=projection.sketch([group.term.matrix(rows.data) * numbers]))
 
 
 def with_sketches(model: Model, frame: ModelFrame) -> Model:
@@ -21,7 +29,9 @@ def with_sketches(model: Model, frame: ModelFrame) -> Model:
         projection = whole if rows is frame else Projection(len(rows.y))
         for name, part in ((name, parts[name]) for name in submodel.parts):
             slopes = (term.matrix(rows.data) for term in part.terms if term.sources)
-            parts[name] = replace(part, sketches=projection.sketch(slopes, rows.weights))
+            groups = tuple(_with_sketch(group, projection, rows) for group in part.groups)
+            sketches_of_slopes = projection.sketch(slopes, rows.weights)
+            parts[name] = replace(part, sketches=sketches_of_slopes, groups=groups)
             if part.offset is not None:
                 offset = projection.sketch([part.offset.matrix(rows.data)], rows.weights)[0]
                 parts[name] = replace(parts[name], offset_sketch=offset)

@@ -60,7 +60,7 @@ def _words(name: str, value: Any) -> str:
 def _in_typical_groups(rows: Rows, chosen: set[int]) -> Rows:
     """Return the rows with the effect 0 for each group, unless its columns were chosen."""
     typical = np.full(rows.data.n_rows, TYPICAL_GROUP)
-    return rows.in_groups([typical] * len(rows.model.groups), chosen)
+    return rows if rows.held else rows.in_groups([typical] * len(rows.model.groups), chosen)
 
 
 def _curves(
@@ -166,11 +166,12 @@ class QuantileCurveDisplay(Display):
         by: str | int | None = None,
         level: float | None = None,
         n_points: int = 200,
+        random_effects: str = "fitted",
         ax: Any = None,
     ) -> Self:
         """Plot a fitted model's quantiles along one column or factor.
 
-        Every other column is held at its median or commonest level, and every group's effect at 0.
+        Every other column is held at its median or commonest level.
         The plot states those values. The points vary in those columns too, so they need not fall
         between the curves. For the count model, the curves are those of the true rate. A very
         skewed, positive column gets a log axis.
@@ -196,6 +197,10 @@ class QuantileCurveDisplay(Display):
             The level of a pointwise confidence band about each curve. None draws no bands.
         n_points : int, default=200
             The number of points on each curve.
+        random_effects : {"fitted", "zero", "average"}, default="fitted"
+            "fitted" draws any group that `feature`, `at` or `by` chooses, and otherwise a typical
+            one. "zero" always draws a typical group, and "average" the quantiles of the whole
+            population. The last two do not need the columns that name the groups.
         ax : matplotlib Axes or array of them, default=None
             Where to draw. None makes a new figure.
 
@@ -204,7 +209,7 @@ class QuantileCurveDisplay(Display):
         QuantileCurveDisplay
             The drawn display.
         """
-        inputs = InputColumns(table := Table(X), estimator)
+        inputs = InputColumns(table := Table(X), estimator, random_effects)
         roles = {j: inputs.role(j) for j in range(table.n_columns)}
         position = resolve_one(feature, table, "feature")
         split = None if by is None else resolve_one(by, table, "by")
@@ -253,7 +258,7 @@ class QuantileCurveDisplay(Display):
             repeat_warnings(rows.model)
         others = [j for j, role in roles.items() if role != "unused" and j not in (position, split)]
         words = (
-            f"an average {table.name(j)}"
+            f"a typical {table.name(j)}"
             if roles[j] == "group" and j not in given
             else _words(table.name(j), given.get(j, typical[j][1]))
             for j in others
@@ -267,6 +272,9 @@ class QuantileCurveDisplay(Display):
             if models[0].family.target == "y"
             else [f"The curves are of {models[0].family.target}."]
         )
+        if random_effects != "fitted" and models[0].groups:
+            whose = "a typical group" if random_effects == "zero" else "all groups together"
+            notes.append(f"The quantiles are those of {whose}.")
         if len(levels) > 1 and inputs.moves_only_mu(position):
             notes += fixed_slopes_note(models, [table.name(position)])
         by_labels = by_codes = None

@@ -9,8 +9,10 @@ from scipy.special import ndtri
 from scipy.stats import binom
 
 from .._arguments import count, probabilities
+from .._math.conditional import Conditional
 from .._math.counts import Counts
 from .._meta.nesting import unwrap
+from .._model.rows import Rows
 from .._results.new_rows import warn_of_extrapolation
 from .._typing import Array
 from ._common import (
@@ -30,13 +32,25 @@ _FEW_ROWS, _SMALL_SHARE = 10, 0.02  # that may be moved, before z-scores are dra
 _CLEARANCE = 0.04  # of a moved point from the curve, as a share of that curve's distance from 1
 
 
-def _limits(counts: Counts, row: int, grid: Array, levels: Array) -> Array:
+def _tails_and_mean(rows: Rows, y: Array) -> Array:
+    return np.column_stack([*rows.observed.log_tails(y), rows.distribution.mean()])
+
+
+def _typical(rows: Rows, expected: Array) -> Conditional:
+    """Return the true rate of the median row, among those in new groups if they are the most."""
+    are_new = bool(rows.in_new_groups.mean() > 0.5)
+    places = np.flatnonzero(rows.in_new_groups == are_new)
+    median = places[np.argsort(expected[places])[[len(places) // 2]]]
+    return replace(rows.take(median), averages=are_new).distribution
+
+
+def _limits(one: Conditional, grid: Array, levels: Array) -> Array:
     """Return one row's limits at other trials, over its mean, as (level, side, point).
 
     The limits are quantiles of the count, interpolated between whole numbers as in Spiegelhalter
     (2005). Overdispersion comes from the fitted GB3 distribution, and not from an adjustment.
     """
-    rate, tail = counts.rate.take(np.full(len(grid), row)), (1 - levels) / 2
+    rate, tail = one.take(np.zeros(len(grid), dtype=int)), (1 - levels) / 2
     typical, limits = Counts(replace(rate, bounds=(0.0, 1.0)), grid), []
     for p in np.column_stack([tail, 1 - tail]).reshape(-1, 1):
         # It lies between the last count that is inside and the first that is out.
@@ -155,15 +169,16 @@ class FunnelDisplay(Display):
             raise ValueError("A funnel needs trials. Fit a BinomialGB3QuantileRegressor.")
         warn_of_extrapolation(rows)
         y, lower = rows.response(y), counts.rate.bounds[0]
-        fewer, same, more = counts.log_tails(y)
-        expected, trials = counts.rate.mean() - lower, counts.trials
+        fewer, same, more, expected = rows.over_new_groups(_tails_and_mean, y).T
+        expected, trials = expected - lower, counts.trials
+        typical = _typical(rows, expected)
         grid = np.unique(np.rint(np.geomspace(trials.min(), trials.max(), _GRID_POINTS)))
         return cls(
             trials,
             (y - lower) / expected,
             np.minimum(2 * np.exp(np.logaddexp(np.minimum(fewer, more), same)), 1.0),
             grid,
-            _limits(counts, int(np.argsort(expected)[len(y) // 2]), grid, shares),
+            _limits(typical, grid, shares),
             levels=shares.tolist(),
             labels=row_labels(X, labels, rows.data.rows),
             max_labels=count(max_labels, "max_labels", 0),

@@ -9,6 +9,7 @@ import numpy as np
 from .._arguments import probability
 from .._meta.nesting import unwrap
 from .._model.rows import Rows
+from .._results.groups import effects_df, level_names
 from .._results.notes import repeat_warnings
 from .._results.wald import critical_value
 from .._typing import Array
@@ -40,10 +41,13 @@ def _panels(rows: Rows) -> Iterator[Panel]:
                     errors = np.linalg.norm(model.root[places].T @ matrix, axis=0)
                 yield Panel(name, term.label, x_label, grid, estimates, errors, rug)
         for group in part.groups:
-            keys = [":".join(map(str, x)) if isinstance(x, tuple) else x for x in group.term.keys]
-            order = np.argsort(group.effects, kind="stable")
-            values = [keys[k] for k in order], group.effects[order], group.std_errors[order]
-            yield Panel(name, group.term.label, group.term.name, *values, None)
+            term, keys = group.term, level_names(group)
+            for label, effects, errors in zip(
+                term.names, group.estimates, group.std_errors, strict=True
+            ):
+                order = np.argsort(effects, kind="stable")
+                values = [keys[k] for k in order], effects[order], errors[order]
+                yield Panel(name, label, term.name, *values, None)
 
 
 def _named(panels: list[Panel], key: Any) -> list[Panel]:
@@ -62,7 +66,7 @@ def _named(panels: list[Panel], key: Any) -> list[Panel]:
 
 @dataclass(eq=False, repr=False)
 class TermDisplay(Display):
-    """Each smooth with its band and a rug of the data, and each group's effects in order.
+    """Each smooth with its band and a rug of the data, and each random effect's levels in order.
 
     Create it with `from_estimator`. Heights are on the scale of the part's linear predictor.
 
@@ -139,8 +143,8 @@ class TermDisplay(Display):
             panels = [panel for key in keys for panel in _named(panels, key)]
         repeat_warnings(rows.model)
         df: Any = rows.model.df
-        if any(panel.rug is None for panel in panels):  # effects rest on the spread between groups
-            df = [rows.model.dfs.min() if panel.rug is None else df for panel in panels]
+        if any(panel.rug is None for panel in panels):
+            df = [effects_df(rows.model) if panel.rug is None else df for panel in panels]
         return cls(panels, level=probability(level, "level"), df=df).plot(ax=ax)
 
     def _draw(self, ax: Any) -> None:

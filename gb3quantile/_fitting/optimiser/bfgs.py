@@ -27,8 +27,6 @@ _RESOLUTION = 1e-13
 _ROWS_TO_REEXAMINE = 20_000
 # There a pass is costly, and one step can be trusted to divide the remaining rise by this.
 _LAST_STEP = 100.0
-# One step length serves all the groups, so no single group's Newton step may be longer than this.
-_LONGEST_GROUP_STEP = 2.0
 # A rise this small is not worth pursuing from a further start that is behind.
 _ROUGH = 1e-3
 
@@ -55,7 +53,7 @@ class Solution(NamedTuple):
 
 def resolution(objective: Objective, tol: float) -> float:
     """Return `tol`, or the least rise that can be seen if that is more."""
-    return max(tol, _RESOLUTION * objective.n_rows)
+    return max(tol, objective.least_tolerance, _RESOLUTION * objective.n_rows)
 
 
 def bfgs_round(
@@ -71,30 +69,15 @@ def bfgs_round(
 
     It works on minus the objective over n, in coordinates u where the damped information of
     `quadratic` is the identity. The gradient there is shorter than 1, so SciPy's first trial is the
-    full Newton step. With R the whitening matrix, the point is::
-
-        dense coefficients = theta + R u[:p]
-        eliminated effects = theta + regression R u[:p] + u[p] * their own Newton step
-
-    So however many groups there are, BFGS sees one coordinate for them all. The round ends early on
-    nearing the `incumbent` maximum. With `trust_last_step`, that step is taken without being
-    evaluated, and the caller must check it.
+    full Newton step. The round ends early on nearing the `incumbent` maximum. With
+    `trust_last_step`, that step is taken without being evaluated, and the caller must check it.
     """
-    n, p, schur = objective.n_rows, len(quadratic.slopes), quadratic.schur
+    n = objective.n_rows
     whiten = quadratic.directions * np.sqrt(n / quadratic.damped)
     first_gradient = -quadratic.slopes / np.sqrt(n * quadratic.damped)
-    regression, effect_score = schur.regression.reshape(-1, p), schur.effect_score.ravel()
-    effect_step = np.clip(schur.effect_step, -_LONGEST_GROUP_STEP, _LONGEST_GROUP_STEP).ravel()
-    if objective.eliminated:
-        rise = float(effect_step @ effect_score)
-        effect_step = effect_step * np.sqrt(n / rise) if rise > 0 else 0 * effect_step
-        first_gradient = np.r_[first_gradient, -(effect_step @ effect_score) / n]
 
     def point_at(u: Array) -> Array:
-        change = whiten @ u[:p]
-        if objective.eliminated:
-            change = np.r_[change, regression @ change + u[p] * effect_step]
-        return theta + change
+        return theta + whiten @ u
 
     def loss(u: Array) -> tuple[float, Array]:
         if quadratic.theta is theta and not u.any():
@@ -102,10 +85,7 @@ def bfgs_round(
         if np.isfinite(point := point_at(u)).all():
             value, score = objective.evaluate(point)[:2]
             if np.isfinite(value) and np.isfinite(score).all():
-                if not objective.eliminated:
-                    return -value / n, -(score @ whiten) / n
-                dense = (score[:p] + score[p:] @ regression) @ whiten
-                return -value / n, -np.r_[dense, score[p:] @ effect_step] / n
+                return -value / n, -(score @ whiten) / n
         return 1e150, np.zeros_like(u)
 
     def stop_at_incumbent(intermediate_result: OptimizeResult) -> None:
@@ -150,7 +130,7 @@ def local_maximum(
         return None
     n_iter, stalls, best = 0, 0, -np.inf
     aim = tol if incumbent is None else max(tol, _ROUGH)  # the tolerance of the next round
-    large = objective.n_rows > _ROWS_TO_REEXAMINE and not objective.eliminated
+    large = objective.n_rows > _ROWS_TO_REEXAMINE
     while True:
         budget = min(_ITERATIONS_A_ROUND, max_iter - n_iter)
         theta, used = bfgs_round(objective, theta, quadratic, aim, budget, incumbent, large)

@@ -6,8 +6,8 @@ vanishes with the score, while on the way to infinity it stays of order one and 
 vanishes instead.
 
 Curvatures come from the generalised eigenproblem ``H v = curvature M v``. H is the information,
-after any effects are eliminated, and the metric M gives the mean squared change that a step makes
-to the rows' log shapes or log-odds. So no threshold here depends on the units of a column.
+and the metric M gives the mean squared change that a step makes to the rows' log shapes or
+log-odds. So no threshold here depends on the units of a column.
 """
 
 from dataclasses import dataclass
@@ -18,7 +18,6 @@ import numpy as np
 
 from ..._typing import Array
 from ..objective import Evaluation, Objective
-from ..schur import Schur, eliminate
 
 if TYPE_CHECKING:
     from ..problems.base import Problem
@@ -47,7 +46,6 @@ class Quadratic:
     flat: Array  # (p,): the directions that lead to infinity
     unbounded: tuple[int, ...]  # the predictors that those move
     link_slopes: LinkSlopes
-    schur: Schur  # the eliminated effects follow every move along the directions
 
     @cached_property
     def damped(self) -> Array:
@@ -63,18 +61,18 @@ class Quadratic:
     @property
     def gain(self) -> float:
         """The rise that the model still expects: half the square of the Newton decrement."""
-        return float(np.sum(self.slopes**2 / self.damped) / 2) + self.schur.gain
+        return float(np.sum(self.slopes**2 / self.damped) / 2)
 
     @property
     def step(self) -> Array:
         """The Newton step, leaving out flat directions."""
         lengths = np.where(self.flat, 0.0, self.slopes / self.damped)
-        return self.schur.back_substitute(self.directions @ lengths)
+        return self.directions @ lengths
 
     @property
     def concave(self) -> bool:
         """Whether the curvature is positive in every direction that is not flat."""
-        return self.schur.concave and bool(np.all(self.flat | (self.curvatures > self.floor)))
+        return bool(np.all(self.flat | (self.curvatures > self.floor)))
 
     def is_maximum(self, objective: Objective, tol: float) -> bool:
         """Tell whether this is a finite maximum, or the limit along the flat directions."""
@@ -88,7 +86,7 @@ class Quadratic:
 
     def attracts(self, theta: Array) -> bool:
         """Tell whether `theta` is so near this finite maximum that BFGS can only end here."""
-        if self.unbounded or len(theta) > len(self.slopes):
+        if self.unbounded:
             return False
         away = np.square(self._to_directions @ (theta - self.theta))
         return bool(away.sum() < _BASIN**2 and away @ self.curvatures < 1.0)
@@ -105,14 +103,23 @@ def _largest_changes(objective: Objective, link_slopes: LinkSlopes, direction: A
     return np.array([0.0 if slope is None else np.abs(slope * x).max() for slope, x in changes])
 
 
+def _inverse_root(metric: Array) -> Array:
+    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(metric)), 1e-200))
+    eigenvalues, vectors = np.linalg.eigh(metric * scale * scale[:, None])
+    return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-14))
+
+
 def _inverse_metric_root(
     objective: Objective, link_slopes: LinkSlopes, information: Array
 ) -> Array:
     """Return R with ``R' M R = I``. M is block diagonal, and a part's is ``(X' G**2 X + S) / n``.
 
-    G holds the link's slopes. For a predictor that has none, M is its information over n.
+    G holds the link's slopes. For a predictor that has none, and for the covariances of random
+    effects, M is the information over n.
     """
     n, root = objective.n_rows, np.zeros_like(information)
+    if (rest := slice(objective.n_coefficients, objective.size)).start < rest.stop:
+        root[rest, rest] = _inverse_root(information[rest, rest] / n)
     for fed, span, block in zip(objective.feeds, objective.spans, objective.blocks, strict=True):
         slope = link_slopes[fed[0]]
         if slope is None:
@@ -125,10 +132,7 @@ def _inverse_metric_root(
         else:
             weighted = block.columns * (np.square(slope) * objective.row_weights)
             metric = (weighted @ block.columns.T + block.penalty) / n
-        scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(metric)), 1e-200))
-        eigenvalues, vectors = np.linalg.eigh(metric * scale * scale[:, None])
-        sizes = np.sqrt(np.maximum(np.abs(eigenvalues), 1e-14))
-        root[span, span] = scale[:, None] * vectors / sizes
+        root[span, span] = _inverse_root(metric)
     return root
 
 
@@ -139,15 +143,12 @@ def quadratic_at(problem: "Problem", theta: Array, expected: bool = False) -> Qu
 
 def quadratic_from(problem: "Problem", theta: Array, evaluation: Evaluation) -> Quadratic | None:
     """Do what `quadratic_at` does, from an evaluation that is at hand."""
-    objective, value = problem.objective, evaluation.value
-    if not (np.isfinite(value) and np.isfinite(evaluation.information).all()):
-        return None
-    schur = eliminate(evaluation)
-    if not (np.isfinite(schur.score).all() and np.isfinite(schur.information).all()):
+    objective, (value, score, information) = problem.objective, evaluation
+    if not (np.isfinite(value) and np.isfinite(score).all() and np.isfinite(information).all()):
         return None
     link_slopes = problem.link_slopes(theta)
-    root = _inverse_metric_root(objective, link_slopes, schur.information)
-    curvatures, vectors = np.linalg.eigh(root.T @ schur.information @ root)
+    root = _inverse_metric_root(objective, link_slopes, information)
+    curvatures, vectors = np.linalg.eigh(root.T @ information @ root)
     directions, floor = root @ vectors, _ROUNDING * objective.n_rows
 
     flat, unbounded = np.zeros(len(curvatures), dtype=bool), np.zeros(len(link_slopes), dtype=bool)
@@ -155,12 +156,10 @@ def quadratic_from(problem: "Problem", theta: Array, evaluation: Evaluation) -> 
     suspects = np.flatnonzero(np.abs(curvatures) * _FLAT_ERROR**2 < 10 * objective.n_rows)
     near_limit = np.array(problem.near_limit(theta)) if suspects.size else unbounded
     for k in suspects if near_limit.any() else ():
-        changes = _largest_changes(objective, link_slopes, schur.extend(directions[:, k]))
+        changes = _largest_changes(objective, link_slopes, directions[:, k])
         moved = near_limit & (changes > 0.05 * changes.max())
         if moved.any() and abs(curvatures[k]) < max(floor, (changes.max() / _FLAT_ERROR) ** 2):
             flat[k] = True
             unbounded |= moved
-    slopes, parts = schur.score @ directions, tuple(np.flatnonzero(unbounded).tolist())
-    return Quadratic(
-        theta, value, directions, curvatures, slopes, floor, flat, parts, link_slopes, schur
-    )
+    slopes, parts = score @ directions, tuple(np.flatnonzero(unbounded).tolist())
+    return Quadratic(theta, value, directions, curvatures, slopes, floor, flat, parts, link_slopes)

@@ -1,6 +1,6 @@
 """What the optimiser must know about a likelihood, beyond its values and derivatives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -16,7 +16,7 @@ class Limits(NamedTuple):
 
     theta: Array  # the solution's, with any infinite shape put exactly at its cap
     unbounded: tuple[int, ...]  # the predictors that did
-    infinite: Array  # which of the raw dense coefficients did
+    infinite: Array  # which of the raw coefficients did
     n_interpolated: int = 0  # rows with so little spread that mu must pass through them
 
 
@@ -45,8 +45,8 @@ class Problem:
         return local_maximum(self, self.start(), tol, max_iter)
 
     def with_reml_adjustment(self, theta: Array) -> Self:
-        """Return the problem under REML, with the leverages at `theta`."""
-        return self
+        """Return the problem under REML, with the working weights at `theta`."""
+        return replace(self, objective=self.objective.restricted(theta))
 
     def link_slopes(self, theta: Array) -> list[Array | float | None]:
         """Return the slope in each predictor of a quantity without units; None if it has none.
@@ -65,6 +65,11 @@ class Problem:
 
     def jump(self, theta: Array, value: float | None, converged: bool) -> Array | None:
         """Offer a point above theta's `value`, if known, that BFGS would reach slowly or never."""
+        higher = self.jump_of_shapes(theta, value, converged)
+        return self.objective.jump(theta) if higher is None else higher
+
+    def jump_of_shapes(self, theta: Array, value: float | None, converged: bool) -> Array | None:
+        """Offer such a point at a limit of the shapes, or back from one."""
         return None
 
     def limits(self, solution: Solution, design: Design) -> Limits:

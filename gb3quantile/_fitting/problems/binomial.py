@@ -95,15 +95,13 @@ class BinomialProblem(GB3Problem):
         m, slope, _ = self.likelihood.links[0].forward(objective.predictors(theta)[0])
         theta, weights = theta.copy(), slope / self.likelihood.sampling_variance(objective.y, m)
         theta[0] += np.sum(weights * shift) / np.sum(weights * slope)
-        theta[objective.spans[1].start : len(objective.penalty)] = 0.0
-        for block, effects in objective.effects(theta):
-            if block.part > 0:
-                effects[:] = 0.0
+        for part in range(1, len(objective.blocks)):
+            theta[objective.places_of(part)] = 0.0
         for k in SHAPES:
             theta = self.with_constant_shape(theta, k, log_value)
         return theta
 
-    def jump(self, theta: Array, value: float | None, converged: bool) -> Array | None:
+    def jump_of_shapes(self, theta: Array, value: float | None, converged: bool) -> Array | None:
         """Jump to no spread at all if that is higher, or back from it if some spread is."""
         if not self.may_jump:
             return None
@@ -127,4 +125,4 @@ class BinomialProblem(GB3Problem):
                 limit = limit if refitted is None else refitted.point.theta
             if evaluate(limit).value >= value - required - rounding / 10:
                 return limit
-        return super().jump(theta, value, converged)
+        return super().jump_of_shapes(theta, value, converged)

@@ -65,10 +65,7 @@ class GB3Problem(Problem):
     def with_constant_shape(self, theta: Array, k: int, log_value: float) -> Array:
         """Return `theta` with the part of shape k the same on every row."""
         span, theta = self.objective.spans[k], theta.copy()
-        theta[span] = 0.0
-        for block, effects in self.objective.effects(theta):
-            if block.part == k:
-                effects[:] = 0.0
+        theta[self.objective.places_of(k)] = 0.0
         theta[span.start] = self.likelihood.links[k].inverse(np.asarray(log_value))
         return theta
 
@@ -88,10 +85,11 @@ class GB3Problem(Problem):
 
     def with_reml_adjustment(self, theta: Array) -> Self:
         objective, (slope, information, variance) = self.objective, self.location(theta)
-        leverage = leverages(objective, slope, information, variance) / objective.frequency
+        leverage = leverages(objective, theta, slope, information, variance, own=False)
+        leverage /= objective.frequency
         function = REMLAdjustment(self.likelihood.links, objective.n_rows * objective.frequency)
         adjustment = function, np.column_stack(np.broadcast_arrays(leverage, variance))
-        return replace(self, objective=replace(objective, adjustment=adjustment))
+        return replace(self, objective=replace(objective.restricted(theta), adjustment=adjustment))
 
     def link_slopes(self, theta: Array) -> list[Array | float | None]:
         """Measure shapes by their logs. The scale of mu is whatever the information says."""
@@ -108,7 +106,7 @@ class GB3Problem(Problem):
         """Tell whether both shapes are at their cap on some row, which then has no spread."""
         return bool(np.minimum(*self.log_shapes(theta).values()).max() > MAX_LOG_SHAPE - 1)
 
-    def jump(self, theta: Array, value: float | None, converged: bool) -> Array | None:
+    def jump_of_shapes(self, theta: Array, value: float | None, converged: bool) -> Array | None:
         """Jump to a shape's limit if that is higher, or back from it if a finite value is."""
         evaluate, rounding = self.objective.evaluate, 1e-10 + 1e-13 * self.objective.n_rows
         whole = [k for k in SHAPES if not self.has_free_slopes(k)]
@@ -155,5 +153,7 @@ class GB3Problem(Problem):
             elif set(fed) <= unbounded:
                 infinite[slopes] = True
                 infinite |= design.to_raw[:, objective.spans[k]].any(axis=1)
-        n_rows = count_interpolated(objective, *self.location(theta)) if solution.converged else 0
+        n_rows = 0
+        if solution.converged:
+            n_rows = count_interpolated(objective, theta, *self.location(theta))
         return Limits(theta, tuple(sorted(unbounded)), infinite, n_rows)

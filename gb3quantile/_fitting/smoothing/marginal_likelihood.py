@@ -11,14 +11,13 @@ exactly::
 
 Here height is the penalised quadratic, r_j the rank of S_j, and f the number of observations that
 a row of weight 1 stands for. For counts, H is a cheaper working information, and not Fisher's.
-V is the Laplace approximation of Wood (2011), with H held fixed as lambda moves. It is also the
-REML criterion of the working linear mixed model in penalised quasi-likelihood (Breslow and Clayton
-1993).
+V is the Laplace approximation of Wood (2011), with H held fixed as lambda moves. Any random effects
+have been integrated out of the log-likelihood already.
 
 The derivative is 0 at the fixed point of the generalised Fellner-Schall update,
 ``lambda_j = edf_j / (f mode' S_j mode)`` (Wood and Fasiolo 2017). We do not iterate that update,
-because it creeps towards an infinite lambda, which is the usual answer for a straight line or a
-null group. L-BFGS-B maximises V over the variances ``1 / lambda_j``, and may land on their floor.
+because it creeps towards an infinite lambda, which is the usual answer for a straight line.
+L-BFGS-B maximises V over the variances ``1 / lambda_j``, and may land on their floor.
 
 V can have several maxima. When a column has a long tail, one lies at the straight line and a far
 higher one many powers of ten away. So each smoothing parameter's whole range is scanned as well.
@@ -34,8 +33,7 @@ from scipy.optimize import minimize
 
 from ..._typing import Array
 from ..basis import r_factor
-from ..objective import Evaluation, LevelInformation
-from ..schur import Schur, eliminate
+from ..objective import Evaluation
 from .penalties import Penalties
 from .profile import Profile
 
@@ -49,10 +47,9 @@ _HIGHER = 0.05  # a scanned point that is this far above a local maximum belongs
 class Posterior(NamedTuple):
     """The normal approximation to the coefficients, for weights of mean 1."""
 
-    mode: Array  # all of theta
-    covariance: Array  # (p, p): the dense coefficients' block of inv(H + S)
-    schur: Schur  # from which the effects' covariance follows
-    log_determinant: float  # of the whole of H + S
+    mode: Array
+    covariance: Array  # inv(H + S)
+    log_determinant: float  # of H + S
 
 
 @dataclass(frozen=True)
@@ -67,8 +64,7 @@ class MarginalLikelihood:
     @cached_property
     def ranks(self) -> Array:
         """The number of coefficients r_j under each penalty."""
-        n_levels = len(self.penalties.effects(self.theta))
-        return self.penalties.total(np.ones(len(self.penalties.index)), n_levels)
+        return self.penalties.total(np.ones(len(self.theta)))
 
     @cached_property
     def largest_information(self) -> Array:
@@ -77,32 +73,24 @@ class MarginalLikelihood:
         A lambda_j of this size would halve that coefficient. This over lambda_j is the relative
         variance, which does not depend on any units.
         """
-        penalties, (_, _, information, by_level) = self.penalties, self.unpenalised
+        penalties, information = self.penalties, self.unpenalised.information
         largest, covered = np.full(len(penalties.keys), 1e-8), penalties.index >= 0
         relative = np.diag(information)[covered] / penalties.entries[covered]
         np.maximum.at(largest, penalties.index[covered], relative)
-        if by_level is not None:
-            by_effect = np.diagonal(by_level.within, axis1=1, axis2=2).max(axis=0)
-            largest[penalties.effect_index] = np.maximum(by_effect, 1e-8)
         return largest
 
     def penalised(self, smoothing: Array) -> Evaluation:
         """Return the value at `theta`, ``g - S theta`` and ``H + S``."""
-        penalties, (value, score, information, by_level) = self.penalties, self.unpenalised
-        if by_level is not None:
-            within = by_level.within + np.diag(smoothing[penalties.effect_index])
-            by_level = LevelInformation(within, by_level.cross)
-        gradient = penalties.gradient(smoothing, self.theta)
+        (value, score, information), diagonal = self.unpenalised, self.penalties.diagonal(smoothing)
+        gradient = diagonal * self.theta
         value -= float(gradient @ self.theta) / 2
-        information = information + np.diag(penalties.diagonal(smoothing))
-        return Evaluation(value, score - gradient, information, by_level)
+        return Evaluation(value, score - gradient, information + np.diag(diagonal))
 
     def posterior(self, smoothing: Array) -> Posterior:
         """Invert ``H + S``. A tiny ridge keeps that finite where a shape is infinite."""
-        schur = eliminate(self.penalised(smoothing))
-        identity = np.eye(len(schur.information))
-        ridge = 1e-12 * np.diag(self.unpenalised.information) + 1e-10
-        information = schur.information + ridge * identity
+        _, score, information = self.penalised(smoothing)
+        identity = np.eye(len(information))
+        information += (1e-12 * np.diag(self.unpenalised.information) + 1e-10) * identity
         try:
             triangle = cholesky(information, check_finite=False)
         except np.linalg.LinAlgError:  # rounding, where a shape is on its way to infinity
@@ -111,19 +99,12 @@ class MarginalLikelihood:
             lengths = np.sqrt(np.maximum(np.abs(eigenvalues), 1e-12))
             triangle = r_factor(lengths[:, None] * vectors.T * scale)
         covariance = cho_solve((triangle, False), identity, check_finite=False)
-        log_determinant = schur.log_determinant + 2 * np.log(np.abs(np.diag(triangle))).sum()
-        mode = schur.back_substitute(covariance @ schur.score, self.theta)
-        return Posterior(mode, covariance, schur, log_determinant)
+        log_determinant = 2 * np.log(np.abs(np.diag(triangle))).sum()
+        return Posterior(self.theta + covariance @ score, covariance, log_determinant)
 
     def edf(self, smoothing: Array, posterior: Posterior) -> Array:
-        """Return each edf_j. The effects have the covariance ``inv(D) + B Cov(b) B'``.
-
-        D is as in `schur`, and B is their regression on the dense coefficients b.
-        """
-        _, covariance, schur, _ = posterior
-        by_effect = np.square(schur.root).sum(axis=(0, 2))
-        by_effect += [np.sum(covariance * (x.T @ x)) for x in schur.regression.swapaxes(0, 1)]
-        traces = self.penalties.total(np.diag(covariance) * self.penalties.entries, by_effect)
+        """Return each edf_j."""
+        traces = self.penalties.total(np.diag(posterior.covariance) * self.penalties.entries)
         return self.ranks - smoothing * traces
 
     def shrunk(self, smoothing: Array) -> Array:
@@ -131,33 +112,29 @@ class MarginalLikelihood:
         penalties, theta = self.penalties, self.theta
         squares = self.frequency * smoothing * penalties.quadratic_forms(theta)
         scale = np.sqrt(np.minimum(10 * self.ranks / (squares + 1e-300), 1))
-        dense = theta[: len(penalties.index)] * np.r_[scale, 1.0][penalties.index]
-        return np.r_[dense, (penalties.effects(theta) * scale[penalties.effect_index]).ravel()]
+        return theta * np.r_[scale, 1.0][penalties.index]
 
     def value_and_gradient(self, smoothing: Array) -> tuple[float, Array]:
         """Return V, up to a constant, and its derivatives in each ``log(lambda_j)``."""
         posterior, f = self.posterior(smoothing), self.frequency
         mode, theta = posterior.mode, self.theta
         # At the mode the height is linear in the mode, which avoids a large cancellation.
-        shrinkage = self.penalties.gradient(smoothing, mode)
+        shrinkage = self.penalties.diagonal(smoothing) * mode
         height = (self.unpenalised.score @ (mode - theta) - shrinkage @ theta) / 2
         value = f * height + (self.ranks @ np.log(smoothing) - posterior.log_determinant) / 2
         squares = f * smoothing * self.penalties.quadratic_forms(mode)
         return float(value), (self.edf(smoothing, posterior) - squares) / 2
 
     def profile(self, j: int, posterior: Posterior) -> Profile:
-        """Return V along lambda_j, which must be on dense coefficients, with the others held."""
+        """Return V along lambda_j, with the others held."""
         places, f = np.flatnonzero(self.penalties.index == j), self.frequency
-        information, by_level = self.unpenalised[2:]
-        if by_level is not None:  # as in `schur`, with the effects' penalty but no other
-            cross, regression = by_level.cross, posterior.schur.regression
-            information = information + np.tensordot(cross, regression, ([0, 1], [0, 1]))
+        information = self.unpenalised.information
         entries, covariance = self.penalties.entries[places], posterior.covariance / f
         return Profile.of(places, entries, f * information, covariance, posterior.mode)
 
     def _scan(self, smoothing: Array, free: Array) -> tuple[Array, float]:
-        """Return the best change to any one smooth's or ridge's lambda, and its rise in V."""
-        scanned, best = np.flatnonzero(free & ~self.penalties.is_random), (smoothing, 0.0)
+        """Return the best change to any one lambda, and its rise in V."""
+        scanned, best = np.flatnonzero(free), (smoothing, 0.0)
         posterior = self.posterior(smoothing) if scanned.size else None
         for j in scanned.tolist():
             assert posterior is not None

@@ -3,8 +3,8 @@
 Each round takes three steps:
 
 1. Maximise the marginal likelihood of the quadratic model about the current coefficients.
-2. Under REML, renew the leverages in its adjustment.
-3. Improve the coefficients by BFGS, at those smoothing parameters and leverages. It starts where
+2. Under REML, renew the working weights in its adjustment.
+3. Improve the coefficients, and the covariances of any random effects, by BFGS. It starts where
    the quadratic model puts them, or from shrunken ones if that model is wrong so far out.
 
 When steps 1 and 3 together promise a rise of less than ten times `tol`, BFGS is run to its end. The
@@ -21,6 +21,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._typing import Array
+from ..mixed.laplace import LaplaceObjective
 from ..optimiser.bfgs import Solution, bfgs_round, local_maximum, resolution
 from ..optimiser.quadratic import Quadratic, quadratic_from
 from ..problems.base import Problem
@@ -80,7 +81,7 @@ def marginal_likelihood(
     unpenalised: Problem, penalties: Penalties, current: Problem, theta: Array
 ) -> MarginalLikelihood:
     """Return it about `theta`, with the REML adjustment that the `current` problem has."""
-    objective = replace(unpenalised.objective, adjustment=current.objective.adjustment)
+    objective = unpenalised.objective.adjusted_like(current.objective)
     evaluation = objective.evaluate(theta, 2, expected=True)
     return MarginalLikelihood(penalties, theta, evaluation, objective.frequency)
 
@@ -153,25 +154,14 @@ class PerformanceIteration:
             solution = solution._replace(status="max_iter" if few else "penalties")
         return problem, solution, smoothing
 
-    def _first_start(self) -> Array:
-        """Until the spread is known, let each penalty weigh like three rows of information 1.
-
-        These are observations, so that weighted rows start where their copies do.
-        """
-        penalties, covered = self.penalties, self.penalties.index >= 0
-        one_row = np.zeros(len(penalties.keys))
-        np.maximum.at(one_row, penalties.index[covered], 1 / penalties.entries[covered])
-        smoothing = np.where(penalties.is_random, 1.0, one_row) * 3
-        return self._penalised(smoothing / self.unpenalised.objective.frequency).start()
-
-    def run(self) -> Estimate | None:
+    def run(self, start: Array) -> Estimate | None:
         """Iterate, and do so again if other starts find a higher maximum of the final problem."""
-        if (estimate := self._iterate(self._first_start(), None)) is None:
+        if (estimate := self._iterate(start, None)) is None:
             return None
         problem, solution, smoothing = estimate
         index, spans = self.penalties.index, problem.objective.spans
         unpenalised_slopes = any((index[spans[k]][1:] < 0).any() for k in problem.multimodal_parts)
-        if problem.objective.eliminated or not unpenalised_slopes:
+        if isinstance(problem.objective, LaplaceObjective) or not unpenalised_slopes:
             return estimate
         best = problem.maximise(self.tol, self.max_iter, solution.point.theta)
         to_beat = solution.value + 1e-3 if solution.converged else -np.inf
@@ -180,6 +170,17 @@ class PerformanceIteration:
             if other is not None and other[1].converged:
                 return other
         return estimate
+
+
+def first_start(problem: Problem, penalties: Penalties) -> Array:
+    """Until the spread is known, let each penalty weigh like three rows of information 1.
+
+    These are observations, so that weighted rows start where their copies do.
+    """
+    covered, one_row = penalties.index >= 0, np.zeros(len(penalties.keys))
+    np.maximum.at(one_row, penalties.index[covered], 1 / penalties.entries[covered])
+    objective = penalties.added_to(problem.objective, 3 * one_row / problem.objective.frequency)
+    return replace(problem, objective=objective).start()
 
 
 def _improve_coefficients(problem: Problem, start: Quadratic) -> tuple[Array, int]:

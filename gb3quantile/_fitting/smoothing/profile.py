@@ -26,7 +26,7 @@ class Profile:
 
     information: Array  # (k,): d
     score: Array  # (k,): g
-    moves: Array  # (p, k): how all the dense coefficients follow a unit along each direction
+    moves: Array  # (p, k): how all of theta follows a unit along each direction
 
     @classmethod
     def of(

@@ -19,8 +19,6 @@ For a ridge, such an average would cover only the average slope: many slopes of 
 a value that leaves no room for one that is not. So each direction's prior is fixed at that tenfold
 deviation, from its own sampling error, which is large for a difference of correlated columns. The
 error is then nearly the unpenalised variance, plus the square of the shrinkage.
-
-The variance of a random intercept is allowed for by the t reference instead.
 """
 
 import numpy as np
@@ -66,13 +64,13 @@ def _of_ridge(profile: Profile, estimated: float, unit_scores: Array | None) -> 
 
 
 def smoothing_uncertainty(fit: Fit, unit_scores: Array | None) -> tuple[Array, Array]:
-    """Return further columns for the root of the dense part of theta: of smooths, and of ridges.
+    """Return further columns for the root for theta: of smooths, and of ridges.
 
     `unit_scores` has shape (coefficient, row or cluster), and is None unless there is a sandwich.
     """
     penalties, none = fit.design.penalties, np.empty((len(fit.objective.penalty), 0))
     smooths, ridges = [none], [none]
-    for j in np.flatnonzero(~penalties.is_random).tolist():
+    for j in range(len(penalties.keys)):
         profile = fit.marginal.profile(j, fit.posterior)
         estimated = 1 / (fit.smoothing[j] * fit.objective.frequency)
         if not estimated * profile.information.max() > 1e-12:

@@ -1,0 +1,265 @@
+"""The blocked Cholesky factor of the information on the spherical effects, and its uses.
+
+With W each row's information and Z its loadings, that is ``H = I + Z' W Z``. Put the effects of the
+largest grouping factor first::
+
+    H = [ D   C ]      D = L L',    F = inv(L) C,    S = E - F' F
+        [ C'  E ]
+
+No row belongs to two levels, so D has one small block for each level, and C has an entry only where
+two levels share a row. S is the Schur complement. It is dense, but effects that no chain of rows
+connects share nothing, so it is held as one matrix for each connected component. Nested factors
+then cost time in proportion to their levels, and crossed ones as the cube of the smaller.
+
+This is the factorisation of MixedModels.jl (Bates et al. 2025). The entries of ``inv(H)`` on the
+pattern of H, which are all that a gradient needs, follow from the equations of Takahashi, Fagan and
+Chen (1973).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..._spans import chunks
+from ..._typing import Array
+from .design import RandomDesign
+
+MOST_CONNECTED = 8000  # effects in S. Each copy of it then takes 0.5 GB, and a fit holds a few
+_CELLS = 2**21  # of a dense product that is formed for some levels at once
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Where C and S have entries. A *pair* is a level of the largest factor and a later effect.
+
+    S has shape (n_components, width, width). A later effect's *slot* is its row when those matrices
+    are stacked, and a slot that no effect takes holds the identity.
+    """
+
+    n_components: int
+    width: int
+    slots: Array  # of each later effect
+    row_slots: Array  # (later column, n_rows)
+    row_pairs: Array  # (later column, n_rows)
+    pair_levels: Array  # in increasing order
+    pair_slots: Array
+
+    @classmethod
+    def of(cls, design: RandomDesign) -> Self:
+        """Find the connected components, unless one matrix for them all is smaller."""
+        codes, n_levels = design.blocks[0].codes, design.blocks[0].n_levels
+        later = design.places[design.n_leading :] - design.n_leading * n_levels
+        n = design.size - design.n_leading * n_levels
+        links = np.ones(later.size), (np.tile(codes, len(later)), n_levels + later.ravel())
+        labels = np.zeros(n, dtype=np.int64)
+        if n:
+            graph = sparse.csr_matrix(links, shape=(n_levels + n, n_levels + n))
+            found = connected_components(graph, directed=False)[1][n_levels:]
+            sizes = np.bincount(found)
+            labels += found if len(sizes) * int(sizes.max()) ** 2 < n**2 else 0
+        sizes = np.bincount(labels, minlength=1)
+        width, slots = int(sizes.max()), np.empty(n, dtype=np.int64)
+        starts = np.arange(len(sizes)) * width - (np.cumsum(sizes) - sizes)
+        slots[np.argsort(labels, kind="stable")] = np.arange(n) + starts.repeat(sizes)
+        n_slots = max(len(sizes) * width, 1)
+        keys = codes.astype(np.int64) * n_slots + slots[later]
+        pairs, places = np.unique(keys.ravel(), return_inverse=True)
+        rows = slots[later], places.reshape(later.shape)
+        return cls(len(sizes), width, slots, *rows, *np.divmod(pairs, n_slots))
+
+    @property
+    def is_too_large(self) -> bool:
+        """Whether S would pass the limit."""
+        return self.n_components * self.width**2 > MOST_CONNECTED**2
+
+    @cached_property
+    def _level_ends(self) -> Array:
+        return np.cumsum(np.bincount(self.pair_levels))
+
+    def matrix(self, values: Array, folded: bool = False) -> sparse.csr_matrix:
+        """Return values of shape (q, pair) as a sparse matrix of (leading effect, slot).
+
+        Each level meets one component only, so the components' columns may be `folded` together.
+        """
+        q, n_pairs = values.shape
+        ends = np.r_[0, (self._level_ends + n_pairs * np.arange(q)[:, None]).ravel()]
+        columns = np.tile(self.pair_slots % self.width if folded else self.pair_slots, q)
+        shape = len(ends) - 1, self.width * (1 if folded else self.n_components)
+        return sparse.csr_matrix((values.ravel(), columns, ends), shape=shape)
+
+
+def _inverse_factors(blocks: Array) -> Array:
+    """Return inv(L) for lower triangles given as (q, q, level). LAPACK would take them one by one."""
+    inverse = np.zeros_like(blocks)
+    for j in range(len(blocks)):
+        row = np.einsum("abg,bg->ag", inverse[:j, :j], blocks[j, :j])  # of L
+        pivot = blocks[j, j] - np.square(row).sum(axis=0)
+        if not np.all(pivot > 0):
+            raise np.linalg.LinAlgError("The information is not positive definite.")
+        inverse[j, j] = pivot**-0.5
+        inverse[j, :j] = -inverse[j, j] * np.einsum("ag,abg->bg", row, inverse[:j, :j])
+    return inverse
+
+
+@dataclass(frozen=True)
+class Cholesky:
+    """H, factorised. The largest factor has G levels, with q effects each."""
+
+    design: RandomDesign
+    pattern: Pattern
+    leading: Array  # (q, q, G): inv(L)
+    cross: Array  # (q, pair): F
+    sparse_cross: sparse.csr_matrix | None  # the same, or None with a single factor
+    schur: Array  # the lower Cholesky factor of S
+
+    @classmethod
+    def of(
+        cls, design: RandomDesign, pattern: Pattern, loadings: Array, information: Array
+    ) -> Self:
+        """Factorise H, for rows' `information` as (part, part, row). Raise unless it is positive."""
+        q, first, parts = design.n_leading, design.blocks[0], design.parts
+
+        def by_row(a: int, b: int) -> Array:
+            return loadings[a] * loadings[b] * information[parts[a], parts[b]]
+
+        blocks = np.zeros((q, q, first.n_levels))
+        for a in range(q):
+            for b in range(a + 1):
+                blocks[a, b] = np.bincount(first.codes, by_row(a, b), first.n_levels) + (a == b)
+        leading, later, width = _inverse_factors(blocks), range(q, len(parts)), pattern.width
+        if not later:
+            return cls(design, pattern, leading, np.empty((q, 0)), None, np.empty((1, 0, 0)))
+        by_column = (np.ravel([by_row(a, b) for b in later]) for a in range(q))
+        cross = np.array([np.bincount(pattern.row_pairs.ravel(), x) for x in by_column])
+        cross = np.einsum("abk,bk->ak", leading[:, :, pattern.pair_levels], cross)
+        matrix = pattern.matrix(cross)
+        schur = (matrix.T.tocsr() @ pattern.matrix(-cross, folded=True)).toarray().ravel()
+        for a, down in zip(later, pattern.row_slots, strict=True):
+            for b, across in zip(later, pattern.row_slots, strict=True):
+                np.add.at(schur, down * width + across % width, by_row(a, b))
+        schur = schur.reshape(-1, width, width)
+        schur[:, np.arange(width), np.arange(width)] += 1.0
+        if len(schur) > 1:
+            return cls(design, pattern, leading, cross, matrix, np.linalg.cholesky(schur))
+        upper = linalg.cholesky(schur[0].T, overwrite_a=True, check_finite=False)  # with no copy
+        return cls(design, pattern, leading, cross, matrix, upper.T[None])
+
+    @property
+    def log_determinant(self) -> float:
+        """Of H."""
+        of_schur = np.log(np.diagonal(self.schur, axis1=1, axis2=2)).sum()
+        return 2 * float(of_schur - np.log(np.diagonal(self.leading)).sum())
+
+    def _schur_root(self) -> Array:
+        """Return R with ``R R' = inv(S)``, in the shape of S."""
+        if len(self.schur) > 1:
+            return np.linalg.inv(self.schur).swapaxes(1, 2)
+        return linalg.lapack.dtrtri(self.schur[0].T)[0][None]
+
+    def _schur_inverse(self) -> Array:
+        """Return inv(S), as (slot, width)."""
+        if len(self.schur) > 1:
+            root = self._schur_root()
+            return (root @ root.swapaxes(1, 2)).reshape(-1, self.pattern.width)
+        inverse = linalg.lapack.dpotri(self.schur[0].T)[0].T  # only its lower triangle
+        inverse += np.tril(inverse, -1).T
+        return inverse
+
+    def _solve_schur(self, right: Array) -> Array:
+        """Return ``inv(S) right``, which has shape (slot, vector)."""
+        if len(self.schur) == 1:
+            return linalg.cho_solve((self.schur[0].T, False), right, check_finite=False)
+        half = np.linalg.solve(self.schur, right.reshape(*self.schur.shape[:2], right.shape[1]))
+        return np.linalg.solve(self.schur.swapaxes(1, 2), half).reshape(right.shape)
+
+    def solve(self, right: Array) -> Array:
+        """Return ``inv(H) right``, for one vector in the shape of v or a stack of them."""
+        q, _, n_levels = self.leading.shape
+        stack, n = right.reshape(-1, self.design.size), q * n_levels
+        solved, slots = np.empty(stack.shape), self.pattern.slots
+        head = np.einsum("abg,pbg->pag", self.leading, stack[:, :n].reshape(-1, q, n_levels))
+        if self.sparse_cross is not None:
+            rest = -(self.sparse_cross.T @ head.reshape(-1, n).T)
+            rest[slots] += stack[:, n:].T
+            rest = self._solve_schur(rest)
+            solved[:, n:] = rest[slots].T
+            head = head - (self.sparse_cross @ rest).T.reshape(head.shape)
+        solved[:, :n] = np.einsum("bag,pbg->pag", self.leading, head).reshape(-1, n)
+        return solved.reshape(right.shape)
+
+    def _on_pairs(self, inverse: Array) -> Array:
+        """Return ``F inv(S)`` where F has entries, as (q, pair)."""
+        matrix, width = self.sparse_cross, self.pattern.width
+        assert matrix is not None
+        runs = chunks(matrix.shape[0], max(_CELLS // width, 1))
+        values = []
+        for some in (matrix[run] if len(runs) > 1 else matrix for run in runs):
+            rows = np.arange(some.shape[0]).repeat(np.diff(some.indptr))
+            values.append((some @ inverse)[rows, some.indices % width])
+        return np.concatenate(values).reshape(self.cross.shape)
+
+    def covariances(self, loadings: Array) -> dict[int, Array]:
+        """Return, by part, the covariance under inv(H) of each row's effects with what they add.
+
+        Each has shape (Q, n_rows).
+        """
+        design, pattern, leading, q = self.design, self.pattern, self.leading, len(self.leading)
+        within, codes = np.einsum("cag,cbg->abg", leading, leading), design.blocks[0].codes
+        if self.sparse_cross is not None:
+            inverse = self._schur_inverse()
+            back = leading[:, :, pattern.pair_levels]
+            between = -np.einsum("bak,bk->ak", back, self._on_pairs(inverse))
+            regression = np.einsum("bak,bk->ak", back, self.cross)
+            for a, b in np.ndindex(q, q):
+                within[a, b] -= np.bincount(pattern.pair_levels, between[a] * regression[b])
+
+        def entry(a: int, b: int) -> Array:
+            a, b = min(a, b), max(a, b)
+            if b < q:
+                return within[a, b][codes]
+            if a < q:
+                return between[a][pattern.row_pairs[b - q]]
+            return inverse[pattern.row_slots[a - q], pattern.row_slots[b - q] % pattern.width]
+
+        by_part = {part: np.zeros(loadings.shape) for part in design.random_parts}
+        for a, b in np.ndindex(len(loadings), len(loadings)):
+            by_part[design.parts[b]][a] += entry(a, b) * loadings[b]
+        return by_part
+
+    def sparse_root(self, most: int) -> sparse.csr_matrix:
+        """Return a root of inv(H), as (effect, component), with few entries in each row.
+
+        The inverse of the Cholesky factor is such a root, and is sparse unless factors are crossed.
+        Of its entries in the components of S, each effect keeps the `most` that are largest. The
+        variance of the others goes to a component of its own, so that its variance stays exact.
+        """
+        (q, _, n_levels), pattern, size = self.leading.shape, self.pattern, self.design.size
+        down, across = np.triu_indices(q)
+        rows, columns = (
+            np.ravel(x[:, None] * n_levels + np.arange(n_levels)) for x in (down, across)
+        )
+        own = sparse.csr_matrix((self.leading[across, down].ravel(), (rows, columns)), (size, size))
+        if self.sparse_cross is None:
+            return own
+        width, root = pattern.width, self._schur_root().reshape(-1, pattern.width)
+        regression = np.einsum("bak,bk->ak", self.leading[:, :, pattern.pair_levels], self.cross)
+        picks = sparse.identity(len(root), format="csr")[pattern.slots]
+        onto = sparse.vstack([pattern.matrix(-regression), picks], format="csr")
+        first = onto.indices[onto.indptr[:-1]] // width * width  # of each effect's component
+        kept, most = [], min(most, width)
+        for run in chunks(size, max(_CELLS // width, 1)):
+            dense = onto[run] @ root
+            places = np.argpartition(-np.abs(dense), most - 1, axis=1)[:, :most]
+            values = np.take_along_axis(dense, places, axis=1)
+            np.put_along_axis(dense, places, 0.0, axis=1)
+            kept.append((values, places + first[run, None], np.linalg.norm(dense, axis=1)))
+        values, places, rest = (np.concatenate(x) for x in zip(*kept, strict=True))
+        entries = values.ravel(), places.ravel(), most * np.arange(size + 1)
+        shared = sparse.csr_matrix(entries, (size, len(root)))
+        whole = sparse.hstack([own, shared, sparse.diags(rest)], format="csr")
+        whole.eliminate_zeros()
+        return whole

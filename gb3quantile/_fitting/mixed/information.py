@@ -1,0 +1,135 @@
+"""Minus the second derivatives of the Laplace approximation, in the notation of `mode`.
+
+As the coefficients move, the mode follows them by ``B = -inv(H) Z' W X``, so a row's predictors
+move by ``X + Z B``. With the log determinant held, the information is the Schur complement of the
+mixed-model equations, ``X' W X + X' W Z B``.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._spans import chunks
+from ..._typing import Array
+from .cholesky import Cholesky
+from .design import RandomDesign
+from .mode import DIFFERENCE, Mode, information_after
+
+
+class Columns(NamedTuple):
+    """The derivatives of one part's share in some of theta."""
+
+    part: int
+    span: slice
+    values: Array  # (coefficient, n_rows)
+
+
+def gram(designs: Sequence[Columns], information: Array, size: int) -> Array:
+    """Return ``X' W X``."""
+    product = np.zeros((size, size))
+    for k, (part, span, values) in enumerate(designs):
+        for j, (other, across, theirs) in enumerate(designs[k:]):
+            by_row = information[part, other]
+            block = sum(values[:, x] * by_row[x] @ theirs[:, x].T for x in chunks(len(by_row)))
+            product[span, across] += block
+            product[across, span] += np.transpose(block) if j else 0.0
+    return product
+
+
+def cross(
+    random: RandomDesign, loadings: Array, designs: Sequence[Columns], information: Array, size: int
+) -> Array:
+    """Return ``X' W Z``, as (coefficient, effect)."""
+    product = np.zeros((size, random.size))
+    for part, span, values in designs:
+        weighted = loadings * information[random.parts, part]
+        for totals, column in zip(product[span], values, strict=True):
+            totals += random.totals(weighted * column)
+    return product
+
+
+def dense_columns(mode: Mode) -> list[Columns]:
+    """Return X."""
+    pairs = zip(mode.objective.blocks, mode.objective.spans, strict=True)
+    return [Columns(part, span, block.columns) for part, (block, span) in enumerate(pairs)]
+
+
+def regression(mode: Mode, cholesky: Cholesky, information: Array) -> Array:
+    """Return B, as (coefficient, effect), under some rows' information and its `cholesky`."""
+    random, p = mode.objective.random, mode.objective.n_coefficients
+    return -cholesky.solve(cross(random, mode.loadings, dense_columns(mode), information, p))
+
+
+def _of_levels(mode: Mode, designs: Sequence[Columns]) -> Array:
+    """Return ``trace(inv(D) dD inv(D) dD) / 2`` for each pair of coefficients.
+
+    D is the largest factor's block of H. With one factor that is all of H. With nested ones it
+    nearly is, since the larger groups add nothing to the span of Z.
+    """
+    random, slopes, leading = (
+        mode.objective.random,
+        mode.approximation.slopes,
+        mode.cholesky.leading,
+    )
+    codes, q, p = random.blocks[0].codes, len(leading), mode.objective.n_coefficients
+    changes = np.zeros((p, *leading.shape))
+    for a, b in zip(*np.triu_indices(q), strict=True):
+        weights = mode.loadings[a] * mode.loadings[b] * slopes[random.parts[a]][random.parts[b]]
+        for part, span, values in designs:
+            for change, column in zip(changes[span], values, strict=True):
+                change[a, b] += np.bincount(codes, weights[part] * column)
+        changes[:, b, a] = changes[:, a, b]
+    whitened = np.einsum("dcg,pacg->padg", leading, np.einsum("abg,pbcg->pacg", leading, changes))
+    return whitened.reshape(p, -1) @ whitened.reshape(p, -1).T / 2
+
+
+def observed_information(mode: Mode) -> Array:
+    """Return it for the coefficients, without their penalty.
+
+    With ``U = X + Z B``, and with primes on W for its derivatives in the predictors, it is::
+
+        U' (W + W' d + C : W'' / 2) U + B' B - trace(inv(H) dH inv(H) dH) / 2
+
+    The last term is taken from the largest factor alone. That overstates the information on the
+    spread by less than the share of the rows that the levels of a crossed factor make up.
+    """
+    random, at, information = mode.objective.random, mode.approximation, mode.rows.information
+    follow, p = regression(mode, mode.cholesky, information), mode.objective.n_coefficients
+    designs, weights = dense_columns(mode), information.copy()
+    for part, values in random.times(mode.loadings, follow).items():
+        values[designs[part].span] += designs[part].values
+        designs[part] = Columns(part, slice(0, p), values)
+    for part, shift in random.times(mode.loadings, at.response).items():
+        weights += at.slopes[part] * shift + at.bends[part] * at.variances[part, part] / 2
+    for a, b in combinations(random.random_parts, 2):
+        both = sum(information_after(mode, [a, b], sign) - information for sign in (1, -1))
+        weights += (both / DIFFERENCE**2 - at.bends[a] - at.bends[b]) * at.variances[a, b] / 2
+    return gram(designs, weights, p) + follow @ follow.T - _of_levels(mode, designs)
+
+
+def working_information(mode: Mode, gradients: Sequence[Array]) -> Array:
+    """Return a positive approximation for all of theta, without the penalty, to steer the fit.
+
+    The coefficients get the Schur complement of the expected information. The covariances get the
+    average information of Gilmour, Thompson and Cullis (1995), which is half that of the columns
+    ``Z dSigma inv(Sigma) u``. It vanishes with the root L, so the curvature that their `gradients`
+    give to ``L L`` is added by its size. No step is then longer than L.
+    """
+    objective, random, information = mode.objective, mode.objective.random, mode.expected
+    p, designs, effects = objective.n_coefficients, dense_columns(mode), mode.effects
+    added = np.zeros((objective.size, objective.size))
+    for k, (block, own) in enumerate(random.with_parameters(mode.theta[p:])):
+        span = slice(p + random.parameter_spans[k].start, p + random.parameter_spans[k].stop)
+        scaled = np.linalg.solve(mode.roots[k], random.by_block(effects)[k])[:, block.codes]
+        values = np.einsum("jan,an->jn", block.jacobian(own) @ scaled, block.columns) / np.sqrt(2)
+        designs.append(Columns(block.part, span, values))
+        sizes, axes = np.linalg.eigh(gradients[k])
+        bent = axes * np.abs(sizes) @ axes.T @ block.basis
+        added[span, span] = 2 * np.einsum("iab,jab->ij", bent, block.basis)
+    products = cross(random, mode.loadings, designs, information, objective.size)
+    solved = objective.factorise(mode.loadings, information).solve(products)
+    total = gram(designs, information, objective.size) - products @ solved.T + added
+    total[:p, p:] = total[p:, :p] = 0.0
+    return total

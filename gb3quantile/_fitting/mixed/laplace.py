@@ -1,0 +1,227 @@
+"""The marginal likelihood of a model with random effects, as an objective like any other."""
+
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ..._spans import block_diagonal
+from ..._typing import Array
+from ..objective import Evaluation, Objective
+from .cholesky import Cholesky, Pattern
+from .design import RandomDesign
+from .information import Columns, cross, observed_information, working_information
+from .mode import Mode, find_mode, row_gradients
+from .restriction import Restriction
+
+# These variances are relative: over the sampling variance of one level's effect.
+_FLOOR = 1e-9
+_ON_BOUNDARY, _LIFTS = 1e-3, (1.0, 0.1, 0.01, 1e-3)
+_DIFFERENCE = 1e-4  # of a root L, relative to its size and that sampling error
+_MODES_KEPT = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class LaplaceObjective(Objective):
+    """The Laplace approximation of `mode`, less the penalty on the coefficients.
+
+    theta holds the coefficients, and then the parameters of the effects' covariances. Each
+    evaluation finds the mode of the effects afresh, from the nearest of the last few `modes`.
+    """
+
+    random: RandomDesign
+    pattern: Pattern
+    restriction: Restriction | None = None
+    modes: list[Mode] = field(default_factory=list)
+
+    # A line search sees the rounding of the rows' information, and not only that of their values.
+    least_tolerance = 1e-8
+
+    @classmethod
+    def around(
+        cls, objective: Objective, random: RandomDesign, pattern: Pattern, start: Array
+    ) -> tuple[Self, Array]:
+        """Add random effects to an objective, and to a `start` that was found without them.
+
+        They start with half of the variance that it leaves unexplained.
+        """
+        by_row = objective.derivatives(objective.predictors(start), 2, True).information
+        floors, parameters = [], [start]
+        for block in random.blocks:
+            typical = float(np.mean(by_row[block.part, block.part] * objective.row_weights))
+            of_level = typical * objective.n_rows * objective.frequency / block.n_levels
+            floors.append(_FLOOR / np.fmax(of_level, 1e-2))
+            variance = 0.5 / (1 + np.fmax(typical, 0)) / random.parts.count(block.part)
+            parameters.append(block.parameters(np.sqrt(variance) * np.eye(len(block))))
+        given = {x.name: getattr(objective, x.name) for x in fields(objective)}
+        whole = cls(**given, random=random.with_floors(floors), pattern=pattern)
+        return whole, np.concatenate(parameters)
+
+    @cached_property
+    def penalty(self) -> Array:
+        """S, with zeros for the covariances."""
+        n = self.random.n_parameters
+        return block_diagonal(*(block.penalty for block in self.blocks), np.zeros((n, n)))
+
+    def factorise(self, loadings: Array, information: Array) -> Cholesky:
+        """Return H, factorised."""
+        return Cholesky.of(self.random, self.pattern, loadings, information)
+
+    def _find(self, theta: Array) -> Mode | None:
+        last = min(self.modes, key=lambda x: np.abs(x.theta - theta).max(), default=None)
+        same = last is not None and last.objective.adjustment is self.adjustment
+        if last and same and np.array_equal(last.theta, theta):
+            return last
+        for start in dict.fromkeys([last is not None, False]):
+            try:
+                mode = find_mode(replace(self, modes=[]), theta.copy(), last if start else None)
+            except np.linalg.LinAlgError:  # even the expected information is not positive
+                continue
+            if mode is not None:
+                self.modes[:] = [*([] if last is None else [last]), mode][-_MODES_KEPT:]
+                return mode
+        return None
+
+    def mode(self, theta: Array) -> Mode:
+        """Return the mode at a point where the objective is finite."""
+        if (mode := self._find(theta)) is None:
+            raise np.linalg.LinAlgError("The random effects have no mode.")
+        return mode
+
+    def without_effects(self, theta: Array) -> list[Array]:
+        """Return the predictors of a typical group."""
+        return super().predictors(theta)
+
+    def predictors(self, theta: Array) -> list[Array]:
+        """Return the predictors at the mode."""
+        mode = self._find(theta)
+        return self.without_effects(theta) if mode is None else mode.predictors
+
+    def places_of(self, part: int) -> Array:
+        spans = zip(self.random.blocks, self.random.parameter_spans, strict=True)
+        own = [self.n_coefficients + np.r_[span] for block, span in spans if block.part == part]
+        return np.concatenate([super().places_of(part), *own]).astype(int)
+
+    def restricted(self, theta: Array) -> Self:
+        p = self.n_coefficients
+        penalty = self.penalty[:p, :p] * self.frequency
+        return replace(self, restriction=Restriction.of(self.mode(theta), penalty))
+
+    def adjusted_like(self, other: Objective) -> Self:
+        assert isinstance(other, LaplaceObjective)
+        return replace(self, adjustment=other.adjustment, restriction=other.restriction)
+
+    def _value_and_gradients(self, mode: Mode) -> tuple[float, list[Array]]:
+        """Return the value without the penalty, and its derivative in each covariance."""
+        value, gradients = mode.approximation.value, [z @ u.T for z, u in row_gradients(mode)]
+        if self.restriction is not None:
+            added, further = self.restriction.at(mode)
+            value, gradients = value + added, list(map(np.add, gradients, further))
+        return value, [(x + x.T) / 2 for x in gradients]
+
+    def _score(self, mode: Mode, gradients: list[Array]) -> Array:
+        pairs = zip(self.blocks, mode.approximation.score, strict=True)
+        of_covariances = self.random.score(mode.theta[self.n_coefficients :], gradients)
+        return np.concatenate(
+            [*(block.columns @ by_row for block, by_row in pairs), of_covariances]
+        )
+
+    def _sampling_variances(self, mode: Mode) -> list[float]:
+        """Return that of one level's effect, for each block."""
+        totals = (mode.rows.information[b.part, b.part].sum() for b in self.random.blocks)
+        pairs = zip(self.random.blocks, totals, strict=True)
+        return [block.n_levels / max(total, 1e-2 * block.n_levels) for block, total in pairs]
+
+    def _observed(self, mode: Mode, score: Array) -> Array:
+        """Return the observed information. Its rows for the covariances are forward differences.
+
+        Their own block is made positive. It is not where two terms can stand in for each other,
+        which does no harm, nor at a variance of 0 that should be more, which `jump` sees to.
+        """
+        p, n = self.n_coefficients, self.random.n_parameters
+        information = block_diagonal(observed_information(mode), np.zeros((n, n)))
+        pairs = zip(mode.roots, self._sampling_variances(mode), strict=True)
+        scales = [np.sqrt(np.square(root).max() + variance) for root, variance in pairs]
+        scales = np.repeat(scales, [block.n_parameters for block in self.random.blocks])
+        for j, step in enumerate(_DIFFERENCE * scales, start=p):
+            moved = find_mode(self, mode.theta + step * np.eye(1, self.size, j)[0], mode)
+            if moved is None:
+                raise np.linalg.LinAlgError("The random effects have no mode.")
+            further = self._score(moved, self._value_and_gradients(moved)[1])
+            information[j] = (score - further) / step
+        information[:p, p:], outer = information[p:, :p].T, np.outer(scales, scales)
+        sizes, axes = np.linalg.eigh((information[p:, p:] + information[p:, p:].T) / 2 * outer)
+        own = axes * np.abs(sizes) @ axes.T
+        information[p:, p:] = (own + np.diag(10 * _DIFFERENCE * np.diag(own) + 1e-4)) / outer
+        return information
+
+    def evaluate(self, theta: Array, order: int = 1, expected: bool = False) -> Evaluation:
+        """Return the value and score, and at `order` 2 the observed or a working information."""
+        information = np.zeros_like(self.penalty)
+        try:
+            mode = self.mode(theta)
+            value, gradients = self._value_and_gradients(mode)
+            score = self._score(mode, gradients)
+            if order == 2 and expected:
+                information = working_information(mode, gradients)
+                places = np.arange(self.n_coefficients, self.size)
+                information[places, places] *= 1 + 10 * _DIFFERENCE
+                information[places, places] += 1e-8
+            elif order == 2:
+                information = self._observed(mode, score)
+        except np.linalg.LinAlgError:
+            return Evaluation(np.nan, np.nan * theta, np.nan * information)
+        shrinkage, f = self.penalty @ theta, self.frequency
+        value = value / f - float(theta @ shrinkage) / 2
+        return Evaluation(value, score / f - shrinkage, information / f + self.penalty)
+
+    def row_scores(self, theta: Array) -> Array:
+        """Return each row's share of the score. Only its sums over whole groups are independent."""
+        mode = self.mode(theta)
+        pairs = zip(self.blocks, mode.approximation.score, strict=True)
+        gradients = [z[:, None] * u for z, u in row_gradients(mode)]
+        of_covariances = self.random.score(theta[self.n_coefficients :], gradients)
+        scores = np.vstack([*(block.columns * by_row for block, by_row in pairs), of_covariances])
+        return scores / self.frequency
+
+    def absorbed(
+        self, theta: Array, weights: Array, own: bool
+    ) -> tuple[Array, Array, Array | float]:
+        mode, block, random = self.mode(theta), self.blocks[0], self.random
+        if 0 not in random.parts:
+            return super().absorbed(theta, weights, own)
+        information = np.zeros_like(mode.rows.information)
+        information[0, 0] = weights * self.frequency
+        cholesky, mu = (
+            self.factorise(mode.loadings, information),
+            Columns(0, self.spans[0], block.columns),
+        )
+        follow = -cholesky.solve(cross(random, mode.loadings, [mu], information, len(block)))
+        columns, variances = block.columns + random.times(mode.loadings, follow)[0], 0.0
+        if own:
+            by_column = cholesky.covariances(mode.loadings)[0] * mode.loadings
+            variances = by_column[np.equal(random.parts, 0)].sum(axis=0) * self.frequency
+        return columns, block.penalty + follow @ follow.T / self.frequency, variances
+
+    def jump(self, theta: Array) -> Array | None:
+        """Lift a covariance off its boundary, if that is higher. The score in L is 0 there."""
+        mode, p, gradients = self.mode(theta), self.n_coefficients, None
+        variances = self._sampling_variances(mode)
+        for k, (block, own) in enumerate(self.random.with_parameters(theta[p:])):
+            sizes, axes = np.linalg.eigh(matrix := block.matrix(own))
+            axes = axes[:, sizes**2 < _ON_BOUNDARY * variances[k]]
+            if not (block.n_parameters and axes.size):
+                continue
+            gradients = gradients or self._value_and_gradients(mode)[1]
+            slopes, turns = np.linalg.eigh(axes.T @ gradients[k] @ axes)
+            if slopes[-1] * variances[k] < 1e-4:
+                continue
+            value, direction = self.evaluate(theta).value, axes @ turns[:, -1]
+            for lift in _LIFTS:
+                lifted = theta.copy()
+                raised = matrix + np.sqrt(lift * variances[k]) * np.outer(direction, direction)
+                lifted[p:][self.random.parameter_spans[k]] = block.parameters(raised)
+                if self.evaluate(lifted).value > value + 10 * self.least_tolerance:
+                    return lifted
+        return None

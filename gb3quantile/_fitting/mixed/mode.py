@@ -1,0 +1,264 @@
+"""The conditional mode of the random effects, and the Laplace approximation about it.
+
+With the coefficients and the covariances held, Newton's method finds the spherical effects v that
+maximise ``l(v) - v'v / 2``. With H as in `cholesky`, at the observed information W, the marginal
+log-likelihood is then (Tierney and Kadane 1986; Kristensen et al. 2016)::
+
+    l(v) - v'v / 2 - log det(H) / 2
+
+Its derivative in a row's predictors is the *marginal score* e::
+
+    e = s + t - W d,    t_k = -sum_ab C_ab dW_ab/deta_k / 2,    d = Z inv(H) Z' t
+
+Here s is the row's own score, and C the covariance that inv(H) gives its predictors. t is the
+derivative of the last term with v held, and d allows for the move of v. Penalised quasi-likelihood
+leaves both out. The derivatives of W are central differences, so a family need not supply them.
+
+Everything here is on the scale of the user's observations, and by part, shared parts included.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..._spans import chunks
+from ..._typing import Array
+from .cholesky import Cholesky
+
+if TYPE_CHECKING:
+    from .laplace import LaplaceObjective
+
+DIFFERENCE = 2e-3  # of a predictor; it balances truncation against the rounding of a quadrature
+_MOST_STEPS, _MOST_HALVINGS = 100, 20
+_FIRST_REACH = 2.0  # the most that a level's first step may move a predictor
+# A mode is found once the next step is this share of the way from the last mode, within these
+# limits. That step is then taken in the quadratic model, which squares the error.
+_SHARE, _TIGHTEST, _LOOSEST = 1e-3, 1e-7, 1e-3
+_SAME_ROOT = 0.02  # a relative change in A for which the last factorisation will do as a guide
+
+
+class RowTerms(NamedTuple):
+    """The weighted log-likelihood of each row, and its derivatives in the share of each part."""
+
+    value: Array  # (n_rows,)
+    score: Array  # (part, n_rows)
+    information: Array  # (part, part, n_rows)
+
+    def moved(self, shifts: dict[int, Array]) -> Array:
+        """Return the score that the quadratic model gives after some parts have moved."""
+        return self.score - sum(self.information[part] * x for part, x in shifts.items())
+
+
+def shifted(objective: "LaplaceObjective", etas: list[Array], shifts: dict) -> list[Array]:
+    """Return the predictors after some parts have moved."""
+    etas = list(etas)
+    for part, shift in shifts.items():
+        for k in objective.feeds[part]:
+            etas[k] = etas[k] + shift
+    return etas
+
+
+def row_terms(
+    objective: "LaplaceObjective", etas: list[Array], order: int = 2, expected: bool = False
+) -> RowTerms:
+    """Evaluate the likelihood, with any adjustment. The information is empty below `order` 2."""
+    n, n_parts = objective.n_rows, len(objective.blocks)
+    terms = RowTerms(
+        np.empty(n), np.empty((n_parts, n)), np.empty((n_parts, n_parts * (order - 1), n))
+    )
+    for rows in chunks(n):
+        some = [eta if len(eta) == 1 else eta[rows] for eta in etas]
+        value, score, information = objective.derivatives(some, order, expected, rows)
+        terms.value[rows] = value
+        for i, by_row in enumerate(score):
+            terms.score[i, rows] = by_row
+        for (i, j), by_row in information.items():
+            terms.information[i, j, rows] = terms.information[j, i, rows] = by_row
+    if objective.weights is not None or objective.frequency != 1:
+        for array in terms:
+            array *= objective.row_weights * objective.frequency
+    return terms
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A point within one short Newton `step` of the mode."""
+
+    objective: "LaplaceObjective"
+    theta: Array
+    roots: list[Array]
+    loadings: Array
+    start: Array  # v before that step
+    step: Array
+    etas: list[Array]  # the predictors, likewise
+    rows: RowTerms
+    cholesky: Cholesky
+
+    @property
+    def effects(self) -> Array:
+        """v at the mode."""
+        return self.start + self.step
+
+    @cached_property
+    def _shifts(self) -> dict[int, Array]:
+        return self.objective.random.times(self.loadings, self.step)
+
+    @cached_property
+    def predictors(self) -> list[Array]:
+        """The predictors at the mode."""
+        return shifted(self.objective, self.etas, self._shifts)
+
+    @cached_property
+    def expected(self) -> Array:
+        """Each row's expected information."""
+        return row_terms(self.objective, self.etas, expected=True).information
+
+    @cached_property
+    def log_joint(self) -> float:
+        """The value of ``l(v) - v'v / 2`` at the mode."""
+        along = sum(self.rows.score[part] @ x for part, x in self._shifts.items())
+        gain = (along - self.start @ self.step) / 2
+        return float(self.rows.value.sum() - self.start @ self.start / 2 + gain)
+
+    @cached_property
+    def approximation(self) -> "Approximation":
+        """The Laplace approximation about this mode."""
+        return approximate(self, self.rows.moved(self._shifts))
+
+
+def _guess(objective: "LaplaceObjective", theta: Array, roots: list[Array], last: Mode) -> Array:
+    """Return the mode of the quadratic model about the `last` mode."""
+    random, loadings = objective.random, objective.random.loadings(roots)
+    shifts = random.times(loadings - last.loadings, last.start)
+    for part, change in enumerate(objective.shares(theta - last.theta)):
+        if part in shifts or np.abs(change).max() < 1:  # the model cannot follow a shape's jump
+            shifts[part] = shifts.get(part, 0.0) + change
+    pairs, cholesky = list(zip(roots, last.roots, strict=True)), last.cholesky
+    try:
+        if any(np.abs(a - old).max() > _SAME_ROOT * np.abs(old).max() for a, old in pairs):
+            cholesky = objective.factorise(loadings, last.rows.information)
+    except np.linalg.LinAlgError:
+        return random.transformed([np.linalg.solve(a, old) for a, old in pairs], last.effects)
+    score = random.totals(loadings * last.rows.moved(shifts)[random.parts]) - last.start
+    return last.start + cholesky.solve(score)
+
+
+def _shortened(mode: Mode, score: Array, reach: float) -> Array:
+    """Return the Newton step, cut down where it would move a level's predictor beyond `reach`.
+
+    One step length serves all the levels, so a few wild ones must not decide it.
+    """
+    random = mode.objective.random
+    moves = random.by_block(random.transformed(mode.roots, mode.step))
+    cuts = [np.minimum(reach / np.linalg.norm(x, axis=0), 1.0) + 0 * x for x in moves]
+    cut = np.concatenate([x.ravel() for x in cuts])
+    return mode.step * (cut if score @ (mode.step * cut) > 0 else cut.min())
+
+
+def find_mode(objective: "LaplaceObjective", theta: Array, last: Mode | None) -> Mode | None:
+    """Return the mode at `theta`, from the `last` one if there is one. None if there is none."""
+    random, fixed = objective.random, objective.without_effects(theta)
+    roots = random.roots(theta[objective.n_coefficients :])
+    loadings, reach, distance = random.loadings(roots), _FIRST_REACH, np.inf
+
+    def at(v: Array) -> tuple[list[Array], RowTerms, float]:
+        etas = shifted(objective, fixed, random.times(loadings, v))
+        rows = row_terms(objective, etas)
+        return etas, rows, rows.value.sum() - v @ v / 2
+
+    v = np.zeros(random.size) if last is None else _guess(objective, theta, roots, last)
+    if not np.isfinite(v).all():
+        return None
+    etas, rows, value = at(v)
+    if last is not None:
+        distance = max(np.abs(a - b).max() for a, b in zip(etas, last.etas, strict=True))
+    tolerance = np.clip(_SHARE * distance, _TIGHTEST, _LOOSEST)
+    for _ in range(_MOST_STEPS):
+        if not (np.isfinite(value) and np.isfinite(rows.information).all()):
+            return None
+        score = random.totals(loadings * rows.score[random.parts]) - v
+        try:
+            cholesky, is_concave = objective.factorise(loadings, rows.information), True
+        except np.linalg.LinAlgError:  # far from the mode, so take a step of Fisher's scoring
+            expected = row_terms(objective, etas, expected=True).information
+            cholesky, is_concave = objective.factorise(loadings, expected), False
+        mode = Mode(
+            objective, theta, roots, loadings, v, cholesky.solve(score), etas, rows, cholesky
+        )
+        if (length := max(np.abs(x).max() for x in mode._shifts.values())) < tolerance:
+            if is_concave or length < _TIGHTEST:
+                return mode if is_concave else None
+        step = mode.step if length < reach else _shortened(mode, score, reach)
+        for halvings in range(_MOST_HALVINGS):
+            etas, rows, higher = at(v + step / 2**halvings)
+            if higher > value or (length < _LOOSEST and is_concave):  # too short for rounding
+                break
+        else:
+            return None
+        v, value, reach = v + step / 2**halvings, higher, 2 * reach / 2**halvings
+    return None
+
+
+def information_after(mode: Mode, parts: list[int], sign: float) -> Array:
+    """Return each row's information after some parts have moved by `DIFFERENCE`, up or down."""
+    etas = shifted(mode.objective, mode.etas, dict.fromkeys(parts, sign * DIFFERENCE))
+    return row_terms(mode.objective, etas).information
+
+
+class Approximation(NamedTuple):
+    """The Laplace approximation at one mode, and what its derivatives are made of."""
+
+    value: float
+    score: Array  # (part, n_rows): e
+    own_score: Array  # s
+    response: Array  # inv(H) Z' t
+    covariances: dict[int, Array]  # from `Cholesky.covariances`
+    variances: dict[tuple[int, int], Array]  # C, by pair of random parts
+    slopes: dict[int, Array]  # by random part, the derivative of W in it
+    bends: dict[int, Array]  # and its second derivative
+
+
+def approximate(mode: Mode, own_score: Array) -> Approximation:
+    """Return the approximation, given s at the mode.
+
+    The third derivatives of l are symmetric, so those along the random parts give all of t.
+    """
+    random, loadings, information = mode.objective.random, mode.loadings, mode.rows.information
+    covariances, parts = mode.cholesky.covariances(loadings), np.array(random.parts)
+    variances = {
+        (a, b): np.einsum("qn,qn->n", loadings[parts == a], with_b[parts == a])
+        for b, with_b in covariances.items()
+        for a in covariances
+    }
+    slopes, bends = {}, {}
+    for part in random.random_parts:
+        above, below = (information_after(mode, [part], sign) for sign in (1, -1))
+        slopes[part] = (above - below) / (2 * DIFFERENCE)
+        bends[part] = (above + below - 2 * information) / DIFFERENCE**2
+    t = -sum(x * slopes[a][b] for (a, b), x in variances.items()) / 2
+    total = random.totals(loadings * t[parts])
+    response = mode.cholesky.solve(total)
+    score = mode.rows._replace(score=own_score + t).moved(random.times(loadings, response))
+    value = mode.log_joint - mode.cholesky.log_determinant / 2 + total @ mode.step
+    return Approximation(value, score, own_score, response, covariances, variances, slopes, bends)
+
+
+def row_gradients(mode: Mode) -> Iterator[tuple[Array, Array]]:
+    """Yield for each block Z and U, both (k, n_rows). The derivative in its covariance is Z U'.
+
+    The derivative in an entry of its root A is the sum over the rows of::
+
+        z_a (e v_b + s response_b - sum_j W_j Cov(eta_j, v_b))
+
+    and that is the derivative in the covariance, times 2 A.
+    """
+    random, at, effects = mode.objective.random, mode.approximation, mode.effects
+    for block, span, root in zip(random.blocks, random.column_spans, mode.roots, strict=True):
+        places, part = random.places[span], block.part
+        by_root = at.score[part] * effects[places] + at.own_score[part] * at.response[places]
+        for other, covariances in at.covariances.items():
+            by_root -= mode.rows.information[part, other] * covariances[span]
+        yield block.columns, np.linalg.inv(2 * root) @ by_root

@@ -1,0 +1,158 @@
+"""What is said about random effects: their report, the intraclass correlation, and notes."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.special import polygamma
+
+from .._likelihood.inflated import BOUNDARY_PARTS
+from .._math.links import log_shape
+from .._model.groups import FittedGroup
+from .._model.model import Model
+from .._reports.report import Report, number
+from .._warnings import InferenceWarning
+from .wald import critical_value
+
+_MOST_SHOWN = 20  # levels of one term
+_NOTABLE_ERROR = 0.08  # of a standard deviation, from the Laplace approximation
+_GROUPS_FOR_ML = 20  # with fewer, its variances are a twentieth too small or more
+
+
+def level_names(group: FittedGroup) -> list[Any]:
+    """Return each group's level, as text if several columns make it up."""
+    return [":".join(map(str, x)) if isinstance(x, tuple) else x for x in group.term.keys]
+
+
+def effects_df(model: Model) -> float:
+    """Return the df of the t reference for effects, which rest on the spread between groups."""
+    return float(model.dfs.min())
+
+
+def _own_variance(model: Model, name: str) -> float | None:
+    """Return the variance of a row about its groups on a part's scale, if all rows share one."""
+    if name in BOUNDARY_PARTS:
+        return np.pi**2 / 3
+    family = model.family
+    if name != "mu" or family.links["mu"] != "logit" or any(x.varies for x in model.shape_parts):
+        return None
+    logs = (log_shape(family.link(x), model.parts[x].coef[:1])[0] for x in ("alpha", "beta"))
+    return float(sum(polygamma(1, np.exp(x)).item() for x in logs))
+
+
+def intraclass_correlations(model: Model) -> dict[str, float]:
+    """Return each random intercept's share of the variance, in the parts where that is one number.
+
+    For mu it is the variance of the log-odds of y or the true rate, and for a bound that of the
+    latent logistic variable (Nakagawa, Johnson and Schielzeth 2017).
+    """
+    shares = {}
+    for name, part in model.parts.items():
+        own = _own_variance(model, name) if part.groups else None
+        if own is not None and not any(group.term.slope_sources for group in part.groups):
+            variances = {x.term.name: (x.sds**2 * ~x.are_null).item() for x in part.groups}
+            total = own + sum(variances.values())
+            shares |= {f"{name}:{key}": value / total for key, value in variances.items()}
+    return shares
+
+
+def _of_term(model: Model, name: str, group: FittedGroup) -> Iterator[tuple[str, Any]]:
+    term, where = group.term, f"{group.term.label} in {name}"
+    if not group.n_parameters:
+        yield (
+            f"Every group of {where} has one row, so their spread cannot be told from the rows' "
+            "own, and is taken as 0. Drop the term, or use larger groups.",
+            InferenceWarning,
+        )
+    elif group.is_singular and term.width == 1:
+        yield (
+            f"The fit is singular: the variance of {where} is estimated as 0. That is an ordinary "
+            "result when the groups differ little, and the other estimates are valid.",
+            None,
+        )
+    elif group.is_singular:
+        yield (
+            f"The fit is singular: in {where}, an effect or a combination of effects has the "
+            "estimated variance 0, so the correlations mean little. That is an ordinary result, "
+            "and the other estimates are valid. Dropping a slope would fit about as well.",
+            None,
+        )
+    if abs(error := group.laplace_error) > _NOTABLE_ERROR:
+        size = f"about {abs(np.expm1(error)):.0%}" if abs(error) < 0.4 else "much"
+        yield (
+            f"The Laplace approximation is poor for {where}, since each group says little of its "
+            f"effect. By quadrature, the standard deviation would be {size} "
+            f"{'larger' if error > 0 else 'smaller'}. The coefficients of {name} and their "
+            "intervals are less accurate too.",
+            None,
+        )
+    fixed = {j for each in model.parts[name].terms for j in each.sources}
+    if alone := [model.schema.names[j] for j in term.slope_sources if j not in fixed]:
+        yield (
+            f"{where} has a slope of {alone[0]!r}, but {name} has no fixed one, so the groups' "
+            "slopes are forced to average 0. If that is not meant, add the column to the formula.",
+            None,
+        )
+
+
+def group_notes(model: Model) -> Iterator[tuple[str, Any]]:
+    """Yield what a user must be told of the random effects, as in `notes`."""
+    for name, group in model.groups:
+        yield from _of_term(model, name, group)
+    yield from ((text, None) for text in few_groups(model))
+    if model.groups and model.is_marginal and model.cov_type == "expected":
+        yield "With groups the expected information is not known, so the observed is used.", None
+
+
+def few_groups(model: Model) -> Iterator[str]:
+    """Yield a note if maximum likelihood has too few groups."""
+    fewest = min((group.term.n_levels for _, group in model.groups), default=np.inf)
+    if model.method == "ml" and model.is_marginal and fewest < _GROUPS_FOR_ML:
+        yield (
+            f"With {fewest} groups, maximum likelihood understates their spread, so intervals are "
+            'somewhat too narrow. method="reml" corrects that.'
+        )
+
+
+def poor_approximations(model: Model) -> Iterator[str]:
+    """Yield the notes on the Laplace approximation, which other results must carry too."""
+    return (text for text, _ in group_notes(model) if text.startswith("The Laplace"))
+
+
+def effects_report(model: Model, level: float, notes: list[str]) -> Report:
+    """Return every group's effects. Of a term with many levels, only the extremes are printed."""
+    keys, runs, shown = list[tuple[str, str, Any]](), [], list[int]()
+    for name, group in model.groups:
+        for label, *run in zip(group.term.names, group.estimates, group.std_errors, strict=True):
+            order = np.argsort(run[0], kind="stable")
+            if len(order) > _MOST_SHOWN:
+                order = np.r_[order[: _MOST_SHOWN // 2], order[-_MOST_SHOWN // 2 :]]
+            shown += (len(keys) + order).tolist()
+            keys += [(name, label, key) for key in group.term.keys]
+            runs.append(run)
+    (estimate, error), names = np.hstack(runs), ("part", "term", "level")
+    margin = critical_value(level, effects_df(model)) * error
+    numbers = {"estimate": estimate, "std_error": error}
+    numbers |= {"lower": estimate - margin, "upper": estimate + margin}
+    headers = "estimate", "std error", f"{100 * level:g}% lower", f"{100 * level:g}% upper"
+    texts = [
+        (part, term, ":".join(map(str, key)) if isinstance(key, tuple) else str(key))
+        for part, term, key in (keys[k] for k in shown)
+    ]
+    extremes = f"{len(shown)} of {len(keys):,} effects: the lowest and highest of each term"
+    return Report(
+        _title="Effects of the groups",
+        _facts=[("Shown", extremes)] if len(shown) < len(keys) else [],
+        _keys=names,
+        _index=texts,
+        _cells={
+            h: list(map(number, x[shown])) for h, x in zip(headers, numbers.values(), strict=True)
+        },
+        _notes=[
+            "Each is a group's departure from the fixed coefficient, on the scale of its part's "
+            "predictor. It is shrunk towards 0, so the intervals cover on average over the groups.",
+            *notes,
+        ],
+        _data={name: [key[k] for key in keys] for k, name in enumerate(names)} | numbers,
+        _labels=range(len(keys)),
+    )

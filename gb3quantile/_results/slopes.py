@@ -1,0 +1,47 @@
+"""How a quantity of the mixture over groups moves with what it is made from."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._math.conditional import Conditional
+from .._model.errors import PredictorErrors
+from .._model.rows import Rows
+from .._typing import Array
+
+# Of a predictor, and of a variance as a share of itself. Shorter ones would see the quadrature.
+_DIFFERENCE, _SHARE = 1e-3, 0.02
+
+
+class Slopes(NamedTuple):
+    """Each row's derivatives in its predictors, and in the variance of each part's effects."""
+
+    predictors: dict[str, Array]
+    variances: dict[str, Array]
+
+    @classmethod
+    def of(cls, rows: Rows, function: Callable[[Conditional], Array]) -> "Slopes":
+        """Return central differences, for rows that are averaged over the groups."""
+        slopes = cls({}, {})
+        for name, eta in rows.predictors.items():
+            steps = _DIFFERENCE, -_DIFFERENCE
+            above, below = (function(rows.distribution_at({name: eta + x}, {})) for x in steps)
+            slopes.predictors[name] = (above - below) / (2 * _DIFFERENCE)
+        for part, variance in rows.new_variances.items():
+            ends = variance * (1 + _SHARE), variance * (1 - _SHARE)
+            above, below = (function(rows.distribution_at({}, {part: x})) for x in ends)
+            slopes.variances[part] = (above - below) / np.maximum(2 * _SHARE * variance, 1e-300)
+        return slopes
+
+    def root(self, errors: PredictorErrors) -> Array:
+        """Return the delta method's root, given the `errors` of the same rows in typical groups."""
+        roots = [errors.root(name) * slope for name, slope in self.predictors.items()]
+        roots += [errors.variance_root(part) * slope for part, slope in self.variances.items()]
+        return np.sum(roots, axis=0)
+
+
+def population_df(rows: Rows) -> float:
+    """Return the most degrees of freedom for a result that rests on the groups' variances."""
+    counts = [group.term.n_levels - 1 for _, group in rows.model.groups]
+    return min(counts) if rows.averages else np.inf

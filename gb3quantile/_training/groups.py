@@ -1,0 +1,55 @@
+"""From the random effects of the fits to those that the model keeps."""
+
+from typing import Any
+
+import numpy as np
+
+from .._fitting.covariance import CovarianceRoot, inverse_information_root
+from .._fitting.degrees_of_freedom import DegreesOfFreedom
+from .._fitting.fit import Fit
+from .._fitting.mixed.accuracy import relative_errors
+from .._model.groups import FittedGroup
+from .frame import ModelFrame
+
+
+def _laplace_errors(fit: Fit) -> list[float]:
+    assert fit.laplace is not None
+    if not fit.solution.converged:
+        return [0.0] * len(fit.laplace.random.blocks)
+    root = inverse_information_root(fit, False) / np.sqrt(fit.objective.frequency)
+    with np.errstate(all="ignore"):
+        return relative_errors(fit.laplace, fit.limits.theta, root)
+
+
+def fitted_groups(
+    frame: ModelFrame, fits: list[Fit], dofs: list[DegreesOfFreedom], roots: list[CovarianceRoot]
+) -> dict[str, list[FittedGroup]]:
+    """Return them by part, in the order of its terms. There are no `roots` without a covariance."""
+    by_key, first = dict[Any, FittedGroup](), 0  # the submodels share no further component
+    for k, (fit, dof) in enumerate(zip(fits, dofs, strict=True)):
+        if fit.laplace is None:
+            continue
+        with np.errstate(all="ignore"):
+            random, mode = fit.laplace.random, fit.laplace.mode(fit.limits.theta)
+        each = random.blocks, mode.roots, random.by_block(mode.effects), _laplace_errors(fit)
+        for block, root, effects, laplace_error in zip(*each, strict=True):
+            (name, place), errors = block.key, dict[str, Any]()  # type: ignore[misc]
+            if roots:
+                common, rest, covariance = roots[k].effects[block.key]
+                errors = {"root": common, "covariance_root": covariance}
+                errors["conditional"] = rest.data, rest.indices + first, rest.indptr
+            by_key[block.key] = FittedGroup(
+                term=frame.terms[name][place],
+                factor=block.to_raw @ root,
+                effects=effects.copy(),
+                edf=dof.of_groups[block.key],
+                df=max(dof.variance_shares[block.key][1], 1.0),
+                n_parameters=block.n_parameters,
+                laplace_error=laplace_error,
+                **errors,
+            )
+        first += rest.shape[1] if roots else 0
+    groups: dict[str, list[FittedGroup]] = {}
+    for name, place in sorted(by_key):
+        groups.setdefault(name, []).append(by_key[name, place])
+    return groups
