@@ -1,6 +1,7 @@
 """Maximising the likelihood of one submodel."""
 
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,14 +12,19 @@ from .._likelihood.gb3 import GB3Likelihood
 from .._likelihood.inflated import MultinomialLikelihood
 from .._typing import Array
 from .design import Design
-from .mixed.laplace import LaplaceObjective
+from .mixed.laplace import BreakdownError, LaplaceObjective
 from .objective import Objective
 from .optimiser.bfgs import Solution
 from .problems.base import Limits, Problem
 from .problems.binomial import BinomialProblem
 from .problems.gb3 import GB3Problem
 from .smoothing.marginal_likelihood import MarginalLikelihood, Posterior
-from .smoothing.performance_iteration import PerformanceIteration, first_start, marginal_likelihood
+from .smoothing.performance_iteration import (
+    Estimate,
+    PerformanceIteration,
+    first_start,
+    marginal_likelihood,
+)
 
 PROBLEMS: dict[type, type[Problem]] = {
     GB3Likelihood: GB3Problem,
@@ -84,12 +90,42 @@ class Fit:
         """
         bare, point = self.unpenalised.objective, self.solution.point
         constant = float(np.sum(bare.row_weights * self.design.submodel.constant))
+        if isinstance(bare, LaplaceObjective):
+            with np.errstate(all="ignore"):  # at the effects that the model keeps
+                by_row = bare.derivatives(self.objective.predictors(point.theta), 1, False).value
+                given, marginal = (
+                    np.sum(by_row * bare.row_weights),
+                    bare.log_likelihood(point.theta),
+                )
+            return float(given) + constant, marginal + constant
         value = point.value if self.objective is bare else bare.evaluate(point.theta).value
-        given = value = value + float(point.theta @ bare.penalty @ point.theta) / 2
-        if self.laplace is not None:  # at the effects that the model keeps
-            by_row = bare.derivatives(self.laplace.predictors(point.theta), 1, False).value
-            given = float(np.sum(by_row * bare.row_weights))
-        return given + constant, value + constant
+        value += float(point.theta @ bare.penalty @ point.theta) / 2 + constant
+        return value, value
+
+
+def _with_random_effects(
+    iteration: PerformanceIteration, design: Design, first: Array
+) -> tuple[Problem, Estimate | None]:
+    """Maximise the Laplace approximation or, if that breaks down, the penalised quasi-likelihood."""
+    assert design.random is not None
+    plain = iteration.unpenalised
+    whole, first = LaplaceObjective.around(plain.objective, design.random, design.pattern, first)
+    problem, estimate = replace(plain, objective=whole), None
+    with suppress(BreakdownError, np.linalg.LinAlgError):
+        estimate = replace(iteration, unpenalised=problem).run(first)
+    if estimate is not None and estimate[1].status in ("converged", "max_iter", "degenerate"):
+        return problem, estimate
+    quasi = replace(plain, objective=whole.as_quasi(True))
+    with suppress(np.linalg.LinAlgError):
+        other = replace(iteration, unpenalised=quasi, reml=True).run(first)
+        if other is not None and (estimate is None or other[1].converged):
+            return quasi, other
+    if estimate is None:
+        raise UnfittableError(
+            "The random effects have no maximum. That happens when they can pass through nearly "
+            "every row. Use fewer random effects, or larger groups."
+        )
+    return problem, estimate
 
 
 def maximise(
@@ -109,14 +145,12 @@ def maximise(
     problem, penalties = PROBLEMS[type(objective.likelihood)](objective), design.penalties
     with np.errstate(all="ignore"):  # trial points may overflow; the optimiser rejects them
         if penalties.keys or design.random or (reml and problem.has_reml_adjustment):
+            iteration = PerformanceIteration(problem, penalties, reml, given, tol, max_iter)
             first = first_start(problem, penalties)
             if design.random:
-                whole, first = LaplaceObjective.around(
-                    objective, design.random, design.pattern, first
-                )
-                problem = replace(problem, objective=whole)
-            iteration = PerformanceIteration(problem, penalties, reml, given, tol, max_iter)
-            estimate = iteration.run(first)
+                problem, estimate = _with_random_effects(iteration, design, first)
+            else:
+                estimate = iteration.run(first)
         else:
             start = None if warm is None else design.from_raw(warm)
             solution = problem.maximise(tol, max_iter, start)

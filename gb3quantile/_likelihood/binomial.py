@@ -24,6 +24,7 @@ from .._math.averaged import hermite
 from .._math.binomial import Binomial, Joint
 from .._math.conditional import Conditional
 from .._math.counts import Counts, events_of
+from .._math.links import MAX_LOG_SHAPE
 from .._math.quadrature import rules
 from .._records import record
 from .._tables.column import Column
@@ -44,6 +45,7 @@ from .gb3 import (
 _PAIRS = [(i, j) for i in range(3) for j in range(i, 3)]
 _RATE_NODES, _EVENT_NODES = 11, 4  # for Fisher's information, which they give to about 1%
 _LARGEST_ERROR, _LARGEST_ERROR_WITH_SINGLES = 0.5, 0.1
+_TRIALS_AT_LIMIT = 1000  # with no more, shapes at their cap give the binomial to 1e-9
 
 
 def spread_is_hidden(events: Array, trials: Array, weights: Array) -> bool:
@@ -182,6 +184,15 @@ def _binomial_rule(trials: Array, rate: Array) -> tuple[Array, Array]:
     return events.T, vectors[:, 0].T ** 2
 
 
+def _binomial(y: Array, log_odds: Array, order: int) -> RowDerivatives:
+    """Return the derivatives with both shapes at infinity, which need no quadrature."""
+    rows = np.arange(len(y))
+    value, score, on_m = Binomial(y[:, 0], y[:, 1]).terms(log_odds + 0.0 * rows, rows)
+    zeros = np.zeros(len(y))
+    information = dict.fromkeys(_PAIRS, zeros) | {(0, 0): on_m} if order == 2 else {}
+    return RowDerivatives(value, [score, zeros, zeros], information)
+
+
 @dataclass(frozen=True)
 class BinomialLikelihood(GB3Likelihood):
     """y has shape (n_rows, 2), and holds the events and the trials."""
@@ -221,6 +232,9 @@ class BinomialLikelihood(GB3Likelihood):
         linked = self.linked(etas)
         m, x, z = (value for value, _, _ in linked)
         c, peak = surface.evaluate(self.tau, x, z, order).swapaxes(0, 1)
+        if min(x.min(), z.min()) >= MAX_LOG_SHAPE and y[:, 1].max() <= _TRIALS_AT_LIMIT:
+            rows = _binomial(y, m - c[0], order)
+            return through_links(rows, linked, expected)
         centre, *logs = np.broadcast_arrays(m - c[0], x, z, y[:, 0])[:3]
         a, b = np.exp(logs)
         moments, information = _posterior_moments(y, centre, a, b, order), {}

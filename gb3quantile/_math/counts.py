@@ -75,7 +75,7 @@ class Counts:
         return lower + (upper - lower) * events / np.where(self.trials > 0, self.trials, np.nan)
 
     def _averaged(self, events: Array) -> tuple[LogConcave, Array]:
-        """Return the integrand of `binomial` for a rate that is `Averaged`, and a guess at its mode.
+        """Return the integrand of `binomial` for an `Averaged` rate, and a guess at its mode.
 
         It is a function of the log-odds z. The rate's log density is known only by its values, so
         its slope and curvature are central differences.

@@ -135,7 +135,8 @@ class GB3CovariateSelector(Wrapper):
     P-values are Wald's, from the estimator's covariance. Where there is none, an aliased column
     goes first, and a column of an unbounded part gets a likelihood-ratio p-value from a fit
     without it. So does a random effect, against the reference of `likelihood_ratio_test`. A model
-    that did not converge, or has overfitted shapes, loses a shape column whatever the criterion says.
+    that did not converge, or has overfitted shapes, loses a shape column whatever the criterion
+    says.
 
     Examples
     --------

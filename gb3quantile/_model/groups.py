@@ -33,7 +33,9 @@ class FittedGroup:
     edf: Array  # (k, k): the sum over the groups of the identity less the covariance of v
     df: float  # of the estimate of a variance; infinite if an old format took that as known
     n_parameters: int  # the variances and covariances that were estimated
-    laplace_error: float = 0.0  # the share by which quadrature would raise its spread, if notable
+    # How far quadrature would raise the log of its spread, if notably. NaN if the Laplace
+    # approximation broke down, so that the fit is by penalised quasi-likelihood.
+    laplace_error: float = 0.0
     root: Any = None  # (k, G, component): the loadings of v on the components of `Model.root`
     conditional: Any = None  # those on further components, as the arrays of a CSR matrix
     covariance_root: Any = None  # (k, k, component): those of the covariance of v

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arguments import choice
 from .._fitting.basis import r_factor
+from .._likelihood.inflated import BOUNDARY_PARTS
 from .._math.conditional import Conditional
 from .._spans import chunks
 from .._tables.schema import Data, Schema
@@ -17,7 +18,7 @@ from .._typing import Array
 from .estimability import undetermined_rows
 from .groups import FittedGroup
 from .model import Model
-from .population import population
+from .population import log_masses, population
 
 _CELLS = 2**22  # of a matrix that is built for some rows at once: 32 MB
 # Codes that stand for no fitted level: an unknown effect about 0, and an effect of exactly 0.
@@ -197,10 +198,16 @@ class Rows:
 
     def distribution_at(self, etas: dict[str, Array], variances: dict[str, Array]) -> Conditional:
         """Return the `distribution`, with some `predictors` and `new_variances` changed."""
-        family, etas, n = self.model.family, self.predictors | etas, self.data.n_rows
-        if self.averages:
-            return population(family, etas, self.new_variances | variances, n)
-        return family.distribution(etas, n)
+        family, n, changed = self.model.family, self.data.n_rows, {*etas, *variances}
+        etas, masses = self.predictors | etas, None
+        if not self.averages:
+            return family.distribution(etas, n)
+        variances = self.new_variances | variances
+        if changed and changed.isdisjoint(BOUNDARY_PARTS):
+            masses = self.distribution.log_masses
+        elif not etas.keys().isdisjoint(BOUNDARY_PARTS):
+            masses = log_masses(etas, variances, n)
+        return population(family, etas, variances, n, masses)
 
     @cached_property
     def distribution(self) -> Conditional:

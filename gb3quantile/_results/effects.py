@@ -83,7 +83,7 @@ class Prediction(NamedTuple):
             return target(rows.distribution_at(changed, {}))
 
         if rows.averages:
-            runs = [Slopes.of(some, target) for some in rows.chunks()]
+            runs = [Slopes.of(some, target, model.parts) for some in rows.chunks()]
             slopes, of_variances = (
                 {k: np.concatenate([x[k] for x in each]) for k in each[0]}
                 for each in zip(*runs, strict=True)

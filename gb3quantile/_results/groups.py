@@ -99,6 +99,14 @@ def group_notes(model: Model) -> Iterator[tuple[str, Any]]:
     """Yield what a user must be told of the random effects, as in `notes`."""
     for name, group in model.groups:
         yield from _of_term(model, name, group)
+    if quasi := [name for name, group in model.groups if np.isnan(group.laplace_error)]:
+        yield (
+            f"The Laplace approximation broke down for the groups in {' and '.join(dict.fromkeys(quasi))}, "
+            "so the fit is by penalised quasi-likelihood. Their spread may be understated, and AIC "
+            "and BIC are rough. The usual causes are the cauchit link, groups in a shape that the "
+            "data hardly determine, and effects that separate the rows on a bound from the others.",
+            None,
+        )
     yield from ((text, None) for text in few_groups(model))
     if model.groups and model.is_marginal and model.cov_type == "expected":
         yield "With groups the expected information is not known, so the observed is used.", None

@@ -36,7 +36,8 @@ def _interior_root(rows: Rows, errors: PredictorErrors, level: Array) -> Array:
     That is ``m + Q(level; a, b) - Q(tau; a, b)``, with Q the quantile of the log-odds of a beta.
     """
     if rows.averages:
-        return Slopes.of(rows, lambda mixture: mixture.interior_log_odds(level)).root(errors)
+        parts = set(rows.model.parts) - set(BOUNDARY_PARTS)
+        return Slopes.of(rows, lambda mixture: mixture.interior_log_odds(level), parts).root(errors)
     family, fitted = rows.model.family, rows.distribution
     root = errors.root("mu") * family.link("mu").forward(rows.predictor("mu"))[1]
     for k, name in enumerate(("alpha", "beta")):
@@ -57,7 +58,7 @@ def _odds_of_bound(rows: Rows, errors: PredictorErrors, name: str) -> tuple[Arra
     def log_odds(mixture: Any) -> Array:
         return mixture.log_masses[1 + BOUNDARY_PARTS.index(name)] - mixture.log_masses[0]
 
-    return log_odds(rows.distribution), Slopes.of(rows, log_odds).root(errors)
+    return log_odds(rows.distribution), Slopes.of(rows, log_odds, BOUNDARY_PARTS).root(errors)
 
 
 def _level_margin(rows: Rows, errors: PredictorErrors, tau: float, z: Array, side: int) -> Array:

@@ -1,6 +1,6 @@
 """How a quantity of the mixture over groups moves with what it is made from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -21,14 +21,16 @@ class Slopes(NamedTuple):
     variances: dict[str, Array]
 
     @classmethod
-    def of(cls, rows: Rows, function: Callable[[Conditional], Array]) -> "Slopes":
-        """Return central differences, for rows that are averaged over the groups."""
+    def of(
+        cls, rows: Rows, function: Callable[[Conditional], Array], parts: Collection[str]
+    ) -> "Slopes":
+        """Return central differences, for averaged rows and a function of only some `parts`."""
         slopes = cls({}, {})
-        for name, eta in rows.predictors.items():
+        for name, eta in (x for x in rows.predictors.items() if x[0] in parts):
             steps = _DIFFERENCE, -_DIFFERENCE
             above, below = (function(rows.distribution_at({name: eta + x}, {})) for x in steps)
             slopes.predictors[name] = (above - below) / (2 * _DIFFERENCE)
-        for part, variance in rows.new_variances.items():
+        for part, variance in (x for x in rows.new_variances.items() if x[0] in parts):
             ends = variance * (1 + _SHARE), variance * (1 - _SHARE)
             above, below = (function(rows.distribution_at({}, {part: x})) for x in ends)
             slopes.variances[part] = (above - below) / np.maximum(2 * _SHARE * variance, 1e-300)

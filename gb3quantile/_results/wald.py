@@ -168,8 +168,8 @@ def warn_of_few_rows(
     size, p_value = special.fdtrc(q, left, ratios * left / q)
     if size > _LARGEST_SIZE and p_value > 0.05:
         warn(
-            f"With so few {units} for mu's coefficients, a 5% test after maximum likelihood rejects "
-            f"about {size:.0%} of true nulls, and this p-value would be about {p_value:.2f}. Fit "
-            'with method="reml", and use wald_test.',
+            f"With so few {units} for mu's coefficients, a 5% test after maximum likelihood "
+            f"rejects about {size:.0%} of true nulls, and this p-value would be about "
+            f'{p_value:.2f}. Fit with method="reml", and use wald_test.',
             InferenceWarning,
         )

@@ -14,8 +14,8 @@ from .frame import ModelFrame
 
 def _laplace_errors(fit: Fit) -> list[float]:
     assert fit.laplace is not None
-    if not fit.solution.converged:
-        return [0.0] * len(fit.laplace.random.blocks)
+    if fit.laplace.is_quasi or not fit.solution.converged:
+        return [np.nan if fit.laplace.is_quasi else 0.0] * len(fit.laplace.random.blocks)
     root = inverse_information_root(fit, False) / np.sqrt(fit.objective.frequency)
     with np.errstate(all="ignore"):
         return relative_errors(fit.laplace, fit.limits.theta, root)

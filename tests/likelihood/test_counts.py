@@ -110,7 +110,7 @@ def make(link, trials):
 )
 def test_score_and_information(link, trials, shapes):
     objective, theta = make(link, trials), np.array([-1.3, 0.2, shapes[0], 0.3, shapes[1], -0.2])
-    _, score, information, _ = objective.evaluate(theta, 2)
+    _, score, information = objective.evaluate(theta, 2)
     assert_allclose(score, jacobian(lambda t: objective.evaluate(t).value, theta, 1e-4), 1e-5, 1e-5)
     assert_allclose(
         information, -jacobian(lambda t: objective.evaluate(t).score, theta, 1e-4), 1e-5, 1e-4

@@ -18,7 +18,7 @@ Chen (1973).
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import linalg, sparse
@@ -30,6 +30,7 @@ from .design import RandomDesign
 
 MOST_CONNECTED = 8000  # effects in S. Each copy of it then takes 0.5 GB, and a fit holds a few
 _CELLS = 2**21  # of a dense product that is formed for some levels at once
+_SMALL = 5000  # cells, up to which a dense F is quicker than the checks of a sparse one
 
 
 @dataclass(frozen=True)
@@ -80,20 +81,24 @@ class Pattern:
     def _level_ends(self) -> Array:
         return np.cumsum(np.bincount(self.pair_levels))
 
-    def matrix(self, values: Array, folded: bool = False) -> sparse.csr_matrix:
-        """Return values of shape (q, pair) as a sparse matrix of (leading effect, slot).
+    def matrix(self, values: Array, folded: bool = False) -> Any:
+        """Return values of shape (q, pair) as a matrix of (leading effect, slot), sparse if large.
 
         Each level meets one component only, so the components' columns may be `folded` together.
         """
-        q, n_pairs = values.shape
+        (q, n_pairs), n_levels = values.shape, len(self._level_ends)
+        columns = self.pair_slots % self.width if folded else self.pair_slots
+        shape = q * n_levels, self.width * (1 if folded else self.n_components)
+        if q * n_levels * self.width * self.n_components <= _SMALL:
+            dense = np.zeros((q, n_levels, shape[1]))
+            dense[:, self.pair_levels, columns] = values
+            return dense.reshape(shape)
         ends = np.r_[0, (self._level_ends + n_pairs * np.arange(q)[:, None]).ravel()]
-        columns = np.tile(self.pair_slots % self.width if folded else self.pair_slots, q)
-        shape = len(ends) - 1, self.width * (1 if folded else self.n_components)
-        return sparse.csr_matrix((values.ravel(), columns, ends), shape=shape)
+        return sparse.csr_matrix((values.ravel(), np.tile(columns, q), ends), shape=shape)
 
 
 def _inverse_factors(blocks: Array) -> Array:
-    """Return inv(L) for lower triangles given as (q, q, level). LAPACK would take them one by one."""
+    """Return inv(L) for all the lower triangles of D at once, which are (q, q, level)."""
     inverse = np.zeros_like(blocks)
     for j in range(len(blocks)):
         row = np.einsum("abg,bg->ag", inverse[:j, :j], blocks[j, :j])  # of L
@@ -113,14 +118,14 @@ class Cholesky:
     pattern: Pattern
     leading: Array  # (q, q, G): inv(L)
     cross: Array  # (q, pair): F
-    sparse_cross: sparse.csr_matrix | None  # the same, or None with a single factor
+    cross_matrix: Any  # the same as a `Pattern.matrix`, or None with a single factor
     schur: Array  # the lower Cholesky factor of S
 
     @classmethod
     def of(
         cls, design: RandomDesign, pattern: Pattern, loadings: Array, information: Array
     ) -> Self:
-        """Factorise H, for rows' `information` as (part, part, row). Raise unless it is positive."""
+        """Factorise H, for `information` as (part, part, row). Raise unless it is positive."""
         q, first, parts = design.n_leading, design.blocks[0], design.parts
 
         def by_row(a: int, b: int) -> Array:
@@ -137,7 +142,8 @@ class Cholesky:
         cross = np.array([np.bincount(pattern.row_pairs.ravel(), x) for x in by_column])
         cross = np.einsum("abk,bk->ak", leading[:, :, pattern.pair_levels], cross)
         matrix = pattern.matrix(cross)
-        schur = (matrix.T.tocsr() @ pattern.matrix(-cross, folded=True)).toarray().ravel()
+        schur = matrix.T @ pattern.matrix(-cross, folded=True)
+        schur = (schur.toarray(order="C") if sparse.issparse(schur) else schur).ravel()
         for a, down in zip(later, pattern.row_slots, strict=True):
             for b, across in zip(later, pattern.row_slots, strict=True):
                 np.add.at(schur, down * width + across % width, by_row(a, b))
@@ -153,6 +159,23 @@ class Cholesky:
         """Of H."""
         of_schur = np.log(np.diagonal(self.schur, axis1=1, axis2=2)).sum()
         return 2 * float(of_schur - np.log(np.diagonal(self.leading)).sum())
+
+    @property
+    def least_pivot(self) -> float:
+        """It is at least 1 if the rows' log-likelihood is concave in the effects."""
+        of_schur = np.diagonal(self.schur, axis1=1, axis2=2).min(initial=np.inf)
+        return float(min(1 / np.diagonal(self.leading).max(), of_schur) ** 2)
+
+    def hat_matrices(self, loadings: Array, information: Array) -> list[Array]:
+        """Return for each block the sum over its levels of ``I - inv(H)``, as (k, k).
+
+        It is found as ``inv(H) (H - I)``, in which nothing cancels as a variance goes to 0.
+        """
+        covariances, hats = self.covariances(loadings), []
+        for block, span in zip(self.design.blocks, self.design.column_spans, strict=True):
+            weighted = sum(x[span] * information[block.part, j] for j, x in covariances.items())
+            hats.append(weighted @ loadings[span].T)
+        return hats
 
     def _schur_root(self) -> Array:
         """Return R with ``R R' = inv(S)``, in the shape of S."""
@@ -182,25 +205,24 @@ class Cholesky:
         stack, n = right.reshape(-1, self.design.size), q * n_levels
         solved, slots = np.empty(stack.shape), self.pattern.slots
         head = np.einsum("abg,pbg->pag", self.leading, stack[:, :n].reshape(-1, q, n_levels))
-        if self.sparse_cross is not None:
-            rest = -(self.sparse_cross.T @ head.reshape(-1, n).T)
+        if self.cross_matrix is not None:
+            rest = -(self.cross_matrix.T @ head.reshape(-1, n).T)
             rest[slots] += stack[:, n:].T
             rest = self._solve_schur(rest)
             solved[:, n:] = rest[slots].T
-            head = head - (self.sparse_cross @ rest).T.reshape(head.shape)
+            head = head - (self.cross_matrix @ rest).T.reshape(head.shape)
         solved[:, :n] = np.einsum("bag,pbg->pag", self.leading, head).reshape(-1, n)
         return solved.reshape(right.shape)
 
     def _on_pairs(self, inverse: Array) -> Array:
         """Return ``F inv(S)`` where F has entries, as (q, pair)."""
-        matrix, width = self.sparse_cross, self.pattern.width
-        assert matrix is not None
-        runs = chunks(matrix.shape[0], max(_CELLS // width, 1))
-        values = []
-        for some in (matrix[run] if len(runs) > 1 else matrix for run in runs):
-            rows = np.arange(some.shape[0]).repeat(np.diff(some.indptr))
-            values.append((some @ inverse)[rows, some.indices % width])
-        return np.concatenate(values).reshape(self.cross.shape)
+        matrix, pattern, (q, _, n_levels) = self.cross_matrix, self.pattern, self.leading.shape
+        rows = np.ravel(pattern.pair_levels + n_levels * np.arange(q)[:, None])
+        columns, values = np.tile(pattern.pair_slots % pattern.width, q), np.empty(len(rows))
+        for run in chunks(q * n_levels, max(_CELLS // pattern.width, 1)):
+            some = slice(*np.searchsorted(rows, [run.start, run.stop]))
+            values[some] = (matrix[run] @ inverse)[rows[some] - run.start, columns[some]]
+        return values.reshape(self.cross.shape)
 
     def covariances(self, loadings: Array) -> dict[int, Array]:
         """Return, by part, the covariance under inv(H) of each row's effects with what they add.
@@ -209,7 +231,7 @@ class Cholesky:
         """
         design, pattern, leading, q = self.design, self.pattern, self.leading, len(self.leading)
         within, codes = np.einsum("cag,cbg->abg", leading, leading), design.blocks[0].codes
-        if self.sparse_cross is not None:
+        if self.cross_matrix is not None:
             inverse = self._schur_inverse()
             back = leading[:, :, pattern.pair_levels]
             between = -np.einsum("bak,bk->ak", back, self._on_pairs(inverse))
@@ -243,13 +265,14 @@ class Cholesky:
             np.ravel(x[:, None] * n_levels + np.arange(n_levels)) for x in (down, across)
         )
         own = sparse.csr_matrix((self.leading[across, down].ravel(), (rows, columns)), (size, size))
-        if self.sparse_cross is None:
+        if self.cross_matrix is None:
             return own
         width, root = pattern.width, self._schur_root().reshape(-1, pattern.width)
         regression = np.einsum("bak,bk->ak", self.leading[:, :, pattern.pair_levels], self.cross)
         picks = sparse.identity(len(root), format="csr")[pattern.slots]
-        onto = sparse.vstack([pattern.matrix(-regression), picks], format="csr")
-        first = onto.indices[onto.indptr[:-1]] // width * width  # of each effect's component
+        onto = sparse.vstack([sparse.csr_matrix(pattern.matrix(-regression)), picks], format="csr")
+        met = pattern.pair_slots[np.searchsorted(pattern.pair_levels, np.arange(n_levels))]
+        first = np.r_[np.tile(met, q), pattern.slots] // width * width  # of each one's component
         kept, most = [], min(most, width)
         for run in chunks(size, max(_CELLS // width, 1)):
             dense = onto[run] @ root

@@ -101,6 +101,8 @@ def observed_information(mode: Mode) -> Array:
     for part, values in random.times(mode.loadings, follow).items():
         values[designs[part].span] += designs[part].values
         designs[part] = Columns(part, slice(0, p), values)
+    if mode.objective.is_quasi:
+        return gram(designs, weights, p) + follow @ follow.T
     for part, shift in random.times(mode.loadings, at.response).items():
         weights += at.slopes[part] * shift + at.bends[part] * at.variances[part, part] / 2
     for a, b in combinations(random.random_parts, 2):

@@ -1,4 +1,11 @@
-"""The marginal likelihood of a model with random effects, as an objective like any other."""
+"""The marginal likelihood of a model with random effects, as an objective like any other.
+
+The Laplace approximation can break down. Where the likelihood is not log-concave in the effects, as
+under the cauchit link or with effects in a shape, a level can have two modes, and the approximation
+is infinite where one of them vanishes. And it rewards effects that separate binary outcomes. The
+fit then starts again with penalised quasi-likelihood (Breslow and Clayton 1993), which holds the
+rows' information in the determinant, and so has neither fault.
+"""
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -19,7 +26,14 @@ from .restriction import Restriction
 _FLOOR = 1e-9
 _ON_BOUNDARY, _LIFTS = 1e-3, (1.0, 0.1, 0.01, 1e-3)
 _DIFFERENCE = 1e-4  # of a root L, relative to its size and that sampling error
+_LEAST_INFORMATION = 0.3  # on that scale, to steer by; it keeps a flat parameter from wandering
 _MODES_KEPT = 2
+# A search that gains by going past these has found a fault of the approximation.
+_LEAST_PIVOT, _LARGEST_SD = 0.2, 50.0
+
+
+class BreakdownError(Exception):
+    """The search is being drawn to a point where the Laplace approximation means nothing."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +47,7 @@ class LaplaceObjective(Objective):
     random: RandomDesign
     pattern: Pattern
     restriction: Restriction | None = None
+    is_quasi: bool = False  # whether it is penalised quasi-likelihood, which needs a `restriction`
     modes: list[Mode] = field(default_factory=list)
 
     # A line search sees the rounding of the rows' information, and not only that of their values.
@@ -70,18 +85,31 @@ class LaplaceObjective(Objective):
 
     def _find(self, theta: Array) -> Mode | None:
         last = min(self.modes, key=lambda x: np.abs(x.theta - theta).max(), default=None)
-        same = last is not None and last.objective.adjustment is self.adjustment
-        if last and same and np.array_equal(last.theta, theta):
+        same = last and last.objective.adjustment is self.adjustment
+        if (
+            last
+            and same
+            and last.objective.is_quasi == self.is_quasi
+            and np.array_equal(last.theta, theta)
+        ):
             return last
-        for start in dict.fromkeys([last is not None, False]):
-            try:
-                mode = find_mode(replace(self, modes=[]), theta.copy(), last if start else None)
-            except np.linalg.LinAlgError:  # even the expected information is not positive
-                continue
-            if mode is not None:
-                self.modes[:] = [*([] if last is None else [last]), mode][-_MODES_KEPT:]
-                return mode
-        return None
+        try:
+            mode = find_mode(replace(self, modes=[]), theta.copy(), last)
+        except np.linalg.LinAlgError:  # even the expected information is not positive
+            return None
+        if mode is not None:
+            self.modes[:] = [*([] if last is None else [last]), mode][-_MODES_KEPT:]
+        return mode
+
+    def _require_sound(self, mode: Mode, is_accepted: bool) -> None:
+        largest = max(np.abs(root).max() for root in mode.roots)
+        is_odd = mode.cholesky.least_pivot < _LEAST_PIVOT or largest > _LARGEST_SD
+        if is_odd and not self.is_quasi and (is_accepted or mode.height > self.modes[0].height):
+            raise BreakdownError
+
+    def as_quasi(self, is_quasi: bool) -> Self:
+        """Return it as penalised quasi-likelihood, or as the Laplace approximation."""
+        return replace(self, is_quasi=is_quasi, modes=self.modes[-1:] if self.is_quasi else [])
 
     def mode(self, theta: Array) -> Mode:
         """Return the mode at a point where the objective is finite."""
@@ -133,6 +161,12 @@ class LaplaceObjective(Objective):
         pairs = zip(self.random.blocks, totals, strict=True)
         return [block.n_levels / max(total, 1e-2 * block.n_levels) for block, total in pairs]
 
+    def _scales(self, mode: Mode) -> Array:
+        """Return for each parameter the size of its root, or of a sampling error if that is more."""
+        pairs = zip(mode.roots, self._sampling_variances(mode), strict=True)
+        scales = [np.sqrt(np.square(root).max() + min(variance, 1)) for root, variance in pairs]
+        return np.repeat(scales, [block.n_parameters for block in self.random.blocks])
+
     def _observed(self, mode: Mode, score: Array) -> Array:
         """Return the observed information. Its rows for the covariances are forward differences.
 
@@ -141,9 +175,7 @@ class LaplaceObjective(Objective):
         """
         p, n = self.n_coefficients, self.random.n_parameters
         information = block_diagonal(observed_information(mode), np.zeros((n, n)))
-        pairs = zip(mode.roots, self._sampling_variances(mode), strict=True)
-        scales = [np.sqrt(np.square(root).max() + variance) for root, variance in pairs]
-        scales = np.repeat(scales, [block.n_parameters for block in self.random.blocks])
+        scales = self._scales(mode)
         for j, step in enumerate(_DIFFERENCE * scales, start=p):
             moved = find_mode(self, mode.theta + step * np.eye(1, self.size, j)[0], mode)
             if moved is None:
@@ -160,14 +192,16 @@ class LaplaceObjective(Objective):
         """Return the value and score, and at `order` 2 the observed or a working information."""
         information = np.zeros_like(self.penalty)
         try:
-            mode = self.mode(theta)
+            self._require_sound(mode := self.mode(theta), is_accepted=order == 2)
             value, gradients = self._value_and_gradients(mode)
             score = self._score(mode, gradients)
             if order == 2 and expected:
                 information = working_information(mode, gradients)
                 places = np.arange(self.n_coefficients, self.size)
                 information[places, places] *= 1 + 10 * _DIFFERENCE
-                information[places, places] += 1e-8
+                information[places, places] += (
+                    _LEAST_INFORMATION / np.minimum(self._scales(mode), _LARGEST_SD) ** 2
+                )
             elif order == 2:
                 information = self._observed(mode, score)
         except np.linalg.LinAlgError:
@@ -175,6 +209,11 @@ class LaplaceObjective(Objective):
         shrinkage, f = self.penalty @ theta, self.frequency
         value = value / f - float(theta @ shrinkage) / 2
         return Evaluation(value, score / f - shrinkage, information / f + self.penalty)
+
+    def log_likelihood(self, theta: Array) -> float:
+        """Return the Laplace approximation without the penalty, however `theta` was found."""
+        mode = (self.as_quasi(False) if self.is_quasi else self)._find(theta)
+        return np.nan if mode is None else mode.approximation.value / self.frequency
 
     def row_scores(self, theta: Array) -> Array:
         """Return each row's share of the score. Only its sums over whole groups are independent."""
@@ -199,15 +238,16 @@ class LaplaceObjective(Objective):
         )
         follow = -cholesky.solve(cross(random, mode.loadings, [mu], information, len(block)))
         columns, variances = block.columns + random.times(mode.loadings, follow)[0], 0.0
-        if own:
+        if own or self.is_quasi:
             by_column = cholesky.covariances(mode.loadings)[0] * mode.loadings
             variances = by_column[np.equal(random.parts, 0)].sum(axis=0) * self.frequency
         return columns, block.penalty + follow @ follow.T / self.frequency, variances
 
     def jump(self, theta: Array) -> Array | None:
         """Lift a covariance off its boundary, if that is higher. The score in L is 0 there."""
-        mode, p, gradients = self.mode(theta), self.n_coefficients, None
-        variances = self._sampling_variances(mode)
+        if (mode := self._find(theta)) is None:
+            return None
+        p, gradients, variances = self.n_coefficients, None, self._sampling_variances(mode)
         for k, (block, own) in enumerate(self.random.with_parameters(theta[p:])):
             sizes, axes = np.linalg.eigh(matrix := block.matrix(own))
             axes = axes[:, sizes**2 < _ON_BOUNDARY * variances[k]]

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from .laplace import LaplaceObjective
 
 DIFFERENCE = 2e-3  # of a predictor; it balances truncation against the rounding of a quadrature
-_MOST_STEPS, _MOST_HALVINGS = 100, 20
+_MOST_STEPS, _MOST_HALVINGS = 40, 12
 _FIRST_REACH = 2.0  # the most that a level's first step may move a predictor
 # A mode is found once the next step is this share of the way from the last mode, within these
 # limits. That step is then taken in the quadratic model, which squares the error.
@@ -99,7 +99,7 @@ class Mode:
 
     @property
     def effects(self) -> Array:
-        """v at the mode."""
+        """The spherical effects v at the mode."""
         return self.start + self.step
 
     @cached_property
@@ -122,6 +122,11 @@ class Mode:
         along = sum(self.rows.score[part] @ x for part, x in self._shifts.items())
         gain = (along - self.start @ self.step) / 2
         return float(self.rows.value.sum() - self.start @ self.start / 2 + gain)
+
+    @property
+    def height(self) -> float:
+        """The Laplace approximation, but for the change of H along the last step."""
+        return self.log_joint - self.cholesky.log_determinant / 2
 
     @cached_property
     def approximation(self) -> "Approximation":
@@ -188,9 +193,9 @@ def find_mode(objective: "LaplaceObjective", theta: Array, last: Mode | None) ->
         mode = Mode(
             objective, theta, roots, loadings, v, cholesky.solve(score), etas, rows, cholesky
         )
-        if (length := max(np.abs(x).max() for x in mode._shifts.values())) < tolerance:
-            if is_concave or length < _TIGHTEST:
-                return mode if is_concave else None
+        length = max(np.abs(x).max() for x in mode._shifts.values())
+        if length < (tolerance if is_concave else _TIGHTEST):
+            return mode if is_concave else None
         step = mode.step if length < reach else _shortened(mode, score, reach)
         for halvings in range(_MOST_HALVINGS):
             etas, rows, higher = at(v + step / 2**halvings)
@@ -227,6 +232,8 @@ def approximate(mode: Mode, own_score: Array) -> Approximation:
     The third derivatives of l are symmetric, so those along the random parts give all of t.
     """
     random, loadings, information = mode.objective.random, mode.loadings, mode.rows.information
+    if mode.objective.is_quasi:
+        return Approximation(mode.log_joint, own_score, own_score, 0 * mode.step, {}, {}, {}, {})
     covariances, parts = mode.cholesky.covariances(loadings), np.array(random.parts)
     variances = {
         (a, b): np.einsum("qn,qn->n", loadings[parts == a], with_b[parts == a])
@@ -242,7 +249,7 @@ def approximate(mode: Mode, own_score: Array) -> Approximation:
     total = random.totals(loadings * t[parts])
     response = mode.cholesky.solve(total)
     score = mode.rows._replace(score=own_score + t).moved(random.times(loadings, response))
-    value = mode.log_joint - mode.cholesky.log_determinant / 2 + total @ mode.step
+    value = mode.height + total @ mode.step
     return Approximation(value, score, own_score, response, covariances, variances, slopes, bends)
 
 

@@ -2,8 +2,10 @@
 
 Integrating the coefficients out as well takes ``log det(M + S) / 2`` from the log-likelihood, where
 M is the Schur complement of `information` and S the penalty (Patterson and Thompson 1971). Here it
-is a function of the covariances alone, with the rows' expected information held. Performance
-iteration renews that, and `reml` gives the shapes their share of the same term.
+is a function of the covariances alone, with the rows' information W held. Performance iteration
+renews that, and `reml` gives the shapes their share of the same term.
+
+Penalised quasi-likelihood holds W in ``log det(H) / 2`` too, so that is then taken here as well.
 """
 
 from dataclasses import dataclass
@@ -26,9 +28,19 @@ class Restriction:
 
     @classmethod
     def of(cls, mode: Mode, penalty: Array) -> Self:
-        """Hold the information at a mode. A tiny ridge keeps M positive at an infinite shape."""
+        """Hold the information at a mode. A tiny ridge keeps M positive at an infinite shape.
+
+        It is the expected information, which is positive, but scaled to the observed one for mu.
+        The term then cancels ``log det(H)`` exactly where coefficients can stand in for effects.
+        """
         random, p = mode.objective.random, mode.objective.n_coefficients
-        designs, information = dense_columns(mode), mode.expected
+        designs, information = dense_columns(mode), mode.expected.copy()
+        if not mode.objective.is_quasi:
+            ratio = np.maximum(mode.rows.information[0, 0], 0) / np.maximum(
+                information[0, 0], 1e-300
+            )
+            information[0] *= np.sqrt(ratio)
+            information[:, 0] *= np.sqrt(ratio)
         dense = gram(designs, information, p)
         dense += penalty + np.diag(1e-12 * np.diag(dense) + 1e-8)
         return cls(information, dense, cross(random, random.columns, designs, information, p))
@@ -37,11 +49,19 @@ class Restriction:
         """Return the term at a mode's covariances, and its derivative in each of them."""
         random = mode.objective.random
         products = random.transformed(mode.roots, self.products)
-        solved = mode.objective.factorise(mode.loadings, self.information).solve(products)
+        cholesky = mode.objective.factorise(mode.loadings, self.information)
+        solved, inverses = cholesky.solve(products), list(map(np.linalg.inv, mode.roots))
         scale = np.sqrt(np.diag(self.dense))
         sizes, axes = np.linalg.eigh((self.dense - products @ solved.T) / scale / scale[:, None])
         sizes = np.maximum(np.abs(sizes), 1e-14)
         whitened = (axes.T / scale / np.sqrt(sizes)[:, None]) @ solved
-        residuals = random.transformed([np.linalg.inv(root) for root in mode.roots], whitened)
+        residuals = random.transformed(inverses, whitened)
         gradients = [np.einsum("pag,pbg->ab", x, x) / 2 for x in random.by_block(residuals)]
-        return -float(np.log(sizes).sum()) / 2, gradients
+        log_determinant = float(np.log(sizes).sum())
+        if mode.objective.is_quasi:
+            each = gradients, inverses, cholesky.hat_matrices(mode.loadings, self.information)
+            gradients = [
+                x - inverse @ hat @ inverse / 2 for x, inverse, hat in zip(*each, strict=True)
+            ]
+            log_determinant += cholesky.log_determinant
+        return -log_determinant / 2, gradients

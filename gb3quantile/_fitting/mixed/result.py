@@ -38,14 +38,10 @@ def effect_errors(
 def hat_matrices(objective: LaplaceObjective, theta: Array) -> Iterator[tuple[Array, Array]]:
     """Yield two things for each block, both at the expected information.
 
-    The first is the sum over its levels of ``I - Cov(v)`` with the coefficients known, as (k, k).
-    The second is how its effects follow the coefficients, as (coefficient, k, level).
+    The first is from `Cholesky.hat_matrices`, and takes the coefficients as known. The second is
+    how its effects follow the coefficients, as (coefficient, k, level).
     """
     random, mode = objective.random, objective.mode(theta)
     cholesky = objective.factorise(mode.loadings, mode.expected)
-    covariances = cholesky.covariances(mode.loadings)
     follow = random.by_block(regression(mode, cholesky, mode.expected))
-    for block, span, of_block in zip(random.blocks, random.column_spans, follow, strict=True):
-        # This is inv(H) (H - I), in which nothing cancels as the variance goes to 0.
-        weighted = sum(x[span] * mode.expected[block.part, j] for j, x in covariances.items())
-        yield weighted @ mode.loadings[span].T, of_block
+    yield from zip(cholesky.hat_matrices(mode.loadings, mode.expected), follow, strict=True)

@@ -29,7 +29,7 @@ class Penalties:
 
     @classmethod
     def of(cls, blocks: Sequence[Block], n_further: int) -> Self:
-        """Collect the penalties of the blocks that have a key. theta may go on beyond the blocks."""
+        """Collect the penalties of the blocks that have a key. theta may go on beyond them."""
         keys = list(dict.fromkeys(block.key for block in blocks if block.key))
         number = {key: j for j, key in enumerate(keys)}
         entries = [np.diag(b.penalty) if b.key else np.zeros(len(b)) for b in blocks]
