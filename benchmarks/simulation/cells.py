@@ -16,7 +16,7 @@ WIDEST = 2.0  # an interval that would still cover at half its width is useless;
 FEW = 0.1  # of the samples; if more come without a warning, they must pass by themselves
 # Only these excuse a cell. Any other error stops the study, and any other warning is ignored.
 REFUSALS = ("was fitted by REML",)
-WARNINGS = ("few rows for mu's coefficients", "it ignores cov_type", "shrinks the slopes")
+WARNINGS = ("for mu's coefficients, a 5% test", "it ignores cov_type", "shrinks the slopes")
 
 
 class Result(NamedTuple):

@@ -18,7 +18,7 @@ from sklearn.pipeline import make_pipeline
 
 import gb3quantile as gb3
 
-from .truth import INTERCEPT, Truth
+from .truth import Truth
 
 STEP = 0.5
 
@@ -63,7 +63,7 @@ class Sample:
             "inflated": (gb3.InflatedGB3QuantileRegressor, {"zero_features": ["x"]}),
             "counts": (gb3.BinomialGB3QuantileRegressor, {"trials": "n"}),
         }[self.family]
-        return self.fit(kind(self.structure.tau, **own, **self.structure.model))
+        return self.fit(kind(self.structure.tau, **own | self.structure.model))
 
     def fit(self, estimator):
         return estimator.fit(self.X, self.y, **self.arguments)
@@ -72,7 +72,7 @@ class Sample:
         """Pair intervals for `params_` with those coefficients whose truth is known."""
         known = {f"{part}:x": self.structure.slope(part) for part in ("mu", "precision", "zero")}
         known |= {"mu:z": 0.0, "precision:z": 0.0}
-        known |= {"mu:intercept": INTERCEPT} if self.structure.curve is None else {}
+        known |= {"mu:intercept": self.structure.intercept} if self.structure.curve is None else {}
         names = self.model.param_names_
         return {name: (ends[names.index(name)], known[name]) for name in known if name in names}
 
@@ -104,6 +104,13 @@ def likelihood_ratio(sample):
     if full.method_ == "ml":  # any other is refused, whatever it is compared with
         restricted = sample.fit(clone(full).set_params(mu_features=f"{full.mu_features} - z"))
     return {"mu:z": gb3.likelihood_ratio_test(restricted, full).pvalue}
+
+
+@output("LR, variance", 0.05, optional=True)
+def likelihood_ratio_of_a_variance(sample):
+    formula = sample.model.mu_features.replace("1 |", "x |")
+    full = sample.fit(clone(sample.model).set_params(mu_features=formula))
+    return {"slope": gb3.likelihood_ratio_test(sample.model, full).pvalue}
 
 
 @output("effects")
@@ -151,6 +158,27 @@ def confidence_in_seen_groups(sample):
 @output("quantile, new group")
 def confidence_in_new_groups(sample):
     return confidence(sample, sample.rows("new")) if sample.structure.sds else None
+
+
+@output("quantile, average")
+def confidence_over_all_groups(sample):
+    if not sample.structure.sds:
+        return None
+    X = sample.rows("new")[:5]
+    ends = sample.model.predict_confidence_interval(X, random_effects="average")
+    return {"quantile": (ends, sample.truth.population_quantile(X, sample.structure.tau))}
+
+
+@output("group effects")
+def group_effects(sample):
+    if ("mu", "g") not in sample.structure.sds or len(sample.structure.sds) > 1:
+        return None
+    frame, truths = gb3.group_effects(sample.model).to_frame(), sample.X.groupby("g").first()
+    terms = frame.groupby("term", sort=False)
+    return {
+        term: (rows[["lower", "upper"]], truths.loc[rows["level"], column])
+        for (term, rows), column in zip(terms, ("_mu", "_slope"), strict=False)
+    }
 
 
 @output("new y", 0.9)

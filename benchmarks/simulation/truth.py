@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaincinv, expit, logit, ndtr
+from scipy.special import betainc, betaincinv, expit, logit, ndtr
 
 FAMILIES = ("plain", "inflated", "counts")
 INTERCEPT, SHAPES, ZERO, ONE = -1.0, (8.0, 12.0), -2.0, -3.0
@@ -29,6 +29,10 @@ class Structure:
     curve: Callable | None = None  # adds to mu's log-odds
     n_groups: int = 40
     sds: dict = field(default_factory=dict)  # of random intercepts, by (part, column, ...)
+    slope_sd: float = 0.0  # of the slope of x in mu, between the groups g
+    correlation: float = 0.0  # of that slope with their intercept
+    trials: tuple = (20, 500)  # the least and the most, for counts
+    intercept: float = INTERCEPT
     sampling: str = "rows"  # or "frequency", "survey" or "clusters"
     nulls: tuple = ("mu:z",)  # true hypotheses for wald_test
     tau: float = 0.5
@@ -47,7 +51,8 @@ class Truth:
     family: str
 
     def _predictor(self, X, part):
-        return (self.structure.slope(part) * X["x"] + X[f"_{part}"]).to_numpy()
+        slope = self.structure.slope(part) + X["_slope"] * (part == "mu")
+        return (slope * X["x"] + X[f"_{part}"]).to_numpy()
 
     def quantile(self, X, level):
         """Return each row's quantile of y or, for counts, of its true rate."""
@@ -55,7 +60,7 @@ class Truth:
         if self.family == "inflated":
             zero, one = np.exp(ZERO + self._predictor(X, "zero")), np.exp(ONE)
             level = np.clip(level * (1 + zero + one) - zero, 0, 1)
-        m = INTERCEPT + self._predictor(X, "mu")
+        m = structure.intercept + self._predictor(X, "mu")
         m = m if structure.curve is None else m + np.asarray(structure.curve(X))
         a, b = np.outer(SHAPES, np.exp(self._predictor(X, "precision")))
         return expit(m + logit(betaincinv(a, b, level)) - logit(betaincinv(a, b, structure.tau)))
@@ -68,14 +73,56 @@ class Truth:
         X = pd.DataFrame(rng.normal(size=(n, 5)), columns=["x", "w1", "w2", "w3", "w4"])
         X = X.assign(u=rng.uniform(size=n), v=rng.uniform(size=n), arm=rng.choice(list("abc"), n))
         X = X.assign(g=g, z=g % 2, h=np.arange(n) % 5, _role=role)
-        X["n"] = np.rint(20 * 25 ** rng.uniform(size=n)).astype(int)
+        least, most = structure.trials
+        X["n"] = np.rint(least * (most / least) ** rng.uniform(size=n)).astype(int)
         if structure.sampling == "frequency":  # few kinds of row, so that many repeat
             X["x"], X["n"] = np.clip(X["x"].round(), -1, 1), 30
-        X[["_mu", "_precision", "_zero"]] = 0.0
+        X[["_mu", "_precision", "_zero", "_slope"]] = 0.0
         for (part, *columns), sd in structure.sds.items():
             codes = X.groupby(columns).ngroup().to_numpy()
             X[f"_{part}"] += rng.normal(0, sd, codes.max() + 1)[codes]
+        if structure.slope_sd:
+            shared, own = X["_mu"] / structure.sds["mu", "g"], rng.normal(size=g.max() + 1)[g]
+            rho = structure.correlation
+            X["_slope"] = structure.slope_sd * (rho * shared + np.sqrt(1 - rho**2) * own)
         return X
+
+    def population_quantile(self, X, level):
+        """Return each row's quantile over all groups, by Gauss-Hermite quadrature and bisection."""
+        structure, x = self.structure, X["x"].to_numpy()
+        variances = dict.fromkeys(("mu", "precision", "zero"), 0 * x)
+        for (part, *_), sd in structure.sds.items():
+            variances[part] = variances[part] + sd**2
+        slope = structure.slope_sd * x
+        variances["mu"] += slope * (
+            slope + 2 * structure.correlation * structure.sds.get(("mu", "g"), 0)
+        )
+        typical = X.assign(_mu=0.0, _precision=0.0, _zero=0.0, _slope=0.0)
+
+        def nodes(part, count):
+            points, weights = np.polynomial.hermite_e.hermegauss(
+                count if variances[part].any() else 1
+            )
+            moves = np.outer(points, np.sqrt(variances[part]))
+            return self._predictor(typical, part) + moves, weights / weights.sum()
+
+        if self.family == "inflated":
+            log_odds, weights = nodes("zero", 21)
+            total = 1 + np.exp(ZERO + log_odds) + np.exp(ONE)
+            level = (level - weights @ (np.exp(ZERO + log_odds) / total)) / (weights @ (1 / total))
+        (m, by_m), (precision, by_precision) = nodes("mu", 41), nodes("precision", 9)
+        m = (
+            m
+            + structure.intercept
+            + (0 if structure.curve is None else np.asarray(structure.curve(X)))
+        )
+        a, b = np.multiply.outer(SHAPES, np.exp(precision))[:, :, None]
+        shift, low, width = logit(betaincinv(a, b, structure.tau)) - m, 0 * x - 16, 32.0
+        for _ in range(22):
+            width /= 2
+            below = by_precision @ (by_m @ betainc(a, b, expit(low + width + shift)))
+            low = np.where(below < level, low + width, low)
+        return np.where(level <= 0, 0.0, np.where(level >= 1, 1.0, expit(low)))
 
     def draw(self, rng):
         """Return a table with `_y` and `_rate`, and the `_role` of each row."""

@@ -106,7 +106,7 @@ class Fit:
 def _with_random_effects(
     iteration: PerformanceIteration, design: Design, first: Array
 ) -> tuple[Problem, Estimate | None]:
-    """Maximise the Laplace approximation or, if that breaks down, the penalised quasi-likelihood."""
+    """Maximise the Laplace approximation or, if that breaks down, penalised quasi-likelihood."""
     assert design.random is not None
     plain = iteration.unpenalised
     whole, first = LaplaceObjective.around(plain.objective, design.random, design.pattern, first)

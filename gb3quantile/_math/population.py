@@ -44,8 +44,8 @@ class Population(Averaged):
 
     def take(self, rows: Array) -> Self:
         some = vars(super().take(rows))
-        own = {"roots": self.roots[:, :, rows], "shape_etas": self.shape_etas[:, rows]}
-        return replace(self, **some, **own, eta=self.eta[rows])
+        roots, shape_etas = self.roots[:, :, rows], self.shape_etas[:, rows]
+        return replace(self, **some, eta=self.eta[rows], roots=roots, shape_etas=shape_etas)
 
     def mean(self) -> Array:
         """Return the mean of each row."""

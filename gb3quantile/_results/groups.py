@@ -46,7 +46,7 @@ def intraclass_correlations(model: Model) -> dict[str, float]:
     For mu it is the variance of the log-odds of y or the true rate, and for a bound that of the
     latent logistic variable (Nakagawa, Johnson and Schielzeth 2017).
     """
-    shares = {}
+    shares: dict[str, float] = {}
     for name, part in model.parts.items():
         own = _own_variance(model, name) if part.groups else None
         if own is not None and not any(group.term.slope_sources for group in part.groups):
@@ -58,7 +58,14 @@ def intraclass_correlations(model: Model) -> dict[str, float]:
 
 def _of_term(model: Model, name: str, group: FittedGroup) -> Iterator[tuple[str, Any]]:
     term, where = group.term, f"{group.term.label} in {name}"
-    if not group.n_parameters:
+    n_bounds = 0 if name in BOUNDARY_PARTS else sum(model.sample.boundary_counts)
+    if not group.n_parameters and term.n_levels < model.sample.n_rows - n_bounds:
+        yield (
+            f"The fixed terms already give each group of {where} an effect of its own, so their "
+            "spread cannot be estimated, and is taken as 0. Drop one of the two.",
+            InferenceWarning,
+        )
+    elif not group.n_parameters:
         yield (
             f"Every group of {where} has one row, so their spread cannot be told from the rows' "
             "own, and is taken as 0. Drop the term, or use larger groups.",
@@ -99,12 +106,12 @@ def group_notes(model: Model) -> Iterator[tuple[str, Any]]:
     """Yield what a user must be told of the random effects, as in `notes`."""
     for name, group in model.groups:
         yield from _of_term(model, name, group)
-    if quasi := [name for name, group in model.groups if np.isnan(group.laplace_error)]:
+    if quasi := dict.fromkeys(name for name, x in model.groups if np.isnan(x.laplace_error)):
         yield (
-            f"The Laplace approximation broke down for the groups in {' and '.join(dict.fromkeys(quasi))}, "
-            "so the fit is by penalised quasi-likelihood. Their spread may be understated, and AIC "
-            "and BIC are rough. The usual causes are the cauchit link, groups in a shape that the "
-            "data hardly determine, and effects that separate the rows on a bound from the others.",
+            f"The Laplace approximation broke down for the groups in {' and '.join(quasi)}, so the "
+            "fit is by penalised quasi-likelihood. Their spread may be understated, and AIC and "
+            "BIC are rough. The usual causes are the cauchit link, groups in a shape that the data "
+            "hardly determine, and effects that separate the rows on a bound from the others.",
             None,
         )
     yield from ((text, None) for text in few_groups(model))

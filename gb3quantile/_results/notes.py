@@ -150,8 +150,8 @@ def _maximum(model: Model) -> Iterator[Note]:
         cause = {
             "max_iter": "it used all of max_iter iterations. Raise max_iter first.",
             "stalled": f"BFGS could make no more progress.{links}",
-            "penalties": "the smoothing parameters did not settle. Look for smooths or groups that "
-            "can stand in for each other.",
+            "penalties": "the smoothing parameters or the groups' variances did not settle. Look "
+            "for smooths or groups that can stand in for each other.",
             "degenerate": "the likelihood has no upper bound, because mu passes exactly through "
             "some rows and their spread shrinks to 0. Check that y is not an exact function of X "
             "or one value repeated.",

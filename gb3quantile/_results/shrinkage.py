@@ -55,7 +55,7 @@ def shrunken(rows: Rows, y: Array, level: float) -> Array:
             "as known, and are too narrow. Fit it again with cov_type='observed'.",
             InferenceWarning,
         )
-    levels, runs = np.array([0.5, (1 - level) / 2, (1 + level) / 2]), []
+    levels, runs = np.array([0.5, (1 - level) / 2, (1 + level) / 2]), list[Array]()
     for some in rows.chunks():
         first = sum(map(len, runs))
         runs.append(

@@ -4,7 +4,15 @@ import numpy as np
 
 from .._model.rows import Rows
 from .count_checks import misread_counts, offset_by_trials, weak_spread, weighted_by_trials
-from .data_checks import Caution, far_values, leaks, other_units, outliers, piles
+from .data_checks import (
+    Caution,
+    far_values,
+    leaks,
+    other_units,
+    outliers,
+    piles,
+    unidentified_slopes,
+)
 from .frame import ModelFrame
 from .score_tests import lack_of_fit
 
@@ -20,6 +28,7 @@ def cautions(rows: Rows, frame: ModelFrame) -> list[Caution]:
         inside = np.ones(len(y), dtype=bool)
         general = [*weighted_by_trials(frame), *weak_spread(frame)]
         causes += [*misread_counts(frame), *offset_by_trials(frame)]
+    general += unidentified_slopes(rows)
     causes += far_values(rows)
     if not (causes or rows.model.outcome.failure):
         causes = [*outliers(rows, y, inside), *lack_of_fit(rows, frame)]

@@ -51,13 +51,33 @@ def _columns(frame: ModelFrame, name: str, part: int) -> tuple[Array, list[Block
     return np.concatenate(columns, out=slopes), blocks
 
 
-def _random_blocks(frame: ModelFrame, name: str, part: int) -> Iterator[RandomBlock]:
-    """Yield a part's random effects, with keys as in `_columns`."""
+def _has_fixed_twin(frame: ModelFrame, block: RandomBlock, slopes: Block) -> bool:
+    """Tell whether a part's free slopes can stand in for some effect in every group."""
+    if slopes.penalty.any() or len(slopes) + 1 < block.n_levels:
+        return False
+    shares = frame.row_weights / frame.row_weights.sum()
+    generic = np.random.default_rng(0).normal(size=block.n_levels)[block.codes] * block.columns
+    generic -= (generic @ shares)[:, None]
+    rest = generic - generic * shares @ slopes.columns.T @ slopes.columns
+    return bool(np.linalg.svd(rest * np.sqrt(shares), compute_uv=False).min() < 1e-7)
+
+
+def _random_blocks(frame: ModelFrame, name: str, slopes: Block) -> Iterator[RandomBlock]:
+    """Yield a part's random effects, with keys as in `_columns`.
+
+    A variance is held at 0 if it cannot be told from the rows' own noise, or from fixed effects.
+    """
     terms: list[Any] = frame.terms[name]
     for k, term in ((k, term) for k, term in enumerate(terms) if term.is_random):
         block = term.random_block(frame.data, frame.weights)
         _require_whole_groups(frame, term.label, block.codes)
-        yield replace(block, part=part, key=(name, k))
+        if (has_twin := _has_fixed_twin(frame, block, slopes)) and len(block) > 1:
+            raise UnfittableError(
+                f"The fixed terms of {name} already give each group of {term.label} one of those "
+                "effects, so its variance cannot be estimated. Drop it from one of the two."
+            )
+        is_held = has_twin or block.n_levels == len(frame.y)
+        yield replace(block, part=slopes.part, key=(name, k), is_held=is_held)
 
 
 def _require_few_crossed_levels(frame: ModelFrame, design: Design) -> None:
@@ -91,13 +111,13 @@ def build_design(frame: ModelFrame, submodel: Submodel) -> Design:
     for part, name in enumerate(submodel.parts):
         columns, blocks = _columns(frame, name, part)
         penalised += blocks
-        random += _random_blocks(frame, name, part)
         if fed := tuple(map(submodel.parts.index, family.shared.get(name, ()))):
             shared.append(fed)
         ridge = frame.settings.ridges[name]
         ridge_or_key = family.penalty_arguments[name] if ridge is None else ridge
         beside = [slopes[k] for k in fed]
         slopes.append(slopes_block(part, columns, frame.weights, ridge_or_key, beside))
+        random += _random_blocks(frame, name, slopes[-1])
     design = Design.of(submodel, slopes, penalised, random, shared, frame.weights)
     _require_few_crossed_levels(frame, design)
     _require_enough_rows(frame, design)

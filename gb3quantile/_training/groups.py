@@ -1,6 +1,6 @@
 """From the random effects of the fits to those that the model keeps."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -33,7 +33,7 @@ def fitted_groups(
             random, mode = fit.laplace.random, fit.laplace.mode(fit.limits.theta)
         each = random.blocks, mode.roots, random.by_block(mode.effects), _laplace_errors(fit)
         for block, root, effects, laplace_error in zip(*each, strict=True):
-            (name, place), errors = block.key, dict[str, Any]()  # type: ignore[misc]
+            (name, place), errors = cast(tuple[str, int], block.key), dict[str, Any]()
             if roots:
                 common, rest, covariance = roots[k].effects[block.key]
                 errors = {"root": common, "covariance_root": covariance}

@@ -38,6 +38,8 @@ class RandomBlock:
         The place of its part in the submodel.
     key : hashable
         Its name.
+    is_held : bool
+        Whether the data cannot tell its variance, which is then held at its floor.
     floor : float
         A variance that is too small to matter. It keeps the root invertible.
     """
@@ -48,6 +50,7 @@ class RandomBlock:
     grouping: Hashable
     part: int = 0
     key: Hashable = None
+    is_held: bool = False
     floor: float = 0.0
 
     def __len__(self) -> int:
@@ -60,8 +63,8 @@ class RandomBlock:
 
     @property
     def n_parameters(self) -> int:
-        """Those of its covariance. Where each level is one row, it is that row's own noise."""
-        return 0 if self.n_levels == len(self.codes) else len(self) * (len(self) + 1) // 2
+        """Those of its covariance."""
+        return 0 if self.is_held else len(self) * (len(self) + 1) // 2
 
     @property
     def basis(self) -> Array:

@@ -162,7 +162,7 @@ class LaplaceObjective(Objective):
         return [block.n_levels / max(total, 1e-2 * block.n_levels) for block, total in pairs]
 
     def _scales(self, mode: Mode) -> Array:
-        """Return for each parameter the size of its root, or of a sampling error if that is more."""
+        """Return for each parameter the size of its root, or a sampling error if that is more."""
         pairs = zip(mode.roots, self._sampling_variances(mode), strict=True)
         scales = [np.sqrt(np.square(root).max() + min(variance, 1)) for root, variance in pairs]
         return np.repeat(scales, [block.n_parameters for block in self.random.blocks])

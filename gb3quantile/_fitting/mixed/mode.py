@@ -245,7 +245,7 @@ def approximate(mode: Mode, own_score: Array) -> Approximation:
         above, below = (information_after(mode, [part], sign) for sign in (1, -1))
         slopes[part] = (above - below) / (2 * DIFFERENCE)
         bends[part] = (above + below - 2 * information) / DIFFERENCE**2
-    t = -sum(x * slopes[a][b] for (a, b), x in variances.items()) / 2
+    t = -np.sum([x * slopes[a][b] for (a, b), x in variances.items()], axis=0) / 2
     total = random.totals(loadings * t[parts])
     response = mode.cholesky.solve(total)
     score = mode.rows._replace(score=own_score + t).moved(random.times(loadings, response))

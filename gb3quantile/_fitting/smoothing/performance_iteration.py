@@ -28,7 +28,7 @@ from ..problems.base import Problem
 from .marginal_likelihood import LEAST_VARIANCE, MarginalLikelihood
 from .penalties import Penalties
 
-_MOST_ROUNDS = 200
+_MOST_ROUNDS, _MOST_WITHOUT_PENALTIES = 200, 50
 _FIRST_VARIANCE = 3.0  # a relative variance that gives some shrinkage, and room either way
 _ITERATIONS_A_ROUND = 12
 _MOST_RELAXATION = 8.0
@@ -97,6 +97,11 @@ class PerformanceIteration:
     tol: float
     max_iter: int
 
+    @property
+    def _most_rounds(self) -> int:
+        has_groups = isinstance(self.unpenalised.objective, LaplaceObjective)
+        return _MOST_WITHOUT_PENALTIES if has_groups and not self.penalties.keys else _MOST_ROUNDS
+
     def _penalised(self, smoothing: Array) -> Problem:
         objective = self.penalties.added_to(self.unpenalised.objective, smoothing)
         return replace(self.unpenalised, objective=objective)
@@ -119,7 +124,7 @@ class PerformanceIteration:
         problem, frequency = self.unpenalised, self.unpenalised.objective.frequency
         negligible = 10 * resolution(problem.objective, self.tol) * max(frequency, 1)
         n_iter, relaxation = 0, _Relaxation(len(self.penalties.keys))
-        for _ in range(min(_MOST_ROUNDS, self.max_iter)):
+        for _ in range(min(self._most_rounds, self.max_iter)):
             marginal = marginal_likelihood(self.unpenalised, self.penalties, problem, theta)
             if not np.isfinite(marginal.unpenalised.information).all():
                 return None
@@ -150,7 +155,7 @@ class PerformanceIteration:
         if solution is None or smoothing is None:
             return None
         if solution.converged:
-            few = self.max_iter < _MOST_ROUNDS
+            few = self.max_iter < self._most_rounds
             solution = solution._replace(status="max_iter" if few else "penalties")
         return problem, solution, smoothing
 
