@@ -11,9 +11,9 @@ two levels share a row. S is the Schur complement. It is dense, but effects that
 connects share nothing, so it is held as one matrix for each connected component. Nested factors
 then cost time in proportion to their levels, and crossed ones as the cube of the smaller.
 
-This is the factorisation of MixedModels.jl (Bates et al. 2025). The entries of ``inv(H)`` on the
-pattern of H, which are all that a gradient needs, follow from the equations of Takahashi, Fagan and
-Chen (1973).
+This is the blocked form of lme4's factorisation (Bates et al. 2015). The entries of ``inv(H)`` on
+the pattern of H, which are all that a gradient needs, follow from the equations of Takahashi, Fagan
+and Chen (1973).
 """
 
 from dataclasses import dataclass
