@@ -169,8 +169,11 @@ class InputColumns(TableEditor):
         return role
 
     def moves_only_mu(self, position: int) -> bool:
-        """Tell whether a column is in mu's terms, and in those of no other part."""
+        """Tell whether a column is in mu's terms, and nothing lets it move the spread."""
         pairs = list(zip((rows.model for rows in self.fits), self.reaches(position), strict=True))
+        slopes = (x & set(g.term.slope_sources) for model, x in pairs for _, g in model.groups)
+        if self.fits[0].averages and any(slopes):  # they spread the population out along it
+            return False
         in_mu = any(reached & set(model.parts["mu"].sources) for model, reached in pairs)
         others = ((p, x) for model, x in pairs for name, p in model.parts.items() if name != "mu")
         return in_mu and not any(reached & set(part.sources) for part, reached in others)
