@@ -44,6 +44,7 @@ CASES = [
     Case("mlmRev/guImmun", "binary", "immun == 'Y'", "kid2p + rural + pcInd81 + (1 | comm/mom)"),
     Case("lme4/cbpp", "counts", "incidence / size", "period + (1 | herd)", "size"),
     Case("lme4/sleepstudy", "normal", "Reaction / 1000", "Days + (Days | Subject)"),
+    Case("lme4/Penicillin", "normal", "diameter / 40", "(1 | plate) + (1 | sample)"),
     Case("AER/USSeatBelts", "beta", "seatbelt", "I(year - 1990) + (I(year - 1990) | state)"),
     Case(
         "wooldridge/mathpnl", "beta", "math4 / 100", "lunch + y95 + y96 + y97 + y98 + (1 | distid)"

@@ -55,6 +55,8 @@ TERMS = [
     },
     {"mu_features": "s(a) + g + (1 | site)", "precision_features": "(1 | site)", "tau": 0.3},
     {"mu_features": "a + (1 | site/flag)", "l2_penalty": "auto", "link": "cloglog"},
+    {"mu_features": "a + b + (a | site)", "method": "ml"},
+    {"mu_features": "a + flag + (flag || site) + (1 | text)", "tau": 0.8},
 ]
 
 
@@ -119,6 +121,7 @@ class Case:
 
     def answers(self, outer, model, change=lambda X: X):
         X, y = make_table(self.seed + 1000, self.family)
+        X["site"] += 8 * (np.arange(N) < 20)  # some of these are new groups
         X = CONTAINERS[self.container](change(X))
         return {
             "predict": outer.predict(X),
@@ -132,6 +135,7 @@ class Case:
             "wald": gb3.wald_test(model, [("mu", "s(a)" if "s(a)" in str(self.terms) else "a")]),
             "averaged": model.log_likelihood(X, y, uncertainty=True),
             "terms": np.hstack(list(model.predict_terms(X).values())),
+            "average": model.predict_confidence_interval(X[:5], random_effects="average"),
             "groups": list(model.group_sd_.values()),
             "importances": np.sort(model.feature_importances_),
             "marginal": gb3.marginal_effects(outer, X, ["a"], by="flag").to_frame().iloc[:, 4:],

@@ -185,6 +185,9 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
     def predict(self, X: Any) -> Array:
         """Predict the tau-quantile of y or, in the count model, of the true rate.
 
+        A group that the fit did not see is taken as a typical one. For the quantile over all such
+        groups, use `predict_quantiles` with ``random_effects="average"``.
+
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
@@ -281,7 +284,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         coverage : float, default=0.9
             The probability that the interval holds that value. For a count, it is at least this.
         uncertainty : bool or None, default=None
-            As in `predict_quantiles`. None is True for a REML fit, and otherwise False.
+            As in `predict_quantiles`. None is True for a fit by REML or with groups, and otherwise
+            False.
         observed : bool, default=False
             As in `predict_quantiles`.
         random_effects : {"fitted", "zero", "average"}, default="fitted"
@@ -295,7 +299,9 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         coverage = probability(coverage, "coverage")
         repeat_warnings(self._fitted())
         if uncertainty is None:
-            uncertainty = self._model.method == "reml"
+            model = self._model  # one that an earlier release fitted predicts as it did
+            has_groups = bool(model.groups) and model.is_marginal and model.root is not None
+            uncertainty = model.method == "reml" or has_groups
         levels = [(1 - coverage) / 2, (1 + coverage) / 2]
         return self.predict_quantiles(
             X, levels, uncertainty, observed=observed, random_effects=random_effects
@@ -387,7 +393,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
     def residuals(self, X: Any, y: Any, random_state: Any = None) -> Array:
         """Return quantile residuals, which are standard normal if the model is right.
 
-        The effects of a group that the fit did not see are integrated out.
+        The effects of a group that the fit did not see are integrated out. Those of a fitted
+        group follow its training rows, whose residuals therefore vary less.
 
         Parameters
         ----------

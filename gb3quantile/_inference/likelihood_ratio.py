@@ -98,7 +98,7 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> HypothesisTest:
         raise ValueError("The models are not strictly nested: the full one adds no coefficient.")
     gain = large.log_likelihood - small.log_likelihood
     if gain < -(1e-4 if large.groups else 1e-6) - 1e-9 * large.sample.total_weight:
-        way_out = unchecked or "Give its shapes fewer columns."
+        way_out = unchecked or "Give it fewer columns in its shapes, or fewer random effects."
         raise ValueError(
             f"The full model's log-likelihood is {-gain:.3g} below the restricted one's, so if it "
             f"holds that model it is at a lower local maximum. {way_out}"

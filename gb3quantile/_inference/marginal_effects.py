@@ -22,6 +22,7 @@ from .._results.effects import (
     undetermined,
     warn_of_saturation,
 )
+from .._results.groups import own_slopes
 from .._results.new_rows import checked, warn_of_extrapolation
 from .._results.notes import caveats_of_grid, repeat_warnings
 from .._results.side_by_side import fixed_slopes_note
@@ -165,6 +166,8 @@ def _notes(inputs: InputColumns, positions: list[int], several_taus: bool) -> It
             f"The transformers do not tell which values {first_few(unsure)} had at fit, so the "
             "contrasts are between those in these rows."
         )
+    if inputs.random_effects == "fitted":
+        yield from own_slopes(models[0], set().union(*(inputs.reaches(j)[0] for j in positions)))
     if several_taus:
         fixed = [table.name(j) for j in positions if inputs.moves_only_mu(j)]
         yield from fixed_slopes_note(models, fixed)

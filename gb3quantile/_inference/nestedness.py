@@ -92,9 +92,9 @@ def _require_nested_groups(restricted: Model, full: Model) -> None:
         others = [scaled(x.sketches) for x in full.parts[name].groups if x.sketches is not None]
         if not any(all(in_span(x, other) for x in scaled(group.sketches)) for other in others):
             raise ValueError(
-                f"The models are not nested: the restricted one has {group.term.label} in {name}, "
-                "and no random term of the full one holds it. Pass the smaller model first, or "
-                "compare them by AIC."
+                f"The models are not nested term by term: the restricted one has "
+                f"{group.term.label} in {name}, and no random term of the full one holds it. Pass "
+                "the smaller model first, or compare them by AIC."
             )
 
 

@@ -77,7 +77,8 @@ def predict_interval(
     coverage : float, default=0.9
         The probability that the interval contains that value.
     uncertainty : bool or None, default=None
-        As in `predict_quantiles`. None is True for a REML fit, and otherwise False.
+        As in `predict_quantiles`. None is True for a fit by REML or with groups, and otherwise
+        False.
     observed : bool, default=False
         As in `predict_quantiles`.
     random_effects : {"fitted", "zero", "average"}, default="fitted"

@@ -177,15 +177,23 @@ class Averaged(Conditional):
         shifts = np.einsum("kj,ijn->ikn", nodes, cholesky[:, :2])
         log_shapes = self._log_shapes(rows, shifts[:2])
         eta, flat = self.eta[rows] + shifts[2], log_shapes.reshape(2, -1)
-        at_tau, peak = surface.values(self.tau, *flat).reshape(2, *eta.shape)
+        if (log_shapes == log_shapes[:, :, :1]).all():  # the rows can share their quantiles
+            flat = log_shapes[:, :, 0]
+
+        def at(level: float) -> Array:
+            return np.broadcast_to(
+                surface.values(level, *flat).reshape(2, len(eta), -1), log_shapes.shape
+            )
+
+        at_tau, peak = at(self.tau)
         points, masses = hermite(n_location or _SCATTER_NODES)
         weights, n = np.outer(masses, weights).ravel(), len(rows)
         if n_location:
             m = self.link.forward(eta + points[:, None, None] * cholesky[2, 2])[0]
             shapes = np.tile([*np.exp(log_shapes), peak], (1, len(points), 1))
             return _Mixture(self.link, weights, (m - at_tau).reshape(-1, n), shapes)
-        scatter = np.array([surface.values(float(p), *flat)[0] for p in ndtr(points)])
-        centre = (scatter.reshape(-1, *eta.shape) - at_tau).reshape(-1, n)
+        scatter = np.array([at(float(p))[0] for p in ndtr(points)])
+        centre = (scatter - at_tau).reshape(-1, n)
         eta = np.tile(eta, (len(points), 1))
         return _Mixture(self.link, weights, centre, eta=eta, width=cholesky[2, 2])
 

@@ -114,7 +114,10 @@ class Elimination:
         return Step(smaller[removed], removed, rule)
 
     def _by_p_value(self, trial: Trial, threshold: float) -> Step | None:
-        free = removable(trial.choices)
+        """A random intercept stays, since the p-values of the other terms rest on it."""
+        free = [x for x in removable(trial.choices) if not x[1].variables[0].has_intercept]
+        if not free:
+            return None
         tests = dict(_tests(trial.model, free))
         smaller = self._without_each(trial, [c for c in free if c not in tests])
         for choice, other in smaller.items():

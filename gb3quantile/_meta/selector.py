@@ -92,8 +92,9 @@ class GB3CovariateSelector(Wrapper):
 
     A factor, or any term of a formula, enters or leaves a part whole, and so does each effect of a
     bracket such as ``(1 + x | g)``. A main effect stays while its interaction does. A random slope
-    keeps its fixed slope and its groups' intercept. P-values and intervals of the chosen model take
-    no account of the selection and are optimistic; cross-validate the selector to judge it.
+    keeps its fixed slope and its groups' intercept. Only AIC or BIC can remove a random intercept,
+    since the other terms' p-values rest on it. P-values and intervals of the chosen model take no
+    account of the selection and are optimistic; cross-validate the selector to judge it.
 
     Parameters
     ----------
@@ -134,7 +135,7 @@ class GB3CovariateSelector(Wrapper):
     -----
     P-values are Wald's, from the estimator's covariance. Where there is none, an aliased column
     goes first, and a column of an unbounded part gets a likelihood-ratio p-value from a fit
-    without it. So does a random effect, against the reference of `likelihood_ratio_test`. A model
+    without it. So does a random slope, against the reference of `likelihood_ratio_test`. A model
     that did not converge, or has overfitted shapes, loses a shape column whatever the criterion
     says.
 

@@ -75,11 +75,20 @@ class FittedGroup:
 
     @property
     def std_errors(self) -> Array:
-        """Of the `estimates`; NaN without a covariance."""
+        """Of the `estimates`; NaN without a covariance.
+
+        A variance near 0 would give them no error at all. So they also get whatever `widening` adds
+        to the variance, less the share of it that a group's rows would have shown.
+        """
         if self.root is None:
             return np.full(self.effects.shape, np.nan)
-        codes = np.arange(n := self.term.n_levels)
-        return np.array([self.errors(codes, np.outer(row, np.ones(n))) for row in self.factor])
+        codes, identity = np.arange(n := self.term.n_levels), np.eye(len(self.factor))
+        errors = np.array([self.errors(codes, np.outer(row, np.ones(n))) for row in self.factor])
+        if self.covariance_root is None or not self.n_parameters:  # an old format stays as it was
+            return errors
+        unseen = self.factor @ (identity - self.edf / (n - 1))
+        added = np.sum(unseen @ (self.widening @ self.widening - identity) * unseen, axis=1)
+        return np.sqrt(errors**2 + np.maximum(added, 0)[:, None])
 
     @cached_property
     def widening(self) -> Array:
@@ -90,7 +99,7 @@ class FittedGroup:
         sampling variance of one effect, which follows from ``edf = (G - 1) s2 / (s2 + v)``.
         """
         (sizes, axes), df = np.linalg.eigh(self.edf), self.term.n_levels - 1
-        if np.isinf(self.df) or not sizes.min() > 0:
+        if np.isinf(self.df) or not (self.n_parameters and sizes.min() > 0):
             return np.eye(len(sizes))
         return axes * np.sqrt(np.maximum((df / sizes - 1) * np.sqrt(2 / df), 1.0)) @ axes.T
 

@@ -1,6 +1,6 @@
 """What is said about random effects: their report, the intraclass correlation, and notes."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from .._math.links import log_shape
 from .._model.groups import FittedGroup
 from .._model.model import Model
 from .._reports.report import Report, number
+from .._tables.rowset import first_few
 from .._warnings import InferenceWarning
 from .wald import critical_value
 
@@ -24,9 +25,9 @@ def level_names(group: FittedGroup) -> list[Any]:
     return [":".join(map(str, x)) if isinstance(x, tuple) else x for x in group.term.keys]
 
 
-def effects_df(model: Model) -> float:
+def effects_df(model: Model, group: FittedGroup) -> float:
     """Return the df of the t reference for effects, which rest on the spread between groups."""
-    return float(model.dfs.min())
+    return min(model.df, group.term.n_levels - 1)
 
 
 def _own_variance(model: Model, name: str) -> float | None:
@@ -74,14 +75,14 @@ def _of_term(model: Model, name: str, group: FittedGroup) -> Iterator[tuple[str,
     elif group.is_singular and term.width == 1:
         yield (
             f"The fit is singular: the variance of {where} is estimated as 0. That is an ordinary "
-            "result when the groups differ little, and the other estimates are valid.",
+            "result, and the model is then the one without that term.",
             None,
         )
     elif group.is_singular:
         yield (
             f"The fit is singular: in {where}, an effect or a combination of effects has the "
             "estimated variance 0, so the correlations mean little. That is an ordinary result, "
-            "and the other estimates are valid. Dropping a slope would fit about as well.",
+            "and the other estimates are valid. Compare AIC with a simpler bracket.",
             None,
         )
     if abs(error := group.laplace_error) > _NOTABLE_ERROR:
@@ -129,6 +130,19 @@ def few_groups(model: Model) -> Iterator[str]:
         )
 
 
+def own_slopes(model: Model, moved: Collection[int]) -> list[str]:
+    """Return a note for effects within the fitted groups, if a moved column has a random slope."""
+    columns = dict.fromkeys(j for _, x in model.groups for j in x.term.slope_sources if j in moved)
+    if not columns:
+        return []
+    return [
+        f"For {first_few([model.schema.names[j] for j in columns])}, the effect averages these "
+        "groups' own slopes, so its error leaves out that other groups would have other slopes. To "
+        "speak of groups in general, use the summary, or marginal_effects with random_effects="
+        "'zero' or 'average'."
+    ]
+
+
 def poor_approximations(model: Model) -> Iterator[str]:
     """Yield the notes on the Laplace approximation, which other results must carry too."""
     return (text for text, _ in group_notes(model) if text.startswith("The Laplace"))
@@ -144,9 +158,8 @@ def effects_report(model: Model, level: float, notes: list[str]) -> Report:
                 order = np.r_[order[: _MOST_SHOWN // 2], order[-_MOST_SHOWN // 2 :]]
             shown += (len(keys) + order).tolist()
             keys += [(name, label, key) for key in group.term.keys]
-            runs.append(run)
-    (estimate, error), names = np.hstack(runs), ("part", "term", "level")
-    margin = critical_value(level, effects_df(model)) * error
+            runs.append([*run, critical_value(level, effects_df(model, group)) * run[1]])
+    (estimate, error, margin), names = np.hstack(runs), ("part", "term", "level")
     numbers = {"estimate": estimate, "std_error": error}
     numbers |= {"lower": estimate - margin, "upper": estimate + margin}
     headers = "estimate", "std error", f"{100 * level:g}% lower", f"{100 * level:g}% upper"

@@ -29,6 +29,7 @@ from .effects import (
     undetermined,
     warn_of_saturation,
 )
+from .groups import own_slopes
 from .new_rows import warn_of_extrapolation
 from .notes import caveats, repeat_warnings
 
@@ -154,7 +155,7 @@ def _notes(model: Model, method: str) -> list[str]:
             "The Taylor approximation expands about a predictor of 0. It is poor far from there, "
             "as for small rates; method='exact' has no such limit."
         )
-    return notes + caveats(model)
+    return notes + own_slopes(model, model.schema.names) + caveats(model)
 
 
 def percent_changes(rows: Rows, step: Any, level: float, method: str) -> Report:

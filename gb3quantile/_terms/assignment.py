@@ -36,7 +36,9 @@ def unknown_name(name: str, names: Sequence[str], argument: str) -> ValueError:
     prefixed = [other for other in names if other.endswith(f"__{name}")]
     expanded = [other for other in names if other.rpartition("__")[2].startswith(f"{name}_")]
     folded = {other.casefold(): other for other in names}
-    if prefixed:
+    if name.startswith("(") and "|" in name:
+        advice = "Random effects need a formula in place of a list, as in 'x + (1 | g)'."
+    elif prefixed:
         advice = (
             f"An earlier step has prefixed it: use {prefixed[0]!r}, or set "
             "verbose_feature_names_out=False in the ColumnTransformer."

@@ -57,7 +57,8 @@ def read_bracket(
     named = all(word.kind in ("name", "quoted") for word in names)
     if not named or len(names) != len(signs) + 1 or set(signs) - {"/", ":"} or len(names) > 8:
         problem = (
-            "write a group as (1 | g), nested ones as (1 | a/b), crossed as (1 | a) + (1 | b)."
+            "write a group as (1 | g), nested ones as (1 | a/b), crossed as (1 | a) + (1 | b). "
+            "Its column is taken as labels, so it needs no C() or factor()."
         )
         raise source.error(problem, words[k], words[last])
     effects = _effects(source, words[k + 1 : bar], words[bar], read)

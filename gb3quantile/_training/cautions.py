@@ -11,10 +11,10 @@ from .data_checks import (
     other_units,
     outliers,
     piles,
-    unidentified_slopes,
 )
 from .frame import ModelFrame
 from .score_tests import lack_of_fit
+from .slope_checks import far_origins, unidentified_slopes
 
 
 def cautions(rows: Rows, frame: ModelFrame) -> list[Caution]:
@@ -28,7 +28,7 @@ def cautions(rows: Rows, frame: ModelFrame) -> list[Caution]:
         inside = np.ones(len(y), dtype=bool)
         general = [*weighted_by_trials(frame), *weak_spread(frame)]
         causes += [*misread_counts(frame), *offset_by_trials(frame)]
-    general += unidentified_slopes(rows)
+    general += [*unidentified_slopes(rows), *far_origins(rows)]
     causes += far_values(rows)
     if not (causes or rows.model.outcome.failure):
         causes = [*outliers(rows, y, inside), *lack_of_fit(rows, frame)]

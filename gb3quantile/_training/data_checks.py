@@ -1,7 +1,6 @@
 """Signs, in the training data, that the user's input is not what they take it for."""
 
 from collections.abc import Iterator
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy.special import ndtri
 from .._model.rows import Rows
 from .._tables.rowset import count_rows
 from .._typing import Array
-from .._warnings import InferenceWarning, LeakageWarning, OutlierWarning, PiledResponseWarning
+from .._warnings import LeakageWarning, OutlierWarning, PiledResponseWarning
 
 # A pile is this many ties at an extreme, and this many times the ties at any of the next values.
 # Rounding a density as steep as 1 / y gives a ratio of 2.2.
@@ -139,29 +138,4 @@ def leaks(rows: Rows, y: Array, events: Array | None) -> Iterator[Caution]:
                 f"{column.label} is y itself, or a function of y alone, so y is regressed on "
                 "itself. Drop it from X, or list the columns to use in mu_features.",
                 LeakageWarning,
-            )
-
-
-def unidentified_slopes(rows: Rows) -> Iterator[Caution]:
-    """Warn of random slopes that the rows within the groups cannot tell from something else."""
-    for k, (name, group) in enumerate(rows.model.groups):
-        term, seen = group.term, rows.groups[k] >= 0
-        if term.width == 1 or not group.n_parameters:
-            continue
-        codes, columns = rows.groups[k][seen], term.matrix(rows.data)[:, seen]
-        one_row = np.zeros(term.n_levels, dtype=int)
-        one_row[codes] = np.arange(len(codes))
-        are_flat = (columns == columns[:, one_row[codes]]).all(axis=1)
-        if flat := [x for x in compress(term.slope_names, are_flat) if x is not None]:
-            yield Caution(
-                f"{flat[0]!r} is constant within each group of {term.label} in {name}, so no group "
-                "shows a slope of it. The term only lets the groups' spread depend on it, and its "
-                "standard deviations and correlations may be arbitrary. Drop it from the bracket.",
-                InferenceWarning,
-            )
-        elif np.bincount(codes).max() <= term.width:
-            yield Caution(
-                f"No group of {term.label} in {name} has more rows than effects, so their "
-                "variances can hardly be told from the rows' own spread. Drop a slope.",
-                InferenceWarning,
             )

@@ -9,22 +9,35 @@ from scipy.stats import binom
 from .._arguments import probabilities, probability
 from .._meta.nesting import grid_levels, is_grid, unwrap
 from .._meta.scored_rows import ScoredRows, scored_rows
+from .._model.rows import NEW_GROUP, Rows
 from .._typing import Array
 from ._common import BLUE, GREY, Display, pyplot
 
 
 def _coverage(sample: ScoredRows, taus: Any, grid: bool) -> tuple[Array, Array]:
-    """Return increasing levels, and the share of y that counts as below each one's quantile."""
+    """Return increasing levels, and how far each y counts as below each quantile, by row."""
     if not grid:
         levels = np.unique(probabilities(np.arange(1, 20) / 20 if taus is None else taus, "taus"))
-        return levels, sample.fits[0].share_below(sample.y, levels).mean(axis=0)
+        return levels, sample.fits[0].share_below(sample.y, levels)
     levels, places = grid_levels(sample.taus, taus)
     shares = []
     for level, k, quantile in zip(levels, places, sample.quantiles().T[places], strict=True):
         tie_share = sample.fits[k].share_below(sample.y, np.array([level]))[:, 0]
         is_tie = np.isclose(sample.y, quantile, rtol=1e-12, atol=0)
-        shares.append(np.where(is_tie, tie_share, sample.y < quantile).mean())
-    return levels, np.array(shares)
+        shares.append(np.where(is_tie, tie_share, sample.y < quantile))
+    return levels, np.column_stack(shares)
+
+
+def _design_effect(rows: Rows, shares: Array) -> float:
+    """Return by how much the rows that share a new group raise the variance of the coverage."""
+    centred, effects = shares - shares.mean(axis=0), [1.0]
+    for _, group, codes in rows.groups_in(rows.model.parts):
+        if (is_new := codes == NEW_GROUP).any() and centred.any():
+            labels = group.term.on_rows(rows.data).codes(rows.data)
+            units = np.where(is_new, len(codes) + labels, np.arange(len(codes)))
+            totals = [np.bincount(units, column) for column in centred.T]
+            effects.append(float(np.square(totals).sum() / np.square(centred).sum()))
+    return max(effects)
 
 
 @dataclass(eq=False, repr=False)
@@ -38,7 +51,7 @@ class QuantileCalibrationDisplay(Display):
     nominal, observed : ndarray of shape (n_taus,)
         The levels, and the shares covered.
     n_samples : int
-        The number of rows, for the band.
+        The number of independent rows, for the band. Rows that share a new group count as fewer.
     level : float, default=0.95
         The pointwise level of the binomial band.
 
@@ -106,8 +119,9 @@ class QuantileCalibrationDisplay(Display):
             The drawn display.
         """
         sample = scored_rows(estimator, X, y)
-        nominal, observed = _coverage(sample, taus, is_grid(unwrap(estimator, grids=True)[0]))
-        return cls(nominal, observed, n_samples=len(sample.y), level=level).plot(ax=ax)
+        nominal, shares = _coverage(sample, taus, is_grid(unwrap(estimator, grids=True)[0]))
+        n_samples = round(len(sample.y) / _design_effect(sample.fits[0], shares))
+        return cls(nominal, shares.mean(axis=0), n_samples=n_samples, level=level).plot(ax=ax)
 
     def _draw(self, ax: Any) -> None:
         grid = np.linspace(0, 1, 201)

@@ -113,7 +113,10 @@ class CoefficientPathDisplay(Display):
                 "The fits have different links, so their coefficients are on different scales. "
                 "Refit with one link."
             )
-        paths = {k: xs for k, xs in aligned(models).items() if all(np.isnan(x.edf) for x in xs)}
+        lines = aligned(models).items()
+        paths = {
+            k: xs for k, xs in lines if all(np.isnan(x.edf) and not x.is_correlation for x in xs)
+        }
         index = list(paths)
         if terms is None:
             chosen = _by_default(index)

@@ -125,7 +125,8 @@ def level_ticks(ax: Any, levels: Sequence[Any]) -> None:
     places = evenly_spaced(len(levels), max(int(16 * inches), 60))
     if len(places) < len(levels):
         places = places[evenly_spaced(len(places), int(7 * inches))]
-    names = [literal(str(levels[k])[:24]) for k in places]
+    texts = (str(levels[k]) for k in places)
+    names = [literal(x if len(x) <= 24 else f"{x[:12]}…{x[-11:]}") for x in texts]
     upright = max(map(len, names)) * len(names) > 10 * inches
     fontsize = float(np.clip(75 * inches / len(names), 4.5, 10))
     ax.set_xticks(places, names, rotation=90 if upright else 0, fontsize=fontsize)

@@ -38,13 +38,13 @@ _MOST_PANELS = 12
 _DEFAULT_TAUS = (0.1, 0.25, 0.5, 0.75, 0.9)
 
 
-def _typical(table: Table, position: int, as_levels: bool) -> tuple[int, Any]:
+def _typical(table: Table, position: int, as_levels: bool, among: Any = True) -> tuple[int, Any]:
     """Return a row that holds the column's median or its commonest level, and that value."""
     try:
         column = table.column(position)
     except TypeError:  # the model cannot be using such a column, so any row will do
         return 0, None
-    present = np.flatnonzero(~column.missing)
+    present = np.flatnonzero(~column.missing & among)
     if not present.size:
         return 0, None
     distinct, codes = column.take(present, column.rows).distinct
@@ -192,7 +192,8 @@ class QuantileCurveDisplay(Display):
         at : dict, default=None
             Values at which to hold other columns.
         by : str or int, default=None
-            A column with at most 12 values, each of which gets a panel with its own points.
+            A column with at most 12 values, each of which gets a panel with its own points. If it
+            names groups, the other columns are held at each group's own usual values.
         level : float, default=None
             The level of a pointwise confidence band about each curve. None draws no bands.
         n_points : int, default=200
@@ -223,10 +224,12 @@ class QuantileCurveDisplay(Display):
             )
         if len(set(chosen)) < len(chosen):
             raise ValueError("feature, by and at must name different columns.")
-        typical = {
-            j: _typical(table, j, role == "term" and inputs.levels(j) is not None)
-            for j, role in roles.items()
-        }
+
+        def typical_of(among: Any) -> dict[int, tuple[int, Any]]:
+            as_levels = {j: x == "term" and inputs.levels(j) is not None for j, x in roles.items()}
+            return {j: _typical(table, j, as_levels[j], among) for j in roles}
+
+        typical, by_group = typical_of(True), split is not None and roles[split] == "group"
         x_levels, x = inputs.levels(position), inputs.codes(position)
         if x_levels is None:
             grid = grid_along(x, count(n_points, "n_points", 2))
@@ -248,9 +251,11 @@ class QuantileCurveDisplay(Display):
         values: dict[int, Any] = {j: [held] * len(grid) for j, held in given.items()}
         values[position] = x_levels or inputs.cells(position, grid)
         panels = []
-        for value in by_levels or [None]:
+        by_codes = None if split is None else inputs.codes(split, by_levels)
+        for k, value in enumerate(by_levels or [None]):
+            own = typical_of(by_codes == k) if by_group else typical
             by_values = {} if split is None else {split: [value] * len(grid)}
-            fits = inputs.at({j: row for j, (row, _) in typical.items()}, values | by_values)
+            fits = inputs.at({j: row for j, (row, _) in own.items()}, values | by_values)
             fits = list(map(_in_typical_groups, fits, reached))
             checked(fits[0])
             panels.append(_curves(estimator, fits, taus, level))
@@ -260,6 +265,8 @@ class QuantileCurveDisplay(Display):
         words = (
             f"a typical {table.name(j)}"
             if roles[j] == "group" and j not in given
+            else f"each panel's usual {table.name(j)}"
+            if by_group and j not in given
             else _words(table.name(j), given.get(j, typical[j][1]))
             for j in others
         )
@@ -277,10 +284,9 @@ class QuantileCurveDisplay(Display):
             notes.append(f"The quantiles are those of {whose}.")
         if len(levels) > 1 and inputs.moves_only_mu(position):
             notes += fixed_slopes_note(models, [table.name(position)])
-        by_labels = by_codes = None
+        by_labels = None
         if split is not None:
             by_labels = [_words(table.name(split), value) for value in by_levels or ()]
-            by_codes = inputs.codes(split, by_levels)
         return cls(
             grid,
             quantiles,

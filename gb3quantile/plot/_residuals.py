@@ -12,6 +12,7 @@ from .. import _arguments as check
 from .._meta.input_columns import InputColumns
 from .._meta.nesting import unwrap
 from .._meta.parallel import collect_warnings
+from .._model.rows import Rows
 from .._tables.table import Table
 from .._terms.assignment import resolve_one
 from .._typing import Array
@@ -54,6 +55,18 @@ def _refitted_residuals(model: Any, X: Any, n_simulations: int, rng: Any) -> Ite
             yield other.residuals(X, y, rng)
 
 
+def _sd_of_training_rows(rows: Rows, n: int) -> float:
+    """Return 1, unless these seem to be the rows that mu's random effects were fitted to.
+
+    A residual then has the variance 1 less its leverage, which is much less in small groups.
+    """
+    model, mu = rows.model, rows.model.parts["mu"]
+    if not mu.groups or n != model.sample.n_rows or rows.in_new_groups.mean() > 0.5:
+        return 1.0
+    edf = mu.edf.sum() + sum(np.trace(group.edf) for group in mu.groups)
+    return float(np.sqrt(max(1 - edf / n, 0.01)))
+
+
 def _envelope(
     model: Any, X: Any, n: int, n_simulations: int, level: float, refit: bool, rng: Any
 ) -> Array:
@@ -70,7 +83,8 @@ def _envelope(
     if refit:
         samples = _refitted_residuals(model, X, n_simulations, rng)
     else:  # under the fitted model, the residuals are exactly standard normal
-        samples = (rng.standard_normal(n) for _ in range(n_simulations))
+        sd = _sd_of_training_rows(model._unchecked_rows(X), n)
+        samples = (sd * rng.standard_normal(n) for _ in range(n_simulations))
     simulated = [np.sort(sample)[ranks] for sample in samples]
     if failed := n_simulations - len(simulated):
         if not simulated:
@@ -174,6 +188,7 @@ class QuantileResidualDisplay(Display):
         refit : bool, default=False
             Refit the model, unweighted, to each simulated sample. That is the right envelope for
             training rows. Without it the envelope is right for new rows, and too wide for those.
+            With groups in mu, it is then scaled to the smaller spread of the training residuals.
         random_state : int, RandomState, Generator or None, default=None
             For the envelope, and for residuals on a bound.
         ax : matplotlib Axes, default=None

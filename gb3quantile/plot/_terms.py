@@ -144,11 +144,18 @@ class TermDisplay(Display):
         repeat_warnings(rows.model)
         df: Any = rows.model.df
         if any(panel.rug is None for panel in panels):
-            df = [effects_df(rows.model) if panel.rug is None else df for panel in panels]
+            each = ((part, x, label) for part, x in rows.model.groups for label in x.term.names)
+            dfs = {(part, label): effects_df(rows.model, x) for part, x, label in each}
+            df = [dfs.get(panel[:2], df) for panel in panels]
         return cls(panels, level=probability(level, "level"), df=df).plot(ax=ax)
 
     def _draw(self, ax: Any) -> None:
-        self.ax_ = panel_axes(ax, len(self.panels), (4.0, 3.1), 3)
+        longest = max(
+            (len(str(x)) for p in self.panels if p.rug is None for x in p.x[:50]), default=0
+        )
+        self.ax_ = panel_axes(
+            ax, len(self.panels), (4.0, 3.1 + 0.1 * min(max(longest - 14, 0), 10)), 3
+        )
         dfs = np.broadcast_to(self.df, len(self.panels))
         for axes, panel, df in zip(self.ax_, self.panels, dfs, strict=True):
             margin = critical_value(self.level, df) * panel.std_errors

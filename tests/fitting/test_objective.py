@@ -4,15 +4,12 @@ from functools import partial
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.linalg import block_diag
 from scipy.special import logit
 
 from gb3quantile import gb3q
 from gb3quantile._fitting import objective as objective_module
-from gb3quantile._fitting.block import Block
 from gb3quantile._fitting.objective import Objective
 from gb3quantile._fitting.reml import REMLAdjustment
-from gb3quantile._fitting.schur import eliminate
 from gb3quantile._likelihood.gb3 import GB3Likelihood
 from gb3quantile._likelihood.inflated import MultinomialLikelihood
 from gb3quantile._math.links import MU_LINKS, SHAPE_LINKS
@@ -33,7 +30,7 @@ def make(link="logit", shape_link="log", n=60):
 
 
 def assert_derivatives(objective, theta):
-    _, score, information, _ = objective.evaluate(theta, 2)
+    _, score, information = objective.evaluate(theta, 2)
     assert_allclose(score, jacobian(lambda t: objective.evaluate(t).value, theta), 1e-6, 1e-6)
     assert_allclose(
         information, -jacobian(lambda t: objective.evaluate(t).score, theta), 1e-6, 1e-5
@@ -86,43 +83,9 @@ def test_derivatives_with_the_reml_adjustment(shape_link):
     assert_derivatives(replace(objective, adjustment=adjustment), THETA)
 
 
-def assert_elimination(objective, theta):
-    """Compare the Schur complement with the inverse of the whole Hessian, by differences."""
-    at, p = objective.evaluate(theta, 2), len(objective.penalty)
-    assert_allclose(at.score, jacobian(lambda t: objective.evaluate(t).value, theta), 1e-6, 1e-6)
-    information = -jacobian(lambda t: objective.evaluate(t).score, theta)
-    inverse, schur = np.linalg.inv(information), eliminate(at)
-    covariance = np.linalg.inv(schur.information)
-    assert_allclose(schur.extend(covariance), inverse[:, :p], rtol=1e-4, atol=1e-6)
-    step = schur.back_substitute(covariance @ schur.score)
-    assert_allclose(step, inverse @ at.score, rtol=1e-4, atol=1e-5)
-    assert_allclose(schur.log_determinant, np.linalg.slogdet(information[p:, p:])[1], 1e-6)
-
-
-@pytest.mark.parametrize("parts", [(0,), (0, 3), (1, 2, 3)])
-@pytest.mark.parametrize("n_shared", [0, 1])  # a precision with only groups has no dense column
-def test_shared_parts_and_groups_against_a_dense_hessian(parts, n_shared):
+@pytest.mark.parametrize("n_shared", [0, 1])  # a precision with only groups has no column
+def test_a_shared_part_against_differences(n_shared):
     objective, X, _ = make()
-    groups = [
-        Block(np.ones((1, 60)), (5.0 + k) * np.eye(1), part, codes=np.arange(60) % 4, n_levels=4)
-        for k, part in enumerate(parts)
-    ]
     blocks = blocks_of([*(block.columns for block in objective.blocks), X.T[3 - n_shared :]], 1.0)
-    objective = replace(objective, blocks=blocks, shared=[(1, 2)], eliminated=groups)
-    assert_elimination(
-        objective, np.r_[THETA, [0.2] * n_shared, np.linspace(-0.2, 0.2, 4 * len(parts))]
-    )
-
-
-def test_a_sparse_block_with_correlated_columns_is_its_dense_form():
-    objective, X, _ = make()
-    penalty = np.linalg.inv([[0.2, 0.1], [0.1, 0.3]])
-    sparse = Block(np.vstack([np.ones(60), X[:, 2]]), penalty, codes=np.arange(60) % 5, n_levels=5)
-    effects, (mu, *shapes) = np.linspace(-0.2, 0.2, 10), objective.blocks
-    with_sparse = replace(objective, eliminated=[sparse])
-    assert_elimination(with_sparse, np.r_[THETA, effects])
-    dense = sparse.dense()
-    joined = Block(np.vstack([mu.columns, dense.columns]), block_diag(mu.penalty, dense.penalty))
-    with_dense = replace(objective, blocks=[joined, *shapes])
-    expected = with_dense.evaluate(np.r_[THETA[:3], effects, THETA[3:]]).value
-    assert_allclose(with_sparse.evaluate(np.r_[THETA, effects]).value, expected, rtol=1e-12)
+    objective = replace(objective, blocks=blocks, shared=[(1, 2)])
+    assert_derivatives(objective, np.r_[THETA, [0.2] * n_shared])

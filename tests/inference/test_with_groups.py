@@ -99,9 +99,9 @@ def test_slopes_that_differ_through_a_correlated_column_are_tested(mu, precision
 
 
 def test_too_many_crossed_levels_are_named():
-    X = pd.DataFrame({"a": np.arange(9000) % 3000, "b": np.arange(9000) % 2500})
-    with pytest.raises(ValueError, match=r"\(1 \| a\) has 3,000, \(1 \| b\) has 2,500.*Drop one"):
-        GB3QuantileRegressor(mu_features="(1 | a) + (1 | b)").fit(X, np.linspace(0.1, 0.9, 9000))
+    X = pd.DataFrame({"a": np.arange(30_000) % 9001, "b": np.arange(30_000) % 9000})
+    with pytest.raises(ValueError, match=r"a\) has 9,001, \(1 \| b\) has 9,000.*8,000.*Drop one"):
+        GB3QuantileRegressor(mu_features="(1 | a) + (1 | b)").fit(X, np.linspace(0.1, 0.9, len(X)))
 
 
 def test_running_out_of_memory_names_the_factor(monkeypatch):

@@ -21,6 +21,8 @@ def results(model, X, y):
         found["quantiles"] = model.predict_quantiles(X, [0.05, 0.6])
         found["averaged"] = model.predict_interval(X, uncertainty=True)
         found["interval"] = model.predict_confidence_interval(X)
+        if "mu:a | site" in getattr(model, "group_sd_", ()):
+            found["population"] = model.predict_confidence_interval(X, random_effects="average")
     return found
 
 
@@ -62,6 +64,10 @@ def main():
         "counts": (
             gb3.BinomialGB3QuantileRegressor(trials="n", mu_features="a + (1 | site)"),
             rate,
+        ),
+        "slopes": (
+            gb3.GB3QuantileRegressor(mu_features="a + (a | site) + (0 + b | g)", method="ml"),
+            y,
         ),
         "multi": (gb3.MultiQuantileGB3Regressor(small, [0.8, 0.2]), y),
         "selector": (gb3.GB3CovariateSelector(small), y),

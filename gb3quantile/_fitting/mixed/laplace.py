@@ -193,6 +193,9 @@ class LaplaceObjective(Objective):
         information = np.zeros_like(self.penalty)
         try:
             self._require_sound(mode := self.mode(theta), is_accepted=order == 2)
+            if order == 2 and not expected and (closer := mode.tightened()):
+                self.modes[:] = [closer if x is mode else x for x in self.modes]
+                mode = closer
             value, gradients = self._value_and_gradients(mode)
             score = self._score(mode, gradients)
             if order == 2 and expected:

@@ -107,6 +107,17 @@ class Mode:
         return self.objective.random.times(self.loadings, self.step)
 
     @cached_property
+    def distance(self) -> float:
+        """The most that the step moves a predictor."""
+        return float(max(np.abs(x).max() for x in self._shifts.values()))
+
+    def tightened(self) -> "Mode | None":
+        """Return a point so near the mode that differences of its score can be taken."""
+        return (
+            self if self.distance < _TIGHTEST else find_mode(self.objective, self.theta, self, True)
+        )
+
+    @cached_property
     def predictors(self) -> list[Array]:
         """The predictors at the mode."""
         return shifted(self.objective, self.etas, self._shifts)
@@ -163,7 +174,9 @@ def _shortened(mode: Mode, score: Array, reach: float) -> Array:
     return mode.step * (cut if score @ (mode.step * cut) > 0 else cut.min())
 
 
-def find_mode(objective: "LaplaceObjective", theta: Array, last: Mode | None) -> Mode | None:
+def find_mode(
+    objective: "LaplaceObjective", theta: Array, last: Mode | None, tight: bool = False
+) -> Mode | None:
     """Return the mode at `theta`, from the `last` one if there is one. None if there is none."""
     random, fixed = objective.random, objective.without_effects(theta)
     roots = random.roots(theta[objective.n_coefficients :])
@@ -180,7 +193,7 @@ def find_mode(objective: "LaplaceObjective", theta: Array, last: Mode | None) ->
     etas, rows, value = at(v)
     if last is not None:
         distance = max(np.abs(a - b).max() for a, b in zip(etas, last.etas, strict=True))
-    tolerance = np.clip(_SHARE * distance, _TIGHTEST, _LOOSEST)
+    tolerance = _TIGHTEST if tight else np.clip(_SHARE * distance, _TIGHTEST, _LOOSEST)
     for _ in range(_MOST_STEPS):
         if not (np.isfinite(value) and np.isfinite(rows.information).all()):
             return None
@@ -193,8 +206,7 @@ def find_mode(objective: "LaplaceObjective", theta: Array, last: Mode | None) ->
         mode = Mode(
             objective, theta, roots, loadings, v, cholesky.solve(score), etas, rows, cholesky
         )
-        length = max(np.abs(x).max() for x in mode._shifts.values())
-        if length < (tolerance if is_concave else _TIGHTEST):
+        if (length := mode.distance) < (tolerance if is_concave else _TIGHTEST):
             return mode if is_concave else None
         step = mode.step if length < reach else _shortened(mode, score, reach)
         for halvings in range(_MOST_HALVINGS):

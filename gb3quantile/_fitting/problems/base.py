@@ -48,6 +48,10 @@ class Problem:
         """Return the problem under REML, with the working weights at `theta`."""
         return replace(self, objective=self.objective.restricted(theta))
 
+    def start_beyond_a_valley(self, theta: Array, value: float) -> Array | None:
+        """Offer a start from which another maximum is likely, for the cost of a few evaluations."""
+        return None
+
     def link_slopes(self, theta: Array) -> list[Array | float | None]:
         """Return the slope in each predictor of a quantity without units; None if it has none.
 

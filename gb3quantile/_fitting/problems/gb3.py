@@ -9,8 +9,10 @@ from dataclasses import dataclass, replace
 from typing import Self, cast
 
 import numpy as np
+from scipy.special import digamma
 
 from ..._likelihood.gb3 import OTHER_SHAPE, SHAPES, GB3Likelihood
+from ..._math import surface
 from ..._math.links import MAX_LOG_SHAPE, MIN_LOG_SHAPE, log_shape
 from ..._typing import Array
 from ..design import Design
@@ -26,6 +28,7 @@ from .starts import first_start
 _WORTH_A_JUMP, _NEAR_LIMIT, _WAY_BACK = 3.0, 7.0, np.arange(12.0, 0.0, -1.5)
 # At this log ratio a row's log-likelihood is within the default tol, 1e-8, of the limit's.
 _AS_GOOD_AS_INFINITE = 18.4
+_SKEWED = 1.0  # a log ratio beyond which the opposite one may be another maximum
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,34 @@ class GB3Problem(Problem):
         function = REMLAdjustment(self.likelihood.links, objective.n_rows * objective.frequency)
         adjustment = function, np.column_stack(np.broadcast_arrays(leverage, variance))
         return replace(self, objective=replace(objective.restricted(theta), adjustment=adjustment))
+
+    def _with_log_ratio(self, theta: Array, log_ratio: float) -> Array:
+        """Return `theta` with another ``log(b / a)``, and about the same spread and centre."""
+        objective, link, tau = self.objective, self.likelihood.links[0], self.likelihood.tau
+        old = np.array([logs.mean() for logs in self.log_shapes(theta).values()])
+        new = np.logaddexp(0, [-log_ratio, log_ratio]) - np.logaddexp(*-old)
+        theta, (x, z) = theta.copy(), np.transpose([old, new])
+        gaps = surface.values(tau, x, z)[0] - (digamma(np.exp(x)) - x - digamma(np.exp(z)) + z)
+        etas = objective.predictors(theta)
+        theta[0] += (gaps[1] - gaps[0]) / np.mean(link.forward(etas[0])[1])
+        for k, log_value in zip(SHAPES, new, strict=True):
+            eta = self.likelihood.links[k].inverse(log_value)
+            theta[objective.spans[k].start] += eta - etas[k].mean()
+        return theta
+
+    def start_beyond_a_valley(self, theta: Array, value: float) -> Array | None:
+        """Offer the opposite skewness, unless the likelihood falls all the way to it.
+
+        Outliers on both sides give a maximum for each long tail. That is common with random
+        effects, which spread a row's outlier over its group with the opposite sign.
+        """
+        x, z = (float(logs.mean()) for logs in self.log_shapes(theta).values())
+        if abs(z - x) < _SKEWED or min(x, z) > MAX_LOG_SHAPE - 1:
+            return None
+        ratios = 0.0, float(np.clip(x - z, -_NEAR_LIMIT, _NEAR_LIMIT))
+        level, mirrored = (self._with_log_ratio(theta, ratio) for ratio in ratios)
+        between, beyond = (self.objective.evaluate(point).value for point in (level, mirrored))
+        return mirrored if beyond > min(between, value) else None
 
     def link_slopes(self, theta: Array) -> list[Array | float | None]:
         """Measure shapes by their logs. The scale of mu is whatever the information says."""

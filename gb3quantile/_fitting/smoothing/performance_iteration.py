@@ -16,12 +16,13 @@ cycle. And step 3 is a few BFGS iterations, in place of one scoring step.
 """
 
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._typing import Array
-from ..mixed.laplace import LaplaceObjective
+from ..mixed.laplace import BreakdownError, LaplaceObjective
 from ..optimiser.bfgs import Solution, bfgs_round, local_maximum, resolution
 from ..optimiser.quadratic import Quadratic, quadratic_from
 from ..problems.base import Problem
@@ -159,6 +160,17 @@ class PerformanceIteration:
             solution = solution._replace(status="max_iter" if few else "penalties")
         return problem, solution, smoothing
 
+    def _beyond_a_valley(self, estimate: Estimate) -> Estimate:
+        """With random effects each start is costly, so at most one more is tried."""
+        (problem, solution, smoothing), other = estimate, None
+        with suppress(BreakdownError, np.linalg.LinAlgError):
+            start = problem.start_beyond_a_valley(solution.point.theta, solution.value)
+            other = None if start is None else self._iterate(start, smoothing)
+            if other is not None and other[1].converged:
+                lead = problem.objective.evaluate(other[1].point.theta).value - solution.value
+                return other if lead > 1e-3 or not solution.converged else estimate
+        return estimate
+
     def run(self, start: Array) -> Estimate | None:
         """Iterate, and do so again if other starts find a higher maximum of the final problem."""
         if (estimate := self._iterate(start, None)) is None:
@@ -166,7 +178,9 @@ class PerformanceIteration:
         problem, solution, smoothing = estimate
         index, spans = self.penalties.index, problem.objective.spans
         unpenalised_slopes = any((index[spans[k]][1:] < 0).any() for k in problem.multimodal_parts)
-        if isinstance(problem.objective, LaplaceObjective) or not unpenalised_slopes:
+        if isinstance(problem.objective, LaplaceObjective):
+            return self._beyond_a_valley(estimate)
+        if not unpenalised_slopes:
             return estimate
         best = problem.maximise(self.tol, self.max_iter, solution.point.theta)
         to_beat = solution.value + 1e-3 if solution.converged else -np.inf
