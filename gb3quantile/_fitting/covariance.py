@@ -34,7 +34,7 @@ class CovarianceRoot(NamedTuple):
     n_ridge: int  # the last of those, from ridges
 
 
-def inverse_information_root(fit: Fit, expected: bool) -> Array:
+def _inverse_information_root(fit: Fit, expected: bool) -> Array:
     """Return the root for theta, for weights of mean 1."""
     point = fit.solution.point
     if point.concave and (fit.laplace or not expected):
@@ -57,7 +57,7 @@ def covariance_roots(
     `clusters` has shape (n_rows,), and holds codes from 0 with no gaps.
     """
     expected, is_sandwich = kind == "expected", kind in SANDWICHES
-    roots = [inverse_information_root(fit, expected) for fit in fits]
+    roots = [_inverse_information_root(fit, expected) for fit in fits]
     scales = [np.sqrt(fit.objective.frequency) for fit in fits]
     model_based = [root / scale for root, scale in zip(roots, scales, strict=True)]
     joint = sandwich_root(fits, roots, clusters) if is_sandwich else block_diagonal(*model_based)

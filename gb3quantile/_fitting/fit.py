@@ -1,8 +1,7 @@
 """Maximising the likelihood of one submodel."""
 
 from collections.abc import Hashable, Mapping
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +10,10 @@ from .._likelihood.binomial import BinomialLikelihood
 from .._likelihood.gb3 import GB3Likelihood
 from .._likelihood.inflated import MultinomialLikelihood
 from .._typing import Array
+from .approximations import with_random_effects
 from .design import Design
-from .mixed.laplace import BreakdownError, LaplaceObjective
+from .mixed.accuracy import Check
+from .mixed.laplace import LaplaceObjective
 from .objective import Objective
 from .optimiser.bfgs import Solution
 from .problems.base import Limits, Problem
@@ -20,7 +21,6 @@ from .problems.binomial import BinomialProblem
 from .problems.gb3 import GB3Problem
 from .smoothing.marginal_likelihood import MarginalLikelihood, Posterior
 from .smoothing.performance_iteration import (
-    Estimate,
     PerformanceIteration,
     first_start,
     marginal_likelihood,
@@ -47,6 +47,7 @@ class Fit:
     solution: Solution
     smoothing: Array  # in the order of `design.penalties.keys`
     limits: Limits
+    checks: list[Check]  # of the Laplace approximation, for each block of random effects
 
     @property
     def objective(self) -> Objective:
@@ -103,31 +104,6 @@ class Fit:
         return value, value
 
 
-def _with_random_effects(
-    iteration: PerformanceIteration, design: Design, first: Array
-) -> tuple[Problem, Estimate | None]:
-    """Maximise the Laplace approximation or, if that breaks down, penalised quasi-likelihood."""
-    assert design.random is not None
-    plain = iteration.unpenalised
-    whole, first = LaplaceObjective.around(plain.objective, design.random, design.pattern, first)
-    problem, estimate = replace(plain, objective=whole), None
-    with suppress(BreakdownError, np.linalg.LinAlgError):
-        estimate = replace(iteration, unpenalised=problem).run(first)
-    if estimate is not None and estimate[1].status in ("converged", "max_iter", "degenerate"):
-        return problem, estimate
-    quasi = replace(plain, objective=whole.as_quasi(True))
-    with suppress(np.linalg.LinAlgError):
-        other = replace(iteration, unpenalised=quasi, reml=True).run(first)
-        if other is not None and (estimate is None or other[1].converged):
-            return quasi, other
-    if estimate is None:
-        raise UnfittableError(
-            "The random effects have no maximum. That happens when they can pass through nearly "
-            "every row. Use fewer random effects, or larger groups."
-        )
-    return problem, estimate
-
-
 def maximise(
     design: Design,
     objective: Objective,
@@ -143,14 +119,20 @@ def maximise(
     `warm` holds raw coefficients to start from, which only a plain maximum likelihood uses.
     """
     problem, penalties = PROBLEMS[type(objective.likelihood)](objective), design.penalties
+    checks: list[Check] = []
     with np.errstate(all="ignore"):  # trial points may overflow; the optimiser rejects them
         if penalties.keys or design.random or (reml and problem.has_reml_adjustment):
             iteration = PerformanceIteration(problem, penalties, reml, given, tol, max_iter)
             first = first_start(problem, penalties)
-            if design.random:
-                problem, estimate = _with_random_effects(iteration, design, first)
-            else:
+            if design.random is None:
                 estimate = iteration.run(first)
+            elif attempt := with_random_effects(iteration, design, first):
+                problem, estimate, checks = attempt
+            else:
+                raise UnfittableError(
+                    "The random effects have no maximum. That happens when they can pass through "
+                    "nearly every row. Use fewer random effects, or larger groups."
+                )
         else:
             start = None if warm is None else design.from_raw(warm)
             solution = problem.maximise(tol, max_iter, start)
@@ -162,4 +144,4 @@ def maximise(
             )
         penalised, solution, smoothing = estimate
         limits = penalised.limits(solution, design)
-    return Fit(design, problem, penalised, solution, smoothing, limits)
+    return Fit(design, problem, penalised, solution, smoothing, limits, checks)

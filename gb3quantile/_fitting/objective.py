@@ -119,12 +119,16 @@ class Objective:
         """Return all the places in theta that belong to one part."""
         return np.arange(self.size)[self.spans[part]]
 
+    def renewed(self, theta: Array) -> Self:
+        """Return the objective with anything that it holds during a round taken about `theta`."""
+        return self
+
     def restricted(self, theta: Array) -> Self:
         """Return the objective with what REML adds for any random effects, about `theta`."""
         return self
 
     def adjusted_like(self, other: "Objective") -> Self:
-        """Return the objective with the REML adjustments of another."""
+        """Return the objective with the REML adjustments of another, and whatever else it holds."""
         return replace(self, adjustment=other.adjustment)
 
     def absorbed(

@@ -13,6 +13,8 @@ from .._results.wald import HypothesisTest, boundary_test, chi_square, warn_of_f
 from .._warnings import InferenceWarning, WeightScaleWarning, warn
 from .nestedness import check_nested, different_data
 
+_TIE = 0.5
+
 
 def _require_comparable(restricted: Model, full: Model) -> None:
     for role, model in (("restricted", restricted), ("full", full)):
@@ -97,7 +99,9 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> HypothesisTest:
     if df < 1:
         raise ValueError("The models are not strictly nested: the full one adds no coefficient.")
     gain = large.log_likelihood - small.log_likelihood
-    if gain < -(1e-4 if large.groups else 1e-6) - 1e-9 * large.sample.total_weight:
+    # The full model can set an added variance to 0, so a maximum just below that is a tie.
+    tolerance = _TIE if large.n_effects > small.n_effects else 1e-4 if large.groups else 1e-6
+    if gain < -tolerance - 1e-9 * large.sample.total_weight:
         way_out = unchecked or "Give it fewer columns in its shapes, or fewer random effects."
         raise ValueError(
             f"The full model's log-likelihood is {-gain:.3g} below the restricted one's, so if it "
@@ -131,6 +135,8 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> HypothesisTest:
     between = large.dfs[added].min(initial=np.inf) if large.groups else np.inf
     if np.isfinite(between) or any(large.index[k][0] not in BOUNDARY_PARTS for k in added):
         warn_of_few_rows(large, result, False, between)
-    for note in poor_approximations(large):
-        warn(note, InferenceWarning)
+    kinds = [{group.approximation for _, group in model.groups} for model in (small, large)]
+    if {*kinds[0], *kinds[1]} != {"quadrature"}:
+        for note in dict.fromkeys([*poor_approximations(small), *poor_approximations(large)]):
+            warn(f"{note} The p-value is only a rough guide.", InferenceWarning)
     return result

@@ -16,8 +16,8 @@ _NO_EDF = 0.02  # with less, the variance along a direction is at its floor
 
 @record(
     "RandomEffects",
-    "term factor effects edf df n_parameters laplace_error root conditional covariance_root "
-    "sketches",
+    "term factor effects edf df n_parameters approximation laplace_error root conditional "
+    "covariance_root sketches",
 )
 @dataclass(frozen=True)
 class FittedGroup:
@@ -33,9 +33,8 @@ class FittedGroup:
     edf: Array  # (k, k): the sum over the groups of the identity less the covariance of v
     df: float  # of the estimate of a variance; infinite if an old format took that as known
     n_parameters: int  # the variances and covariances that were estimated
-    # How far quadrature would raise the log of its spread, if notably. NaN if the Laplace
-    # approximation broke down, so that the fit is by penalised quasi-likelihood.
-    laplace_error: float = 0.0
+    approximation: str = "laplace"  # or "quadrature", or "quasi" for penalised quasi-likelihood
+    laplace_error: float = 0.0  # how far quadrature would raise the log of its spread, if notably
     root: Any = None  # (k, G, component): the loadings of v on the components of `Model.root`
     conditional: Any = None  # those on further components, as the arrays of a CSR matrix
     covariance_root: Any = None  # (k, k, component): those of the covariance of v

@@ -33,6 +33,7 @@ def _random_effects(old: Record) -> Record:
     sd, new = old["sd"], {TAG: "RandomEffects", "term": old["term"], "df": old["df"]}
     new |= {"factor": np.array([[sd]]), "effects": old["effects"][None] / sd}
     new |= {"edf": np.array([[old["edf"]]]), "n_parameters": 1, "laplace_error": 0.0}
+    new["approximation"] = "quasi"
     new |= dict.fromkeys(["root", "conditional", "covariance_root", "sketches"])
     if old["root"] is not None:
         # Each level had components of its own in each submodel. mu's now get the even places.

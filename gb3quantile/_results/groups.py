@@ -16,8 +16,15 @@ from .._warnings import InferenceWarning
 from .wald import critical_value
 
 _MOST_SHOWN = 20  # levels of one term
-_NOTABLE_ERROR = 0.08  # of a standard deviation, from the Laplace approximation
 _GROUPS_FOR_ML = 20  # with fewer, its variances are a twentieth too small or more
+_INSTEAD = {
+    "quadrature": "where it overstates their spread, so the fit is by adaptive Gauss-Hermite "
+    "quadrature. That is more accurate, but its log-likelihood may differ by a few units from that "
+    "of a mixed model which was fitted by the approximation.",
+    "quasi": "so the fit is by penalised quasi-likelihood. Their spread may be understated, and "
+    "AIC and BIC are rough. The usual causes are rare events in small groups, the cauchit link, "
+    "and groups in a shape that the data hardly determine.",
+}
 
 
 def level_names(group: FittedGroup) -> list[Any]:
@@ -85,7 +92,7 @@ def _of_term(model: Model, name: str, group: FittedGroup) -> Iterator[tuple[str,
             "and the other estimates are valid. Compare AIC with a simpler bracket.",
             None,
         )
-    if abs(error := group.laplace_error) > _NOTABLE_ERROR:
+    if error := group.laplace_error:
         size = f"about {abs(np.expm1(error)):.0%}" if abs(error) < 0.4 else "much"
         yield (
             f"The Laplace approximation is poor for {where}, since each group says little of its "
@@ -107,14 +114,14 @@ def group_notes(model: Model) -> Iterator[tuple[str, Any]]:
     """Yield what a user must be told of the random effects, as in `notes`."""
     for name, group in model.groups:
         yield from _of_term(model, name, group)
-    if quasi := dict.fromkeys(name for name, x in model.groups if np.isnan(x.laplace_error)):
-        yield (
-            f"The Laplace approximation broke down for the groups in {' and '.join(quasi)}, so the "
-            "fit is by penalised quasi-likelihood. Their spread may be understated, and AIC and "
-            "BIC are rough. The usual causes are the cauchit link, groups in a shape that the data "
-            "hardly determine, and effects that separate the rows on a bound from the others.",
-            None,
-        )
+    for approximation, text in _INSTEAD.items() if model.is_marginal else ():
+        if parts := dict.fromkeys(
+            name for name, x in model.groups if x.approximation == approximation
+        ):
+            yield (
+                f"The Laplace approximation failed for the groups in {' and '.join(parts)}, {text}",
+                None,
+            )
     yield from ((text, None) for text in few_groups(model))
     if model.groups and model.is_marginal and model.cov_type == "expected":
         yield "With groups the expected information is not known, so the observed is used.", None

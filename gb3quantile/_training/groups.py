@@ -4,21 +4,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._fitting.covariance import CovarianceRoot, inverse_information_root
+from .._fitting.covariance import CovarianceRoot
 from .._fitting.degrees_of_freedom import DegreesOfFreedom
 from .._fitting.fit import Fit
-from .._fitting.mixed.accuracy import relative_errors
 from .._model.groups import FittedGroup
 from .frame import ModelFrame
-
-
-def _laplace_errors(fit: Fit) -> list[float]:
-    assert fit.laplace is not None
-    if fit.laplace.is_quasi or not fit.solution.converged:
-        return [np.nan if fit.laplace.is_quasi else 0.0] * len(fit.laplace.random.blocks)
-    root = inverse_information_root(fit, False) / np.sqrt(fit.objective.frequency)
-    with np.errstate(all="ignore"):
-        return relative_errors(fit.laplace, fit.limits.theta, root)
 
 
 def fitted_groups(
@@ -31,8 +21,8 @@ def fitted_groups(
             continue
         with np.errstate(all="ignore"):
             random, mode = fit.laplace.random, fit.laplace.mode(fit.limits.theta)
-        each = random.blocks, mode.roots, random.by_block(mode.effects), _laplace_errors(fit)
-        for block, root, effects, laplace_error in zip(*each, strict=True):
+        each = random.blocks, mode.roots, random.by_block(mode.effects), fit.checks
+        for block, root, effects, check in zip(*each, strict=True):
             (name, place), errors = cast(tuple[str, int], block.key), dict[str, Any]()
             if roots:
                 common, rest, covariance = roots[k].effects[block.key]
@@ -45,7 +35,8 @@ def fitted_groups(
                 edf=dof.of_groups[block.key],
                 df=max(dof.variance_shares[block.key][1], 1.0),
                 n_parameters=block.n_parameters,
-                laplace_error=laplace_error,
+                approximation=fit.laplace.approximation,
+                laplace_error=check.notable_change,
                 **errors,
             )
         first += rest.shape[1] if roots else 0

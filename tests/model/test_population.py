@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.special import expit, logit
+from scipy.special import expit, logit, logsumexp, ndtri_exp
 from sklearn.model_selection import GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 
@@ -76,6 +76,17 @@ def test_the_average_and_the_judging_of_a_new_group_are_the_mixture(kind):
             assert_allclose(-gb3.crps_scorer(model, new[k : k + 1], [0.5]), expected, atol=2e-4)
     assert_allclose(model.residuals(new, y, 0), stats.norm.ppf(0.98), atol=1e-6)
     assert_allclose(-gb3.pinball_scorer(model, new, y), 0.7 * np.mean(y - quantiles[:, 1]))
+
+
+@pytest.mark.parametrize("kind", ["plain", "narrow"])
+def test_a_far_outlier_in_a_new_group_has_the_exponential_tail(kind):
+    model, new, y = fitted(kind), NEW[:1].assign(g=-1), 1e-30
+    (a, b), z = np.exp(model.params_[2:]), [1, -1] * np.array(list(model.group_sd_.values()))
+    sd, nodes = np.sqrt(z @ model.group_corr_["mu:g"] @ z), np.linspace(-85, 10, 9501)
+    each = gb3.gb3q(expit(model.params_[0] - model.params_[1] + sd * nodes), a, b, model.tau)
+    prior = stats.norm.logpdf(nodes) + np.log(0.01)
+    assert_allclose(model.log_likelihood(new, [y]), logsumexp(each.logpdf(y) + prior), rtol=1e-6)
+    assert_allclose(model.residuals(new, [y]), ndtri_exp(logsumexp(each.logcdf(y) + prior)), 1e-3)
 
 
 def test_counts_in_a_new_group_against_a_grid_of_true_rates():

@@ -1,69 +1,81 @@
 """How far the Laplace approximation has moved a standard deviation, judged by quadrature.
 
-The integral over each level's effects is found again by adaptive Gauss-Hermite quadrature (Liu and
-Pierce 1994), for the largest grouping factor and with the others held. The slope of that correction
-gives one Newton step towards the maximum of the exact likelihood.
+The integral over each level's effects is found again, for one grouping factor at a time and with
+the others held. The slope of that correction gives one Newton step towards the maximum of the exact
+likelihood.
 """
 
-from itertools import product
+from collections.abc import Hashable
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
-from ..._math.averaged import hermite
 from ..._typing import Array
 from .laplace import LaplaceObjective
 from .mode import Mode, row_terms, shifted
+from .quadrature import Rule
 
 _NODES = {1: 9, 2: 4, 3: 3}  # by the number of effects; further ones are left to Laplace
 _NEARLY_NORMAL = 0.1  # a variance of the predictors below which the approximation is safe
-_STEP = 0.3  # in standard errors
+_STEP, _LONGEST_STEP = 0.3, 0.1  # in standard errors, and in the log of a standard deviation
+_NOTABLE = 0.08  # a change in that log, which must also be half of its standard error
+_TOO_HIGH = 0.1  # in log-likelihood
 
 
-def _correction(mode: Mode) -> float:
+class Check(NamedTuple):
+    """What quadrature says of one block."""
+
+    change: float = 0.0  # in the log of the root mean square of its effects
+    std_error: float = np.inf  # of that log
+    correction: float = 0.0  # to the log-likelihood
+
+    @property
+    def notable_change(self) -> float:
+        """The change, or 0 if it does not matter."""
+        return self.change if abs(self.change) > max(_NOTABLE, self.std_error / 2) else 0.0
+
+    @property
+    def is_overstated(self) -> bool:
+        """Whether the approximation rewards too large a variance, as it does for rare events."""
+        return self.change < -_NOTABLE and self.correction < -_TOO_HIGH
+
+
+def _correction(mode: Mode, grouping: Hashable) -> float:
     """Return the log of the quadrature over the Laplace approximation."""
-    objective, random, leading = mode.objective, mode.objective.random, mode.cholesky.leading
-    (q, _, n_levels), codes = leading.shape, random.blocks[0].codes
+    objective, random = mode.objective, mode.objective.random
+    blocks = [block for block in random.blocks if block.grouping == grouping]
+    n_effects = min(sum(map(len, blocks)), max(_NODES))
+    rule = Rule.about(mode, grouping, _NODES[n_effects], n_effects)
 
-    def by_level(nodes: Array) -> Array:
-        move = np.einsum(
-            "ag,a...g->...g", nodes[:, None] + np.zeros(n_levels), leading[: len(nodes)]
-        )
-        shifts = random.times(mode.loadings, np.r_[move.ravel(), np.zeros(random.size - move.size)])
-        rows = row_terms(objective, shifted(objective, mode.predictors, shifts), order=1)
-        prior = np.square(mode.effects[: move.size].reshape(move.shape) + move).sum(axis=0)
-        return np.bincount(codes, rows.value) + (nodes @ nodes - prior) / 2
+    def by_level(v: Array) -> Array:
+        etas = shifted(objective, mode.predictors, random.times(mode.loadings, v - mode.effects))
+        return np.bincount(blocks[0].codes, row_terms(objective, etas, order=1).value)
 
-    n = min(q, max(_NODES))
-    points = np.array(list(product(np.transpose(hermite(_NODES[n])), repeat=n)))
-    values = [by_level(x[:, 0]) + np.log(x[:, 1]).sum() for x in points]
-    return float(np.sum(logsumexp(values, axis=0) - by_level(np.zeros(n))))
+    values = np.array(list(map(by_level, rule.effects))) + rule.log_weights
+    return float(np.sum(logsumexp(values, axis=0) - by_level(mode.effects) - rule.laplace))
 
 
-def relative_errors(objective: LaplaceObjective, theta: Array, root: Array) -> list[float]:
-    """Return for each block the share by which quadrature would raise its standard deviations.
-
-    `root` is that of the covariance of theta. A change that is small beside its own standard error
-    is given as 0.
-    """
+def checks(objective: LaplaceObjective, theta: Array, root: Array) -> list[Check]:
+    """Return one for each block. `root` is that of the covariance of theta."""
     random, mode, p = objective.random, objective.mode(theta), objective.n_coefficients
-    errors, here = [0.0] * len(random.blocks), None
+    results, corrections = [Check()] * len(random.blocks), dict[Hashable, float]()
     for k, (block, own) in enumerate(random.with_parameters(theta[p:])):
-        variance = mode.approximation.variances[block.part, block.part].mean()
-        if block.grouping != random.blocks[0].grouping or variance < _NEARLY_NORMAL:
-            continue
-        # The log of the root mean square of the effects, and its loadings on the components.
+        span = random.column_spans[k]
+        shares = mode.approximation.covariances[block.part][span] * mode.loadings[span]
         slopes = (
             np.trace(block.jacobian(own), axis1=1, axis2=2) / np.square(mode.roots[k]).sum() / 2
         )
         loadings = slopes @ root[p:][random.parameter_spans[k]]
-        if not 0 < (error := float(np.linalg.norm(loadings))) < 1:
+        error = float(np.linalg.norm(loadings))
+        if not (error > 0 and shares.sum(axis=0).mean() > _NEARLY_NORMAL):
             continue
-        here = _correction(mode) if here is None else here
-        try:
-            moved = objective.mode(theta + _STEP * root @ loadings / error)
-        except np.linalg.LinAlgError:
-            continue
-        standardised = (_correction(moved) - here) / _STEP
-        errors[k] = float(standardised * error) if abs(standardised) > 0.5 else 0.0
-    return errors
+        if block.grouping not in corrections:
+            corrections[block.grouping] = _correction(mode, block.grouping)
+        step, here = min(_STEP, _LONGEST_STEP / error), corrections[block.grouping]
+        with suppress(np.linalg.LinAlgError):
+            moved = objective.mode(theta + step * root @ loadings / error)
+            slope = (_correction(moved, block.grouping) - here) / step
+            results[k] = Check(slope * error, error, here)
+    return results

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._spans import chunks
 from ..._typing import Array
+from ..objective import Objective
 from .cholesky import Cholesky
 from .design import RandomDesign
 from .mode import DIFFERENCE, Mode, information_after
@@ -50,16 +51,18 @@ def cross(
     return product
 
 
-def dense_columns(mode: Mode) -> list[Columns]:
+def dense_columns(objective: Objective) -> list[Columns]:
     """Return X."""
-    pairs = zip(mode.objective.blocks, mode.objective.spans, strict=True)
+    pairs = zip(objective.blocks, objective.spans, strict=True)
     return [Columns(part, span, block.columns) for part, (block, span) in enumerate(pairs)]
 
 
 def regression(mode: Mode, cholesky: Cholesky, information: Array) -> Array:
     """Return B, as (coefficient, effect), under some rows' information and its `cholesky`."""
     random, p = mode.objective.random, mode.objective.n_coefficients
-    return -cholesky.solve(cross(random, mode.loadings, dense_columns(mode), information, p))
+    return -cholesky.solve(
+        cross(random, mode.loadings, dense_columns(mode.objective), information, p)
+    )
 
 
 def _of_levels(mode: Mode, designs: Sequence[Columns]) -> Array:
@@ -97,7 +100,7 @@ def observed_information(mode: Mode) -> Array:
     """
     random, at, information = mode.objective.random, mode.approximation, mode.rows.information
     follow, p = regression(mode, mode.cholesky, information), mode.objective.n_coefficients
-    designs, weights = dense_columns(mode), information.copy()
+    designs, weights = dense_columns(mode.objective), information.copy()
     for part, values in random.times(mode.loadings, follow).items():
         values[designs[part].span] += designs[part].values
         designs[part] = Columns(part, slice(0, p), values)
@@ -120,7 +123,7 @@ def working_information(mode: Mode, gradients: Sequence[Array]) -> Array:
     give to ``L L`` is added by its size. No step is then longer than L.
     """
     objective, random, information = mode.objective, mode.objective.random, mode.expected
-    p, designs, effects = objective.n_coefficients, dense_columns(mode), mode.effects
+    p, designs, effects = objective.n_coefficients, dense_columns(mode.objective), mode.effects
     added = np.zeros((objective.size, objective.size))
     for k, (block, own) in enumerate(random.with_parameters(mode.theta[p:])):
         span = slice(p + random.parameter_spans[k].start, p + random.parameter_spans[k].stop)

@@ -1,11 +1,4 @@
-"""The marginal likelihood of a model with random effects, as an objective like any other.
-
-The Laplace approximation can break down. Where the likelihood is not log-concave in the effects, as
-under the cauchit link or with effects in a shape, a level can have two modes, and the approximation
-is infinite where one of them vanishes. And it rewards effects that separate binary outcomes. The
-fit then starts again with penalised quasi-likelihood (Breslow and Clayton 1993), which holds the
-rows' information in the determinant, and so has neither fault.
-"""
+"""The marginal likelihood of a model with random effects, as an objective like any other."""
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -18,7 +11,7 @@ from ..._typing import Array
 from ..objective import Evaluation, Objective
 from .cholesky import Cholesky, Pattern
 from .design import RandomDesign
-from .information import Columns, cross, observed_information, working_information
+from .information import cross, dense_columns, observed_information, working_information
 from .mode import Mode, find_mode, row_gradients
 from .restriction import Restriction
 
@@ -34,6 +27,10 @@ _LEAST_PIVOT, _LARGEST_SD = 0.2, 50.0
 
 class BreakdownError(Exception):
     """The search is being drawn to a point where the Laplace approximation means nothing."""
+
+
+class RunawayError(BreakdownError):
+    """That point has effects so large that they separate the rows."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,12 +83,8 @@ class LaplaceObjective(Objective):
     def _find(self, theta: Array) -> Mode | None:
         last = min(self.modes, key=lambda x: np.abs(x.theta - theta).max(), default=None)
         same = last and last.objective.adjustment is self.adjustment
-        if (
-            last
-            and same
-            and last.objective.is_quasi == self.is_quasi
-            and np.array_equal(last.theta, theta)
-        ):
+        same = last and same and last.objective.is_quasi == self.is_quasi
+        if last and same and np.array_equal(last.theta, theta):
             return last
         try:
             mode = find_mode(replace(self, modes=[]), theta.copy(), last)
@@ -102,10 +95,16 @@ class LaplaceObjective(Objective):
         return mode
 
     def _require_sound(self, mode: Mode, is_accepted: bool) -> None:
-        largest = max(np.abs(root).max() for root in mode.roots)
-        is_odd = mode.cholesky.least_pivot < _LEAST_PIVOT or largest > _LARGEST_SD
-        if is_odd and not self.is_quasi and (is_accepted or mode.height > self.modes[0].height):
-            raise BreakdownError
+        if not self.is_quasi and (is_accepted or mode.height > self.modes[0].height):
+            if mode.cholesky.least_pivot < _LEAST_PIVOT:
+                raise BreakdownError
+            if max(np.abs(root).max() for root in mode.roots) > _LARGEST_SD:
+                raise RunawayError
+
+    @property
+    def approximation(self) -> str:
+        """Its name in a fitted model."""
+        return "quasi" if self.is_quasi else "laplace"
 
     def as_quasi(self, is_quasi: bool) -> Self:
         """Return it as penalised quasi-likelihood, or as the Laplace approximation."""
@@ -167,26 +166,45 @@ class LaplaceObjective(Objective):
         scales = [np.sqrt(np.square(root).max() + min(variance, 1)) for root, variance in pairs]
         return np.repeat(scales, [block.n_parameters for block in self.random.blocks])
 
-    def _observed(self, mode: Mode, score: Array) -> Array:
-        """Return the observed information. Its rows for the covariances are forward differences.
+    def _made_positive(self, information: Array, scales: Array) -> Array:
+        """Return the information with a positive block for the covariances.
 
-        Their own block is made positive. It is not where two terms can stand in for each other,
-        which does no harm, nor at a variance of 0 that should be more, which `jump` sees to.
+        It is not positive where two terms can stand in for each other, which does no harm, nor at a
+        variance of 0 that should be more, which `jump` sees to.
         """
-        p, n = self.n_coefficients, self.random.n_parameters
+        p, outer = self.n_coefficients, np.outer(scales, scales)
+        sizes, axes = np.linalg.eigh((information[p:, p:] + information[p:, p:].T) / 2 * outer)
+        own = axes * np.abs(sizes) @ axes.T
+        information[p:, p:] = (own + np.diag(10 * _DIFFERENCE * np.diag(own) + 1e-4)) / outer
+        return information
+
+    def _observed(self, mode: Mode, score: Array) -> Array:
+        """Return the observed information. Its rows for the covariances are forward differences."""
+        p, n, scales = self.n_coefficients, self.random.n_parameters, self._scales(mode)
         information = block_diagonal(observed_information(mode), np.zeros((n, n)))
-        scales = self._scales(mode)
         for j, step in enumerate(_DIFFERENCE * scales, start=p):
             moved = find_mode(self, mode.theta + step * np.eye(1, self.size, j)[0], mode)
             if moved is None:
                 raise np.linalg.LinAlgError("The random effects have no mode.")
             further = self._score(moved, self._value_and_gradients(moved)[1])
             information[j] = (score - further) / step
-        information[:p, p:], outer = information[p:, :p].T, np.outer(scales, scales)
-        sizes, axes = np.linalg.eigh((information[p:, p:] + information[p:, p:].T) / 2 * outer)
-        own = axes * np.abs(sizes) @ axes.T
-        information[p:, p:] = (own + np.diag(10 * _DIFFERENCE * np.diag(own) + 1e-4)) / outer
+        information[:p, p:] = information[p:, :p].T
+        return self._made_positive(information, scales)
+
+    def _working(self, mode: Mode, gradients: list[Array]) -> Array:
+        information = working_information(mode, gradients)
+        places, scales = np.arange(self.n_coefficients, self.size), self._scales(mode)
+        information[places, places] *= 1 + 10 * _DIFFERENCE
+        information[places, places] += _LEAST_INFORMATION / np.minimum(scales, _LARGEST_SD) ** 2
         return information
+
+    def _penalised(
+        self, theta: Array, value: float, score: Array, information: Array
+    ) -> Evaluation:
+        """Take the penalty from the log-likelihood of the user's observations."""
+        shrinkage, f = self.penalty @ theta, self.frequency
+        value = value / f - float(theta @ shrinkage) / 2
+        return Evaluation(value, score / f - shrinkage, information / f + self.penalty)
 
     def evaluate(self, theta: Array, order: int = 1, expected: bool = False) -> Evaluation:
         """Return the value and score, and at `order` 2 the observed or a working information."""
@@ -198,20 +216,13 @@ class LaplaceObjective(Objective):
                 mode = closer
             value, gradients = self._value_and_gradients(mode)
             score = self._score(mode, gradients)
-            if order == 2 and expected:
-                information = working_information(mode, gradients)
-                places = np.arange(self.n_coefficients, self.size)
-                information[places, places] *= 1 + 10 * _DIFFERENCE
-                information[places, places] += (
-                    _LEAST_INFORMATION / np.minimum(self._scales(mode), _LARGEST_SD) ** 2
+            if order == 2:
+                information = (
+                    self._working(mode, gradients) if expected else self._observed(mode, score)
                 )
-            elif order == 2:
-                information = self._observed(mode, score)
         except np.linalg.LinAlgError:
             return Evaluation(np.nan, np.nan * theta, np.nan * information)
-        shrinkage, f = self.penalty @ theta, self.frequency
-        value = value / f - float(theta @ shrinkage) / 2
-        return Evaluation(value, score / f - shrinkage, information / f + self.penalty)
+        return self._penalised(theta, value, score, information)
 
     def log_likelihood(self, theta: Array) -> float:
         """Return the Laplace approximation without the penalty, however `theta` was found."""
@@ -235,11 +246,8 @@ class LaplaceObjective(Objective):
             return super().absorbed(theta, weights, own)
         information = np.zeros_like(mode.rows.information)
         information[0, 0] = weights * self.frequency
-        cholesky, mu = (
-            self.factorise(mode.loadings, information),
-            Columns(0, self.spans[0], block.columns),
-        )
-        follow = -cholesky.solve(cross(random, mode.loadings, [mu], information, len(block)))
+        cholesky, mu = self.factorise(mode.loadings, information), dense_columns(self)[:1]
+        follow = -cholesky.solve(cross(random, mode.loadings, mu, information, len(block)))
         columns, variances = block.columns + random.times(mode.loadings, follow)[0], 0.0
         if own or self.is_quasi:
             by_column = cholesky.covariances(mode.loadings)[0] * mode.loadings

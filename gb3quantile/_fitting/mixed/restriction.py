@@ -34,7 +34,7 @@ class Restriction:
         The term then cancels ``log det(H)`` exactly where coefficients can stand in for effects.
         """
         random, p = mode.objective.random, mode.objective.n_coefficients
-        designs, information = dense_columns(mode), mode.expected.copy()
+        designs, information = dense_columns(mode.objective), mode.expected.copy()
         if not mode.objective.is_quasi:
             ratio = np.maximum(mode.rows.information[0, 0], 0) / np.maximum(
                 information[0, 0], 1e-300

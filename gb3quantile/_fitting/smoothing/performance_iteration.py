@@ -3,7 +3,7 @@
 Each round takes three steps:
 
 1. Maximise the marginal likelihood of the quadratic model about the current coefficients.
-2. Under REML, renew the working weights in its adjustment.
+2. Under REML, renew the working weights in its adjustment. Renew any nodes of a quadrature.
 3. Improve the coefficients, and the covariances of any random effects, by BFGS. It starts where
    the quadratic model puts them, or from shrunken ones if that model is wrong so far out.
 
@@ -103,8 +103,8 @@ class PerformanceIteration:
         has_groups = isinstance(self.unpenalised.objective, LaplaceObjective)
         return _MOST_WITHOUT_PENALTIES if has_groups and not self.penalties.keys else _MOST_ROUNDS
 
-    def _penalised(self, smoothing: Array) -> Problem:
-        objective = self.penalties.added_to(self.unpenalised.objective, smoothing)
+    def _penalised(self, smoothing: Array, theta: Array) -> Problem:
+        objective = self.penalties.added_to(self.unpenalised.objective, smoothing).renewed(theta)
         return replace(self.unpenalised, objective=objective)
 
     def _choose_smoothing(
@@ -131,7 +131,7 @@ class PerformanceIteration:
                 return None
             previous = smoothing
             smoothing, rise = self._choose_smoothing(marginal, previous, relaxation)  # step 1
-            problem = self._penalised(smoothing)
+            problem = self._penalised(smoothing, theta)
             if self.reml:
                 problem = problem.with_reml_adjustment(theta)  # step 2
             if (start := _follow_smoothing(marginal, problem, previous, smoothing)) is None:
