@@ -48,6 +48,10 @@ class Problem:
         """Return the problem under REML, with the working weights at `theta`."""
         return replace(self, objective=self.objective.restricted(theta))
 
+    def start_for_effects(self, theta: Array) -> Array:
+        """Return the start to which random effects are added."""
+        return theta
+
     def start_beyond_a_valley(self, theta: Array, value: float) -> Array | None:
         """Offer a start from which another maximum is likely, for the cost of a few evaluations."""
         return None

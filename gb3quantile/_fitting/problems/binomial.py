@@ -101,6 +101,10 @@ class BinomialProblem(GB3Problem):
             theta = self.with_constant_shape(theta, k, log_value)
         return theta
 
+    def start_for_effects(self, theta: Array) -> Array:
+        """If the counts hide the spread, start without it. It trades with the effects slowly."""
+        return self._with_equal_shapes(theta, MAX_LOG_SHAPE + 1) if self._required_gain else theta
+
     def jump_of_shapes(self, theta: Array, value: float | None, converged: bool) -> Array | None:
         """Jump to no spread at all if that is higher, or back from it if some spread is."""
         if not self.may_jump:
