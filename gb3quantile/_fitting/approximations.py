@@ -63,8 +63,8 @@ def with_random_effects(
     """Maximise from a `first` start that has no random effects. Return None if that fails."""
     assert design.random is not None
     plain, laplace = iteration.unpenalised.objective, None
-    first = iteration.unpenalised.start_for_effects(first)
     objective, start = LaplaceObjective.around(plain, design.random, design.pattern, first)
+    start = replace(iteration.unpenalised, objective=objective).start_for_effects(start)
     try:
         laplace = _attempt(iteration, objective, start)
         is_overstated = laplace is not None and any(x.is_overstated for x in laplace.checks)

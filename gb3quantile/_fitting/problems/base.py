@@ -49,7 +49,7 @@ class Problem:
         return replace(self, objective=self.objective.restricted(theta))
 
     def start_for_effects(self, theta: Array) -> Array:
-        """Return the start to which random effects are added."""
+        """Return a better start than `theta` for a fit with random effects, if there is one."""
         return theta
 
     def start_beyond_a_valley(self, theta: Array, value: float) -> Array | None:
