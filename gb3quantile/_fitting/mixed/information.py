@@ -6,8 +6,8 @@ mixed-model equations, ``X' W X + X' W Z B``.
 """
 
 from collections.abc import Sequence
-from itertools import combinations
-from typing import NamedTuple
+from itertools import combinations, product
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from ..._typing import Array
 from ..objective import Objective
 from .cholesky import Cholesky
 from .design import RandomDesign
-from .mode import DIFFERENCE, Mode, information_after
+from .mode import Mode, information_after
+
+_DIFFERENCE = 2e-3  # of a predictor; second differences need a longer one than those of `mode`
 
 
 class Columns(NamedTuple):
@@ -65,21 +67,20 @@ def regression(mode: Mode, cholesky: Cholesky, information: Array) -> Array:
     )
 
 
-def _of_levels(mode: Mode, designs: Sequence[Columns]) -> Array:
+def _of_levels(
+    mode: Mode, designs: Sequence[Columns], slopes: dict[tuple[int, int], Array]
+) -> Array:
     """Return ``trace(inv(D) dD inv(D) dD) / 2`` for each pair of coefficients.
 
     D is the largest factor's block of H. With one factor that is all of H. With nested ones it
-    nearly is, since the larger groups add nothing to the span of Z.
+    nearly is, since the larger groups add nothing to the span of Z. `slopes` holds the derivatives
+    of W for each pair of random parts.
     """
-    random, slopes, leading = (
-        mode.objective.random,
-        mode.approximation.slopes,
-        mode.cholesky.leading,
-    )
+    random, leading = mode.objective.random, mode.cholesky.leading
     codes, q, p = random.blocks[0].codes, len(leading), mode.objective.n_coefficients
     changes = np.zeros((p, *leading.shape))
     for a, b in zip(*np.triu_indices(q), strict=True):
-        weights = mode.loadings[a] * mode.loadings[b] * slopes[random.parts[a]][random.parts[b]]
+        weights = mode.loadings[a] * mode.loadings[b] * slopes[random.parts[a], random.parts[b]]
         for part, span, values in designs:
             for change, column in zip(changes[span], values, strict=True):
                 change[a, b] += np.bincount(codes, weights[part] * column)
@@ -106,12 +107,22 @@ def observed_information(mode: Mode) -> Array:
         designs[part] = Columns(part, slice(0, p), values)
     if mode.objective.is_quasi:
         return gram(designs, weights, p) + follow @ follow.T
-    for part, shift in random.times(mode.loadings, at.response).items():
-        weights += at.slopes[part] * shift + at.bends[part] * at.variances[part, part] / 2
-    for a, b in combinations(random.random_parts, 2):
-        both = sum(information_after(mode, [a, b], sign) - information for sign in (1, -1))
-        weights += (both / DIFFERENCE**2 - at.bends[a] - at.bends[b]) * at.variances[a, b] / 2
-    return gram(designs, weights, p) + follow @ follow.T - _of_levels(mode, designs)
+    slopes: dict[tuple[int, int], Any] = {}
+    for a, shift in random.times(mode.loadings, at.response).items():
+        # A difference along two parts at once holds each one's own second derivative too.
+        bend = sum(x if b == a else -x for (first, b), x in at.variances.items() if first == a)
+        for sign in (1, -1):
+            change = information_after(mode, [a], sign * _DIFFERENCE)
+            change -= information
+            for b in random.random_parts:
+                slopes[a, b] = slopes.get((a, b), 0.0) + sign * change[b] / (2 * _DIFFERENCE)
+            change *= sign * shift / (2 * _DIFFERENCE) + bend / (2 * _DIFFERENCE**2)
+            weights += change
+            del change
+    for (a, b), sign in product(combinations(random.random_parts, 2), (1, -1)):
+        change = information_after(mode, [a, b], sign * _DIFFERENCE) - information
+        weights += change * at.variances[a, b] / (2 * _DIFFERENCE**2)
+    return gram(designs, weights, p) + follow @ follow.T - _of_levels(mode, designs, slopes)
 
 
 def working_information(mode: Mode, gradients: Sequence[Array]) -> Array:

@@ -20,7 +20,7 @@ _FLOOR = 1e-9
 _ON_BOUNDARY, _LIFTS = 1e-3, (1.0, 0.1, 0.01, 1e-3)
 _DIFFERENCE = 1e-4  # of a root L, relative to its size and that sampling error
 _LEAST_INFORMATION = 0.3  # on that scale, to steer by; it keeps a flat parameter from wandering
-_MODES_KEPT = 2
+_ROWS_FOR_TWO_MODES = 50_000  # keeping the one before the last spares a search after a failed trial
 # A search that gains by going past these has found a fault of the approximation.
 _LEAST_PIVOT, _LARGEST_SD = 0.2, 50.0
 
@@ -38,7 +38,7 @@ class LaplaceObjective(Objective):
     """The Laplace approximation of `mode`, less the penalty on the coefficients.
 
     theta holds the coefficients, and then the parameters of the effects' covariances. Each
-    evaluation finds the mode of the effects afresh, from the nearest of the last few `modes`.
+    evaluation finds the mode of the effects afresh, from the nearest of the last `modes`.
     """
 
     random: RandomDesign
@@ -91,11 +91,11 @@ class LaplaceObjective(Objective):
         except np.linalg.LinAlgError:  # even the expected information is not positive
             return None
         if mode is not None:
-            self.modes[:] = [*([] if last is None else [last]), mode][-_MODES_KEPT:]
+            self.modes[:] = [last, mode] if last and self.n_rows <= _ROWS_FOR_TWO_MODES else [mode]
         return mode
 
     def _require_sound(self, mode: Mode, is_accepted: bool) -> None:
-        if not self.is_quasi and (is_accepted or mode.height > self.modes[0].height):
+        if not self.is_quasi and (is_accepted or mode.height > mode.last_height):
             if mode.cholesky.least_pivot < _LEAST_PIVOT:
                 raise BreakdownError
             if max(np.abs(root).max() for root in mode.roots) > _LARGEST_SD:

@@ -20,6 +20,7 @@ Everything here is on the scale of the user's observations, and by part, shared 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ from .cholesky import Cholesky
 if TYPE_CHECKING:
     from .laplace import LaplaceObjective
 
-DIFFERENCE = 2e-3  # of a predictor; it balances truncation against the rounding of a quadrature
+_DIFFERENCE = 3e-4  # of a predictor; it balances truncation against the rounding of a quadrature
 _MOST_STEPS, _MOST_HALVINGS = 40, 12
 _FIRST_REACH = 2.0  # the most that a level's first step may move a predictor
 # A mode is found once the next step is this share of the way from the last mode, within these
@@ -96,6 +97,7 @@ class Mode:
     etas: list[Array]  # the predictors, likewise
     rows: RowTerms
     cholesky: Cholesky
+    last_height: float  # of the mode that the search for it began from
 
     @property
     def effects(self) -> Array:
@@ -203,9 +205,8 @@ def find_mode(
         except np.linalg.LinAlgError:  # far from the mode, so take a step of Fisher's scoring
             expected = row_terms(objective, etas, expected=True).information
             cholesky, is_concave = objective.factorise(loadings, expected), False
-        mode = Mode(
-            objective, theta, roots, loadings, v, cholesky.solve(score), etas, rows, cholesky
-        )
+        step, before = cholesky.solve(score), np.inf if last is None else last.height
+        mode = Mode(objective, theta, roots, loadings, v, step, etas, rows, cholesky, before)
         if (length := mode.distance) < (tolerance if is_concave else _TIGHTEST):
             return mode if is_concave else None
         step = mode.step if length < reach else _shortened(mode, score, reach)
@@ -219,9 +220,9 @@ def find_mode(
     return None
 
 
-def information_after(mode: Mode, parts: list[int], sign: float) -> Array:
-    """Return each row's information after some parts have moved by `DIFFERENCE`, up or down."""
-    etas = shifted(mode.objective, mode.etas, dict.fromkeys(parts, sign * DIFFERENCE))
+def information_after(mode: Mode, parts: list[int], shift: float) -> Array:
+    """Return each row's information after some parts have moved."""
+    etas = shifted(mode.objective, mode.etas, dict.fromkeys(parts, shift))
     return row_terms(mode.objective, etas).information
 
 
@@ -234,8 +235,6 @@ class Approximation(NamedTuple):
     response: Array  # inv(H) Z' t
     covariances: dict[int, Array]  # from `Cholesky.covariances`
     variances: dict[tuple[int, int], Array]  # C, by pair of random parts
-    slopes: dict[int, Array]  # by random part, the derivative of W in it
-    bends: dict[int, Array]  # and its second derivative
 
 
 def approximate(mode: Mode, own_score: Array) -> Approximation:
@@ -243,26 +242,26 @@ def approximate(mode: Mode, own_score: Array) -> Approximation:
 
     The third derivatives of l are symmetric, so those along the random parts give all of t.
     """
-    random, loadings, information = mode.objective.random, mode.loadings, mode.rows.information
+    random, loadings = mode.objective.random, mode.loadings
     if mode.objective.is_quasi:
-        return Approximation(mode.log_joint, own_score, own_score, 0 * mode.step, {}, {}, {}, {})
+        return Approximation(mode.log_joint, own_score, own_score, 0 * mode.step, {}, {})
     covariances, parts = mode.cholesky.covariances(loadings), np.array(random.parts)
     variances = {
         (a, b): np.einsum("qn,qn->n", loadings[parts == a], with_b[parts == a])
         for b, with_b in covariances.items()
         for a in covariances
     }
-    slopes, bends = {}, {}
-    for part in random.random_parts:
-        above, below = (information_after(mode, [part], sign) for sign in (1, -1))
-        slopes[part] = (above - below) / (2 * DIFFERENCE)
-        bends[part] = (above + below - 2 * information) / DIFFERENCE**2
-    t = -np.sum([x * slopes[a][b] for (a, b), x in variances.items()], axis=0) / 2
+    t = np.zeros_like(own_score)
+    for a, sign in product(random.random_parts, (1, -1)):
+        moved = information_after(mode, [a], sign * _DIFFERENCE)
+        for b in random.random_parts:
+            t -= sign / (4 * _DIFFERENCE) * variances[a, b] * moved[b]
+        del moved
     total = random.totals(loadings * t[parts])
     response = mode.cholesky.solve(total)
     score = mode.rows._replace(score=own_score + t).moved(random.times(loadings, response))
     value = mode.height + total @ mode.step
-    return Approximation(value, score, own_score, response, covariances, variances, slopes, bends)
+    return Approximation(value, score, own_score, response, covariances, variances)
 
 
 def row_gradients(mode: Mode) -> Iterator[tuple[Array, Array]]:

@@ -51,9 +51,13 @@ class Solution(NamedTuple):
         return self.status == "converged"
 
 
+class _UnseenError(Exception):
+    """A line search has come down to steps whose rise is below the objective's rounding."""
+
+
 def resolution(objective: Objective, tol: float) -> float:
     """Return `tol`, or the least rise that can be seen if that is more."""
-    return max(tol, objective.least_tolerance, _RESOLUTION * objective.n_rows)
+    return max(tol, _RESOLUTION * objective.n_rows)
 
 
 def bfgs_round(
@@ -76,10 +80,14 @@ def bfgs_round(
     whiten = quadratic.directions * np.sqrt(n / quadratic.damped)
     first_gradient = -quadratic.slopes / np.sqrt(n * quadratic.damped)
 
+    path = [np.zeros(len(first_gradient))]
+
     def point_at(u: Array) -> Array:
         return theta + whiten @ u
 
     def loss(u: Array) -> tuple[float, Array]:
+        if 0 < n * np.sum((u - path[-1]) ** 2) < objective.least_tolerance / 100:
+            raise _UnseenError  # SciPy would go on for many costly evaluations
         if quadratic.theta is theta and not u.any():
             return -quadratic.value / n, first_gradient
         if np.isfinite(point := point_at(u)).all():
@@ -88,14 +96,17 @@ def bfgs_round(
                 return -value / n, -(score @ whiten) / n
         return 1e150, np.zeros_like(u)
 
-    def stop_at_incumbent(intermediate_result: OptimizeResult) -> None:
+    def accept(intermediate_result: OptimizeResult) -> None:
+        path.append(intermediate_result.x.copy())
         if incumbent and incumbent.attracts(point_at(intermediate_result.x)):
             raise StopIteration
 
     tol *= _LAST_STEP if trust_last_step else 1.0
     options = {"gtol": np.sqrt(tol / (2 * n)), "norm": 2, "maxiter": max_iter}
-    start, callback = np.zeros(len(first_gradient)), stop_at_incumbent if incumbent else None
-    result = minimize(loss, start, jac=True, method="BFGS", callback=callback, options=options)
+    try:
+        result = minimize(loss, path[0], jac=True, method="BFGS", callback=accept, options=options)
+    except _UnseenError:
+        return point_at(path[-1]), len(path) - 1
     if trust_last_step and result.success:
         return point_at(result.x - result.hess_inv @ result.jac), int(result.nit)
     return point_at(result.x), int(result.nit)
@@ -124,7 +135,7 @@ def local_maximum(
     `theta`. A search that nears a maximum no higher than the `incumbent` ends as "abandoned".
     """
     objective = problem.objective
-    tol = resolution(objective, tol)
+    tol = max(resolution(objective, tol), objective.least_tolerance)
     quadratic = quadratic or quadratic_at(problem, theta, expected=True)
     if quadratic is None:
         return None

@@ -124,6 +124,8 @@ class PerformanceIteration:
         """Run the rounds from one start. Return None if the likelihood is not finite."""
         problem, frequency = self.unpenalised, self.unpenalised.objective.frequency
         negligible = 10 * resolution(problem.objective, self.tol) * max(frequency, 1)
+        # The rounds can go on below what a line search sees, for as long as they make progress.
+        unseen, promised = max(negligible, 10 * problem.objective.least_tolerance), np.inf
         n_iter, relaxation = 0, _Relaxation(len(self.penalties.keys))
         for _ in range(min(self._most_rounds, self.max_iter)):
             marginal = marginal_likelihood(self.unpenalised, self.penalties, problem, theta)
@@ -136,7 +138,8 @@ class PerformanceIteration:
                 problem = problem.with_reml_adjustment(theta)  # step 2
             if (start := _follow_smoothing(marginal, problem, previous, smoothing)) is None:
                 return None
-            near_end = rise + start.gain * frequency < negligible
+            before, promised = promised, rise + start.gain * frequency
+            near_end = promised < negligible or before / 2 < promised < unseen
             if not (near_end or problem.is_degenerate(start.theta)):
                 theta, used = _improve_coefficients(problem, start)  # step 3
                 n_iter += used
@@ -146,7 +149,7 @@ class PerformanceIteration:
                 return None
             theta, n_iter = solution.point.theta, n_iter + solution.n_iter
             last_rise = (solution.value - start.value) * frequency
-            if not solution.converged or last_rise < 100 * negligible:
+            if not solution.converged or last_rise < 100 * unseen:
                 return problem, solution._replace(n_iter=n_iter), smoothing
         return self._give_up(problem, theta, smoothing)
 
@@ -204,7 +207,8 @@ def first_start(problem: Problem, penalties: Penalties) -> Array:
 
 def _improve_coefficients(problem: Problem, start: Quadratic) -> tuple[Array, int]:
     """Take a few BFGS steps, and then any jump to a limit. Return their end and their number."""
-    aim = start.gain / 1000
+    least = problem.objective.least_tolerance
+    aim = max(start.gain / 1000, least and resolution(problem.objective, least))
     theta, n_iter = bfgs_round(problem.objective, start.theta, start, aim, _ITERATIONS_A_ROUND)
     higher = problem.jump(theta, None, converged=False)
     return theta if higher is None else higher, n_iter
