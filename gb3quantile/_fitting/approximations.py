@@ -69,7 +69,7 @@ def with_random_effects(
         laplace = _attempt(iteration, objective, start)
         is_overstated = laplace is not None and any(x.is_overstated for x in laplace.checks)
     except BreakdownError as error:
-        is_overstated = isinstance(error, RunawayError)
+        is_overstated = isinstance(error, RunawayError) and iteration.unpenalised.can_separate
     with suppress(np.linalg.LinAlgError):
         exact = QuadratureObjective.instead_of(objective, start) if is_overstated else None
         if exact and (other := _attempt(iteration, exact, start)) and other.converged:

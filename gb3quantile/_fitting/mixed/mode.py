@@ -18,6 +18,7 @@ Everything here is on the scale of the user's observations, and by part, shared 
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
     from .laplace import LaplaceObjective
 
 _DIFFERENCE = 3e-4  # of a predictor; it balances truncation against the rounding of a quadrature
-_MOST_STEPS, _MOST_HALVINGS = 40, 12
+_MOST_STEPS, _MOST_HALVINGS = 60, 12
 _FIRST_REACH = 2.0  # the most that a level's first step may move a predictor
 # A mode is found once the next step is this share of the way from the last mode, within these
 # limits. That step is then taken in the quadratic model, which squares the error.
@@ -176,6 +177,19 @@ def _shortened(mode: Mode, score: Array, reach: float) -> Array:
     return mode.step * (cut if score @ (mode.step * cut) > 0 else cut.min())
 
 
+def _factorise(
+    objective: "LaplaceObjective", loadings: Array, etas: list[Array], observed: Array
+) -> tuple[Cholesky, bool]:
+    """Return H and True or, if H is not positive, a blend with the expected information that is."""
+    with suppress(np.linalg.LinAlgError):
+        return objective.factorise(loadings, observed), True
+    expected = row_terms(objective, etas, expected=True).information
+    for share in (0.1, 0.3, 0.6):
+        with suppress(np.linalg.LinAlgError):
+            return objective.factorise(loadings, observed + share * (expected - observed)), False
+    return objective.factorise(loadings, expected), False
+
+
 def find_mode(
     objective: "LaplaceObjective", theta: Array, last: Mode | None, tight: bool = False
 ) -> Mode | None:
@@ -200,11 +214,7 @@ def find_mode(
         if not (np.isfinite(value) and np.isfinite(rows.information).all()):
             return None
         score = random.totals(loadings * rows.score[random.parts]) - v
-        try:
-            cholesky, is_concave = objective.factorise(loadings, rows.information), True
-        except np.linalg.LinAlgError:  # far from the mode, so take a step of Fisher's scoring
-            expected = row_terms(objective, etas, expected=True).information
-            cholesky, is_concave = objective.factorise(loadings, expected), False
+        cholesky, is_concave = _factorise(objective, loadings, etas, rows.information)
         step, before = cholesky.solve(score), np.inf if last is None else last.height
         mode = Mode(objective, theta, roots, loadings, v, step, etas, rows, cholesky, before)
         if (length := mode.distance) < (tolerance if is_concave else _TIGHTEST):

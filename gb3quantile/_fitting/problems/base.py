@@ -30,6 +30,7 @@ class Problem:
 
     objective: Objective
 
+    can_separate: ClassVar[bool] = True  # whether outcomes can be predicted with certainty
     has_reml_adjustment: ClassVar[bool] = False
     multimodal_parts: ClassVar[tuple[int, ...]] = ()  # those whose slopes can give several maxima
 

@@ -32,6 +32,8 @@ class BinomialProblem(GB3Problem):
 
     may_jump: bool = True
 
+    can_separate = True
+
     @cached_property
     def working(self) -> tuple[GB3Problem, float | None]:
         """Working log-odds and weights, from a few steps of penalised quasi-likelihood.

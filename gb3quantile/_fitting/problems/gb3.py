@@ -35,7 +35,7 @@ _SKEWED = 1.0  # a log ratio beyond which the opposite one may be another maximu
 class GB3Problem(Problem):
     """The predictors are mu's, alpha's and beta's."""
 
-    has_reml_adjustment, multimodal_parts = True, SHAPES
+    can_separate, has_reml_adjustment, multimodal_parts = False, True, SHAPES
 
     @property
     def likelihood(self) -> GB3Likelihood:

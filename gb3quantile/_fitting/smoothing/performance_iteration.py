@@ -207,8 +207,14 @@ def first_start(problem: Problem, penalties: Penalties) -> Array:
 
 def _improve_coefficients(problem: Problem, start: Quadratic) -> tuple[Array, int]:
     """Take a few BFGS steps, and then any jump to a limit. Return their end and their number."""
-    least = problem.objective.least_tolerance
-    aim = max(start.gain / 1000, least and resolution(problem.objective, least))
-    theta, n_iter = bfgs_round(problem.objective, start.theta, start, aim, _ITERATIONS_A_ROUND)
+    objective, least = problem.objective, problem.objective.least_tolerance
+    if isinstance(objective, LaplaceObjective) and objective.is_quasi and start.gain > 0.5:
+        # So much of it is held that its maximum can be at infinity. One short step renews that.
+        trials = (start.theta + start.step / 2**k for k in range(1, 8))
+        return next(
+            (x for x in trials if objective.evaluate(x).value > start.value), start.theta
+        ), 1
+    aim = max(start.gain / 1000, least and resolution(objective, least))
+    theta, n_iter = bfgs_round(objective, start.theta, start, aim, _ITERATIONS_A_ROUND)
     higher = problem.jump(theta, None, converged=False)
     return theta if higher is None else higher, n_iter
