@@ -38,14 +38,18 @@ class Attempt(NamedTuple):
         """Whether it ended at a verified maximum."""
         return self.estimate[1].converged
 
+    @property
+    def stands(self) -> bool:
+        """Whether quasi-likelihood is unlikely to do better."""
+        is_gross = any(x.is_overstated and x.change < _GROSS for x in self.checks)
+        return self.estimate[1].status in ("converged", "max_iter", "degenerate") and not is_gross
+
 
 def _attempt(
     iteration: PerformanceIteration, objective: LaplaceObjective, start: Array
 ) -> Attempt | None:
-    problem, results = (
-        replace(iteration.unpenalised, objective=objective),
-        [Check()] * len(objective.random.blocks),
-    )
+    problem = replace(iteration.unpenalised, objective=objective)
+    results = [Check()] * len(objective.random.blocks)
     with suppress(np.linalg.LinAlgError):
         if (estimate := replace(iteration, unpenalised=problem).run(start)) is None:
             return None
@@ -74,12 +78,7 @@ def with_random_effects(
         exact = QuadratureObjective.instead_of(objective, start) if is_overstated else None
         if exact and (other := _attempt(iteration, exact, start)) and other.converged:
             return other
-    has_ended = laplace and laplace.estimate[1].status in ("converged", "max_iter", "degenerate")
-    if (
-        laplace
-        and has_ended
-        and not any(x.is_overstated and x.change < _GROSS for x in laplace.checks)
-    ):
+    if laplace and laplace.stands:
         return laplace
     quasi = _attempt(replace(iteration, reml=True), objective.as_quasi(True), start)
     return quasi if quasi and (quasi.converged or laplace is None) else laplace

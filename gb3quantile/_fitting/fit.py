@@ -94,11 +94,8 @@ class Fit:
         if isinstance(bare, LaplaceObjective):
             with np.errstate(all="ignore"):  # at the effects that the model keeps
                 by_row = bare.derivatives(self.objective.predictors(point.theta), 1, False).value
-                given, marginal = (
-                    np.sum(by_row * bare.row_weights),
-                    bare.log_likelihood(point.theta),
-                )
-            return float(given) + constant, marginal + constant
+                marginal = bare.log_likelihood(point.theta)
+            return float(np.sum(by_row * bare.row_weights)) + constant, marginal + constant
         value = point.value if self.objective is bare else bare.evaluate(point.theta).value
         value += float(point.theta @ bare.penalty @ point.theta) / 2 + constant
         return value, value

@@ -83,10 +83,8 @@ class Prediction(NamedTuple):
             return target(rows.distribution_at(changed, {}))
 
         if rows.averages:
-            runs = [Slopes.of(some, target, model.parts) for some in rows.chunks()]
-            slopes, of_variances = (
-                {k: np.concatenate([x[k] for x in each]) for k in each[0]}
-                for each in zip(*runs, strict=True)
+            slopes, of_variances = Slopes.joined(
+                [Slopes.of(x, target, model.parts) for x in rows.chunks()]
             )
         else:
             slopes, of_variances = {}, {}

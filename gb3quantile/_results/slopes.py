@@ -36,6 +36,12 @@ class Slopes(NamedTuple):
             slopes.variances[part] = (above - below) / np.maximum(2 * _SHARE * variance, 1e-300)
         return slopes
 
+    @classmethod
+    def joined(cls, runs: list["Slopes"]) -> "Slopes":
+        """Return those of several runs of rows as one."""
+        kinds = zip(*runs, strict=True)
+        return cls(*({k: np.concatenate([x[k] for x in each]) for k in each[0]} for each in kinds))
+
     def root(self, errors: PredictorErrors) -> Array:
         """Return the delta method's root, given the `errors` of the same rows in typical groups."""
         roots = [errors.root(name) * slope for name, slope in self.predictors.items()]

@@ -172,8 +172,8 @@ def _shortened(mode: Mode, score: Array, reach: float) -> Array:
     """
     random = mode.objective.random
     moves = random.by_block(random.transformed(mode.roots, mode.step))
-    cuts = [np.minimum(reach / np.linalg.norm(x, axis=0), 1.0) + 0 * x for x in moves]
-    cut = np.concatenate([x.ravel() for x in cuts])
+    lengths = np.concatenate([np.tile(np.linalg.norm(x, axis=0), len(x)) for x in moves])
+    cut = reach / np.maximum(lengths, reach)
     return mode.step * (cut if score @ (mode.step * cut) > 0 else cut.min())
 
 
