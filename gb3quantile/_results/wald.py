@@ -50,7 +50,11 @@ ChiSquareResult = HypothesisTest  # the name under which earlier releases pickle
 def critical_value(level: float, df: Any) -> Any:
     """Return the quantile of Student's t for a two-sided interval. Infinite `df` is the normal."""
     tail = (1 - probability(level, "level")) / 2
-    return -np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(np.minimum(df, 1e9), tail))
+    t = special.stdtrit(capped := np.minimum(df, 1e9), tail)
+    # SciPy 1.12 gives that to about 1e-9. A secant step makes every version give the same.
+    here, beside = special.stdtr(capped, t), special.stdtr(capped, t - 1e-6 * (1 - t))
+    t = t + 1e-6 * (1 - t) * (tail - here) / (here - beside)
+    return -np.where(np.isinf(df), special.ndtri(tail), t)
 
 
 def two_sided(t: Array, df: Array) -> Array:
