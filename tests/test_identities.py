@@ -91,6 +91,11 @@ class Case:
     def grouped(self):
         return "|" in str(self.terms)
 
+    @property
+    def refused_covariances(self):
+        """Groups make rows dependent, and those of text cut across the clusters."""
+        return ["robust"] * self.grouped + ["cluster"] * ("| text" in str(self.terms))
+
     def fit(self, X, y, clusters, weights=None):
         """Return the fitted wrapper, and the GB3 estimator inside it."""
         model = gb3.GB3QuantileRegressor(cov_type=self.cov_type, tol=1e-11, **self.terms)
@@ -153,7 +158,7 @@ def cases(cov_types=("observed", "expected", "robust", "cluster")):
         cov_type=st.sampled_from(cov_types),
         wrapper=st.sampled_from(["bare", "pipeline", "grid", "selector", "search", "frozen"]),
         container=st.sampled_from(list(CONTAINERS)),
-    ).filter(lambda case: not (case.grouped and case.cov_type == "robust"))
+    ).filter(lambda case: case.cov_type not in case.refused_covariances)
 
 
 def assert_same(found, expected):
