@@ -169,6 +169,21 @@ def confidence_over_all_groups(sample):
     return {"quantile": (ends, sample.truth.population_quantile(X, sample.structure.tau))}
 
 
+@output("term bands")
+def term_bands(sample):
+    """Each term is centred on the rows that mu is fitted to."""
+    if not sample.structure.bands:
+        return None
+    X, fitted, bands = sample.rows("seen"), sample.X, {}
+    fitted = fitted[fitted["_y"].between(0, 1, "neither") | (sample.family == "counts")]
+    shares = sample.model.predict_terms(X)
+    for term, truth in sample.structure.bands.items():
+        estimates, errors = shares[term].T
+        ends = estimates[:, None] + 1.96 * np.outer(errors, [-1, 1])
+        bands[term] = ends, truth(X) - (0 if ":" in term else truth(fitted).mean())
+    return bands
+
+
 @output("group effects")
 def group_effects(sample):
     if ("mu", "g") not in sample.structure.sds or len(sample.structure.sds) > 1:

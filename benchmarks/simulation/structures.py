@@ -20,6 +20,23 @@ def long_tail(X):
     return np.sin(2 * X["w1"]) / 2
 
 
+def hill(X):
+    return np.exp(-8 * ((X["u"] - 0.4) ** 2 + (X["v"] - 0.6) ** 2))
+
+
+def twist(X):
+    """An interaction whose main effects are 0."""
+    return (X["u"] - 0.5) * np.sin(2 * np.pi * X["v"]) * 2
+
+
+def daily(X):
+    return np.exp(np.cos(2 * np.pi * X["u"])) / 3
+
+
+def varying(X):
+    return sine(X) * X["w1"]
+
+
 def nearly_x(X):
     """Cancel most of a slope of 1.5, but not all: shrinking happens to suit an effect of 0."""
     return -1.4 * (X["x"] + X["w1"] / 20)
@@ -69,6 +86,42 @@ STRUCTURES = [
         {"mu_features": f"{LINES} + s(u, by=arm)"},
         curve=by_arm,
         nulls=("mu:z", "mu:s(u, by=arm)[c]"),
+    ),
+    Structure(
+        "surface",
+        {"mu_features": f"{LINES} + s(u, v, k=50) + s(w1, w2, k=50)"},
+        curve=hill,
+        bands={"s(u,v,k=50)": hill},
+        nulls=("mu:z", "mu:s(w1, w2, k=50)"),
+    ),
+    Structure(
+        "gp",
+        {"mu_features": f"{LINES} + s(u) + s(v) + s(w1) + gp(u, v, w1, z)"},
+        rows=300,
+        curve=lambda X: sine(X) + twist(X),
+        bands={"s(u)": sine, "gp(u,v,w1,z)": twist},
+        nulls=("mu:z", "mu:s(w1)"),
+    ),
+    Structure(
+        "gp, no interaction",
+        {"mu_features": f"{LINES} + s(u) + s(v) + gp(x, z, u, v)"},
+        curve=sine,
+        bands={"s(u)": sine},
+        nulls=("mu:z", "mu:gp(x, z, u, v)"),
+    ),
+    Structure(
+        "cycle",
+        {"mu_features": f"{LINES} + s(u, period=1) + s(v, period=1)"},
+        curve=daily,
+        bands={"s(u,period=1)": daily},
+        nulls=("mu:z", "mu:s(v, period=1)"),
+    ),
+    Structure(
+        "varying slope",
+        {"mu_features": f"{LINES} + s(u):w1 + s(v):w2"},
+        curve=varying,
+        bands={"s(u):w1": varying},
+        nulls=("mu:z", "mu:s(v):w2"),
     ),
     Structure("ridge on mu", {"mu_features": LINES, "l2_penalty": "auto"}, slopes={"mu": 0.05}),
     Structure(

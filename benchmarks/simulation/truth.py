@@ -27,6 +27,7 @@ class Structure:
     rows: int = 200
     slopes: dict = field(default_factory=dict)  # by part; mu's is 0.4 and zero's 0.5 unless given
     curve: Callable | None = None  # adds to mu's log-odds
+    bands: dict = field(default_factory=dict)  # the truths of some terms, before they are centred
     n_groups: int = 40
     sds: dict = field(default_factory=dict)  # of random intercepts, by (part, column, ...)
     slope_sd: float = 0.0  # of the slope of x in mu, between the groups g

@@ -15,6 +15,7 @@ from .._model.model import Model
 from .._model.predictive import averaged
 from .._model.rows import Rows, read_random_effects
 from .._reports.report import Report
+from .._results.importances import importances
 from .._results.intervals import quantile_interval
 from .._results.new_rows import checked
 from .._results.notes import fit_notes, repeat_warnings
@@ -123,8 +124,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         rows = Rows(with_null_spaces(with_sketches(model, frame), frame), frame.data)
         in_data = cautions(rows, frame)
         texts = tuple(caution.text for caution in in_data)
-        importances = rows.importances(frame.weights)
-        self._model = replace(rows.model, importances=importances, cautions=texts)
+        spreads = importances(rows, frame.weights)
+        self._model = replace(rows.model, importances=spreads, cautions=texts)
         self.__dict__.update(fitted_attributes(self._model))
         for text, category, where in in_data:
             if category is not None:
@@ -139,9 +140,9 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         by_position = self._fitted().importances
         if by_position is None:
             raise AttributeError("This model was saved without feature_importances_. Fit it again.")
-        importances = np.zeros(self.n_features_in_)
-        importances[list(by_position)] = list(by_position.values())
-        return importances
+        spreads = np.zeros(self.n_features_in_)
+        spreads[list(by_position)] = list(by_position.values())
+        return spreads
 
     def _fitted(self) -> Model:
         check_is_fitted(self)

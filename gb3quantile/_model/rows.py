@@ -165,16 +165,6 @@ class Rows:
         labels = distinct(label for label, _, _ in shares)
         return {label: np.column_stack(x[1:]) for label, x in zip(labels, shares, strict=True)}
 
-    def importances(self, weights: Array | None) -> dict[int, float]:
-        """Return the standard deviation that each used column gives mu's predictor."""
-
-        def spread(j: int) -> float:
-            share = self.total("mu", lambda term: j in term.sources) + np.zeros(self.data.n_rows)
-            share -= np.average(share, weights=weights)
-            return float(np.sqrt(np.average(share**2, weights=weights)))
-
-        return {j: spread(j) for j in self.data.columns}
-
     @property
     def trials(self) -> Array | None:
         """The trials, if the family has them. The rows must then have been read with them."""

@@ -4,9 +4,9 @@ import numpy as np
 
 from .._model.model import Model
 from .._model.rows import NEW_GROUP, Rows
+from .._tables.dates import date_text, numbers_or_days
 from .._tables.labels import warn_of_respelling, warn_of_rounded_labels
 from .._tables.rowset import count_rows
-from .._tables.text import as_numbers
 from .._warnings import ExtrapolationWarning, InferenceWarning, warn
 
 _REACH = 0.5  # how far past its training range a column may go, as a share of that range
@@ -20,7 +20,7 @@ def _risky_columns(model: Model) -> dict[int, str]:
     for name, part in model.parts.items():
         for term in part.terms:
             numbers = set(term.sources) - {factor.sources[0] for factor in term.factors()}
-            for j in numbers if name in shapes else term.curved_in:
+            for j in numbers - set(term.periodic_in) if name in shapes else term.curved_in:
                 places.setdefault(j, f"{term.written_as} in {name}")
     return {j: place for j, place in places.items() if j in model.schema.ranges}
 
@@ -36,12 +36,16 @@ def warn_of_extrapolation(rows: Rows, moved: set[int] | None = None, how: str = 
         low, high = schema.ranges[j]
         if low == high or (moved is not None and j not in moved):
             continue
-        values, reach = as_numbers(rows.data.columns[j]), _REACH * (high - low)
+        column, reach = rows.data.columns[j], _REACH * (high - low)
+        values = numbers_or_days(column)
         least = max(low - reach, low / _REACH_OF_LOG) if j in logged else low - reach
         if (far := (values < least) | (values > high + reach)).any():
+            is_date = column.kind in ("date", "text")
+            ends = " to ".join(date_text(x) if is_date else f"{x:.6g}" for x in (low, high))
             warn(
-                f"{how}{schema.names[j]!r} is far outside its training range, {low:.6g} to "
-                f"{high:.6g}, in {count_rows(int(far.sum()))}. {rows.data.rows.first(far, values)} "
+                f"{how}{schema.names[j]!r} is far outside its training range, {ends}, in "
+                f"{count_rows(int(far.sum()))}. "
+                f"{rows.data.rows.first(far, None if is_date else values)} "
                 f"The data say nothing of the term {place} out there, so do not rely on the "
                 f"result. {'Pass a smaller step.' if how else 'Check the values and their units.'}",
                 ExtrapolationWarning,

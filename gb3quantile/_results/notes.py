@@ -53,7 +53,7 @@ def _aliased_names(part: Part) -> list[str]:
             names += compress(part.names[span], part.aliased[span])
         elif part.aliased[span].any() and term.curve_scales.any():
             others = (other for other in part.terms if other.identity != term.identity)
-            if not any(term.sources[0] in other.sources for other in others):
+            if not any(set(term.sources) & set(other.sources) for other in others):
                 names.append(f"the straight line of {term.label}")
     return names
 

@@ -14,7 +14,7 @@ from .._model.model import Model
 from .._model.rows import Rows
 from .._reports.report import Report
 from .._tables.column import Column
-from .._tables.text import as_numbers
+from .._tables.dates import holding, numbers_or_days
 from .._terms.assignment import unknown_name
 from .._terms.term import distinct
 from .._typing import Array
@@ -91,8 +91,7 @@ def _versions(
         elif before is not None:
             yield name, words, held_at(before), held_at(after)
         else:
-            moved = replace(column, kind="number", values=as_numbers(column) + after)
-            yield name, words, column, moved
+            yield name, words, column, holding(column, numbers_or_days(column) + after)
 
 
 def _first_part(model: Model, j: int) -> str:

@@ -93,6 +93,9 @@ def summary_notes(model: Model) -> list[str]:
             f"Other terms hold the straight line of {first_few(curves)}, so there the edf and the "
             "p-value are for the departure from that line."
         )
+    for name, part in model.parts.items():
+        for term, span in part.blocks:
+            notes += term.notes(f"{name}:{term.label}", float(part.edf[span].sum()))
     if model.groups:
         notes.append(_about_groups(model))
     if model.sample.n_snapped:

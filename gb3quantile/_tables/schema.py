@@ -4,6 +4,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+import numpy as np
+
 from .._records import record
 from .._typing import Array
 from .column import Column
@@ -35,6 +37,32 @@ class Data:
     def with_column(self, position: int, column: Column) -> Self:
         """Return the same rows with one column replaced."""
         return replace(self, columns=self.columns | {position: column})
+
+    def with_values_from(self, places: Array, positions: Collection[int]) -> Self:
+        """Return the same rows, with some columns taken from the rows at other `places`."""
+        moved = {j: self.columns[j].take(places, self.rows) for j in positions}
+        return replace(self, columns=self.columns | moved)
+
+    def distinct_places(
+        self, weights: Array, positions: Collection[int], most: int
+    ) -> tuple[Array, Array]:
+        """Return the places of rows that differ in some columns, and the weight each stands for.
+
+        They are sorted by their values, so the order of the rows does not matter, and weights equal
+        copies. Of more than `most`, the middle one of each of so many runs stands for its run.
+        """
+        keys = [self.columns[j].values for j in sorted(positions)] or [np.zeros(self.n_rows)]
+        order = np.lexsort(keys)
+        differs = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
+        starts = np.flatnonzero(np.r_[True, differs])
+        ends = np.linspace(0, len(starts), min(len(starts), most) + 1).round().astype(int)
+        middles = starts[(ends[:-1] + ends[1:]) // 2]
+        return order[middles], np.add.reduceat(weights[order], starts[ends[:-1]])
+
+    def distinct(self, weights: Array, positions: Collection[int], most: int) -> tuple[Self, Array]:
+        """Return the rows at those places, and their weights."""
+        places, totals = self.distinct_places(weights, positions, most)
+        return self.take(places), totals
 
 
 @record("Schema", "named names binary keys trials trials_name ranges few_valued")

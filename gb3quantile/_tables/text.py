@@ -58,8 +58,9 @@ def _first_non_number(column: Column) -> str:
 def date_error(column: Column) -> ValueError:
     """Return the error for dates where numbers or categories are needed."""
     return ValueError(
-        f"{column.label} holds dates or times, such as {column.levels[0]!r}. Convert it to a "
-        "number first, for example days since the start: (s - s.min()).dt.days in pandas, or "
+        f"{column.label} holds dates or times, such as {column.levels[0]!r}. A smooth takes a "
+        "column of dates as it stands, as in s(date). For any other use, convert it to a number "
+        "first, for example days since the start: (s - s.min()).dt.days in pandas, or "
         "(s - s.min()).dt.total_days() in polars. Dates stored as text need pd.to_datetime(s) or "
         "s.str.to_date() before that."
     )

@@ -4,4 +4,4 @@ Each kind of term has a file, with a `Variable` for what a formula asks for and 
 built from the training rows. Importing that file here registers both.
 """
 
-from . import factor, group, interaction, number, polynomial, smooth  # noqa: F401
+from . import cyclic, factor, group, interaction, number, polynomial, process, smooth  # noqa: F401

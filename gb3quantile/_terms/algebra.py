@@ -72,17 +72,17 @@ class Algebra:
         return left
 
     def _difference(self, left: Terms, right: Terms) -> Terms:
-        """Taking out a column also takes out the smooth that s(all) gave it."""
+        """Taking out a column also takes it out of what s(all) or gp(all) gave."""
         if INTERCEPT in right:
             raise ValueError(f"{self.argument} takes out the 1, but {NO_INTERCEPT}")
-        gone = {term[0].expression for term in right.values() if len(term) == 1}
+        gone = [term[0] for term in right.values() if len(term) == 1]
         self.charge(len(left))
-        kept = {
-            key: term
-            for key, term in left.items()
-            if key not in right
-            and not (len(term) == 1 and term[0].from_all and term[0].expression in gone)
-        }
+        kept: Terms = {}
+        for key, term in ((key, term) for key, term in left.items() if key not in right):
+            if len(term) != 1 or not term[0].from_all:
+                kept[key] = term
+            elif rest := term[0].without(gone):
+                kept[frozenset([rest])] = (rest,)
         if right and len(kept) == len(left) and not self.has_dot:
             self._warn(
                 f"- {_words(right)} does nothing, since the terms before it do not hold that. For "

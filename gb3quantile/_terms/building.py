@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._tables.column import Column, require_complete
+from .._tables.dates import days_of
 from .._tables.labels import warn_of_near_duplicates, warn_of_rounded_labels
 from .._tables.rowset import RowSet
 from .._tables.schema import Data, Schema
@@ -16,11 +17,17 @@ from .assignment import require_within_limit
 from .interaction import Interaction, code_factors
 from .term import Term
 from .variable import FormulaTerm, TrainingRows, Variable, joined
+from .varying import varying_slope
 
 
-def _check(column: Column, name: str, variables: Sequence[Variable], position: int) -> None:
+def _check(
+    column: Column, name: str, variables: Sequence[Variable], position: int, as_days: bool
+) -> None:
     """Refuse a column that cannot serve the variables that read it."""
     declared = any(position in variable.categorical for variable in variables)
+    if as_days:
+        require_complete(column)
+        return
     if column.kind == "date" and not declared:
         raise date_error(column)
     if column.kind == "text" and not declared:
@@ -51,12 +58,14 @@ def read_training_columns(
     for variable in (v for terms in parts.values() for term in terms for v in term.variables):
         for j in variable.sources:
             readers.setdefault(j, []).append(variable)
-    columns = {}
+    columns, numbers = {}, {}
     for j in sorted(readers):
         columns[j] = table.column(j, rows)
-        _check(columns[j], table.name(j), readers[j], j)
+        if any(j in v.dated for v in readers[j]) and (days := days_of(columns[j])) is not None:
+            numbers[j] = days
+        _check(columns[j], table.name(j), readers[j], j, j in numbers)
     binary = tuple(j for j, column in columns.items() if column.is_binary)
-    numbers = {j: column.values for j, column in columns.items() if column.kind == "number"}
+    numbers |= {j: column.values for j, column in columns.items() if column.kind == "number"}
     ranges = {j: (float(x.min()), float(x.max())) for j, x in numbers.items()}
     few_valued = tuple(j for j, x in numbers.items() if _has_few_values(x, *ranges[j]))
     for argument, j in reserved.items():
@@ -80,9 +89,12 @@ def build_terms(
     width = 0
     for asked in joined(wanted):
         variables = asked.variables
-        built |= {variable: variable.build(rows) for variable in variables if variable not in built}
-        added = built[variables[0]]
-        if not asked.is_penalised:
+        if asked.is_penalised:
+            beside = rows._replace(earlier=tuple(terms))
+            added = varying_slope(asked, beside) if variables[1:] else variables[0].build(beside)
+        else:
+            built |= {v: v.build(rows) for v in variables if v not in built}
+            added = built[variables[0]]
             products = code_factors(variables, [built[v][0] for v in variables], spanned)
             if len(variables) > 1:
                 added = [Interaction(asked.label, asked.sources, products)]

@@ -5,21 +5,21 @@ tree is translated, node by node, into an expression. Nothing is compiled or run
 """
 
 import ast
+import math
 import re
 from typing import Any
 
-from .expressions import FUNCTIONS, OPERATORS, Expression, columns_of
+from .expressions import FUNCTIONS, OPERATORS, Expression, columns_of, value_of
 from .number import NumberVariable
 from .syntax import Source, Word, one_line
-from .variable import CALLS, EVERY_COLUMN, Variable
+from .variable import CALLS, EVERY_COLUMN, FORMS, Variable
 
-_MOST_WORDS = 200  # in one call, which keeps its tree shallow
+_MOST_WORDS = 200  # in one call, but for a list of columns; this keeps its tree shallow
 _SIGNS = {"(", ")", ",", "=", "+", "-", "*", "/", "**", "^", "<", "<=", ">", ">=", "==", "!="}
-SEVERAL_COLUMNS = (
-    "Smooths of several columns are not built: write s(a) + s(b) + a:b, or s(a, by=g)."
-)
+_PI = "pi", "np.pi", "numpy.pi", "math.pi"
 _INSTEAD = {
-    **dict.fromkeys(("te", "ti", "t2"), SEVERAL_COLUMNS),
+    **dict.fromkeys(("te", "t2"), "Write gp(a, b), or s(a, b) if the columns have the same units."),
+    "ti": "Write s(a) + s(b) + gp(a, b), in which gp holds only the interaction.",
     **dict.fromkeys(("bs", "ns", "cr", "cs", "pb"), "For a smooth curve, write s(x)."),
     **dict.fromkeys(
         ("factor", "as.factor", "relevel", "Treatment"), 'For a factor, write C(g, ref="level").'
@@ -41,7 +41,7 @@ class Call:
         self.source, self.words = source, words
         self.text = source.text[words[0].start : words[-1].end]
         self.label = one_line(self.text)
-        if len(words) > _MOST_WORDS:
+        if len(words) - 2 * sum(word.text == "," for word in words) > _MOST_WORDS:
             raise self.error("this call is too long. Compute it as a column of X.")
         for word in words:
             if word.kind == "sign" and word.text not in _SIGNS:
@@ -88,6 +88,8 @@ class Call:
                 if float(word.text) == float("inf"):
                     raise self.source.error("this number is too large.", word)
                 return ("number", float(word.text))
+            if word.text in _PI and word.text not in (self.source.table.names or ()):
+                return ("number", math.pi)
             return ("column", self.source.position(word))
         if isinstance(node, ast.Call):
             name = self.function(node)
@@ -129,6 +131,15 @@ class Call:
             raise self.error(f"{name} must be a whole number from {least} to {most}.")
         return value
 
+    def positive(self, node: Any, name: str) -> float:
+        """Return an option that must be a positive number, or arithmetic that gives one."""
+        is_text = (word := self.word(node)) is not None and word.kind == "text"
+        expression = None if is_text else self.expression(node)
+        value = math.nan if expression is None or columns_of(expression) else value_of(expression)
+        if not 0 < value < math.inf:
+            raise self.error(f"{name} must be a positive number. For dates, it counts days.")
+        return value
+
     def column(self, node: Any, what: str) -> int:
         """Return the position of the one column that a node must name."""
         if isinstance(node, ast.Call) and self.function(node) == "C" and len(node.args) == 1:
@@ -138,20 +149,37 @@ class Call:
             raise self.error(f"{what} takes one column as it stands. Compute this one in X.")
         return int(expression[1])
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """The node of each argument that is given by name."""
+        return {self.words[int((k.arg or "w0")[1:])].text: k.value for k in self.tree.keywords}
+
+    @property
+    def is_of_all(self) -> bool:
+        """Whether its first argument is the word for every column."""
+        word = self.word(self.tree.args[0]) if self.tree.args else None
+        return word is not None and word.text == "all"
+
+    @property
+    def has_several_columns(self) -> bool:
+        """Whether a second one follows the first, and not a number, as k does in ``s(x, 20)``."""
+        words = [self.word(node) for node in self.tree.args[1:2]]
+        return bool(words) and (words[0] is None or words[0].kind != "number")
+
     def arguments(self, *allowed: str) -> tuple[Any, dict[str, Any]]:
         """Return the node of the first argument, and those of the `allowed` options by name."""
         args, keywords = self.tree.args, self.tree.keywords
-        given = dict(zip(allowed, args[1:], strict=False))
-        given |= {self.words[int((k.arg or "w0")[1:])].text: k.value for k in keywords}
+        given = dict(zip(allowed[:2], args[1:], strict=False)) | self.options
         if not args or len(args) + len(keywords) != 1 + len(given) or set(given) - set(allowed):
             name = self.function(self.tree)
-            raise self.error(f"{name}() takes a column, and then {' and '.join(allowed)}.")
+            raise self.error(f"{name}() takes a column, and then {' or '.join(allowed)}.")
         return args[0], given
 
     def variable(self) -> Variable:
         """Return the variable that the call stands for."""
         if (name := self.function(self.tree)) in CALLS:
-            variable = CALLS[name].from_call(self)
+            forms = (form for form in FORMS if form.call == name and form.accepts(self))
+            variable = next(forms, CALLS[name]).from_call(self)
         else:
             variable = NumberVariable(self.expression(self.tree), self.label, self.text)
         if variable.expression != EVERY_COLUMN and not columns_of(variable.expression):

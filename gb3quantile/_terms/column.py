@@ -26,6 +26,8 @@ class ColumnVariable(Variable):
         return cls(("column", position), name, text)
 
     def build(self, rows: TrainingRows) -> list[Term]:
+        if self.sources[0] in rows.dates:
+            return [Number.of(self.label, self.expression, rows)]
         if rows.data.columns[self.sources[0]].kind == "number":
             return [Number(self.label, self.sources)]
         return [Factor.build(self.label, self.sources[0], rows)]

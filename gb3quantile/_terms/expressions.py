@@ -1,7 +1,8 @@
 """Arithmetic on columns, held as nested tuples and evaluated from a closed list of operations.
 
 An expression is ``("column", position)``, ``("number", value)``, or an operation's name followed
-by its operands. It is plain data, so it is saved as it is, and no text is ever run.
+by its operands. It is plain data, so it is saved as it is, and no text is ever run. The operation
+"days" reads a column of dates.
 """
 
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
+from .._tables.dates import as_days
 from .._tables.rowset import count_rows
 from .._tables.schema import Data
 from .._tables.text import as_numbers
@@ -26,6 +28,8 @@ FUNCTIONS: dict[str, Callable[..., Array]] = {
     "exp": np.exp,
     "logit": logit,
     "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
 }
 # By the names of Python's syntax nodes.
 OPERATORS: dict[str, Callable[..., Array]] = {
@@ -68,6 +72,8 @@ def curved_in(expression: Expression) -> tuple[int, ...]:
     operation, *operands = expression
     if operation in ("column", "number", *COMPARISONS):
         return ()
+    if operation in ("sin", "cos"):  # they repeat what the data have shown
+        return curved_in(operands[0])
     if operation in FUNCTIONS or operation == "Pow":
         return columns_of(expression)
     curved = [j for operand in operands for j in curved_in(operand)]
@@ -87,11 +93,22 @@ def logged_in(expression: Expression) -> tuple[int, ...]:
     return tuple(j for operand in operands for j in logged_in(operand))
 
 
+def value_of(expression: Expression) -> float:
+    """Return the value of an expression that reads no column. It may not be finite."""
+    operation, *operands = expression
+    if operation == "number":
+        return float(operands[0])
+    with np.errstate(all="ignore"):
+        return float((FUNCTIONS.get(operation) or OPERATORS[operation])(*map(value_of, operands)))
+
+
 def evaluate(expression: Expression, data: Data, label: str) -> Array:
     """Return each row's finite value. `label` is the term as the user wrote it."""
     operation, *operands = expression
     if operation == "column":
         return as_numbers(data.columns[operands[0]])
+    if operation == "days":
+        return as_days(data.columns[columns_of(expression)[0]])
     if operation == "number":
         return np.full(data.n_rows, operands[0])
     values = [evaluate(operand, data, label) for operand in operands]

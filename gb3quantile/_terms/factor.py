@@ -74,7 +74,7 @@ class Factor(Term):
     def factors(self) -> list["Factor"]:
         return [self]
 
-    def _codes(self, data: Data) -> Array:
+    def codes(self, data: Data) -> Array:
         """Return each row's level. One past the last stands for any other level."""
         column = data.columns[self.sources[0]]
         codes = match_levels(column, self.levels + self.absent)
@@ -102,21 +102,21 @@ class Factor(Term):
 
     def indicator(self, data: Data, level: int) -> Array:
         """Return one level's dummy."""
-        codes = self._codes(data)
+        codes = self.codes(data)
         other = 0.0 if self.shares is None else self.shares[level]
         return np.where(codes == len(self.levels), other, codes == level)
 
     def matrix(self, data: Data) -> Array:
-        codes = self._codes(data)
+        codes = self.codes(data)
         dummies = 1.0 * (codes == np.arange(self._first, len(self.levels))[:, None])
         dummies[:, codes == len(self.levels)] = self._other[:, None]
         return dummies
 
     def predictor(self, data: Data, coef: Array) -> Array:
-        return np.r_[np.zeros(self._first), coef, self._other @ coef][self._codes(data)]
+        return np.r_[np.zeros(self._first), coef, self._other @ coef][self.codes(data)]
 
     def gradient(self, data: Data, by_row: Array) -> Array:
-        sums = np.bincount(self._codes(data), by_row, len(self.levels) + 1)
+        sums = np.bincount(self.codes(data), by_row, len(self.levels) + 1)
         return sums[self._first : -1] + sums[-1] * self._other
 
 

@@ -22,6 +22,7 @@ from .expressions import COMPARISONS
 from .factor import FactorVariable
 from .syntax import Source
 from .variable import EVERY_COLUMN, FormulaTerm, Variable
+from .varying import require_smooth_and_number
 
 _OPERATORS = {"+", "-", ":", "*", "/", "**", "^", "%in%"}
 _SYMBOLS = {"in": "%in%"}  # where formulaic's tree spells an operator in another way
@@ -136,17 +137,15 @@ class Formula:
         if expecting:
             raise source.error("a term must follow this.", words[-1])
 
-    def _every_column(self, call: Variable | None, left_out: Collection[int]) -> list[Variable]:
-        """Return what the dot stands for, or a call such as ``s(all)``."""
+    def _every_column(
+        self, call: Variable | None, left_out: Collection[int], named: list[Variable]
+    ) -> list[Variable]:
+        """Return what the dot stands for, or a call such as ``s(all)`` beside the `named` ones."""
         table, argument = self.source.table, self.source.argument
         require_within_limit(table.n_columns - len(left_out), f"{argument} has that many columns")
         positions = (j for j in range(table.n_columns) if j not in left_out)
         columns: list[Variable] = [ColumnVariable.at(table, j) for j in positions]
-        return (
-            columns
-            if call is None
-            else call.expand(columns, self._variables, self.source, self.rows)
-        )
+        return columns if call is None else call.expand(columns, named, self.source, self.rows)
 
     def _n_values(self, variable: Variable) -> int:
         """Count the distinct numbers of a column as it stands. Anything else has none."""
@@ -169,7 +168,7 @@ class Formula:
             ) from error
         return parser.DefaultFormulaParser(include_intercept=False).get_ast(self._skeleton)
 
-    def _expand(self, left_out: Collection[int]) -> Terms:
+    def _expand(self, left_out: Collection[int], named: list[Variable]) -> Terms:
         """Walk the tree without recursion, since a long sum is as deep as it is long."""
         has_dot = any(x is None or (x and x[0].expression == EVERY_COLUMN) for x in self._operands)
         algebra = Algebra(self.source.argument, self._is_measurement, has_dot)
@@ -192,7 +191,7 @@ class Formula:
                 if variables is None or (variables and variables[0].expression == EVERY_COLUMN):
                     call = variables[0] if variables else None
                     if call not in expanded:
-                        expanded[call] = self._every_column(call, left_out)
+                        expanded[call] = self._every_column(call, left_out, named)
                     variables = expanded[call]
                 algebra.charge(len(variables))
                 is_one = self._operands[int(node.token[1:])] == []
@@ -202,17 +201,19 @@ class Formula:
         return {key: term for key, term in values[0].items() if key != INTERCEPT}
 
     def terms(self, left_out: Collection[int]) -> list[FormulaTerm]:
-        """Return the terms: main effects, interactions by degree, smooths, then groups."""
-        terms = list(map(FormulaTerm, self._expand(left_out).values()))
+        """Return main effects, interactions by degree, smooths, surfaces, and then groups."""
+        terms = list(map(FormulaTerm, self._expand(left_out, self._variables).values()))
+        # s(x):z is no smooth of x by itself, so s(all) must not leave x to it.
+        products = {v for term in terms if len(term.variables) > 1 for v in term.variables}
+        if within := {v for v in products if v.is_penalised and FormulaTerm((v,)) not in terms}:
+            alone = [variable for variable in self._variables if variable not in within]
+            terms = list(map(FormulaTerm, self._expand(left_out, alone).values()))
         for term in terms:
             if len(term.variables) > 1 and term.is_penalised:
-                raise ValueError(
-                    f"{self.source.argument} has the term {term.label}, but a smooth or a group "
-                    "cannot be in an interaction. For a curve in each level, write s(x, by=g)."
-                )
+                require_smooth_and_number(term, self.source.argument)
         self._require_distinct_effects(terms)
         terms = self._with_level_means(terms)
-        return sorted(terms, key=lambda term: (term.variables[0].order, len(term.variables)))
+        return sorted(terms, key=lambda term: term.order)
 
     def _require_distinct_effects(self, terms: list[FormulaTerm]) -> None:
         labels = [term.label for term in terms if term.is_random]

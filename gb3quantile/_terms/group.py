@@ -146,7 +146,7 @@ class GroupVariable(Variable):
     is_correlated: bool = True
     factor: tuple[str, str] = field(default=("", ""), compare=False)  # its label and its text
 
-    call, order = "|", 2
+    call, order = "|", 4
     is_penalised = is_random = True
 
     @classmethod

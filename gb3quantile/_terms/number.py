@@ -1,11 +1,12 @@
 """A slope: of a numeric column, or of arithmetic on columns."""
 
 from dataclasses import dataclass
+from typing import Self
 
 from .._records import record
 from .._tables.schema import Data
 from .._typing import Array
-from .expressions import Expression, curved_in, evaluate, logged_in
+from .expressions import Expression, columns_of, curved_in, evaluate, logged_in
 from .term import Term
 from .variable import TrainingRows, Variable
 
@@ -16,6 +17,17 @@ class Number(Term):
     """One slope, in the value's own units."""
 
     expression: Expression | None = None  # None for its one column as it stands
+
+    @classmethod
+    def of(cls, label: str, expression: Expression, rows: TrainingRows) -> Self:
+        """Return the value of an expression, which is in days if that is a column of dates."""
+        is_date = expression[0] == "column" and expression[1] in rows.dates
+        return cls(label, columns_of(expression), ("days", expression) if is_date else expression)
+
+    @property
+    def is_date(self) -> bool:
+        """Whether its values are days since 1970."""
+        return self.expression is not None and self.expression[0] == "days"
 
     @property
     def curved_in(self) -> tuple[int, ...]:

@@ -11,7 +11,7 @@ We depart from mgcv in that each level of ``by=`` is centred on its own rows.
 
 import re
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -23,11 +23,12 @@ from .._fitting.block import Block
 from .._math.skewness import is_very_skewed
 from .._records import record
 from .._tables.column import Column
+from .._tables.dates import as_datetimes, days_of
 from .._tables.rowset import RowSet
 from .._tables.schema import Data
 from .._typing import Array
 from .assignment import require_within_limit
-from .calls import SEVERAL_COLUMNS, Call
+from .calls import Call
 from .expressions import columns_of
 from .factor import Factor
 from .number import Number
@@ -73,6 +74,13 @@ def _penalised_functions(knots: Array) -> Array:
     return PPoly(segments, knots).antiderivative(2)(knots)
 
 
+def principal_components(functions: Array, shares: Array) -> tuple[Array, Array]:
+    """Return their root mean squares and their loadings, for centred (row, function) values."""
+    padding = np.zeros(2 * functions.shape[1:])  # for a level with fewer rows than functions
+    triangle = r_factor(functions * np.sqrt(shares)[:, None])
+    return np.linalg.svd(np.vstack([triangle, padding]), False)[1:]
+
+
 def _basis(knots: Array, x: Array, weights: Array) -> tuple[Array, Array]:
     """Return the design columns at the knots, as (knot, column), and their root mean squares at x.
 
@@ -87,9 +95,7 @@ def _basis(knots: Array, x: Array, weights: Array) -> tuple[Array, Array]:
     means = shares @ at_rows
     slopes = (shares * (x - centre)) @ (at_rows - means) / variance if varies else 0 * means
     at_rows -= means + np.outer(x - centre, slopes)
-    at_rows *= np.sqrt(shares)[:, None]
-    padding = np.zeros((len(means), len(means)))  # for a level with fewer rows than functions
-    _, scales, rotation = np.linalg.svd(np.vstack([r_factor(at_rows), padding]), False)
+    scales, rotation = principal_components(at_rows, shares)
     scales = np.r_[np.sqrt(variance) * varies, np.where(scales > _ROUNDING, scales, 0.0)]
     functions = (functions - means - np.outer(line, slopes)) @ rotation.T
     if not scales[1]:  # one or two values say nothing of how much it bends
@@ -111,6 +117,8 @@ class Smooth(Term):
     scales: Array  # the root mean squares of the design columns over the training rows
     by: Factor | None
     level: int  # the one of `by` whose curve this is
+
+    basis = staticmethod(_basis)
 
     @property
     def names(self) -> list[str]:
@@ -179,14 +187,17 @@ class Smooth(Term):
     def predictor(self, data: Data, coef: Array) -> Array:
         return self._on_rows(data, self.values @ coef[:, None])[0]
 
+    def _drawn(self, rug: Array) -> tuple[tuple[float, float], Array]:
+        """Return the ends of its picture, and where these values of its own rows lie in that."""
+        return self.limits if self.by is None or not rug.size else (rug.min(), rug.max()), rug
+
     def curve(self, data: Data, n_points: int) -> Curve:
-        name = re.sub(r"^s\(\s*|(,\s*(k|by)\s*=.*)?\)$", "", self.number.label).strip("`")
-        rug = self.number.values(data)
-        rug = rug if self.by is None else rug[self.by.indicator(data, self.level) == 1]
-        # A level's curve is drawn over that level's own values.
-        low, high = self.limits if self.by is None or not rug.size else (rug.min(), rug.max())
-        grid = np.linspace(low, high, n_points)
-        return Curve(name, grid, self._at(grid, self.values), rug)
+        name = re.sub(r"^s\(\s*|(,\s*(k|by|period)\s*=.*)?\)$", "", self.number.label).strip("`")
+        ends, rug = self._drawn(self.number.values(data)[self._own_rows(data) == 1])
+        matrix = self._at(grid := np.linspace(*ends, n_points), self.values)
+        if self.number.is_date:
+            grid, rug = as_datetimes(grid), as_datetimes(rug)
+        return Curve(name, grid, matrix, rug)
 
 
 @dataclass(frozen=True)
@@ -197,34 +208,40 @@ class SmoothVariable(Variable, call="s"):
     k_is_given: bool = field(default=False, compare=False)  # if not, it adapts to the values
 
     order, is_penalised = 1, True
+    term: ClassVar[type[Smooth]] = Smooth
 
     @classmethod
     def from_call(cls, call: Call) -> Self:
-        if len(call.tree.args) > 1:
-            raise call.error(f"{SEVERAL_COLUMNS} Name the options, as in s(x, k=20).")
-        if "bs" in (call.words[int(key.arg[1:])].text for key in call.tree.keywords if key.arg):
+        if "bs" in call.options:
             raise call.error(
-                "s() has one basis, and takes only k and by. For a random intercept, write (1 | g)."
+                "s() has no bs. For a cycle, write s(x, period=24); for a random intercept, "
+                "(1 | g); for a surface, s(a, b) or gp(a, b)."
             )
-        first, options = call.arguments("k", "by")
+        first, options = call.arguments("k", "by", "period")
         k = call.whole(options["k"], "k", _FEWEST_KNOTS, _MOST_KNOTS) if "k" in options else _KNOTS
         by = call.column(options["by"], "by") if "by" in options else None
-        if (word := call.word(first)) is None or word.text != "all":
+        if not call.is_of_all:
             return cls(call.expression(first), call.label, call.text, k, "k" in options, by=by)
-        if by is not None:
-            raise call.error("s(all) takes no by. Name each column: s(x, by=g).")
+        if other := next((name for name in options if name != "k"), None):
+            example = "by=g" if other == "by" else "period=24"
+            raise call.error(f"s(all) takes no {other}. Name each column: s(x, {example}).")
         return cls(EVERY_COLUMN, call.label, call.text, k)
+
+    @property
+    def dated(self) -> tuple[int, ...]:
+        return columns_of(self.expression) if self.expression[0] == "column" else ()
 
     def expand(
         self, columns: list[Variable], formula: list[Variable], source: Source, rows: RowSet
     ) -> list[Variable]:
-        """Smooth each numeric column with enough values, unless the formula smooths it itself."""
+        """Smooth each column with enough numbers or dates, unless the formula smooths it itself."""
         taken = {j for v in formula if v.call == self.call for j in columns_of(v.expression)}
         variables, width = [], 0
         for variable in (column for column in columns if column.sources[0] not in taken):
             try:
                 column = source.table.column(variable.sources[0], rows)
-                n_values = len(np.unique(column.values)) if column.kind == "number" else 0
+                is_ordered = column.kind == "number" or days_of(column) is not None
+                n_values = len(np.unique(column.values)) if is_ordered else 0
             except TypeError:  # it is refused later, unless the formula takes it out
                 n_values = 0
             width += self.k - 1 if n_values >= _VALUES_FOR_A_SMOOTH else 1
@@ -252,16 +269,14 @@ class SmoothVariable(Variable, call="s"):
         if column.kind == "number" and np.any(column.values % 1):
             raise ValueError(
                 f"{self.label} needs a factor after by=, and {name!r} holds measurements. "
-                f"Cut it into levels, or write s(x) + x:{name}."
+                f"Cut it into levels, or write s(x):{name} for a slope that varies with x."
             )
         factor = Factor.build(name, position, rows)
         require_within_limit(len(factor.levels) * (self.k - 1), f"{self.label} has that many")
         return factor
 
-    def build(self, rows: TrainingRows) -> list[Term]:
-        by = None if self.by is None else self._factor(self.by, rows)
-        number = Number(self.label, columns_of(self.expression), self.expression)
-        x = number.values(rows.data)
+    def _layout(self, x: Array, number: Number) -> tuple[tuple[float, float], Array]:
+        """Return the limits and the knots, for these training values."""
         distinct = np.unique(x)
         if len(distinct) < (self.k if self.k_is_given else 2):
             lower = f"Pass k={len(distinct)}, or use" if len(distinct) > 2 else "Use"
@@ -269,12 +284,17 @@ class SmoothVariable(Variable, call="s"):
                 f"{self.label} has too few values for a smooth: {len(distinct)} distinct ones, for "
                 f"{self.k} knots. {lower} the column as it stands, or as a factor with C()."
             )
-        limits = low, high = float(distinct[0]), float(distinct[-1])
-        knots = _knots((distinct - low) / (high - low), min(self.k, len(distinct)))
-        x, smooths = (x - low) / (high - low), list[Term]()
+        low, high = float(distinct[0]), float(distinct[-1])
+        return (low, high), _knots((distinct - low) / (high - low), min(self.k, len(distinct)))
+
+    def build(self, rows: TrainingRows) -> list[Term]:
+        by = None if self.by is None else self._factor(self.by, rows)
+        number = Number.of(self.label, self.expression, rows)
+        limits, knots = self._layout(x := number.values(rows.data), number)
+        x, smooths = (x - limits[0]) / (limits[1] - limits[0]), list[Term]()
         for level in range(1 if by is None else len(by.levels)):
             chosen = slice(None) if by is None else by.indicator(rows.data, level) > 0
-            basis = _basis(knots, x[chosen], rows.weights[chosen])
+            basis = self.term.basis(knots, x[chosen], rows.weights[chosen])
             label = self.label if by is None else f"{self.label}[{by.levels[level]}]"
-            smooths.append(Smooth(label, self.sources, number, limits, knots, *basis, by, level))
+            smooths.append(self.term(label, self.sources, number, limits, knots, *basis, by, level))
         return smooths

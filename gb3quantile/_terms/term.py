@@ -22,7 +22,15 @@ class Curve(NamedTuple):
     x_label: str
     grid: Array
     matrix: Array  # the design columns on the grid, as (column, point)
-    rug: Array  # the rows' own values
+    rug: Array  # the rows' own values; like the grid, they are times if the column holds dates
+
+
+class Surface(NamedTuple):
+    """What is needed to draw a term of several columns."""
+
+    term: "Term"  # to evaluate on a grid of its sources, with the same coefficients
+    columns: tuple[int, ...]  # those sources, in their written order
+    is_isotropic: bool  # whether a unit is as long on each axis
 
 
 @dataclass(frozen=True)
@@ -72,6 +80,11 @@ class Term(ABC):
         return ()
 
     @property
+    def periodic_in(self) -> tuple[int, ...]:
+        """The columns of X along which it repeats, so that no value of them is far out."""
+        return ()
+
+    @property
     def logged_in(self) -> tuple[int, ...]:
         """The columns of X whose log it takes."""
         return ()
@@ -90,6 +103,11 @@ class Term(ABC):
     def curve_scales(self) -> Array | None:
         """The root mean squares of its columns, if only their sum has a meaning."""
         return None
+
+    @property
+    def height(self) -> str:
+        """What the height of its curve or surface is, in a word or two."""
+        return "Effect"
 
     @abstractmethod
     def matrix(self, data: Data) -> Array:
@@ -115,6 +133,14 @@ class Term(ABC):
     def curve(self, data: Data, n_points: int) -> Curve | None:
         """Return its curve, if it has one."""
         return None
+
+    def surface(self) -> "Surface | None":
+        """Return what to draw over its columns, if it has no `curve`."""
+        return None
+
+    def notes(self, name: str, edf: float) -> Iterable[str]:
+        """Return what the summary must say of it, given its name there and its edf."""
+        return ()
 
     def finer_basis(self, data: Data) -> Array | None:
         """Return columns that could follow more detail than its own, if it has a size to raise."""

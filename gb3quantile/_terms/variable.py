@@ -4,7 +4,7 @@ As in R, a formula's term is a product of variables, and a variable is a column 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .calls import Call
 
 CALLS: dict[str, type["Variable"]] = {}  # the variables that a formula writes as a call, by name
+FORMS: list[type["Variable"]] = []  # those that share a name, and are known by their arguments
 EVERY_COLUMN: Expression = ("all",)
 
 
@@ -31,13 +32,16 @@ class TrainingRows(NamedTuple):
     data: Data
     weights: Array  # in which 1 is one observation
     average_unseen: bool  # whether a factor's unseen levels get its mean effect
+    dates: Collection[int] = ()  # the columns of dates that are read as days
+    earlier: Sequence[Term] = ()  # the terms of the same part that have been built
 
 
 @dataclass(frozen=True)
 class Variable(ABC):
     """A column, or a call on columns. Two that mean the same are equal, however they are spelt.
 
-    A subclass that is declared with ``call="name"`` is what that call in a formula stands for.
+    A subclass that is declared with ``call="name"`` is what that call in a formula stands for. One
+    with ``form_of="name"`` takes its place in the calls that it `accepts`.
     """
 
     expression: Expression
@@ -47,15 +51,23 @@ class Variable(ABC):
     from_all: bool = field(default=False, kw_only=True, compare=False)  # as `expand` gave it
 
     call: ClassVar[str] = ""
-    order: ClassVar[int] = 0  # terms are sorted by this, and then by their number of variables
-    is_penalised: ClassVar[bool] = False  # by a smoothing parameter; then it cannot interact
+    order: ClassVar[int] = 0  # see `FormulaTerm.order`
+    is_penalised: ClassVar[bool] = False  # by a smoothing parameter
     is_random: ClassVar[bool] = False
     gives_level_means: ClassVar[bool] = False  # if its column is a factor
 
-    def __init_subclass__(cls, call: str = "", **kwargs: Any) -> None:
+    def __init_subclass__(cls, call: str = "", form_of: str = "", **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if call:
             CALLS[call], cls.call = cls, call
+        if form_of:
+            FORMS.append(cls)
+            cls.call = form_of
+
+    @classmethod
+    def accepts(cls, call: "Call") -> bool:
+        """Tell whether a call has its form."""
+        raise NotImplementedError
 
     @classmethod
     def from_call(cls, call: "Call") -> "Variable":
@@ -80,6 +92,11 @@ class Variable(ABC):
     def categorical(self) -> tuple[int, ...]:
         """The positions that it takes as categories, whatever they hold."""
         return self._by
+
+    @property
+    def dated(self) -> tuple[int, ...]:
+        """The positions that it takes as days, if they hold dates."""
+        return ()
 
     @property
     def grouping(self) -> tuple[int, ...]:
@@ -117,6 +134,10 @@ class Variable(ABC):
         """Return what its call on `EVERY_COLUMN` stands for, beside the rest of its `formula`."""
         raise NotImplementedError
 
+    def without(self, others: Collection["Variable"]) -> "Variable | None":
+        """Return what is left of a variable `from_all`, once a formula takes out some others."""
+        return None if any(self.expression == other.expression for other in others) else self
+
 
 @dataclass(frozen=True)
 class FormulaTerm:
@@ -143,6 +164,11 @@ class FormulaTerm:
     def sources(self) -> tuple[int, ...]:
         """The positions that it reads."""
         return tuple(dict.fromkeys(j for variable in self.variables for j in variable.sources))
+
+    @property
+    def order(self) -> tuple[int, int]:
+        """Its place among the terms of a part."""
+        return max(variable.order for variable in self.variables), len(self.variables)
 
     @property
     def is_penalised(self) -> bool:

@@ -85,9 +85,10 @@ class ModelFrame:
     def _build_terms(self, table: Table) -> dict[str, list[Term]]:
         """Find each part's levels and knots on the rows of its own submodel."""
         settings, terms = self.settings, dict[str, list[Term]]()
+        dates = [j for j in self.schema.ranges if self.data.columns[j].kind != "number"]
         for submodel in self.submodels():
             some = self.take(submodel.rows)
-            rows = TrainingRows(table, some.data, some.frequencies, settings.average_unseen)
+            rows = TrainingRows(table, some.data, some.frequencies, settings.average_unseen, dates)
             for name in submodel.parts:
                 intercept = [] if name in settings.family.shared else [Intercept()]
                 terms[name] = [*intercept, *build_terms(settings.terms[name], rows)]

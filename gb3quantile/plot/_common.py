@@ -133,12 +133,12 @@ def level_ticks(ax: Any, levels: Sequence[Any]) -> None:
     ax.set_xlim(-0.7, len(levels) - 0.3)
 
 
-def date_ticks(ax: Any) -> None:
-    """Show days since 1970 along the x axis as dates."""
+def date_ticks(axis: Any) -> None:
+    """Show days since 1970 along an x or y axis as dates."""
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-    ax.xaxis.set_major_locator(locator := AutoDateLocator())
-    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    axis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
+    axis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def legend_below(ax: Any, columns: int, **options: Any) -> Any:

@@ -325,7 +325,7 @@ class QuantileCurveDisplay(Display):
         if self.x_levels is not None:
             level_ticks(ax, self.x_levels)
         elif self.x_is_date:
-            date_ticks(ax)
+            date_ticks(ax.xaxis)
         elif self.x is not None and x_scale(self.x) == "log":
             ax.set_xscale("log")
         ax.set(xlabel=literal(self.x_label), ylabel=literal(self.y_label))

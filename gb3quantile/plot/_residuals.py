@@ -280,7 +280,7 @@ class QuantileResidualDisplay(Display):
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
         ax.set(xlabel=literal(self.x_label), ylabel="Quantile residual")
         if self.x_is_date:
-            date_ticks(ax)
+            date_ticks(ax.xaxis)
         elif self.kind == "feature" and levels is None and not blank.any() and x_scale(x) == "log":
             ax.set_xscale("log")
 

@@ -1,26 +1,39 @@
-"""Smooth curves, and the effects of groups."""
+"""Smooth curves, surfaces, and the effects of groups."""
 
+import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeGuard
 
 import numpy as np
 
 from .._arguments import probability
 from .._meta.nesting import unwrap
+from .._model.model import Model
 from .._model.rows import Rows
 from .._results.groups import effects_df, level_names
+from .._results.importances import interaction_strengths
 from .._results.notes import repeat_warnings
 from .._results.wald import critical_value
+from .._terms.term import Surface, Term
 from .._typing import Array
-from ._common import BLUE, GREY, Display, evenly_spaced, level_ticks, literal, panel_axes
+from ._common import (
+    BLUE,
+    GREY,
+    Display,
+    date_ticks,
+    evenly_spaced,
+    level_ticks,
+    literal,
+    panel_axes,
+)
+from ._surfaces import Axis, MapPanel, PairsPanel, crossed
 
 _POINTS, _MOST_RUG, _MOST_BARS = 200, 1000, 150
+_MAP_POINTS, _MOST_CURVES, _ROWS_FOR_NOISE = 70, 12, 500
 
 
-class Panel(NamedTuple):
-    """A smooth along a grid, or a group's effects in order."""
-
+class _Fields(NamedTuple):
     part: str
     term: str
     x_label: str
@@ -30,27 +43,77 @@ class Panel(NamedTuple):
     rug: Array | None  # None for a group
 
 
-def _panels(rows: Rows) -> Iterator[Panel]:
+class Panel(_Fields):
+    """A smooth along a grid, or a group's effects in order."""
+
+    height = "Effect"  # what the estimates are
+
+
+AnyPanel = Panel | MapPanel | PairsPanel
+
+
+def _heights(model: Model, places: Array, matrix: Array) -> tuple[Array, Array]:
+    """Return the estimates and their standard errors, at some columns of a term's design."""
+    errors = np.full(matrix.shape[1], np.nan)
+    if model.root is not None and not model.infinite[places].any():
+        errors = np.linalg.norm(model.root[places].T @ matrix, axis=0)
+    return model.coef[places] @ matrix, errors
+
+
+def _surface_panels(rows: Rows, name: str, surface: Surface, places: Array) -> Iterator[AnyPanel]:
+    """Yield a curve, a curve for each level, a map or the pairs, as the term's columns allow."""
+    model, data, term, names = rows.model, rows.data, surface.term, rows.model.schema.names
+    if len(surface.columns) > 2:
+        by_pair = interaction_strengths(term, model.coef[places], data)
+        ranked = sorted(by_pair, key=lambda pair: -by_pair[pair])
+        some = data.distinct(np.ones(data.n_rows), term.sources, _ROWS_FOR_NOISE)[0]
+        noise = float(np.median(_heights(model, places, term.matrix(some))[1]))
+        pairs, strengths = [(names[i], names[j]) for i, j in ranked], [by_pair[x] for x in ranked]
+        yield PairsPanel(name, term.label, pairs, np.array(strengths), noise)
+        return
+    axes = [Axis.of(term, data, j, names[j], _MAP_POINTS) for j in surface.columns]
+    x, *others = axes = sorted(axes, key=lambda axis: axis.levels is not None)
+    heights = _heights(model, places, term.matrix(crossed(data, axes[::-1])))
+    estimates, errors = np.reshape(heights, (2, -1, len(x.grid)))
+    if not others:
+        rug = None if x.levels else x.shown(x.rows)
+        yield Panel(name, term.label, x.label, x.shown(x.grid), estimates[0], errors[0], rug)
+    elif x.levels or not (levels := others[0].levels) or len(levels) > _MOST_CURVES:
+        style = term.height, surface.is_isotropic
+        yield MapPanel(name, term.label, x, others[0], estimates, errors, *style)
+    else:
+        for k, level in enumerate(levels):
+            label, rug = f"{term.label}[{level}]", x.shown(x.rows[others[0].rows == k])
+            yield Panel(name, label, x.label, x.shown(x.grid), estimates[k], errors[k], rug)
+
+
+def _term_panels(rows: Rows, name: str, term: Term, places: Array) -> Iterator[AnyPanel]:
+    if (curve := term.curve(rows.data, _POINTS)) is not None:
+        heights = _heights(rows.model, places, curve.matrix)
+        yield Panel(name, term.label, curve.x_label, curve.grid, *heights, curve.rug)
+    elif (surface := term.surface()) is not None:
+        yield from _surface_panels(rows, name, surface, places)
+
+
+def _panels(rows: Rows) -> Iterator[AnyPanel]:
     model = rows.model
     for name, part in model.parts.items():
         for term, places in model.places(name):
-            if (curve := term.curve(rows.data, _POINTS)) is not None:
-                x_label, grid, matrix, rug = curve
-                estimates, errors = model.coef[places] @ matrix, np.nan * grid
-                if model.root is not None and not model.infinite[places].any():
-                    errors = np.linalg.norm(model.root[places].T @ matrix, axis=0)
-                yield Panel(name, term.label, x_label, grid, estimates, errors, rug)
+            for panel in _term_panels(rows, name, term, places):
+                if isinstance(panel, Panel):
+                    panel.height = term.height
+                yield panel
         for group in part.groups:
-            term, keys = group.term, level_names(group)
+            keys = level_names(group)
             for label, effects, errors in zip(
-                term.names, group.estimates, group.std_errors, strict=True
+                group.term.names, group.estimates, group.std_errors, strict=True
             ):
                 order = np.argsort(effects, kind="stable")
                 values = [keys[k] for k in order], effects[order], errors[order]
-                yield Panel(name, label, term.name, *values, None)
+                yield Panel(name, label, group.term.name, *values, None)
 
 
-def _named(panels: list[Panel], key: Any) -> list[Panel]:
+def _named(panels: list[AnyPanel], key: Any) -> list[AnyPanel]:
     """Return the panels that a key names. A smooth's name also stands for each of its levels."""
     text = (key if isinstance(key, str) else ":".join(key)).replace(" ", "")
     names = [f"{panel.part}:{panel.term}".replace(" ", "") for panel in panels]
@@ -64,16 +127,47 @@ def _named(panels: list[Panel], key: Any) -> list[Panel]:
     return matches
 
 
+def _has_levels(panel: Any) -> TypeGuard[Panel]:
+    return getattr(panel, "rug", ()) is None
+
+
+def _draw_along(ax: Any, panel: Panel, critical: float) -> None:
+    """Draw a curve with its band and rug, or some levels with their bars."""
+    margin = critical * panel.std_errors
+    ends = panel.estimates - margin, panel.estimates + margin
+    x = np.arange(len(panel.x)) if panel.rug is None else panel.x
+    if panel.rug is None and len(x) <= _MOST_BARS:
+        ax.vlines(x, *ends, color=BLUE, alpha=0.45, lw=1.2)
+        ax.plot(x, panel.estimates, "o", color=BLUE, ms=3)
+    else:
+        ax.fill_between(x, *ends, color=BLUE, alpha=0.2, lw=0, rasterized=len(x) > 5000)
+        ax.plot(x, panel.estimates, color=BLUE, lw=1.8)
+    if panel.rug is None:
+        level_ticks(ax, panel.x)
+    else:
+        rug = np.unique(panel.rug)
+        rug = rug[evenly_spaced(len(rug), _MOST_RUG)]
+        ax.vlines(rug, 0, 0.03, transform=ax.get_xaxis_transform(), color="k", lw=0.5, alpha=0.5)
+        if rug.dtype.kind == "M":
+            date_ticks(ax.xaxis)
+    ax.axhline(0, color=GREY, lw=0.8, ls="--")
+    ax.set_xlabel(literal(panel.x_label))
+
+
 @dataclass(eq=False, repr=False)
 class TermDisplay(Display):
     """Each smooth with its band and a rug of the data, and each random effect's levels in order.
 
-    Create it with `from_estimator`. Heights are on the scale of the part's linear predictor.
+    Create it with `from_estimator`. Heights are on the scale of the part's linear predictor. A
+    surface of two columns is a map, which fades where there are no data. A Gaussian process of more
+    columns is shown by the pairs of them that interact most.
 
     Parameters
     ----------
     panels : list of named tuples
-        For each panel: `part`, `term`, `x_label`, `x`, `estimates`, `std_errors` and `rug`.
+        Each has a `part` and a `term`. A curve or a group then has `x_label`, `x`, `estimates`,
+        `std_errors` and `rug`. A map has `estimates` and `std_errors` at `y.grid` by `x.grid`.
+        A process of many columns has `pairs` and their `strengths`.
     level : float, default=0.95
         The pointwise level of the bands and bars.
     df : float or sequence of float, default=inf
@@ -96,7 +190,7 @@ class TermDisplay(Display):
     2
     """
 
-    panels: Sequence[Panel]
+    panels: Sequence[AnyPanel]
     _: KW_ONLY
     level: float = 0.95
     df: float | Sequence[float] = np.inf
@@ -119,7 +213,7 @@ class TermDisplay(Display):
         estimator : fitted estimator
             A GB3 estimator, or a Pipeline, search or selector that holds one.
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The rows for the rug. After a Pipeline, the axes are in the transformed units.
+            The rows for the rugs and maps. After a Pipeline, the axes are in the transformed units.
         y : ignored
             It is accepted so that the call is that of the other displays.
         terms : list, default=None
@@ -143,38 +237,25 @@ class TermDisplay(Display):
             panels = [panel for key in keys for panel in _named(panels, key)]
         repeat_warnings(rows.model)
         df: Any = rows.model.df
-        if any(panel.rug is None for panel in panels):
+        if any(map(_has_levels, panels)):
             each = ((part, x, label) for part, x in rows.model.groups for label in x.term.names)
             dfs = {(part, label): effects_df(rows.model, x) for part, x, label in each}
             df = [dfs.get(panel[:2], df) for panel in panels]
         return cls(panels, level=probability(level, "level"), df=df).plot(ax=ax)
 
     def _draw(self, ax: Any) -> None:
-        longest = max(
-            (len(str(x)) for p in self.panels if p.rug is None for x in p.x[:50]), default=0
-        )
-        self.ax_ = panel_axes(
-            ax, len(self.panels), (4.0, 3.1 + 0.1 * min(max(longest - 14, 0), 10)), 3
-        )
+        levels = (x for panel in self.panels if _has_levels(panel) for x in panel.x[:50])
+        longest = max((len(str(x)) for x in levels), default=0)
+        size = 4.0, 3.1 + 0.1 * min(max(longest - 14, 0), 10)
+        if any(isinstance(panel, MapPanel) for panel in self.panels):
+            size = 4.8, max(size[1], 3.8)
+        self.ax_ = panel_axes(ax, len(self.panels), size, 3)
         dfs = np.broadcast_to(self.df, len(self.panels))
         for axes, panel, df in zip(self.ax_, self.panels, dfs, strict=True):
-            margin = critical_value(self.level, df) * panel.std_errors
-            ends = panel.estimates - margin, panel.estimates + margin
-            x = np.arange(len(panel.x)) if panel.rug is None else panel.x
-            if panel.rug is None and len(x) <= _MOST_BARS:
-                axes.vlines(x, *ends, color=BLUE, alpha=0.45, lw=1.2)
-                axes.plot(x, panel.estimates, "o", color=BLUE, ms=3)
-            else:
-                axes.fill_between(x, *ends, color=BLUE, alpha=0.2, lw=0, rasterized=len(x) > 5000)
-                axes.plot(x, panel.estimates, color=BLUE, lw=1.8)
-            if panel.rug is None:
-                level_ticks(axes, panel.x)
-            else:
-                rug = np.unique(panel.rug)
-                rug = rug[evenly_spaced(len(rug), _MOST_RUG)]
-                style = {"color": "black", "lw": 0.5, "alpha": 0.5}
-                axes.vlines(rug, 0, 0.03, transform=axes.get_xaxis_transform(), **style)
-            axes.axhline(0, color=GREY, lw=0.8, ls="--")
             axes.set_title(literal(f"{panel.part}: {panel.term}"), fontsize="medium")
-            axes.set_xlabel(literal(panel.x_label))
-            axes.set_ylabel(f"Effect, with {100 * self.level:g}% interval")
+            if isinstance(panel, MapPanel | PairsPanel):
+                panel.draw(axes, critical_value(self.level, df))
+                continue
+            _draw_along(axes, panel, critical_value(self.level, df))
+            label = f"{getattr(panel, 'height', 'Effect')}, with {100 * self.level:g}% interval"
+            axes.set_ylabel(literal(textwrap.fill(label, 32)))

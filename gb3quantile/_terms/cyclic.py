@@ -1,0 +1,147 @@
+"""A cyclic smooth, ``s(x, period=24)``: a periodic smoothing spline in its Fourier form.
+
+The penalty is that of any smooth, the integral of the squared second derivative. Over one period
+the sines and cosines are orthogonal under it, and the j-th pair has the weight ``j**4`` (Wahba
+1990, chapter 2). So each pair is divided by ``j**2``, which makes the penalty the identity. There
+is no straight line, and a cycle that the data do not show shrinks to 0.
+
+mgcv's ``bs="cc"`` has the same penalty on a spline with knots. Ours does not depend on where the
+period starts.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._records import record
+from .._tables.schema import Data
+from .._typing import Array
+from .._warnings import GB3Warning, warn
+from .calls import Call
+from .number import Number
+from .smooth import Smooth, SmoothVariable, principal_components
+
+_ROUNDING = 1e-9  # of a period
+_NOT_IN_DAYS = 12, 24, 52, 168  # periods that were likely meant in months, hours or weeks
+
+
+def _fourier(harmonics: Array, x: Array) -> Array:
+    """Return a constant and then the penalised functions at x, in periods, as (row, function)."""
+    angles, sizes = 2 * np.pi * np.outer(x % 1, harmonics), harmonics**-2.0
+    return np.column_stack([np.ones(len(x)), np.cos(angles) * sizes, np.sin(angles) * sizes])
+
+
+def _n_phases(x: Array) -> int:
+    """Count the distinct places in the cycle, of values that are in periods."""
+    phases = np.unique(x % 1)
+    return int(np.sum(np.diff(phases, append=phases[:1] + 1) > _ROUNDING))
+
+
+def _basis(knots: Array, x: Array, weights: Array) -> tuple[Array, Array]:
+    """Return each design column's Fourier coefficients, and its root mean square at x."""
+    shares, functions = weights / weights.sum(), _fourier(knots, x)[:, 1:]
+    means = shares @ functions
+    scales, rotation = principal_components(functions - means, shares)
+    scales = np.where(scales > _ROUNDING, scales, 0.0)
+    values = np.vstack([-means @ rotation.T, rotation.T]) * scales.any()
+    return values * np.where(np.linspace(1, 2, len(values)) @ values < 0, -1, 1), scales
+
+
+@record(
+    "Cycle",
+    "label sources identity number limits harmonics values scales by level",
+    harmonics="knots",
+)
+@dataclass(frozen=True)
+class Cycle(Smooth):
+    """Its `limits` are one period, and its `knots` are the numbers of its harmonics."""
+
+    basis = staticmethod(_basis)
+
+    @property
+    def n_penalised(self) -> int:
+        return len(self.scales)
+
+    @property
+    def curved_in(self) -> tuple[int, ...]:
+        return self.number.curved_in
+
+    @property
+    def periodic_in(self) -> tuple[int, ...]:
+        return tuple(j for j in self.number.sources if j not in self.curved_in)
+
+    def _in_periods(self, x: Array) -> Array:
+        return (x - self.limits[0]) / (self.limits[1] - self.limits[0])
+
+    def _at(self, x: Array, values: Array) -> Array:
+        return (_fourier(self.knots, self._in_periods(x)) @ values).T
+
+    def _drawn(self, rug: Array) -> tuple[tuple[float, float], Array]:
+        low, high = self.limits
+        return self.limits, np.where(
+            (low <= rug) & (rug <= high), rug, low + (rug - low) % (high - low)
+        )
+
+    def basis_on_ranks(self, data: Data) -> None:
+        return None
+
+    def too_far_out(self, data: Data) -> None:
+        return None
+
+    def finer_basis(self, data: Data) -> Array | None:
+        x, own = self._in_periods(self.number.values(data)), self._own_rows(data)
+        size = min(2 * len(self.knots) + 5, _n_phases(x[own > 0]) // 2, int(own.sum()) // 8)
+        if size <= len(self.knots):
+            return None
+        functions = _fourier(np.arange(1, size + 1), x).T
+        functions[0] -= functions[1:].sum(axis=0)  # so that they add up to the constant
+        return functions * own
+
+    def notes(self, name: str, edf: float) -> Iterator[str]:
+        if self.number.is_date and not self.level:
+            yield f"The period of {name} is counted in days."
+
+
+@dataclass(frozen=True)
+class CyclicVariable(SmoothVariable, form_of="s"):
+    """``s(x, period=24)``, which may have `k` and `by` as well."""
+
+    period: float = 1.0
+
+    term = Cycle
+
+    @classmethod
+    def accepts(cls, call: Call) -> bool:
+        return "period" in call.options and not call.has_several_columns
+
+    @classmethod
+    def from_call(cls, call: Call) -> Self:
+        variable = super().from_call(call)
+        return replace(variable, period=call.positive(call.options["period"], "period"))
+
+    def _layout(self, x: Array, number: Number) -> tuple[tuple[float, float], Array]:
+        if (n_phases := _n_phases(x / self.period)) < 2:
+            raise ValueError(
+                f"{self.label} has all of its values at one place in the cycle. Give the period in "
+                "the column's own units, or in days for dates."
+            )
+        if number.is_date and self.period in _NOT_IN_DAYS:
+            warn(
+                f"{self.label} repeats every {self.period:g} days, since dates count in days. "
+                "A day is period=1, a week is period=7, and a year is period=365.25.",
+                GB3Warning,
+            )
+        if self.k_is_given and n_phases < self.k:
+            raise ValueError(
+                f"{self.label} has too few values for k={self.k}: {n_phases} distinct places in "
+                "the cycle. Lower k, or leave it out."
+            )
+        # The start only says where the picture begins.
+        low, high = float(x.min()), float(x.max())
+        is_elsewhere = high - low <= self.period and not 0 <= low <= high <= self.period
+        start = np.floor(low) if number.is_date else low if is_elsewhere else 0.0
+        return (float(start), float(start + self.period)), np.arange(
+            1, min(self.k, n_phases) // 2 + 1
+        )

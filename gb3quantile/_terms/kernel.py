@@ -1,0 +1,165 @@
+"""The Matérn 3/2 correlation between rows and some centres, over numbers and factors.
+
+Each number is one coordinate, and each level of a factor is one. With d the Euclidean distance, the
+correlation is ``(1 + d) exp(-d)`` (Rasmussen and Williams 2006, section 4.2.1). The length scale is
+the root of the summed variances of the coordinates. It is not estimated, because the data tell
+little more than one combination of it and the process's variance (Zhang 2004).
+"""
+
+from collections.abc import Sequence, Set
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.spatial.distance import cdist
+
+from .._math.centres import centres_of
+from .._records import record
+from .._tables.schema import Data
+from .._typing import Array
+from .factor import Factor
+from .number import Number
+
+_QUANTILES = 33  # that stand for the ranks of a number
+_NODES = chebyshev.chebpts1(10)
+_FARTHEST = 50.0  # the correlation is 1e-20 there
+
+
+def _matern(squares: Array) -> Array:
+    """Return the correlations at these squared distances."""
+    distances = np.minimum(np.sqrt(squares), _FARTHEST)
+    correlations = np.exp(-distances)
+    distances += 1
+    correlations *= distances
+    return correlations
+
+
+def _ranks(x: Array) -> Array:
+    """Return quantiles of the distinct values, and their standardised ranks, as two rows."""
+    distinct = np.unique(x)
+    quantiles = np.unique(np.quantile(distinct, np.linspace(0, 1, min(len(distinct), _QUANTILES))))
+    if len(quantiles) == 1:
+        return np.array([quantiles, [0.0]])
+    end = np.sqrt(3 * (len(distinct) - 1) / (len(distinct) + 1))
+    return np.array([quantiles, np.linspace(-end, end, len(quantiles))])
+
+
+def _own_units(x: Array, weights: Array) -> Array:
+    """Return the ends of the range, and the same less the mean, as two rows."""
+    ends = np.unique([x.min(), x.max()])
+    return np.array([ends, ends - ends[0] - np.average(x - ends[0], weights=weights)])
+
+
+def _coordinate(x: Array, mapping: Array) -> Array:
+    """Interpolate in a mapping, and go on past its ends at its average slope."""
+    values, heights = mapping
+    slope = np.ptp(heights) / (np.ptp(values) or 1.0)
+    return np.interp(x, values, heights) + slope * (x - np.clip(x, values[0], values[-1]))
+
+
+@record("Kernel", "numbers mappings factors spacing centres")
+@dataclass(frozen=True)
+class Kernel:
+    """Where rows lie, and the centres that they are compared with."""
+
+    numbers: tuple[Number, ...]
+    mappings: tuple[Array, ...]  # for each number, some of its values over their coordinates
+    factors: tuple[Factor, ...]  # with a column for every level
+    spacing: float  # the coordinate of a row's own level, where the others' are 0
+    centres: Array  # (centre, coordinate), with the numbers first
+
+    @classmethod
+    def build(
+        cls,
+        columns: Sequence[Number | Factor],
+        data: Data,
+        weights: Array,
+        n_centres: int,
+        keeps_units: bool,
+    ) -> Self:
+        """Place the centres among some distinct rows.
+
+        Unless it `keeps_units`, a number is replaced by its standardised rank. Two levels of a
+        factor are then as far apart as the two values of a dummy.
+        """
+        numbers = tuple(column for column in columns if isinstance(column, Number))
+        factors = tuple(column.coded(True) for column in columns if isinstance(column, Factor))
+        values = (number.values(data) for number in numbers)
+        mappings = [_own_units(x, weights) if keeps_units else _ranks(x) for x in values]
+        points = cls(numbers, tuple(mappings), factors, np.sqrt(2), np.empty(0)).points(data)
+        size = np.abs(points).max() or 1.0  # so that no square overflows
+        length = size * np.sqrt((points / size).var(axis=0).sum() / 3) or 1.0
+        centres = centres_of(points / length, weights, n_centres)
+        scaled = tuple(mapping / [[1], [length]] for mapping in mappings)
+        return cls(numbers, scaled, factors, float(np.sqrt(2) / length), centres)
+
+    @property
+    def sources(self) -> list[int]:
+        """The columns of X that it reads."""
+        return [j for column in (*self.numbers, *self.factors) for j in column.sources]
+
+    def coordinates(self, data: Data) -> Array:
+        """Return those of the numbers, as (number, row)."""
+        pairs = zip(self.numbers, self.mappings, strict=True)
+        by_number = [_coordinate(number.values(data), mapping) for number, mapping in pairs]
+        return np.reshape(by_number, (len(by_number), data.n_rows))
+
+    def points(self, data: Data) -> Array:
+        """Return every coordinate, as (row, coordinate)."""
+        levels = (factor.matrix(data) * self.spacing for factor in self.factors)
+        return np.vstack([self.coordinates(data), *levels]).T
+
+    def among_centres(self) -> Array:
+        """Return the correlations of the centres with each other."""
+        return _matern(cdist(self.centres, self.centres, "sqeuclidean"))
+
+    def partial_dependence(
+        self, columns: Set[int], data: Data, others: Data, weights: Array
+    ) -> Array:
+        """Return the `correlations` at some `columns` of `data`, averaged over `others` elsewhere.
+
+        For one centre that is a smooth function of the distance d in those columns. So it is
+        computed at a few distances, and interpolated by a polynomial in ``exp(-d / 4)``.
+        """
+        each = (*self.numbers, *self.factors)
+        own = np.repeat([columns >= set(x.sources) for x in each], [x.width for x in each])
+        squares = cdist(self.points(others)[:, ~own], self.centres[:, ~own], "sqeuclidean")
+        nodes = -4 * np.log((1 + _NODES) / 2)
+        averages = [weights @ _matern(squares + d**2) / weights.sum() for d in nodes]
+        series = np.linalg.solve(chebyshev.chebvander(_NODES, len(_NODES) - 1), averages)
+        distances = cdist(self.points(data)[:, own], self.centres[:, own])
+        return chebyshev.chebval(2 * np.exp(-distances / 4) - 1, series, tensor=False)
+
+    def correlations(self, data: Data) -> Array:
+        """Return those of the rows with the centres, as (row, centre)."""
+        start, levels = len(self.numbers), []
+        squares = np.zeros((data.n_rows, len(self.centres)))
+        if self.numbers:
+            cdist(self.coordinates(data).T, self.centres[:, :start], "sqeuclidean", out=squares)
+        for factor in self.factors:
+            own = self.centres[:, start : (start := start + len(factor.levels))].T
+            by_level = np.square(own).sum(axis=0) + self.spacing * (self.spacing - 2 * own)
+            shares = np.eye(1, len(own))[0] if factor.shares is None else factor.shares
+            levels.append((factor.codes(data), np.maximum(by_level, 0.0), shares))
+        return _over_levels(squares, levels)
+
+
+def _over_levels(squares: Array, factors: list[tuple[Array, Array, Array]]) -> Array:
+    """Add each factor's squared distances, and return the correlations.
+
+    A factor is given as its codes, its distances as (level, centre), and the shares by which a row
+    with no level of its own is averaged over the levels.
+    """
+    if not factors:
+        return _matern(squares)
+    (codes, by_level, shares), *others = factors
+    is_other = codes == len(by_level)
+    result = _over_levels(squares + by_level[np.where(is_other, 0, codes)], others)
+    if is_other.any():
+        others = [(their_codes[is_other], *rest) for their_codes, *rest in others]  # type: ignore[misc]
+        result[is_other] = sum(
+            shares[level] * _over_levels(squares[is_other] + by_level[level], others)
+            for level in np.flatnonzero(shares)
+        )
+    return result

@@ -1,0 +1,299 @@
+"""A low-rank Gaussian process: ``gp(a, b, g)``, and the surface ``s(a, b)``.
+
+With K the `Kernel`, the functions ``K(x, centres) K(centres, centres)**-0.5`` have independent
+coefficients with one variance, so their penalty is the identity. That is low-rank kriging (Kammann
+and Wand 2003), or the predictive process of Banerjee and others (2008). Two more steps are taken:
+
+1. The `main_effects` that earlier terms in the same columns can follow are taken out.
+2. Of what is left, the k leading principal components are kept, as in a thin plate regression
+   spline (Wood 2003).
+
+Far from every centre the correlations vanish, and the variance would vanish with them. So a last
+column gives back the prior's variance there, as in Finley and others (2009). The fit sees it as 0,
+so it widens intervals and changes no estimate.
+"""
+
+import ast
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._fitting.block import Block
+from .._records import record
+from .._spans import chunks, consecutive
+from .._tables.rowset import RowSet
+from .._tables.schema import Data
+from .._typing import Array
+from .calls import Call
+from .column import ColumnVariable
+from .expressions import columns_of
+from .factor import Factor, FactorVariable
+from .kernel import Kernel
+from .main_effects import main_effects
+from .number import NumberVariable
+from .syntax import Source
+from .term import Intercept, Surface, Term, design_matrix
+from .variable import EVERY_COLUMN, FormulaTerm, TrainingRows, Variable
+
+_RANK, _LEAST_RANK, _MOST_RANK = 100, 3, 1000
+_CENTRES_FOR_EACH = 3  # component that is kept
+_MOST_ROWS = 10_000  # that the centres and the components are found from
+_ROUNDING = 1e-10  # of a variance, where the prior's is 1
+_CELLS = 2**16  # of the correlations that are computed at once, so that they stay in cache
+_NEAR = 0.9  # the share of the distinct training rows that count as near a centre
+_NO_EDF, _FULL_EDF = 0.5, 0.8  # degrees of freedom, and their share of the basis
+_UNEQUAL = 10.0  # a ratio of ranges that suggests different units
+
+
+@record("Process", "label sources identity kernel n_lines values mains projection scales near")
+@dataclass(frozen=True)
+class Process(Term):
+    """Its columns are any straight lines, the principal components, and the one for distance."""
+
+    kernel: Kernel
+    n_lines: int  # a surface has one along each column, with no penalty
+    values: Array  # (centre, component)
+    mains: tuple[Term, ...]  # the intercept, its lines, and the earlier terms in its columns
+    projection: Array  # (column of the mains, component): what is taken out
+    scales: Array  # the root mean squares of the design columns, as the fit sees them
+    near: float  # a row is near a centre if its correlation with one is at least this
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.label}.{k + 1}" for k in range(len(self.scales))]
+
+    @property
+    def n_penalised(self) -> int:
+        return len(self.scales) - self.n_lines
+
+    @property
+    def curved_in(self) -> tuple[int, ...]:
+        return tuple(j for number in self.kernel.numbers for j in number.sources)
+
+    @property
+    def logged_in(self) -> tuple[int, ...]:
+        return tuple(j for number in self.kernel.numbers for j in number.logged_in)
+
+    @property
+    def curve_scales(self) -> Array:
+        return self.scales
+
+    @property
+    def height(self) -> str:
+        return "Beyond the main effects" if self._has_mains else "Effect"
+
+    @property
+    def _has_mains(self) -> bool:
+        return len(self.mains) > 1 + self.n_lines
+
+    def factors(self) -> list[Factor]:
+        return list(self.kernel.factors)
+
+    def _lines(self, data: Data) -> Array:
+        return self.kernel.coordinates(data) if self.n_lines else np.empty((0, data.n_rows))
+
+    @property
+    def _own(self) -> Array:
+        """The scales of its components."""
+        return self.scales[self.n_lines : -1]
+
+    def _kriged(self, data: Data, values: Array, out: Array) -> None:
+        """Write the correlations times each column of `values`, and then the one for distance."""
+        runs = chunks(data.n_rows, max(_CELLS // len(values), 1024))
+        for run in runs:
+            some = data.take(np.arange(*run.indices(data.n_rows))) if runs[1:] else data
+            correlations = self.kernel.correlations(some)
+            out[:-1, run] = (correlations @ values).T
+            out[-1, run] = correlations.max(axis=1)
+        out[-1] = np.sqrt(np.maximum(1 - (out[-1] / self.near) ** 2, 0.0) * np.sum(self._own**2))
+
+    def matrix(self, data: Data) -> Array:
+        columns, n = np.empty((self.width, data.n_rows)), self.n_lines
+        columns[:n] = self._lines(data)
+        self._kriged(data, self.values, columns[n:])
+        mains = design_matrix(self.mains, data)
+        for run in chunks(data.n_rows):
+            columns[n:-1, run] -= self.projection.T @ mains[:, run]
+        return columns
+
+    def for_fit(self, data: Data) -> tuple[Array, Block | None]:
+        lines, block = super().for_fit(data)
+        assert block is not None
+        block.columns[-1] = 0.0
+        return lines, block
+
+    def predictor(self, data: Data, coef: Array) -> Array:
+        n, kriged = self.n_lines, np.empty((2, data.n_rows))
+        self._kriged(data, self.values @ coef[n:-1, None], kriged)
+        share = coef[:n] @ self._lines(data) + kriged[0] + coef[-1] * kriged[1]
+        taken, spans = self.projection @ coef[n:-1], consecutive(x.width for x in self.mains)
+        for main, span in zip(self.mains, spans, strict=True):
+            share -= main.predictor(data, taken[span])
+        return share
+
+    def surface(self) -> Surface:
+        return Surface(self, tuple(dict.fromkeys(self.kernel.sources)), self.n_lines > 0)
+
+    def notes(self, name: str, edf: float) -> Iterator[str]:
+        if not self.n_lines and edf < _NO_EDF:
+            what = "add nothing to their main effects" if self._has_mains else "show no effect"
+            yield f"{name} has shrunk to nothing: its columns {what}."
+        elif self._has_mains:
+            yield (
+                f"{name} leaves to the other terms in its columns all that they can follow. So "
+                "those are main effects, averaged over the other columns of the training rows."
+            )
+        if edf - self.n_lines > _FULL_EDF * len(self._own) > 0 and self._could_grow:
+            yield (
+                f"{name} uses nearly all of its {len(self._own)} basis functions, so it may miss "
+                "detail, and its intervals may be too narrow. Double k, and compare AIC."
+            )
+        ranges = [np.ptp(values) for values, _ in self.kernel.mappings]
+        if self.n_lines and max(ranges) > _UNEQUAL * min(ranges):
+            yield (
+                f"{name} is equally smooth in every direction, but the range of one column is "
+                f"{max(ranges) / min(ranges):,.0f} times another's, so it can hardly bend along "
+                "the shorter. Unless they have the same units, use gp() in its place."
+            )
+
+    @property
+    def _could_grow(self) -> bool:
+        return len(self.values) >= _CENTRES_FOR_EACH * len(self._own)
+
+
+def _columns(call: Call) -> Iterator[Variable]:
+    """Yield the arguments that are given by position: columns, C() and arithmetic."""
+    for node in call.tree.args:
+        is_factor = isinstance(node, ast.Call) and call.function(node) == "C"
+        expression = ("column", call.column(node, "C()")) if is_factor else call.expression(node)
+        if not columns_of(expression):
+            raise call.error("only columns are given by position. For a size, write k=50.")
+        if expression[0] != "column":
+            yield NumberVariable(expression, call.label, call.text)
+            continue
+        column = ColumnVariable.at(call.source.table, expression[1])
+        yield FactorVariable(expression, column.label, f"C({column.text})") if is_factor else column
+
+
+@dataclass(frozen=True)
+class ProcessVariable(Variable, call="gp"):
+    """``gp(a, b, g)``, ``gp(a, b, k=200)`` or ``gp(all)``."""
+
+    k: int
+    levelled: tuple[int, ...]  # the positions in C()
+    columns: tuple[Variable, ...] = field(compare=False)  # in their written order
+
+    order, is_penalised = 3, True
+    keeps_units: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, columns: Sequence[Variable], label: str, text: str, k: int) -> Self:
+        """Return the process over some columns, whose order does not change what it means."""
+        columns = tuple(dict.fromkeys(columns))
+        expression = ("columns", *sorted((column.expression for column in columns), key=repr))
+        levelled = tuple(sorted(j for column in columns for j in column.categorical))
+        return cls(expression, label, text, k, levelled, columns)
+
+    @classmethod
+    def from_call(cls, call: Call) -> Self:
+        options = call.options
+        if other := next((name for name in options if name != "k"), None):
+            way = {
+                "by": "For a surface in each level of a factor, write gp(a, b, g).",
+                "period": "For a cycle of 24, give both sin(2 * pi * x / 24) and its cos.",
+            }.get(other, "It takes columns, and then k.")
+            raise call.error(f"{cls.call}() of several columns has no {other}. {way}")
+        k = call.whole(options["k"], "k", _LEAST_RANK, _MOST_RANK) if options else _RANK
+        if not call.is_of_all:
+            return cls.of(list(_columns(call)), call.label, call.text, k)
+        if call.tree.args[1:]:
+            raise call.error("all stands alone. To leave a column out, write gp(all) - x.")
+        return cls(EVERY_COLUMN, call.label, call.text, k, (), ())
+
+    @property
+    def categorical(self) -> tuple[int, ...]:
+        return self.levelled
+
+    @property
+    def dated(self) -> tuple[int, ...]:
+        return tuple(x.sources[0] for x in self.columns if isinstance(x, ColumnVariable))
+
+    def rests_on(self, term: FormulaTerm) -> bool:
+        is_earlier = term.order < FormulaTerm((self,)).order
+        return is_earlier and set(term.sources) <= set(self.sources)
+
+    def _over(self, columns: Sequence[Variable], label: str) -> Self:
+        """Return what gp(all) stands for, with a text that names each of its columns."""
+        texts = [column.text for column in columns] + [f"k={self.k}"] * (self.k != _RANK)
+        return replace(self.of(columns, label, f"gp({', '.join(texts)})", self.k), from_all=True)
+
+    def expand(
+        self, columns: list[Variable], formula: list[Variable], source: Source, rows: RowSet
+    ) -> list[Variable]:
+        """Take every column, and take it as a factor if the formula does."""
+        factors = {v.sources: v for v in formula if v.gives_level_means and v.categorical}
+        return (
+            [self._over([factors.get(x.sources, x) for x in columns], self.label)]
+            if columns
+            else []
+        )
+
+    def without(self, others: Collection[Variable]) -> Variable | None:
+        gone = {other.expression for other in others if other.gives_level_means}
+        kept = [column for column in self.columns if column.expression not in gone]
+        return self._over(kept, self.label) if kept else None
+
+    def _require_fit_for(self, columns: Sequence[Any], data: Data) -> None:
+        """Refuse columns that cannot serve it."""
+
+    def build(self, rows: TrainingRows) -> list[Term]:
+        columns: list[Any] = [column.build(rows)[0] for column in self.columns]
+        self._require_fit_for(columns, rows.data)
+        data, weights = rows.data.distinct(rows.weights, self.sources, _MOST_ROWS)
+        kernel = Kernel.build(columns, data, weights, _CENTRES_FOR_EACH * self.k, self.keeps_units)
+        variances, axes = np.linalg.eigh(kernel.among_centres())
+        whitening = axes[:, variances > _ROUNDING] / np.sqrt(variances[variances > _ROUNDING])
+        correlations, shares = kernel.correlations(data), weights / weights.sum()
+
+        lines = kernel.coordinates(data)[: len(columns) * self.keeps_units]
+        within = (x for x in rows.earlier if set(x.sources) <= set(self.sources))
+        mains = (*columns[: len(lines)], *(term for term in within if not term.is_random))
+        taken = main_effects(kernel, mains, data, weights)
+        left = correlations - design_matrix(mains, data).T @ taken
+        taken = np.vstack([means := shares @ left, taken])
+
+        functions = (left - means) @ whitening * np.sqrt(shares)[:, None]
+        variances, axes = np.linalg.eigh(functions.T @ functions)
+        kept = np.flatnonzero(variances > _ROUNDING)[::-1][: self.k]
+        values = whitening @ axes[:, kept]
+        values *= np.where(np.linspace(1, 2, len(values)) @ values < 0, -1, 1)
+        scales = np.sqrt(np.r_[np.square(lines) @ shares, variances[kept], 0.0])
+        near = float(np.quantile(correlations.max(axis=1), 1 - _NEAR))
+        rest = values, (Intercept(), *mains), taken @ values, scales, near
+        return [Process(self.label, self.sources, kernel, len(lines), *rest)]
+
+
+@dataclass(frozen=True)
+class SurfaceVariable(ProcessVariable, form_of="s"):
+    """``s(a, b)``, which keeps the units of its columns and has a straight line along each."""
+
+    order, keeps_units = 2, True
+
+    @classmethod
+    def accepts(cls, call: Call) -> bool:
+        return call.has_several_columns and not call.is_of_all
+
+    def _require_fit_for(self, columns: Sequence[Any], data: Data) -> None:
+        for column in columns:
+            if isinstance(column, Factor):
+                raise ValueError(
+                    f"{self.label} holds the factor {column.label!r}, and a surface needs numbers. "
+                    f"For a curve in each level, write s(x, by={column.label}), or use gp()."
+                )
+            if not np.ptp(column.values(data)):
+                raise ValueError(
+                    f"{self.label} has too few distinct points for a surface: one of its columns "
+                    "has a single value. Smooth the other by itself."
+                )

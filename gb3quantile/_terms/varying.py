@@ -1,0 +1,136 @@
+"""A varying coefficient (Hastie and Tibshirani 1993): ``s(x):z``, a slope of z that varies with x.
+
+Its columns are z times those of the smooth, which are centred. So z itself comes first, unless an
+earlier term already gives z a slope. The term is then the departure from that slope.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._fitting.block import Block
+from .._records import record
+from .._tables.schema import Data
+from .._typing import Array
+from .factor import Factor
+from .number import Number
+from .term import Curve, Surface, Term
+from .variable import FormulaTerm, TrainingRows
+
+_SPANNED = 1e-7  # the share of z's spread that earlier slopes may leave
+
+
+@record("VaryingSlope", "label sources identity smooth number has_constant")
+@dataclass(frozen=True)
+class VaryingSlope(Term):
+    """The product of a number and a smooth, a cycle or a surface."""
+
+    smooth: Term
+    number: Number
+    has_constant: bool
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.label}.{k + 1}" for k in range(self.has_constant + self.smooth.width)]
+
+    @property
+    def n_penalised(self) -> int:
+        return self.smooth.n_penalised
+
+    @property
+    def curved_in(self) -> tuple[int, ...]:
+        return self.smooth.curved_in + self.number.curved_in
+
+    @property
+    def periodic_in(self) -> tuple[int, ...]:
+        return tuple(j for j in self.smooth.periodic_in if j not in self.number.sources)
+
+    @property
+    def logged_in(self) -> tuple[int, ...]:
+        return self.smooth.logged_in + self.number.logged_in
+
+    @property
+    def curve_scales(self) -> Array:
+        assert self.smooth.curve_scales is not None
+        return self._with_constant(self.smooth.curve_scales[:, None])[:, 0]
+
+    @property
+    def height(self) -> str:
+        return f"{'Slope' if self.has_constant else 'Change in the slope'} of {self.number.label}"
+
+    def factors(self) -> list[Factor]:
+        return self.smooth.factors()
+
+    def _with_constant(self, columns: Array) -> Array:
+        return np.vstack([np.ones(columns.shape[1]), columns]) if self.has_constant else columns
+
+    def matrix(self, data: Data) -> Array:
+        return self._with_constant(self.smooth.matrix(data)) * self.number.values(data)
+
+    def for_fit(self, data: Data) -> tuple[Array, Block | None]:
+        (slopes, block), z = self.smooth.for_fit(data), self.number.values(data)
+        assert block is not None
+        return self._with_constant(slopes) * z, replace(block, columns=block.columns * z)
+
+    def curve(self, data: Data, n_points: int) -> Curve | None:
+        curve = self.smooth.curve(data, n_points)
+        return curve and curve._replace(matrix=self._with_constant(curve.matrix))
+
+    def surface(self) -> Surface | None:
+        surface, one = self.smooth.surface(), Number(self.number.label, (), ("number", 1.0))
+        slope = replace(self, sources=self.smooth.sources, number=one)
+        return surface and surface._replace(term=slope)
+
+    def too_far_out(self, data: Data) -> Array | None:
+        return self.smooth.too_far_out(data)
+
+    def finer_basis(self, data: Data) -> Array | None:
+        finer = self.smooth.finer_basis(data)
+        return None if finer is None else finer * self.number.values(data)
+
+    def notes(self, name: str, edf: float) -> Iterator[str]:
+        if not self.has_constant:
+            yield (
+                f"Another term gives {self.number.label} a slope, so {name} is the departure from "
+                "that slope, and its p-value tests whether the slope varies."
+            )
+
+
+def require_smooth_and_number(asked: FormulaTerm, argument: str) -> None:
+    """Refuse any other product that holds a smooth or a group."""
+    penalised = [variable for variable in asked.variables if variable.is_penalised]
+    if len(asked.variables) > 2 or len(penalised) > 1 or penalised[0].is_random:
+        raise ValueError(
+            f"{argument} has the term {asked.label}, but a group cannot be in an interaction, and "
+            "a smooth can only multiply one number, as in s(x):z. For a curve in each level, write "
+            "s(x, by=g), and for any other interaction, gp(x, z)."
+        )
+    if penalised[0].by is not None:
+        raise ValueError(
+            f"{argument} has the term {asked.label}, but a smooth cannot both have by= and "
+            "multiply a number. Write gp(x, g):z."
+        )
+
+
+def _has_a_slope(number: Number, rows: TrainingRows) -> bool:
+    """Tell whether the unpenalised columns of the earlier terms span a number."""
+    related = (term for term in rows.earlier if set(term.sources) & set(number.sources))
+    slopes = [term.matrix(rows.data)[: term.n_slopes] for term in related]
+    columns = np.vstack([*slopes, number.values(rows.data)])
+    columns -= columns.mean(axis=1, keepdims=True)
+    columns /= np.maximum(np.abs(columns).max(axis=1, keepdims=True), 1e-300)
+    others, z = columns[:-1].T, columns[-1]
+    return bool(np.abs(z - others @ np.linalg.lstsq(others, z, rcond=1e-10)[0]).max() < _SPANNED)
+
+
+def varying_slope(asked: FormulaTerm, rows: TrainingRows) -> list[Term]:
+    """Return the term for the product of a smooth and a number."""
+    other, smooth = sorted(asked.variables, key=lambda variable: variable.is_penalised)
+    if not isinstance(number := other.build(rows)[0], Number):
+        raise ValueError(
+            f"{asked.label} multiplies a smooth by {other.label}, which is not one number. For a "
+            "curve in each level of a factor, write s(x, by=g)."
+        )
+    (curve,) = smooth.build(rows._replace(earlier=()))
+    return [VaryingSlope(asked.label, asked.sources, curve, number, not _has_a_slope(number, rows))]
