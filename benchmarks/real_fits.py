@@ -16,7 +16,7 @@ from gb3quantile import GB3QuantileRegressor
 from gb3quantile._fitting.optimiser.bfgs import local_maximum
 from gb3quantile._fitting.problems import gb3, starts
 
-from additive import load, records
+from recipe import load, records
 from common import LINKS, generator, parser, race, run, show
 
 KINDS = ("constant shapes", "precision_features", "alpha and beta columns")

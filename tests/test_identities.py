@@ -57,6 +57,8 @@ TERMS = [
     {"mu_features": "a + (1 | site/flag)", "l2_penalty": "auto", "link": "cloglog"},
     {"mu_features": "a + b + (a | site)", "method": "ml"},
     {"mu_features": "a + flag + (flag || site) + (1 | text)", "tau": 0.8},
+    {"mu_features": "s(a) + g + gp(a, b, g, k=20)", "precision_features": "s(b, period=5)"},
+    {"mu_features": "a + s(b):a + s(log(b), a, k=15) + (1 | site)", "unseen_levels": "average"},
 ]
 
 

@@ -91,7 +91,7 @@ STRUCTURES = [
         "surface",
         {"mu_features": f"{LINES} + s(u, v, k=50) + s(w1, w2, k=50)"},
         curve=hill,
-        bands={"s(u,v,k=50)": hill},
+        bands={"s(u, v, k=50)": hill},
         nulls=("mu:z", "mu:s(w1, w2, k=50)"),
     ),
     Structure(
@@ -99,7 +99,7 @@ STRUCTURES = [
         {"mu_features": f"{LINES} + s(u) + s(v) + s(w1) + gp(u, v, w1, z)"},
         rows=300,
         curve=lambda X: sine(X) + twist(X),
-        bands={"s(u)": sine, "gp(u,v,w1,z)": twist},
+        bands={"s(u)": sine, "gp(u, v, w1, z)": twist},
         nulls=("mu:z", "mu:s(w1)"),
     ),
     Structure(
@@ -113,7 +113,7 @@ STRUCTURES = [
         "cycle",
         {"mu_features": f"{LINES} + s(u, period=1) + s(v, period=1)"},
         curve=daily,
-        bands={"s(u,period=1)": daily},
+        bands={"s(u, period=1)": daily},
         nulls=("mu:z", "mu:s(v, period=1)"),
     ),
     Structure(

@@ -51,7 +51,8 @@ class Data:
         They are sorted by their values, so the order of the rows does not matter, and weights equal
         copies. Of more than `most`, the middle one of each of so many runs stands for its run.
         """
-        keys = [self.columns[j].values for j in sorted(positions)] or [np.zeros(self.n_rows)]
+        columns = sorted((self.columns[j] for j in positions), key=lambda column: column.label)
+        keys = [column.values for column in columns] or [np.zeros(self.n_rows)]
         order = np.lexsort(keys)
         differs = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
         starts = np.flatnonzero(np.r_[True, differs])

@@ -1,9 +1,12 @@
 """The Matérn 3/2 correlation between rows and some centres, over numbers and factors.
 
-Each number is one coordinate, and each level of a factor is one. With d the Euclidean distance, the
-correlation is ``(1 + d) exp(-d)`` (Rasmussen and Williams 2006, section 4.2.1). The length scale is
-the root of the summed variances of the coordinates. It is not estimated, because the data tell
-little more than one combination of it and the process's variance (Zhang 2004).
+Each number is one coordinate, and each level of a factor is one. At the Euclidean distance r, the
+correlation is ``(1 + d) exp(-d)`` with ``d = sqrt(3) r / length`` (Rasmussen and Williams 2006,
+section 4.2.1). Coordinates are scaled so that their distance is d.
+
+The length is twice the root of the summed variances of the coordinates, which is about the width of
+the data. It is not estimated, because the data tell little more than one combination of it and the
+process's variance (Zhang 2004).
 """
 
 from collections.abc import Sequence, Set
@@ -89,7 +92,7 @@ class Kernel:
         mappings = [_own_units(x, weights) if keeps_units else _ranks(x) for x in values]
         points = cls(numbers, tuple(mappings), factors, np.sqrt(2), np.empty(0)).points(data)
         size = np.abs(points).max() or 1.0  # so that no square overflows
-        length = size * np.sqrt((points / size).var(axis=0).sum() / 3) or 1.0
+        length = 2 * size * np.sqrt((points / size).var(axis=0).sum() / 3) or 1.0
         centres = centres_of(points / length, weights, n_centres)
         scaled = tuple(mapping / [[1], [length]] for mapping in mappings)
         return cls(numbers, scaled, factors, float(np.sqrt(2) / length), centres)

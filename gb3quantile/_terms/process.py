@@ -37,8 +37,8 @@ from .syntax import Source
 from .term import Intercept, Surface, Term, design_matrix
 from .variable import EVERY_COLUMN, FormulaTerm, TrainingRows, Variable
 
-_RANK, _LEAST_RANK, _MOST_RANK = 100, 3, 1000
-_CENTRES_FOR_EACH = 3  # component that is kept
+_LEAST_RANK, _MOST_RANK, _MOST_BY_DEFAULT = 3, 1000, 150
+_LEAST_CENTRES = 300  # or twice the rank, if the rows allow
 _MOST_ROWS = 10_000  # that the centres and the components are found from
 _ROUNDING = 1e-10  # of a variance, where the prior's is 1
 _CELLS = 2**16  # of the correlations that are computed at once, so that they stay in cache
@@ -134,7 +134,7 @@ class Process(Term):
         return share
 
     def surface(self) -> Surface:
-        return Surface(self, tuple(dict.fromkeys(self.kernel.sources)), self.n_lines > 0)
+        return Surface(self, self.n_lines > 0)
 
     def notes(self, name: str, edf: float) -> Iterator[str]:
         if not self.n_lines and edf < _NO_EDF:
@@ -160,7 +160,7 @@ class Process(Term):
 
     @property
     def _could_grow(self) -> bool:
-        return len(self.values) >= _CENTRES_FOR_EACH * len(self._own)
+        return len(self.values) > 1.2 * len(self._own)
 
 
 def _columns(call: Call) -> Iterator[Variable]:
@@ -181,7 +181,7 @@ def _columns(call: Call) -> Iterator[Variable]:
 class ProcessVariable(Variable, call="gp"):
     """``gp(a, b, g)``, ``gp(a, b, k=200)`` or ``gp(all)``."""
 
-    k: int
+    k: int | None  # None adapts to the rows
     levelled: tuple[int, ...]  # the positions in C()
     columns: tuple[Variable, ...] = field(compare=False)  # in their written order
 
@@ -189,7 +189,7 @@ class ProcessVariable(Variable, call="gp"):
     keeps_units: ClassVar[bool] = False
 
     @classmethod
-    def of(cls, columns: Sequence[Variable], label: str, text: str, k: int) -> Self:
+    def of(cls, columns: Sequence[Variable], label: str, text: str, k: int | None) -> Self:
         """Return the process over some columns, whose order does not change what it means."""
         columns = tuple(dict.fromkeys(columns))
         expression = ("columns", *sorted((column.expression for column in columns), key=repr))
@@ -205,7 +205,7 @@ class ProcessVariable(Variable, call="gp"):
                 "period": "For a cycle of 24, give both sin(2 * pi * x / 24) and its cos.",
             }.get(other, "It takes columns, and then k.")
             raise call.error(f"{cls.call}() of several columns has no {other}. {way}")
-        k = call.whole(options["k"], "k", _LEAST_RANK, _MOST_RANK) if options else _RANK
+        k = call.whole(options["k"], "k", _LEAST_RANK, _MOST_RANK) if options else None
         if not call.is_of_all:
             return cls.of(list(_columns(call)), call.label, call.text, k)
         if call.tree.args[1:]:
@@ -226,7 +226,7 @@ class ProcessVariable(Variable, call="gp"):
 
     def _over(self, columns: Sequence[Variable], label: str) -> Self:
         """Return what gp(all) stands for, with a text that names each of its columns."""
-        texts = [column.text for column in columns] + [f"k={self.k}"] * (self.k != _RANK)
+        texts = [column.text for column in columns] + [f"k={self.k}"] * (self.k is not None)
         return replace(self.of(columns, label, f"gp({', '.join(texts)})", self.k), from_all=True)
 
     def expand(
@@ -249,10 +249,13 @@ class ProcessVariable(Variable, call="gp"):
         """Refuse columns that cannot serve it."""
 
     def build(self, rows: TrainingRows) -> list[Term]:
-        columns: list[Any] = [column.build(rows)[0] for column in self.columns]
+        by_name = sorted(self.columns, key=lambda column: column.label)  # so that ties fall alike
+        columns: list[Any] = [column.build(rows)[0] for column in by_name]
         self._require_fit_for(columns, rows.data)
         data, weights = rows.data.distinct(rows.weights, self.sources, _MOST_ROWS)
-        kernel = Kernel.build(columns, data, weights, _CENTRES_FOR_EACH * self.k, self.keeps_units)
+        rank = self.k or min(int(10 * data.n_rows ** (1 / 3)), _MOST_BY_DEFAULT)
+        n_centres = max(2 * rank, _LEAST_CENTRES)
+        kernel = Kernel.build(columns, data, weights, n_centres, self.keeps_units)
         variances, axes = np.linalg.eigh(kernel.among_centres())
         whitening = axes[:, variances > _ROUNDING] / np.sqrt(variances[variances > _ROUNDING])
         correlations, shares = kernel.correlations(data), weights / weights.sum()
@@ -266,13 +269,14 @@ class ProcessVariable(Variable, call="gp"):
 
         functions = (left - means) @ whitening * np.sqrt(shares)[:, None]
         variances, axes = np.linalg.eigh(functions.T @ functions)
-        kept = np.flatnonzero(variances > _ROUNDING)[::-1][: self.k]
+        kept = np.flatnonzero(variances > _ROUNDING)[::-1][:rank]
         values = whitening @ axes[:, kept]
         values *= np.where(np.linspace(1, 2, len(values)) @ values < 0, -1, 1)
         scales = np.sqrt(np.r_[np.square(lines) @ shares, variances[kept], 0.0])
         near = float(np.quantile(correlations.max(axis=1), 1 - _NEAR))
         rest = values, (Intercept(), *mains), taken @ values, scales, near
-        return [Process(self.label, self.sources, kernel, len(lines), *rest)]
+        sources = tuple(dict.fromkeys(j for column in self.columns for j in column.sources))
+        return [Process(self.label, sources, kernel, len(lines), *rest)]
 
 
 @dataclass(frozen=True)

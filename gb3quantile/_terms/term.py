@@ -29,7 +29,6 @@ class Surface(NamedTuple):
     """What is needed to draw a term of several columns."""
 
     term: "Term"  # to evaluate on a grid of its sources, with the same coefficients
-    columns: tuple[int, ...]  # those sources, in their written order
     is_isotropic: bool  # whether a unit is as long on each axis
 
 

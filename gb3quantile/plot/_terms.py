@@ -63,7 +63,7 @@ def _heights(model: Model, places: Array, matrix: Array) -> tuple[Array, Array]:
 def _surface_panels(rows: Rows, name: str, surface: Surface, places: Array) -> Iterator[AnyPanel]:
     """Yield a curve, a curve for each level, a map or the pairs, as the term's columns allow."""
     model, data, term, names = rows.model, rows.data, surface.term, rows.model.schema.names
-    if len(surface.columns) > 2:
+    if len(term.sources) > 2:
         by_pair = interaction_strengths(term, model.coef[places], data)
         ranked = sorted(by_pair, key=lambda pair: -by_pair[pair])
         some = data.distinct(np.ones(data.n_rows), term.sources, _ROWS_FOR_NOISE)[0]
@@ -71,7 +71,7 @@ def _surface_panels(rows: Rows, name: str, surface: Surface, places: Array) -> I
         pairs, strengths = [(names[i], names[j]) for i, j in ranked], [by_pair[x] for x in ranked]
         yield PairsPanel(name, term.label, pairs, np.array(strengths), noise)
         return
-    axes = [Axis.of(term, data, j, names[j], _MAP_POINTS) for j in surface.columns]
+    axes = [Axis.of(term, data, j, names[j], _MAP_POINTS) for j in term.sources]
     x, *others = axes = sorted(axes, key=lambda axis: axis.levels is not None)
     heights = _heights(model, places, term.matrix(crossed(data, axes[::-1])))
     estimates, errors = np.reshape(heights, (2, -1, len(x.grid)))

@@ -79,11 +79,14 @@ def test_each_figure_stands_beside_the_code_that_draws_it():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", sorted({path.stem for path in ROOT.glob("benchmarks/*.py")} - {"common", "one_thread"})
+    "name",
+    sorted(
+        {path.stem for path in ROOT.glob("benchmarks/*.py")} - {"common", "one_thread", "peers"}
+    ),
 )
 def test_benchmark_quick_mode(name, tmp_path):
     arguments = [] if name == "speed" else ["--jobs", 1]
-    if name in ("inflation", "accuracy", "additive", "counts", "real_fits", "scaling"):
+    if name in ("inflation", "accuracy", "recipe", "counts", "real_fits", "scaling"):
         arguments += ["--data", data_dir()]
     if name == "chile":
         arguments += [data_dir() / "chile_cfr.csv", "--output", tmp_path]

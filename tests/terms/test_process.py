@@ -1,0 +1,201 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit, logit
+
+import gb3quantile as gb3
+from gb3quantile import GB3QuantileRegressor
+
+
+def table(n=500, seed=0, twist=1.0):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.uniform(size=(n, 3)), columns=["a", "b", "c"])
+    X["g"] = rng.choice(["u", "v", "w"], n)
+    eta = np.sin(4 * X["a"]) / 2 + twist * interaction(X)
+    return X, gb3.gb3q.rvs(expit(eta), 25, 25, 0.5, random_state=rng), eta
+
+
+def interaction(X):
+    return 2 * (X["a"] - 0.5) * np.sin(2 * np.pi * X["b"])
+
+
+def fit(formula, X, y, weights=None, **params):
+    return GB3QuantileRegressor(mu_features=formula, **params).fit(X, y, sample_weight=weights)
+
+
+def said(model):
+    return " ".join(str(model.summary()).split())
+
+
+def term_of(model):
+    return model._model.parts["mu"].terms[-1]
+
+
+@pytest.mark.parametrize("formula", ["gp(a, b)", "s(a, b)", "s(all) + gp(all)"])
+def test_it_recovers_a_surface_within_its_bands(formula):
+    model, (X, _, eta) = fit(formula, *table()[:2]), table(seed=1)
+    assert np.std(logit(model.predict(X)) - eta) < 0.4 * np.std(interaction(X))
+    lower, upper = logit(model.predict_confidence_interval(X)).T
+    assert np.mean((lower < eta) & (eta < upper)) > 0.88
+    assert model.summary().to_frame().loc["mu", "p_value"].iloc[-1] < 1e-6
+
+
+def test_with_every_point_a_centre_its_prior_is_the_matern_covariance():
+    points = np.random.default_rng(0).uniform(size=(25, 2))
+    X = pd.DataFrame(points.repeat(2, axis=0), columns=["a", "b"])
+    model = fit("s(a, b, k=25)", X, np.random.default_rng(1).beta(5, 5, 50))
+    basis = term_of(model).matrix(model._rows(X[::2]).data)[2:-1].T
+    d = np.linalg.norm(points - points[:, None], axis=2) / (2 * np.sqrt(points.var(0).sum() / 3))
+    lines = np.c_[np.ones(25), points]
+    rest = np.eye(25) - lines @ np.linalg.pinv(lines)
+    expected = rest @ ((1 + d) * np.exp(-d)) @ rest
+    assert_allclose(rest @ basis @ basis.T @ rest, expected, atol=1e-5)
+
+
+def test_the_other_terms_are_the_partial_dependence():
+    X, y, _ = table(280)
+    X["b"] = (X["b"] + X["a"]) / 2  # correlated, so that a regression would give something else
+    model = fit("s(a) + s(b) + g + gp(a, b, g)", X, y)
+    assert "those are main effects" in said(model)
+
+    def dependence(column, values):
+        shares = (model.predict_terms(X.assign(**{column: x}))["gp(a, b, g)"] for x in values)
+        return [share[:, 0].mean() for share in shares]
+
+    # A factor can follow all of it. A spline cannot follow the kinks in the ranks.
+    assert np.ptp(dependence("g", "uvw")) < 1e-4
+    size = model.predict_terms(X)["gp(a, b, g)"][:, 0].std()
+    assert np.std(dependence("a", np.linspace(0.05, 0.95, 10))) < size / 10
+
+
+def test_an_interaction_gives_no_effect_to_a_column_outside_it():
+    X, _, eta = table(600, twist=2.0)
+    y = gb3.gb3q.rvs(expit(eta), 2000, 2000, 0.5, random_state=0)
+    model = fit("s(a) + s(b) + s(c) + gp(a, b, c)", X, y)
+    assert np.std(model.predict_terms(X)["s(c)"][:, 0]) < 0.01  # chance correlations give 0.05
+    assert model.feature_importances_[2] < 0.1 * model.feature_importances_[:2].min()
+
+
+def test_without_interactions_it_shrinks_to_nothing_and_says_so():
+    models = [fit("s(a) + b + g + gp(a, b, g)", *table(300, k, 0.0)[:2]) for k in range(5)]
+    edfs = np.array([model.edf_["mu:gp(a, b, g)"] for model in models])
+    assert np.median(edfs) < 0.5
+    assert ["has shrunk to nothing" in said(model) for model in models] == list(edfs < 0.5)
+    assert max(np.nanmax(model.summary().to_frame().loc["mu", "std_error"]) for model in models) < 1
+
+
+@pytest.mark.filterwarnings("ignore::gb3quantile.ExtrapolationWarning")
+@pytest.mark.parametrize("formula", ["gp(a, b)", "s(a, b)", "s(a) + s(b) + gp(a, b)"])
+def test_intervals_widen_away_from_the_data(formula):
+    X, y, _ = table(700)
+    kept = np.hypot(X["a"] - 0.5, X["b"] - 0.5) > 0.3
+    model = fit(formula, X[kept], y[kept])
+    new = pd.DataFrame({"a": [0.15, 0.5, 1.3, 2.0, 4.0], "b": 0.5})
+    inside, hole, *outside = np.ptp(logit(model.predict_confidence_interval(new)), axis=1)
+    assert inside < hole < outside[0] < outside[1] <= outside[2] < 40
+
+
+def test_gp_ignores_units_and_a_surface_keeps_them():
+    X, y, _ = table(300)
+    other = X.assign(a=1e9 + 1e6 * X["a"], b=1e-8 * X["b"])
+    expected = fit("a + gp(a, b)", X, y).predict(X)
+    assert_allclose(fit("a + gp(a, b)", other, y).predict(other), expected, rtol=1e-5)
+    moved = X.assign(a=5e6 + 1e3 * X["a"], b=1e3 * X["b"])
+    expected = fit("s(a, b)", X, y).predict(X)
+    assert_allclose(fit("s(a, b)", moved, y).predict(moved), expected, rtol=1e-5)
+    assert "use gp()" in said(fit("s(a, b)", X.assign(a=100 * X["a"]), y))
+
+
+def test_weights_are_copies_in_any_order_even_on_a_grid():
+    X, y, _ = table(300)
+    X[["a", "b"]] = X[["a", "b"]].round(1)
+    weights = np.random.default_rng(0).integers(0, 4, 300)
+    rows = np.random.default_rng(0).permutation(np.arange(300).repeat(weights))
+    weighted = fit("s(all) + gp(all) - c", X, y, weights, tol=1e-11)
+    copied = fit("s(all) + gp(all) - c", X.iloc[rows, ::-1], y[rows], tol=1e-11)
+    assert_allclose(
+        weighted.predict_confidence_interval(X), copied.predict_confidence_interval(X), rtol=1e-5
+    )
+
+
+def test_an_unseen_level_gets_the_average_of_the_levels():
+    X, y, eta = table(300)
+    y = gb3.gb3q.rvs(expit(eta * (X["g"] == "u")), 25, 25, 0.5, random_state=0)
+    model, shares = fit("g + gp(a, g)", X, y, unseen_levels="average"), X["g"].value_counts(True)
+    average = sum(share * logit(model.predict(X.assign(g=g))) for g, share in shares.items())
+    assert_allclose(logit(model.predict(X.assign(g="new"))), average, atol=1e-6)
+    with pytest.raises(ValueError, match="unseen at fit"):
+        fit("gp(a, g)", X, y).predict(X.assign(g="new"))
+
+
+def test_no_centre_is_a_training_row_and_the_saved_size_is_bounded():
+    X, y, _ = table(200)
+    model = fit("s(a, b)", X, y)
+    kernel = term_of(model).kernel
+    points = kernel.points(model._rows(X).data)
+    assert np.abs(points[:, None] - kernel.centres).sum(axis=2).min() > 1e-4
+    small, large = (pickle.dumps(fit("gp(a, b, k=9)", *table(n)[:2])) for n in (1000, 3000))
+    assert abs(len(large) - len(small)) < 100
+
+
+@pytest.mark.parametrize("formula", ["gp(a, b, k=1000)", "a * b + gp(a, b)", "gp(c)", "gp(g)"])
+def test_it_adapts_to_few_distinct_points(formula):
+    X, y, _ = table(80)
+    X = X.assign(a=X["a"].round(), b=X["b"].round(), c=1.0)
+    model = fit(formula, X, y)
+    assert model.converged_ and list(model.edf_.values())[-3] < 3.01
+    assert np.ptp(model.predict_confidence_interval(X), axis=1).max() < 0.3
+
+
+def test_a_basis_that_is_too_small_is_reported():
+    X, y, _ = table()
+    assert "Double k" in said(fit("gp(a, b, k=6)", X, y))
+    assert "Double k" not in said(fit("gp(a, b)", X, y))
+
+
+def test_all_leaves_out_groups_and_what_is_subtracted():
+    X, y, _ = table(120)
+    assert term_of(fit("gp(all) + (1 | g) - c", X, y)).sources == (0, 1)
+    coded = X.assign(g=X["g"].map({"u": 1, "v": 5, "w": 2}))
+    assert term_of(fit("C(g) + gp(all)", coded, y)).factors()[0].levels == [1, 2, 5]
+
+
+def test_the_selector_keeps_main_effects_for_as_long_as_the_process():
+    def selected(twist):
+        model = GB3QuantileRegressor(mu_features="s(all) + gp(all, k=30) - g - c")
+        return gb3.GB3CovariateSelector(model).fit(*table(300, 0, twist)[:2]).selected_["mu"]
+
+    assert [x.split("(")[0] for x in selected(1.0)] == ["s", "s", "gp"]
+    assert selected(0.0) == ["s(a)"]
+
+
+def test_a_marginal_effect_moves_the_column_inside_it():
+    X, y, _ = table(200)
+    model = fit("s(a) + gp(a, b, g)", X, y)
+    found = gb3.marginal_effects(model, X, ["b"], step=0.05).to_frame()["estimate"].item()
+    assert_allclose(found, np.mean(model.predict(X.assign(b=X["b"] + 0.05)) - model.predict(X)))
+
+
+@pytest.mark.parametrize(
+    ("formula", "words"),
+    [
+        ("te(a, b)", r"Write gp\(a, b\)"),
+        ("ti(a, b)", r"s\(a\) \+ s\(b\) \+ gp\(a, b\)"),
+        ("s(a, bs='cc')", r"s\(x, period=24\)"),
+        ("s(a, b, bs='tp')", "has no bs"),
+        ("s(a, g)", r"s\(x, by=g\)"),
+        ("s(a, b, by=g)", r"gp\(a, b, g\)"),
+        ("s(a, I(0 * b))", "too few distinct points"),
+        ("gp(a, b, 50)", "k=50"),
+        ("gp(a, b, k=5000)", "from 3 to 1000"),
+        ("gp(all, a)", "all stands alone"),
+        ("gp()", "holds no column"),
+        ("gp(a, b):g", "not one number"),
+    ],
+)
+def test_errors_name_the_way_out(formula, words):
+    with pytest.raises(ValueError, match=words):
+        fit(formula, *table(60)[:2])
