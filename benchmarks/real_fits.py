@@ -16,8 +16,8 @@ from gb3quantile import GB3QuantileRegressor
 from gb3quantile._fitting.optimiser.bfgs import local_maximum
 from gb3quantile._fitting.problems import gb3, starts
 
-from recipe import load, records
 from common import LINKS, generator, parser, race, run, show
+from recipe import load, records
 
 KINDS = ("constant shapes", "precision_features", "alpha and beta columns")
 WITHIN = 0.01
