@@ -94,7 +94,10 @@ class Cell(NamedTuple):
             errors[key] = wrong.mean()
             silent.append(wrong[unwarned].mean() if unwarned.mean() >= FEW else 0.0)
             if is_test:  # the ratio of a normal statistic's median size to that of this one
-                size = stats.norm.isf(np.median(np.nan_to_num(values)) / 2) / stats.norm.isf(0.25)
+                # A variance is mostly estimated as 0, which gives p = 1. So look further out.
+                at = 0.1 if np.mean(np.equal(values, 1)) > 1 / 3 else 0.5
+                size = stats.norm.isf(np.quantile(np.nan_to_num(values), at) / 2)
+                size /= stats.norm.isf(at / 2)
             else:
                 size = np.quantile(np.concatenate(values), level)
             if not (has_ridge and key.endswith("z")):  # shrinking to 0 happens to suit a null slope

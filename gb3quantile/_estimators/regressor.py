@@ -90,7 +90,8 @@ class GB3QuantileRegressor(BaseGB3Regressor):
     unbounded_shapes_ : tuple of str
         The shapes that ran to infinity. Empty at a finite maximum.
     feature_importances_ : ndarray of shape (n_features,)
-        The standard deviation that each column of X gives mu's predictor; 0 if it is unused. Pass
+        The standard deviation that each column of X gives mu's predictor; 0 if it is unused. Of
+        a surface or a ``gp()``, it gets what changes when it is held at a typical value. Pass
         ``importance_getter="feature_importances_"`` to RFE and SelectFromModel, which would
         otherwise take `coef_` to have one entry for each column of X.
     n_features_in_ : int

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,22 @@ from .._likelihood.inflated import BOUNDARY_PARTS
 from .._meta.nesting import fitted_model
 from .._model.model import Model
 from .._results.notes import repeat_warnings
-from .._results.wald import HypothesisTest, picks, term_contrasts, wald_statistic, warn_of_few_rows
+from .._results.wald import (
+    HypothesisTest,
+    picks,
+    term_contrasts,
+    variance_test,
+    wald_statistic,
+    warn_of_few_rows,
+)
 from .._terms.assignment import unknown_name
+from .._terms.term import Term
 from .._typing import Array
 from .equations import read_equation
 
 
-def contrasts_of(model: Model, key: Any) -> Array:
-    """Return the contrasts that test one coefficient, or a whole term."""
+def _named(model: Model, key: Any) -> int | list[tuple[Term, Array]]:
+    """Return the place of the coefficient that a key names, or its terms with their places."""
     if isinstance(key, str) and ":" in key:
         key = key.split(":", 1)
     if not (isinstance(key, tuple | list) and len(key) == 2):
@@ -28,7 +37,7 @@ def contrasts_of(model: Model, key: Any) -> Array:
     if part not in model.spans:
         raise ValueError(f"The model has no part {part!r}. Its parts are {list(model.spans)}.")
     if (part, term) in model.index:
-        return picks(model, np.array([model.index.index((part, term))]))
+        return model.index.index((part, term))
 
     def named(label: str) -> bool:
         return isinstance(term, str) and re.sub(r"[\s`]", "", term) == re.sub(r"[\s`]", "", label)
@@ -37,7 +46,7 @@ def contrasts_of(model: Model, key: Any) -> Array:
     matches = [b for b in blocks if named(b[0].label) or named(b[0].written_as)]
     matches = matches or [b for b in blocks if (term,) == b[0].sources]
     if matches:
-        return np.vstack([term_contrasts(model, *block) for block in matches])
+        return matches
     random = (group.term for group in model.parts[part].groups)
     if any(named(label) for each in random for label in (each.label, each.name, *each.names)):
         raise ValueError(
@@ -46,6 +55,21 @@ def contrasts_of(model: Model, key: Any) -> Array:
         )
     names = [*(b[0].written_as for b in blocks), *model.parts[part].names]
     raise unknown_name(str(term), names, f"terms, in the {part} part,")
+
+
+def contrasts_of(model: Model, key: Any) -> Array:
+    """Return the contrasts that test one coefficient, or a whole term."""
+    if isinstance(named := _named(model, key), int):
+        return picks(model, np.array([named]))
+    return np.vstack([term_contrasts(model, *block) for block in named])
+
+
+def _of_a_variance(model: Model, keys: list[Any]) -> HypothesisTest | None:
+    """Return the summary's test, if the only key is a term that has no unpenalised column."""
+    with suppress(ValueError):  # an equation
+        if len(keys) == 1 and isinstance(named := _named(model, keys[0]), list):
+            return variance_test(model, named)
+    return None
 
 
 def _hypothesis(model: Model, key: Any) -> Array:
@@ -75,7 +99,8 @@ def wald_test(model: Any, terms: Iterable[Any]) -> HypothesisTest:
     named tuple
         Wald's `statistic`, `df` and `pvalue`. Its attribute `distribution` names the reference.
         That is "F" under REML, or with groups or clusters: `pvalue` is then the tail of
-        ``F(df, df_denominator)`` at `f_statistic`. Otherwise it is "chi-square".
+        ``F(df, df_denominator)`` at `f_statistic`. Otherwise it is "chi-square". A single ``gp()``
+        or cycle gets the summary's test of its variance, with a "chi-square mixture".
 
     Examples
     --------
@@ -101,7 +126,7 @@ def wald_test(model: Any, terms: Iterable[Any]) -> HypothesisTest:
             f"These terms have no standard error, being aliased or unbounded, or dependent on a "
             f"single cluster: {undefined[:20]}. Leave them out, or use likelihood_ratio_test."
         )
-    result = wald_statistic(fitted, contrasts, values)
+    result = _of_a_variance(fitted, keys) or wald_statistic(fitted, contrasts, values)
     if result is None:
         raise ValueError(
             "The covariance of these terms is singular, as happens with fewer clusters than "

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from itertools import compress, product
 from typing import Any, NamedTuple
 
-import numpy as np
 from sklearn.base import clone
 
 from .._model.model import Model
-from .._results.wald import boundary_test, chi_square, term_contrasts, wald_statistic
+from .._results.wald import boundary_test, chi_square, term_test
 from .._terms.parts import ParsedTerms
 from .._terms.variable import FormulaTerm
 from .parallel import collect_warnings, run
@@ -62,7 +61,7 @@ def _tests(model: Model, choices: Sequence[Choice]) -> Iterator[tuple[Choice, tu
         built = [(term, at) for term, at in model.places(part) if term.identity == asked.identity]
         if all(model.aliased[places].all() for _, places in built):
             yield (part, asked), (1.0, "aliased")
-        elif result := wald_statistic(model, np.vstack([term_contrasts(model, *x) for x in built])):
+        elif result := term_test(model, built):
             yield (part, asked), (result.pvalue, "wald")
 
 

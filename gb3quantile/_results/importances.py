@@ -4,6 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
+from .._fitting.basis import r_factor
 from .._model.rows import Rows
 from .._tables.schema import Data
 from .._terms.term import Term
@@ -51,20 +52,26 @@ def importances(rows: Rows, weights: Array | None) -> dict[int, float]:
     return {j: spread(j) for j in rows.data.columns}
 
 
-def interaction_strengths(term: Term, coef: Array, data: Data) -> dict[tuple[int, int], float]:
+def interaction_strengths(
+    term: Term, coef: Array, root: Array, data: Data
+) -> dict[tuple[int, int], tuple[float, float]]:
     """Return the standard deviation of the part of a term that needs both columns of each pair.
 
     That is the root of the superset importance of Liu and Owen (2006). Each row takes one column,
-    the other, and both from a partner, and the second difference of the term is averaged.
+    the other, and both from a partner, and the second difference of the term is squared. The same
+    figure for the term's error comes with it, from the `root` of the coefficients' covariance.
     """
     data, weights = data.distinct(np.ones(data.n_rows), term.sources, _ROWS)
     partners = np.random.default_rng(0).permutation(data.n_rows)
-    own, weights = term.predictor(data, coef), weights * weights[partners]
+    own, shares = term.matrix(data), weights * weights[partners] / (weights @ weights[partners])
+    directions = np.vstack([coef, r_factor(root.T)])
 
     def change(*columns: int) -> Array:
-        return term.predictor(data.with_values_from(partners, columns), coef) - own
+        return directions @ (term.matrix(data.with_values_from(partners, columns)) - own)
 
-    singles = {j: change(j) for j in term.sources}
-    paired = sorted(sorted(singles, key=lambda j: -weights @ singles[j] ** 2)[:_MOST_PAIRED])
-    seconds = {(i, j): change(i, j) - singles[i] - singles[j] for i, j in combinations(paired, 2)}
-    return {pair: float(np.sqrt(weights @ x**2 / weights.sum())) / 2 for pair, x in seconds.items()}
+    singles, strengths = {j: change(j) for j in term.sources}, {}
+    paired = sorted(singles, key=lambda j: -shares @ singles[j][0] ** 2)[:_MOST_PAIRED]
+    for i, j in combinations(sorted(paired), 2):
+        squares = np.square(change(i, j) - singles[i] - singles[j]) @ shares / 4
+        strengths[i, j] = float(np.sqrt(squares[0])), float(np.sqrt(squares[1:].sum()))
+    return strengths

@@ -14,7 +14,7 @@ from .._tables.rowset import count_rows, first_few
 from .._typing import Array
 from .groups import intraclass_correlations
 from .notes import fit_notes
-from .wald import critical_value, term_contrasts, two_sided, wald_statistic
+from .wald import critical_value, term_test, two_sided, variance_test
 
 
 def facts_of(model: Model) -> Iterator[tuple[str, str]]:
@@ -94,8 +94,10 @@ def summary_notes(model: Model) -> list[str]:
             "p-value are for the departure from that line."
         )
     for name, part in model.parts.items():
-        for term, span in part.blocks:
-            notes += term.notes(f"{name}:{term.label}", float(part.edf[span].sum()))
+        for term, places in (x for x in model.places(name) if x[0].n_penalised):
+            edf = float(part.edf[places - model.spans[name].start].sum())
+            test = model.cov_type and variance_test(model, [(term, places)])
+            notes += term.notes(f"{name}:{term.label}", edf, test.pvalue if test else np.nan)
     if model.groups:
         notes.append(_about_groups(model))
     if model.sample.n_snapped:
@@ -155,7 +157,7 @@ def lines(model: Model) -> list[Line]:
                     values = model.index[k], model.coef[k], model.std_errors[k], model.dfs[k]
                     table.append(Line(*values, blank=blank[k], infinite=infinite))
                 continue
-            test = model.cov_type and wald_statistic(model, term_contrasts(model, term, places))
+            test = model.cov_type and term_test(model, [(term, places)])
             edf, p_value = part.edf[span].sum(), test.pvalue if test else np.nan
             table.append(Line((name, term.label), edf=edf, p_value=p_value))
         table += [line for group in part.groups for line in _group_lines(name, group)]

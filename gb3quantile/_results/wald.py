@@ -1,5 +1,6 @@
 """Wald's statistic, and the distributions to which statistics are referred."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -147,6 +148,38 @@ def wald_statistic(
     if model.sample.n_clusters is not None:  # the whole matrix, and not one scale, is uncertain
         return f_test(statistic, *hotelling(statistic, q, df))
     return f_test(statistic, statistic / q, q, df)
+
+
+def variance_test(model: Model, terms: Sequence[tuple[Term, Array]]) -> HypothesisTest | None:
+    """Test that the prior variance of some terms is 0, if they have no unpenalised column.
+
+    Such a term is a random effect, and Wald's test has little power for it. With C the covariance
+    of its coefficients b, twice the rise in the marginal likelihood from a variance of 0 is
+    ``b' inv(C) b + log det(lambda C)``, if the other penalties are held. That is referred as in
+    `boundary_test`. The result is None for any other terms, and for a sandwich covariance.
+    """
+    terms = [x for x in terms if x[0].curve_scales is None or x[0].curve_scales.any()]
+    if not terms or any(term.n_slopes for term, _ in terms) or model.has_sampling_weights:
+        return None
+    places = np.concatenate([at for _, at in terms])
+    smoothing = [
+        np.full(term.width, part.smoothing.get(k, np.nan))
+        for part in model.parts.values()
+        for k, term in enumerate(part.terms)
+    ]
+    roots = np.sqrt(np.concatenate(smoothing)[places])
+    axes, sizes, _ = np.linalg.svd(model.root_for_tests(True)[places] * roots[:, None], False)
+    if model.undefined[places].any() or not sizes.min() > 0:
+        return None
+    squares = np.square(model.coef[places] * roots @ axes / sizes)
+    return boundary_test(np.sum(squares + 2 * np.log(np.minimum(sizes, 1))), len(terms))
+
+
+def term_test(model: Model, terms: Sequence[tuple[Term, Array]]) -> HypothesisTest | None:
+    """Test that some terms, each with its places, have no effect; None if that is singular."""
+    return variance_test(model, terms) or wald_statistic(
+        model, np.vstack([term_contrasts(model, *term) for term in terms])
+    )
 
 
 def warn_of_few_rows(

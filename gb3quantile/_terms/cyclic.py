@@ -99,7 +99,7 @@ class Cycle(Smooth):
         functions[0] -= functions[1:].sum(axis=0)  # so that they add up to the constant
         return functions * own
 
-    def notes(self, name: str, edf: float) -> Iterator[str]:
+    def notes(self, name: str, edf: float, p_value: float) -> Iterator[str]:
         if self.number.is_date and not self.level:
             yield f"The period of {name} is counted in days."
 

@@ -2,15 +2,15 @@
 
 With K the `Kernel`, the functions ``K(x, centres) K(centres, centres)**-0.5`` have independent
 coefficients with one variance, so their penalty is the identity. That is low-rank kriging (Kammann
-and Wand 2003), or the predictive process of Banerjee and others (2008). Two more steps are taken:
+and Wand 2003), or the predictive process of Banerjee et al. (2008). Two more steps are taken:
 
 1. The `main_effects` that earlier terms in the same columns can follow are taken out.
 2. Of what is left, the k leading principal components are kept, as in a thin plate regression
    spline (Wood 2003).
 
-Far from every centre the correlations vanish, and the variance would vanish with them. So a last
-column gives back the prior's variance there, as in Finley and others (2009). The fit sees it as 0,
-so it widens intervals and changes no estimate.
+The components miss some of the prior's variance at any row, and all of it far from every centre.
+So a last column gives that back, after Finley et al. (2009). The fit sees it as 0, so it widens
+intervals and changes no estimate.
 """
 
 import ast
@@ -44,13 +44,16 @@ _ROUNDING = 1e-10  # of a variance, where the prior's is 1
 _CELLS = 2**16  # of the correlations that are computed at once, so that they stay in cache
 _NEAR = 0.9  # the share of the distinct training rows that count as near a centre
 _NO_EDF, _FULL_EDF = 0.5, 0.8  # degrees of freedom, and their share of the basis
+_UNCLEAR = 0.05  # a p-value
 _UNEQUAL = 10.0  # a ratio of ranges that suggests different units
 
 
-@record("Process", "label sources identity kernel n_lines values mains projection scales near")
+@record(
+    "Process", "label sources identity kernel n_lines values mains projection scales near dropped"
+)
 @dataclass(frozen=True)
 class Process(Term):
-    """Its columns are any straight lines, the principal components, and the one for distance."""
+    """Its columns are any straight lines, the principal components, and one for what they miss."""
 
     kernel: Kernel
     n_lines: int  # a surface has one along each column, with no penalty
@@ -59,6 +62,7 @@ class Process(Term):
     projection: Array  # (column of the mains, component): what is taken out
     scales: Array  # the root mean squares of the design columns, as the fit sees them
     near: float  # a row is near a centre if its correlation with one is at least this
+    dropped: float  # the prior variance at a typical row that the components leave out
 
     @property
     def names(self) -> list[str]:
@@ -100,14 +104,15 @@ class Process(Term):
         return self.scales[self.n_lines : -1]
 
     def _kriged(self, data: Data, values: Array, out: Array) -> None:
-        """Write the correlations times each column of `values`, and then the one for distance."""
+        """Write the correlations times each column of `values`, and then the last design column."""
         runs = chunks(data.n_rows, max(_CELLS // len(values), 1024))
         for run in runs:
             some = data.take(np.arange(*run.indices(data.n_rows))) if runs[1:] else data
             correlations = self.kernel.correlations(some)
             out[:-1, run] = (correlations @ values).T
             out[-1, run] = correlations.max(axis=1)
-        out[-1] = np.sqrt(np.maximum(1 - (out[-1] / self.near) ** 2, 0.0) * np.sum(self._own**2))
+        far = np.maximum(1 - (out[-1] / self.near) ** 2, 0.0) * np.sum(self._own**2)
+        out[-1] = np.sqrt(self.dropped + far)
 
     def matrix(self, data: Data) -> Array:
         columns, n = np.empty((self.width, data.n_rows)), self.n_lines
@@ -133,13 +138,19 @@ class Process(Term):
             share -= main.predictor(data, taken[span])
         return share
 
+    def gradient(self, data: Data, by_row: Array) -> Array:
+        # What was dropped is rough, so it cancels in a sum over rows.
+        return replace(self, dropped=0.0).matrix(data) @ by_row
+
     def surface(self) -> Surface:
         return Surface(self, self.n_lines > 0)
 
-    def notes(self, name: str, edf: float) -> Iterator[str]:
+    def notes(self, name: str, edf: float, p_value: float) -> Iterator[str]:
+        what = "more than their main effects" if self._has_mains else "an effect"
         if not self.n_lines and edf < _NO_EDF:
-            what = "add nothing to their main effects" if self._has_mains else "show no effect"
-            yield f"{name} has shrunk to nothing: its columns {what}."
+            yield f"{name} has shrunk to nothing: there is no sign that its columns have {what}."
+        elif p_value > _UNCLEAR:
+            yield f"{name} has mostly shrunk away: it is not clear that its columns have {what}."
         elif self._has_mains:
             yield (
                 f"{name} leaves to the other terms in its columns all that they can follow. So "
@@ -161,6 +172,32 @@ class Process(Term):
     @property
     def _could_grow(self) -> bool:
         return len(self.values) > 1.2 * len(self._own)
+
+
+def _components(
+    kernel: Kernel, n_lines: int, mains: Sequence[Term], data: Data, weights: Array, rank: int
+) -> tuple[Array, tuple[Term, ...], Array, Array, float, float]:
+    """Return the fields of a `Process` from `values` on, given some distinct rows."""
+    variances, axes = np.linalg.eigh(kernel.among_centres())
+    whitening = axes[:, variances > _ROUNDING] / np.sqrt(variances[variances > _ROUNDING])
+    correlations, shares = kernel.correlations(data), weights / weights.sum()
+    between_centres = 1 - shares @ np.square(correlations @ whitening).sum(axis=1)
+
+    taken = main_effects(kernel, mains, data, weights)
+    left = correlations - design_matrix(mains, data).T @ taken
+    taken = np.vstack([means := shares @ left, taken])
+    functions = (left - means) @ whitening * np.sqrt(shares)[:, None]
+
+    variances, axes = np.linalg.eigh(functions.T @ functions)
+    kept = np.flatnonzero(variances > _ROUNDING)[::-1][:rank]
+    values = whitening @ axes[:, kept]
+    values *= np.where(np.linspace(1, 2, len(values)) @ values < 0, -1, 1)
+    of_lines = np.square(kernel.coordinates(data)[:n_lines]) @ shares
+    scales, total = np.sqrt(np.r_[of_lines, variances[kept], 0.0]), variances[kept].sum()
+    near = float(np.quantile(correlations.max(axis=1), 1 - _NEAR))
+    # The data bound the variance only through what is kept, so the rest must not outweigh that.
+    dropped = float(np.clip(between_centres + variances.sum() - total, 0.0, total))
+    return values, (Intercept(), *mains), taken @ values, scales, near, dropped
 
 
 def _columns(call: Call) -> Iterator[Variable]:
@@ -256,27 +293,12 @@ class ProcessVariable(Variable, call="gp"):
         rank = self.k or min(int(10 * data.n_rows ** (1 / 3)), _MOST_BY_DEFAULT)
         n_centres = max(2 * rank, _LEAST_CENTRES)
         kernel = Kernel.build(columns, data, weights, n_centres, self.keeps_units)
-        variances, axes = np.linalg.eigh(kernel.among_centres())
-        whitening = axes[:, variances > _ROUNDING] / np.sqrt(variances[variances > _ROUNDING])
-        correlations, shares = kernel.correlations(data), weights / weights.sum()
-
-        lines = kernel.coordinates(data)[: len(columns) * self.keeps_units]
+        n_lines = len(columns) * self.keeps_units
         within = (x for x in rows.earlier if set(x.sources) <= set(self.sources))
-        mains = (*columns[: len(lines)], *(term for term in within if not term.is_random))
-        taken = main_effects(kernel, mains, data, weights)
-        left = correlations - design_matrix(mains, data).T @ taken
-        taken = np.vstack([means := shares @ left, taken])
-
-        functions = (left - means) @ whitening * np.sqrt(shares)[:, None]
-        variances, axes = np.linalg.eigh(functions.T @ functions)
-        kept = np.flatnonzero(variances > _ROUNDING)[::-1][:rank]
-        values = whitening @ axes[:, kept]
-        values *= np.where(np.linspace(1, 2, len(values)) @ values < 0, -1, 1)
-        scales = np.sqrt(np.r_[np.square(lines) @ shares, variances[kept], 0.0])
-        near = float(np.quantile(correlations.max(axis=1), 1 - _NEAR))
-        rest = values, (Intercept(), *mains), taken @ values, scales, near
+        mains = (*columns[:n_lines], *(term for term in within if not term.is_random))
         sources = tuple(dict.fromkeys(j for column in self.columns for j in column.sources))
-        return [Process(self.label, sources, kernel, len(lines), *rest)]
+        parts = _components(kernel, n_lines, mains, data, weights, rank)
+        return [Process(self.label, sources, kernel, n_lines, *parts)]
 
 
 @dataclass(frozen=True)

@@ -137,8 +137,8 @@ class Term(ABC):
         """Return what to draw over its columns, if it has no `curve`."""
         return None
 
-    def notes(self, name: str, edf: float) -> Iterable[str]:
-        """Return what the summary must say of it, given its name there and its edf."""
+    def notes(self, name: str, edf: float, p_value: float) -> Iterable[str]:
+        """Return what the summary must say of it. `p_value` is of its variance, or else NaN."""
         return ()
 
     def finer_basis(self, data: Data) -> Array | None:

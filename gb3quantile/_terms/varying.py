@@ -89,7 +89,7 @@ class VaryingSlope(Term):
         finer = self.smooth.finer_basis(data)
         return None if finer is None else finer * self.number.values(data)
 
-    def notes(self, name: str, edf: float) -> Iterator[str]:
+    def notes(self, name: str, edf: float, p_value: float) -> Iterator[str]:
         if not self.has_constant:
             yield (
                 f"Another term gives {self.number.label} a slope, so {name} is the departure from "

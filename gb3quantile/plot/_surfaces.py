@@ -11,7 +11,7 @@ from .._tables.dates import as_datetimes, holding, numbers_or_days
 from .._tables.schema import Data
 from .._terms.term import Term
 from .._typing import Array
-from ._common import BLUE, GREY, date_ticks, evenly_spaced, grid_along, literal, x_scale
+from ._common import BLUE, date_ticks, evenly_spaced, grid_along, legend_below, literal, x_scale
 
 _FEW_VALUES = 4  # a number with no more than these is drawn as a factor is
 _NEAR, _FAR = 0.04, 0.1  # distances from the data, in a unit square, between which a map fades
@@ -140,16 +140,16 @@ class PairsPanel(NamedTuple):
     term: str
     pairs: list[tuple[str, str]]
     strengths: Array  # standard deviations, on the scale of the linear predictor
-    noise: float  # the typical standard error of the term at a row
+    errors: Array  # those of the error in each estimated interaction; 0 with no covariance
 
     def draw(self, ax: Any, critical: float) -> None:
-        """Draw the strongest as bars, beside the noise."""
+        """Draw the strongest as bars, and mark their errors."""
         strengths, pairs = self.strengths[:_MOST_PAIRS], self.pairs[:_MOST_PAIRS]
         names = [literal(textwrap.fill(f"{a[:24]} : {b[:24]}", 28)) for a, b in pairs]
         ax.barh(np.arange(len(names)), strengths, color=BLUE, alpha=0.75)
         ax.set_yticks(np.arange(len(names)), names, fontsize="small")
         ax.invert_yaxis()
-        if self.noise > 0:
-            ax.axvline(self.noise, color=GREY, lw=1, ls="--", label="Error at a row")
-            ax.legend(loc="lower right", fontsize="small", framealpha=0.9, edgecolor="none")
+        if (errors := self.errors[:_MOST_PAIRS]).any():
+            ax.plot(errors, np.arange(len(names)), "k|", ms=9, mew=1.5, label="Size of its error")
+            legend_below(ax, 1)
         ax.set_xlabel("Standard deviation of the interaction")

@@ -30,7 +30,7 @@ from ._common import (
 from ._surfaces import Axis, MapPanel, PairsPanel, crossed
 
 _POINTS, _MOST_RUG, _MOST_BARS = 200, 1000, 150
-_MAP_POINTS, _MOST_CURVES, _ROWS_FOR_NOISE = 70, 12, 500
+_MAP_POINTS, _MOST_CURVES = 70, 12
 
 
 class _Fields(NamedTuple):
@@ -64,12 +64,12 @@ def _surface_panels(rows: Rows, name: str, surface: Surface, places: Array) -> I
     """Yield a curve, a curve for each level, a map or the pairs, as the term's columns allow."""
     model, data, term, names = rows.model, rows.data, surface.term, rows.model.schema.names
     if len(term.sources) > 2:
-        by_pair = interaction_strengths(term, model.coef[places], data)
-        ranked = sorted(by_pair, key=lambda pair: -by_pair[pair])
-        some = data.distinct(np.ones(data.n_rows), term.sources, _ROWS_FOR_NOISE)[0]
-        noise = float(np.median(_heights(model, places, term.matrix(some))[1]))
-        pairs, strengths = [(names[i], names[j]) for i, j in ranked], [by_pair[x] for x in ranked]
-        yield PairsPanel(name, term.label, pairs, np.array(strengths), noise)
+        root = np.zeros((len(places), 1)) if model.root is None else model.root[places]
+        by_pair = interaction_strengths(term, model.coef[places], root, data)
+        ranked = sorted(by_pair, key=lambda pair: -by_pair[pair][0])
+        strengths, errors = np.array([by_pair[pair] for pair in ranked]).T
+        pairs = [(names[i], names[j]) for i, j in ranked]
+        yield PairsPanel(name, term.label, pairs, strengths, errors)
         return
     axes = [Axis.of(term, data, j, names[j], _MAP_POINTS) for j in term.sources]
     x, *others = axes = sorted(axes, key=lambda axis: axis.levels is not None)
@@ -167,7 +167,7 @@ class TermDisplay(Display):
     panels : list of named tuples
         Each has a `part` and a `term`. A curve or a group then has `x_label`, `x`, `estimates`,
         `std_errors` and `rug`. A map has `estimates` and `std_errors` at `y.grid` by `x.grid`.
-        A process of many columns has `pairs` and their `strengths`.
+        A process of many columns has `pairs`, and their `strengths` and `errors`.
     level : float, default=0.95
         The pointwise level of the bands and bars.
     df : float or sequence of float, default=inf

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import null_space
 from scipy.special import expit, logit
 
 import gb3quantile as gb3
@@ -66,8 +67,8 @@ def test_the_other_terms_are_the_partial_dependence():
         return [share[:, 0].mean() for share in shares]
 
     # A factor can follow all of it. A spline cannot follow the kinks in the ranks.
-    assert np.ptp(dependence("g", "uvw")) < 1e-4
     size = model.predict_terms(X)["gp(a, b, g)"][:, 0].std()
+    assert np.std(dependence("g", "uvw")) < size / 500
     assert np.std(dependence("a", np.linspace(0.05, 0.95, 10))) < size / 10
 
 
@@ -80,10 +81,11 @@ def test_an_interaction_gives_no_effect_to_a_column_outside_it():
 
 
 def test_without_interactions_it_shrinks_to_nothing_and_says_so():
-    models = [fit("s(a) + b + g + gp(a, b, g)", *table(300, k, 0.0)[:2]) for k in range(5)]
-    edfs = np.array([model.edf_["mu:gp(a, b, g)"] for model in models])
+    models = [fit("s(all) + gp(all)", *table(200, k, 0.0)[:2]) for k in range(9)]
+    edfs = np.array([model.edf_["mu:gp(all)"] for model in models])
     assert np.median(edfs) < 0.5
     assert ["has shrunk to nothing" in said(model) for model in models] == list(edfs < 0.5)
+    assert sum("shrunk" in said(model) for model in models) >= 8
     assert max(np.nanmax(model.summary().to_frame().loc["mu", "std_error"]) for model in models) < 1
 
 
@@ -148,6 +150,21 @@ def test_it_adapts_to_few_distinct_points(formula):
     model = fit(formula, X, y)
     assert model.converged_ and list(model.edf_.values())[-3] < 3.01
     assert np.ptp(model.predict_confidence_interval(X), axis=1).max() < 0.3
+
+
+def test_its_test_is_the_restricted_likelihood_ratio_of_a_normal_model():
+    X, _, eta = table(300, twist=0.25)
+    z = eta + np.random.default_rng(0).normal(0, 0.3, 300) - np.sin(4 * X["a"]) / 2
+    model = fit("a + b + gp(a, b)", X, expit(z))
+    basis = term_of(model).matrix(model._rows(X).data)[:-1].T
+    contrasts = null_space(np.c_[np.ones(300), X[["a", "b"]]].T)
+    sizes, axes = np.linalg.eigh(contrasts.T @ basis @ basis.T @ contrasts)
+    variances = 1 + np.outer(np.r_[0, np.geomspace(1e-2, 1e4, 500)], sizes)
+    deviances = 297 * np.log((z @ contrasts @ axes) ** 2 @ (1 / variances.T))
+    deviances += np.log(variances).sum(axis=1)
+    test = gb3.wald_test(model, ["mu:gp(a, b)"])
+    assert_allclose(test.statistic, deviances[0] - deviances.min(), rtol=0.1)
+    assert test.pvalue == model.summary().to_frame().loc[("mu", "gp(a, b)"), "p_value"]
 
 
 def test_a_basis_that_is_too_small_is_reported():
