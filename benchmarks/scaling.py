@@ -38,6 +38,12 @@ def smooths(n):
     return simulated("s(all)", X, curves / 2 - 1, list(X))
 
 
+def process(n):
+    X = pd.DataFrame(np.random.default_rng(1).uniform(-2, 2, (n, 5)), columns=list("abcde"))
+    curves = np.sin(2 * X["a"]) + X["b"] * np.tanh(2 * X["c"]) + X["d"] / 2
+    return simulated("s(all) + gp(all)", X, curves / 2 - 1, list(X))
+
+
 def groups(n):
     rng = np.random.default_rng(1)
     X = pd.DataFrame({"x": rng.normal(size=n), "g": rng.integers(n // 10, size=n)})
@@ -82,7 +88,9 @@ def main():
     warnings.simplefilter("ignore")  # the peer's own overflows
     n, repeats = (20_000, 1) if args.quick else (1_000_000, 3)
     rows = []
-    for label, work, size in (("five smooths", smooths, n), ("groups of ten", groups, n // 10)):
+    works = [("five smooths", smooths, n), ("groups of ten", groups, n // 10)]
+    works.insert(1, ("five smooths and gp", process, n // 10 if args.quick else n))
+    for label, work, size in works:
         large, peer = work(size)
         rows.append(row(f"{label}, {size:,} rows", repeats, work(size // 10)[0], large, 1, peer))
     with_r = not args.quick and has_r("glmmTMB")

@@ -38,7 +38,7 @@ def test_a_map_shows_the_term_and_fades_where_there_are_no_rows():
 def test_many_columns_show_the_pairs_that_interact():
     panel = drawn("a + b + c + d + gp(a, b, c, d)")[1].panels[0]
     assert set(panel.pairs[0]) == {"a", "b"} and len(panel.pairs) == 6
-    assert list(panel.strengths > panel.errors) == [True, *[False] * 5]
+    assert list(panel.strengths > 2 * panel.errors) == [True, *[False] * 5]
     assert panel.strengths[1] < panel.strengths[0] / 3
     assert_allclose(panel.strengths[0], 5 * X["a"].std() * X["b"].std(), rtol=0.3)
 
