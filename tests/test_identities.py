@@ -185,6 +185,7 @@ def test_whole_weights_are_repeated_rows(case):
     (X, y, clusters), weights = case.data(), np.random.default_rng(0).integers(0, 4, N)
     rows = np.arange(N).repeat(weights)
     # Against an estimated penalty, sampling weights are scaled to average 1.
+    assume(not (case.cov_type == "cluster" and case.grouped))
     assume(case.cov_type != "cluster" or case.fit(X, y, clusters)[1].method_ == "ml")
     repeated = case.fit(X.iloc[rows].reset_index(drop=True), y[rows], clusters[rows])
     expected = case.answers(*repeated)

@@ -24,7 +24,7 @@ from .._results.effects import (
 )
 from .._results.groups import own_slopes
 from .._results.new_rows import checked, warn_of_extrapolation
-from .._results.notes import caveats_of_grid, repeat_warnings
+from .._results.notes import caveats_of_grid, cycles_note, repeat_warnings
 from .._results.side_by_side import fixed_slopes_note
 from .._tables.column import require_complete
 from .._tables.rowset import count_rows, first_few
@@ -166,8 +166,10 @@ def _notes(inputs: InputColumns, positions: list[int], several_taus: bool) -> It
             f"The transformers do not tell which values {first_few(unsure)} had at fit, so the "
             "contrasts are between those in these rows."
         )
+    reached = set().union(*(inputs.reaches(j)[0] for j in positions))
     if inputs.random_effects == "fitted":
-        yield from own_slopes(models[0], set().union(*(inputs.reaches(j)[0] for j in positions)))
+        yield from own_slopes(models[0], reached)
+    yield from cycles_note(models[0], reached)
     if several_taus:
         fixed = [table.name(j) for j in positions if inputs.moves_only_mu(j)]
         yield from fixed_slopes_note(models, fixed)

@@ -4,12 +4,13 @@ import numpy as np
 
 from .._model.model import Model
 from .._model.rows import NEW_GROUP, Rows
-from .._tables.dates import date_text, numbers_or_days
+from .._tables.dates import date_text, days_of, numbers_or_days
 from .._tables.labels import warn_of_respelling, warn_of_rounded_labels
 from .._tables.rowset import count_rows
 from .._warnings import ExtrapolationWarning, InferenceWarning, warn
 
 _REACH = 0.5  # how far past its training range a column may go, as a share of that range
+_REACH_OF_DATES = 0.1  # a trend in time need not go on as it ended
 _REACH_OF_LOG = 10  # the factor by which a logged column may fall below it
 
 
@@ -20,7 +21,12 @@ def _risky_columns(model: Model) -> dict[int, str]:
     for name, part in model.parts.items():
         for term in part.terms:
             numbers = set(term.sources) - {factor.sources[0] for factor in term.factors()}
-            for j in numbers - set(term.periodic_in) if name in shapes else term.curved_in:
+            # A cycle is known everywhere once the rows have spanned most of it.
+            seen = {
+                j for j, x in term.periods.items() if np.ptp(model.schema.ranges.get(j, x)) >= x / 2
+            }
+            risky = numbers if name in shapes else {*term.curved_in, *term.periods}
+            for j in sorted(risky - seen):
                 places.setdefault(j, f"{term.written_as} in {name}")
     return {j: place for j, place in places.items() if j in model.schema.ranges}
 
@@ -36,18 +42,23 @@ def warn_of_extrapolation(rows: Rows, moved: set[int] | None = None, how: str = 
         low, high = schema.ranges[j]
         if low == high or (moved is not None and j not in moved):
             continue
-        column, reach = rows.data.columns[j], _REACH * (high - low)
-        values = numbers_or_days(column)
+        column = rows.data.columns[j]
+        values, is_date = numbers_or_days(column), days_of(column) is not None
+        reach = (_REACH_OF_DATES if is_date else _REACH) * (high - low)
         least = max(low - reach, low / _REACH_OF_LOG) if j in logged else low - reach
         if (far := (values < least) | (values > high + reach)).any():
-            is_date = column.kind in ("date", "text")
             ends = " to ".join(date_text(x) if is_date else f"{x:.6g}" for x in (low, high))
+            advice = (
+                "A forecast needs a model of time series."
+                if is_date
+                else "Check the values and their units."
+            )
             warn(
                 f"{how}{schema.names[j]!r} is far outside its training range, {ends}, in "
                 f"{count_rows(int(far.sum()))}. "
                 f"{rows.data.rows.first(far, None if is_date else values)} "
                 f"The data say nothing of the term {place} out there, so do not rely on the "
-                f"result. {'Pass a smaller step.' if how else 'Check the values and their units.'}",
+                f"result. {'Pass a smaller step.' if how else advice}",
                 ExtrapolationWarning,
             )
             found = True

@@ -1,7 +1,7 @@
 """What a user must be told about a fit. The same words serve as warnings and in the summary."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import compress
 
 import numpy as np
@@ -243,6 +243,17 @@ def _few_rows(model: Model) -> Iterator[Note]:
             'spread, and its intervals are too narrow. method="reml" corrects that.',
             None,
         )
+
+
+def cycles_note(model: Model, moved: Collection[int]) -> list[str]:
+    """Return a note if an effect moves the column of a cycle."""
+    cycles = {j for part in model.parts.values() for term in part.terms for j in term.periods}
+    if not (names := [model.schema.names[j] for j in sorted(cycles.intersection(moved))]):
+        return []
+    return [
+        f"{_listing(names)}: a step around a cycle raises some rows and lowers others, so its "
+        "average says little. Plot the cycle with TermDisplay, or predict at two of its points."
+    ]
 
 
 def caveats(model: Model) -> list[str]:

@@ -31,7 +31,7 @@ from .effects import (
 )
 from .groups import own_slopes
 from .new_rows import warn_of_extrapolation
-from .notes import caveats, repeat_warnings
+from .notes import caveats, cycles_note, repeat_warnings
 
 # From a linear predictor to the log of the quantity that changes, and the slope of that log.
 LogResponse = Callable[[Array], tuple[Array, Any]]
@@ -154,7 +154,8 @@ def _notes(model: Model, method: str) -> list[str]:
             "The Taylor approximation expands about a predictor of 0. It is poor far from there, "
             "as for small rates; method='exact' has no such limit."
         )
-    return notes + own_slopes(model, model.schema.names) + caveats(model)
+    moved = model.schema.names
+    return notes + own_slopes(model, moved) + cycles_note(model, moved) + caveats(model)
 
 
 def percent_changes(rows: Rows, step: Any, level: float, method: str) -> Report:

@@ -20,6 +20,7 @@ _DATE = re.compile(
     rf"|\d\d?[-\s]{_MONTH}[-\s,]+\d{{2,4}}|{_MONTH}\s\d\d?,?\s\d{{4}})(?:[T\s]\d\d?:\d\d.*)?\s*",
     re.I,
 )
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?!/)")
 _PLACEHOLDER = re.compile(r"\W*(?:n\W?[ad]|nan|null|none|missing|unknown)?\W*", re.I)
 # "5 mg", "10 mg" and "20 mg" are levels of a dose. More distinct values make it a measurement.
 _MOST_LEVELS_WITH_UNITS = 12
@@ -57,6 +58,13 @@ def _first_non_number(column: Column) -> str:
 
 def date_error(column: Column) -> ValueError:
     """Return the error for dates where numbers or categories are needed."""
+    if odd := [level for level in column.levels if not _ISO_DATE.match(level)]:
+        return ValueError(
+            f"{column.label} holds dates or times, but {odd[0][:60]!r} is not a date in the form "
+            "2020-03-01. Convert the column, as with pd.to_datetime(s), s.dt.to_timestamp() or "
+            "s.str.to_date(), and a smooth can take it. Turn a duration or a time of day into a "
+            "number, as with s.dt.days or s.dt.total_days()."
+        )
     return ValueError(
         f"{column.label} holds dates or times, such as {column.levels[0]!r}. A smooth takes a "
         "column of dates as it stands, as in s(date). For any other use, convert it to a number "

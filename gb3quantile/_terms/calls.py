@@ -126,7 +126,7 @@ class Call:
 
     def whole(self, node: Any, name: str, least: int, most: int) -> int:
         """Return an option that must be a whole number in a range."""
-        value = None if node is None else self.constant(node)
+        value = None if node is None or isinstance(node, ast.Call) else self.constant(node)
         if type(value) is not int or not least <= value <= most:
             raise self.error(f"{name} must be a whole number from {least} to {most}.")
         return value

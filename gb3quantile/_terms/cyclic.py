@@ -22,8 +22,11 @@ from .._warnings import GB3Warning, warn
 from .calls import Call
 from .number import Number
 from .smooth import Smooth, SmoothVariable, principal_components
+from .term import Curve
 
 _ROUNDING = 1e-9  # of a period
+_SIZE = 12  # the default k, which follows any pattern of months
+_YEAR, _A_MONDAY = 365.25, 4  # in days, and in days since 1970
 _NOT_IN_DAYS = 12, 24, 52, 168  # periods that were likely meant in months, hours or weeks
 
 
@@ -69,11 +72,19 @@ class Cycle(Smooth):
         return self.number.curved_in
 
     @property
-    def periodic_in(self) -> tuple[int, ...]:
-        return tuple(j for j in self.number.sources if j not in self.curved_in)
+    def periods(self) -> dict[int, float]:
+        is_plain = self.number.is_date or self.number.expression == ("column", self.sources[0])
+        return {self.sources[0]: self._period} if is_plain else {}
+
+    @property
+    def _period(self) -> float:
+        return self.limits[1] - self.limits[0]
+
+    def curve(self, data: Data, n_points: int) -> Curve:
+        return super().curve(data, n_points)._replace(period=self._period)
 
     def _in_periods(self, x: Array) -> Array:
-        return (x - self.limits[0]) / (self.limits[1] - self.limits[0])
+        return (x - self.limits[0]) / self._period
 
     def _at(self, x: Array, values: Array) -> Array:
         return (_fourier(self.knots, self._in_periods(x)) @ values).T
@@ -100,7 +111,8 @@ class Cycle(Smooth):
         return functions * own
 
     def notes(self, name: str, edf: float, p_value: float) -> Iterator[str]:
-        if self.number.is_date and not self.level:
+        is_usual = any(abs(self._period / days - 1) < 0.01 for days in (1, 7, _YEAR))
+        if self.number.is_date and not (self.level or is_usual):
             yield f"The period of {name} is counted in days."
 
 
@@ -119,7 +131,8 @@ class CyclicVariable(SmoothVariable, form_of="s"):
     @classmethod
     def from_call(cls, call: Call) -> Self:
         variable = super().from_call(call)
-        return replace(variable, period=call.positive(call.options["period"], "period"))
+        period = call.positive(call.options["period"], "period")
+        return replace(variable, k=variable.k if variable.k_is_given else _SIZE, period=period)
 
     def _layout(self, x: Array, number: Number) -> tuple[tuple[float, float], Array]:
         if (n_phases := _n_phases(x / self.period)) < 2:
@@ -138,10 +151,23 @@ class CyclicVariable(SmoothVariable, form_of="s"):
                 f"{self.label} has too few values for k={self.k}: {n_phases} distinct places in "
                 "the cycle. Lower k, or leave it out."
             )
-        # The start only says where the picture begins.
-        low, high = float(x.min()), float(x.max())
-        is_elsewhere = high - low <= self.period and not 0 <= low <= high <= self.period
-        start = np.floor(low) if number.is_date else low if is_elsewhere else 0.0
-        return (float(start), float(start + self.period)), np.arange(
-            1, min(self.k, n_phases) // 2 + 1
-        )
+        phases = np.unique(x / self.period % 1)
+        if (gap := np.diff(phases, append=phases[0] + 1).max()) > 0.5 + _ROUNDING:
+            warn(
+                f"The values of {self.label} cover only {1 - gap:.0%} of its period, so they say "
+                "nothing of the rest. Give the period in the units that reach the model, and do "
+                "not rescale the column. For part of a cycle, use a smooth with no period.",
+                GB3Warning,
+            )
+        start = self._start(float(x.min()), float(x.max()), number.is_date)
+        return (start, start + self.period), np.arange(1, min(self.k, n_phases) // 2 + 1)
+
+    def _start(self, low: float, high: float, is_date: bool) -> float:
+        """Return where the picture begins, which does not affect the fit."""
+        if not is_date:
+            return low if high - low <= self.period and not 0 <= low <= high <= self.period else 0.0
+        day = np.datetime64(int(np.floor(low)), "D")
+        if abs(self.period - _YEAR) < 1:
+            day = day.astype("datetime64[Y]").astype("datetime64[D]")
+        days = int(day.astype(int))
+        return float(days - (days - _A_MONDAY) % 7 * (self.period == 7))

@@ -2,7 +2,7 @@
 
 An expression is ``("column", position)``, ``("number", value)``, or an operation's name followed
 by its operands. It is plain data, so it is saved as it is, and no text is ever run. The operation
-"days" reads a column of dates.
+"days" reads a column of dates. Any numbers after that are the range of its offsets from UTC at fit.
 """
 
 from collections.abc import Callable
@@ -108,7 +108,7 @@ def evaluate(expression: Expression, data: Data, label: str) -> Array:
     if operation == "column":
         return as_numbers(data.columns[operands[0]])
     if operation == "days":
-        return as_days(data.columns[columns_of(expression)[0]])
+        return as_days(data.columns[operands[0][1]], [hours for _, hours in operands[1:]])
     if operation == "number":
         return np.full(data.n_rows, operands[0])
     values = [evaluate(operand, data, label) for operand in operands]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from .._records import record
+from .._tables.dates import utc_offsets, warn_of_packed_dates
 from .._tables.schema import Data
 from .._typing import Array
 from .expressions import Expression, columns_of, curved_in, evaluate, logged_in
@@ -21,8 +22,13 @@ class Number(Term):
     @classmethod
     def of(cls, label: str, expression: Expression, rows: TrainingRows) -> Self:
         """Return the value of an expression, which is in days if that is a column of dates."""
-        is_date = expression[0] == "column" and expression[1] in rows.dates
-        return cls(label, columns_of(expression), ("days", expression) if is_date else expression)
+        if expression[0] == "column":
+            column = rows.data.columns[expression[1]]
+            if expression[1] in rows.dates:
+                expression = ("days", expression, *(("number", x) for x in utc_offsets(column)))
+            else:
+                warn_of_packed_dates(column)
+        return cls(label, columns_of(expression), expression)
 
     @property
     def is_date(self) -> bool:

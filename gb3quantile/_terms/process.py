@@ -44,6 +44,7 @@ _ROUNDING = 1e-10  # of a variance, where the prior's is 1
 _CELLS = 2**16  # of the correlations that are computed at once, so that they stay in cache
 _NEAR = 0.9  # the share of the distinct training rows that count as near a centre
 _NO_EDF, _FULL_EDF = 0.5, 0.8  # degrees of freedom, and their share of the basis
+_REPEATS, _MOST_DUMMIES = 3, 250  # rows at a point, on average, and the points that are then tested
 _UNCLEAR = 0.05  # a p-value
 _UNEQUAL = 10.0  # a ratio of ranges that suggests different units
 
@@ -86,10 +87,10 @@ class Process(Term):
 
     @property
     def height(self) -> str:
-        return "Beyond the main effects" if self._has_mains else "Effect"
+        return "Beyond the main effects" if self.leaves_main_effects else "Effect"
 
     @property
-    def _has_mains(self) -> bool:
+    def leaves_main_effects(self) -> bool:
         return len(self.mains) > 1 + self.n_lines
 
     def factors(self) -> list[Factor]:
@@ -142,16 +143,25 @@ class Process(Term):
         # What was dropped is rough, so it cancels in a sum over rows.
         return replace(self, dropped=0.0).matrix(data) @ by_row
 
+    def finer_basis(self, data: Data) -> Array | None:
+        """Return a dummy for each of its most common points, if rows share them, as places do."""
+        keys = np.array([data.columns[j].values for j in self.sources])
+        _, codes, counts = np.unique(keys, axis=1, return_inverse=True, return_counts=True)
+        if counts.mean() < _REPEATS:
+            return None
+        dummies = 1.0 * (codes.ravel() == np.argsort(-counts, kind="stable")[:_MOST_DUMMIES, None])
+        return np.vstack([dummies, 1 - dummies.sum(axis=0)])
+
     def surface(self) -> Surface:
         return Surface(self, self.n_lines > 0)
 
     def notes(self, name: str, edf: float, p_value: float) -> Iterator[str]:
-        what = "more than their main effects" if self._has_mains else "an effect"
+        what = "more than their main effects" if self.leaves_main_effects else "an effect"
         if not self.n_lines and edf < _NO_EDF:
             yield f"{name} has shrunk to nothing: there is no sign that its columns have {what}."
         elif p_value > _UNCLEAR:
             yield f"{name} has mostly shrunk away: it is not clear that its columns have {what}."
-        elif self._has_mains:
+        elif self.leaves_main_effects:
             yield (
                 f"{name} leaves to the other terms in its columns all that they can follow. So "
                 "those are main effects, averaged over the other columns of the training rows."

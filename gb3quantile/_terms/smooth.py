@@ -261,7 +261,8 @@ class SmoothVariable(Variable, call="s"):
         if self.expression == ("column", position) and column.kind != "number":
             raise ValueError(
                 f"{self.label} is a smooth of the factor {name!r}, and a smooth needs numbers. "
-                f"Use {name} as it stands, (1 | {name}) to shrink its levels, or s(x, by={name})."
+                f"Use {name} as it stands, (1 | {name}) to shrink its levels, or s(x, by={name}). "
+                "If it holds dates, convert it to a type of date first."
             )
 
     def _factor(self, position: int, rows: TrainingRows) -> Factor:

@@ -23,6 +23,7 @@ class Curve(NamedTuple):
     grid: Array
     matrix: Array  # the design columns on the grid, as (column, point)
     rug: Array  # the rows' own values; like the grid, they are times if the column holds dates
+    period: float = 0.0  # of a cycle
 
 
 class Surface(NamedTuple):
@@ -79,9 +80,14 @@ class Term(ABC):
         return ()
 
     @property
-    def periodic_in(self) -> tuple[int, ...]:
-        """The columns of X along which it repeats, so that no value of them is far out."""
-        return ()
+    def periods(self) -> dict[int, float]:
+        """The columns of X along which it repeats, each with its period."""
+        return {}
+
+    @property
+    def leaves_main_effects(self) -> bool:
+        """Whether other terms are meant to hold the main effects of its columns."""
+        return False
 
     @property
     def logged_in(self) -> tuple[int, ...]:

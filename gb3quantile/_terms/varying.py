@@ -43,8 +43,8 @@ class VaryingSlope(Term):
         return self.smooth.curved_in + self.number.curved_in
 
     @property
-    def periodic_in(self) -> tuple[int, ...]:
-        return tuple(j for j in self.smooth.periodic_in if j not in self.number.sources)
+    def periods(self) -> dict[int, float]:
+        return {j: x for j, x in self.smooth.periods.items() if j not in self.number.sources}
 
     @property
     def logged_in(self) -> tuple[int, ...]:

@@ -15,6 +15,7 @@ from .data_checks import (
 from .frame import ModelFrame
 from .score_tests import lack_of_fit
 from .slope_checks import far_origins, unidentified_slopes
+from .surface_checks import hidden_main_effects
 
 
 def cautions(rows: Rows, frame: ModelFrame) -> list[Caution]:
@@ -32,4 +33,5 @@ def cautions(rows: Rows, frame: ModelFrame) -> list[Caution]:
     causes += far_values(rows)
     if not (causes or rows.model.outcome.failure):
         causes = [*outliers(rows, y, inside), *lack_of_fit(rows, frame)]
+        causes += hidden_main_effects(rows, frame)
     return general + (other_units(causes, y, (lower, upper)) if family.has_density else causes)

@@ -167,7 +167,8 @@ def _size_of_bases(scores: _Scores, parts: tuple[str, ...]) -> Iterator[Caution]
         yield Caution(
             f"k may be too low in {first_few(rough, 6)}: the data have a pattern that its basis "
             f"cannot follow (score test, p < {_SIZE:g}). Double k, and compare AIC. But if "
-            "rows with the same value are dependent, as on one day, add a random intercept first."
+            "rows with the same value are dependent, as on one day or at one place, add a "
+            "random intercept first."
         )
 
 

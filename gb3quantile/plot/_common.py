@@ -133,12 +133,23 @@ def level_ticks(ax: Any, levels: Sequence[Any]) -> None:
     ax.set_xlim(-0.7, len(levels) - 0.3)
 
 
-def date_ticks(axis: Any) -> None:
-    """Show days since 1970 along an x or y axis as dates."""
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+def date_ticks(axis: Any, period: float = 0.0) -> None:
+    """Show days since 1970 along an axis as dates, or as the hours, days or months of a cycle."""
+    from matplotlib import dates
 
-    axis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
-    axis.set_major_formatter(ConciseDateFormatter(locator))
+    locator: Any
+    if period == 1:
+        locator, pattern = dates.HourLocator(range(0, 24, 6)), "%H:%M"
+    elif period == 7:
+        locator, pattern = dates.DayLocator(), "%a"
+    elif 364 < period < 367:
+        locator, pattern = dates.MonthLocator(range(1, 13, 2)), "%b"
+    else:
+        locator, pattern = dates.AutoDateLocator(minticks=3, maxticks=8), ""
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(
+        dates.DateFormatter(pattern) if pattern else dates.ConciseDateFormatter(locator)
+    )
 
 
 def legend_below(ax: Any, columns: int, **options: Any) -> Any:

@@ -15,6 +15,7 @@ from .._results.intervals import quantile_interval
 from .._results.new_rows import checked
 from .._results.notes import repeat_warnings
 from .._results.side_by_side import fixed_slopes_note
+from .._tables.dates import numbers_or_days
 from .._tables.table import Table
 from .._tables.vectors import read_y
 from .._terms.assignment import resolve_one
@@ -35,6 +36,7 @@ from ._common import (
 )
 
 _MOST_PANELS = 12
+_POINTS_IN_A_CYCLE, _MOST_POINTS = 12, 10_000
 _DEFAULT_TAUS = (0.1, 0.25, 0.5, 0.75, 0.9)
 
 
@@ -83,6 +85,20 @@ def _curves(
     pairs = zip(places, levels.tolist(), strict=True)
     bands = [quantile_interval(fits[k], level, tau) for k, tau in pairs]
     return levels, quantiles, np.stack(bands, axis=1)
+
+
+def _enough_points(inputs: InputColumns, position: int, n_points: int) -> int:
+    """Raise the number of points for a short cycle, which would otherwise show as a longer one."""
+    rows, reached = inputs.fits[0], inputs.reaches(position)[0]
+    terms = (term for part in rows.model.parts.values() for term in part.terms)
+    periods = [(j, x) for term in terms for j, x in term.periods.items() if j in reached]
+    cycles = max((np.ptp(numbers_or_days(rows.data.columns[j])) / x for j, x in periods), default=0)
+    if (needed := int(_POINTS_IN_A_CYCLE * cycles)) > max(n_points, _MOST_POINTS):
+        raise ValueError(
+            f"The curves would repeat {cycles:,.0f} times along {inputs.table.name(position)!r}, "
+            "which is too often to draw. Pass the rows of a shorter stretch, or use TermDisplay."
+        )
+    return max(n_points, needed)
 
 
 @dataclass(eq=False, repr=False)
@@ -197,7 +213,7 @@ class QuantileCurveDisplay(Display):
         level : float, default=None
             The level of a pointwise confidence band about each curve. None draws no bands.
         n_points : int, default=200
-            The number of points on each curve.
+            The number of points on each curve. A short cycle gets more.
         random_effects : {"fitted", "zero", "average"}, default="fitted"
             "fitted" draws any group that `feature`, `at` or `by` chooses, and otherwise a typical
             one. "zero" always draws a typical group, and "average" the quantiles of the whole
@@ -232,7 +248,7 @@ class QuantileCurveDisplay(Display):
         typical, by_group = typical_of(True), split is not None and roles[split] == "group"
         x_levels, x = inputs.levels(position), inputs.codes(position)
         if x_levels is None:
-            grid = grid_along(x, count(n_points, "n_points", 2))
+            grid = grid_along(x, _enough_points(inputs, position, count(n_points, "n_points", 2)))
         else:
             grid = np.arange(len(x_levels))
         by_levels = None if split is None else inputs.levels(split) or inputs.present(split)

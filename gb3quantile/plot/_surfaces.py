@@ -87,6 +87,13 @@ class MapPanel(NamedTuple):
     is_isotropic: bool
 
     @property
+    def aspect(self) -> float | None:
+        """Its width over its height, if it is drawn to one scale."""
+        ratio = float(np.ptp(self.x.grid) / (np.ptp(self.y.grid) or 1.0))
+        is_linear = all(axis.scale == "linear" and not axis.levels for axis in (self.x, self.y))
+        return ratio if self.is_isotropic and is_linear and 0.2 < ratio < 5 else None
+
+    @property
     def fading(self) -> Array:
         """For each point, 0 if it is near some row and 1 if it is far from all."""
         rows = np.unique(np.c_[self.x.in_unit(self.x.rows), self.y.in_unit(self.y.rows)], axis=0)
@@ -126,9 +133,7 @@ class MapPanel(NamedTuple):
             elif axis.is_date:
                 date_ticks(ticks)
         ax.tick_params("x", labelrotation=90 if x.levels and len(x.levels) > 4 else 0)
-        if self.is_isotropic and x.scale == y.scale == "linear":
-            ratio = np.ptp(x.grid) / (np.ptp(y.grid) or 1.0)
-            ax.set_aspect("equal" if 0.2 < ratio < 5 else "auto")
+        ax.set_aspect("equal" if self.aspect else "auto")
         bar = ax.inset_axes([1.03, 0, 0.04, 1])
         ax.figure.colorbar(colours, cax=bar, label=literal(self.height))
 
@@ -145,7 +150,7 @@ class PairsPanel(NamedTuple):
     def draw(self, ax: Any, critical: float) -> None:
         """Draw the strongest as bars, and mark their errors."""
         strengths, pairs = self.strengths[:_MOST_PAIRS], self.pairs[:_MOST_PAIRS]
-        names = [literal(textwrap.fill(f"{a[:24]} : {b[:24]}", 28)) for a, b in pairs]
+        names = [textwrap.fill(literal(f"{a[:24]} : {b[:24]}"), 28) for a, b in pairs]
         ax.barh(np.arange(len(names)), strengths, color=BLUE, alpha=0.75)
         ax.set_yticks(np.arange(len(names)), names, fontsize="small")
         ax.invert_yaxis()

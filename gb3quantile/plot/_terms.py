@@ -47,6 +47,7 @@ class Panel(_Fields):
     """A smooth along a grid, or a group's effects in order."""
 
     height = "Effect"  # what the estimates are
+    period = 0.0  # of a cycle
 
 
 AnyPanel = Panel | MapPanel | PairsPanel
@@ -90,7 +91,9 @@ def _surface_panels(rows: Rows, name: str, surface: Surface, places: Array) -> I
 def _term_panels(rows: Rows, name: str, term: Term, places: Array) -> Iterator[AnyPanel]:
     if (curve := term.curve(rows.data, _POINTS)) is not None:
         heights = _heights(rows.model, places, curve.matrix)
-        yield Panel(name, term.label, curve.x_label, curve.grid, *heights, curve.rug)
+        panel = Panel(name, term.label, curve.x_label, curve.grid, *heights, curve.rug)
+        panel.period = curve.period
+        yield panel
     elif (surface := term.surface()) is not None:
         yield from _surface_panels(rows, name, surface, places)
 
@@ -149,7 +152,7 @@ def _draw_along(ax: Any, panel: Panel, critical: float) -> None:
         rug = rug[evenly_spaced(len(rug), _MOST_RUG)]
         ax.vlines(rug, 0, 0.03, transform=ax.get_xaxis_transform(), color="k", lw=0.5, alpha=0.5)
         if rug.dtype.kind == "M":
-            date_ticks(ax.xaxis)
+            date_ticks(ax.xaxis, getattr(panel, "period", 0.0))
     ax.axhline(0, color=GREY, lw=0.8, ls="--")
     ax.set_xlabel(literal(panel.x_label))
 
@@ -213,7 +216,8 @@ class TermDisplay(Display):
         estimator : fitted estimator
             A GB3 estimator, or a Pipeline, search or selector that holds one.
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The rows for the rugs and maps. After a Pipeline, the axes are in the transformed units.
+            The rows for the rugs, and for the extent of a map. After a Pipeline, the axes are in
+            the transformed units.
         y : ignored
             It is accepted so that the call is that of the other displays.
         terms : list, default=None
@@ -247,9 +251,9 @@ class TermDisplay(Display):
         levels = (x for panel in self.panels if _has_levels(panel) for x in panel.x[:50])
         longest = max((len(str(x)) for x in levels), default=0)
         size = 4.0, 3.1 + 0.1 * min(max(longest - 14, 0), 10)
-        if any(isinstance(panel, MapPanel) for panel in self.panels):
-            size = 4.8, max(size[1], 3.8)
-        self.ax_ = panel_axes(ax, len(self.panels), size, 3)
+        if shapes := [panel.aspect or 1.0 for panel in self.panels if isinstance(panel, MapPanel)]:
+            size = 1.2 + 3.6 * min(max(*shapes, 1.0), 1.8), max(size[1], 3.8)
+        self.ax_ = panel_axes(ax, len(self.panels), size, 3 if size[0] < 6 else 2)
         dfs = np.broadcast_to(self.df, len(self.panels))
         for axes, panel, df in zip(self.ax_, self.panels, dfs, strict=True):
             axes.set_title(literal(f"{panel.part}: {panel.term}"), fontsize="medium")
@@ -258,4 +262,4 @@ class TermDisplay(Display):
                 continue
             _draw_along(axes, panel, critical_value(self.level, df))
             label = f"{getattr(panel, 'height', 'Effect')}, with {100 * self.level:g}% interval"
-            axes.set_ylabel(literal(textwrap.fill(label, 32)))
+            axes.set_ylabel(textwrap.fill(literal(label), 32))

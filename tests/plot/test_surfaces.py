@@ -56,6 +56,12 @@ def test_cycles_dates_slopes_and_levels():
     assert first.term == "gp(b, g, k=10)[$u]"
 
 
+def test_a_cycle_of_dates_is_drawn_by_weekdays_or_months():
+    display = drawn("s(date, period=7) + s(date, period=365.25)")[1]
+    week, year = ([label.get_text() for label in ax.get_xticklabels()] for ax in display.ax_)
+    assert week[:2] == ["Mon", "Tue"] and year[:2] == ["Jan", "Mar"]
+
+
 @pytest.mark.parametrize("formula", ["gp(date, a)", "gp(C(hour), g)", "gp(g)", "s(a, b):c"])
 def test_every_kind_of_column_is_drawn(formula):
     assert np.isfinite(drawn(formula)[1].panels[0].estimates).all()

@@ -64,6 +64,32 @@ def test_effects_and_warnings_speak_of_dates():
         fit("s(date, period=12)")
 
 
+def test_times_keep_their_clock_through_summer_time():
+    times = pd.date_range("2021-01-01 00:10", periods=400, freq="19h", tz="America/New_York")
+    zoned = pd.DataFrame({"t": times})
+    y = gb3.gb3q.rvs(expit(np.sin(np.pi * times.hour / 12)), 40, 40, 0.5, random_state=0)
+    model = GB3QuantileRegressor(mu_features="s(t, period=1)").fit(
+        zoned[times.hour != 2], y[times.hour != 2]
+    )
+    effect = gb3.marginal_effects(model, zoned[times.hour != 2])
+    assert abs(effect.to_frame()["estimate"].item()) < 1e-9 and "around a cycle" in str(effect)
+    with pytest.warns(gb3.GB3Warning, match=r"UTC\+0, and was in UTC-5"):
+        model.predict(zoned.assign(t=times.tz_convert("UTC")))
+    display = gb3.plot.QuantileCurveDisplay.from_estimator(model, zoned, feature="t")
+    assert np.diff(display.grid).max() < 0.1
+
+
+def test_part_of_a_cycle_and_packed_dates_draw_warnings():
+    with pytest.warns(gb3.GB3Warning, match="cover only 24%"):
+        model = fit("s(hour, period=100)")
+    with pytest.warns(gb3.ExtrapolationWarning):
+        model.predict(X.assign(hour=60))
+    with pytest.warns(gb3.GB3Warning, match="dates written as numbers"):
+        fit("s(date)", X.assign(date=X["date"].dt.strftime("%Y%m%d").astype(int)))
+    with pytest.raises(ValueError, match="'unknown' is not a date"):
+        fit("s(date)", X.assign(date=X["date"].astype(str).mask(X.index == 7, "unknown")))
+
+
 @pytest.mark.parametrize(
     ("formula", "words"),
     [

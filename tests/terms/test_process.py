@@ -167,6 +167,20 @@ def test_its_test_is_the_restricted_likelihood_ratio_of_a_normal_model():
     assert test.pvalue == model.summary().to_frame().loc[("mu", "gp(a, b)"), "p_value"]
 
 
+def test_a_main_effect_that_it_takes_up_is_reported():
+    X, y, _ = table(300, twist=0.0)
+    assert "is a main effect of ['a']" in said(fit("a + b + gp(a, b)", X, y))
+    assert "is a main effect" not in said(fit("s(a) + s(b) + gp(a, b)", *table(300)[:2]))
+
+
+def test_rows_that_share_a_place_are_reported():
+    rng, town = np.random.default_rng(0), np.arange(600) % 100
+    X = table(100)[0].iloc[town].assign(town=town)
+    y = gb3.gb3q.rvs(expit(rng.normal(0, 0.3, 100)[town]), 25, 25, 0.5, random_state=rng)
+    assert "at one place" in said(fit("s(a, b)", X, y))
+    assert "at one place" not in said(fit("s(a, b) + (1 | town)", X, y))
+
+
 def test_a_basis_that_is_too_small_is_reported():
     X, y, _ = table()
     assert "Double k" in said(fit("gp(a, b, k=6)", X, y))
