@@ -132,6 +132,11 @@ def wald_test(model: Any, terms: Iterable[Any]) -> HypothesisTest:
             "The covariance of these terms is singular, as happens with fewer clusters than "
             "terms, or with an equation that follows from the others. Test fewer terms at once."
         )
+    if np.isnan(result.pvalue):
+        raise ValueError(
+            "This term nearly separates the rows, so its test fails. Compare the AIC of a fit "
+            "without it."
+        )
     repeat_warnings(fitted)
     if any(fitted.index[k][0] not in BOUNDARY_PARTS for k in places):
         warn_of_few_rows(fitted, result, is_wald=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import compress, product
 from typing import Any, NamedTuple
 
+import numpy as np
 from sklearn.base import clone
 
 from .._model.model import Model
@@ -61,7 +62,7 @@ def _tests(model: Model, choices: Sequence[Choice]) -> Iterator[tuple[Choice, tu
         built = [(term, at) for term, at in model.places(part) if term.identity == asked.identity]
         if all(model.aliased[places].all() for _, places in built):
             yield (part, asked), (1.0, "aliased")
-        elif result := term_test(model, built):
+        elif (result := term_test(model, built)) and not np.isnan(result.pvalue):
             yield (part, asked), (result.pvalue, "wald")
 
 

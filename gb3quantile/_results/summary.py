@@ -69,6 +69,22 @@ def _curves_without_lines(model: Model) -> Iterator[str]:
                 yield f"{name}:{term.label}"
 
 
+def _about_terms(model: Model) -> Iterator[str]:
+    """Yield each penalised term's own notes, and the reason for any p-value that is missing."""
+    for name, part in model.parts.items():
+        for term, places in (x for x in model.places(name) if x[0].n_penalised):
+            edf, label = part.edf[places - model.spans[name].start].sum(), f"{name}:{term.label}"
+            test = model.cov_type and variance_test(model, [(term, places)])
+            yield from term.notes(label, float(edf), test.pvalue if test else np.nan)
+            if test and np.isnan(test.pvalue):
+                yield (
+                    f"{label} nearly separates the rows, so it has no p-value, and its size is "
+                    "arbitrary. Compare the AIC of a fit without it."
+                )
+            elif model.sample.n_clusters and edf > 1 and not term_test(model, [(term, places)]):
+                yield f"{label} has no p-value: its edf is too large for so few clusters."
+
+
 def _about_groups(model: Model) -> str:
     note = "The estimate for (1 | g) is the standard deviation of the groups' intercepts."
     if any(group.term.slope_sources for _, group in model.groups):
@@ -93,11 +109,7 @@ def summary_notes(model: Model) -> list[str]:
             f"Other terms hold the straight line of {first_few(curves)}, so there the edf and the "
             "p-value are for the departure from that line."
         )
-    for name, part in model.parts.items():
-        for term, places in (x for x in model.places(name) if x[0].n_penalised):
-            edf = float(part.edf[places - model.spans[name].start].sum())
-            test = model.cov_type and variance_test(model, [(term, places)])
-            notes += term.notes(f"{name}:{term.label}", edf, test.pvalue if test else np.nan)
+    notes += _about_terms(model)
     if model.groups:
         notes.append(_about_groups(model))
     if model.sample.n_snapped:

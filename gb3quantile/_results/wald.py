@@ -14,6 +14,7 @@ from .._warnings import InferenceWarning, warn
 
 _LARGEST_SIZE = 0.09  # of a 5% test, before it is called misleading
 _ROUNDING = 1e-5
+_HUGE = 3.0  # the standard deviation of a term, on the scale of its link
 
 
 class _Triple(NamedTuple):
@@ -157,9 +158,13 @@ def variance_test(model: Model, terms: Sequence[tuple[Term, Array]]) -> Hypothes
     of its coefficients b, twice the rise in the marginal likelihood from a variance of 0 is
     ``b' inv(C) b + log det(lambda C)``, if the other penalties are held. That is referred as in
     `boundary_test`. The result is None for any other terms, and for a sandwich covariance.
+
+    That formula fails where a huge term nearly separates the rows, as Wald's test does (Hauck and
+    Donner 1977). The result is then NaN.
     """
-    terms = [x for x in terms if x[0].curve_scales is None or x[0].curve_scales.any()]
-    if not terms or any(term.n_slopes for term, _ in terms) or model.has_sampling_weights:
+    if any(term.n_slopes for term, _ in terms) or model.has_sampling_weights:
+        return None
+    if not (terms := [x for x in terms if np.any(x[0].curve_scales)]):
         return None
     places = np.concatenate([at for _, at in terms])
     smoothing = [
@@ -172,7 +177,9 @@ def variance_test(model: Model, terms: Sequence[tuple[Term, Array]]) -> Hypothes
     if model.undefined[places].any() or not sizes.min() > 0:
         return None
     squares = np.square(model.coef[places] * roots @ axes / sizes)
-    return boundary_test(np.sum(squares + 2 * np.log(np.minimum(sizes, 1))), len(terms))
+    test = boundary_test(np.sum(squares + 2 * np.log(np.minimum(sizes, 1))), len(terms))
+    size = np.linalg.norm(model.coef[places] * np.r_[tuple(x.curve_scales for x, _ in terms)])
+    return HypothesisTest(np.nan, test.df, np.nan) if size > _HUGE and test.pvalue > 1e-3 else test
 
 
 def term_test(model: Model, terms: Sequence[tuple[Term, Array]]) -> HypothesisTest | None:

@@ -3,7 +3,8 @@
 The penalty is that of any smooth, the integral of the squared second derivative. Over one period
 the sines and cosines are orthogonal under it, and the j-th pair has the weight ``j**4`` (Wahba
 1990, chapter 2). So each pair is divided by ``j**2``, which makes the penalty the identity. There
-is no straight line, and a cycle that the data do not show shrinks to 0.
+is no straight line, and a cycle that the data do not show shrinks to 0. Harmonics that the rows
+cannot tell apart are kept, since they widen the band between the values that were seen.
 
 mgcv's ``bs="cc"`` has the same penalty on a spline with knots. Ours does not depend on where the
 period starts.
@@ -135,7 +136,7 @@ class CyclicVariable(SmoothVariable, form_of="s"):
         return replace(variable, k=variable.k if variable.k_is_given else _SIZE, period=period)
 
     def _layout(self, x: Array, number: Number) -> tuple[tuple[float, float], Array]:
-        if (n_phases := _n_phases(x / self.period)) < 2:
+        if _n_phases(x / self.period) < 2:
             raise ValueError(
                 f"{self.label} has all of its values at one place in the cycle. Give the period in "
                 "the column's own units, or in days for dates."
@@ -146,11 +147,6 @@ class CyclicVariable(SmoothVariable, form_of="s"):
                 "A day is period=1, a week is period=7, and a year is period=365.25.",
                 GB3Warning,
             )
-        if self.k_is_given and n_phases < self.k:
-            raise ValueError(
-                f"{self.label} has too few values for k={self.k}: {n_phases} distinct places in "
-                "the cycle. Lower k, or leave it out."
-            )
         phases = np.unique(x / self.period % 1)
         if (gap := np.diff(phases, append=phases[0] + 1).max()) > 0.5 + _ROUNDING:
             warn(
@@ -160,7 +156,7 @@ class CyclicVariable(SmoothVariable, form_of="s"):
                 GB3Warning,
             )
         start = self._start(float(x.min()), float(x.max()), number.is_date)
-        return (start, start + self.period), np.arange(1, min(self.k, n_phases) // 2 + 1)
+        return (start, start + self.period), np.arange(1, self.k // 2 + 1)
 
     def _start(self, low: float, high: float, is_date: bool) -> float:
         """Return where the picture begins, which does not affect the fit."""

@@ -25,6 +25,7 @@ from .factor import Factor
 from .number import Number
 
 _QUANTILES = 33  # that stand for the ranks of a number
+_GAP, _FEW_VALUES = 0.1, 5  # a share of the range, in a column with more values than those
 _NODES = chebyshev.chebpts1(10)
 _FARTHEST = 50.0  # the correlation is 1e-20 there
 
@@ -54,20 +55,41 @@ def _own_units(x: Array, weights: Array) -> Array:
     return np.array([ends, ends - ends[0] - np.average(x - ends[0], weights=weights)])
 
 
+def _gaps(x: Array) -> Array:
+    """Return the ends of any long stretches with no values, which ranks hide, as two rows."""
+    distinct = np.unique(x)
+    is_long = (np.diff(distinct) > _GAP * np.ptp(distinct)) & (len(distinct) > _FEW_VALUES)
+    return np.array([distinct[:-1][is_long], distinct[1:][is_long]])
+
+
 def _coordinate(x: Array, mapping: Array) -> Array:
-    """Interpolate in a mapping, and go on past its ends at its average slope."""
+    """Interpolate in a mapping. Past each end, go on at the slope of the nearer half."""
     values, heights = mapping
-    slope = np.ptp(heights) / (np.ptp(values) or 1.0)
-    return np.interp(x, values, heights) + slope * (x - np.clip(x, values[0], values[-1]))
+    if len(values) == 1:
+        return np.zeros(len(x))
+    middle, last = len(values) // 2, len(values) - 1
+    below = (heights[middle] - heights[0]) / (values[middle] - values[0])
+    above = (heights[last] - heights[last - middle]) / (values[last] - values[last - middle])
+    beyond = x - np.clip(x, values[0], values[-1])
+    return np.interp(x, values, heights) + beyond * np.where(beyond < 0, below, above)
 
 
-@record("Kernel", "numbers mappings factors spacing centres")
+def _length(points: Array, keeps_units: bool) -> float:
+    """Return the length over the root of 3. In their own units, remote points must not set it."""
+    inner = np.clip(points, *np.quantile(points, [0.05, 0.95], axis=0))
+    points = inner if keeps_units and np.ptp(inner, axis=0).any() else points
+    size = np.abs(points).max() or 1.0  # so that no square overflows
+    return float(2 * size * np.sqrt((points / size).var(axis=0).sum() / 3)) or 1.0
+
+
+@record("Kernel", "numbers mappings gaps factors spacing centres")
 @dataclass(frozen=True)
 class Kernel:
     """Where rows lie, and the centres that they are compared with."""
 
     numbers: tuple[Number, ...]
     mappings: tuple[Array, ...]  # for each number, some of its values over their coordinates
+    gaps: tuple[Array, ...]  # for each number; see `_gaps`
     factors: tuple[Factor, ...]  # with a column for every level
     spacing: float  # the coordinate of a row's own level, where the others' are 0
     centres: Array  # (centre, coordinate), with the numbers first
@@ -88,14 +110,14 @@ class Kernel:
         """
         numbers = tuple(column for column in columns if isinstance(column, Number))
         factors = tuple(column.coded(True) for column in columns if isinstance(column, Factor))
-        values = (number.values(data) for number in numbers)
-        mappings = [_own_units(x, weights) if keeps_units else _ranks(x) for x in values]
-        points = cls(numbers, tuple(mappings), factors, np.sqrt(2), np.empty(0)).points(data)
-        size = np.abs(points).max() or 1.0  # so that no square overflows
-        length = 2 * size * np.sqrt((points / size).var(axis=0).sum() / 3) or 1.0
+        values = [number.values(data) for number in numbers]
+        mappings = tuple(_own_units(x, weights) if keeps_units else _ranks(x) for x in values)
+        gaps = tuple(np.empty((2, 0)) if keeps_units else _gaps(x) for x in values)
+        points = cls(numbers, mappings, gaps, factors, np.sqrt(2), np.empty(0)).points(data)
+        length = _length(points, keeps_units)
         centres = centres_of(points / length, weights, n_centres)
         scaled = tuple(mapping / [[1], [length]] for mapping in mappings)
-        return cls(numbers, scaled, factors, float(np.sqrt(2) / length), centres)
+        return cls(numbers, scaled, gaps, factors, float(np.sqrt(2) / length), centres)
 
     @property
     def sources(self) -> list[int]:
@@ -112,6 +134,18 @@ class Kernel:
         """Return every coordinate, as (row, coordinate)."""
         levels = (factor.matrix(data) * self.spacing for factor in self.factors)
         return np.vstack([self.coordinates(data), *levels]).T
+
+    def across_gaps(self, data: Data) -> Array:
+        """Return each row's correlation with the nearer edges of any gaps that it lies in."""
+        squares = np.zeros(data.n_rows)
+        for number, (values, heights), gaps in zip(
+            self.numbers, self.mappings, self.gaps, strict=True
+        ):
+            for low, high in gaps.T:
+                filled = max(np.ptp(values) - np.diff(gaps, axis=0).sum(), _GAP * np.ptp(values))
+                x = np.clip(number.values(data), low, high)
+                squares += (np.minimum(x - low, high - x) * np.ptp(heights) / filled) ** 2
+        return _matern(squares)
 
     def among_centres(self) -> Array:
         """Return the correlations of the centres with each other."""

@@ -1,12 +1,7 @@
 """A low-rank Gaussian process: ``gp(a, b, g)``, and the surface ``s(a, b)``.
 
-With K the `Kernel`, the functions ``K(x, centres) K(centres, centres)**-0.5`` have independent
-coefficients with one variance, so their penalty is the identity. That is low-rank kriging (Kammann
-and Wand 2003), or the predictive process of Banerjee et al. (2008). Two more steps are taken:
-
-1. The `main_effects` that earlier terms in the same columns can follow are taken out.
-2. Of what is left, the k leading principal components are kept, as in a thin plate regression
-   spline (Wood 2003).
+Its design columns are the `components` of a `Kernel`. Their coefficients are independent and have
+one variance, so their penalty is the identity.
 
 The components miss some of the prior's variance at any row, and all of it far from every centre.
 So a last column gives that back, after Finley et al. (2009). The fit sees it as 0, so it widens
@@ -23,26 +18,24 @@ import numpy as np
 from .._fitting.block import Block
 from .._records import record
 from .._spans import chunks, consecutive
-from .._tables.rowset import RowSet
+from .._tables.rowset import RowSet, first_few
 from .._tables.schema import Data
 from .._typing import Array
 from .calls import Call
 from .column import ColumnVariable
+from .components import components
 from .expressions import columns_of
 from .factor import Factor, FactorVariable
 from .kernel import Kernel
-from .main_effects import main_effects
 from .number import NumberVariable
 from .syntax import Source
-from .term import Intercept, Surface, Term, design_matrix
+from .term import Surface, Term, design_matrix
 from .variable import EVERY_COLUMN, FormulaTerm, TrainingRows, Variable
 
 _LEAST_RANK, _MOST_RANK, _MOST_BY_DEFAULT = 3, 1000, 150
 _LEAST_CENTRES = 300  # or twice the rank, if the rows allow
 _MOST_ROWS = 10_000  # that the centres and the components are found from
-_ROUNDING = 1e-10  # of a variance, where the prior's is 1
 _CELLS = 2**16  # of the correlations that are computed at once, so that they stay in cache
-_NEAR = 0.9  # the share of the distinct training rows that count as near a centre
 _NO_EDF, _FULL_EDF = 0.5, 0.8  # degrees of freedom, and their share of the basis
 _REPEATS, _MOST_DUMMIES = 3, 250  # rows at a point, on average, and the points that are then tested
 _UNCLEAR = 0.05  # a p-value
@@ -50,7 +43,8 @@ _UNEQUAL = 10.0  # a ratio of ranges that suggests different units
 
 
 @record(
-    "Process", "label sources identity kernel n_lines values mains projection scales near dropped"
+    "Process",
+    "label sources identity kernel n_lines rivals values mains projection scales near kept dropped",
 )
 @dataclass(frozen=True)
 class Process(Term):
@@ -58,12 +52,14 @@ class Process(Term):
 
     kernel: Kernel
     n_lines: int  # a surface has one along each column, with no penalty
+    rivals: tuple[str, ...]  # the labels of earlier terms whose main effects it may take up
     values: Array  # (centre, component)
     mains: tuple[Term, ...]  # the intercept, its lines, and the earlier terms in its columns
     projection: Array  # (column of the mains, component): what is taken out
     scales: Array  # the root mean squares of the design columns, as the fit sees them
     near: float  # a row is near a centre if its correlation with one is at least this
-    dropped: float  # the prior variance at a typical row that the components leave out
+    kept: float  # the prior variance of the components at a typical row
+    dropped: float  # and what they leave out there
 
     @property
     def names(self) -> list[str]:
@@ -99,11 +95,6 @@ class Process(Term):
     def _lines(self, data: Data) -> Array:
         return self.kernel.coordinates(data) if self.n_lines else np.empty((0, data.n_rows))
 
-    @property
-    def _own(self) -> Array:
-        """The scales of its components."""
-        return self.scales[self.n_lines : -1]
-
     def _kriged(self, data: Data, values: Array, out: Array) -> None:
         """Write the correlations times each column of `values`, and then the last design column."""
         runs = chunks(data.n_rows, max(_CELLS // len(values), 1024))
@@ -112,8 +103,8 @@ class Process(Term):
             correlations = self.kernel.correlations(some)
             out[:-1, run] = (correlations @ values).T
             out[-1, run] = correlations.max(axis=1)
-        far = np.maximum(1 - (out[-1] / self.near) ** 2, 0.0) * np.sum(self._own**2)
-        out[-1] = np.sqrt(self.dropped + far)
+        nearness = np.minimum(out[-1] / self.near, self.kernel.across_gaps(data))
+        out[-1] = np.sqrt(self.dropped + self.kept * (1 - nearness**2).clip(0))
 
     def matrix(self, data: Data) -> Array:
         columns, n = np.empty((self.width, data.n_rows)), self.n_lines
@@ -156,20 +147,27 @@ class Process(Term):
         return Surface(self, self.n_lines > 0)
 
     def notes(self, name: str, edf: float, p_value: float) -> Iterator[str]:
-        what = "more than their main effects" if self.leaves_main_effects else "an effect"
+        what = "add to the other terms" if self.leaves_main_effects or self.rivals else "matter"
         if not self.n_lines and edf < _NO_EDF:
-            yield f"{name} has shrunk to nothing: there is no sign that its columns have {what}."
+            yield f"{name} has shrunk to nothing: there is no sign that its columns {what}."
+        elif self.rivals:
+            yield (
+                f"{name} shares columns with {first_few(self.rivals)}, and can take up their "
+                "effects. So those are not main effects, and their tests may miss a real effect. "
+                "Give it all of their columns, or give each shared column a term of its own."
+            )
         elif p_value > _UNCLEAR:
-            yield f"{name} has mostly shrunk away: it is not clear that its columns have {what}."
+            yield f"{name} has mostly shrunk away: it is not clear that its columns {what}."
         elif self.leaves_main_effects:
             yield (
                 f"{name} leaves to the other terms in its columns all that they can follow. So "
                 "those are main effects, averaged over the other columns of the training rows."
             )
-        if edf - self.n_lines > _FULL_EDF * len(self._own) > 0 and self._could_grow:
+        rank = self.n_penalised - 1
+        if edf - self.n_lines > _FULL_EDF * rank > 0 and len(self.values) > 1.2 * rank:
             yield (
-                f"{name} uses nearly all of its {len(self._own)} basis functions, so it may miss "
-                "detail, and its intervals may be too narrow. Double k, and compare AIC."
+                f"{name} uses nearly all of its {rank} basis functions, so it may miss detail. "
+                "Double k, and compare AIC."
             )
         ranges = [np.ptp(values) for values, _ in self.kernel.mappings]
         if self.n_lines and max(ranges) > _UNEQUAL * min(ranges):
@@ -178,36 +176,6 @@ class Process(Term):
                 f"{max(ranges) / min(ranges):,.0f} times another's, so it can hardly bend along "
                 "the shorter. Unless they have the same units, use gp() in its place."
             )
-
-    @property
-    def _could_grow(self) -> bool:
-        return len(self.values) > 1.2 * len(self._own)
-
-
-def _components(
-    kernel: Kernel, n_lines: int, mains: Sequence[Term], data: Data, weights: Array, rank: int
-) -> tuple[Array, tuple[Term, ...], Array, Array, float, float]:
-    """Return the fields of a `Process` from `values` on, given some distinct rows."""
-    variances, axes = np.linalg.eigh(kernel.among_centres())
-    whitening = axes[:, variances > _ROUNDING] / np.sqrt(variances[variances > _ROUNDING])
-    correlations, shares = kernel.correlations(data), weights / weights.sum()
-    between_centres = 1 - shares @ np.square(correlations @ whitening).sum(axis=1)
-
-    taken = main_effects(kernel, mains, data, weights)
-    left = correlations - design_matrix(mains, data).T @ taken
-    taken = np.vstack([means := shares @ left, taken])
-    functions = (left - means) @ whitening * np.sqrt(shares)[:, None]
-
-    variances, axes = np.linalg.eigh(functions.T @ functions)
-    kept = np.flatnonzero(variances > _ROUNDING)[::-1][:rank]
-    values = whitening @ axes[:, kept]
-    values *= np.where(np.linspace(1, 2, len(values)) @ values < 0, -1, 1)
-    of_lines = np.square(kernel.coordinates(data)[:n_lines]) @ shares
-    scales, total = np.sqrt(np.r_[of_lines, variances[kept], 0.0]), variances[kept].sum()
-    near = float(np.quantile(correlations.max(axis=1), 1 - _NEAR))
-    # The data bound the variance only through what is kept, so the rest must not outweigh that.
-    dropped = float(np.clip(between_centres + variances.sum() - total, 0.0, total))
-    return values, (Intercept(), *mains), taken @ values, scales, near, dropped
 
 
 def _columns(call: Call) -> Iterator[Variable]:
@@ -304,11 +272,14 @@ class ProcessVariable(Variable, call="gp"):
         n_centres = max(2 * rank, _LEAST_CENTRES)
         kernel = Kernel.build(columns, data, weights, n_centres, self.keeps_units)
         n_lines = len(columns) * self.keeps_units
-        within = (x for x in rows.earlier if set(x.sources) <= set(self.sources))
-        mains = (*columns[:n_lines], *(term for term in within if not term.is_random))
+        earlier = [term for term in rows.earlier if not term.is_random]
+        within = [term for term in earlier if set(term.sources) <= set(self.sources)]
+        bare = set(self.sources).difference(*(term.sources for term in within))
+        rivals = tuple(dict.fromkeys(x.written_as for x in earlier if bare.intersection(x.sources)))
+        mains = (*columns[:n_lines], *within)
         sources = tuple(dict.fromkeys(j for column in self.columns for j in column.sources))
-        parts = _components(kernel, n_lines, mains, data, weights, rank)
-        return [Process(self.label, sources, kernel, n_lines, *parts)]
+        parts = components(kernel, n_lines, mains, data, weights, rank)
+        return [Process(self.label, sources, kernel, n_lines, rivals, *parts)]
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,10 @@ from .term import Curve, Surface, Term
 from .variable import FormulaTerm, TrainingRows
 
 _SPANNED = 1e-7  # the share of z's spread that earlier slopes may leave
+_FAR = 5.0  # standard deviations from 0
 
 
-@record("VaryingSlope", "label sources identity smooth number has_constant")
+@record("VaryingSlope", "label sources identity smooth number has_constant far_mean")
 @dataclass(frozen=True)
 class VaryingSlope(Term):
     """The product of a number and a smooth, a cycle or a surface."""
@@ -29,6 +30,7 @@ class VaryingSlope(Term):
     smooth: Term
     number: Number
     has_constant: bool
+    far_mean: float  # of the number, if that is far from 0 for its spread; or else 0
 
     @property
     def names(self) -> list[str]:
@@ -90,6 +92,13 @@ class VaryingSlope(Term):
         return None if finer is None else finer * self.number.values(data)
 
     def notes(self, name: str, edf: float, p_value: float) -> Iterator[str]:
+        yield from self.smooth.notes(name, edf - self.has_constant, p_value)
+        if self.far_mean:
+            yield (
+                f"{self.number.label} is far from 0 for its spread, so {name} can hardly be told "
+                "from a smooth by itself, and its band and test are unreliable. Centre it, as in "
+                f"I({self.number.label} {'-+'[self.far_mean < 0]} {abs(self.far_mean):.4g})."
+            )
         if not self.has_constant:
             yield (
                 f"Another term gives {self.number.label} a slope, so {name} is the departure from "
@@ -132,5 +141,11 @@ def varying_slope(asked: FormulaTerm, rows: TrainingRows) -> list[Term]:
             f"{asked.label} multiplies a smooth by {other.label}, which is not one number. For a "
             "curve in each level of a factor, write s(x, by=g)."
         )
-    (curve,) = smooth.build(rows._replace(earlier=()))
-    return [VaryingSlope(asked.label, asked.sources, curve, number, not _has_a_slope(number, rows))]
+    alike = (x for x in rows.earlier if isinstance(x, VaryingSlope) and x.number == number)
+    (curve,) = smooth.build(rows._replace(earlier=[term.smooth for term in alike]))
+    mean = float(np.average(z := number.values(rows.data), weights=rows.weights))
+    is_far = np.average((z / (mean or 1.0) - 1) ** 2, weights=rows.weights) < _FAR**-2
+    has_constant = not _has_a_slope(number, rows)
+    return [
+        VaryingSlope(asked.label, asked.sources, curve, number, has_constant, mean * bool(is_far))
+    ]

@@ -15,7 +15,7 @@ from .data_checks import (
 from .frame import ModelFrame
 from .score_tests import lack_of_fit
 from .slope_checks import far_origins, unidentified_slopes
-from .surface_checks import hidden_main_effects
+from .surface_checks import curves_through_clusters, hidden_main_effects
 
 
 def cautions(rows: Rows, frame: ModelFrame) -> list[Caution]:
@@ -30,6 +30,7 @@ def cautions(rows: Rows, frame: ModelFrame) -> list[Caution]:
         general = [*weighted_by_trials(frame), *weak_spread(frame)]
         causes += [*misread_counts(frame), *offset_by_trials(frame)]
     general += [*unidentified_slopes(rows), *far_origins(rows)]
+    general += curves_through_clusters(rows, frame)
     causes += far_values(rows)
     if not (causes or rows.model.outcome.failure):
         causes = [*outliers(rows, y, inside), *lack_of_fit(rows, frame)]

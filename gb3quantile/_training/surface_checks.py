@@ -1,4 +1,4 @@
-"""Whether a Gaussian process that stands beside main effects holds one of its own."""
+"""Whether a smooth or a surface has taken up something that it was not meant to hold."""
 
 from collections.abc import Iterator
 
@@ -9,6 +9,7 @@ from .._tables.rowset import first_few
 from .._tables.schema import Data
 from .._terms.term import Term
 from .._typing import Array
+from .._warnings import InferenceWarning
 from .data_checks import Caution
 from .frame import ModelFrame
 
@@ -30,7 +31,7 @@ def _main_share(term: Term, coef: Array, data: Data, weights: Array, j: int) -> 
 
 
 def hidden_main_effects(rows: Rows, frame: ModelFrame) -> Iterator[Caution]:
-    """Yield a note for each such term, whose test would be misread as one of interaction."""
+    """Yield a note for a process with a main effect, whose test would be read as of interaction."""
     for name, part in rows.model.parts.items():
         for term, span in part.blocks:
             if not term.leaves_main_effects or part.edf[span].sum() < _LEAST_EDF:
@@ -48,3 +49,28 @@ def hidden_main_effects(rows: Rows, frame: ModelFrame) -> Iterator[Caution]:
                     "its p-value does not show an interaction. To separate the two, give the "
                     "column a smooth with a larger k, or make it a factor."
                 )
+
+
+def curves_through_clusters(rows: Rows, frame: ModelFrame) -> Iterator[Caution]:
+    """Warn of a term that bends along a column which is constant in each cluster.
+
+    Its smoothing parameter takes the rows as independent. So it follows the clusters' own levels,
+    and leaves the sandwich nothing to measure.
+    """
+    if frame.clusters is None:
+        return
+    first = np.unique(frame.clusters, return_index=True)[1][frame.clusters]
+    columns, labels = rows.data.columns.items(), []
+    constant = {j for j, column in columns if np.array_equal(column.values, column.values[first])}
+    for name, part in rows.model.parts.items():
+        for term, span in part.blocks if not part.groups else ():
+            along = constant.intersection([*term.curved_in, *term.periods])
+            if along and part.edf[span][term.n_slopes :].sum() > 0.5:
+                labels.append(f"{name}:{term.label}")
+    if labels and len(set(first)) < len(first) / 1.5:
+        yield Caution(
+            f"{first_few(labels)} can follow the clusters' own levels, because a column of it is "
+            "constant in each cluster. The cluster covariance is then far too small, for other "
+            "terms too. Add a random intercept for the clusters, as in (1 | g).",
+            InferenceWarning,
+        )

@@ -32,7 +32,16 @@ def training_rows():
     return X.assign(g=["u", "v", "w", "u"] * 100, flag=X["c"] > 0.5, known=0.1 * X["b"] ** 2), y
 
 
-def main():
+def surfaces():
+    """Return the cases for records that were added within format 8."""
+    X, y = training_rows()
+    X["date"] = (pd.Timestamp("2020-01-01") + pd.to_timedelta(300 * X["c"], "D")).astype(str)
+    y = y ** np.exp(X["a"] * (X["g"] == "u") / 2 + np.sin(9 * X["c"]) / 4).to_numpy()
+    formulas = ["s(a) + g + gp(a, b, g, k=12)", "s(a, b, k=12) + s(date, period=200) + s(c):a"]
+    return X, {x: (gb3.GB3QuantileRegressor(mu_features=x), y) for x in formulas}
+
+
+def whole_format():
     X, y = training_rows()
     bounded = np.where(np.arange(400) % 7 == 0, 0, np.where(np.arange(400) % 11 == 0, 1, y))
     odds = np.exp(X["a"].to_numpy()) * np.random.default_rng(0).weibull(3, 400)
@@ -72,14 +81,20 @@ def main():
         "multi": (gb3.MultiQuantileGB3Regressor(small, [0.8, 0.2]), y),
         "selector": (gb3.GB3CovariateSelector(small), y),
     }
+    return X, cases
+
+
+def save(name, X, cases):
     new = {name: column[:12].tolist() for name, column in X.items()}
     saved = {"X": new, "scorers": [gb3.pinball_scorer, gb3.d2_pinball_scorer], "cases": {}}
-    for name, (model, response) in cases.items():
+    for case, (model, response) in cases.items():
         expected = results(model.fit(X, response), pd.DataFrame(new), response[:12])
-        saved["cases"][name] = model, response[:12], expected
-    with open(FOLDER / f"format_{FORMAT_VERSION}.pkl", "xb") as file:  # never overwrite a fixture
+        saved["cases"][case] = model, response[:12], expected
+    with open(FOLDER / f"format_{name}.pkl", "xb") as file:  # never overwrite a fixture
         pickle.dump(saved, file, protocol=4)
 
 
 if __name__ == "__main__":
-    main()
+    for name, make in {FORMAT_VERSION: whole_format, "8_surfaces": surfaces}.items():
+        if not (FOLDER / f"format_{name}.pkl").exists():
+            save(name, *make())

@@ -31,7 +31,7 @@ from helpers import ROOT, paper_frame, paper_model
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", [*range(1, FORMAT_VERSION + 1), "8_surfaces"])
 def test_every_released_format_opens_whole_and_predicts_the_same(version):
     saved = pickle.loads((FOLDER / f"format_{version}.pkl").read_bytes())
     X = pd.DataFrame(saved["X"])

@@ -64,6 +64,17 @@ def test_effects_and_warnings_speak_of_dates():
         fit("s(date, period=12)")
 
 
+def test_the_band_is_wider_between_the_only_hours_that_were_seen():
+    model = fit("s(hour, period=24)", X.assign(hour=(X["hour"] + 4) // 8 * 8))
+    seen, between = model.predict_terms(pd.DataFrame({"hour": [8, 12]}))["s(hour, period=24)"][:, 1]
+    assert between > 2 * seen
+
+
+def test_a_sine_that_is_only_rounding_is_aliased():
+    with pytest.warns(gb3.AliasedColumnWarning, match="'sin"):
+        fit("sin(pi * days) + cos(pi * days)")
+
+
 def test_times_keep_their_clock_through_summer_time():
     times = pd.date_range("2021-01-01 00:10", periods=400, freq="19h", tz="America/New_York")
     zoned = pd.DataFrame({"t": times})
@@ -96,7 +107,6 @@ def test_part_of_a_cycle_and_packed_dates_draw_warnings():
         ("s(hour, period=0)", "positive number"),
         ("s(hour, period=days)", "positive number"),
         ("s(days, period=1)", "one place in the cycle"),
-        ("s(days, period=7, k=20)", "7 distinct places"),
         ("s(all, period=24)", "takes no period"),
         ("date", r"s\(date\)"),
     ],

@@ -49,7 +49,8 @@ def test_with_every_point_a_centre_its_prior_is_the_matern_covariance():
     X = pd.DataFrame(points.repeat(2, axis=0), columns=["a", "b"])
     model = fit("s(a, b, k=25)", X, np.random.default_rng(1).beta(5, 5, 50))
     basis = term_of(model).matrix(model._rows(X[::2]).data)[2:-1].T
-    d = np.linalg.norm(points - points[:, None], axis=2) / (2 * np.sqrt(points.var(0).sum() / 3))
+    length = 2 * np.sqrt(np.clip(points, *np.quantile(points, [0.05, 0.95], axis=0)).var(0).sum())
+    d = np.sqrt(3) * np.linalg.norm(points - points[:, None], axis=2) / length
     lines = np.c_[np.ones(25), points]
     rest = np.eye(25) - lines @ np.linalg.pinv(lines)
     expected = rest @ ((1 + d) * np.exp(-d)) @ rest
@@ -179,6 +180,48 @@ def test_rows_that_share_a_place_are_reported():
     y = gb3.gb3q.rvs(expit(rng.normal(0, 0.3, 100)[town]), 25, 25, 0.5, random_state=rng)
     assert "at one place" in said(fit("s(a, b)", X, y))
     assert "at one place" not in said(fit("s(a, b) + (1 | town)", X, y))
+
+
+@pytest.mark.parametrize("remote", [100, -9999])
+def test_a_remote_point_spoils_neither_a_surface_nor_its_intervals(remote):
+    X, y, eta = table(400)
+    clean = np.ptp(fit("s(a, b)", X, y).predict_confidence_interval(X[1:]), axis=1)
+    X.loc[0, ["a", "b"]] = remote
+    model = fit("s(a, b)", X, y)
+    assert np.median(np.ptp(model.predict_confidence_interval(X[1:]), axis=1) / clean) < 1.3
+    assert np.std(logit(model.predict(X[1:])) - eta[1:]) < 0.4 * np.std(interaction(X[1:]))
+
+
+def test_intervals_widen_in_a_gap_that_the_ranks_close():
+    X, y, _ = table(800)
+    kept = (X["a"] - 0.5).abs() > 0.2
+    model, new = fit("gp(a, b)", X[kept], y[kept]), pd.DataFrame({"a": [0.2, 0.5], "b": 0.5})
+    seen, gap = np.ptp(model.predict_confidence_interval(new), axis=1)
+    assert gap > 2 * seen
+
+
+def test_a_term_that_only_shares_a_column_is_said_to_be_no_main_effect():
+    X, y, _ = table(300)
+    assert "['s(a, by=g)'], and can take up" in said(fit("s(a, by=g) + s(b) + gp(a, b)", X, y))
+
+
+def test_a_surface_through_clusters_draws_a_warning():
+    rng, town = np.random.default_rng(0), np.arange(300) % 20
+    X = table(20)[0].iloc[town]
+    y = gb3.gb3q.rvs(expit(rng.normal(0, 0.4, 20)[town]), 25, 25, 0.5, random_state=rng)
+    with pytest.warns(gb3.InferenceWarning, match="follow the clusters' own levels"):
+        GB3QuantileRegressor(mu_features="gp(a, b)", cov_type="cluster").fit(X, y, clusters=town)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_process_that_separates_the_zeros_is_not_called_null():
+    X, y, _ = table(300, seed=1)
+    y[np.hypot(X["a"] - 0.5, X["b"] - 0.5) < 0.3] = 0
+    model = gb3.InflatedGB3QuantileRegressor(mu_features="a", zero_features="gp(a, b, k=30)")
+    p_value = model.fit(X, y).summary().to_frame().loc["zero", "p_value"].iloc[-1]
+    assert p_value < 0.001 or "nearly separates" in said(model)
+    assert "shrunk" not in said(model)
+    assert gb3.GB3CovariateSelector(model).fit(X, y).selected_["zero"]
 
 
 def test_a_basis_that_is_too_small_is_reported():

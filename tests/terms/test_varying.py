@@ -30,6 +30,16 @@ def test_beside_its_own_slope_it_is_the_departure_and_the_same_model():
     assert "tests whether the slope varies" in " ".join(str(beside.summary()).split())
 
 
+def test_a_number_far_from_0_gets_a_note():
+    assert "Centre it" in str(fit("s(x) * I(z + 50)").summary()).replace("\n", " ")
+    assert "Centre" not in str(fit("s(x) * z").summary())
+
+
+def test_a_process_leaves_a_varying_slope_its_effect():
+    table = fit("s(x):z + gp(x, g):z").summary().to_frame()
+    assert table.loc[("mu", "s(x):z"), "p_value"] < 1e-10 and table["edf"].dropna().iloc[1] < 3
+
+
 def test_s_all_still_smooths_its_column():
     assert {"mu:s(x)", "mu:s(z)", "mu:s(x):z"} <= set(fit("s(all) + s(x):z").edf_)
 

@@ -1,8 +1,13 @@
-"""The main effects of a Gaussian process, which are left to the earlier terms in its columns.
+"""The design columns of a low-rank Gaussian process.
+
+With K the `Kernel`, the functions ``K(x, centres) K(centres, centres)**-0.5`` have independent
+coefficients with one variance. That is low-rank kriging (Kammann and Wand 2003), or the predictive
+process of Banerjee et al. (2008). We take out their main effects, and keep the leading principal
+components of the rest, as a thin plate regression spline does (Wood 2003).
 
 A function's main effect in some columns is its partial dependence on them (Friedman 2001): its
-average over the rows' other columns. Each basis function's is fitted by the terms in those columns,
-and that fit is taken out. The aim is that of Plumlee and Joseph (2018).
+average over the rows' other columns. Each basis function's is fitted by the earlier terms in those
+columns, and that fit is taken out. The aim is that of Plumlee and Joseph (2018).
 
 It would be simpler to regress the basis functions themselves on those terms. But a column with no
 effect would then get a main effect from its chance correlation with an interaction of others, and
@@ -17,9 +22,11 @@ from .._spans import consecutive
 from .._tables.schema import Data
 from .._typing import Array
 from .kernel import Kernel
-from .term import Term
+from .term import Intercept, Term, design_matrix
 
 _ROWS = 300  # that are averaged over, and that a fit has beside five for each of its coefficients
+_ROUNDING = 1e-10  # of a variance, where the prior's is 1
+_NEAR = 0.9  # the share of the distinct training rows that count as near a centre
 
 
 def _least_squares(terms: Sequence[Term], data: Data, weights: Array, values: Array) -> Array:
@@ -43,7 +50,7 @@ def _least_squares(terms: Sequence[Term], data: Data, weights: Array, values: Ar
     return solver @ (values - np.average(values, axis=0, weights=weights))
 
 
-def main_effects(kernel: Kernel, terms: Sequence[Term], data: Data, weights: Array) -> Array:
+def _main_effects(kernel: Kernel, terms: Sequence[Term], data: Data, weights: Array) -> Array:
     """Return those of the correlations with the centres, as (column of the terms, centre).
 
     Terms in several columns are fitted to what those in fewer of them have left.
@@ -63,3 +70,33 @@ def main_effects(kernel: Kernel, terms: Sequence[Term], data: Data, weights: Arr
         fits[columns][places] = _least_squares(own, rows, totals, left)
         total += fits[columns]
     return total
+
+
+def components(
+    kernel: Kernel, n_lines: int, mains: Sequence[Term], data: Data, weights: Array, rank: int
+) -> tuple[Array, tuple[Term, ...], Array, Array, float, float, float]:
+    """Return the fields of a `Process` from `values` on, given some distinct rows."""
+    variances, axes = np.linalg.eigh(kernel.among_centres())
+    whitening = axes[:, variances > _ROUNDING] / np.sqrt(variances[variances > _ROUNDING])
+    correlations, shares = kernel.correlations(data), weights / weights.sum()
+    between_centres = 1 - np.square(correlations @ whitening).sum(axis=1)
+
+    taken = _main_effects(kernel, mains, data, weights)
+    left = correlations - design_matrix(mains, data).T @ taken
+    taken = np.vstack([means := shares @ left, taken])
+    functions = (left - means) @ whitening
+
+    variances, axes = np.linalg.eigh(functions.T * shares @ functions)
+    kept = np.flatnonzero(variances > _ROUNDING)[::-1][:rank]
+    values = whitening @ axes[:, kept]
+    values *= np.where(np.linspace(1, 2, len(values)) @ values < 0, -1, 1)
+    of_lines = np.square(kernel.coordinates(data)[:n_lines]) @ shares
+    scales = np.sqrt(np.r_[of_lines, variances[kept], 0.0])
+
+    near = max(float(np.quantile(correlations.max(axis=1), 1 - _NEAR)), _ROUNDING)
+    in_kept = np.square(functions @ axes[:, kept]).sum(axis=1)
+    in_rest = between_centres + np.square(functions).sum(axis=1) - in_kept
+    # The data bound the variance only through what is kept, so the rest must not outweigh that.
+    typical = float(np.median(in_kept))
+    dropped = float(np.clip(np.median(in_rest), 0.0, typical))
+    return values, (Intercept(), *mains), taken @ values, scales, near, typical, dropped
