@@ -92,7 +92,8 @@ def main():
     works.insert(1, ("five smooths and gp", process, n // 10 if args.quick else n))
     for label, work, size in works:
         large, peer = work(size)
-        rows.append(row(f"{label}, {size:,} rows", repeats, work(size // 10)[0], large, 1, peer))
+        times = 1 if work is process else repeats  # it takes over a minute
+        rows.append(row(f"{label}, {size:,} rows", times, work(size // 10)[0], large, 1, peer))
     with_r = not args.quick and has_r("glmmTMB")
     tables = [counties(args.data, copies)[:: 50 if args.quick else 1] for copies in (1, 10)]
     for label, term in (("county counts", ""), ("county counts with states", " + (1 | state)")):

@@ -6,7 +6,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from .._spans import chunks
 from .._typing import Array
+
+_WIDE = 32  # columns, from which a symmetric product repays the roots of its weights
 
 
 class Basis(NamedTuple):
@@ -53,3 +56,18 @@ class Block:
     def times(self, coef: Array) -> Array:
         """Return X b."""
         return coef @ self.columns
+
+
+def weighted_product(left: Array, weights: Array, right: Array) -> Array:
+    """Return ``X' W Z`` for columns as (column, row), with no copy of the whole of either."""
+    is_symmetric = left is right and len(left) >= _WIDE and weights.min() >= 0
+    product = np.zeros((len(left), len(right)))
+    for rows in chunks(len(weights)):
+        if is_symmetric:
+            rooted = left[:, rows] * np.sqrt(weights[rows])
+            product += rooted @ rooted.T
+        elif len(left) < len(right):
+            product += left[:, rows] * weights[rows] @ right[:, rows].T
+        else:
+            product += left[:, rows] @ (right[:, rows] * weights[rows]).T
+    return product

@@ -2,9 +2,11 @@
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg.blas import dtrmm
 
 from .._spans import chunks
 from .._typing import Array
+from .block import weighted_product
 from .objective import Objective
 
 # mu is taken to interpolate a row that has this many times the median row's information, if that
@@ -31,13 +33,13 @@ def leverages(
     n, working = objective.n_rows, np.square(slope) / (1 / information + variance)
     weights = np.broadcast_to(working * objective.row_weights, n)
     columns, penalty, of_effects = objective.absorbed(theta, weights, own)
-    normal = penalty.copy()
-    for rows in chunks(n):
-        rooted = columns[:, rows] * np.sqrt(weights[rows])
-        normal += rooted @ rooted.T
+    normal = penalty + weighted_product(columns, weights, columns)
     normal[np.diag_indices_from(normal)] *= 1 + 1e-13
     inverse = solve_triangular(cholesky(normal, lower=True), np.eye(len(normal)), lower=True)
-    distances = [np.square(inverse @ columns[:, rows]).sum(axis=0) for rows in chunks(n)]
+    products = (
+        dtrmm(1.0, inverse, columns[:, rows].T, side=1, lower=1, trans_a=1) for rows in chunks(n)
+    )
+    distances = [np.einsum("nk,nk->n", product, product) for product in products]
     return working * (np.concatenate(distances) + of_effects)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._likelihood.family import Likelihood, RowDerivatives
 from .._spans import block_diagonal, chunks, consecutive
 from .._typing import Array
-from .block import Block
+from .block import Block, weighted_product
 
 
 class Evaluation(NamedTuple):
@@ -199,7 +199,8 @@ class Objective:
             for span, x, row_score in zip(spans, weighted, by_row.score, strict=True):
                 score[span] += x @ row_score
             for (i, j), row_information in by_row.information.items():
-                product = columns[i] @ (weighted[j] * row_information).T
+                by_weight = weighted[0][0] * row_information
+                product = weighted_product(columns[i], by_weight, columns[j])
                 information[spans[i], spans[j]] += product
                 if i != j:
                     information[spans[j], spans[i]] += product.T

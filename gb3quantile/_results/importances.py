@@ -10,7 +10,7 @@ from .._tables.schema import Data
 from .._terms.term import Term
 from .._typing import Array
 
-_ROWS = 500  # at which a term of several columns is evaluated again for each column or pair
+_ROWS = 300  # at which a term of several columns is evaluated again for each column or pair
 _MOST_PAIRED = 20  # columns; of more, only those that move the term most are paired
 
 

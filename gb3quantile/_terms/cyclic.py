@@ -87,7 +87,8 @@ class Cycle(Smooth):
     def _in_periods(self, x: Array) -> Array:
         return (x - self.limits[0]) / self._period
 
-    def _at(self, x: Array, values: Array) -> Array:
+    def _at(self, x: Array, coef: Array | None = None) -> Array:
+        values = self.values if coef is None else self.values @ coef
         return (_fourier(self.knots, self._in_periods(x)) @ values).T
 
     def _drawn(self, rug: Array) -> tuple[tuple[float, float], Array]:

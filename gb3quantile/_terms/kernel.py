@@ -32,10 +32,10 @@ _FARTHEST = 50.0  # the correlation is 1e-20 there
 
 def _matern(squares: Array) -> Array:
     """Return the correlations at these squared distances."""
-    distances = np.minimum(np.sqrt(squares), _FARTHEST)
-    correlations = np.exp(-distances)
-    distances += 1
-    correlations *= distances
+    negated = np.sqrt(squares)
+    np.negative(np.minimum(negated, _FARTHEST, out=negated), out=negated)
+    correlations = np.exp(negated)
+    correlations *= np.subtract(1, negated, out=negated)
     return correlations
 
 

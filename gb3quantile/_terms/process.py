@@ -34,7 +34,7 @@ from .variable import EVERY_COLUMN, FormulaTerm, TrainingRows, Variable
 
 _LEAST_RANK, _MOST_RANK, _MOST_BY_DEFAULT = 3, 1000, 150
 _LEAST_CENTRES = 300  # or twice the rank, if the rows allow
-_MOST_ROWS = 10_000  # that the centres and the components are found from
+_MOST_ROWS = 4000  # that the centres and the components are found from, for a default rank
 _CELLS = 2**16  # of the correlations that are computed at once, so that they stay in cache
 _NO_EDF, _FULL_EDF = 0.5, 0.8  # degrees of freedom, and their share of the basis
 _REPEATS, _MOST_DUMMIES = 3, 250  # rows at a point, on average, and the points that are then tested
@@ -267,7 +267,8 @@ class ProcessVariable(Variable, call="gp"):
         by_name = sorted(self.columns, key=lambda column: column.label)  # so that ties fall alike
         columns: list[Any] = [column.build(rows)[0] for column in by_name]
         self._require_fit_for(columns, rows.data)
-        data, weights = rows.data.distinct(rows.weights, self.sources, _MOST_ROWS)
+        most = max(_MOST_ROWS, 10 * (self.k or 0))
+        data, weights = rows.data.distinct(rows.weights, self.sources, most)
         rank = self.k or min(int(10 * data.n_rows ** (1 / 3)), _MOST_BY_DEFAULT)
         n_centres = max(2 * rank, _LEAST_CENTRES)
         kernel = Kernel.build(columns, data, weights, n_centres, self.keeps_units)

@@ -11,6 +11,7 @@ We depart from mgcv in that each level of ``by=`` is centred on its own rows.
 
 import re
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -42,13 +43,17 @@ _CROWDED = 1e-7  # of the range; what bends within a tenth of this is as small a
 _VALUES_FOR_A_SMOOTH = 10  # s(all) leaves a column with fewer as it stands
 
 
-def _spline(knots: Array, values: Array, x: Array) -> Array:
-    """Return natural splines through `values` at x, as (row, spline), straight past the ends."""
-    spline, inside = CubicSpline(knots, values, bc_type="natural"), np.clip(x, 0.0, 1.0)
-    result = spline(inside)
+def _natural(knots: Array, values: Array) -> PPoly:
+    """Return the natural splines through each column of `values`."""
+    return CubicSpline(knots, values, bc_type="natural")
+
+
+def _extended(spline: PPoly, x: Array) -> Array:
+    """Return splines at x, as (row, spline). They are straight past 0 and 1."""
+    result = spline(inside := np.clip(x, 0.0, 1.0))
     for end in (0.0, 1.0):
-        beyond = (inside == end) & (x != end)
-        result[beyond] += np.outer(x[beyond] - end, spline(end, 1))
+        if (beyond := (inside == end) & (x != end)).any():
+            result[beyond] += np.outer(x[beyond] - end, spline(end, 1))
     return result
 
 
@@ -91,7 +96,7 @@ def _basis(knots: Array, x: Array, weights: Array) -> tuple[Array, Array]:
     shares, functions = weights / weights.sum(), _penalised_functions(knots)
     centre = shares @ x
     line, varies = knots - centre, np.ptp(x) > _ROUNDING
-    variance, at_rows = shares @ (x - centre) ** 2, _spline(knots, functions, x)
+    variance, at_rows = shares @ (x - centre) ** 2, _extended(_natural(knots, functions), x)
     means = shares @ at_rows
     slopes = (shares * (x - centre)) @ (at_rows - means) / variance if varies else 0 * means
     at_rows -= means + np.outer(x - centre, slopes)
@@ -147,19 +152,26 @@ class Smooth(Term):
     def factors(self) -> list[Factor]:
         return [] if self.by is None else [self.by]
 
-    def _at(self, x: Array, values: Array) -> Array:
-        low, high = self.limits
-        return _spline(self.knots, values, (x - low) / (high - low)).T
+    @cached_property
+    def _splines(self) -> PPoly:
+        return _natural(self.knots, self.values)
 
-    def _on_rows(self, data: Data, values: Array) -> Array:
-        curves = self._at(self.number.values(data), values)
+    def _at(self, x: Array, coef: Array | None = None) -> Array:
+        """Return its design columns at x, or the combinations of them in the columns of `coef`."""
+        (low, high), splines = self.limits, self._splines
+        splines = splines if coef is None else PPoly.construct_fast(splines.c @ coef, splines.x)
+        return _extended(splines, (x - low) / (high - low)).T
+
+    def _on_rows(self, data: Data, coef: Array | None = None) -> Array:
+        curves = self._at(self.number.values(data), coef)
         return curves if self.by is None else curves * self.by.indicator(data, self.level)
 
     def matrix(self, data: Data) -> Array:
-        return self._on_rows(data, self.values)
+        return self._on_rows(data)
 
     def for_fit(self, data: Data) -> tuple[Array, Block | None]:
-        return Term.for_fit(replace(self, values=self.values * (self.scales > 0)), data)
+        seen = self if self.scales.all() else replace(self, values=self.values * (self.scales > 0))
+        return Term.for_fit(seen, data)
 
     def _own_rows(self, data: Data) -> Array:
         return np.ones(data.n_rows) if self.by is None else self.by.indicator(data, self.level)
@@ -185,7 +197,7 @@ class Smooth(Term):
         return np.array([np.interp(x, knots, hat) for hat in np.eye(size)]) * own
 
     def predictor(self, data: Data, coef: Array) -> Array:
-        return self._on_rows(data, self.values @ coef[:, None])[0]
+        return self._on_rows(data, coef[:, None])[0]
 
     def _drawn(self, rug: Array) -> tuple[tuple[float, float], Array]:
         """Return the ends of its picture, and where these values of its own rows lie in that."""
@@ -194,7 +206,7 @@ class Smooth(Term):
     def curve(self, data: Data, n_points: int) -> Curve:
         name = re.sub(r"^s\(\s*|(,\s*(k|by|period)\s*=.*)?\)$", "", self.number.label).strip("`")
         ends, rug = self._drawn(self.number.values(data)[self._own_rows(data) == 1])
-        matrix = self._at(grid := np.linspace(*ends, n_points), self.values)
+        matrix = self._at(grid := np.linspace(*ends, n_points))
         if self.number.is_date:
             grid, rug = as_datetimes(grid), as_datetimes(rug)
         return Curve(name, grid, matrix, rug)

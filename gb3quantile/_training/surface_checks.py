@@ -13,7 +13,7 @@ from .._warnings import InferenceWarning
 from .data_checks import Caution
 from .frame import ModelFrame
 
-_VALUES, _OTHERS = 24, 40  # of a column, and rows of the other columns that are crossed with them
+_VALUES, _OTHERS = 16, 30  # of a column, and rows of the other columns that are crossed with them
 _LEAST_EDF, _LARGE_SHARE = 3.0, 0.4
 
 

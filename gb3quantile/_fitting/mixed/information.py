@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._spans import chunks
 from ..._typing import Array
+from ..block import weighted_product
 from ..objective import Objective
 from .cholesky import Cholesky
 from .design import RandomDesign
@@ -34,8 +34,7 @@ def gram(designs: Sequence[Columns], information: Array, size: int) -> Array:
     product = np.zeros((size, size))
     for k, (part, span, values) in enumerate(designs):
         for j, (other, across, theirs) in enumerate(designs[k:]):
-            by_row = information[part, other]
-            block = sum(values[:, x] * by_row[x] @ theirs[:, x].T for x in chunks(len(by_row)))
+            block = weighted_product(values, information[part, other], theirs)
             product[span, across] += block
             product[across, span] += np.transpose(block) if j else 0.0
     return product

@@ -12,10 +12,21 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from ..._typing import Array
 from .information import cross, dense_columns, gram
 from .mode import Mode
+
+
+def _whitening(matrix: Array) -> tuple[Array, float]:
+    """Return L with ``L' L`` its inverse, and its log determinant. It may be nearly singular."""
+    triangle, failed = dpotrf(matrix, lower=1)
+    if not failed and np.diag(triangle).min() > 1e-5:
+        return dtrtri(triangle, lower=1)[0], 2 * float(np.log(np.diag(triangle)).sum())
+    sizes, axes = np.linalg.eigh(matrix)
+    sizes = np.maximum(np.abs(sizes), 1e-14)
+    return axes.T / np.sqrt(sizes)[:, None], float(np.log(sizes).sum())
 
 
 @dataclass(frozen=True)
@@ -52,12 +63,12 @@ class Restriction:
         cholesky = mode.objective.factorise(mode.loadings, self.information)
         solved, inverses = cholesky.solve(products), list(map(np.linalg.inv, mode.roots))
         scale = np.sqrt(np.diag(self.dense))
-        sizes, axes = np.linalg.eigh((self.dense - products @ solved.T) / scale / scale[:, None])
-        sizes = np.maximum(np.abs(sizes), 1e-14)
-        whitened = (axes.T / scale / np.sqrt(sizes)[:, None]) @ solved
+        whitening, log_determinant = _whitening(
+            (self.dense - products @ solved.T) / scale / scale[:, None]
+        )
+        whitened = (whitening / scale) @ solved
         residuals = random.transformed(inverses, whitened)
         gradients = [np.einsum("pag,pbg->ab", x, x) / 2 for x in random.by_block(residuals)]
-        log_determinant = float(np.log(sizes).sum())
         if mode.objective.is_quasi:
             each = gradients, inverses, cholesky.hat_matrices(mode.loadings, self.information)
             gradients = [

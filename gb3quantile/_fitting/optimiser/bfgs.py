@@ -86,7 +86,11 @@ def bfgs_round(
         return theta + whiten @ u
 
     def loss(u: Array) -> tuple[float, Array]:
-        if 0 < n * np.sum((u - path[-1]) ** 2) < objective.least_tolerance / 100:
+        if (
+            0
+            < n * np.sum((u - path[-1]) ** 2)
+            < resolution(objective, objective.least_tolerance) / 100
+        ):
             raise _UnseenError  # SciPy would go on for many costly evaluations
         if quadratic.theta is theta and not u.any():
             return -quadratic.value / n, first_gradient

@@ -10,6 +10,7 @@ from ..._math import surface
 from ..._math.density import equal_shapes
 from ..._math.links import MAX_LOG_SHAPE
 from ..._typing import Array
+from ..block import weighted_product
 
 if TYPE_CHECKING:
     from .gb3 import GB3Problem
@@ -43,14 +44,15 @@ def least_squares(problem: "GB3Problem", k: int, target: Array) -> tuple[Array, 
 
     # The columns absorb what they can of the offset, so that no row starts far out.
     level = link.inverse(mean) - offset
-    coef = _solve((block.columns * weights) @ block.columns.T, block.columns @ (weights * level))
+    coef = _solve(
+        weighted_product(block.columns, weights, block.columns), block.columns @ (weights * level)
+    )
     loss, residual, slope = measure(coef)
     for _ in range(_GAUSS_NEWTON_STEPS):
-        weighted = block.columns * (weights * slope)
-        normal = (weighted * slope) @ block.columns.T + ridge
+        normal = weighted_product(block.columns, weights * slope**2, block.columns) + ridge
         if not (np.isfinite(loss) and np.isfinite(normal).all()):
             break
-        step = _solve(normal, weighted @ residual - ridge @ coef)
+        step = _solve(normal, block.columns @ (weights * slope * residual) - ridge @ coef)
         for length in 0.5 ** np.arange(12):
             trial = measure(coef + length * step)
             if trial[0] <= loss:

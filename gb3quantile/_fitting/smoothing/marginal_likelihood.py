@@ -28,7 +28,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky
+from scipy.linalg import cholesky
+from scipy.linalg.lapack import dtrtri
 from scipy.optimize import minimize
 
 from ..._typing import Array
@@ -98,7 +99,8 @@ class MarginalLikelihood:
             eigenvalues, vectors = np.linalg.eigh(information / scale / scale[:, None])
             lengths = np.sqrt(np.maximum(np.abs(eigenvalues), 1e-12))
             triangle = r_factor(lengths[:, None] * vectors.T * scale)
-        covariance = cho_solve((triangle, False), identity, check_finite=False)
+        inverse = dtrtri(triangle)[0]
+        covariance = inverse @ inverse.T
         log_determinant = 2 * np.log(np.abs(np.diag(triangle))).sum()
         return Posterior(self.theta + covariance @ score, covariance, log_determinant)
 
