@@ -86,7 +86,7 @@ def row(label, repeats, small, large, measured, peer, peer_time=None):
 def main():
     args = parser(__doc__, data=True).parse_args()
     warnings.simplefilter("ignore")  # the peer's own overflows
-    n, repeats = (20_000, 1) if args.quick else (1_000_000, 3)
+    n, repeats = (10_000, 1) if args.quick else (1_000_000, 3)
     rows = []
     works = [("five smooths", smooths, n), ("groups of ten", groups, n // 10)]
     works.insert(1, ("five smooths and gp", process, n // 10 if args.quick else n))

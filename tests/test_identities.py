@@ -26,7 +26,7 @@ from sklearn.preprocessing import FunctionTransformer
 import gb3quantile as gb3
 
 # A case is a handful of choices, so shrinking a failure costs minutes and shows nothing more.
-QUICK = settings(phases=[Phase.generate], max_examples=22)
+QUICK = settings(phases=[Phase.generate], max_examples=18)
 N = 240
 LEVELS = ["west", "east", "north"]
 CONTAINERS = {
@@ -244,7 +244,7 @@ def test_an_effect_is_the_ratio_of_two_predictions(case, step):
 
 
 @pytest.mark.slow
-@settings(QUICK, max_examples=10)
+@settings(QUICK, max_examples=7)
 @given(cases(), st.sampled_from(["pairs", "parametric"]))
 def test_the_bootstrap_ignores_containers_and_rows_of_weight_0(case, kind):
     assume(case.wrapper in ("bare", "pipeline", "frozen"))

@@ -101,6 +101,7 @@ STRUCTURES = [
         curve=lambda X: sine(X) + twist(X),
         bands={"s(u)": sine, "gp(u, v, w1, z)": twist},
         nulls=("mu:z", "mu:s(w1)"),
+        stated="own band is somewhat too narrow",
     ),
     Structure(
         "gp, no interaction",

@@ -163,6 +163,11 @@ class Process(Term):
                 f"{name} leaves to the other terms in its columns all that they can follow. So "
                 "those are main effects, averaged over the other columns of the training rows."
             )
+        if len(self.sources) > 2 and not (self.n_lines or edf < _NO_EDF or p_value > _UNCLEAR):
+            yield (
+                f"{name} is equally smooth in all its columns. If only a few of them interact, its "
+                "own band is somewhat too narrow, and a term of just those is sharper."
+            )
         rank = self.n_penalised - 1
         if edf - self.n_lines > _FULL_EDF * rank > 0 and len(self.values) > 1.2 * rank:
             yield (

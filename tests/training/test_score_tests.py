@@ -68,7 +68,8 @@ def test_the_scatter_of_clusters_is_not_taken_for_detail_in_a_curve():
     X["g"] %= 25
     X["w"], y = rng.normal(size=25)[X["g"]], symmetric(rng, rng.normal(0, 0.5, 25)[X["g"]])
     model = gb3.GB3QuantileRegressor(mu_features="s(w)", cov_type="cluster")
-    assert "too low" not in text_of(model.fit(X, y, clusters=X["g"]).summary())
+    with pytest.warns(gb3.InferenceWarning, match="clusters' own levels"):
+        assert "too low" not in text_of(model.fit(X, y, clusters=X["g"]).summary())
 
 
 def test_a_band_that_a_skewed_column_spoils_gets_a_note():
