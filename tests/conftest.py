@@ -1,4 +1,5 @@
 import os
+import sys
 
 # The tests run in parallel, and their matrices are too small to gain from BLAS threads.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -18,3 +19,11 @@ settings.load_profile("seeded")
 def frame():
     """600 rows of the paper's design, as a DataFrame and a response."""
     return paper_frame(600)
+
+
+@pytest.fixture(autouse=True)
+def no_figure_outlives_its_test():
+    """Matplotlib warns of the 21st open figure, in whichever test happens to draw it."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
