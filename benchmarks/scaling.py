@@ -88,8 +88,11 @@ def main():
     warnings.simplefilter("ignore")  # the peer's own overflows
     n, repeats = (10_000, 1) if args.quick else (1_000_000, 3)
     rows = []
-    works = [("five smooths", smooths, n), ("groups of ten", groups, n // 10)]
-    works.insert(1, ("five smooths and gp", process, n // 10 if args.quick else n))
+    works = [
+        ("five smooths", smooths, n),
+        ("five smooths and gp", process, n // 10 if args.quick else n),
+        ("groups of ten", groups, n // 10),
+    ]
     for label, work, size in works:
         large, peer = work(size)
         times = 1 if work is process else repeats  # it takes over a minute

@@ -4,9 +4,10 @@ import numpy as np
 
 from .._model.model import Model
 from .._model.rows import NEW_GROUP, Rows
-from .._tables.dates import date_text, days_of, numbers_or_days
+from .._tables.dates import date_text, days_of
 from .._tables.labels import warn_of_respelling, warn_of_rounded_labels
 from .._tables.rowset import count_rows
+from .._tables.text import as_numbers
 from .._warnings import ExtrapolationWarning, InferenceWarning, warn
 
 _REACH = 0.5  # how far past its training range a column may go, as a share of that range
@@ -42,8 +43,8 @@ def warn_of_extrapolation(rows: Rows, moved: set[int] | None = None, how: str = 
         low, high = schema.ranges[j]
         if low == high or (moved is not None and j not in moved):
             continue
-        column = rows.data.columns[j]
-        values, is_date = numbers_or_days(column), days_of(column) is not None
+        days = days_of(column := rows.data.columns[j])
+        values, is_date = as_numbers(column) if days is None else days, days is not None
         reach = (_REACH_OF_DATES if is_date else _REACH) * (high - low)
         least = max(low - reach, low / _REACH_OF_LOG) if j in logged else low - reach
         if (far := (values < least) | (values > high + reach)).any():

@@ -65,7 +65,7 @@ def _main_effects(kernel: Kernel, terms: Sequence[Term], data: Data, weights: Ar
         others = data.distinct(weights, set(kernel.sources) - columns, _ROWS)
         left = kernel.partial_dependence(columns, rows, *others)
         if earlier := [fit[places] for fewer, fit in fits.items() if fewer < columns]:
-            left -= np.vstack([term.matrix(rows) for term in own]).T @ sum(earlier)
+            left -= design_matrix(own, rows).T @ sum(earlier)
         fits[columns] = np.zeros_like(total)
         fits[columns][places] = _least_squares(own, rows, totals, left)
         total += fits[columns]

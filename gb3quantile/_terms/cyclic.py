@@ -37,10 +37,11 @@ def _fourier(harmonics: Array, x: Array) -> Array:
     return np.column_stack([np.ones(len(x)), np.cos(angles) * sizes, np.sin(angles) * sizes])
 
 
-def _n_phases(x: Array) -> int:
-    """Count the distinct places in the cycle, of values that are in periods."""
+def _gaps(x: Array) -> Array:
+    """Return the gap after each distinct place in the cycle, of values that are in periods."""
     phases = np.unique(x % 1)
-    return int(np.sum(np.diff(phases, append=phases[:1] + 1) > _ROUNDING))
+    gaps = np.diff(phases, append=phases[:1] + 1)
+    return gaps[gaps > _ROUNDING]
 
 
 def _basis(knots: Array, x: Array, weights: Array) -> tuple[Array, Array]:
@@ -105,7 +106,7 @@ class Cycle(Smooth):
 
     def finer_basis(self, data: Data) -> Array | None:
         x, own = self._in_periods(self.number.values(data)), self._own_rows(data)
-        size = min(2 * len(self.knots) + 5, _n_phases(x[own > 0]) // 2, int(own.sum()) // 8)
+        size = min(2 * len(self.knots) + 5, len(_gaps(x[own > 0])) // 2, int(own.sum()) // 8)
         if size <= len(self.knots):
             return None
         functions = _fourier(np.arange(1, size + 1), x).T
@@ -137,7 +138,7 @@ class CyclicVariable(SmoothVariable, form_of="s"):
         return replace(variable, k=variable.k if variable.k_is_given else _SIZE, period=period)
 
     def _layout(self, x: Array, number: Number) -> tuple[tuple[float, float], Array]:
-        if _n_phases(x / self.period) < 2:
+        if len(gaps := _gaps(x / self.period)) < 2:
             raise ValueError(
                 f"{self.label} has all of its values at one place in the cycle. Give the period in "
                 "the column's own units, or in days for dates."
@@ -148,8 +149,7 @@ class CyclicVariable(SmoothVariable, form_of="s"):
                 "A day is period=1, a week is period=7, and a year is period=365.25.",
                 GB3Warning,
             )
-        phases = np.unique(x / self.period % 1)
-        if (gap := np.diff(phases, append=phases[0] + 1).max()) > 0.5 + _ROUNDING:
+        if (gap := gaps.max()) > 0.5 + _ROUNDING:
             warn(
                 f"The values of {self.label} cover only {1 - gap:.0%} of its period, so they say "
                 "nothing of the rest. Give the period in the units that reach the model, and do "

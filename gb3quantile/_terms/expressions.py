@@ -114,10 +114,8 @@ def evaluate(expression: Expression, data: Data, label: str) -> Array:
     values = [evaluate(operand, data, label) for operand in operands]
     with np.errstate(all="ignore"):
         result = (FUNCTIONS.get(operation) or OPERATORS[operation])(*values).astype(float)
-    if operation in (
-        "sin",
-        "cos",
-    ):  # or the rounding of sin(pi * month) would be fitted as a column
+    if operation in ("sin", "cos"):
+        # The rounding of sin(pi * month) would otherwise be fitted as a column.
         result[np.abs(result) < 8 * np.finfo(float).eps * np.abs(values[0])] = 0.0
     if (failed := ~np.isfinite(result)).any():
         first = int(np.argmax(failed))

@@ -76,8 +76,9 @@ def _coordinate(x: Array, mapping: Array) -> Array:
 
 def _length(points: Array, keeps_units: bool) -> float:
     """Return the length over the root of 3. In their own units, remote points must not set it."""
-    inner = np.clip(points, *np.quantile(points, [0.05, 0.95], axis=0))
-    points = inner if keeps_units and np.ptp(inner, axis=0).any() else points
+    if keeps_units:
+        inner = np.clip(points, *np.quantile(points, [0.05, 0.95], axis=0))
+        points = inner if np.ptp(inner, axis=0).any() else points
     size = np.abs(points).max() or 1.0  # so that no square overflows
     return float(2 * size * np.sqrt((points / size).var(axis=0).sum() / 3)) or 1.0
 

@@ -244,26 +244,23 @@ class ProcessVariable(Variable, call="gp"):
         is_earlier = term.order < FormulaTerm((self,)).order
         return is_earlier and set(term.sources) <= set(self.sources)
 
-    def _over(self, columns: Sequence[Variable], label: str) -> Self:
+    def _over(self, columns: Sequence[Variable]) -> Self:
         """Return what gp(all) stands for, with a text that names each of its columns."""
         texts = [column.text for column in columns] + [f"k={self.k}"] * (self.k is not None)
-        return replace(self.of(columns, label, f"gp({', '.join(texts)})", self.k), from_all=True)
+        variable = self.of(columns, self.label, f"gp({', '.join(texts)})", self.k)
+        return replace(variable, from_all=True)
 
     def expand(
         self, columns: list[Variable], formula: list[Variable], source: Source, rows: RowSet
     ) -> list[Variable]:
         """Take every column, and take it as a factor if the formula does."""
         factors = {v.sources: v for v in formula if v.gives_level_means and v.categorical}
-        return (
-            [self._over([factors.get(x.sources, x) for x in columns], self.label)]
-            if columns
-            else []
-        )
+        return [self._over([factors.get(x.sources, x) for x in columns])] if columns else []
 
     def without(self, others: Collection[Variable]) -> Variable | None:
         gone = {other.expression for other in others if other.gives_level_means}
         kept = [column for column in self.columns if column.expression not in gone]
-        return self._over(kept, self.label) if kept else None
+        return self._over(kept) if kept else None
 
     def _require_fit_for(self, columns: Sequence[Any], data: Data) -> None:
         """Refuse columns that cannot serve it."""

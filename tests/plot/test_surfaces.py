@@ -1,4 +1,3 @@
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,7 +19,6 @@ def drawn(formula):
     model = gb3.GB3QuantileRegressor(mu_features=formula).fit(X, Y)
     display = TermDisplay.from_estimator(model, X)
     display.figure_.canvas.draw()
-    plt.close("all")
     return model, display
 
 

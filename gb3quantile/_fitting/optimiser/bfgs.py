@@ -81,16 +81,13 @@ def bfgs_round(
     first_gradient = -quadratic.slopes / np.sqrt(n * quadratic.damped)
 
     path = [np.zeros(len(first_gradient))]
+    unseen = resolution(objective, objective.least_tolerance) / 100
 
     def point_at(u: Array) -> Array:
         return theta + whiten @ u
 
     def loss(u: Array) -> tuple[float, Array]:
-        if (
-            0
-            < n * np.sum((u - path[-1]) ** 2)
-            < resolution(objective, objective.least_tolerance) / 100
-        ):
+        if 0 < n * np.sum((u - path[-1]) ** 2) < unseen:
             raise _UnseenError  # SciPy would go on for many costly evaluations
         if quadratic.theta is theta and not u.any():
             return -quadratic.value / n, first_gradient
