@@ -160,16 +160,10 @@ class Call:
         word = self.word(self.tree.args[0]) if self.tree.args else None
         return word is not None and word.text == "all"
 
-    @property
-    def has_several_columns(self) -> bool:
-        """Whether a second one follows the first, and not a number, as k does in ``s(x, 20)``."""
-        words = [self.word(node) for node in self.tree.args[1:2]]
-        return bool(words) and (words[0] is None or words[0].kind != "number")
-
     def arguments(self, *allowed: str) -> tuple[Any, dict[str, Any]]:
         """Return the node of the first argument, and those of the `allowed` options by name."""
         args, keywords = self.tree.args, self.tree.keywords
-        given = dict(zip(allowed[:2], args[1:], strict=False)) | self.options
+        given = dict(zip(allowed, args[1:], strict=False)) | self.options
         if not args or len(args) + len(keywords) != 1 + len(given) or set(given) - set(allowed):
             name = self.function(self.tree)
             raise self.error(f"{name}() takes a column, and then {' or '.join(allowed)}.")

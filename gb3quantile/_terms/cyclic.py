@@ -129,7 +129,7 @@ class CyclicVariable(SmoothVariable, form_of="s"):
 
     @classmethod
     def accepts(cls, call: Call) -> bool:
-        return "period" in call.options and not call.has_several_columns
+        return "period" in call.options and len(call.tree.args) <= 1
 
     @classmethod
     def from_call(cls, call: Call) -> Self:

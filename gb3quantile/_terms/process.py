@@ -293,7 +293,7 @@ class SurfaceVariable(ProcessVariable, form_of="s"):
 
     @classmethod
     def accepts(cls, call: Call) -> bool:
-        return call.has_several_columns and not call.is_of_all
+        return len(call.tree.args) > 1
 
     def _require_fit_for(self, columns: Sequence[Any], data: Data) -> None:
         for column in columns:

@@ -264,6 +264,8 @@ def test_a_marginal_effect_moves_the_column_inside_it():
         ("s(a, b, by=g)", r"gp\(a, b, g\)"),
         ("s(a, I(0 * b))", "too few distinct points"),
         ("gp(a, b, 50)", "k=50"),
+        ("s(a, 20)", "k=50"),
+        ("s(all, 20)", "all stands alone"),
         ("gp(a, b, k=5000)", "from 3 to 1000"),
         ("gp(all, a)", "all stands alone"),
         ("gp()", "holds no column"),
