@@ -11,6 +11,8 @@ from ._inference.group_effects import group_effects
 from ._inference.influence import influence
 from ._inference.likelihood_ratio import likelihood_ratio_test
 from ._inference.marginal_effects import marginal_effects
+from ._inference.marginal_predictions import marginal_predictions
+from ._inference.outliers import outliers
 from ._inference.prediction import predict_interval, predict_quantiles
 from ._inference.wald import wald_test
 from ._math.distributions import gb3, gb3q
@@ -77,6 +79,8 @@ __all__ = [
     "influence",
     "likelihood_ratio_test",
     "marginal_effects",
+    "marginal_predictions",
+    "outliers",
     "pinball_scorer",
     "plot",
     "predict_interval",

@@ -125,7 +125,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         in_data = cautions(rows, frame)
         texts = tuple(caution.text for caution in in_data)
         spreads = importances(rows, frame.weights)
-        self._model = replace(rows.model, importances=spreads, cautions=texts)
+        pseudo_r2 = model.family.pseudo_r2(rows.distribution, frame.y, frame.row_weights)
+        self._model = replace(rows.model, importances=spreads, cautions=texts, pseudo_r2=pseudo_r2)
         self.__dict__.update(fitted_attributes(self._model))
         for text, category, where in in_data:
             if category is not None:
@@ -159,10 +160,10 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         """Return `_unchecked_rows`, with warnings about any that the model cannot speak for."""
         return checked(self._unchecked_rows(X, observed, random_effects))
 
-    def _rows_for_quantile(self, X: Any, random_effects: str = "fitted") -> Rows:
-        """Return `_rows` for the tau-quantile, on which the other parts may have no bearing."""
+    def _rows_for_quantile(self, X: Any, tau: float, random_effects: str = "fitted") -> Rows:
+        """Return `_rows` for one quantile, on which the other parts may have no bearing."""
         rows = self._unchecked_rows(X, False, random_effects)
-        return checked(rows, only_mu=rows.model.is_mu(rows.model.family.tau) and not rows.averages)
+        return checked(rows, only_mu=rows.model.is_mu(tau) and not rows.averages)
 
     def _unchecked_rows(
         self, X: Any, observed: bool = False, random_effects: str = "fitted"
@@ -199,7 +200,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         ndarray of shape (n_samples,)
             On the scale of `bounds`.
         """
-        return self._rows_for_quantile(X).distribution.quantile(self._model.family.tau)
+        tau = self._fitted().family.tau
+        return self._rows_for_quantile(X, tau).distribution.quantile(tau)
 
     def predict_mean(self, X: Any, *, random_effects: str = "fitted") -> Array:
         """Predict the mean of y, to a relative accuracy of 1e-8, or 1e-4 over all groups.
@@ -309,9 +311,14 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         )
 
     def predict_confidence_interval(
-        self, X: Any, level: float = 0.95, *, random_effects: str = "fitted"
+        self,
+        X: Any,
+        level: float = 0.95,
+        *,
+        tau: float | None = None,
+        random_effects: str = "fitted",
     ) -> Array:
-        """Return a confidence interval for the tau-quantile itself.
+        """Return a confidence interval for a quantile itself, such as the limits of a centile.
 
         For a group that the fit did not see, it is an interval for that group's own quantile.
 
@@ -321,6 +328,9 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             The columns that the model uses. Named ones are found by name.
         level : float, default=0.95
             The confidence level of each row's interval.
+        tau : float, default=None
+            Which quantile of the fitted distribution. None means the model's own. Any other also
+            carries the error of the shapes.
         random_effects : {"fitted", "zero", "average"}, default="fitted"
             As in `predict_quantiles`. An interval for the "average" allows for the error of the
             groups' variances too.
@@ -330,9 +340,9 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         ndarray of shape (n_samples, 2)
             Lower and upper ends; NaN, with a warning, where the quantile is not estimable.
         """
-        repeat_warnings(self._fitted())
-        rows = self._rows_for_quantile(X, random_effects)
-        return quantile_interval(rows, level, self._model.family.tau)
+        tau = self._fitted().family.tau if tau is None else probability(tau, "tau")
+        repeat_warnings(self._model)
+        return quantile_interval(self._rows_for_quantile(X, tau, random_effects), level, tau)
 
     def predict_params(self, X: Any) -> GB3Params:
         """Predict the parameters of each row's GB3 distribution.
@@ -495,13 +505,16 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         margins = np.outer(model.std_errors * critical_value(level, model.dfs), [-1, 1])
         return model.coef[:, None] + margins
 
-    def summary(self, level: float = 0.95) -> Report:
+    def summary(self, level: float = 0.95, *, exponentiate: bool = False) -> Report:
         """Return the coefficient table.
 
         Parameters
         ----------
         level : float, default=0.95
             The confidence level of the intervals.
+        exponentiate : bool, default=False
+            Give odds ratios in place of log-odds, and ratios in place of a shape's logs. mu must
+            have the logit link. The tests do not change.
 
         Returns
         -------
@@ -510,7 +523,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             with columns `estimate`, `std_error`, `z`, `p_value`, `lower` and `upper`. A smooth
             or a random effect has one row, and adds the column `edf`. So does each correlation.
         """
-        return summarise(self._fitted(), level)
+        return summarise(self._fitted(), level, flag(exponentiate, "exponentiate"))
 
     def effects(
         self, X: Any, step: Any = 1.0, level: float = 0.95, method: str = "exact"
@@ -524,10 +537,11 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
             The rows over which the changes are averaged.
-        step : float or mapping, default=1.0
-            How much is added to each column, or to the columns named; the others get 1. On a
-            logged column, ``np.log(1.05)`` means 5% more. Whatever the step, a column that held
-            only 0 and 1 at fit goes from 0 to 1, and a factor from its reference to each level.
+        step : float, str or mapping, default=1.0
+            How much is added to each column, or to the columns named; the others get 1. "10%" adds
+            a tenth of each value, and "sd" the column's standard deviation in X. Whatever the step,
+            a column that held only 0 and 1 at fit goes from 0 to 1, and a factor from its reference
+            to each level.
         level : float, default=0.95
             The confidence level of the delta-method intervals.
         method : {"exact", "taylor"}, default="exact"

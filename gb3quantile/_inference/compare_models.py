@@ -3,18 +3,21 @@
 from collections.abc import Mapping
 from typing import Any
 
+from .._arguments import flag
 from .._meta.nesting import fitted_model
 from .._reports.report import Report
 from .._results.side_by_side import compared
 
 
-def compare_models(models: Mapping[str, Any]) -> Report:
+def compare_models(models: Mapping[str, Any], *, exponentiate: bool = False) -> Report:
     """Return the coefficients of several models side by side, with their measures of fit.
 
     Parameters
     ----------
     models : dict
         From a name to a fitted GB3 estimator, or a Pipeline, search or selector that holds one.
+    exponentiate : bool, default=False
+        Give odds ratios, as in `GB3QuantileRegressor.summary`.
 
     Returns
     -------
@@ -34,4 +37,5 @@ def compare_models(models: Mapping[str, Any]) -> Report:
     """
     if not isinstance(models, Mapping) or not models:
         raise ValueError('compare_models takes a dict of fitted models, as in {"linear": model}.')
-    return compared({name: fitted_model(estimator) for name, estimator in models.items()})
+    named = {name: fitted_model(estimator) for name, estimator in models.items()}
+    return compared(named, flag(exponentiate, "exponentiate"))

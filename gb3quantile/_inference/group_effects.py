@@ -6,7 +6,7 @@ from .._arguments import probability
 from .._meta.nesting import fitted_model
 from .._reports.report import Report
 from .._results.groups import effects_report
-from .._results.notes import caveats, repeat_warnings
+from .._results.notes import caveats, covariance_fact, repeat_warnings
 
 
 def group_effects(estimator: Any, level: float = 0.95) -> Report:
@@ -43,4 +43,4 @@ def group_effects(estimator: Any, level: float = 0.95) -> Report:
     if not model.groups:
         raise ValueError("The model has no random effects. Add a term such as (1 | g).")
     repeat_warnings(model)
-    return effects_report(model, level, caveats(model))
+    return effects_report(model, level, [covariance_fact([model])], caveats(model))

@@ -7,6 +7,7 @@ import numpy as np
 from .._arguments import as_generator
 from .._meta.nesting import unwrap
 from .._meta.scored_rows import scored_rows
+from .._reports.cells import Cell
 from .._reports.report import Report
 from .._results.case_deletion import CaseDeletion
 from .._results.notes import caveats, repeat_warnings
@@ -77,10 +78,15 @@ def influence(
     worst = np.argsort(-distances, kind="stable")[: min(_SHOWN, np.isfinite(distances).sum())]
     return Report(
         _title="The most influential rows",
-        _facts=[("Shown", f"{len(worst)} of {len(distances):,} rows")],
+        _facts=[
+            ("Shown", f"{len(worst)} of {len(distances):,} rows"),
+            ("Covariance", "observed information"),
+        ],
         _keys=["row"],
         _index=[[str(labels[k])] for k in worst],
-        _cells={header: [f"{x:.3f}" for x in data[key][worst]] for key, header in _HEADERS.items()},
+        _cells={
+            header: [Cell((x,), 3) for x in data[key][worst]] for key, header in _HEADERS.items()
+        },
         _notes=[
             "Deleting a row with Cook's distance D moves the coefficients by about the square root "
             "of D standard errors each.",

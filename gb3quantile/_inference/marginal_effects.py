@@ -1,44 +1,29 @@
 """Marginal effects: change a column of X, predict, and average the difference."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from .. import _arguments as check
 from .._meta.input_columns import InputColumns, changed_columns
-from .._meta.nesting import grid_levels, is_grid, unwrap
-from .._model.rows import Rows
-from .._reports.report import Report, number, p_value
+from .._reports.report import Report
+from .._results.contrasts import Contrast, Step, contrasts, pairs, read_steps, stepped
 from .._results.effects import (
-    NOT_ESTIMABLE,
     Change,
-    Contrast,
+    Estimate,
     Prediction,
     average_change,
-    contrasts,
     moved_coefficients,
-    read_steps,
     undetermined,
     warn_of_saturation,
 )
-from .._results.groups import own_slopes
 from .._results.new_rows import checked, warn_of_extrapolation
-from .._results.notes import caveats_of_grid, cycles_note, repeat_warnings
-from .._results.side_by_side import fixed_slopes_note
-from .._tables.column import require_complete
+from .._results.notes import cycles_note
 from .._tables.rowset import count_rows, first_few
-from .._tables.table import Table, take_rows
-from .._tables.vectors import read_weights
 from .._terms.assignment import resolve, resolve_one
 from .._typing import Array
-
-_MOST_CONTRASTS, _MOST_SUBGROUPS = 2000, 200
-_GROUPS = {
-    "fitted": "each row's own, so the result is about these groups",
-    "zero": "a typical one, whose effects are 0",
-    "average": "the mixture over the whole population",
-}
+from .averaging import Averaging, as_text, read_compare
 
 
 def _positions(inputs: InputColumns, columns: Any) -> list[int]:
@@ -50,74 +35,23 @@ def _positions(inputs: InputColumns, columns: Any) -> list[int]:
     return positions
 
 
-def _contrasts(inputs: InputColumns, j: int, step: float, pairwise: bool) -> list[Contrast]:
-    levels = inputs.levels(j)
-    n_levels = len(levels or ())
-    if (n_pairs := n_levels * (n_levels - 1) // 2 if pairwise else n_levels - 1) > _MOST_CONTRASTS:
-        raise ValueError(
-            f"{inputs.table.name(j)!r} would give {n_pairs:,} contrasts, and the limit is "
-            f"{_MOST_CONTRASTS:,}. Leave it out of columns, or use contrast='reference'."
-        )
-    if levels is None and inputs.is_date(j):
-        if step % 1 and not np.any(np.nan_to_num(inputs.codes(j)) % 1):
-            raise ValueError(
-                f"{inputs.table.name(j)!r} holds dates, so its step must be whole days."
-            )
-        return [Contrast(f"{step:+g} {'day' if abs(step) == 1 else 'days'}", None, step)]
-    return contrasts(levels, levels is None and inputs.is_switch(j), step, pairwise)
+def _contrasts(
+    inputs: InputColumns, j: int, step: Step, pairwise: bool, weights: Array
+) -> list[Contrast]:
+    levels, name = inputs.levels(j), inputs.table.name(j)
+    if levels is not None or inputs.is_switch(j):
+        return contrasts(levels, pairwise, f"The column {name!r}")
+    words, numbers = stepped(step, name, inputs.codes(j), inputs.is_date(j), weights)
+    return [Contrast(words, None, np.where(inputs.missing(j), inputs.codes(j), numbers))]
 
 
-def _subgroups(by: Any, table: Table, weights: Array | None) -> Iterator[tuple[Any, Array]]:
-    """Yield each subgroup's label, and each row's weight in it."""
-    weights = np.ones(table.n_rows) if weights is None else weights
-    if by is None:
-        yield None, weights
-        return
-    if not isinstance(by, str) and hasattr(by, "__len__"):
-        raise ValueError(
-            "by takes the name or position of one column of X. Put the subgroups in X."
-        )
-    column = table.column(resolve_one(by, table, "by"))
-    require_complete(column)
-    levels, codes = column.distinct
-    if len(levels) > _MOST_SUBGROUPS:
-        raise ValueError(
-            f"{column.label} has {len(levels):,} values, too many for by. Cut it into levels."
-        )
-    for k, level in enumerate(levels):
-        yield bool(level) if column.kind == "boolean" else level, weights * (codes == k)
-
-
-def _targets(inner: Any, fits: list[Rows], taus: Any, mean: bool) -> list[tuple[int, float]]:
-    """Return the fit and the level of each prediction."""
-    if is_grid(inner):
-        levels, places = grid_levels(inner.taus_, taus)
-        return list(zip(places.tolist(), levels.tolist(), strict=True))
-    if mean and taus is not None:
-        raise ValueError("target='mean' has no tau. Leave taus out.")
-    levels = check.probabilities(fits[0].model.family.tau if taus is None else taus, "taus")
-    return [(0, np.nan if mean else tau) for tau in levels.tolist()]
-
-
-def _predict(
-    inner: Any, fits: list[Rows], targets: list[tuple[int, float]], mean: bool
-) -> list[Prediction]:
-    predictions = [Prediction.of(fits[k], None if mean else tau) for k, tau in targets]
-    if mean or not (is_grid(inner) and inner.rearrange):
-        return predictions
-    ordered = np.sort([rows.distribution.quantile(rows.model.family.tau) for rows in fits], axis=0)
-    ranks = np.argsort(np.argsort(inner.taus_))[[k for k, _ in targets]]
-    return [x._replace(values=ordered[rank]) for x, rank in zip(predictions, ranks, strict=True)]
-
-
-def _changes(
+def average_changes(
     start: Prediction,
     end: Prediction,
-    subgroups: list[Array],
+    subgroups: Sequence[Array],
     percent: bool,
-    level: float,
     name: str | None,
-) -> Iterator[Change]:
+) -> Iterator[Estimate]:
     """Yield the average change under each subgroup's weights. With no `name`, do not warn."""
     counted = np.any(subgroups, axis=0)
     if percent and (bad := counted & ((start.values <= 0) | (end.values < 0))).any():
@@ -130,31 +64,47 @@ def _changes(
     ends = (start.logged(), end.logged()) if percent else (start, end)
     for weights in subgroups:
         if weights[arbitrary].any() or not weights.any():
-            yield Change()
+            yield Estimate()
         else:
-            change = average_change(*ends, moved, shares := weights / weights.sum(), percent, level)
+            change = average_change(*ends, moved, shares := weights / weights.sum(), percent)
             if name is not None:
                 warn_of_saturation(start, end, moved, shares, change, name)
             yield change
 
 
-def _versions(inputs: InputColumns, j: int, contrast: Contrast) -> tuple[list[Rows], list[Rows]]:
-    """Return the fits before and after a contrast. Rows keep their groups, unless j names those."""
-    named = inputs.reaches(j) if inputs.role(j) == "group" else [set() for _ in inputs.fits]
+def _versions(
+    averaging: Averaging, observed: list[Prediction], j: int, contrast: Contrast
+) -> tuple[list[Prediction], list[Prediction]]:
+    """Return the predictions before and after a contrast."""
+    inputs, (words, before, after) = averaging.inputs, contrast
 
-    def at(X: Any) -> list[Rows]:
-        versions = zip(inputs.fits_at(X), inputs.fits, named, strict=True)
-        return [rows.in_groups(own.groups, columns) for rows, own, columns in versions]
+    def at(X: Any) -> list[Prediction]:
+        return averaging.predict(inputs.fits_in_own_groups(X, [j]))
 
-    _, before, after = contrast
-    if before is not None:
-        return at(inputs.held_at(j, before)), at(inputs.held_at(j, after))
-    return inputs.fits, at(inputs.moved(j, after))
+    try:
+        if before is None:
+            return observed, at(inputs.holding(j, after))
+        return at(inputs.held_at({j: before})), at(inputs.held_at({j: after}))
+    except ValueError as error:
+        raise ValueError(
+            f"{inputs.table.name(j)!r} cannot be moved ({words}): {error} Pass another step, or "
+            "only the rows where it can move."
+        ) from error
 
 
-def _notes(inputs: InputColumns, positions: list[int], several_taus: bool) -> Iterator[str]:
+def _interacts(inputs: InputColumns, j: int, by: int) -> bool:
+    """Tell whether some term lets a column's slope depend on another."""
+    for rows, first, second in zip(inputs.fits, inputs.reaches(j), inputs.reaches(by), strict=True):
+        for part in rows.model.parts.values():
+            terms = (*part.terms, *(group.term for group in part.groups))
+            if any(first & set(term.sources) and second & set(term.sources) for term in terms):
+                return True
+    return False
+
+
+def _notes(averaging: Averaging, positions: list[int], compares: bool) -> Iterator[str]:
     """Yield what the reader must know of the columns that were moved."""
-    table, models = inputs.table, [rows.model for rows in inputs.fits]
+    inputs, table, by = averaging.inputs, averaging.inputs.table, averaging.by
     for j in positions:
         if n_missing := int(inputs.missing(j).sum()):
             yield (
@@ -167,44 +117,17 @@ def _notes(inputs: InputColumns, positions: list[int], several_taus: bool) -> It
             "contrasts are between those in these rows."
         )
     reached = set().union(*(inputs.reaches(j)[0] for j in positions))
-    if inputs.random_effects == "fitted":
-        yield from own_slopes(models[0], reached)
-    yield from cycles_note(models[0], reached)
-    if several_taus:
-        fixed = [table.name(j) for j in positions if inputs.moves_only_mu(j)]
-        yield from fixed_slopes_note(models, fixed)
-
-
-def _report(
-    keys: list[tuple], changes: list[Change], unit: str, level: float, facts: list, notes: list[str]
-) -> Report:
-    names = ("column", "contrast", "tau", "by")
-    data: dict[str, Any] = {name: [key[k] for key in keys] for k, name in enumerate(names)}
-    data |= dict(zip(Change._fields, np.reshape(changes, (-1, len(Change._fields))).T, strict=True))
-    texts = {
-        "column": data["column"],
-        "contrast": data["contrast"],
-        "tau": ["" if np.isnan(tau) else f"{tau:g}" for tau in data["tau"]],
-        "by": ["" if label is None else str(label) for label in data["by"]],
-    }
-    texts = {name: column for name, column in texts.items() if any(column) or name == "column"}
-    headers = {"estimate": "estimate", "std_error": "std error", "p_value": "p-value"}
-    headers |= {end: f"{100 * level:g}% {end}" for end in ("lower", "upper")}
-
-    def show(name: str, x: float) -> str:
-        return p_value(x) if name == "p_value" else number(x) + ("" if np.isnan(x) else unit)
-
-    cells = {header: [show(name, x) for x in data[name]] for name, header in headers.items()}
-    return Report(
-        _title="Marginal effects",
-        _facts=facts,
-        _keys=list(texts),
-        _index=list(zip(*texts.values(), strict=True)),
-        _cells=cells,
-        _notes=notes,
-        _data=data,
-        _labels=range(len(keys)),
-    )
+    yield from cycles_note(inputs.fits[0].model, reached)
+    yield from averaging.notes_on_columns(positions)
+    if not compares or by is None:
+        return
+    if apart := [table.name(j) for j in positions if not _interacts(inputs, j, by)]:
+        yield (
+            f"No term joins {table.name(by)!r} with {', '.join(map(repr, apart))}. Such an "
+            "effect differs between the subgroups only through the curve of the link and their "
+            "other columns, so a small p-value does not show an interaction. To test for one, "
+            f"add a term such as {apart[0]}:{table.name(by)}."
+        )
 
 
 def marginal_effects(
@@ -218,6 +141,7 @@ def marginal_effects(
     step: Any = 1.0,
     contrast: str = "reference",
     by: str | int | None = None,
+    compare: str | None = None,
     level: float = 0.95,
     sample_weight: Any = None,
     random_effects: str = "fitted",
@@ -242,17 +166,22 @@ def marginal_effects(
         except those that only name groups.
     taus : array-like, default=None
         The quantiles. None means the model's own, or a grid's.
-    target : {"quantile", "mean"}, default="quantile"
-        What is predicted.
+    target : {"quantile", "mean", "zero", "one"}, default="quantile"
+        What is predicted. The last two are the inflated model's probabilities of the lower and of
+        the upper bound.
     scale : {"difference", "percent"}, default="difference"
         The change on the scale of y, or the average of each row's percentage change.
-    step : float or mapping, default=1.0
-        How much is added to each numeric column, or to those named; the others get 1. A column of
-        0 and 1 always goes from 0 to 1. The step of a date is in days.
+    step : float, str or mapping, default=1.0
+        How much is added to each numeric column, or to those named; the others get 1. "10%" adds a
+        tenth of each value, which suits a logged column, and "sd" adds the column's standard
+        deviation in X. A column of 0 and 1 always goes from 0 to 1. The step of a date is in days.
     contrast : {"reference", "pairwise"}, default="reference"
         Compare a factor's levels with its reference, or each with every other.
     by : str or int, default=None
         A column of X within whose levels the changes are averaged.
+    compare : {"reference", "pairwise"}, default=None
+        Give the differences between the effects in the subgroups of `by`: each less the first, or
+        each less every earlier one. Those of percentages are in percentage points.
     level : float, default=0.95
         The confidence level of the delta-method intervals. Those of a percentage are formed on
         the log of the ratio.
@@ -279,47 +208,44 @@ def marginal_effects(
     >>> effects["column"].tolist(), effects["contrast"].tolist()
     (['x0', 'x1'], ['+0.5', '+0.5'])
     """
-    mean = check.choice(target, "target", ("quantile", "mean")) == "mean"
     percent = check.choice(scale, "scale", ("difference", "percent")) == "percent"
     pairwise = check.choice(contrast, "contrast", ("reference", "pairwise")) == "pairwise"
-    level, inner = check.probability(level, "level"), unwrap(estimator, grids=True)[0]
-    rows, weights = read_weights(sample_weight, Table(X).rows)
-    inputs = InputColumns(table := Table(take_rows(X, rows)), estimator, random_effects)
-    targets = _targets(inner, inputs.fits, taus, mean)
+    level, compare = check.probability(level, "level"), read_compare(compare)
+    averaging = Averaging.read(estimator, X, taus, target, by, sample_weight, random_effects)
+    inputs, table = averaging.inputs, averaging.inputs.table
+    labels, subgroups = zip(*averaging.subgroups, strict=True)
+    if compare and len(labels) < 2:
+        raise ValueError(
+            "compare gives differences between subgroups, so by must name a column with at least "
+            "two values in X. To compare a factor's levels, use contrast."
+        )
+    compared = pairs(len(labels), compare == "pairwise", "by") if compare else []
+    labels = tuple(f"{as_text(labels[b])} vs {as_text(labels[a])}" for a, b in compared) or labels
     steps = read_steps(step, lambda key: resolve_one(key, table, "step"))
-    keys, changes = [], list[Change]()
-    observed = _predict(inner, inputs.fits, targets, mean)
-    labels, subgroups = zip(*_subgroups(by, table, weights), strict=True)
-    positions = _positions(inputs, columns)
+    positions, observed = _positions(inputs, columns), averaging.predict(inputs.fits)
     checked(inputs.fits[0])
+    results = list[tuple[tuple, Change]]()
     for j in positions:
         present = [within * ~inputs.missing(j) for within in subgroups]
-        for each in _contrasts(inputs, j, steps[j], pairwise):
-            try:
-                starts, ends = (
-                    observed if fits is inputs.fits else _predict(inner, fits, targets, mean)
-                    for fits in _versions(inputs, j, each)
-                )
-            except ValueError as error:
-                raise ValueError(
-                    f"{table.name(j)!r} cannot be moved ({each.words}): {error} Pass another "
-                    "step, or only the rows where it can move."
-                ) from error
+        for each in _contrasts(inputs, j, steps[j], pairwise, np.sum(present, axis=0)):
+            starts, ends = _versions(averaging, observed, j, each)
             moved = changed_columns(starts[0].rows, ends[0].rows) if each.before is None else set()
             warned = warn_of_extrapolation(ends[0].rows, moved, f"After a step of {each.words}, ")
-            name = None if warned else table.name(j)
-            for (_, tau), start, end in zip(targets, starts, ends, strict=True):
-                keys += [(table.name(j), each.words, tau, label) for label in labels]
-                changes += _changes(start, end, present, percent, level, name)
-    models = [inputs.fits[k].model for k in dict(targets)]
-    for model in models:
-        repeat_warnings(model, f" (tau={model.family.tau:g})" if len(inputs.fits) > 1 else "")
-    how = "in percent" if percent else "on the scale of y"
-    facts = [("Change", f"in the {target} of {models[0].family.target}, {how}")]
-    facts.append(("Averaged", f"over {table.n_rows:,} rows" + ("" if by is None else f", by {by}")))
-    facts += [("Groups", _GROUPS[random_effects])] if models[0].groups else []
-    notes = caveats_of_grid(models)
-    notes += _notes(inputs, positions, len(targets) > 1 and not mean)
-    if any(model.aliased.any() for model in models) and any(np.isnan(x.estimate) for x in changes):
-        notes.append(NOT_ESTIMABLE)
-    return _report(keys, changes, "%" if percent else "", level, facts, notes)
+            for tau, start, end in zip(averaging.taus, starts, ends, strict=True):
+                changes = list(
+                    average_changes(start, end, present, percent, None if warned else table.name(j))
+                )
+                changes = [changes[b].minus(changes[a]) for a, b in compared] or changes
+                for label, change in zip(labels, changes, strict=True):
+                    results.append(((table.name(j), each.words, tau, label), change.tested(level)))
+    how = "" if target in ("zero", "one") else ", on the scale of y"
+    how = (", in percentage points" if compare else ", in percent") if percent else how
+    return averaging.report(
+        "Differences between marginal effects" if compare else "Marginal effects",
+        ("Change", f"in {averaging.quantity}{how}"),
+        ("column", "contrast", "tau", "by"),
+        results,
+        _notes(averaging, positions, bool(compare)),
+        level,
+        unit="%" if percent and not compare else "",
+    )

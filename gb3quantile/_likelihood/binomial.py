@@ -25,6 +25,7 @@ from .._math.binomial import Binomial, Joint
 from .._math.conditional import Conditional
 from .._math.counts import Counts, events_of
 from .._math.links import MAX_LOG_SHAPE
+from .._math.pseudo_r2 import of_squared_error
 from .._math.quadrature import rules
 from .._records import record
 from .._tables.column import Column
@@ -70,6 +71,7 @@ class BinomialFamily(GB3Family):
     column_arguments = ("trials",)
     takes_bounds, has_density = True, False
     observation, target, informative = "counts", "the true rate", "positive weight and trials"
+    pseudo_r2_of = "the squared error of the rates (Efron)"
 
     def submodels(self, y: Array, trials: Any) -> list[Submodel]:
         likelihood = BinomialLikelihood(self.tau, tuple(map(self.link, GB3_PARTS)))
@@ -80,6 +82,10 @@ class BinomialFamily(GB3Family):
 
     def observed(self, rate: Conditional, trials: Any) -> Counts:
         return Counts(rate, trials)
+
+    def pseudo_r2(self, fitted: Conditional, y: Array, weights: Array) -> float:
+        """Use the mean. Unlike a quantile, it is the same for the true and the observed rate."""
+        return of_squared_error(y, fitted.mean(), weights)
 
     def read_response(self, y: Any, rows: RowSet, trials: Any) -> tuple[Column, int]:
         given = read_y(y, rows if trials.all() else rows.take(trials > 0))

@@ -11,6 +11,7 @@ from .._math.conditional import Bounds, Conditional, from_log_odds
 from .._math.counts import Counts
 from .._math.distributions import gb3q
 from .._math.links import Link
+from .._math.pseudo_r2 import of_pinball_loss
 from .._tables.column import Column
 from .._tables.response import snap, within_bounds
 from .._tables.rowset import RowSet
@@ -86,6 +87,7 @@ class Family(ABC):
     observation: ClassVar[str] = "rates"
     target: ClassVar[str] = "y"
     informative: ClassVar[str] = "positive weight"
+    pseudo_r2_of: ClassVar[str] = "the pinball loss at tau (Koenker and Machado)"
 
     @abstractmethod
     def link(self, part: str) -> Link:
@@ -108,6 +110,13 @@ class Family(ABC):
         lower, upper = self.bounds
         mu, alpha, beta = np.broadcast_arrays(from_log_odds(fitted.m, (0.0, 1.0)), *fitted.shapes)
         return gb3q(mu, alpha.copy(), beta.copy(), self.tau, loc=lower, scale=upper - lower)
+
+    def pseudo_r2(self, fitted: Conditional, y: Array, weights: Array) -> float:
+        """Return the share of a loss that the fit saves on its own rows, over the best constant."""
+        mu = from_log_odds(fitted.m, self.bounds)
+        if not (inside := (y > self.bounds[0]) & (y < self.bounds[1])).all():
+            y, mu, weights = y[inside], mu[inside], weights[inside]
+        return of_pinball_loss(y, mu, self.tau, weights)
 
     def read_response(self, y: Any, rows: RowSet, trials: Array | None) -> tuple[Column, int]:
         """Return the user's y on some rows, and how many values were moved onto a bound."""
@@ -138,6 +147,11 @@ class Family(ABC):
     def describe_rows(self, boundary_counts: tuple[int, int], totals: tuple[float, ...]) -> str:
         """Return what a summary adds to its number of rows. `totals` are those of `counts`."""
         return ""
+
+    def scale_name(self, part: str) -> str:
+        """Return what a part's linear predictor is in units of."""
+        link = self.links.get(part, "log" if part in self.shared else "logit")
+        return {"logit": "log-odds"}.get(link, f"{link} scale")
 
     def notes(self, parts: Collection[str]) -> list[str]:
         """Return what a summary says about the meaning of these parts."""

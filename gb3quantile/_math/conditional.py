@@ -179,25 +179,27 @@ class Conditional:
         value = self.interior_log_density(log_odds) + log_jacobian + inside
         return np.where(y == self.bounds[0], low, np.where(y == self.bounds[1], high, value))
 
-    def residuals(self, y: Array, rng: Any) -> Array:
-        """Return the randomised quantile residuals ``ndtri(F(y))`` of Dunn and Smyth (1996).
+    def log_tails(self, y: Array) -> tuple[Array, Array, Array]:
+        """Return the log probabilities of less than y, of y itself and of more.
 
-        For a y on a bound, `rng` draws F uniformly within that bound's mass. The smaller tail is
-        used, on the log scale, so that a residual stays finite where F would round to 0 or 1.
+        Each tail is a sum of positive terms, so neither is lost when it is tiny.
         """
         below, above = self.interior_log_tails(self._log_odds(y)[0])
+        (inside, low, high), on_bound = self._log_masses(), [y == x for x in self.bounds]
+        less = np.select(
+            on_bound, [-np.inf, np.logaddexp(low, inside)], np.logaddexp(low, inside + below)
+        )
+        more = np.select(
+            on_bound, [np.logaddexp(high, inside), -np.inf], np.logaddexp(high, inside + above)
+        )
+        return less, np.select(on_bound, [low, high], -np.inf), more
+
+    def residuals(self, y: Array, rng: Any) -> Array:
+        """Return quantile residuals, which for a y on a bound are randomised within its mass."""
+        less, same, more = self.log_tails(y)
         if self.log_masses is None and y.min() > self.bounds[0] and y.max() < self.bounds[1]:
-            return tails.normal_score(below, above)
-        inside, low, high = self._log_masses()
-        uniform = rng.uniform(np.finfo(float).tiny, 1.0, len(y))
-        share, rest = np.log(uniform), np.log1p(-uniform)
-        on_bound = [y == self.bounds[0], y == self.bounds[1]]
-        # Each tail is a sum of positive terms, so neither is lost when it is tiny.
-        cdf_on_bound = [low + share, np.logaddexp(np.logaddexp(low, inside), high + share)]
-        sf_on_bound = [np.logaddexp(np.logaddexp(high, inside), low + rest), high + rest]
-        log_cdf = np.select(on_bound, cdf_on_bound, np.logaddexp(low, inside + below))
-        log_sf = np.select(on_bound, sf_on_bound, np.logaddexp(high, inside + above))
-        return tails.normal_score(log_cdf, log_sf)
+            return tails.normal_score(less, more)
+        return tails.randomised_score(less, same, more, rng)
 
     def far_residuals(self, y: Array, limit: float) -> Array:
         """Return the GB3 part's residuals where they may pass `limit`, and 0 elsewhere."""

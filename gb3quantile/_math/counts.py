@@ -132,15 +132,8 @@ class Counts:
         return self.log_at_most(events - 1), self.log_likelihood(y), more
 
     def residuals(self, y: Array, rng: Any) -> Array:
-        """Return the randomised quantile residuals of Dunn and Smyth (1996).
-
-        For k events that is ``ndtri(P(K < k) + u P(K = k))``, with u uniform.
-        """
-        fewer, same, more = self.log_tails(y)
-        uniform = rng.uniform(np.finfo(float).tiny, 1.0, len(y))
-        below = np.logaddexp(fewer, same + np.log(uniform))
-        above = np.logaddexp(more, same + np.log1p(-uniform))
-        return np.where(self.trials > 0, tails.normal_score(below, above), np.nan)
+        """Return randomised quantile residuals; NaN without trials."""
+        return np.where(self.trials > 0, tails.randomised_score(*self.log_tails(y), rng), np.nan)
 
     def far_residuals(self, y: Array, limit: float) -> Array:
         """Return the least size that a residual can have where it may pass `limit`, and else 0."""

@@ -9,6 +9,8 @@ side to call it from, by ``I_u(a, b) = 1 - I_(1 - u)(b, a)`` (DLMF 8.17.4), and 
 `log_tails` and `quantile` broadcast their arguments; the private functions take flat arrays.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -111,6 +113,17 @@ def lower_tail(d: Array, a: Array, b: Array) -> Array:
 def normal_score(log_cdf: Array, log_sf: Array) -> Array:
     """Return the standard normal quantile with these tails, from the smaller of the two."""
     return np.where(log_cdf < log_sf, 1.0, -1.0) * special.ndtri_exp(np.minimum(log_cdf, log_sf))
+
+
+def randomised_score(less: Array, same: Array, more: Array, rng: Any) -> Array:
+    """Return the quantile residuals of Dunn and Smyth (1996), from the logs of three probabilities.
+
+    That is ``ndtri(P(Y < y) + u P(Y = y))``, with u uniform. It stays finite where the
+    distribution function would round to 0 or 1.
+    """
+    uniform = rng.uniform(np.finfo(float).tiny, 1.0, len(same))
+    below = np.logaddexp(less, same + np.log(uniform))
+    return normal_score(below, np.logaddexp(more, same + np.log1p(-uniform)))
 
 
 def _cornish_fisher(p: Array, a: Array, b: Array) -> Array:

@@ -224,13 +224,15 @@ class MultiQuantileGB3Regressor(Wrapper):
         """
         return pinball_scorer(self, X, y, sample_weight)
 
-    def summary(self, level: float = 0.95) -> Report:
+    def summary(self, level: float = 0.95, *, exponentiate: bool = False) -> Report:
         """Return the coefficients and standard errors side by side, by tau, with intervals.
 
         Parameters
         ----------
         level : float, default=0.95
             The confidence level of the intervals.
+        exponentiate : bool, default=False
+            Give odds ratios, as in `GB3QuantileRegressor.summary`.
 
         Returns
         -------
@@ -242,4 +244,4 @@ class MultiQuantileGB3Regressor(Wrapper):
         check_is_fitted(self)
         models = [fitted_model(estimator) for estimator in self.estimators_]
         crossing = ("Crossing", f"raw predictions cross on {self.crossing_rate_:.1%} of the rows")
-        return side_by_side(models, [crossing], level)
+        return side_by_side(models, [crossing], level, flag(exponentiate, "exponentiate"))

@@ -1,6 +1,6 @@
 """The columns of X as the user has them, and what the model inside a wrapper makes of them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, wraps
 from itertools import product
@@ -265,6 +265,14 @@ class InputColumns(TableEditor):
             return np.array(self.numbers(position))
         places = self._places(position, levels)
         return np.where(places < 0, np.nan, places)
+
+    def fits_in_own_groups(self, X: Any, changed: Collection[int]) -> list[Rows]:
+        """Return the fits at X. Rows keep their groups, unless a `changed` column names those."""
+        naming = [self.reaches(j) for j in changed if self.role(j) == "group"]
+        return [
+            rows.in_groups(own.groups, set().union(*(reached[k] for reached in naming)))
+            for k, (rows, own) in enumerate(zip(self.fits_at(X), self.fits, strict=True))
+        ]
 
     def at(self, typical: Mapping[int, int], given: Mapping[int, Any]) -> list[Rows]:
         """Return the fits at some `new_rows`."""

@@ -13,7 +13,7 @@ from .._estimators.base import BaseGB3Regressor
 from .._estimators.binomial import BinomialGB3QuantileRegressor
 from .._estimators.inflated import InflatedGB3QuantileRegressor
 from .._estimators.settings import read_settings
-from .._reports.markup import printable
+from .._reports.layout import printable
 from .._tables.table import Table
 from .._terms.parts import is_formula
 from .._terms.variable import formula_of

@@ -126,7 +126,7 @@ class Outcome:
 @record(
     "Model",
     "family schema parts method residual_df cov_type root n_doubts n_ridge support sample "
-    "outcome importances cautions",
+    "outcome importances cautions pseudo_r2",
     n_doubts="n_smoothing",
 )
 @dataclass(frozen=True)
@@ -147,6 +147,7 @@ class Model:
     outcome: Outcome
     importances: dict[int, float] | None = None  # the spread that each column gives mu's predictor
     cautions: tuple[str, ...] = ()  # what the training rows gave reason to warn of
+    pseudo_r2: float = np.nan  # see `Family.pseudo_r2`; a format before 9 has none
 
     @cached_property
     def coef(self) -> Array:
@@ -219,7 +220,7 @@ class Model:
         both = {"alpha", "beta"} <= set(self.outcome.unbounded)
         return both and constant and not self.family.has_density
 
-    def is_mu(self, tau: float | None) -> bool:
+    def is_mu(self, tau: float | str) -> bool:
         """Tell whether a quantile of y is mu itself, so that no other part bears on it."""
         return tau == self.family.tau and not any(self.sample.boundary_counts)
 

@@ -9,13 +9,13 @@ from .._records import TAG, from_plain
 from .model import Model
 
 # Raise this when a record gains a key or a key changes its meaning, and extend `_upgrade`.
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 
 Record = dict[str, Any]
 
 # The keys that some older format lacks, each with the value that its absence stood for.
 _ADDED: dict[str, Record] = {
-    "Model": {"method": "ml", "residual_df": np.inf, "cautions": ()}
+    "Model": {"method": "ml", "residual_df": np.inf, "cautions": (), "pseudo_r2": np.nan}
     | {"n_doubts": 0, "n_ridge": 0, "support": None, "importances": None},
     "Part": {"learnt_ridge": False, "smoothing": {}, "groups": ()}
     | dict.fromkeys(["edf", "df", "sketches", "offset_sketch", "null_space"]),
@@ -49,7 +49,7 @@ def _upgrade(version: int, record: Record) -> Record:
     record = _ADDED.get(record[TAG], {}) | record
     if record[TAG] == "FittedGroup":
         return _random_effects(record)
-    if record[TAG] == "Group":
+    if record[TAG] == "Group" and version < 8:
         record |= {"name": record["label"].removeprefix("(1 | ").removesuffix(")"), "columns": (0,)}
         record["terms"] = ({TAG: "Intercept", "label": "intercept", "sources": (), "identity": ()},)
     if version >= 6:

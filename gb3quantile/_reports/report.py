@@ -1,35 +1,43 @@
 """A titled table with notes, as text, HTML, Markdown, LaTeX or a DataFrame."""
 
-import textwrap
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
-from html import escape
+from itertools import zip_longest
 from typing import Any, Self
 
 import numpy as np
 
+from .. import _arguments as check
 from .._pickling import Saved
-from . import markup
-from .markup import printable
+from . import latex, markdown, text
+from .cells import Cell, Piece, usual_decimals
+from .layout import Layout, Wording, without_levels
 
-_NOTE_WIDTH = 88
+Entry = str | Cell | tuple[Cell, ...]  # text, a number, or several on lines of their own
 
-
-def number(value: float) -> str:
-    """Format an estimate to at least four significant digits, whatever its units."""
-    if not np.isfinite(value):
-        return "-" if np.isnan(value) else f"{value}"
-    if value == 0 or 0.1 <= abs(value) < 1e5:
-        return f"{value:.4f}"
-    return f"{value:#.4g}" if 1e-3 <= abs(value) < 1 else f"{value:.3e}"
+_STARS = 0.05, 0.01, 0.001
 
 
-def p_value(value: float) -> str:
-    """Format a p-value as journals do."""
-    if np.isnan(value):
-        return "-"
-    return "<0.001" if value < 1e-3 else f"{value:.3f}"
+def _lines(entry: Entry) -> tuple[str | Cell, ...]:
+    return entry if isinstance(entry, tuple) else (entry,)
+
+
+def _star_levels(stars: Any) -> Sequence[float]:
+    if isinstance(stars, bool | np.bool_) or stars is None:
+        return _STARS if stars else ()
+    return sorted(set(check.probabilities(stars, "stars").tolist()), reverse=True)
+
+
+def _wording(escaped: Callable[[str], str], rename: Any, escape: Any) -> Wording:
+    names = {} if rename is None else rename
+    if not isinstance(names, Mapping) or not all(isinstance(x, str) for x in names.values()):
+        raise ValueError(
+            f"rename must map names to text, as in {{'lnchprg': 'Poverty'}}; got {rename!r}."
+        )
+    names = {str(name): new for name, new in names.items() if name != ""}
+    return Wording(escaped, names, not check.flag(escape, "escape"))
 
 
 def _answers_to(key: Sequence[str], name: Any) -> bool:
@@ -38,7 +46,7 @@ def _answers_to(key: Sequence[str], name: Any) -> bool:
         pairs = zip(key, name, strict=False)
         return len(name) == len(key) and all(_answers_to([k], n) for k, n in pairs)
     spellings = (*key, ":".join(key))
-    return any(str(name) in (text, markup.without_levels(text)) for text in spellings)
+    return any(str(name) in (x, without_levels(x)) for x in spellings)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -47,7 +55,7 @@ class Report(Saved):
 
     It prints as text and shows as HTML in a notebook. `to_frame`, `to_markdown` and `to_latex`
     give its other forms. Reports come from ``summary()``, ``effects()``, `marginal_effects`,
-    `influence` and `compare_models`.
+    `marginal_predictions`, `outliers`, `influence`, `group_effects` and `compare_models`.
 
     Examples
     --------
@@ -62,12 +70,15 @@ class Report(Saved):
     _facts: Sequence[tuple[str, str]]
     _keys: Sequence[str] = ("part", "term")
     _index: Sequence[Sequence[str]]  # each shown row's keys
-    _cells: Mapping[str, Sequence[str]]
-    _footer: Sequence[Sequence[str]] = ()  # rows that `keep` and `drop` leave alone
+    _cells: Mapping[str, Sequence[Entry]]
+    _footer: Sequence[Sequence[Any]] = ()  # rows that `keep` and `drop` leave alone
     _notes: Sequence[str]
     _data: Mapping[Any, Any]
     _labels: Any = None  # the frame's index, if it is not the keys
     _column_names: Sequence[str] | None = None
+    _across: str | None = (
+        None  # a key whose values are shown side by side, from one column of cells
+    )
 
     def to_frame(self) -> Any:
         """Return the numbers, unrounded.
@@ -84,19 +95,12 @@ class Report(Saved):
         index = self._labels
         if index is None:
             keys = [tuple(row[: len(self._keys)]) for row in (*self._index, *self._footer)]
-            index = pd.MultiIndex.from_tuples(keys, names=self._keys)
+            n_rows = len(next(iter(self._data.values())))  # the footer may have more
+            index = pd.MultiIndex.from_tuples(keys[:n_rows], names=self._keys)
         frame = pd.DataFrame(self._data, index=index, copy=True)
         if self._column_names:
             frame.columns.names = self._column_names
         return frame
-
-    def _sections(self) -> list[list[list[str]]]:
-        """Return the header, the body and any footer, as rows of printable cells."""
-        body = [[*key, *row] for key, *row in zip(self._index, *self._cells.values(), strict=True)]
-        sections: list[Any] = [[[*self._keys, *self._cells]], body]
-        if self._footer:
-            sections.append(self._footer)
-        return [[[printable(cell) for cell in row] for row in rows] for rows in sections]
 
     def _chosen(self, keep: Any, drop: Any) -> Self:
         """Return the report with the rows that `keep` names, less those that `drop` names."""
@@ -107,7 +111,7 @@ class Report(Saved):
             for name in [names] if isinstance(names, str) else names:
                 rows = np.array([_answers_to(key, name) for key in self._index])
                 if not rows.any():
-                    known = list(dict.fromkeys(text for key in self._index for text in key))
+                    known = list(dict.fromkeys(x for key in self._index for x in key))
                     close = get_close_matches(str(name), known, n=5, cutoff=0)
                     raise ValueError(
                         f"{argument} has {name!r}, which names no row. The nearest are {close}."
@@ -117,11 +121,109 @@ class Report(Saved):
         cells = {name: [column[k] for k in places] for name, column in self._cells.items()}
         return replace(self, _index=[self._index[k] for k in places], _cells=cells)
 
-    def _remarks(self) -> list[str]:
-        facts = " ".join(f"{name}: {value}." for name, value in self._facts)
-        return [printable(text) for text in (facts, *self._notes) if text]
+    def _side_by_side(self) -> Self:
+        """Return the report with a column for each value of the key `_across`."""
+        if self._across is None or not self._index:
+            return self
+        k, (entries,) = self._keys.index(self._across), self._cells.values()
+        rows: dict[tuple, dict[str, Entry]] = {}
+        counts = Counter[tuple]()  # two values can be shown by the same text
+        for key, entry in zip(self._index, entries, strict=True):
+            counts[tuple(key)] += 1
+            rows.setdefault((*key[:k], *key[k + 1 :], counts[tuple(key)]), {})[key[k]] = entry
+        values = dict.fromkeys(key[k] for key in self._index)
+        return replace(
+            self,
+            _keys=[*self._keys[:k], *self._keys[k + 1 :]],
+            _index=[key[:-1] for key in rows],
+            _cells={
+                f"{self._across}={x}": [row.get(x, "") for row in rows.values()] for x in values
+            },
+            _across=None,
+        )
 
-    def to_markdown(self, *, keep: Any = None, drop: Any = None) -> str:
+    def _numbers(self) -> list[Cell]:
+        entries = (entry for column in self._cells.values() for entry in column)
+        return [line for entry in entries for line in _lines(entry) if isinstance(line, Cell)]
+
+    def _layout(
+        self,
+        wording: Wording,
+        fits: Callable[[Layout], bool] = lambda layout: True,
+        digits: int | None = None,
+        levels: Sequence[float] = (),
+        uniform: bool = False,
+    ) -> Layout:
+        """Write the cells. Unless the table `fits`, each end of an interval gets its own line."""
+        report, are_given = self._side_by_side(), digits is not None
+        usual = (
+            check.count(digits, "digits", 0)
+            if are_given
+            else usual_decimals(self._numbers(), uniform)
+        )
+
+        def piece(line: str | Cell) -> Piece:
+            if isinstance(line, Cell):
+                return line.piece(usual, are_given, levels)
+            return Piece(wording.name(line))
+
+        def written(rows: Any, is_narrow: bool) -> list[list[Piece]]:
+            lines = []
+            for row in rows:
+                stacks = [_lines(entry) for entry in row]
+                if is_narrow:
+                    stacks = [
+                        tuple(
+                            y for x in stack for y in (x.broken() if isinstance(x, Cell) else [x])
+                        )
+                        for stack in stacks
+                    ]
+                first, *further = (list(map(piece, x)) for x in zip_longest(*stacks, fillvalue=""))
+                lines += [first, *(line for line in further if any(map(str, line)))]
+            return lines
+
+        body = [
+            [*key, *row] for key, *row in zip(report._index, *report._cells.values(), strict=True)
+        ]
+        sections = [
+            [[*report._keys, *report._cells]],
+            body,
+            *([self._footer] if self._footer else []),
+        ]
+        for is_narrow in (False, True):
+            layout = Layout([written(rows, is_narrow) for rows in sections], len(report._keys))
+            if fits(layout):
+                break
+        return layout
+
+    def _remarks(self, wording: Wording, levels: Sequence[float]) -> list[str]:
+        """Return the key to any stars, the facts and the notes, as paragraphs."""
+        has_tests = not np.isnan([cell.p_value for cell in self._numbers()]).all()
+        key = ", ".join(f"{'*' * k} p < {x:g}" for k, x in enumerate(levels, 1)) + "."
+        facts = " ".join(f"{name}: {value}." for name, value in self._facts)
+        remarks = [key if levels and has_tests else "", facts, *self._notes]
+        return [wording.note(remark) for remark in remarks if remark]
+
+    def _caption(self, caption: Any, wording: Wording) -> tuple[str, list[str]]:
+        """Return the caption, and a remark for what the title that it replaces had to explain."""
+        if caption is None:
+            return wording.text(self._title), []
+        if not isinstance(caption, str):
+            raise ValueError(f"caption must be text; got {caption!r}.")
+        explanation = self._title.partition(": ")[2]
+        return wording.own(caption), [wording.text(f"Shown: {explanation}.")] if explanation else []
+
+    def to_markdown(
+        self,
+        *,
+        keep: Any = None,
+        drop: Any = None,
+        caption: str | None = None,
+        digits: int | None = None,
+        stars: Any = False,
+        rename: Mapping[str, str] | None = None,
+        escape: bool = True,
+    ) -> str:
         """Return the table and its notes as Markdown.
 
         Parameters
@@ -129,64 +231,82 @@ class Report(Saved):
         keep, drop : list, default=None
             The rows to show, and those to leave out. An entry is a term, a part, ``"part:term"``
             or a pair. The name of a factor stands for all of its levels.
+        caption : str, default=None
+            The text above the table. None means the report's title.
+        digits : int, default=None
+            The decimals of the estimates, their standard errors and their intervals. A row whose
+            standard error would read 0 gets more. None suits them to the numbers.
+        stars : bool or list of float, default=False
+            Mark each estimate with a star for each of these levels that its p-value is below.
+            True means 0.05, 0.01 and 0.001.
+        rename : dict, default=None
+            From a term, a part or a heading to the text to show. A column's new name is used in its
+            levels and interactions too. A name that this table lacks is ignored.
+        escape : bool, default=True
+            If False, the caption and the new names are written as they are, so they can hold
+            markup. Names from the data are always escaped.
 
         Returns
         -------
         str
-            A pipe table. Names are escaped.
+            A pipe table.
         """
-        sections = self._chosen(keep, drop)._sections()
-        return markup.markdown(self._title, sections, len(self._keys), self._remarks())
+        report, levels = self._chosen(keep, drop), _star_levels(stars)
+        wording = _wording(markdown.escaped, rename, escape)
+        # Markdown cannot pad a number, so its points line up only if all have the same decimals.
+        layout = report._layout(wording, digits=digits, levels=levels, uniform=True)
+        title, remarks = self._caption(caption, wording)
+        return markdown.markdown(title, layout, remarks + report._remarks(wording, levels))
 
-    def to_latex(self, *, keep: Any = None, drop: Any = None) -> str:
+    def to_latex(
+        self,
+        *,
+        keep: Any = None,
+        drop: Any = None,
+        caption: str | None = None,
+        label: str | None = None,
+        digits: int | None = None,
+        stars: Any = False,
+        rename: Mapping[str, str] | None = None,
+        escape: bool = True,
+    ) -> str:
         """Return the table and its notes as LaTeX.
 
         Parameters
         ----------
         keep, drop : list, default=None
-            As in `to_markdown`.
+            The rows to show, and those to leave out, as in `to_markdown`.
+        caption : str, default=None
+            The table's caption. None means the report's title.
+        label : str, default=None
+            The name by which the text refers to the table.
+        digits : int, default=None
+            The decimals of the estimates, as in `to_markdown`.
+        stars : bool or list of float, default=False
+            The levels at which estimates get stars. True means 0.05, 0.01 and 0.001.
+        rename : dict, default=None
+            From a term, a part or a heading to the text to show, as in `to_markdown`.
+        escape : bool, default=True
+            If False, the caption and the new names are written as they are, so they can hold
+            mathematics. Names from the data are always escaped.
 
         Returns
         -------
         str
-            A ``table`` environment that needs no package. Names are escaped.
+            A ``table`` environment that needs no package. A table that is too wide for the
+            standard page gets smaller type or is cut into blocks, and a long one is continued in
+            further environments.
         """
-        sections = self._chosen(keep, drop)._sections()
-        return markup.latex(self._title, sections, len(self._keys), self._remarks())
+        report, levels = self._chosen(keep, drop), _star_levels(stars)
+        wording = _wording(latex.escaped, rename, escape)
+        layout = report._layout(wording, latex.fits, digits, levels)
+        title, remarks = self._caption(caption, wording)
+        return latex.latex(title, label, layout, remarks + report._remarks(wording, levels))
 
     def __repr__(self) -> str:
-        sections = self._sections()
-        widths = [max(map(len, column)) for column in zip(*sum(sections, []), strict=True)]
-        rule = "-" * (sum(widths) + 2 * len(widths) - 2)
-        pad = max((len(name) for name, _ in self._facts), default=0)
-        lines = [self._title]
-        lines += [f"{name:<{pad}}  {printable(value)}" for name, value in self._facts]
-        aligners = [str.ljust if k < len(self._keys) else str.rjust for k in range(len(widths))]
-        for rows in sections:
-            lines.append(rule)
-            for row in rows:
-                cells = zip(aligners, row, widths, strict=True)
-                lines.append("  ".join(align(cell, width) for align, cell, width in cells).rstrip())
-        lines.append(rule)
-        for note in self._notes:
-            lines.append(textwrap.fill(printable(note), _NOTE_WIDTH, break_on_hyphens=False))
-        return "\n".join(lines)
+        layout = self._layout(Wording(), lambda x: len(text.in_blocks(x)) == 1)
+        blocks = text.in_blocks(layout) if self._across or self._column_names else [layout]
+        return text.plain_text(self._title, self._facts, blocks, self._notes)
 
     def _repr_html_(self) -> str:
-        def row(cells: Sequence[str], tag: str, n_left: int = len(self._keys)) -> str:
-            sides = ["left"] * n_left + ["right"] * len(cells)
-            inner = (
-                f'<{tag} style="text-align:{side};padding:0 .6em">{escape(printable(cell))}</{tag}>'
-                for cell, side in zip(cells, sides, strict=False)
-            )
-            return f"<tr>{''.join(inner)}</tr>"
-
-        (header,), *rest = self._sections()
-        bodies = [f"<tbody>{''.join(row(cells, 'td') for cells in rows)}</tbody>" for rows in rest]
-        # These two classes stop Jupyter from reading a name between dollar signs as mathematics.
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(self._title)}</b></p>'
-            f"<table>{''.join(row(fact, 'td', 2) for fact in self._facts)}</table>"
-            f"<table><thead>{row(header, 'th')}</thead>{''.join(bodies)}</table>"
-            f"{''.join(f'<p>{escape(printable(note))}</p>' for note in self._notes)}</div>"
-        )
+        return text.html(self._title, self._facts, self._layout(Wording()), self._notes)

@@ -1,62 +1,45 @@
-"""The engine behind `effects` and `marginal_effects`: the average change between two predictions.
+"""The engine behind effects and adjusted predictions: averages of predictions and of their changes.
 
 A contrast gives two versions of some rows, with the predictions f_i and g_i. With shares s_i that
 sum to 1, the estimate is ``sum s_i (g_i - f_i)``, or for a percentage ``log sum s_i g_i / f_i``.
-Its standard error is the delta method's, ``|| gradient' root ||``, with the rows taken as fixed.
+An adjusted prediction is ``sum s_i f_i``, the predictive margin of Graubard and Korn (1999).
+The standard error is the delta method's, ``|| gradient' root ||``, with the rows taken as fixed.
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from itertools import combinations
+from collections.abc import Mapping, Sequence
+from functools import partial
 from types import MappingProxyType
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import logsumexp
 
-from .._arguments import is_number
+from .._fitting.degrees_of_freedom import satterthwaite
 from .._likelihood.inflated import BOUNDARY_PARTS
 from .._math.conditional import Conditional
 from .._model.errors import PredictorErrors
 from .._model.estimability import undetermined_changes
+from .._model.model import Model
 from .._model.rows import Rows
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
 from .slopes import Slopes, population_df
 from .wald import critical_value, two_sided
 
+Target = (
+    float | str
+)  # the level of a quantile, "mean", or "zero" or "one" for a bound's probability
+
 _DIFFERENCE = 1e-4  # of a predictor; it balances truncation against the mean's own error
 _LONGEST_SECANT = 3.0  # of the log-odds of a bound, whose error is huge under separation
 _LARGEST_ERROR = 2.0  # of a change in the log-odds of mu, for the delta method to hold
 
 
-class Contrast(NamedTuple):
-    """A column goes from one value to another. If `before` is None, `after` is added to it."""
-
-    words: str
-    before: Any
-    after: Any
-
-
-def contrasts(
-    levels: Sequence[Any] | None, binary: bool, step: float, pairwise: bool = False
-) -> list[Contrast]:
-    """Return a factor's contrasts, a 0/1 column's switch, or a number's step."""
-    if levels is not None:
-        pairs = combinations(levels, 2) if pairwise else ((levels[0], x) for x in levels[1:])
-        return [Contrast(f"{after} vs {before}", before, after) for before, after in pairs]
-    return [Contrast("0 to 1", 0, 1) if binary else Contrast(f"{step:+.4g}", None, step)]
-
-
-def read_steps(step: Any, position_of: Callable[[Any], int]) -> Mapping[int, float]:
-    """Return the step of any column, by its position."""
-    named, usual = (step, 1.0) if isinstance(step, Mapping) else ({}, step)
-    if bad := [value for value in (usual, *named.values()) if not is_number(value)]:
-        raise ValueError(
-            f"step must be a finite number, or map columns to such; got {bad[0]!r}. For a date, "
-            "give a number of days."
-        )
-    return defaultdict(lambda: float(usual), {position_of(k): float(x) for k, x in named.items()})
+def value_of(fitted: Conditional, target: Target) -> Array:
+    """Return each row's target."""
+    if not isinstance(target, str):
+        return fitted.quantile(target)
+    return fitted.mean() if target == "mean" else fitted.masses[1 + BOUNDARY_PARTS.index(target)]
 
 
 class Prediction(NamedTuple):
@@ -68,31 +51,31 @@ class Prediction(NamedTuple):
     variance_slopes: Mapping[str, Array] = MappingProxyType({})  # over all groups; see `Slopes`
 
     @classmethod
-    def of(cls, rows: Rows, tau: float | None) -> Self:
-        """Predict the tau-quantile or, for None, the mean. Slopes are central differences.
+    def of(cls, rows: Rows, target: Target) -> Self:
+        """Predict a target. Slopes are central differences.
 
         A quantile all but jumps onto a bound as that bound's probability passes tau. No derivative
         sees this, so a row whose jump lies within its predictor's error takes the secant across it.
         """
         model, etas = rows.model, rows.predictors
-
-        def target(fitted: Conditional) -> Array:
-            return fitted.mean() if tau is None else fitted.quantile(tau)
+        parts = [x for x in model.parts if target not in BOUNDARY_PARTS or x in BOUNDARY_PARTS]
 
         def predict(changed: dict[str, Array]) -> Array:
-            return target(rows.distribution_at(changed, {}))
+            return value_of(rows.distribution_at(changed, {}), target)
 
         if rows.averages:
             slopes, of_variances = Slopes.joined(
-                [Slopes.of(x, target, model.parts) for x in rows.chunks()]
+                [Slopes.of(x, partial(value_of, target=target), parts) for x in rows.chunks()]
             )
         else:
             slopes, of_variances = {}, {}
-            for name in ["mu"] if model.is_mu(tau) or model.root is None else etas:
+            names = [name for name in parts if name in etas]
+            for name in names[:1] if model.is_mu(target) or model.root is None else names:
                 step = _DIFFERENCE * np.maximum(np.abs(etas[name]) / 10, 1)
                 above, below = (predict({name: etas[name] + x}) for x in (step, -step))
                 slopes[name] = (above - below) / (2 * step)
-        for name in set(slopes) & set(BOUNDARY_PARTS) if tau and model.root is not None else ():
+        can_jump = not isinstance(target, str) and model.root is not None
+        for name in set(slopes) & set(BOUNDARY_PARTS) if can_jump else ():
             own = rows.under("zero") if rows.averages else rows
             errors = [np.linalg.norm(PredictorErrors(x).root(name), axis=0) for x in own.chunks()]
             step = np.clip(2 * np.concatenate(errors), _DIFFERENCE, _LONGEST_SECANT)
@@ -120,11 +103,52 @@ class Change(NamedTuple):
     upper: float = np.nan
 
 
+class Estimate(NamedTuple):
+    """An average, with the loadings of its error on the independent components of the fit."""
+
+    value: float = np.nan
+    root: Array = np.full(1, np.nan)
+    df: float = np.inf
+    is_log_ratio: bool = False  # if so, it is reported as a percentage
+
+    @property
+    def std_error(self) -> float:
+        """That of `value`."""
+        return float(np.linalg.norm(self.root))
+
+    def _as_reported(self) -> "Estimate":
+        if not self.is_log_ratio:
+            return self
+        with np.errstate(over="ignore"):
+            percent = 100 * np.expm1(self.value)
+        return Estimate(percent, (100 + percent) * self.root, self.df)
+
+    def minus(self, other: "Estimate") -> "Estimate":
+        """Return the difference from another of the same fit; for percentages, in points."""
+        a, b = self._as_reported(), other._as_reported()
+        return Estimate(a.value - b.value, a.root - b.root, min(a.df, b.df))
+
+    def tested(self, level: float) -> Change:
+        """Return it with Wald's test of 0 and interval, which are formed on any log."""
+        value, error, shown = self.value, self.std_error, self._as_reported()
+        ends = value + np.array([-1, 1]) * error * critical_value(level, self.df)
+        p_value = float(two_sided(np.array(value / error), self.df)) if error > 0 else np.nan
+        with np.errstate(over="ignore"):
+            lower, upper = 100 * np.expm1(ends) if self.is_log_ratio else ends
+        return Change(shown.value, shown.std_error, p_value, lower, upper)
+
+
 NOT_ESTIMABLE = (
-    "An effect without an estimate is not estimable: it needs a combination of values that the "
+    "A result without an estimate is not estimable: it needs a combination of values that the "
     "training rows lack, such as an empty cell of an interaction, or one aliased column moving "
     "without the others. Drop the aliased terms, or average over only the rows that have the data."
 )
+
+
+def parts_behind(prediction: Prediction) -> list[str]:
+    """Return the parts that a prediction depends on."""
+    feeding = prediction.rows.model.feeding
+    return list(dict.fromkeys(part for name in prediction.slopes for part in feeding(name)))
 
 
 def moved_coefficients(start: Prediction, end: Prediction, columns: set[int]) -> Array:
@@ -132,7 +156,7 @@ def moved_coefficients(start: Prediction, end: Prediction, columns: set[int]) ->
     model = start.rows.model
     generic = np.linspace(1, 2, len(start.values))  # no change is likely to cancel in this sum
     moved = np.zeros(len(model.coef), dtype=bool)
-    for part in {part for name in start.slopes for part in model.feeding(name)}:
+    for part in parts_behind(start):
         for term, span in model.parts[part].blocks:
             if columns.intersection(term.sources):
                 first, second = (term.gradient(x.rows.data, generic) for x in (start, end))
@@ -143,8 +167,7 @@ def moved_coefficients(start: Prediction, end: Prediction, columns: set[int]) ->
 def undetermined(start: Prediction, end: Prediction, with_dropped: bool) -> Array:
     """Mark the rows whose change is not estimable; see `estimability` for `with_dropped`."""
     model, marked = start.rows.model, np.zeros(len(start.values), dtype=bool)
-    parts = {part for name in start.slopes for part in model.feeding(name)}
-    for part in parts if model.aliased.any() else ():
+    for part in parts_behind(start) if model.aliased.any() else ():
         marked |= undetermined_changes(
             model.parts[part], start.rows.data, end.rows.data, with_dropped
         )
@@ -152,55 +175,53 @@ def undetermined(start: Prediction, end: Prediction, with_dropped: bool) -> Arra
     return marked
 
 
-def _std_error(start: Prediction, end: Prediction, shares: Array, moved: Array) -> float:
-    """Return that of the sum of `shares` times the change in each row's value."""
-    model = start.rows.model
+def _error_root(versions: Sequence[tuple[Array, Prediction]], moved: Array) -> Array:
+    """Return that of a sum over versions of the rows, each of its values times their weights."""
+    first = versions[0][1]
+    model, each = first.rows.model, [version.rows for _, version in versions]
     gradient, common = np.zeros(len(model.coef)), np.zeros(model.require_root().shape[1])
     further = np.zeros(model.n_further)
-    for name in start.slopes:
-        before, after = shares * start.slopes[name], shares * end.slopes[name]
-        change = after - before
+    for name in first.slopes:
+        slopes = [weights * version.slopes[name] for weights, version in versions]
+        pairs, total = list(zip(each, slopes, strict=True)), np.sum(slopes, axis=0)
         for part in model.feeding(name):
             of_part, moved_in_part = gradient[model.spans[part]], moved[model.spans[part]]
             for term, span in model.parts[part].blocks:
                 if moved_in_part[span].any():
-                    by_term = term.gradient(end.rows.data, after)
-                    by_term = by_term - term.gradient(start.rows.data, before)
+                    of_part[span] += sum(term.gradient(rows.data, x) for rows, x in pairs)
                 else:
-                    by_term = term.gradient(start.rows.data, change)
-                of_part[span] += by_term
-        for k, group, _ in start.rows.groups_in(model.feeding(name)):
-            first, second = (
-                group.design(x.rows.groups[k], x.rows.loadings[k]) for x in (start, end)
+                    of_part[span] += term.gradient(first.rows.data, total)
+        for k, group, _ in first.rows.groups_in(model.feeding(name)):
+            by_effect = sum(
+                group.design(rows.groups[k], rows.loadings[k]).T @ x for rows, x in pairs
             )
-            by_effect = second.T @ after - first.T @ before
             common += by_effect @ group.common_root
             further += group.further_root(model.n_further).T @ by_effect
-    for sign, version in ((-1, start), (1, end)):
+    for weights, version in versions:
         for part, slope in version.variance_slopes.items():
             for k, group, _ in version.rows.groups_in([part]):
                 x = version.rows.loadings[k]
-                common += sign * np.tensordot(
-                    x * shares * slope @ x.T, group.require_covariance_root()
-                )
-    return float(np.linalg.norm(np.r_[common + gradient @ model.require_root(), further]))
+                common += np.tensordot(x * weights * slope @ x.T, group.require_covariance_root())
+    return np.r_[common + gradient @ model.require_root(), further]
 
 
 def warn_of_saturation(
-    start: Prediction, end: Prediction, moved: Array, shares: Array, change: Change, name: str
+    start: Prediction, end: Prediction, moved: Array, shares: Array, change: Estimate, name: str
 ) -> None:
     """Warn of an effect that is significant only because the link is flat where mu is moved to.
 
     The delta method's error vanishes there, however little the data say of the predictor.
     """
-    if "mu" not in start.slopes or not change.p_value < 0.05:
+    if "mu" not in start.slopes or not change.tested(0.95).p_value < 0.05:
         return
     link, versions = start.rows.model.family.link("mu"), []
     for rows in (start.rows, end.rows):
         log_odds, slope, _ = link.forward(rows.predictor("mu"))
         versions.append(Prediction(rows, log_odds, {"mu": np.asarray(slope)}))
     value = np.sum(shares * (versions[1].values - versions[0].values))
-    error = _std_error(versions[0], versions[1], shares, moved)
+    error = float(
+        np.linalg.norm(_error_root([(-shares, versions[0]), (shares, versions[1])], moved))
+    )
     if error > max(_LARGEST_ERROR, abs(value) / 3):
         warn(
             f"The data hardly determine the effect of {name!r}: it moves the log-odds of mu by "
@@ -212,12 +233,11 @@ def warn_of_saturation(
 
 
 def average_change(
-    start: Prediction, end: Prediction, moved: Array, shares: Array, percent: bool, level: float
-) -> Change:
-    """Return the average change, with its test and interval.
+    start: Prediction, end: Prediction, moved: Array, shares: Array, percent: bool
+) -> Estimate:
+    """Return the average change. For a `percent` change the predictions are logs.
 
-    `moved` is the mask of `moved_coefficients`. For a `percent` change the predictions are logs,
-    and the interval is formed on the log of the mean ratio.
+    `moved` is the mask of `moved_coefficients`.
     """
     model, counted = start.rows.model, shares > 0
     with np.errstate(invalid="ignore"):
@@ -227,14 +247,32 @@ def average_change(
             shares = np.nan_to_num(shares * np.exp(changes - value))  # d value / d changes
         else:
             value = float(shares @ changes)
-    error = np.nan
+    root = np.full(1, np.nan)
     if model.root is not None and not model.uninformed[moved].any():
-        error = _std_error(start, end, shares, moved) if changes.any() else 0.0
+        root = (
+            _error_root([(-shares, start), (shares, end)], moved) if changes.any() else np.zeros(1)
+        )
     df = model.dfs[moved].min(initial=min(model.df, population_df(start.rows)))
-    margin = error * critical_value(level, df)
-    p_value = float(two_sided(np.array(value / error), df)) if error > 0 else np.nan
-    if not percent:
-        return Change(value, error, p_value, value - margin, value + margin)
-    with np.errstate(over="ignore"):
-        estimate, lower, upper = 100 * np.expm1([value, value - margin, value + margin])
-    return Change(estimate, (100 + estimate) * error, p_value, lower, upper)
+    return Estimate(value, root, df, percent)
+
+
+def _degrees_of_freedom(model: Model, root: Array) -> float:
+    """Return Satterthwaite's for one `_error_root`, as `PredictorErrors` does for each row."""
+    if model.sample.n_clusters or not root.any():
+        return model.df
+    common, further = np.split(root, [model.require_root().shape[1]])
+    known, shares = slice(len(common) - model.n_smoothing), []
+    for _, group in (x for x in model.groups if np.isfinite(x[1].df)):
+        covariances = group.common_root[:, known] @ common[known]
+        covariances = covariances + group.further_root(model.n_further) @ further
+        shares.append((np.minimum(covariances @ covariances / (root @ root), 1), group.df))
+    return float(satterthwaite(shares, model.df)) if shares else model.df
+
+
+def average(prediction: Prediction, shares: Array) -> Estimate:
+    """Return the average prediction."""
+    rows, model, value = prediction.rows, prediction.rows.model, float(shares @ prediction.values)
+    if model.root is None or shares[rows.uninformed(parts_behind(prediction))].any():
+        return Estimate(value)
+    root = _error_root([(shares, prediction)], np.zeros(len(model.coef), dtype=bool))
+    return Estimate(value, root, min(_degrees_of_freedom(model, root), population_df(rows)))

@@ -4,19 +4,21 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
-from scipy.special import polygamma
+from scipy.special import ndtri, polygamma
 
 from .._likelihood.inflated import BOUNDARY_PARTS
 from .._math.links import log_shape
 from .._model.groups import FittedGroup
 from .._model.model import Model
-from .._reports.report import Report, number
+from .._reports.cells import Cell, interval_columns
+from .._reports.report import Report
 from .._tables.rowset import first_few
 from .._warnings import InferenceWarning
 from .wald import critical_value
 
 _MOST_SHOWN = 20  # levels of one term
 _GROUPS_FOR_ML = 20  # with fewer, its variances are a twentieth too small or more
+_SIZE_FOR_GROUPS = 0.01  # the chance that some group of a term is called outlying in error
 _INSTEAD = {
     "quadrature": "where it overstates their spread, so the fit is by adaptive Gauss-Hermite "
     "quadrature. That is more accurate, but its log-likelihood may differ by a few units from that "
@@ -110,6 +112,25 @@ def _of_term(model: Model, name: str, group: FittedGroup) -> Iterator[tuple[str,
         )
 
 
+def outlying_groups(model: Model) -> Iterator[str]:
+    """Yield a note on groups whose effects are too far out for a normal distribution.
+
+    The limit is Bonferroni's. It is cautious, since an effect is shrunk and adds to the spread.
+    """
+    for name, group in model.groups:
+        limit, levels = -ndtri(_SIZE_FOR_GROUPS / 2 / group.effects.size), level_names(group)
+        for label, scores in zip(
+            group.term.names, group.estimates / group.sds[:, None], strict=True
+        ):
+            if far := [levels[k] for k in np.argsort(-np.abs(scores)) if abs(scores[k]) > limit]:
+                yield (
+                    f"In {name}, the effect {label} of {first_few(far, 5)} lies up to "
+                    f"{np.abs(scores).max():.1f} standard deviations out. Such a group inflates "
+                    "the groups' spread, and its rows look ordinary beside its own effect. Check "
+                    "its records, and compare a fit without it."
+                )
+
+
 def group_notes(model: Model) -> Iterator[tuple[str, Any]]:
     """Yield what a user must be told of the random effects, as in `notes`."""
     for name, group in model.groups:
@@ -122,7 +143,7 @@ def group_notes(model: Model) -> Iterator[tuple[str, Any]]:
                 f"The Laplace approximation failed for the groups in {' and '.join(parts)}, {text}",
                 None,
             )
-    yield from ((text, None) for text in few_groups(model))
+    yield from ((text, None) for text in (*outlying_groups(model), *few_groups(model)))
     if model.groups and model.is_marginal and model.cov_type == "expected":
         yield "With groups the expected information is not known, so the observed is used.", None
 
@@ -155,7 +176,7 @@ def poor_approximations(model: Model) -> Iterator[str]:
     return (text for text, _ in group_notes(model) if text.startswith("The Laplace"))
 
 
-def effects_report(model: Model, level: float, notes: list[str]) -> Report:
+def effects_report(model: Model, level: float, facts: list, notes: list[str]) -> Report:
     """Return every group's effects. Of a term with many levels, only the extremes are printed."""
     keys, runs, shown = list[tuple[str, str, Any]](), [], list[int]()
     for name, group in model.groups:
@@ -169,7 +190,7 @@ def effects_report(model: Model, level: float, notes: list[str]) -> Report:
     (estimate, error, margin), names = np.hstack(runs), ("part", "term", "level")
     numbers = {"estimate": estimate, "std_error": error}
     numbers |= {"lower": estimate - margin, "upper": estimate + margin}
-    headers = "estimate", "std error", f"{100 * level:g}% lower", f"{100 * level:g}% upper"
+    estimates = list(map(Cell.estimate, estimate[shown], error[shown]))
     texts = [
         (part, term, ":".join(map(str, key)) if isinstance(key, tuple) else str(key))
         for part, term, key in (keys[k] for k in shown)
@@ -177,11 +198,13 @@ def effects_report(model: Model, level: float, notes: list[str]) -> Report:
     extremes = f"{len(shown)} of {len(keys):,} effects: the lowest and highest of each term"
     return Report(
         _title="Effects of the groups",
-        _facts=[("Shown", extremes)] if len(shown) < len(keys) else [],
+        _facts=([("Shown", extremes)] if len(shown) < len(keys) else []) + facts,
         _keys=names,
         _index=texts,
         _cells={
-            h: list(map(number, x[shown])) for h, x in zip(headers, numbers.values(), strict=True)
+            "estimate": estimates,
+            "std error": list(map(Cell.beside, estimates, error[shown])),
+            **interval_columns(estimates, numbers["lower"][shown], numbers["upper"][shown], level),
         },
         _notes=[
             "Each is a group's departure from the fixed coefficient, on the scale of its part's "

@@ -1,4 +1,4 @@
-"""Confidence intervals for the predicted quantile, by the delta method.
+"""Confidence intervals for a predicted quantile or an average prediction, by the delta method.
 
 A root has shape (component, row), and the length of a row's column is that row's standard error.
 """
@@ -9,13 +9,14 @@ import numpy as np
 
 from .._likelihood.inflated import BOUNDARY_PARTS
 from .._math import tails
-from .._math.conditional import from_log_odds
+from .._math.conditional import from_log_odds, to_log_odds
 from .._math.links import log_shape
 from .._model.errors import PredictorErrors
-from .._model.rows import Rows
+from .._model.rows import NEW_GROUP, TYPICAL_GROUP, Rows
 from .._tables.rowset import count_rows
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
+from .effects import Estimate, Prediction, Target
 from .slopes import Slopes, population_df
 from .wald import critical_value
 
@@ -111,6 +112,50 @@ def _ends(rows: Rows, errors: PredictorErrors, tau: float, z: Array) -> Array:
     family, margins = rows.model.family, np.outer(z * _length(errors.root("mu")), [-1, 1])
     log_odds = family.link("mu").forward(rows.predictor("mu")[:, None] + margins)[0]
     return from_log_odds(log_odds, family.bounds)
+
+
+def _one_of_alike(rows: Rows, shares: Array) -> Rows | None:
+    """Return one of the rows that count, if the model reads the same in all of them."""
+    counted = np.flatnonzero(shares)
+    read = (
+        column.values
+        for j, column in rows.data.columns.items()
+        if j not in rows.model.only_grouping
+    )
+    if any(np.ptp(x[counted]) for x in (*read, *rows.groups)):
+        return None
+    one = rows.take(counted[:1])
+    if one.averages or not one.in_new_groups.any():
+        return one
+    return one.in_groups([np.where(x == NEW_GROUP, TYPICAL_GROUP, x) for x in one.groups])
+
+
+def average_interval(
+    prediction: Prediction, target: Target, shares: Array, estimate: Estimate, level: float
+) -> Array:
+    """Return the ends of an interval for an average prediction, which stay within its range.
+
+    It is Wald's on the log-odds of the average, and Wilson's for the probability of a bound. An
+    inflated model's quantile can be on a bound, so its interval is formed on y and cut off there.
+    Rows that are all alike get the interval of one of them, unless a grid has rearranged it.
+    """
+    rows, (value, error) = prediction.rows, (estimate.value, estimate.std_error)
+    if np.isnan(error):
+        return np.full(2, np.nan)
+    if not isinstance(target, str):
+        one = _one_of_alike(rows, shares)
+        if one and np.isclose(one.distribution.quantile(target).item(), value, 1e-9, 0):
+            return quantile_interval(one, level, target)[0]
+    bounds = (0.0, 1.0) if target in BOUNDARY_PARTS else rows.model.family.bounds
+    margins = np.array([-1, 1]) * critical_value(level, estimate.df) * error
+    can_jump = not isinstance(target, str) and any(rows.model.sample.boundary_counts)
+    if can_jump or not bounds[0] < value < bounds[1]:
+        return np.clip(value + margins, *bounds)
+    log_odds, log_slope = to_log_odds(np.array(value), bounds)
+    margins = margins * np.exp(log_slope)
+    if target in BOUNDARY_PARTS:
+        margins = 2 * np.arcsinh(margins / 2)
+    return from_log_odds(log_odds + margins, bounds)
 
 
 def quantile_interval(rows: Rows, level: float, tau: float) -> Array:

@@ -256,6 +256,19 @@ def cycles_note(model: Model, moved: Collection[int]) -> list[str]:
     ]
 
 
+def _covariance_name(model: Model) -> str:
+    if n_clusters := model.sample.n_clusters:
+        return f"cluster ({n_clusters:,} clusters)"
+    if model.cov_type in ("observed", "expected"):
+        return f"{'observed' if model.groups and model.is_marginal else model.cov_type} information"
+    return "none" if model.cov_type is None else "robust (sandwich)"
+
+
+def covariance_fact(models: Sequence[Model]) -> tuple[str, str]:
+    """Return the line of a table that names the covariance behind its errors."""
+    return "Covariance", " | ".join(dict.fromkeys(map(_covariance_name, models)))
+
+
 def caveats(model: Model) -> list[str]:
     """Return the notes that a result derived from this fit must carry."""
     notes = (text for text, kind in fit_notes(model) if kind or model.uninformed.any())

@@ -12,26 +12,26 @@ from .._arguments import choice, probability
 from .._likelihood.inflated import BOUNDARY_PARTS
 from .._model.model import Model
 from .._model.rows import Rows
+from .._reports.cells import Cell, interval_columns
 from .._reports.report import Report
 from .._tables.column import Column
-from .._tables.dates import holding, numbers_or_days
+from .._tables.dates import days_of, holding, numbers_or_days
 from .._terms.assignment import unknown_name
 from .._terms.term import distinct
 from .._typing import Array
+from .contrasts import Step, contrasts, read_steps, stepped
 from .effects import (
     NOT_ESTIMABLE,
     Change,
     Prediction,
     average_change,
-    contrasts,
     moved_coefficients,
-    read_steps,
     undetermined,
     warn_of_saturation,
 )
 from .groups import own_slopes
 from .new_rows import warn_of_extrapolation
-from .notes import caveats, cycles_note, repeat_warnings
+from .notes import caveats, covariance_fact, cycles_note, repeat_warnings
 
 # From a linear predictor to the log of the quantity that changes, and the slope of that log.
 LogResponse = Callable[[Array], tuple[Array, Any]]
@@ -71,7 +71,7 @@ def _position(model: Model, key: Any) -> int:
 
 
 def _versions(
-    model: Model, part: str, j: int, column: Column, step: float
+    model: Model, part: str, j: int, column: Column, step: Step
 ) -> Iterator[tuple[str, str, Column, Column]]:
     """Yield the name and the words of each contrast, with the column before and after it."""
     name, factors = model.schema.names[j], (model.parts[key].factors for key in model.feeding(part))
@@ -85,13 +85,13 @@ def _versions(
             return replace(column, kind="number", values=zeros + float(value))
         return replace(column, kind="category", values=zeros, levels=[value])
 
-    for words, before, after in contrasts(levels, j in model.schema.binary, step):
-        if levels is not None:
-            yield f"{name}[{after}]", f"vs {before}", held_at(before), held_at(after)
-        elif before is not None:
-            yield name, words, held_at(before), held_at(after)
-        else:
-            yield name, words, column, holding(column, numbers_or_days(column) + after)
+    if levels is None and j not in model.schema.binary:
+        words, numbers = stepped(step, name, numbers_or_days(column), days_of(column) is not None)
+        yield name, words, column, holding(column, numbers)
+        return
+    for words, before, after in contrasts(levels):
+        key, words = (name, words) if levels is None else (f"{name}[{after}]", f"vs {before}")
+        yield key, words, held_at(before), held_at(after)
 
 
 def _first_part(model: Model, j: int) -> str:
@@ -99,7 +99,7 @@ def _first_part(model: Model, j: int) -> str:
 
 
 def _part_changes(
-    rows: Rows, part: str, response: LogResponse, steps: Mapping[int, float], level: float
+    rows: Rows, part: str, response: LogResponse, steps: Mapping[int, Step], level: float
 ) -> Iterator[tuple[str, str, Change]]:
     """Yield the name, the words and the change of each contrast. Rows keep their groups."""
     model, eta = rows.model, rows.predictor(part)
@@ -133,10 +133,10 @@ def _part_changes(
             if aliased or model.infinite[moved].any() or undetermined(start, end, False).any():
                 yield name, words, Change()
             else:
-                change = average_change(start, end, moved, shares, True, level)
+                change = average_change(start, end, moved, shares, True)
                 if not warned:
                     warn_of_saturation(start, end, moved, shares, change, name)
-                yield name, words, change
+                yield name, words, change.tested(level)
 
 
 def _notes(model: Model, method: str) -> list[str]:
@@ -169,24 +169,19 @@ def percent_changes(rows: Rows, step: Any, level: float, method: str) -> Report:
         index += [(part, name) for name in names]
         results += added
     repeat_warnings(model)
-    percent, _, _, lower, upper = np.reshape([change for *_, change in results], (-1, 5)).T
+    percent, error, p_value, lower, upper = np.reshape([x for *_, x in results], (-1, 5)).T
     how = f"exact, averaged over {rows.data.n_rows:,} rows" if method == "exact" else method
-
     lacks_some = model.aliased.any() and np.isnan(percent).any()
-
-    def show(values: Array) -> list[str]:
-        return ["-" if np.isnan(x) else f"{x:+#.4g}".rstrip(".") + "%" for x in values]
-
+    changes = [replace(x, unit="%") for x in map(Cell.estimate, percent, error, p_value)]
     return Report(
         _title="Percentage changes",
-        _facts=[("tau", f"{model.family.tau:g}"), ("Method", how)],
+        _facts=[("tau", f"{model.family.tau:g}"), ("Method", how), covariance_fact([model])],
         _index=index,
         _data={"percent_change": percent, "lower": lower, "upper": upper},
         _cells={
             "step": [words for _, words, _ in results],
-            "change": show(percent),
-            f"{100 * level:g}% lower": show(lower),
-            f"{100 * level:g}% upper": show(upper),
+            "change": changes,
+            **interval_columns(changes, lower, upper, level),
         },
         _notes=_notes(model, method) + ([NOT_ESTIMABLE] if lacks_some else []),
     )

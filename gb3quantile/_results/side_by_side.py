@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -9,10 +10,20 @@ import numpy as np
 
 from .._model.model import Model
 from .._model.sketches import same
-from .._reports.report import Report, number
+from .._reports.cells import Cell
+from .._reports.report import Entry, Report
 from .._typing import Array
-from .summary import Line, facts_of, lines, numbers, shown_estimate, summary_notes
-from .wald import critical_value
+from .summary import (
+    PSEUDO_R2,
+    Line,
+    estimate_cells,
+    facts_of,
+    lines,
+    pseudo_r2_words,
+    ratios_note,
+    statistics,
+    summary_notes,
+)
 
 
 def _meanings(model: Model) -> dict[tuple[str, str], Hashable]:
@@ -52,12 +63,19 @@ def aligned(models: Sequence[Model]) -> dict[tuple[str, str], list[Line]]:
     return {key: [table.get(key, Line(key)) for table in by_model] for key in index}
 
 
-def _beside(line: Line) -> str:
-    if not np.isnan(line.edf):
-        return f"edf {line.edf:.2f}" if np.isnan(line.estimate) else f"sd {shown_estimate(line)}"
-    if line.infinite or line.is_correlation or np.isnan(line.estimate):
-        return shown_estimate(line)
-    return f"{shown_estimate(line)} ({number(line.error)})"
+def _stacked(table: Sequence[Line], data: dict[str, Array], intervals: bool) -> list[Entry]:
+    """Return each estimate over its standard error and any interval."""
+    entries = list[Entry]()
+    for k, (line, cell) in enumerate(zip(table, estimate_cells(table, data), strict=True)):
+        if np.isnan(line.edf):
+            error = cell.beside(data["std_error"][k], brackets="()")
+            interval = cell.beside(data["lower"][k], data["upper"][k], brackets="[]")
+            entries.append((cell, error, interval) if intervals else (cell, error))
+        elif np.isnan(line.estimate):
+            entries.append(replace(Cell.fixed(line.edf, 2), prefix="edf ", p_value=line.p_value))
+        else:
+            entries.append(replace(cell, prefix="sd "))
+    return entries
 
 
 def fixed_slopes_note(models: Sequence[Model], names: Sequence[str]) -> list[str]:
@@ -90,6 +108,8 @@ def _shared(named: Mapping[str, Model], headings: Sequence[str]) -> tuple[list, 
     """Return some facts of several models, and their notes, each once."""
     by_model, holders = [dict(facts_of(model)) for model in named.values()], dict[str, list[str]]()
     values = {heading: [known[heading] for known in by_model] for heading in headings}
+    if not np.isnan([model.pseudo_r2 for model in named.values()]).all():
+        values[PSEUDO_R2] = list(map(pseudo_r2_words, named.values()))
     for name, model in named.items():
         for note in summary_notes(model):
             holders.setdefault(note, []).append(name)
@@ -98,28 +118,43 @@ def _shared(named: Mapping[str, Model], headings: Sequence[str]) -> tuple[list, 
     return facts, notes
 
 
-def side_by_side(models: Sequence[Model], facts: Sequence[tuple[str, str]], level: float) -> Report:
+def _measures(model: Model) -> dict[str, Cell]:
+    return {
+        "rows": Cell.fixed(model.sample.n_rows, 0),
+        "log-likelihood": Cell.fixed(model.comparable_log_likelihood, 2),
+        "AIC": Cell.fixed(model.aic, 2),
+        "BIC": Cell.fixed(model.bic, 2),
+        "pseudo-R²": Cell.fixed(model.pseudo_r2, 3),
+    }
+
+
+def _footer(models: Sequence[Model], names: Iterable[str]) -> list[list[Entry]]:
+    by_model = list(map(_measures, models))
+    return [["fit", name, *(measures[name] for measures in by_model)] for name in names]
+
+
+def side_by_side(
+    models: Sequence[Model], facts: Sequence[tuple[str, str]], level: float, exponentiate: bool
+) -> Report:
     """Return estimates, standard errors and intervals, with columns for each model's tau."""
     table, data, cells = aligned(models), dict[Any, Array](), {}
     named = {f"tau={model.family.tau:.12g}": model for model in models}
     for (name, model), column in zip(named.items(), zip(*table.values(), strict=True), strict=True):
-        estimate, error, df = numbers(column)[:3]
-        lower, upper = estimate + np.outer([-1, 1], critical_value(level, df) * error)
-        columns = {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
-        data |= {(model.family.tau, key): values for key, values in columns.items()}
-        ends = [
-            "" if np.isnan(a) else f" [{a:#.3g}, {b:#.3g}]"
-            for a, b in zip(lower, upper, strict=True)
-        ]
-        cells[name] = [_beside(line) + end for line, end in zip(column, ends, strict=True)]
-    shared, notes = _shared(named, ("Links", "Rows", "Log-likelihood", "Covariance", "Converged"))
+        numbers = statistics(model, column, level, exponentiate)
+        data |= {
+            (model.family.tau, x): numbers[x] for x in ("estimate", "std_error", "lower", "upper")
+        }
+        cells[name] = _stacked(column, numbers, intervals=True)
+    shared, notes = _shared(named, ("Links", "Rows", "Covariance", "Converged"))
+    what = "odds ratio" if exponentiate else "estimate"
     return Report(
-        _title=f"GB3 quantile regressions: estimate (standard error) [{100 * level:g}% interval]",
+        _title=f"GB3 quantile regressions: {what} (standard error) [{100 * level:g}% interval]",
         _facts=[*shared, *facts],
         _index=list(table),
         _data=data,
         _cells=cells,
-        _notes=notes + forced_slopes(models),
+        _footer=_footer(models, ["log-likelihood", "pseudo-R²"]),
+        _notes=([ratios_note(models)] if exponentiate else []) + notes + forced_slopes(models),
         _column_names=["tau", "statistic"],
     )
 
@@ -158,33 +193,28 @@ def _comparability(models: Sequence[Model]) -> list[str]:
     return [unknown] if len(means) < len(models) else []
 
 
-def compared(named: Mapping[Any, Model]) -> Report:
+def compared(named: Mapping[Any, Model], exponentiate: bool) -> Report:
     """Return the coefficients of several models, and then their measures of fit."""
     models = list(named.values())
     table, data, cells = aligned(models), {}, {}
-    measures = np.array(
-        [[m.sample.n_rows, m.comparable_log_likelihood, m.aic, m.bic] for m in models]
-    )
-    for k, (name, of_fit) in enumerate(zip(named, measures, strict=True)):
-        column = [row[k] for row in table.values()]
-        estimate, error, _, _, p_value = numbers(column)
-        data[name, "estimate"] = np.r_[estimate, of_fit]
-        data[name, "std_error"] = np.r_[error, np.nan * of_fit]
-        data[name, "p_value"] = np.r_[p_value, np.nan * of_fit]
-        cells[str(name)] = list(map(_beside, column))
-    forms = {"rows": "{:,.0f}", "log-likelihood": "{:.2f}", "AIC": "{:.2f}", "BIC": "{:.2f}"}
+    for (name, model), column in zip(named.items(), zip(*table.values(), strict=True), strict=True):
+        numbers = statistics(model, column, 0.95, exponentiate)
+        of_fit = np.array(
+            [_measures(model)[x].values[0] for x in ("rows", "log-likelihood", "AIC", "BIC")]
+        )
+        data[name, "estimate"] = np.r_[numbers["estimate"], of_fit]
+        data |= {(name, x): np.r_[numbers[x], np.nan * of_fit] for x in ("std_error", "p_value")}
+        cells[str(name)] = _stacked(column, numbers, intervals=False)
     headings = "tau", "Links", "Covariance", "Converged"
     facts, notes = _shared({str(name): model for name, model in named.items()}, headings)
+    notes = ([ratios_note(models)] if exponentiate else []) + notes
     return Report(
-        _title="Models compared: estimate (standard error)",
+        _title=f"Models compared: {'odds ratio' if exponentiate else 'estimate'} (standard error)",
         _facts=facts,
         _index=list(table),
         _data=data,
         _cells=cells,
-        _footer=[
-            ["fit", name, *map(form.format, values)]
-            for (name, form), values in zip(forms.items(), measures.T, strict=True)
-        ],
+        _footer=_footer(models, _measures(models[0])),
         _notes=_comparability(models) + notes + forced_slopes(models),
         _column_names=["model", "statistic"],
     )

@@ -1,6 +1,7 @@
 """The coefficient table of one fit."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -8,13 +9,22 @@ import numpy as np
 
 from .._model.groups import FittedGroup
 from .._model.model import Model
-from .._reports import report
-from .._reports.report import Report, number
+from .._reports.cells import Cell, interval_columns, plain_number
+from .._reports.report import Report
 from .._tables.rowset import count_rows, first_few
 from .._typing import Array
 from .groups import intraclass_correlations
-from .notes import fit_notes
+from .notes import covariance_fact, fit_notes
 from .wald import critical_value, term_test, two_sided, variance_test
+
+PSEUDO_R2 = "Pseudo-R²"
+
+
+def pseudo_r2_words(model: Model) -> str:
+    """Return what a model's pseudo-R² measures."""
+    words = f"from {model.family.pseudo_r2_of}"
+    words += ", between the bounds" if any(model.sample.boundary_counts) else ""
+    return words + (", given the groups' effects" if model.groups else "")
 
 
 def facts_of(model: Model) -> Iterator[tuple[str, str]]:
@@ -40,11 +50,15 @@ def facts_of(model: Model) -> Iterator[tuple[str, str]]:
     ridged = {n: part for n, part in parts.items() if part.ridge}
     how = {n: " (estimated)" if part.ridge_is_estimated else "" for n, part in ridged.items()}
     if ridged:
-        yield "Penalties", ", ".join(f"{n}: {part.ridge:.4g}{how[n]}" for n, part in ridged.items())
+        yield (
+            "Penalties",
+            ", ".join(f"{n}: {plain_number(part.ridge)}{how[n]}" for n, part in ridged.items()),
+        )
     yield "Log-likelihood", f"{model.comparable_log_likelihood:.4f}"
     yield "AIC, BIC", f"{model.aic:.2f}, {model.bic:.2f}"
-    clusters = f" ({model.sample.n_clusters:,} clusters)" if model.sample.n_clusters else ""
-    yield "Covariance", f"{model.cov_type or 'none'}{clusters}"
+    if not np.isnan(model.pseudo_r2):
+        yield PSEUDO_R2, f"{model.pseudo_r2:z.3f}, {pseudo_r2_words(model)}"
+    yield covariance_fact([model])
     yield "Converged", "NO" if model.outcome.failure else "yes"
 
 
@@ -135,12 +149,49 @@ class Line(NamedTuple):
     is_correlation: bool = False
 
 
-def numbers(table: Sequence[Line]) -> tuple[Array, Array, Array, Array, Array]:
-    """Return the estimates, standard errors, df, edf and p-values of some lines."""
+def _are_logs(model: Model, table: Sequence[Line]) -> Array:
+    """Mark the coefficients that are logs of odds or of a shape."""
+    if (link := model.family.links["mu"]) != "logit":
+        raise ValueError(
+            f"exponentiate=True gives odds ratios, which need the logit link; mu has {link!r}. "
+            "Use marginal_effects, with scale='percent' for relative changes."
+        )
+    logs = {x for x in model.parts if model.family.scale_name(x) in ("log-odds", "log scale")}
+    if not logs >= {"alpha", "beta"}:
+        logs -= set(model.family.shared)
+    return np.array([x.key[0] in logs and np.isnan(x.edf) and not x.is_correlation for x in table])
+
+
+def ratios_note(models: Sequence[Model]) -> str:
+    """Return the note under exponentiated coefficients."""
+    others = {x for m in models for x, link in m.family.links.items() if link == "softplus"}
+    kept = ["the shapes' coefficients under the softplus link"] if others else []
+    kept += ["standard deviations", "correlations"] if any(m.groups for m in models) else []
+    has_bounds = any(any(model.sample.boundary_counts) for model in models)
+    return (
+        "Coefficients are exponentiated. Those of mu are odds ratios of the tau-quantile, and its "
+        "intercept is that quantile's odds. "
+        f"{'Those of zero and one are odds ratios of that bound. ' if has_bounds else ''}"
+        "Those of a shape or the precision are ratios of shapes. Standard errors are by the delta "
+        "method, and tests are of a ratio of 1."
+    ) + (f" Left as they are: {', '.join(kept)}." if kept else "")
+
+
+def statistics(
+    model: Model, table: Sequence[Line], level: float, exponentiate: bool
+) -> dict[str, Array]:
+    """Return the estimates of some of a model's lines, with Wald tests and intervals."""
     estimate, error, df, edf, of_smooth = np.array([line[1:6] for line in table], dtype=float).T
-    with np.errstate(divide="ignore", invalid="ignore"):  # a sandwich can be exactly singular
-        p_value = np.where(np.isnan(edf), two_sided(estimate / error, df), of_smooth)
-    return estimate, error, df, edf, p_value
+    lower, upper = estimate + np.outer([-1, 1], critical_value(level, df) * error)
+    with np.errstate(all="ignore"):  # a sandwich can be exactly singular
+        z = estimate / error
+        if exponentiate:
+            ends, logs = np.array([estimate, lower, upper]), _are_logs(model, table)
+            estimate, lower, upper = np.where(logs, np.exp(ends), ends)
+            error = np.where(logs, estimate * error, error)
+    p_value = np.where(np.isnan(edf), two_sided(z, df), of_smooth)
+    data = {"estimate": estimate, "std_error": error, "z": z, "p_value": p_value}
+    return data | {"lower": lower, "upper": upper}
 
 
 def _group_lines(name: str, group: FittedGroup) -> Iterator[Line]:
@@ -176,49 +227,39 @@ def lines(model: Model) -> list[Line]:
     return table
 
 
-def shown_estimate(line: Line) -> str:
+def estimate_cells(table: Sequence[Line], data: dict[str, Array]) -> list[Cell]:
     """Show a shape at infinity as that, and a standard deviation at its floor as 0."""
-    if line.infinite:
-        return "inf"
-    return "" if np.isnan(line.estimate) else number(0.0 if line.null else line.estimate)
+    cells = []
+    for line, *x in zip(table, data["estimate"], data["std_error"], data["p_value"], strict=True):
+        cell = Cell.estimate(np.inf if line.infinite else 0.0 if line.null else x[0], *x[1:])
+        is_coefficient = not (np.isnan(line.estimate) or line.is_correlation) and np.isnan(line.edf)
+        cells.append(cell if is_coefficient else replace(cell, missing=""))
+    return cells
 
 
-def summarise(model: Model, level: float) -> Report:
+def summarise(model: Model, level: float, exponentiate: bool) -> Report:
     """Return the coefficient table, with Wald tests and intervals."""
     rows = lines(model)
-    estimate, error, df, edf, p_value = numbers(rows)
-    margin, whole = critical_value(level, df) * error, ~np.isnan(edf)
-    whole |= np.array([line.is_correlation for line in rows])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        z = estimate / error
-    data = {
-        "estimate": estimate,
-        "std_error": error,
-        "z": z,
-        "p_value": p_value,
-        "lower": estimate - margin,
-        "upper": estimate + margin,
-    }
+    data = statistics(model, rows, level, exponentiate)
+    estimates, edf = estimate_cells(rows, data), np.array([line.edf for line in rows])
 
-    def show(values: Array, form: Callable[[float], str] = number) -> list[str]:
-        gaps = np.where(whole, "", "-").tolist()
-        return [gap if np.isnan(x) else form(x) for x, gap in zip(values, gaps, strict=True)]
+    def in_rows(cells: Iterator[Cell]) -> list[Cell]:
+        return [replace(x, missing=row.missing) for x, row in zip(cells, estimates, strict=True)]
 
     cells = {
-        "estimate": list(map(shown_estimate, rows)),
-        "std error": show(error),
-        "z" if np.isinf(model.dfs).all() else "t": show(z, "{:.2f}".format),
-        "p-value": show(p_value, report.p_value),
-        f"{100 * level:g}% lower": show(data["lower"]),
-        f"{100 * level:g}% upper": show(data["upper"]),
+        "exp(estimate)" if exponentiate else "estimate": estimates,
+        "std error": list(map(Cell.beside, estimates, data["std_error"])),
+        "z" if np.isinf(model.dfs).all() else "t": in_rows(Cell.fixed(z, 2) for z in data["z"]),
+        "p-value": in_rows(map(Cell.probability, data["p_value"])),
+        **interval_columns(estimates, data["lower"], data["upper"], level),
     }
-    if whole.any():
-        data["edf"], cells["edf"] = edf, ["" if np.isnan(x) else f"{x:.2f}" for x in edf]
+    if not np.isnan(edf).all():
+        data["edf"], cells["edf"] = edf, [replace(Cell.fixed(x, 2), missing="") for x in edf]
     return Report(
-        _title=model.family.title,
+        _title=model.family.title + (", as odds ratios" if exponentiate else ""),
         _facts=list(facts_of(model)),
         _index=[line.key for line in rows],
         _data=data,
         _cells=cells,
-        _notes=summary_notes(model),
+        _notes=([ratios_note([model])] if exponentiate else []) + summary_notes(model),
     )

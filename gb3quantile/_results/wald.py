@@ -59,7 +59,7 @@ def critical_value(level: float, df: Any) -> Any:
     return -np.where(np.isinf(df), special.ndtri(tail), t)
 
 
-def two_sided(t: Array, df: Array) -> Array:
+def two_sided(t: Array, df: Array | float) -> Array:
     """Return the p-values of t statistics."""
     t = -np.abs(t)
     return 2 * np.where(np.isinf(df), special.ndtr(t), special.stdtr(np.minimum(df, 1e9), t))

@@ -57,15 +57,16 @@ class TableEditor:
             x if x is None else x.repeat(self.table.n_rows) for x in self._spelt(position, [level])
         ]
 
-    def moved(self, position: int, step: float) -> Any:
-        """Return X with a step added to a column of numbers, or so many days to one of dates."""
-        numbers = self.numbers(position)
-        assert numbers is not None
-        return self.table.with_column(position, self.cells(position, numbers + step))
+    def holding(self, position: int, numbers: Array) -> Any:
+        """Return X with other `numbers` in a column of numbers or dates."""
+        return self.table.with_column(position, self.cells(position, numbers))
 
-    def held_at(self, position: int, level: Any) -> Any:
-        """Return X with one level in every row."""
-        return self.table.with_column(position, *self._repeated(position, level))
+    def held_at(self, values: Mapping[int, Any]) -> Any:
+        """Return X with one value in every row of some columns."""
+        X = self.table.source
+        for position, value in values.items():
+            X = Table(X).with_column(position, *self._repeated(position, value))
+        return X
 
     def new_rows(self, typical: Mapping[int, int], given: Mapping[int, Any]) -> Any:
         """Return new rows: `given` values, and elsewhere those of a typical row."""

@@ -38,6 +38,10 @@ def unknown_name(name: str, names: Sequence[str], argument: str) -> ValueError:
     folded = {other.casefold(): other for other in names}
     if name.startswith("(") and "|" in name:
         advice = "Random effects need a formula in place of a list, as in 'x + (1 | g)'."
+    elif inner := [other for other in names if f"({other})" in name]:
+        advice = f"Name the column itself, {inner[0]!r}."
+        if argument in ("columns", "step"):
+            advice += " For a logged column, pass a proportional step, such as step='10%'."
     elif prefixed:
         advice = (
             f"An earlier step has prefixed it: use {prefixed[0]!r}, or set "

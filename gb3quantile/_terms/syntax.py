@@ -6,7 +6,7 @@ from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
-from .._reports.markup import printable
+from .._reports.layout import printable
 from .._tables.table import Table
 from .assignment import resolve_one, unknown_name
 

@@ -1,7 +1,7 @@
 """Coefficients across tau."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
@@ -9,14 +9,29 @@ import numpy as np
 
 from .._arguments import probabilities
 from .._meta.nesting import fitted_model, is_grid, unwrap
-from .._reports.markup import without_levels
+from .._reports.layout import without_levels
 from .._results.notes import repeat_warnings
 from .._results.side_by_side import aligned, forced_slopes
+from .._results.summary import Line
 from .._results.wald import critical_value
+from .._tables.rowset import first_few
 from .._typing import Array
-from ._common import GREY, Display, legend_beside, literal, literal_lines, panel_axes, pyplot
+from ._common import GREY, Display, legend_beside, literal_lines, name_axes, panel_axes, pyplot
 
 _MOST_PANELS, _MOST_DUMMIES = 48, 7
+_SAME = 0.01  # of a standard error
+
+
+def _is_constant(path: Sequence[Line]) -> bool:
+    """Tell whether every tau gives a coefficient the same value, up to the optimiser's error.
+
+    So it is for the parts of the bounds, and for all but mu's intercept when the shapes are
+    constant under the logit link, since the fits are then one distribution.
+    """
+    estimates = [np.nan if line.blank else line.estimate for line in path]
+    errors = np.nan_to_num([line.error for line in path])
+    tolerance = _SAME * (errors.min() or 0.01 * np.abs(estimates).max())
+    return len(path) > 1 and bool(np.isnan(estimates).all() or np.ptp(estimates) <= tolerance)
 
 
 def _by_default(index: list[tuple[str, str]]) -> list[Any]:
@@ -46,6 +61,8 @@ class CoefficientPathDisplay(Display):
         The degrees of freedom of their t reference.
     note : str, default=""
         Text to print with the panels.
+    scales : dict, default=None
+        What the coefficients of each part are in units of, such as "log-odds".
 
     Attributes
     ----------
@@ -72,6 +89,7 @@ class CoefficientPathDisplay(Display):
     levels: Sequence[float] = (0.9, 0.95, 0.99)
     df: float = np.inf
     note: str = ""
+    scales: Mapping[str, str] | None = None
 
     @classmethod
     def from_estimator(
@@ -91,8 +109,8 @@ class CoefficientPathDisplay(Display):
         estimator : fitted estimator
             A `MultiQuantileGB3Regressor`, or a Pipeline or search that holds one.
         terms : list of (part, term) pairs, default=None
-            The panels to draw. None means all, except the dummies of a factor with more than 8
-            levels, and at most 48.
+            The panels to draw. None means up to 48, without the coefficients that are the same at
+            every tau, or the dummies of a factor with more than 8 levels.
         levels : sequence of float, default=(0.9, 0.95, 0.99)
             The levels of the bands.
         ax : matplotlib Axes or array of them, default=None
@@ -118,8 +136,9 @@ class CoefficientPathDisplay(Display):
             k: xs for k, xs in lines if all(np.isnan(x.edf) and not x.is_correlation for x in xs)
         }
         index = list(paths)
+        varying = [key for key in index if not _is_constant(paths[key])] or index
         if terms is None:
-            chosen = _by_default(index)
+            chosen = _by_default(varying)
         else:
             chosen = [tuple(key.split(":", 1) if isinstance(key, str) else key) for key in terms]
         if unknown := [key for key in chosen if key not in index]:
@@ -130,10 +149,13 @@ class CoefficientPathDisplay(Display):
         errors = np.array([[x.error for x in paths[key]] for key in chosen])
         display = cls(multi.taus_[order], chosen, np.array(estimates), errors, levels=levels)
         display.df = min(x.df for key in chosen for x in paths[key])
-        display.note = " ".join(forced_slopes(models))
-        if terms is None and len(chosen) < len(index):
-            hidden = len(index) - len(chosen)
-            display.note += f" {hidden} other coefficients are not shown; choose them with terms=."
+        display.scales = {part: models[0].family.scale_name(part) for part, _ in chosen}
+        notes = forced_slopes(models)
+        if terms is None and (same := [":".join(key) for key in index if key not in varying]):
+            notes.append(f"Left out, since they are the same at every tau: {first_few(same, 6)}.")
+        if terms is None and (hidden := len(varying) - len(chosen)):
+            notes.append(f"{hidden} other coefficients are not shown; choose them with terms=.")
+        display.note = " ".join(notes)
         for model in models:
             repeat_warnings(model, f" (tau={model.family.tau:g})")
         return display.plot(ax=ax)
@@ -158,11 +180,13 @@ class CoefficientPathDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         levels = np.unique(probabilities(self.levels, "levels"))[::-1]
-        self.ax_ = panel_axes(ax, len(self.terms), (2.8, 2.4), 4)
+        self.ax_ = panel_axes(
+            ax, len(self.terms), (2.8, 2.6) if len(self.terms) > 1 else (5.0, 3.8), 4
+        )
         for k, (part, term) in enumerate(self.terms):
             self._panel(self.ax_[k], self.estimates[k], self.std_errors[k], levels)
-            self.ax_[k].set_title(literal(f"{part}: {term}"), fontsize="medium")
-            self.ax_[k].set_ylabel("Coefficient")
+            scale = f" ({self.scales[part]})" if self.scales else ""
+            name_axes(self.ax_[k], y=f"Coefficient{scale}", title=f"{part}: {term}")
         legend_beside(self.ax_[-1], title="Interval", fontsize="small")
         if self.note:
             figure = self.ax_[0].figure

@@ -1,5 +1,6 @@
 """What the displays share: axes, colours, labels and legends."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 from math import ceil
@@ -8,14 +9,13 @@ from typing import Any, Self
 import numpy as np
 
 from .._math.skewness import is_very_skewed
-from .._reports.markup import printable
+from .._reports.layout import printable
 from .._tables.rowset import RowSet, index_of
 from .._typing import Array
 
 # From Okabe and Ito's palette, which stays distinct in grey and to colour-blind readers.
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "0.45"
-_HALO = {"color": "white", "alpha": 0.7, "pad": 0.5, "lw": 0}
-_LEADER_LINE = {"arrowstyle": "-", "lw": 0.4, "color": GREY, "shrinkA": 0, "shrinkB": 2}
+MOST_PANELS = 12  # for the levels of a column
 
 
 class Display:
@@ -59,6 +59,40 @@ def get_axes(ax: Any, size: tuple[float, float] = (5.0, 4.0)) -> Any:
 def literal(text: str) -> str:
     """Keep matplotlib from reading a user's dollar signs as mathematics."""
     return printable(text).replace("$", r"\$")
+
+
+def wrapped(text: str, width: int) -> str:
+    """Return a `literal` label on as many lines as it needs. Names break after a _ or a colon."""
+    lines = [""]
+    for word in re.findall(rf"[^ _:]{{0,{width}}}[ _:]*", printable(text)):
+        if lines[-1] and len(lines[-1] + word.rstrip()) > width:
+            lines.append("")
+        lines[-1] += word
+    return "\n".join(literal(line.rstrip()) for line in lines)
+
+
+def _fitting(text: str, length: float, ax: Any) -> str:
+    return wrapped(text, max(int(11.5 * length / ax.figure.dpi), 12))
+
+
+def name_axes(
+    ax: Any, x: str | None = None, y: str | None = None, title: str | None = None
+) -> None:
+    """Write labels that fit the axes. That of an axis which is not linear names its scale."""
+    scales = {"log": " (log scale)", "function": " (square-root scale)"}
+    if x is not None:
+        ax.set_xlabel(_fitting(x + scales.get(ax.get_xscale(), ""), 1.1 * ax.bbox.width, ax))
+    if y is not None:
+        ax.set_ylabel(_fitting(y + scales.get(ax.get_yscale(), ""), 1.1 * ax.bbox.height, ax))
+    if title is not None:
+        ax.set_title(_fitting(title, 1.1 * ax.bbox.width, ax), fontsize="medium")
+
+
+def share_y(axes: Array) -> None:
+    """Give some panels the same vertical range."""
+    limits = np.array([panel.get_ylim() for panel in axes])
+    for panel in axes:
+        panel.set_ylim(limits.min(), limits.max())
 
 
 def scatter(ax: Any, x: Array, y: Array, colour: str = BLUE, bold: Any = False) -> Any:
@@ -126,9 +160,11 @@ def level_ticks(ax: Any, levels: Sequence[Any]) -> None:
     if len(places) < len(levels):
         places = places[evenly_spaced(len(places), int(7 * inches))]
     texts = (str(levels[k]) for k in places)
-    names = [literal(x if len(x) <= 24 else f"{x[:12]}…{x[-11:]}") for x in texts]
-    upright = max(map(len, names)) * len(names) > 10 * inches
-    fontsize = float(np.clip(75 * inches / len(names), 4.5, 10))
+    names = [wrapped(x, 24 if len(places) <= 4 * inches else 48) for x in texts]
+    lines = [name.split("\n") for name in names]
+    upright = max(len(x) for each in lines for x in each) * len(names) > 10 * inches
+    height = max(map(len, lines)) if upright else 1
+    fontsize = float(np.clip(75 * inches / len(names) / height, 4.5, 10))
     ax.set_xticks(places, names, rotation=90 if upright else 0, fontsize=fontsize)
     ax.set_xlim(-0.7, len(levels) - 0.3)
 
@@ -156,7 +192,8 @@ def legend_below(ax: Any, columns: int, **options: Any) -> Any:
     """Put the legend under the axis label, where it covers no data."""
     from matplotlib.transforms import ScaledTranslation
 
-    lowered = ax.transAxes + ScaledTranslation(0, -0.5, ax.figure.dpi_scale_trans)
+    inches = 0.5 + 0.17 * ax.get_xlabel().count("\n")
+    lowered = ax.transAxes + ScaledTranslation(0, -inches, ax.figure.dpi_scale_trans)
     place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": lowered}
     return ax.legend(ncols=columns, frameon=False, fontsize="small", **place, **options)
 
@@ -173,25 +210,3 @@ def row_labels(X: Any, labels: Any, rows: RowSet) -> list[Any]:
     if isinstance(labels, str) or len(names) != rows.total:
         raise ValueError(f"labels must hold one name for each of the {rows.total:,} rows of X.")
     return rows.select(names)
-
-
-def label_points(ax: Any, x: Array, y: Array, labels: list[Any]) -> None:
-    """Write a label beside each point, moved up or down until it is clear of the others."""
-    ax.autoscale_view()
-    scale, taken = 72 / ax.figure.dpi, list[tuple[float, float, float]]()
-    middle, top = (ax.bbox.x0 + 0.7 * ax.bbox.width) * scale, ax.bbox.y1 * scale
-    for point, label in zip(zip(x, y, strict=True), labels, strict=True):
-        text, (across, up) = literal(str(label)[:40]), ax.transData.transform(point) * scale
-        width, side = 4.6 * len(text), 1 if across < middle else -1
-        left = across + 5 if side > 0 else across - 5 - width
-        for shift in (0, 9, -9, 18, -18, 27, -27, 36, -36):
-            crowded = (
-                a < left + width and left < b and abs(up + shift - h) < 9 for a, b, h in taken
-            )
-            if not any(crowded) and up + shift < top - 3:
-                break
-        taken.append((left, left + width, up + shift))
-        style: dict[str, Any] = {"ha": "left" if side > 0 else "right", "va": "center"}
-        style |= {"fontsize": 8, "bbox": _HALO, "arrowprops": _LEADER_LINE if shift else None}
-        note = ax.annotate(text, point, (5 * side, shift), textcoords="offset points", **style)
-        note.set_in_layout(False)

@@ -1,90 +1,90 @@
 """Fitted quantile curves over the data."""
 
-import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from .._arguments import count, probabilities, probability
+from .._arguments import count, flag, probabilities, probability
+from .._inference.averaging import Averaging
 from .._meta.input_columns import InputColumns
-from .._meta.nesting import grid_levels, is_grid, unwrap
-from .._model.rows import TYPICAL_GROUP, Rows
-from .._results.intervals import quantile_interval
-from .._results.new_rows import checked
+from .._meta.nesting import is_grid, unwrap
 from .._results.notes import repeat_warnings
 from .._results.side_by_side import fixed_slopes_note
 from .._tables.dates import numbers_or_days
-from .._tables.table import Table
 from .._tables.vectors import read_y
 from .._terms.assignment import resolve_one
 from .._typing import Array
 from ._common import (
+    MOST_PANELS,
     Display,
     date_ticks,
     get_axes,
     grid_along,
     legend_beside,
     level_ticks,
-    literal,
     literal_lines,
+    name_axes,
     panel_axes,
     pyplot,
     scatter,
+    share_y,
     x_scale,
 )
+from ._curve_values import Curves, Strays, setting_text
+from ._labels import centile, label_line_ends
 
-_MOST_PANELS = 12
+_POINTS, _POINTS_TO_AVERAGE = 200, 40
 _POINTS_IN_A_CYCLE, _MOST_POINTS = 12, 10_000
+_MOST_HELD = 20  # values that the picture lists
 _DEFAULT_TAUS = (0.1, 0.25, 0.5, 0.75, 0.9)
 
 
-def _typical(table: Table, position: int, as_levels: bool, among: Any = True) -> tuple[int, Any]:
-    """Return a row that holds the column's median or its commonest level, and that value."""
-    try:
-        column = table.column(position)
-    except TypeError:  # the model cannot be using such a column, so any row will do
-        return 0, None
-    present = np.flatnonzero(~column.missing & among)
-    if not present.size:
-        return 0, None
-    distinct, codes = column.take(present, column.rows).distinct
-    code = np.bincount(codes).argmax() if as_levels else np.sort(codes)[(len(codes) - 1) // 2]
-    value = bool(distinct[code]) if column.kind == "boolean" else distinct[code]
-    return int(present[np.argmax(codes == code)]), value
+def _require_used(inputs: InputColumns, chosen: list[int]) -> None:
+    name, roles = inputs.table.name, list(map(inputs.role, range(inputs.table.n_columns)))
+    if unused := [name(j) for j in chosen if roles[j] == "unused"]:
+        used = [name(j) for j, role in enumerate(roles) if role != "unused"]
+        raise ValueError(
+            f"The model does not use {unused[0]!r}, so no curve depends on it. Choose among "
+            f"{used[:20]}."
+        )
+    if len(set(chosen)) < len(chosen):
+        raise ValueError("feature, by and at must name different columns.")
 
 
-def _words(name: str, value: Any) -> str:
-    return f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
+def _panels(inputs: InputColumns, split: int | None, average: bool) -> list[tuple[Any, Array]]:
+    """Return each panel's value of `by`, and a mask of its rows. An average needs some."""
+    if split is None:
+        return [(None, np.ones(inputs.table.n_rows, dtype=bool))]
+    levels = inputs.levels(split) or inputs.present(split)
+    if len(levels) > MOST_PANELS:
+        raise ValueError(
+            f"by has {len(levels):,} values, and the limit is {MOST_PANELS}. Cut it into levels, "
+            "or use at."
+        )
+    codes = inputs.codes(split, levels)
+    return [(x, codes == k) for k, x in enumerate(levels) if not average or k in codes]
 
 
-def _in_typical_groups(rows: Rows, chosen: set[int]) -> Rows:
-    """Return the rows with the effect 0 for each group, unless its columns were chosen."""
-    typical = np.full(rows.data.n_rows, TYPICAL_GROUP)
-    return rows if rows.held else rows.in_groups([typical] * len(rows.model.groups), chosen)
-
-
-def _curves(
-    estimator: Any, fits: list[Rows], taus: Any, level: float | None
-) -> tuple[Array, Array, Array | None]:
-    """Return increasing levels, the quantiles as (point, level), and any bands."""
-    inner = unwrap(estimator, grids=True)[0]
-    if is_grid(inner):
-        levels, places = grid_levels(inner.taus_, taus)
-        columns = [rows.distribution.quantile(rows.model.family.tau) for rows in fits]
-        quantiles = np.column_stack(columns)
-        if inner.rearrange:  # Chernozhukov, Fernandez-Val and Galichon (2010)
-            quantiles[:, np.argsort(inner.taus_)] = np.sort(quantiles, axis=1)
-        quantiles = quantiles[:, places]
-    else:
-        levels = np.unique(probabilities(_DEFAULT_TAUS if taus is None else taus, "taus"))
-        places, quantiles = np.zeros(len(levels), dtype=int), fits[0].distribution.quantiles(levels)
-    if level is None:
-        return levels, quantiles, None
-    pairs = zip(places, levels.tolist(), strict=True)
-    bands = [quantile_interval(fits[k], level, tau) for k, tau in pairs]
-    return levels, quantiles, np.stack(bands, axis=1)
+def _notes(curves: Curves, average: bool, strays: Strays | None) -> Iterator[str]:
+    inputs, models = curves.averaging.inputs, curves.averaging.models
+    if average:
+        whose = "the" if curves.split is None else "each panel's"
+        yield f"Each curve is the average of {whose} rows' own quantiles."
+    if strays and average:
+        yield f"The points also vary in the other columns, so {strays.words}"
+    elif strays and strays.is_shifted:
+        yield f"The held values are far from typical: {strays.words} Try average=True."
+    elif strays:
+        yield f"So {strays.words}"
+    if models[0].family.target != "y":
+        yield f"The curves are of {models[0].family.target}."
+    if inputs.random_effects != "fitted" and models[0].groups:
+        whose = "a typical group" if inputs.random_effects == "zero" else "all groups together"
+        yield f"The quantiles are those of {whose}."
+    if len(curves.averaging.taus) > 1 and inputs.moves_only_mu(curves.position):
+        yield from fixed_slopes_note(models, [inputs.table.name(curves.position)])
 
 
 def _enough_points(inputs: InputColumns, position: int, n_points: int) -> int:
@@ -103,7 +103,7 @@ def _enough_points(inputs: InputColumns, position: int, n_points: int) -> int:
 
 @dataclass(eq=False, repr=False)
 class QuantileCurveDisplay(Display):
-    """Fitted quantiles along one column, with the others held at stated values.
+    """Fitted quantiles along one column, with the others held at stated values or averaged over.
 
     Create it with `from_estimator`.
 
@@ -133,6 +133,8 @@ class QuantileCurveDisplay(Display):
         Whether `grid` and `x` are days since 1970, to be shown as dates.
     note : str, default=""
         Further text to print with the curves.
+    line_labels : bool, default=False
+        Name each curve by its centile at its right end, in place of the legend.
 
     Attributes
     ----------
@@ -168,6 +170,7 @@ class QuantileCurveDisplay(Display):
     by_codes: Array | None = None
     x_is_date: bool = False
     note: str = ""
+    line_labels: bool = False
 
     @classmethod
     def from_estimator(
@@ -181,16 +184,18 @@ class QuantileCurveDisplay(Display):
         at: Mapping[Any, Any] | None = None,
         by: str | int | None = None,
         level: float | None = None,
-        n_points: int = 200,
+        n_points: int | None = None,
         random_effects: str = "fitted",
+        average: bool = False,
+        line_labels: bool = False,
         ax: Any = None,
     ) -> Self:
         """Plot a fitted model's quantiles along one column or factor.
 
-        Every other column is held at its median or commonest level.
-        The plot states those values. The points vary in those columns too, so they need not fall
-        between the curves. For the count model, the curves are those of the true rate. A very
-        skewed, positive column gets a log axis.
+        By default every other column is held at its median or commonest level, and the plot states
+        those values. The points vary in those columns too. If that puts many of them on the wrong
+        side of a curve, the plot says how many. For the count model, the curves are those of the
+        true rate. A very skewed, positive column gets a log axis.
 
         Parameters
         ----------
@@ -212,12 +217,20 @@ class QuantileCurveDisplay(Display):
             names groups, the other columns are held at each group's own usual values.
         level : float, default=None
             The level of a pointwise confidence band about each curve. None draws no bands.
-        n_points : int, default=200
-            The number of points on each curve. A short cycle gets more.
+        n_points : int, default=None
+            The number of points on each curve. None means 200, or 40 with `average`. A short cycle
+            gets more.
         random_effects : {"fitted", "zero", "average"}, default="fitted"
             "fitted" draws any group that `feature`, `at` or `by` chooses, and otherwise a typical
             one. "zero" always draws a typical group, and "average" the quantiles of the whole
             population. The last two do not need the columns that name the groups.
+        average : bool, default=False
+            Average each quantile over the rows of X, or of each panel, in place of holding the
+            other columns. The curves and bands are then those of `marginal_predictions`, and under
+            "fitted" each row keeps its groups. Every row is predicted at every point, so pass a
+            sample of a large table.
+        line_labels : bool, default=False
+            Name each curve by its centile at its right end, in place of the legend.
         ax : matplotlib Axes or array of them, default=None
             Where to draw. None makes a new figure.
 
@@ -226,98 +239,54 @@ class QuantileCurveDisplay(Display):
         QuantileCurveDisplay
             The drawn display.
         """
-        inputs = InputColumns(table := Table(X), estimator, random_effects)
-        roles = {j: inputs.role(j) for j in range(table.n_columns)}
+        if not is_grid(unwrap(estimator, grids=True)[0]):
+            taus = np.unique(probabilities(_DEFAULT_TAUS if taus is None else taus, "taus"))
+        averaging = Averaging.read(estimator, X, taus, "quantile", None, None, random_effects)
+        inputs, table, average = averaging.inputs, averaging.inputs.table, flag(average, "average")
+        level = None if level is None else probability(level, "level")
         position = resolve_one(feature, table, "feature")
         split = None if by is None else resolve_one(by, table, "by")
         given = {resolve_one(key, table, "at"): value for key, value in (at or {}).items()}
-        chosen = [position, *given, *([] if split is None else [split])]
-        if unused := [table.name(j) for j in chosen if roles[j] == "unused"]:
-            used = [table.name(j) for j, role in roles.items() if role != "unused"]
-            raise ValueError(
-                f"The model does not use {unused[0]!r}, so no curve depends on it. Choose among "
-                f"{used[:20]}."
-            )
-        if len(set(chosen)) < len(chosen):
-            raise ValueError("feature, by and at must name different columns.")
-
-        def typical_of(among: Any) -> dict[int, tuple[int, Any]]:
-            as_levels = {j: x == "term" and inputs.levels(j) is not None for j, x in roles.items()}
-            return {j: _typical(table, j, as_levels[j], among) for j in roles}
-
-        typical, by_group = typical_of(True), split is not None and roles[split] == "group"
+        _require_used(inputs, [position, *given, *([] if split is None else [split])])
         x_levels, x = inputs.levels(position), inputs.codes(position)
         if x_levels is None:
-            grid = grid_along(x, _enough_points(inputs, position, count(n_points, "n_points", 2)))
+            usual = _POINTS_TO_AVERAGE if average else _POINTS
+            size = usual if n_points is None else count(n_points, "n_points", 2)
+            grid = grid_along(x, _enough_points(inputs, position, size))
         else:
             grid = np.arange(len(x_levels))
-        by_levels = None if split is None else inputs.levels(split) or inputs.present(split)
-        if by_levels is not None and len(by_levels) > _MOST_PANELS:
-            raise ValueError(
-                f"by has {len(by_levels):,} values, and the limit is {_MOST_PANELS}. Cut it into "
-                "levels, or use at."
-            )
-        level = None if level is None else probability(level, "level")
-        # For each fit, the positions among its columns that the chosen columns of X feed.
-        # Along a number, as in year + (1 | year), the curve is that of a typical group.
-        naming = chosen[1:] if x_levels is None else chosen
-        reached = [
-            set().union(*(inputs.reaches(j)[k] for j in naming)) for k in range(len(inputs.fits))
-        ]
-        values: dict[int, Any] = {j: [held] * len(grid) for j, held in given.items()}
-        values[position] = x_levels or inputs.cells(position, grid)
-        panels = []
-        by_codes = None if split is None else inputs.codes(split, by_levels)
-        for k, value in enumerate(by_levels or [None]):
-            own = typical_of(by_codes == k) if by_group else typical
-            by_values = {} if split is None else {split: [value] * len(grid)}
-            fits = inputs.at({j: row for j, (row, _) in own.items()}, values | by_values)
-            fits = list(map(_in_typical_groups, fits, reached))
-            checked(fits[0])
-            panels.append(_curves(estimator, fits, taus, level))
-        for rows in inputs.fits if level else ():
-            repeat_warnings(rows.model)
-        others = [j for j, role in roles.items() if role != "unused" and j not in (position, split)]
-        words = (
-            f"a typical {table.name(j)}"
-            if roles[j] == "group" and j not in given
-            else f"each panel's usual {table.name(j)}"
-            if by_group and j not in given
-            else _words(table.name(j), given.get(j, typical[j][1]))
-            for j in others
+        panels, values = (
+            _panels(inputs, split, average),
+            x_levels or list(inputs.cells(position, grid)),
         )
-        levels, quantiles, bands = panels[0]
-        if by_levels:
-            _, quantiles, bands = (np.array(each) for each in zip(*panels, strict=True))
-        models = [rows.model for rows in inputs.fits]
-        notes = (
-            []
-            if models[0].family.target == "y"
-            else [f"The curves are of {models[0].family.target}."]
-        )
-        if random_effects != "fitted" and models[0].groups:
-            whose = "a typical group" if random_effects == "zero" else "all groups together"
-            notes.append(f"The quantiles are those of {whose}.")
-        if len(levels) > 1 and inputs.moves_only_mu(position):
-            notes += fixed_slopes_note(models, [table.name(position)])
-        by_labels = None
-        if split is not None:
-            by_labels = [_words(table.name(split), value) for value in by_levels or ()]
+        curves = Curves(averaging, position, values, given, split, panels)
+        quantiles, bands = curves.averaged(level) if average else curves.held(level)
+        for model in averaging.models if level else ():
+            repeat_warnings(model)
+        points = None if y is None else read_y(y, table.rows, missing=True).values.copy()
+        strays = None if points is None else curves.strays(grid, quantiles, x, points)
+        by_labels = by_codes = None
+        if split is None:
+            quantiles, bands = quantiles[0], None if bands is None else bands[0]
+        else:
+            by_labels = [setting_text(table.name(split), value) for value, _ in panels]
+            by_codes = inputs.codes(split, [value for value, _ in panels])
         return cls(
             grid,
             quantiles,
-            levels,
+            np.array(averaging.taus),
             x=x,
-            y=None if y is None else read_y(y, table.rows, missing=True).values.copy(),
+            y=points,
             x_label=table.name(position),
             y_label=str(getattr(y, "name", None) or "y"),
             x_levels=x_levels,
-            bands=None if level is None else bands,
-            held=", ".join(words),
+            bands=bands,
+            held=curves.held_words(average),
             by_labels=by_labels,
             by_codes=by_codes,
             x_is_date=x_levels is None and inputs.is_date(position),
-            note=" ".join(notes),
+            note=" ".join(_notes(curves, average, strays)),
+            line_labels=flag(line_labels, "line_labels"),
         ).plot(ax=ax)
 
     def _panel(self, ax: Any, quantiles: Array, bands: Array | None, shown: Any) -> None:
@@ -344,7 +313,7 @@ class QuantileCurveDisplay(Display):
             date_ticks(ax.xaxis)
         elif self.x is not None and x_scale(self.x) == "log":
             ax.set_xscale("log")
-        ax.set(xlabel=literal(self.x_label), ylabel=literal(self.y_label))
+        name_axes(ax, self.x_label, self.y_label)
 
     def _draw(self, ax: Any) -> None:
         self.lines_: list[Any] = []
@@ -356,16 +325,19 @@ class QuantileCurveDisplay(Display):
             for k, (panel, label) in enumerate(zip(self.ax_, self.by_labels, strict=True)):
                 bands = None if self.bands is None else self.bands[k]
                 self._panel(panel, self.quantiles[k], bands, self.by_codes == k)
-                panel.set_title(literal(label), fontsize="medium")
-            limits = np.array([panel.get_ylim() for panel in self.ax_])
-            for panel in self.ax_:
-                panel.set_ylim(limits.min(), limits.max())
-        axes = np.ravel(self.ax_)
-        legend_beside(axes[-1], title="Quantile", ncols=1 + len(self.taus) // 14)
-        note = f"Held at {textwrap.shorten(self.held, 300)}. " if self.held else ""
+                name_axes(panel, title=label)
+            share_y(self.ax_)
+        axes, held = np.ravel(self.ax_), self.held.split(", ")
+        if not self.line_labels:
+            legend_beside(axes[-1], title="Quantile", ncols=1 + len(self.taus) // 14)
+        more = f", and {len(held) - _MOST_HELD} more" if len(held) > _MOST_HELD else ""
+        note = f"Held at {', '.join(held[:_MOST_HELD])}{more}. " if self.held else ""
         note += "The points vary in these too. " if self.held and self.y is not None else ""
         if note := (note + self.note).strip():
             if self.by_labels is None:
                 axes[0].set_title(literal_lines(note, axes[0]), fontsize="small", loc="left")
             else:
                 axes[0].figure.supxlabel(literal_lines(note, axes[0].figure), fontsize="small")
+        for panel in axes if self.line_labels else ():
+            lines = [line for line in self.lines_ if line.axes is panel]
+            label_line_ends(panel, lines, list(map(centile, self.taus)))

@@ -6,34 +6,30 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import binom
+from scipy.stats import binom, false_discovery_control
 
 from .._arguments import count, probabilities
+from .._inference.outliers import judged_rows
 from .._math.conditional import Conditional
 from .._math.counts import Counts
-from .._meta.nesting import unwrap
 from .._model.rows import Rows
-from .._results.new_rows import warn_of_extrapolation
+from .._results.outliers import DISCOVERY_RATE, Unusualness
 from .._typing import Array
 from ._common import (
     GREY,
     VERMILION,
     Display,
     get_axes,
-    label_points,
     legend_below,
-    literal,
+    name_axes,
     row_labels,
     scatter,
 )
+from ._labels import label_points
 
 _GRID_POINTS = 80
 _FEW_ROWS, _SMALL_SHARE = 10, 0.02  # that may be moved, before z-scores are drawn instead
 _CLEARANCE = 0.04  # of a moved point from the curve, as a share of that curve's distance from 1
-
-
-def _tails_and_mean(rows: Rows, y: Array) -> Array:
-    return np.column_stack([*rows.observed.log_tails(y), rows.distribution.mean()])
 
 
 def _typical(rows: Rows, expected: Array) -> Conditional:
@@ -72,6 +68,9 @@ class FunnelDisplay(Display):
     Where those differ so much that its point would fall on the wrong side of the outer curves, it
     is drawn just on the right side, and a thin line leads to its actual ratio. If that holds for
     more than 10 rows and 2% of them, no row is typical, and every row is drawn as a z-score.
+
+    The ratios, z-scores and p-values are those of `outliers`. A ring is drawn about each row that
+    it flags at a false discovery rate of 5%.
 
     Parameters
     ----------
@@ -162,28 +161,23 @@ class FunnelDisplay(Display):
         FunnelDisplay
             The drawn display.
         """
-        model, seen = unwrap(estimator, X)
-        rows = model._weighted_rows(seen, None)[0]
-        counts, shares = rows.observed, np.unique(probabilities(levels, "levels"))
-        if rows.trials is None:
+        (rows, y), shares = judged_rows(estimator, X, y), np.unique(probabilities(levels, "levels"))
+        if (trials := rows.trials) is None:
             raise ValueError("A funnel needs trials. Fit a BinomialGB3QuantileRegressor.")
-        warn_of_extrapolation(rows)
-        y, lower = rows.response(y), counts.rate.bounds[0]
-        fewer, same, more, expected = rows.over_new_groups(_tails_and_mean, y).T
-        expected, trials = expected - lower, counts.trials
-        typical = _typical(rows, expected)
+        found = Unusualness.of(rows, y)
+        typical = _typical(rows, found.expected)
         grid = np.unique(np.rint(np.geomspace(trials.min(), trials.max(), _GRID_POINTS)))
         return cls(
             trials,
-            (y - lower) / expected,
-            np.minimum(2 * np.exp(np.logaddexp(np.minimum(fewer, more), same)), 1.0),
+            found.ratio,
+            found.p_value,
             grid,
             _limits(typical, grid, shares),
             levels=shares.tolist(),
             labels=row_labels(X, labels, rows.data.rows),
             max_labels=count(max_labels, "max_labels", 0),
             x_label=rows.model.schema.trials_name or "Trials",
-            is_high=fewer > more,
+            is_high=found.z > 0,
         ).plot(ax=ax)
 
     def _heights(self, is_outside: Array) -> Array:
@@ -217,7 +211,7 @@ class FunnelDisplay(Display):
             ax.set_ylim(top=top)
 
     def _draw(self, ax: Any) -> None:
-        self.ax_ = ax = get_axes(ax, (6.6, 4.8))
+        self.ax_ = ax = get_axes(ax, (6.6, 5.2))
         ranked = np.argsort(self.p_values, kind="stable")
         outside = ranked[self.p_values[ranked] < 1 - self.levels[-1]]
         self.outside_ = [k if self.labels is None else self.labels[k] for k in outside.tolist()]
@@ -227,6 +221,10 @@ class FunnelDisplay(Display):
         if not are_alike:
             heights, limits = self._standardised()
         scatter(ax, np.delete(self.trials, outside), np.delete(heights, outside))
+        if (flagged := false_discovery_control(self.p_values) <= DISCOVERY_RATE).any():
+            label = f"{flagged.sum()} flagged at a false discovery rate of {DISCOVERY_RATE:.0%}"
+            ring = {"ls": "", "marker": "o", "ms": 8, "mfc": "none", "mec": "black", "mew": 0.7}
+            ax.plot(self.trials[flagged], heights[flagged], label=label, **ring)
         ax.axhline(int(are_alike), color=GREY, lw=1)
         for k, (level, pair) in enumerate(zip(self.levels, limits, strict=True)):
             style = {"color": "black", "lw": 1, "ls": "-" if k == len(self.levels) - 1 else "--"}
@@ -238,9 +236,10 @@ class FunnelDisplay(Display):
         marked = self.trials[outside], heights[outside]
         ax.scatter(*marked, s=22, color=VERMILION, zorder=3, label=label)
         y_label = "Observed / expected" if are_alike else "z-score of the observed count"
-        ax.set(xscale="log", xlabel=literal(self.x_label), ylabel=y_label)
+        ax.set_xscale("log")
         if are_alike:
             self._scale_ratios(ax, heights)
-        legend_below(ax, 2)
+        name_axes(ax, self.x_label, y_label)
+        legend_below(ax, 1 if flagged.any() else 2)
         named = outside[: self.max_labels]
         label_points(ax, self.trials[named], heights[named], self.outside_[: self.max_labels])

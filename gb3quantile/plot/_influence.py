@@ -16,11 +16,11 @@ from ._common import (
     VERMILION,
     Display,
     get_axes,
-    label_points,
     legend_below,
     residual_guides,
     row_labels,
 )
+from ._labels import label_points
 
 
 @dataclass(eq=False, repr=False)

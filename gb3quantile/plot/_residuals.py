@@ -1,100 +1,75 @@
 """Plots of quantile residuals."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import ndtri
-from sklearn.base import clone
 
 from .. import _arguments as check
+from .._inference.averaging import as_text
 from .._meta.input_columns import InputColumns
 from .._meta.nesting import unwrap
-from .._meta.parallel import collect_warnings
-from .._model.rows import Rows
+from .._reports.cells import plain_number
+from .._tables.dates import date_text
+from .._tables.rowset import count_rows
 from .._tables.table import Table
 from .._terms.assignment import resolve_one
 from .._typing import Array
-from .._warnings import InferenceWarning, UnseenBoundWarning, warn
+from .._warnings import UnseenBoundWarning, warn
 from ._common import (
     GREY,
+    MOST_PANELS,
     VERMILION,
     Display,
     date_ticks,
     get_axes,
     level_ticks,
-    literal,
+    name_axes,
+    panel_axes,
     residual_guides,
     scatter,
+    share_y,
     x_scale,
 )
+from ._envelope import envelopes, normal_positions
 
 _KINDS = ("qq", "worm", "fitted", "feature")
-# The envelope is smooth, so a large table needs it at this many ranks only.
-_ENVELOPE_POINTS = 1000
+_ABOVE = {"loc": "lower right", "bbox_to_anchor": (1, 1), "frameon": False, "fontsize": "small"}
+_MOST_VALUES = 6  # of a number, for each to get a panel
 _FAR = 3.0  # residuals beyond this are drawn in full, however many points there are
 
 
-def _positions(n: int) -> Array:
-    """Return Blom's (1958) approximation to the n expected normal order statistics.
-
-    The i-th is ``ndtri((i - 3/8) / (n + 1/4))``.
-    """
-    return ndtri((np.arange(1, n + 1) - 0.375) / (n + 0.25))
-
-
-def _refitted_residuals(model: Any, X: Any, n_simulations: int, rng: Any) -> Iterator[Array]:
-    """Yield the residuals of each simulated sample whose refit converges."""
-    rows = model._rows(X, observed=True)
-    for _ in range(n_simulations):
-        y = rows.with_new_effects(rng).observed.draw(rng)
-        with collect_warnings():
-            other = clone(model).set_params(cov_type=None).fit(X, y)
-        if other.converged_:
-            yield other.residuals(X, y, rng)
-
-
-def _sd_of_training_rows(rows: Rows, n: int) -> float:
-    """Return 1, unless these seem to be the rows that mu's random effects were fitted to.
-
-    A residual then has the variance 1 less its leverage, which is much less in small groups.
-    """
-    model, mu = rows.model, rows.model.parts["mu"]
-    if not mu.groups or n != model.sample.n_rows or rows.in_new_groups.mean() > 0.5:
-        return 1.0
-    edf = mu.edf.sum() + sum(np.trace(group.edf) for group in mu.groups)
-    return float(np.sqrt(max(1 - edf / n, 0.01)))
-
-
-def _envelope(
-    model: Any, X: Any, n: int, n_simulations: int, level: float, refit: bool, rng: Any
-) -> Array:
-    """Return normal quantiles and the two ends of a simulated envelope, as (3, point).
-
-    It is Atkinson's (1981), for signed residuals, and with pointwise quantiles of the simulated
-    order statistics in place of their least and greatest.
-    """
-    positions = _positions(n)
-    ranks = np.arange(n)
-    if n > _ENVELOPE_POINTS:
-        grid = np.linspace(positions[0], positions[-1], _ENVELOPE_POINTS)
-        ranks = np.unique(np.searchsorted(positions, grid).clip(max=n - 1))
-    if refit:
-        samples = _refitted_residuals(model, X, n_simulations, rng)
-    else:  # under the fitted model, the residuals are exactly standard normal
-        sd = _sd_of_training_rows(model._unchecked_rows(X), n)
-        samples = (sd * rng.standard_normal(n) for _ in range(n_simulations))
-    simulated = [np.sort(sample)[ranks] for sample in samples]
-    if failed := n_simulations - len(simulated):
-        if not simulated:
-            raise ValueError("No simulated sample converged. Use refit=False.")
-        warn(
-            f"{failed} of {n_simulations} refits did not converge, and are not in the envelope.",
-            InferenceWarning,
-        )
-    ends = np.quantile(simulated, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
-    return np.vstack([positions[ranks], ends])
+def _split(inputs: InputColumns, position: int, drawn: Array) -> tuple[list[str], Array]:
+    """Return a title for each panel and each row's panel: its level, or its quarter of the rows."""
+    name, numbers, levels = (
+        inputs.table.name(position),
+        inputs.numbers(position),
+        inputs.present(position),
+    )
+    if (
+        numbers is None
+        or len(levels) <= _MOST_VALUES
+        or (inputs.role(position) != "unused" and inputs.levels(position))
+    ):
+        if len(levels) > MOST_PANELS:
+            raise ValueError(
+                f"by has {len(levels):,} levels, and the limit is {MOST_PANELS}. Merge levels, or "
+                "pass it as feature."
+            )
+        codes, titles = inputs.codes(position, levels), [f"{name} = {as_text(x)}" for x in levels]
+    else:
+        edges = np.unique(np.nanquantile(numbers, [0.25, 0.5, 0.75], method="lower"))
+        codes = np.where(np.isnan(numbers), np.nan, np.searchsorted(edges, numbers))
+        text = date_text if inputs.is_date(position) else plain_number
+        inside = (numbers[codes == k] for k in range(int(np.nanmax(codes)) + 1))
+        titles = [f"{name} from {text(x.min())} to {text(x.max())}" for x in inside]
+    codes, titles = (
+        np.where(np.isnan(codes), len(titles), codes).astype(int),
+        [*titles, f"{name} is blank"],
+    )
+    used = np.unique(codes[drawn])
+    return [titles[k] for k in used], np.where(drawn, np.searchsorted(used, codes), -1)
 
 
 @dataclass(eq=False, repr=False)
@@ -110,7 +85,8 @@ class QuantileResidualDisplay(Display):
     kind : {"qq", "worm", "fitted", "feature"}, default="qq"
         The plot to draw.
     envelope : ndarray of shape (3, n_points), default=None
-        For "qq" and "worm": normal quantiles, and the lower and upper end at each.
+        For "qq" and "worm": normal quantiles, and the lower and upper end at each. With
+        `by_labels`, a list that has one for each panel.
     level : float, default=0.95
         The envelope's level, for the legend.
     x : ndarray of shape (n_samples,), default=None
@@ -121,15 +97,19 @@ class QuantileResidualDisplay(Display):
         If `x` holds the codes of a factor, its levels.
     x_is_date : bool, default=False
         Whether `x` is days since 1970, to be shown as dates.
+    by_labels : list of str, default=None
+        For "qq" and "worm": the title of each panel.
+    by_codes : ndarray of shape (n_samples,), default=None
+        The panel of each row.
 
     Attributes
     ----------
     ax_ : matplotlib Axes
-        The axes.
+        The axes; with `by_labels`, an array of them.
     figure_ : matplotlib Figure
         The figure.
     scatter_ : matplotlib Artist
-        The points.
+        The points; with `by_labels`, those of the last panel.
 
     Examples
     --------
@@ -144,12 +124,14 @@ class QuantileResidualDisplay(Display):
     residuals: Array
     _: KW_ONLY
     kind: str = "qq"
-    envelope: Array | None = None
+    envelope: Array | Sequence[Array] | None = None
     level: float = 0.95
     x: Array | None = None
     x_label: str = ""
     x_levels: list[Any] | None = None
     x_is_date: bool = False
+    by_labels: Sequence[str] | None = None
+    by_codes: Array | None = None
 
     @classmethod
     def from_estimator(
@@ -160,6 +142,7 @@ class QuantileResidualDisplay(Display):
         *,
         kind: str | None = None,
         feature: str | int | None = None,
+        by: str | int | None = None,
         level: float = 0.95,
         n_simulations: int = 199,
         refit: bool = False,
@@ -178,9 +161,13 @@ class QuantileResidualDisplay(Display):
             The response.
         kind : {"qq", "worm", "fitted", "feature"}, default=None
             A normal QQ plot, the same less its diagonal, or the residuals against the fitted
-            quantile or a column. None means "feature" if one is given, and "qq" otherwise.
+            quantile or a column. None means "feature" if one is given, "worm" with `by`, and "qq"
+            otherwise.
         feature : str or int, default=None
             The column of X for ``kind="feature"``. The model need not use it.
+        by : str or int, default=None
+            A column of X that splits a worm or QQ plot into panels: one for each level, or for each
+            quarter of the rows along a number. The model need not use it.
         level : float, default=0.95
             The pointwise level of the envelope.
         n_simulations : int, default=199
@@ -199,9 +186,15 @@ class QuantileResidualDisplay(Display):
         QuantileResidualDisplay
             The drawn display.
         """
-        kind = check.choice(kind or ("qq" if feature is None else "feature"), "kind", _KINDS)
+        usual = "feature" if feature is not None else "qq" if by is None else "worm"
+        kind = check.choice(kind or usual, "kind", _KINDS)
         if (kind == "feature") != (feature is not None):
-            raise ValueError("feature and kind='feature' go together: give both or neither.")
+            raise ValueError(
+                "feature and kind='feature' go together: give both or neither. To split a worm or "
+                "QQ plot by a column, pass it as by."
+            )
+        if by is not None and kind not in ("qq", "worm"):
+            raise ValueError(f"by splits a worm or QQ plot into panels; got kind={kind!r}.")
         rng = check.as_generator(random_state)
         model, seen = unwrap(estimator, X)
         residuals = model.residuals(seen, y, rng)
@@ -227,22 +220,28 @@ class QuantileResidualDisplay(Display):
                 display.x = inputs.codes(position, display.x_levels)
             display.x_label = table.name(position)
         else:
-            size = check.count(n_simulations, "n_simulations")
-            n = int(np.sum(~np.isnan(residuals)))
-            display.envelope = _envelope(model, seen, n, size, level, refit, rng)
+            size, drawn = check.count(n_simulations, "n_simulations"), ~np.isnan(residuals)
+            panels = [drawn]
+            if by is not None:
+                inputs = InputColumns(table := Table(X), estimator)
+                display.by_labels, display.by_codes = _split(
+                    inputs, resolve_one(by, table, "by"), drawn
+                )
+                panels = [display.by_codes == k for k in range(len(display.by_labels))]
+            simulated = envelopes(model, seen, panels, size, level, refit, rng)
+            display.envelope = simulated[0] if by is None else simulated
         return display.plot(ax=ax)
 
-    def _plot_ordered(self, ax: Any) -> None:
+    def _plot_ordered(self, ax: Any, residuals: Array, envelope: Any) -> None:
         """Draw the QQ plot, or the worm plot of van Buuren and Fredriks (2001)."""
-        ordered = np.sort(self.residuals[~np.isnan(self.residuals)])
-        positions, is_worm = _positions(len(ordered)), self.kind == "worm"
+        ordered = np.sort(residuals[~np.isnan(residuals)])
+        positions, is_worm = normal_positions(len(ordered)), self.kind == "worm"
         slope = 1.0 if is_worm else 0.0  # of the line that is subtracted
-        if self.envelope is not None:
-            at, low, high = self.envelope
+        if envelope is not None:
+            at, low, high = envelope
             band = low - slope * at, high - slope * at
             label = f"{100 * self.level:g}% simulated envelope"
             ax.fill_between(at, *band, color="0.87", lw=0, label=label)
-            ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
         ends = positions[[0, -1]]
         ax.plot(ends, (1 - slope) * ends, color=GREY, lw=1, zorder=1)
         far = np.abs(ordered) > _FAR
@@ -277,19 +276,36 @@ class QuantileResidualDisplay(Display):
         medians = [np.nanmedian(self.residuals[rows]) for rows in members]
         line = "-" if levels is None else ""
         ax.plot(middles, medians, color=VERMILION, marker="o", ms=4, ls=line, label="Binned median")
-        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
-        ax.set(xlabel=literal(self.x_label), ylabel="Quantile residual")
+        ax.legend(**_ABOVE)
         if self.x_is_date:
             date_ticks(ax.xaxis)
         elif self.kind == "feature" and levels is None and not blank.any() and x_scale(x) == "log":
             ax.set_xscale("log")
+        name_axes(ax, self.x_label, "Quantile residual")
+
+    def _plot_panels(self, ax: Any, labels: Sequence[str]) -> None:
+        self.ax_ = panel_axes(ax, len(labels), (3.5, 2.9), 2 if len(labels) == 4 else 3)
+        for k, (panel, label) in enumerate(zip(self.ax_, labels, strict=True)):
+            residuals = self.residuals[self.by_codes == k]
+            self._plot_ordered(
+                panel, residuals, None if self.envelope is None else self.envelope[k]
+            )
+            name_axes(panel, title=f"{label} ({count_rows(len(residuals))})")
+        share_y(self.ax_)
+        if self.envelope is not None:
+            self.ax_[0].legend(loc="upper center", frameon=False, fontsize="small")
 
     def _draw(self, ax: Any) -> None:
         ordered = check.choice(self.kind, "kind", _KINDS) in ("qq", "worm")
         if not ordered and self.x is None:
             raise ValueError(f"kind={self.kind!r} needs x.")
+        if ordered and self.by_labels is not None:
+            self._plot_panels(ax, self.by_labels)
+            return
         self.ax_ = get_axes(ax, (float(np.clip(0.17 * len(self.x_levels or ()), 5, 12)), 4.4))
         if ordered:
-            self._plot_ordered(self.ax_)
+            self._plot_ordered(self.ax_, self.residuals, self.envelope)
+            if self.envelope is not None:
+                self.ax_.legend(**_ABOVE)
         else:
             self._plot_against(self.ax_, np.asarray(self.x))

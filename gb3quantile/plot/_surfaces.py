@@ -1,6 +1,5 @@
 """The panels for a term of several columns: a map, or the pairs that interact most."""
 
-import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -11,7 +10,17 @@ from .._tables.dates import as_datetimes, holding, numbers_or_days
 from .._tables.schema import Data
 from .._terms.term import Term
 from .._typing import Array
-from ._common import BLUE, date_ticks, evenly_spaced, grid_along, legend_below, literal, x_scale
+from ._common import (
+    BLUE,
+    date_ticks,
+    evenly_spaced,
+    grid_along,
+    legend_below,
+    literal,
+    name_axes,
+    wrapped,
+    x_scale,
+)
 
 _FEW_VALUES = 4  # a number with no more than these is drawn as a factor is
 _NEAR, _FAR = 0.04, 0.1  # distances from the data, in a unit square, between which a map fades
@@ -101,7 +110,7 @@ class MapPanel(NamedTuple):
         distances = KDTree(rows).query(np.stack(mesh, axis=-1))[0]
         return np.clip((distances - _NEAR) / (_FAR - _NEAR), 0.0, 1.0)
 
-    def draw(self, ax: Any, critical: float) -> None:
+    def draw(self, ax: Any, critical: float, scale: str = "") -> None:
         """Draw it. The colours span at least a typical interval, so that noise stays pale."""
         from matplotlib.cm import ScalarMappable
         from matplotlib.colors import Normalize
@@ -125,17 +134,18 @@ class MapPanel(NamedTuple):
         dots = dots[evenly_spaced(len(dots), _MOST_DOTS)]
         size = float(np.clip(600 / len(dots), 0.5, 4))
         ax.scatter(*dots.T, s=size, color="black", alpha=0.4, linewidths=0)
-        ax.set(xscale=x.scale, yscale=y.scale, xlabel=literal(x.label), ylabel=literal(y.label))
+        ax.set(xscale=x.scale, yscale=y.scale)
+        name_axes(ax, x.label, y.label)
         for axis, ticks in ((x, ax.xaxis), (y, ax.yaxis)):
             if axis.levels:
                 places = evenly_spaced(len(axis.levels), 20)
-                ticks.set_ticks(places, [literal(str(axis.levels[k])[:20]) for k in places])
+                ticks.set_ticks(places, [wrapped(str(axis.levels[k]), 24) for k in places])
             elif axis.is_date:
                 date_ticks(ticks)
         ax.tick_params("x", labelrotation=90 if x.levels and len(x.levels) > 4 else 0)
         ax.set_aspect("equal" if self.aspect else "auto")
         bar = ax.inset_axes([1.03, 0, 0.04, 1])
-        ax.figure.colorbar(colours, cax=bar, label=literal(self.height))
+        ax.figure.colorbar(colours, cax=bar, label=literal(self.height + scale))
 
 
 class PairsPanel(NamedTuple):
@@ -147,14 +157,14 @@ class PairsPanel(NamedTuple):
     strengths: Array  # standard deviations, on the scale of the linear predictor
     errors: Array  # those of the error in each estimated interaction; 0 with no covariance
 
-    def draw(self, ax: Any, critical: float) -> None:
+    def draw(self, ax: Any, critical: float, scale: str = "") -> None:
         """Draw the strongest as bars, and mark their errors."""
         strengths, pairs = self.strengths[:_MOST_PAIRS], self.pairs[:_MOST_PAIRS]
-        names = [textwrap.fill(literal(f"{a[:24]} : {b[:24]}"), 28) for a, b in pairs]
+        names = [wrapped(f"{a} : {b}", 28) for a, b in pairs]
         ax.barh(np.arange(len(names)), strengths, color=BLUE, alpha=0.75)
         ax.set_yticks(np.arange(len(names)), names, fontsize="small")
         ax.invert_yaxis()
+        name_axes(ax, x=f"Standard deviation of the interaction{scale}")
         if (errors := self.errors[:_MOST_PAIRS]).any():
             ax.plot(errors, np.arange(len(names)), "k|", ms=9, mew=1.5, label="Size of its error")
             legend_below(ax, 1)
-        ax.set_xlabel("Standard deviation of the interaction")

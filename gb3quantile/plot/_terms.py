@@ -1,7 +1,6 @@
 """Smooth curves, surfaces, and the effects of groups."""
 
-import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, Self, TypeGuard
 
@@ -24,7 +23,7 @@ from ._common import (
     date_ticks,
     evenly_spaced,
     level_ticks,
-    literal,
+    name_axes,
     panel_axes,
 )
 from ._surfaces import Axis, MapPanel, PairsPanel, crossed
@@ -154,7 +153,7 @@ def _draw_along(ax: Any, panel: Panel, critical: float) -> None:
         if rug.dtype.kind == "M":
             date_ticks(ax.xaxis, getattr(panel, "period", 0.0))
     ax.axhline(0, color=GREY, lw=0.8, ls="--")
-    ax.set_xlabel(literal(panel.x_label))
+    name_axes(ax, x=panel.x_label)
 
 
 @dataclass(eq=False, repr=False)
@@ -175,6 +174,8 @@ class TermDisplay(Display):
         The pointwise level of the bands and bars.
     df : float or sequence of float, default=inf
         The degrees of freedom of their t reference, or of each panel's.
+    scales : dict, default=None
+        What the heights of each part are in units of, such as "log-odds".
 
     Attributes
     ----------
@@ -197,6 +198,7 @@ class TermDisplay(Display):
     _: KW_ONLY
     level: float = 0.95
     df: float | Sequence[float] = np.inf
+    scales: Mapping[str, str] | None = None
 
     @classmethod
     def from_estimator(
@@ -245,7 +247,8 @@ class TermDisplay(Display):
             each = ((part, x, label) for part, x in rows.model.groups for label in x.term.names)
             dfs = {(part, label): effects_df(rows.model, x) for part, x, label in each}
             df = [dfs.get(panel[:2], df) for panel in panels]
-        return cls(panels, level=probability(level, "level"), df=df).plot(ax=ax)
+        scales = {part: rows.model.family.scale_name(part) for part in rows.model.parts}
+        return cls(panels, level=probability(level, "level"), df=df, scales=scales).plot(ax=ax)
 
     def _draw(self, ax: Any) -> None:
         levels = (x for panel in self.panels if _has_levels(panel) for x in panel.x[:50])
@@ -256,10 +259,11 @@ class TermDisplay(Display):
         self.ax_ = panel_axes(ax, len(self.panels), size, 3 if size[0] < 6 else 2)
         dfs = np.broadcast_to(self.df, len(self.panels))
         for axes, panel, df in zip(self.ax_, self.panels, dfs, strict=True):
-            axes.set_title(literal(f"{panel.part}: {panel.term}"), fontsize="medium")
+            name_axes(axes, title=f"{panel.part}: {panel.term}")
+            scale = f" ({self.scales[panel.part]})" if self.scales else ""
             if isinstance(panel, MapPanel | PairsPanel):
-                panel.draw(axes, critical_value(self.level, df))
+                panel.draw(axes, critical_value(self.level, df), scale)
                 continue
             _draw_along(axes, panel, critical_value(self.level, df))
-            label = f"{getattr(panel, 'height', 'Effect')}, with {100 * self.level:g}% interval"
-            axes.set_ylabel(textwrap.fill(literal(label), 32))
+            height = getattr(panel, "height", "Effect")
+            name_axes(axes, y=f"{height}{scale}, with {100 * self.level:g}% interval")

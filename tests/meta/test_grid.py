@@ -84,7 +84,7 @@ def test_score_and_summary(frame):
     alone = pipeline(paper_model(0.1)).fit(X, y, gb3__sample_weight=weights)[-1]
     table = model.summary().to_frame()[0.1]
     assert_allclose(table[["estimate", "std_error"]].T, [alone.params_, alone.std_errors_])
-    assert f"{alone.coef_[0]:.4f} (" in str(model.summary())
+    assert f"({alone.std_errors_[1]:.4f})" in model.summary().to_markdown(digits=4)
 
 
 @pytest.mark.slow

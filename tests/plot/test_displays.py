@@ -93,7 +93,8 @@ def test_coefficient_paths_have_three_bands(frame):
 def test_an_infinite_coefficient_is_not_drawn():
     table = real("food_expenditure")
     model = MultiQuantileGB3Regressor().fit(table[["income", "persons"]], table["food_share"])
-    assert np.isnan(CoefficientPathDisplay.from_estimator(model).ax_[-1].lines[0].get_ydata()).all()
+    display = CoefficientPathDisplay.from_estimator(model, terms=["beta:intercept"])
+    assert np.isnan(display.ax_[0].lines[0].get_ydata()).all()
 
 
 @pytest.mark.parametrize("library", [pd, pl])
@@ -187,15 +188,12 @@ def test_residuals_name_every_level_show_blanks_and_keep_outliers_dark(frame):
 
 def test_paths_leave_out_the_dummies_of_a_large_factor(frame):
     X, y = frame
-    grid = MultiQuantileGB3Regressor(taus=[0.2, 0.8]).fit(
+    grid = MultiQuantileGB3Regressor(GB3QuantileRegressor(link="probit"), [0.2, 0.8]).fit(
         X.assign(g=[f"s{k % 60}" for k in range(600)]), y
     )
     display = CoefficientPathDisplay.from_estimator(grid)
-    assert len(display.ax_) == 6
-    assert display.ax_[0].get_ylabel() == "Coefficient"
-    assert "59 other coefficients are not shown" in " ".join(
-        display.figure_.get_supxlabel().split()
-    )
+    assert [term for part, term in display.terms if part == "mu"] == ["intercept", "t1", "t2", "t3"]
+    assert "other coefficients are not shown" in " ".join(display.figure_.get_supxlabel().split())
 
 
 def test_terms_and_influence_show_what_the_model_computes(frame):

@@ -23,7 +23,8 @@ def test_summary_frame(frame):
 def test_tiny_coefficients_keep_their_digits(frame):
     X, y = frame
     model = paper_model().fit(X * 1e8, y)
-    assert f"{model.coef_[0]:.3e}" in str(model.summary())
+    shown = str(model.summary()).partition(" t1 ")[2].split()[:2]
+    assert_allclose(np.array(shown, float), [model.coef_[0], model.std_errors_[1]], 0.02)
 
 
 def test_names_stay_text(frame):

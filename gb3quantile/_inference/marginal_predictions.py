@@ -1,0 +1,270 @@
+"""Adjusted predictions: set some columns of X, predict, and average over the rows."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from .. import _arguments as check
+from .._meta.input_columns import InputColumns, changed_columns
+from .._model.rows import Rows
+from .._reports.report import Report
+from .._results.contrasts import pairs
+from .._results.effects import Change, Estimate, Prediction, average, undetermined
+from .._results.intervals import average_interval
+from .._results.new_rows import checked, warn_of_extrapolation
+from .._tables.labels import places_among
+from .._tables.rowset import first_few
+from .._terms.assignment import resolve_one
+from .averaging import Averaging, as_text, read_compare
+from .marginal_effects import average_changes
+
+_MOST_COMBINATIONS = 2000
+
+Setting = Mapping[int, Any]  # the value of each column of `at`, by its position
+Results = Iterator[tuple[tuple, Change]]
+
+
+def _known_levels(inputs: InputColumns, j: int) -> list[Any] | None:
+    """Return a column's levels at fit, if it has levels and the fit tells them."""
+    if inputs.role(j) == "group":
+        for rows, reached in zip(inputs.fits, inputs.reaches(j), strict=True):
+            for term in (group.term for _, group in rows.model.groups):
+                for column, levels in zip(term.grouping, term.levels, strict=True):
+                    if column in reached and -1 not in places_among(inputs.present(j), levels):
+                        return list(levels)
+        return None
+    return None if inputs.rests_on_rows(j) else inputs.levels(j)
+
+
+def read_value(inputs: InputColumns, j: int, value: Any) -> Any:
+    """Return one value of `at`, in a form that the column can hold."""
+    name = inputs.table.name(j)
+    if inputs.is_date(j) and inputs.role(j) != "group" and inputs.levels(j) is None:
+        try:
+            day = np.datetime64(str(value)[:19]) - np.datetime64("1970-01-01")
+        except ValueError:
+            raise ValueError(
+                f"at sets the date {name!r} to {value!r}. Write it as '2020-03-01'."
+            ) from None
+        return inputs.cells(j, np.array([day / np.timedelta64(1, "D")]))[0]
+    if (levels := _known_levels(inputs, j)) is not None:
+        if (place := places_among([value], levels)[0]) < 0:
+            raise ValueError(
+                f"at sets {name!r} to {value!r}, and its levels are {first_few(levels)}."
+            )
+        return levels[place]
+    takes_numbers = inputs.table.column(j).kind == "number"
+    if takes_numbers and not (check.is_number(value) or isinstance(value, bool)):
+        raise ValueError(f"at sets {name!r} to {value!r}, and it takes finite numbers.")
+    return value
+
+
+def _read_at(inputs: InputColumns, at: Any) -> dict[int, list[Any]]:
+    """Return the values of each column, by its position."""
+    if not isinstance(at, Mapping):
+        raise ValueError(f"at must map columns to values, as in {{'arm': ['a', 'b']}}; got {at!r}.")
+    values = {}
+    for key, given in at.items():
+        name = inputs.table.name(j := resolve_one(key, inputs.table, "at"))
+        if inputs.role(j) == "unused":
+            raise ValueError(f"at has {name!r}, which no prediction depends on. Leave it out.")
+        if j in values:
+            raise ValueError(f"at names {name!r} twice. Give its values as one list.")
+        is_one = isinstance(given, str) or not hasattr(given, "__iter__")
+        listed = [given] if is_one else sorted(given) if isinstance(given, set) else list(given)
+        if not listed or any(np.ndim(x) for x in listed):
+            raise ValueError(f"at must give {name!r} a value, or a flat list of values.")
+        scalars = (x.item() if isinstance(x, np.number | np.bool_ | np.str_) else x for x in listed)
+        values[j] = list(dict.fromkeys(scalars))
+    if (size := prod(map(len, values.values()))) > _MOST_COMBINATIONS:
+        raise ValueError(
+            f"at has {size:,} combinations of values, and the limit is {_MOST_COMBINATIONS:,}."
+        )
+    return values
+
+
+def fits_at_each(inputs: InputColumns, settings: Sequence[Setting]) -> Iterator[list[Rows]]:
+    """Yield the fits at each setting. Only the first that leaves the data far behind warns."""
+    checked(inputs.fits[0])
+    warned = False
+    for setting in settings:
+        held = {j: read_value(inputs, j, value) for j, value in setting.items()}
+        try:
+            fits = inputs.fits_in_own_groups(inputs.held_at(held), held) if held else inputs.fits
+            _ = fits[0].predictors
+        except ValueError as error:
+            words = ", ".join(f"{inputs.table.name(j)} = {x!r}" for j, x in setting.items())
+            raise ValueError(f"The model cannot predict at {words}: {error}") from error
+        warned = warned or warn_of_extrapolation(fits[0], changed_columns(inputs.fits[0], fits[0]))
+        yield fits
+
+
+def _averages(averaging: Averaging, k: int, prediction: Prediction) -> Iterator[Estimate]:
+    """Yield each subgroup's average of the k-th prediction."""
+    observed = prediction._replace(rows=averaging.inputs.fits[averaging.levels[k][0]])
+    arbitrary = undetermined(prediction, observed, with_dropped=True)
+    for _, weights in averaging.subgroups:
+        yield (
+            Estimate() if weights[arbitrary].any() else average(prediction, weights / weights.sum())
+        )
+
+
+def adjusted(averaging: Averaging, fits: list[Rows], level: float) -> list[list[Change]]:
+    """Return the average predictions at one setting with their intervals, by subgroup and tau."""
+    results: list[list[Change]] = [[] for _ in averaging.subgroups]
+    for k, prediction in enumerate(averaging.predict(fits)):
+        each = averaging.subgroups, _averages(averaging, k, prediction), results
+        for (_, weights), estimate, changes in zip(*each, strict=True):
+            ends = average_interval(prediction, averaging.targets[k], weights, estimate, level)
+            changes.append(Change(estimate.value, estimate.std_error, np.nan, *ends))
+    return results
+
+
+def _predictions(averaging: Averaging, settings: list[Setting], level: float) -> Results:
+    for setting, fits in zip(settings, fits_at_each(averaging.inputs, settings), strict=True):
+        for (label, _), changes in zip(
+            averaging.subgroups, adjusted(averaging, fits, level), strict=True
+        ):
+            for tau, change in zip(averaging.taus, changes, strict=True):
+                yield (*setting.values(), label, tau), change
+
+
+def _versus(after: Any, before: Any) -> Any:
+    return after if after == before else f"{as_text(after)} vs {as_text(before)}"
+
+
+def _between_settings(
+    averaging: Averaging, settings: list[Setting], pairwise: bool, level: float
+) -> Results:
+    inputs, (labels, subgroups) = averaging.inputs, zip(*averaging.subgroups, strict=True)
+    compared, predictions = pairs(len(settings), pairwise, "at"), dict[int, list[Prediction]]()
+    name, unread = ", ".join(map(inputs.table.name, settings[0])), fits_at_each(inputs, settings)
+    for a, b in compared:  # which meet the settings in their order
+        predictions |= {k: averaging.predict(next(unread)) for k in (a, b) if k not in predictions}
+        ends = predictions[b] if pairwise else predictions.pop(b)
+        by_tau = (
+            list(average_changes(*x, subgroups, False, name))
+            for x in zip(predictions[a], ends, strict=True)
+        )
+        keys = list(map(_versus, settings[b].values(), settings[a].values()))
+        for label, changes in zip(labels, zip(*by_tau, strict=True), strict=True):
+            for tau, change in zip(averaging.taus, changes, strict=True):
+                yield (*keys, label, tau), change.tested(level)
+
+
+def _between_subgroups(
+    averaging: Averaging, setting: Setting, pairwise: bool, level: float
+) -> Results:
+    if len(labels := [label for label, _ in averaging.subgroups]) < 2:
+        raise ValueError(
+            "There is nothing to compare. Give a column several values in at, or name one with at "
+            "least two values in by."
+        )
+    compared, (fits,) = (
+        pairs(len(labels), pairwise, "by"),
+        fits_at_each(averaging.inputs, [setting]),
+    )
+    by_tau = [list(_averages(averaging, *x)) for x in enumerate(averaging.predict(fits))]
+    for (a, b), (tau, averages) in product(compared, zip(averaging.taus, by_tau, strict=True)):
+        key = *setting.values(), _versus(labels[b], labels[a]), tau
+        yield key, averages[b].minus(averages[a]).tested(level)
+
+
+def marginal_predictions(
+    estimator: Any,
+    X: Any,
+    *,
+    at: Mapping[Any, Any] | None = None,
+    by: str | int | None = None,
+    taus: Any = None,
+    target: str = "quantile",
+    compare: str | None = None,
+    random_effects: str = "fitted",
+    level: float = 0.95,
+    sample_weight: Any = None,
+) -> Report:
+    """Return predictions averaged over the rows of X, with some columns set to given values.
+
+    These are adjusted predictions, or predictive margins. With ``at={"arm": ["a", "b"]}``, every
+    row is predicted in each arm, so the two averages differ only by the arm. If `at` sets all of
+    the model's columns, the result is a table of its centiles with their confidence limits.
+
+    An average of the rows' own 0.9-quantiles is not the 0.9-quantile of all the rows pooled, which
+    also holds the differences between them. A result that the fit does not determine is NaN.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        A GB3 estimator or a grid of them, or a Pipeline, search or selector that holds one.
+    X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
+        The rows over which the predictions are averaged, before any transformers.
+    at : dict, default=None
+        From a column to a value or a list of values. Every combination is predicted, and the last
+        column varies fastest. None leaves the rows as they are.
+    by : str or int, default=None
+        A column of X within whose levels the predictions are averaged. Each subgroup keeps its own
+        rows, so unlike `at`, this does not adjust for the other columns.
+    taus : array-like, default=None
+        The quantiles. None means the model's own, or a grid's.
+    target : {"quantile", "mean", "zero", "one"}, default="quantile"
+        What is predicted. The last two are the inflated model's probabilities of the lower and of
+        the upper bound. The count model predicts the true rate.
+    compare : {"reference", "pairwise"}, default=None
+        Give differences with their p-values: each combination of `at` less the first, or less every
+        earlier one, within each subgroup. If `at` has only one, the subgroups are compared. The
+        p-values are not adjusted for their number.
+    random_effects : {"fitted", "zero", "average"}, default="fitted"
+        "fitted" keeps each row in its own groups, unless `at` sets those. "zero" describes a
+        typical group, and "average" the whole population. The last two do not need the groups'
+        columns.
+    level : float, default=0.95
+        The confidence level of the delta-method intervals, which take the rows as fixed. That of a
+        prediction stays within the bounds.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weight of each row in the average.
+
+    Returns
+    -------
+    Report
+        Its frame has a column for each key of `at`, then `by`, `tau`, `estimate`, `std_error`,
+        `lower` and `upper`. With `compare`, the keys read "b vs a", and it has `p_value` too. A
+        key with one of those names gets the prefix ``at_``.
+
+    Examples
+    --------
+    >>> from gb3quantile import GB3QuantileRegressor, marginal_predictions
+    >>> from gb3quantile.datasets import make_gb3_regression
+    >>> X, y = make_gb3_regression(random_state=0)
+    >>> model = GB3QuantileRegressor().fit(X, y)
+    >>> table = marginal_predictions(model, X, at={0: [-1, 1]}, compare="reference").to_frame()
+    >>> table["x0"].tolist()
+    ['1 vs -1']
+    """
+    level, compare = check.probability(level, "level"), read_compare(compare)
+    averaging = Averaging.read(estimator, X, taus, target, by, sample_weight, random_effects)
+    values = _read_at(averaging.inputs, {} if at is None else at)
+    settings: list[Setting] = [dict(zip(values, x, strict=True)) for x in product(*values.values())]
+    notes = list(averaging.notes_on_columns([j for j, x in values.items() if len(x) > 1]))
+    if compare is None:
+        results = _predictions(averaging, settings, level)
+    elif len(settings) > 1:
+        results = _between_settings(averaging, settings, compare == "pairwise", level)
+    else:
+        results = _between_subgroups(averaging, settings[0], compare == "pairwise", level)
+        notes.append(
+            "Each subgroup keeps its own rows, so the differences include those of their other "
+            "columns, which are taken as fixed. To hold those equal, move the column from by to at."
+        )
+    names = map(averaging.inputs.table.name, values)
+    return averaging.report(
+        "Differences between adjusted predictions" if compare else "Adjusted predictions",
+        ("Predicted", averaging.quantity),
+        [*(f"at_{x}" if x in ("by", "tau", *Change._fields) else x for x in names), "by", "tau"],
+        list(results),
+        notes,
+        level,
+        tested=bool(compare),
+    )

@@ -1,0 +1,175 @@
+"""The quantiles along one column: with the other columns held, or averaged over the rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .._inference.averaging import Averaging, as_text
+from .._inference.marginal_predictions import adjusted, fits_at_each, read_value
+from .._meta.input_columns import InputColumns
+from .._model.rows import TYPICAL_GROUP, Rows
+from .._reports.cells import plain_number
+from .._results.intervals import quantile_interval
+from .._results.new_rows import checked
+from .._typing import Array
+from ._common import evenly_spaced
+
+_ROWS_TO_CHECK = 20_000
+_NOTABLE = 0.05  # the share of points, beyond chance, that may be on the wrong side of a curve
+
+
+def setting_text(name: str, value: Any) -> str:
+    """Return a column's value in words."""
+    return f"{name} = {plain_number(value) if isinstance(value, float) else as_text(value)}"
+
+
+def _in_typical_groups(rows: Rows, chosen: set[int]) -> Rows:
+    """Return the rows with the effect 0 for each group, unless its columns were chosen."""
+    typical = np.full(rows.data.n_rows, TYPICAL_GROUP)
+    return rows if rows.held else rows.in_groups([typical] * len(rows.model.groups), chosen)
+
+
+class Strays(NamedTuple):
+    """How far the share of points beyond a curve is from that beyond their own quantiles."""
+
+    excess: float  # the difference of those shares, less its standard error
+    words: str
+    is_shifted: bool  # whether the curve is off to one side of the rows' own quantiles
+
+    @classmethod
+    def of(cls, y: Array, drawn: Array, own: Array, tau: float, where: str) -> Self:
+        """Compare each y with the curve that is `drawn` there, and with its `own` quantile."""
+        side, beyond = ("above", y > [drawn, own]) if tau >= 0.5 else ("below", y < [drawn, own])
+        (share, right), error = (
+            beyond.mean(axis=1),
+            np.sqrt(np.sum(beyond[0] != beyond[1])) / len(y),
+        )
+        words = (
+            f"{share:.0%} of the points{where} lie {side} the {tau:g} curve, but {right:.0%} "
+            f"{side} their own row's quantile."
+        )
+        return cls(
+            abs(share - right) - error, words, abs(np.mean(drawn - own)) > np.std(drawn - own) / 2
+        )
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Each method gives quantiles as (panel, point, tau), and any bands with a last axis of 2."""
+
+    averaging: Averaging
+    position: int  # of the column that varies
+    values: Sequence[Any]  # that it takes
+    given: Mapping[int, Any]  # the values of `at`
+    split: int | None  # the column of `by`
+    panels: list[tuple[Any, Array]]  # each one's value of that, and a mask of its rows
+
+    @property
+    def _inputs(self) -> InputColumns:
+        return self.averaging.inputs
+
+    @property
+    def _splits_groups(self) -> bool:
+        return self.split is not None and self._inputs.role(self.split) == "group"
+
+    def _typical(self, j: int, among: Any = True) -> tuple[int, Any]:
+        """Return a row that holds a column's median or its commonest level, and that value.
+
+        Of levels that are equally common, as a panel's years are, it is the one whose rows have the
+        middle prediction.
+        """
+        inputs = self._inputs
+        try:
+            column = inputs.table.column(j)
+        except TypeError:  # the model cannot be using such a column, so any row will do
+            return 0, None
+        if not (present := np.flatnonzero(~column.missing & among)).size:
+            return 0, None
+        distinct, codes = column.take(present, column.rows).distinct
+        if inputs.role(j) == "term" and inputs.levels(j) is not None:
+            counts, rows = np.bincount(codes), inputs.fits[0]
+            tied = np.flatnonzero(counts == counts.max())
+            eta = np.broadcast_to(rows.predictor("mu"), inputs.table.n_rows)[present]
+            ranked = tied[np.argsort(np.bincount(codes, eta)[tied], kind="stable")]
+            code = ranked[(len(tied) - 1) // 2] if len(tied) > 2 else tied[0]
+        else:
+            code = np.sort(codes)[(len(codes) - 1) // 2]
+        value = bool(distinct[code]) if column.kind == "boolean" else distinct[code]
+        return int(present[np.argmax(codes == code)]), value
+
+    @cached_property
+    def _usual(self) -> list[tuple[int, Any]]:
+        return [self._typical(j) for j in range(self._inputs.table.n_columns)]
+
+    def held_words(self, average: bool) -> str:
+        """Return the values at which other columns are held."""
+        inputs, words = self._inputs, []
+        for j in range(inputs.table.n_columns):
+            name, role = inputs.table.name(j), inputs.role(j)
+            if j in self.given:
+                words.append(setting_text(name, self.given[j]))
+            elif average or role == "unused" or j in (self.position, self.split):
+                continue
+            elif role == "group":
+                words.append(f"a typical {name}")
+            elif self._splits_groups:
+                words.append(f"each panel's usual {name}")
+            else:
+                words.append(setting_text(name, self._usual[j][1]))
+        return ", ".join(words)
+
+    def held(self, level: float | None) -> tuple[Array, Array | None]:
+        """Hold the other columns at typical values."""
+        inputs, n, quantiles, bands = self._inputs, len(self.values), [], []
+        values = {j: [read_value(inputs, j, x)] * n for j, x in self.given.items()}
+        # Along a number, as in year + (1 | year), the curve is that of a typical group.
+        naming = [*self.given, *([] if self.split is None else [self.split])]
+        naming += [] if inputs.levels(self.position) is None else [self.position]
+        reached = [
+            set().union(*(inputs.reaches(j)[k] for j in naming)) for k in range(len(inputs.fits))
+        ]
+        for value, among in self.panels:
+            usual = self._usual
+            if self._splits_groups:
+                usual = [self._typical(j, among) for j in range(len(usual))]
+            of_panel = {} if self.split is None else {self.split: [value] * n}
+            rows = {j: row for j, (row, _) in enumerate(usual)}
+            fits = inputs.at(rows, values | of_panel | {self.position: self.values})
+            fits = list(map(_in_typical_groups, fits, reached))
+            checked(fits[0])
+            quantiles.append(self.averaging.values(fits).T)
+            if level is not None:
+                ends = [quantile_interval(fits[k], level, tau) for k, tau in self.averaging.levels]
+                bands.append(np.stack(ends, axis=1))
+        return np.array(quantiles), np.array(bands) if bands else None
+
+    def averaged(self, level: float | None) -> tuple[Array, Array | None]:
+        """Average over each panel's own rows, as `marginal_predictions` does."""
+        averaging = replace(self.averaging, subgroups=[(x, 1.0 * rows) for x, rows in self.panels])
+        settings = [{**self.given, self.position: value} for value in self.values]
+        each = fits_at_each(self._inputs, settings)
+        if level is None:
+            shares = np.array([rows / rows.sum() for _, rows in self.panels])
+            return np.stack([shares @ averaging.values(fits).T for fits in each], axis=1), None
+        results = np.stack([np.array(adjusted(averaging, fits, level)) for fits in each], axis=1)
+        return results[..., 0], results[..., -2:]
+
+    def strays(self, grid: Array, quantiles: Array, x: Array, y: Array) -> Strays | None:
+        """Return the curve that its points follow worst, unless they follow all of them.
+
+        Each point is compared with the curve and with its own row's quantile, so that neither a
+        poor fit nor the noise of a count is blamed on the other columns.
+        """
+        places = np.flatnonzero(np.isfinite(x + y))
+        if not (places := places[evenly_spaced(len(places), _ROWS_TO_CHECK)]).size:
+            return None
+        own, found = self.averaging.values([rows.take(places) for rows in self._inputs.fits]), []
+        for (value, rows), curves in zip(self.panels, quantiles, strict=True):
+            where, some = "" if self.split is None else f" for {as_text(value)}", rows[places]
+            for k, tau in enumerate(self.averaging.taus if some.any() else ()):
+                drawn = np.interp(x[places][some], grid, curves[:, k])
+                found.append(Strays.of(y[places][some], drawn, own[k, some], tau, where))
+        return max((x for x in found if x.excess > _NOTABLE), default=None)
