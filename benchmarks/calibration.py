@@ -83,7 +83,10 @@ def study(plan, size, folder, args):
 
 def judged(results):
     ridged = {s.name for s in STRUCTURES if "auto" in s.model.values()}
-    return {key: Cell.of(x, OUTPUTS[key[2]].level, key[1] in ridged) for key, x in results.items()}
+    return {
+        key: Cell.of(x, OUTPUTS[key[2]].level, key[1] in ridged, OUTPUTS[key[2]].is_bound)
+        for key, x in results.items()
+    }
 
 
 def with_more_samples(results, folder, args):

@@ -16,7 +16,12 @@ WIDEST = 2.0  # an interval that would still cover at half its width is useless;
 FEW = 0.1  # of the samples; if more come without a warning, they must pass by themselves
 # Only these excuse a cell. Any other error stops the study, and any other warning is ignored.
 REFUSALS = ("was fitted by REML",)
-WARNINGS = ("for mu's coefficients, a 5% test", "it ignores cov_type", "shrinks the slopes")
+WARNINGS = (
+    "for mu's coefficients, a 5% test",
+    "it ignores cov_type",
+    "shrinks the slopes",
+    "of the flagged rows stay so",
+)
 
 
 class Result(NamedTuple):
@@ -80,7 +85,7 @@ class Cell(NamedTuple):
     reason: str = ""
 
     @classmethod
-    def of(cls, results, level, has_ridge=False):
+    def of(cls, results, level, has_ridge=False, is_bound=False):
         said = Counter(x.said.partition(". ")[0].rstrip(".") for x in results if x.said)
         reason = said.most_common(1)[0][0] if said else ""
         answered = [x for x in results if x.values is not None]
@@ -102,6 +107,7 @@ class Cell(NamedTuple):
                 size = np.quantile(np.concatenate(values), level)
             if not (has_ridge and key.endswith("z")):  # shrinking to 0 happens to suit a null slope
                 width = max(width, 1 / max(size, 1e-9))
+        width = 0.0 if is_bound else width
         worst = max(errors, key=errors.get)
         allowed = (LIMITS[level] if is_test else 1 - LIMITS[level]) + 1e-9
         verdict = "too wide" if width > WIDEST else "passes"

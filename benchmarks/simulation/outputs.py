@@ -5,8 +5,9 @@ hypothesis, or intervals with their truths. It returns None where it does not ap
 """
 
 import re
+import warnings
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,14 +28,15 @@ class Output(NamedTuple):
     function: object
     level: float  # of its intervals, or the size of its tests
     optional: bool  # whether a structure must ask for it
+    is_bound: bool  # whether the level is only a bound, so that being cautious is no fault
 
 
 OUTPUTS = {}
 
 
-def output(name, level=0.95, optional=False):
+def output(name, level=0.95, optional=False, is_bound=False):
     def register(function):
-        OUTPUTS[name] = Output(function, level, optional)
+        OUTPUTS[name] = Output(function, level, optional, is_bound)
         return function
 
     return register
@@ -75,6 +77,18 @@ class Sample:
         known |= {"mu:intercept": self.structure.intercept} if self.structure.curve is None else {}
         names = self.model.param_names_
         return {name: (ends[names.index(name)], known[name]) for name in known if name in names}
+
+    def ends(self, function, X=None, **options):
+        """Return the intervals of a marginal function, over the rows of the fit or of X."""
+        report = function(
+            self.model, self.X if X is None else X, sample_weight=self.weights, **options
+        )
+        return report.to_frame()[["lower", "upper"]]
+
+    def by_z(self, values):
+        """Average a value of each row of the fit within the levels of z."""
+        weights = np.ones(len(values)) if self.weights is None else self.weights
+        return np.bincount(self.X["z"], weights * values) / np.bincount(self.X["z"], weights)
 
     def effects(self, estimator, X):
         """Pair the marginal effects of x and z with their truths, over the rows that have x."""
@@ -167,6 +181,104 @@ def confidence_over_all_groups(sample):
     X = sample.rows("new")[:5]
     ends = sample.model.predict_confidence_interval(X, random_effects="average")
     return {"quantile": (ends, sample.truth.population_quantile(X, sample.structure.tau))}
+
+
+@output("quantile 0.97", optional=True)
+def confidence_for_another_quantile(sample):
+    X = sample.rows("seen")
+    ends = sample.model.predict_confidence_interval(X, tau=0.97)
+    return {"quantile": (ends, sample.truth.quantile(X, 0.97))}
+
+
+@output("predictions", optional=True)
+def adjusted_predictions(sample):
+    X, truth, weights = sample.X, sample.truth, sample.weights
+    ask = partial(sample.ends, gb3.marginal_predictions)
+    at_x, tau = [X.assign(x=x) for x in (-1, 1)], sample.structure.tau
+    found = {
+        f"tau {level}": (
+            ask(at={"x": [-1, 1]}, taus=level),
+            [np.average(truth.quantile(x, level), weights=weights) for x in at_x],
+        )
+        for level in (0.5, 0.9)
+    }
+    found["by"] = ask(by="z"), sample.by_z(truth.quantile(X, tau))
+    if sample.structure.sds:
+        typical = X.assign(_mu=0.0, _precision=0.0, _zero=0.0, _slope=0.0)
+        found["typical"] = (
+            ask(by="z", random_effects="zero"),
+            sample.by_z(truth.quantile(typical, tau)),
+        )
+        report = gb3.marginal_predictions(sample.model, X[:5], random_effects="average")
+        ends = report.to_frame()[["lower", "upper"]]
+        found["population"] = ends, truth.population_quantile(X[:5], tau).mean()
+    return found
+
+
+@output("comparisons", optional=True)
+def comparisons(sample):
+    """The rows with z = 1 are moved along x, so that the effect differs between the subgroups."""
+    X, tau, options = sample.X, sample.structure.tau, {"compare": "reference"}
+    X = X.assign(x=X["x"] + X["z"] - 0.5)
+    low, high, own, moved = (
+        sample.truth.quantile(X.assign(x=x), tau) for x in (-1, 1, X["x"], X["x"] + STEP)
+    )
+    predictions = partial(sample.ends, gb3.marginal_predictions, X, **options)
+    effects = sample.ends(gb3.marginal_effects, X, columns=["x"], step=STEP, by="z", **options)
+    return {
+        "at": (predictions(at={"x": [-1, 1]}), np.average(high - low, weights=sample.weights)),
+        "by": (predictions(by="z"), np.diff(sample.by_z(own))),
+        "effects": (effects, np.diff(sample.by_z(moved - own))),
+    }
+
+
+@output("bound", optional=True)
+def probability_of_zero(sample):
+    if sample.family != "inflated":
+        return None
+    X, zero = sample.X, sample.truth.probability_of_zero
+    change = np.average(zero(X.assign(x=X["x"] + STEP)) - zero(X), weights=sample.weights)
+    return {
+        "prediction": (
+            sample.ends(gb3.marginal_predictions, by="z", target="zero"),
+            sample.by_z(zero(X)),
+        ),
+        "effect": (
+            sample.ends(gb3.marginal_effects, columns=["x"], step=STEP, target="zero"),
+            change,
+        ),
+    }
+
+
+def least_q_value(sample, X, y, **options):
+    """With no true outlier, the false discovery rate is the chance of any discovery."""
+    report = gb3.outliers(sample.model, X, y, **options)
+    for note in (
+        x for x in report.to_markdown().splitlines() if x.startswith("Only 0 of the flagged")
+    ):
+        warnings.warn(note, stacklevel=1)
+    return {"q": report.to_frame()["q_value"].min()}
+
+
+@output("FDR", 0.05, optional=True, is_bound=True)
+def false_discoveries(sample):
+    return least_q_value(sample, X := sample.rows("fit"), X["_y"])
+
+
+@output("FDR, new y", 0.05, optional=True, is_bound=True)
+def false_discoveries_among_new_rows(sample):
+    return least_q_value(
+        sample,
+        X := sample.table,
+        sample.truth.response(X, sample.rng.uniform(size=len(X)), sample.rng)[1],
+    )
+
+
+@output("FDR, uncertainty", 0.05, optional=True, is_bound=True)
+def false_discoveries_with_uncertainty(sample):
+    X = sample.table
+    y = sample.truth.response(X, sample.rng.uniform(size=len(X)), sample.rng)[1]
+    return least_q_value(sample, X, y, uncertainty=True)
 
 
 @output("term bands")

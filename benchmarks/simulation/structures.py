@@ -1,5 +1,7 @@
 """The structures of the calibration study. To add one, add an entry to `STRUCTURES`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .truth import Structure
@@ -274,4 +276,30 @@ STRUCTURES = [
         families=("plain",),
         stated="With so few, intervals can still be too narrow",
     ),
+]
+
+# The structures in which the outputs that go into a paper are judged too.
+RESULTS = (
+    "quantile 0.97",
+    "predictions",
+    "comparisons",
+    "bound",
+    "FDR",
+    "FDR, new y",
+    "FDR, uncertainty",
+)
+WITH_RESULTS = (
+    "lines",
+    "lines, tau 0.9",
+    "30 rows, REML",
+    "smooth",
+    "5 groups",
+    "100 groups",
+    "30 groups, slopes",
+    "groups in the zeros",
+    "survey weights",
+    "30 clusters",
+)
+STRUCTURES = [
+    replace(s, outputs=(*s.outputs, *RESULTS)) if s.name in WITH_RESULTS else s for s in STRUCTURES
 ]

@@ -131,10 +131,17 @@ class Truth:
         normal = rng.normal(size=len(X))
         if self.structure.sampling == "clusters":  # a Gaussian copula with correlation 0.5
             normal = (normal + rng.normal(size=X["g"].max() + 1)[X["g"]]) / np.sqrt(2)
-        X["_rate"] = X["_y"] = self.quantile(X, ndtr(normal))
-        if self.family == "counts":
-            X["_y"] = rng.binomial(X["n"], X["_rate"]) / X["n"]
+        X["_rate"], X["_y"] = self.response(X, ndtr(normal), rng)
         return X
+
+    def response(self, X, levels, rng):
+        """Return each row's rate at some level of its distribution, and the y that is observed."""
+        rate = self.quantile(X, levels)
+        return rate, rng.binomial(X["n"], rate) / X["n"] if self.family == "counts" else rate
+
+    def probability_of_zero(self, X):
+        odds = np.exp(ZERO + self._predictor(X, "zero"))
+        return odds / (1 + odds + np.exp(ONE))
 
     def sampled(self, X, rng):
         """Return the rows that reach the fit, and its further arguments."""
