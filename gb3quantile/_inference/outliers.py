@@ -18,6 +18,7 @@ from .._tables.rowset import count_rows, index_of
 from .._typing import Array
 
 _FEWEST_SHOWN, _MOST_SHOWN = 10, 40
+_NOTABLE_SHRINKAGE = 0.05
 
 
 def judged_rows(estimator: Any, X: Any, y: Any) -> tuple[Rows, Array]:
@@ -36,11 +37,26 @@ def _are_training_rows(rows: Rows, y: Array) -> bool:
     )
 
 
-def _flagged_with_uncertainty(rows: Rows, found: Unusualness, flagged: Array) -> int:
-    """Count the flagged rows that stay so once the error of the estimates is allowed for."""
-    places, tails = np.flatnonzero(flagged), np.log(np.maximum(found.p_value, 1e-300) / 2)
+def _cost_of_known_estimates(rows: Rows, found: Unusualness, flagged: Array) -> Iterator[str]:
+    """Yield a note if the error of the estimates would change what is said of the furthest rows."""
+    places = np.argsort(-np.abs(found.z))[: max(flagged.sum(), _FEWEST_SHOWN)]
+    tails = np.log(np.maximum(found.p_value, 1e-300) / 2)
     tails[places] = log_tails(rows.take(places), found.observed[places], True).min(axis=1)
-    return int(np.sum(scores(np.column_stack([tails, tails]))[2][places] <= DISCOVERY_RATE))
+    z, _, q_values = scores(np.column_stack([tails, np.zeros(len(tails))]))
+    is_far = (np.abs(found.z[places]) > 1) & np.isfinite(found.z[places])
+    shrinkage = (
+        1 - np.median(np.abs(z[places][is_far] / found.z[places][is_far])) if is_far.any() else 0
+    )
+    if (kept := np.sum(q_values[flagged] <= DISCOVERY_RATE)) < flagged.sum():
+        change = f"Only {kept:,} of the flagged rows stay so"
+    elif shrinkage > _NOTABLE_SHRINKAGE:
+        change = f"The largest z-scores are {shrinkage:.0%} smaller"
+    else:
+        return
+    yield (
+        f"{change} once the error of the estimates is allowed for. For rows that the fit did not "
+        "see, pass uncertainty=True."
+    )
 
 
 def _notes(rows: Rows, found: Unusualness, flagged: Array, uncertainty: bool) -> Iterator[str]:
@@ -52,14 +68,8 @@ def _notes(rows: Rows, found: Unusualness, flagged: Array, uncertainty: bool) ->
     )
     if impossible := int(np.isinf(found.z).sum()):
         yield f"In {count_rows(impossible)}, y is on a bound that never occurred at fit, so p is 0."
-    are_new = not (uncertainty or model.root is None or _are_training_rows(rows, found.observed))
-    if are_new and flagged.any():
-        kept = _flagged_with_uncertainty(rows, found, flagged)
-        if kept < flagged.sum():
-            yield (
-                f"Only {kept:,} of the flagged rows stay so once the error of the estimates is "
-                "allowed for. For rows that the fit did not see, pass uncertainty=True."
-            )
+    if not (uncertainty or model.root is None or _are_training_rows(rows, found.observed)):
+        yield from _cost_of_known_estimates(rows, found, flagged)
     if model.groups and not rows.in_new_groups.all():
         yield "A row is judged against its own group. To find unusual groups, use group_effects."
     yield from outlying_groups(model)
