@@ -18,7 +18,7 @@ from .._results.effects import (
     undetermined,
     warn_of_saturation,
 )
-from .._results.new_rows import checked, warn_of_extrapolation
+from .._results.new_rows import checked, warn_of_long_step
 from .._results.notes import cycles_note
 from .._tables.rowset import count_rows, first_few
 from .._terms.assignment import resolve, resolve_one
@@ -56,8 +56,9 @@ def average_changes(
     counted = np.any(subgroups, axis=0)
     if percent and (bad := counted & ((start.values <= 0) | (end.values < 0))).any():
         raise ValueError(
-            f"A percentage change needs a positive prediction, and some are not. "
-            f"{start.rows.data.rows.first(bad, start.values)} Use scale='difference'."
+            f"A percentage change needs a positive prediction, and there is none in "
+            f"{count_rows(int(bad.sum()))}. {start.rows.data.rows.first(bad, start.values)} Use "
+            "scale='difference', or target='mean'."
         )
     moved = moved_coefficients(start, end, changed_columns(start.rows, end.rows))
     arbitrary = undetermined(start, end, with_dropped=True)
@@ -102,7 +103,7 @@ def _interacts(inputs: InputColumns, j: int, by: int) -> bool:
     return False
 
 
-def _notes(averaging: Averaging, positions: list[int], compares: bool) -> Iterator[str]:
+def _notes(averaging: Averaging, positions: list[int]) -> Iterator[str]:
     """Yield what the reader must know of the columns that were moved."""
     inputs, table, by = averaging.inputs, averaging.inputs.table, averaging.by
     for j in positions:
@@ -119,13 +120,13 @@ def _notes(averaging: Averaging, positions: list[int], compares: bool) -> Iterat
     reached = set().union(*(inputs.reaches(j)[0] for j in positions))
     yield from cycles_note(inputs.fits[0].model, reached)
     yield from averaging.notes_on_columns(positions)
-    if not compares or by is None:
+    if by is None or len(averaging.subgroups) < 2:
         return
     if apart := [table.name(j) for j in positions if not _interacts(inputs, j, by)]:
         yield (
             f"No term joins {table.name(by)!r} with {', '.join(map(repr, apart))}. Such an "
             "effect differs between the subgroups only through the curve of the link and their "
-            "other columns, so a small p-value does not show an interaction. To test for one, "
+            "other columns, so no difference here shows an interaction. To allow for one, "
             f"add a term such as {apart[0]}:{table.name(by)}."
         )
 
@@ -230,7 +231,7 @@ def marginal_effects(
         for each in _contrasts(inputs, j, steps[j], pairwise, np.sum(present, axis=0)):
             starts, ends = _versions(averaging, observed, j, each)
             moved = changed_columns(starts[0].rows, ends[0].rows) if each.before is None else set()
-            warned = warn_of_extrapolation(ends[0].rows, moved, f"After a step of {each.words}, ")
+            warned = warn_of_long_step(ends[0].rows, moved, each.words)
             for tau, start, end in zip(averaging.taus, starts, ends, strict=True):
                 changes = list(
                     average_changes(start, end, present, percent, None if warned else table.name(j))
@@ -239,13 +240,15 @@ def marginal_effects(
                 for label, change in zip(labels, changes, strict=True):
                     results.append(((table.name(j), each.words, tau, label), change.tested(level)))
     how = "" if target in ("zero", "one") else ", on the scale of y"
-    how = (", in percentage points" if compare else ", in percent") if percent else how
+    if percent:
+        how = ", as the average of each row's percentage change"
+        how += "; differences are in percentage points" if compare else ""
     return averaging.report(
         "Differences between marginal effects" if compare else "Marginal effects",
         ("Change", f"in {averaging.quantity}{how}"),
         ("column", "contrast", "tau", "by"),
         results,
-        _notes(averaging, positions, bool(compare)),
+        _notes(averaging, positions),
         level,
         unit="%" if percent and not compare else "",
     )

@@ -14,7 +14,7 @@ from .._reports.report import Report
 from .._results.contrasts import pairs
 from .._results.effects import Change, Estimate, Prediction, average, undetermined
 from .._results.intervals import average_interval
-from .._results.new_rows import checked, warn_of_extrapolation
+from .._results.new_rows import beyond_range_notes, checked, warn_of_extrapolation
 from .._tables.labels import places_among
 from .._tables.rowset import first_few
 from .._terms.assignment import resolve_one
@@ -98,8 +98,19 @@ def fits_at_each(inputs: InputColumns, settings: Sequence[Setting]) -> Iterator[
         except ValueError as error:
             words = ", ".join(f"{inputs.table.name(j)} = {x!r}" for j, x in setting.items())
             raise ValueError(f"The model cannot predict at {words}: {error}") from error
-        warned = warned or warn_of_extrapolation(fits[0], changed_columns(inputs.fits[0], fits[0]))
+        warned = warned or warn_of_extrapolation(
+            fits[0], changed_columns(inputs.fits[0], fits[0]), "As it is set by at, "
+        )
         yield fits
+
+
+def _range_notes(inputs: InputColumns, values: dict[int, list[Any]]) -> Iterator[str]:
+    """Yield a note for each column that `at` sets beyond its training range."""
+    for j, given in values.items():
+        if inputs.levels(j) is None:
+            cells = {j: [read_value(inputs, j, value) for value in given]}
+            rows = inputs.at(dict.fromkeys(cells, 0), cells)[0]
+            yield from beyond_range_notes(rows, inputs.reaches(j)[0])
 
 
 def _averages(averaging: Averaging, k: int, prediction: Prediction) -> Iterator[Estimate]:
@@ -264,7 +275,7 @@ def marginal_predictions(
         ("Predicted", averaging.quantity),
         [*(f"at_{x}" if x in ("by", "tau", *Change._fields) else x for x in names), "by", "tau"],
         list(results),
-        notes,
+        [*notes, *_range_notes(averaging.inputs, values)],
         level,
         tested=bool(compare),
     )

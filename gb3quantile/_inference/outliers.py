@@ -11,7 +11,7 @@ from .._model.rows import Rows
 from .._reports.cells import Cell
 from .._reports.report import Report
 from .._results.groups import outlying_groups
-from .._results.new_rows import warn_of_extrapolation
+from .._results.new_rows import beyond_range_notes, warn_of_extrapolation
 from .._results.notes import caveats, covariance_fact, repeat_warnings
 from .._results.outliers import DISCOVERY_RATE, Unusualness, log_tails, scores
 from .._tables.rowset import count_rows, index_of
@@ -72,6 +72,7 @@ def _notes(rows: Rows, found: Unusualness, flagged: Array, uncertainty: bool) ->
         yield from _cost_of_known_estimates(rows, found, flagged)
     if model.groups and not rows.in_new_groups.all():
         yield "A row is judged against its own group. To find unusual groups, use group_effects."
+    yield from beyond_range_notes(rows, rows.data.columns)
     yield from outlying_groups(model)
     yield from caveats(model)
 

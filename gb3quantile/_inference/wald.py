@@ -35,7 +35,10 @@ def _named(model: Model, key: Any) -> int | list[tuple[Term, Array]]:
         )
     part, term = key
     if part not in model.spans:
-        raise ValueError(f"The model has no part {part!r}. Its parts are {list(model.spans)}.")
+        raise ValueError(
+            f"The model has no part {part!r}. Its parts are {list(model.spans)}. An interaction "
+            "needs its part too, as in 'mu:a:b'."
+        )
     if (part, term) in model.index:
         return model.index.index((part, term))
 

@@ -63,7 +63,7 @@ class InflatedFamily(GB3Family):
     def notes(self, parts: Collection[str]) -> list[str]:
         note = (
             "mu is the tau-quantile of y given that it lies between the bounds. zero and one are "
-            "the log-odds of the lower and the upper bound against lying between them."
+            "logit models of the lower and the upper bound against lying between them."
         )
         return ([note] if set(BOUNDARY_PARTS) & set(parts) else []) + super().notes(parts)
 

@@ -77,6 +77,11 @@ class Cell(Saved, saved_as="_ReportCell"):
             return replace(cell, prefix=brackets[0], suffix=brackets[1], missing="")
         return cell
 
+    @property
+    def kind(self) -> str:
+        """The name by which a line beneath an estimate can be dropped."""
+        return {"(": "std error", "[": "interval", "p": "p-value"}.get(self.prefix[:1], "")
+
     def broken(self) -> list[Self]:
         """Return an interval as a line for each end."""
         if len(self.values) == 1:

@@ -25,7 +25,7 @@ _STYLES = [
     _Style("small", 4.63, 11.0, 5, 150),
     _Style("footnotesize", 4.25, 9.5, 3, 150),
     _Style("footnotesize", 4.25, 9.5, 3, 80),
-    _Style("scriptsize", 3.99, 8.0, 2, 70),
+    _Style("scriptsize", 3.99, 8.0, 2.5, 70),
 ]
 
 _LATEX = {
@@ -38,6 +38,14 @@ _LATEX = {
     "|": r"\textbar{}",
     '"': r'\texttt{"}',
     "`": r"\textasciigrave{}",
+    "≤": r"$\le$",
+    "≥": r"$\ge$",
+    "≠": r"$\ne$",
+    "≈": r"$\approx$",
+    "∞": r"$\infty$",
+    "→": r"$\to$",
+    "−": r"$-$",
+    "Δ": r"$\Delta$",
 }
 # What pdfLaTeX sets without a package, beyond ASCII: these signs, and letters with these accents.
 _SIGNS = "ßæÆøØœŒłŁ°±×÷µ§£€¥©®²³½¿¡–—‘’“”…"
@@ -49,7 +57,7 @@ psi omega
 
 
 def _latex_character(c: str) -> str:
-    if c.isascii() or c in _SIGNS:
+    if c.isascii() or c in _SIGNS or c in _LATEX:
         return _LATEX.get(c, c)
     if ord(c) < 0x180 and _ACCENTS.fullmatch(unicodedata.normalize("NFD", c)):
         return c

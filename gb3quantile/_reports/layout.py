@@ -44,12 +44,18 @@ class Wording:
         )
 
     def name(self, text: str) -> str:
-        """Return a heading or a key. A renamed column is also found in ``g[west]:x``."""
-        return self._renamed(text, r"(?:^|(?<=:))({})(?=\[|:|$)")
+        """Return a heading or a key. Names are also found in ``g[west]:log(x)`` and ``b vs a``."""
+        before, after = (
+            r"(?:^|(?<=[:(\[])|(?<=by=)|(?<=, )|(?<=\| )|(?<= vs ))",
+            r"(?=[:)\[\],]| vs | \||$)",
+        )
+        return self._renamed(text, before + r"(?!1 \|)({})" + after)
 
     def note(self, text: str) -> str:
-        """Return a note, in which a name is quoted or stands before its reference level."""
-        return self._renamed(text, r"(?:(?<=')|(?<=[:;] ))({})(?='| = )")
+        """Return a note, in which a name is quoted, or is in a list of reference levels."""
+        if text.startswith("Reference levels: "):
+            return self._renamed(text, r"(?<=[:;=] )({})(?= = | in |;|\.$)")
+        return self._renamed(text, r"(?:(?<=')|(?<=, by ))({})(?='|\. )")
 
 
 class Layout(NamedTuple):

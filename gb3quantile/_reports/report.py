@@ -1,5 +1,6 @@
 """A titled table with notes, as text, HTML, Markdown, LaTeX or a DataFrame."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -102,8 +103,38 @@ class Report(Saved):
             frame.columns.names = self._column_names
         return frame
 
+    def _without(self, name: Any) -> Self | None:
+        """Return the report without the statistic or the notes that a name stands for, if any."""
+        if not isinstance(name, str) or any(_answers_to(key, name) for key in self._index):
+            return None
+        if name == "notes":
+            return replace(self, _notes=())
+        if self._across or self._column_names:
+            if name not in (cell.kind for cell in self._numbers()):
+                return None
+            cells: dict[str, Any] = {
+                heading: [
+                    tuple(x for x in _lines(entry) if getattr(x, "kind", "") != name)
+                    for entry in column
+                ]
+                for heading, column in self._cells.items()
+            }
+            words = {"std error": r" \(standard error\)", "interval": r" \[.*\]"}.get(name, "")
+            return replace(self, _cells=cells, _title=re.sub(words, "", self._title))
+        ends = ("% lower", "% upper") if name == "interval" else ()
+        kept = {key: x for key, x in self._cells.items() if key != name and not key.endswith(ends)}
+        return replace(self, _cells=kept) if 0 < len(kept) < len(self._cells) else None
+
     def _chosen(self, keep: Any, drop: Any) -> Self:
-        """Return the report with the rows that `keep` names, less those that `drop` names."""
+        """Return the report with the rows that `keep` names, less what `drop` names."""
+        report, rows = self, []
+        for name in [drop] if isinstance(drop, str) else () if drop is None else drop:
+            smaller = report._without(name)
+            rows += [] if smaller else [name]
+            report = smaller or report
+        return report._with_rows(keep, rows)
+
+    def _with_rows(self, keep: Any, drop: Any) -> Self:
         shown = np.full(len(self._index), keep is None)
         for names, wanted, argument in ((keep, True, "keep"), (drop, False, "drop")):
             if names is None:
@@ -230,7 +261,8 @@ class Report(Saved):
         ----------
         keep, drop : list, default=None
             The rows to show, and those to leave out. An entry is a term, a part, ``"part:term"``
-            or a pair. The name of a factor stands for all of its levels.
+            or a pair. The name of a factor stands for all of its levels. `drop` also takes a
+            statistic, such as "std error", "z", "p-value" or "interval", and "notes".
         caption : str, default=None
             The text above the table. None means the report's title.
         digits : int, default=None
@@ -240,8 +272,8 @@ class Report(Saved):
             Mark each estimate with a star for each of these levels that its p-value is below.
             True means 0.05, 0.01 and 0.001.
         rename : dict, default=None
-            From a term, a part or a heading to the text to show. A column's new name is used in its
-            levels and interactions too. A name that this table lacks is ignored.
+            From a column, a level, a term, a part or a heading to the text to show. A new name is
+            used inside terms and contrasts too. A name that this table lacks is ignored.
         escape : bool, default=True
             If False, the caption and the new names are written as they are, so they can hold
             markup. Names from the data are always escaped.
@@ -255,7 +287,7 @@ class Report(Saved):
         wording = _wording(markdown.escaped, rename, escape)
         # Markdown cannot pad a number, so its points line up only if all have the same decimals.
         layout = report._layout(wording, digits=digits, levels=levels, uniform=True)
-        title, remarks = self._caption(caption, wording)
+        title, remarks = report._caption(caption, wording)
         return markdown.markdown(title, layout, remarks + report._remarks(wording, levels))
 
     def to_latex(
@@ -275,7 +307,7 @@ class Report(Saved):
         Parameters
         ----------
         keep, drop : list, default=None
-            The rows to show, and those to leave out, as in `to_markdown`.
+            The rows to show, and what to leave out, as in `to_markdown`.
         caption : str, default=None
             The table's caption. None means the report's title.
         label : str, default=None
@@ -300,7 +332,7 @@ class Report(Saved):
         report, levels = self._chosen(keep, drop), _star_levels(stars)
         wording = _wording(latex.escaped, rename, escape)
         layout = report._layout(wording, latex.fits, digits, levels)
-        title, remarks = self._caption(caption, wording)
+        title, remarks = report._caption(caption, wording)
         return latex.latex(title, label, layout, remarks + report._remarks(wording, levels))
 
     def __repr__(self) -> str:

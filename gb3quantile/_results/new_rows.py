@@ -1,16 +1,19 @@
 """Warnings about rows that a fitted model is asked about, and cannot speak for."""
 
+from collections.abc import Collection, Iterator
+
 import numpy as np
 
 from .._model.model import Model
 from .._model.rows import NEW_GROUP, Rows
-from .._tables.dates import date_text, days_of
+from .._tables.dates import date_text, days_of, numbers_or_days
 from .._tables.labels import warn_of_respelling, warn_of_rounded_labels
 from .._tables.rowset import count_rows
 from .._tables.text import as_numbers
 from .._warnings import ExtrapolationWarning, InferenceWarning, warn
 
 _REACH = 0.5  # how far past its training range a column may go, as a share of that range
+_REACH_FOR_A_NOTE = 0.1
 _REACH_OF_DATES = 0.1  # a trend in time need not go on as it ended
 _REACH_OF_LOG = 10  # the factor by which a logged column may fall below it
 
@@ -32,7 +35,30 @@ def _risky_columns(model: Model) -> dict[int, str]:
     return {j: place for j, place in places.items() if j in model.schema.ranges}
 
 
-def warn_of_extrapolation(rows: Rows, moved: set[int] | None = None, how: str = "") -> bool:
+def _range_text(low: float, high: float, is_date: bool) -> str:
+    return " to ".join(date_text(x) if is_date else f"{x:.6g}" for x in (low, high))
+
+
+def beyond_range_notes(rows: Rows, columns: Collection[int]) -> Iterator[str]:
+    """Yield a table's note on each of some columns that clearly passes its training range."""
+    schema = rows.model.schema
+    factors = {j for part in rows.model.parts.values() for j in part.factors}
+    cycles = {j for part in rows.model.parts.values() for x in part.terms for j in x.periods}
+    used = {j for part in rows.model.parts.values() for j in part.sources} - factors - cycles
+    for j in sorted(used.intersection(columns, schema.ranges)):
+        (low, high), column = schema.ranges[j], rows.data.columns[j]
+        values, reach = numbers_or_days(column), _REACH_FOR_A_NOTE * (high - low)
+        if values.min() < low - reach or values.max() > high + reach:
+            ends = _range_text(low, high, days_of(column) is not None)
+            yield (
+                f"The fit saw {schema.names[j]!r} only from {ends}. Results beyond that range are "
+                "extrapolated, and rest on the form of the model alone."
+            )
+
+
+def warn_of_extrapolation(
+    rows: Rows, moved: set[int] | None = None, how: str = "", way_out: str = ""
+) -> bool:
     """Warn of rows far outside the training range, and tell whether there are any.
 
     With `moved`, look only at those columns.
@@ -48,7 +74,7 @@ def warn_of_extrapolation(rows: Rows, moved: set[int] | None = None, how: str = 
         reach = (_REACH_OF_DATES if is_date else _REACH) * (high - low)
         least = max(low - reach, low / _REACH_OF_LOG) if j in logged else low - reach
         if (far := (values < least) | (values > high + reach)).any():
-            ends = " to ".join(date_text(x) if is_date else f"{x:.6g}" for x in (low, high))
+            ends = _range_text(low, high, is_date)
             advice = (
                 "A forecast needs a model of time series."
                 if is_date
@@ -59,11 +85,16 @@ def warn_of_extrapolation(rows: Rows, moved: set[int] | None = None, how: str = 
                 f"{count_rows(int(far.sum()))}. "
                 f"{rows.data.rows.first(far, None if is_date else values)} "
                 f"The data say nothing of the term {place} out there, so do not rely on the "
-                f"result. {'Pass a smaller step.' if how else advice}",
+                f"result. {way_out or advice}",
                 ExtrapolationWarning,
             )
             found = True
     return found
+
+
+def warn_of_long_step(rows: Rows, moved: set[int], words: str) -> bool:
+    """Warn as `warn_of_extrapolation` does, of rows that an effect has moved."""
+    return warn_of_extrapolation(rows, moved, f"After a step of {words}, ", "Pass a smaller step.")
 
 
 def _warn_of_respelt_levels(rows: Rows) -> None:

@@ -30,7 +30,7 @@ from .effects import (
     warn_of_saturation,
 )
 from .groups import own_slopes
-from .new_rows import warn_of_extrapolation
+from .new_rows import warn_of_long_step
 from .notes import caveats, covariance_fact, cycles_note, repeat_warnings
 
 # From a linear predictor to the log of the quantity that changes, and the slope of that log.
@@ -129,7 +129,7 @@ def _part_changes(
             lone = before.kind == "category" and before.levels == after.levels
             aliased = lone or (moved.any() and model.aliased[moved].all())
             is_step = before is rows.data.columns[j] and part == _first_part(model, j)
-            warned = is_step and warn_of_extrapolation(end.rows, {j}, f"After a step of {words}, ")
+            warned = is_step and warn_of_long_step(end.rows, {j}, words)
             if aliased or model.infinite[moved].any() or undetermined(start, end, False).any():
                 yield name, words, Change()
             else:

@@ -109,7 +109,8 @@ def _shared(named: Mapping[str, Model], headings: Sequence[str]) -> tuple[list, 
     by_model, holders = [dict(facts_of(model)) for model in named.values()], dict[str, list[str]]()
     values = {heading: [known[heading] for known in by_model] for heading in headings}
     if not np.isnan([model.pseudo_r2 for model in named.values()]).all():
-        values[PSEUDO_R2] = list(map(pseudo_r2_words, named.values()))
+        kinds = dict.fromkeys(map(pseudo_r2_words, named.values()))
+        values[PSEUDO_R2] = ["; or ".join(kinds)]
     for name, model in named.items():
         for note in summary_notes(model):
             holders.setdefault(note, []).append(name)

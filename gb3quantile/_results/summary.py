@@ -247,7 +247,7 @@ def summarise(model: Model, level: float, exponentiate: bool) -> Report:
         return [replace(x, missing=row.missing) for x, row in zip(cells, estimates, strict=True)]
 
     cells = {
-        "exp(estimate)" if exponentiate else "estimate": estimates,
+        "odds ratio" if exponentiate else "estimate": estimates,
         "std error": list(map(Cell.beside, estimates, data["std_error"])),
         "z" if np.isinf(model.dfs).all() else "t": in_rows(Cell.fixed(z, 2) for z in data["z"]),
         "p-value": in_rows(map(Cell.probability, data["p_value"])),

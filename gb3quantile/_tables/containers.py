@@ -54,6 +54,6 @@ def as_frame(X: Any) -> Any:
         raise TypeError(
             f"X is a {type(X).__name__} with named columns, which cannot be read by name. Convert "
             "it to a pandas or polars DataFrame with one value in each cell, or to a NumPy array "
-            "to have its columns read by position."
+            "to have its columns read by position. For one row, pass a list that holds the dict."
         )
     return nw.from_dict(dict(columns), backend=backends[0]).to_native()  # type: ignore[arg-type]

@@ -14,7 +14,6 @@ from .._results.notes import repeat_warnings
 from .._results.side_by_side import aligned, forced_slopes
 from .._results.summary import Line
 from .._results.wald import critical_value
-from .._tables.rowset import first_few
 from .._typing import Array
 from ._common import GREY, Display, legend_beside, literal_lines, name_axes, panel_axes, pyplot
 
@@ -152,7 +151,8 @@ class CoefficientPathDisplay(Display):
         display.scales = {part: models[0].family.scale_name(part) for part, _ in chosen}
         notes = forced_slopes(models)
         if terms is None and (same := [":".join(key) for key in index if key not in varying]):
-            notes.append(f"Left out, since they are the same at every tau: {first_few(same, 6)}.")
+            more = f", and {len(same) - 6} more" if len(same) > 6 else ""
+            notes.append(f"Left out as the same at every tau: {', '.join(same[:6])}{more}.")
         if terms is None and (hidden := len(varying) - len(chosen)):
             notes.append(f"{hidden} other coefficients are not shown; choose them with terms=.")
         display.note = " ".join(notes)

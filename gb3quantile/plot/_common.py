@@ -159,11 +159,13 @@ def level_ticks(ax: Any, levels: Sequence[Any]) -> None:
     places = evenly_spaced(len(levels), max(int(16 * inches), 60))
     if len(places) < len(levels):
         places = places[evenly_spaced(len(places), int(7 * inches))]
-    texts = (str(levels[k]) for k in places)
-    names = [wrapped(x, 24 if len(places) <= 4 * inches else 48) for x in texts]
-    lines = [name.split("\n") for name in names]
-    upright = max(len(x) for each in lines for x in each) * len(names) > 10 * inches
-    height = max(map(len, lines)) if upright else 1
+    texts, room = [str(levels[k]) for k in places], int(10 * inches / len(places))
+    words = (word for text in texts for word in re.split("[ _:]", text))
+    upright = max(map(len, words)) > room or max(map(len, texts)) > 3 * room
+    names = [
+        wrapped(x, (24 if len(places) <= 4 * inches else 48) if upright else room) for x in texts
+    ]
+    height = 1 + max(name.count("\n") for name in names) if upright else 1
     fontsize = float(np.clip(75 * inches / len(names) / height, 4.5, 10))
     ax.set_xticks(places, names, rotation=90 if upright else 0, fontsize=fontsize)
     ax.set_xlim(-0.7, len(levels) - 0.3)

@@ -40,13 +40,14 @@ class Strays(NamedTuple):
     is_shifted: bool  # whether the curve is off to one side of the rows' own quantiles
 
     @classmethod
-    def of(cls, y: Array, drawn: Array, own: Array, tau: float, where: str) -> Self:
-        """Compare each y with the curve that is `drawn` there, and with its `own` quantile."""
-        side, beyond = ("above", y > [drawn, own]) if tau >= 0.5 else ("below", y < [drawn, own])
-        (share, right), error = (
-            beyond.mean(axis=1),
-            np.sqrt(np.sum(beyond[0] != beyond[1])) / len(y),
-        )
+    def of(cls, y: Array, drawn: Array, own: Array, ties: Array, tau: float, where: str) -> Self:
+        """Compare each y with the curve that is `drawn` there, and with its `own` quantile.
+
+        One that equals either, as on a bound, counts as below it by its share in `ties`.
+        """
+        below = np.where(y == [drawn, own], ties, y < [drawn, own])
+        side, beyond = ("above", 1 - below) if tau >= 0.5 else ("below", below)
+        (share, right), error = beyond.mean(axis=1), np.linalg.norm(beyond[0] - beyond[1]) / len(y)
         words = (
             f"{share:.0%} of the points{where} lie {side} the {tau:g} curve, but {right:.0%} "
             f"{side} their own row's quantile."
@@ -82,10 +83,7 @@ class Curves:
         middle prediction.
         """
         inputs = self._inputs
-        try:
-            column = inputs.table.column(j)
-        except TypeError:  # the model cannot be using such a column, so any row will do
-            return 0, None
+        column = inputs.table.column(j)
         if not (present := np.flatnonzero(~column.missing & among)).size:
             return 0, None
         distinct, codes = column.take(present, column.rows).distinct
@@ -101,8 +99,9 @@ class Curves:
         return int(present[np.argmax(codes == code)]), value
 
     @cached_property
-    def _usual(self) -> list[tuple[int, Any]]:
-        return [self._typical(j) for j in range(self._inputs.table.n_columns)]
+    def _usual(self) -> dict[int, tuple[int, Any]]:
+        used = (j for j in range(self._inputs.table.n_columns) if self._inputs.role(j) != "unused")
+        return {j: self._typical(j) for j in used}
 
     def held_words(self, average: bool) -> str:
         """Return the values at which other columns are held."""
@@ -134,9 +133,9 @@ class Curves:
         for value, among in self.panels:
             usual = self._usual
             if self._splits_groups:
-                usual = [self._typical(j, among) for j in range(len(usual))]
+                usual = {j: self._typical(j, among) for j in usual}
             of_panel = {} if self.split is None else {self.split: [value] * n}
-            rows = {j: row for j, (row, _) in enumerate(usual)}
+            rows = {j: row for j, (row, _) in usual.items()}
             fits = inputs.at(rows, values | of_panel | {self.position: self.values})
             fits = list(map(_in_typical_groups, fits, reached))
             checked(fits[0])
@@ -166,10 +165,13 @@ class Curves:
         places = np.flatnonzero(np.isfinite(x + y))
         if not (places := places[evenly_spaced(len(places), _ROWS_TO_CHECK)]).size:
             return None
-        own, found = self.averaging.values([rows.take(places) for rows in self._inputs.fits]), []
-        for (value, rows), curves in zip(self.panels, quantiles, strict=True):
-            where, some = "" if self.split is None else f" for {as_text(value)}", rows[places]
-            for k, tau in enumerate(self.averaging.taus if some.any() else ()):
-                drawn = np.interp(x[places][some], grid, curves[:, k])
-                found.append(Strays.of(y[places][some], drawn, own[k, some], tau, where))
+        fits, found = [rows.take(places) for rows in self._inputs.fits], []
+        own, x, y = self.averaging.values(fits), x[places], y[places]
+        for k, (fit, tau) in enumerate(self.averaging.levels):
+            ties = fits[fit].distribution.share_below(y, np.array([tau]))[:, 0]
+            for (value, rows), curves in zip(self.panels, quantiles, strict=True):
+                where, some = "" if self.split is None else f" for {as_text(value)}", rows[places]
+                if some.any():
+                    drawn = np.interp(x[some], grid, curves[:, k])
+                    found.append(Strays.of(y[some], drawn, own[k, some], ties[some], tau, where))
         return max((x for x in found if x.excess > _NOTABLE), default=None)

@@ -213,8 +213,9 @@ class QuantileCurveDisplay(Display):
         at : dict, default=None
             Values at which to hold other columns.
         by : str or int, default=None
-            A column with at most 12 values, each of which gets a panel with its own points. If it
-            names groups, the other columns are held at each group's own usual values.
+            A column with at most 12 values, each of which gets a panel with its own points. The
+            curves are pale beyond those. If it names groups,
+            the other columns are held at each group's own usual values.
         level : float, default=None
             The level of a pointwise confidence band about each curve. None draws no bands.
         n_points : int, default=None
@@ -289,6 +290,12 @@ class QuantileCurveDisplay(Display):
             line_labels=flag(line_labels, "line_labels"),
         ).plot(ax=ax)
 
+    def _fade_beyond(self, ax: Any, x: Array) -> None:
+        """Veil the curves where a panel has no rows."""
+        for ends in ((self.grid[0], np.nanmin(x)), (np.nanmax(x), self.grid[-1])):
+            if ends[0] < ends[1]:
+                ax.axvspan(*ends, color="white", alpha=0.65, lw=0, zorder=2.1)
+
     def _panel(self, ax: Any, quantiles: Array, bands: Array | None, shown: Any) -> None:
         if self.x is not None and self.y is not None and len(x := self.x[shown]):
             if self.x_levels is not None:
@@ -307,6 +314,8 @@ class QuantileCurveDisplay(Display):
                 heights = np.ptp(bands[:, k], axis=1)
                 ax.bar(self.grid, heights, 0.5, bottom=bands[:, k, 0], color=colour, alpha=0.18)
                 ax.use_sticky_edges = False
+        if self.x is not None and self.x_levels is None and np.isfinite(self.x[shown]).any():
+            self._fade_beyond(ax, self.x[shown])
         if self.x_levels is not None:
             level_ticks(ax, self.x_levels)
         elif self.x_is_date:

@@ -240,6 +240,6 @@ class FunnelDisplay(Display):
         if are_alike:
             self._scale_ratios(ax, heights)
         name_axes(ax, self.x_label, y_label)
-        legend_below(ax, 1 if flagged.any() else 2)
+        legend_below(ax, 1)
         named = outside[: self.max_labels]
         label_points(ax, self.trials[named], heights[named], self.outside_[: self.max_labels])

@@ -244,7 +244,7 @@ class QuantileResidualDisplay(Display):
             ax.fill_between(at, *band, color="0.87", lw=0, label=label)
         ends = positions[[0, -1]]
         ax.plot(ends, (1 - slope) * ends, color=GREY, lw=1, zorder=1)
-        far = np.abs(ordered) > _FAR
+        far = np.maximum(np.abs(ordered), np.abs(positions)) > _FAR
         self.scatter_ = scatter(ax, positions, ordered - slope * positions, bold=far)
         ax.set_xlabel("Normal quantile")
         ax.set_ylabel("Residual less normal quantile" if is_worm else "Quantile residual")

@@ -254,3 +254,14 @@ def test_the_interval_of_another_quantile():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         marginal_predictions(PLAIN, X, **options)
+
+
+def test_a_table_says_when_it_leaves_the_training_range():
+    top = X["dose"].max()
+    for dose, is_noted in ((top, False), (1.3 * top, True)):
+        new = X[:1].assign(dose=dose)
+        for report in (
+            marginal_predictions(PLAIN, X, at={"dose": [1, dose]}),
+            gb3.outliers(PLAIN, new, [0.5]),
+        ):
+            assert ("The fit saw 'dose' only from" in text_of(report)) == is_noted

@@ -82,7 +82,7 @@ def test_paths_leave_out_what_cannot_differ_between_taus():
         return plot.CoefficientPathDisplay.from_estimator(grid)
 
     assert panels().terms == [("mu", "intercept")]
-    assert "the same at every tau: ['mu:t1'" in panels().note
+    assert "the same at every tau: mu:t1," in panels().note
     free = panels(precision_features="t1")
     assert ("mu", "t1") in free.terms and not any(part == "zero" for part, _ in free.terms)
     assert (
@@ -103,3 +103,10 @@ def test_long_labels_are_whole_apart_and_inside_the_picture():
     assert "".join(texts[-1].get_text().split()) == f"{name}(logscale)"
     assert are_apart(boxes(texts))
     assert all(display.figure_.bbox.contains(*p) for box in boxes(texts) for p in box.corners())
+
+
+def test_points_on_a_bound_count_by_their_share():
+    y = Y * (np.random.default_rng(1).logistic(size=600) > X["year"] - 3)
+    model = gb3.InflatedGB3QuantileRegressor(mu_features="x + year", zero_features="year").fit(X, y)
+    note = curves(model, X, y, "x", taus=[0.25], at={"year": 0}).note
+    assert abs(int(note.partition("but ")[2][:2]) - 25) < 4

@@ -197,3 +197,19 @@ def test_every_table_compiles_and_fits_the_page(tmp_path):
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "tables.tex"]
     log = subprocess.check_output(command, cwd=tmp_path, errors="replace")
     assert not re.findall("Overfull.*|Float too large.*", log)
+
+
+def test_a_new_name_reaches_calls_levels_and_contrasts():
+    model = GB3QuantileRegressor(mu_features="exp(a) * g + (1 | site)").fit(X, Y)
+    names = {"a": "Age", "g": "Arm", "u": "Placebo", "v": "≥ 1 mg", "site": "Site", "1": "one"}
+    text = model.summary().to_markdown(rename=names).replace("\\", "")
+    assert all(x in text for x in ("exp(Age):Arm[≥ 1 mg]", "(1 | Site)", "Arm = Placebo."))
+    assert r"$\ge$ 1 mg vs Placebo" in gb3.marginal_effects(model, X).to_latex(rename=names)
+
+
+def test_statistics_and_notes_can_be_dropped():
+    header = rows_of(MODEL.summary().to_markdown(drop=["z", "interval", "intercept"]))[0]
+    assert header == ["part", "term", "estimate", "std error", "p-value"]
+    text = GRID.summary().to_markdown(keep=["a"], drop=["std error", "notes"])
+    assert [row[2][0] for row in rows_of(text)[2:4]] == ["0", "["]
+    assert "Covariance" in text and "standard error" not in text and "precision" not in text
