@@ -21,6 +21,7 @@ WARNINGS = (
     "it ignores cov_type",
     "shrinks the slopes",
     "of the flagged rows stay so",
+    "no spread beyond the binomial",
 )
 
 

@@ -1,7 +1,7 @@
 """What marginal effects and predictions share: the rows, the targets, and the report."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -17,7 +17,7 @@ from .._reports.cells import Cell, interval_columns, plain_number
 from .._reports.report import Entry, Report
 from .._results.effects import NOT_ESTIMABLE, Change, Prediction, Target, value_of
 from .._results.groups import own_slopes
-from .._results.notes import caveats_of_grid, covariance_fact, repeat_warnings
+from .._results.notes import NO_SPREAD, caveats_of_grid, covariance_fact, repeat_warnings
 from .._results.side_by_side import fixed_slopes_note
 from .._tables.column import require_complete
 from .._tables.rowset import count_rows
@@ -32,6 +32,14 @@ _GROUPS = {
     "zero": "a typical one, whose effects are 0",
     "average": "the mixture over the whole population",
 }
+_NEW_GROUPS = (
+    "Some rows are in groups that the fit did not see, whose effects are taken as exactly 0. For "
+    "groups in general, use random_effects='average'."
+)
+_CROSSING = (
+    "The grid's quantiles cross in some rows, and were sorted. Each standard error is still that "
+    "of the fit at its own tau, so it is approximate."
+)
 
 
 def as_text(value: Any) -> str:
@@ -89,6 +97,7 @@ class Averaging:
     levels: list[tuple[int, float]]  # the fit and the tau of each prediction; NaN if it has none
     subgroups: list[tuple[Any, Array]]  # each one's label, and each row's weight in it
     by: int | None = None
+    met: dict[str, None] = field(default_factory=dict)  # the notes that predictions gave cause for
 
     @classmethod
     def read(
@@ -164,8 +173,12 @@ class Averaging:
     def predict(self, fits: list[Rows]) -> list[Prediction]:
         """Return those `values` with their slopes."""
         predictions = [Prediction.of(rows, target) for rows, target in self._targets(fits)]
+        if self.inputs.random_effects == "fitted" and fits[0].in_new_groups.any():
+            self.met[_NEW_GROUPS] = None
         if (ordered := self._rearranged(fits)) is None:
             return predictions
+        if not np.array_equal(ordered, [x.values for x in predictions]):
+            self.met[_CROSSING] = None
         return [x._replace(values=values) for x, values in zip(predictions, ordered, strict=True)]
 
     @property
@@ -210,13 +223,10 @@ class Averaging:
             and np.isnan([x.estimate for x in results]).any()
         ):
             yield NOT_ESTIMABLE
-        own = self.inputs.fits[0]
-        if self.inputs.random_effects == "fitted" and own.in_new_groups.any():
-            yield (
-                f"The fit did not see the groups of {count_rows(int(own.in_new_groups.sum()))}, "
-                "so their effects are taken as exactly 0. For groups in general, use "
-                "random_effects='average'."
-            )
+        yield from self.met
+        beyond = (tau != 0.5 for tau in self.taus if self.target == "quantile")
+        if any(model.has_no_spread for model in self.models) and any(beyond):
+            yield NO_SPREAD
 
     def report(
         self,

@@ -15,6 +15,7 @@ from .._results.effects import (
     Prediction,
     average_change,
     moved_coefficients,
+    parts_behind,
     undetermined,
     warn_of_saturation,
 )
@@ -61,7 +62,7 @@ def average_changes(
             "scale='difference', or target='mean'."
         )
     moved = moved_coefficients(start, end, changed_columns(start.rows, end.rows))
-    arbitrary = undetermined(start, end, with_dropped=True)
+    arbitrary = undetermined(start.rows, end.rows, parts_behind(start), with_dropped=True)
     ends = (start.logged(), end.logged()) if percent else (start, end)
     for weights in subgroups:
         if weights[arbitrary].any() or not weights.any():
@@ -80,7 +81,7 @@ def _versions(
     inputs, (words, before, after) = averaging.inputs, contrast
 
     def at(X: Any) -> list[Prediction]:
-        return averaging.predict(inputs.fits_in_own_groups(X, [j]))
+        return averaging.predict(inputs.fits_after_change(X, j))
 
     try:
         if before is None:

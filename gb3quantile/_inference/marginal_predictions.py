@@ -1,6 +1,7 @@
 """Adjusted predictions: set some columns of X, predict, and average over the rows."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime, timedelta
 from itertools import product
 from math import prod
 from typing import Any
@@ -12,12 +13,13 @@ from .._meta.input_columns import InputColumns, changed_columns
 from .._model.rows import Rows
 from .._reports.report import Report
 from .._results.contrasts import pairs
-from .._results.effects import Change, Estimate, Prediction, average, undetermined
+from .._results.effects import Change, Estimate, Prediction, average, parts_for, undetermined
 from .._results.intervals import average_interval
 from .._results.new_rows import beyond_range_notes, checked, warn_of_extrapolation
 from .._tables.labels import places_among
 from .._tables.rowset import first_few
 from .._terms.assignment import resolve_one
+from .._typing import Array
 from .averaging import Averaging, as_text, read_compare
 from .marginal_effects import average_changes
 
@@ -30,12 +32,7 @@ Results = Iterator[tuple[tuple, Change]]
 def _known_levels(inputs: InputColumns, j: int) -> list[Any] | None:
     """Return a column's levels at fit, if it has levels and the fit tells them."""
     if inputs.role(j) == "group":
-        for rows, reached in zip(inputs.fits, inputs.reaches(j), strict=True):
-            for term in (group.term for _, group in rows.model.groups):
-                for column, levels in zip(term.grouping, term.levels, strict=True):
-                    if column in reached and -1 not in places_among(inputs.present(j), levels):
-                        return list(levels)
-        return None
+        return inputs.group_levels(j)
     return None if inputs.rests_on_rows(j) else inputs.levels(j)
 
 
@@ -44,12 +41,13 @@ def read_value(inputs: InputColumns, j: int, value: Any) -> Any:
     name = inputs.table.name(j)
     if inputs.is_date(j) and inputs.role(j) != "group" and inputs.levels(j) is None:
         try:
-            day = np.datetime64(str(value)[:19]) - np.datetime64("1970-01-01")
+            time = datetime.fromisoformat(str(value))
         except ValueError:
             raise ValueError(
                 f"at sets the date {name!r} to {value!r}. Write it as '2020-03-01'."
             ) from None
-        return inputs.cells(j, np.array([day / np.timedelta64(1, "D")]))[0]
+        days = (time.replace(tzinfo=None) - datetime(1970, 1, 1)) / timedelta(days=1)
+        return value if time.tzinfo else inputs.cells(j, np.array([days]))[0]
     if (levels := _known_levels(inputs, j)) is not None:
         if (place := places_among([value], levels)[0]) < 0:
             raise ValueError(
@@ -86,14 +84,16 @@ def _read_at(inputs: InputColumns, at: Any) -> dict[int, list[Any]]:
     return values
 
 
-def fits_at_each(inputs: InputColumns, settings: Sequence[Setting]) -> Iterator[list[Rows]]:
+def fits_at_each(
+    inputs: InputColumns, settings: Sequence[Setting], along: int | None = None
+) -> Iterator[list[Rows]]:
     """Yield the fits at each setting. Only the first that leaves the data far behind warns."""
     checked(inputs.fits[0])
     warned = False
     for setting in settings:
         held = {j: read_value(inputs, j, value) for j, value in setting.items()}
         try:
-            fits = inputs.fits_in_own_groups(inputs.held_at(held), held) if held else inputs.fits
+            fits = inputs.fits_held_at(held, along)
             _ = fits[0].predictors
         except ValueError as error:
             words = ", ".join(f"{inputs.table.name(j)} = {x!r}" for j, x in setting.items())
@@ -113,10 +113,24 @@ def _range_notes(inputs: InputColumns, values: dict[int, list[Any]]) -> Iterator
             yield from beyond_range_notes(rows, inputs.reaches(j)[0])
 
 
+def _arbitrary(averaging: Averaging, k: int, rows: Rows) -> Array:
+    """Mark the rows whose k-th prediction is not estimable, with their columns as they are set."""
+    is_mu = rows.model.is_mu(target := averaging.targets[k]) and not rows.averages
+    parts = ["mu"] if is_mu else parts_for(rows.model, target)
+    return undetermined(rows, averaging.inputs.fits[averaging.levels[k][0]], parts, True)
+
+
+def average_values(averaging: Averaging, fits: list[Rows]) -> Array:
+    """Return the estimates of `adjusted` alone, which is far quicker."""
+    weights = np.array([weights for _, weights in averaging.subgroups])
+    arbitrary = [_arbitrary(averaging, k, fits[fit]) for k, (fit, _) in enumerate(averaging.levels)]
+    averages = weights @ averaging.values(fits).T / weights.sum(axis=1, keepdims=True)
+    return np.where(weights @ np.transpose(arbitrary) > 0, np.nan, averages)
+
+
 def _averages(averaging: Averaging, k: int, prediction: Prediction) -> Iterator[Estimate]:
     """Yield each subgroup's average of the k-th prediction."""
-    observed = prediction._replace(rows=averaging.inputs.fits[averaging.levels[k][0]])
-    arbitrary = undetermined(prediction, observed, with_dropped=True)
+    arbitrary = _arbitrary(averaging, k, prediction.rows)
     for _, weights in averaging.subgroups:
         yield (
             Estimate() if weights[arbitrary].any() else average(prediction, weights / weights.sum())
@@ -228,7 +242,7 @@ def marginal_predictions(
         earlier one, within each subgroup. If `at` has only one, the subgroups are compared. The
         p-values are not adjusted for their number.
     random_effects : {"fitted", "zero", "average"}, default="fitted"
-        "fitted" keeps each row in its own groups, unless `at` sets those. "zero" describes a
+        "fitted" keeps each row in its own groups, unless `at` chooses others. "zero" describes a
         typical group, and "average" the whole population. The last two do not need the groups'
         columns.
     level : float, default=0.95

@@ -77,6 +77,16 @@ def _notes(rows: Rows, found: Unusualness, flagged: Array, uncertainty: bool) ->
     yield from caveats(model)
 
 
+def _apart_from(bounds: tuple[float, float], value: float, expected: Cell) -> Cell:
+    """Return an observed value with the decimals of the expected, or enough to be off a bound."""
+    cell = Cell.estimate(value, 10 * min(value - bounds[0], bounds[1] - value))
+    return (
+        cell
+        if value not in bounds and cell.decimals > expected.decimals
+        else expected.beside(value)
+    )
+
+
 def outliers(estimator: Any, X: Any, y: Any, *, uncertainty: bool = False) -> Report:
     """Return how unusual each row's y is, given its columns, and control false discoveries.
 
@@ -147,7 +157,10 @@ def outliers(estimator: Any, X: Any, y: Any, *, uncertainty: bool = False) -> Re
         _keys=["row"],
         _index=[[str(labels[k])] for k in places[shown]],
         _cells={
-            "observed": list(map(Cell.beside, sizes, values[shown])),
+            "observed": [
+                _apart_from(rows.model.family.bounds, *x)
+                for x in zip(values[shown], sizes, strict=True)
+            ],
             "expected": sizes,
             "ratio": [Cell.fixed(x, 2) for x in found.ratio[shown]],
             "z": [Cell.fixed(x, 2) for x in found.z[shown]],

@@ -1,6 +1,6 @@
 """The columns of X as the user has them, and what the model inside a wrapper makes of them."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, wraps
 from itertools import product
@@ -266,13 +266,40 @@ class InputColumns(TableEditor):
         places = self._places(position, levels)
         return np.where(places < 0, np.nan, places)
 
-    def fits_in_own_groups(self, X: Any, changed: Collection[int]) -> list[Rows]:
-        """Return the fits at X. Rows keep their groups, unless a `changed` column names those."""
-        naming = [self.reaches(j) for j in changed if self.role(j) == "group"]
-        return [
-            rows.in_groups(own.groups, set().union(*(reached[k] for reached in naming)))
-            for k, (rows, own) in enumerate(zip(self.fits_at(X), self.fits, strict=True))
-        ]
+    def _in_own_groups(self, X: Any, unless: list[set[int]]) -> list[Rows]:
+        versions = zip(self.fits_at(X), self.fits, unless, strict=True)
+        return [rows.in_groups(own.groups, columns) for rows, own, columns in versions]
+
+    def fits_after_change(self, X: Any, position: int) -> list[Rows]:
+        """Return the fits at X. Rows keep their groups, unless this column only names those."""
+        is_group = self.role(position) == "group"
+        return self._in_own_groups(X, [x if is_group else set() for x in self.reaches(position)])
+
+    def fits_held_at(self, values: Mapping[int, Any], along: int | None = None) -> list[Rows]:
+        """Return the fits with some columns set in every row.
+
+        Rows keep their groups, unless all the columns that name those are set, or one that does
+        nothing else. The number `along` which a curve runs names no group.
+        """
+        unless = []
+        for k, rows in enumerate(self.fits):
+            named = set().union(*(self.reaches(j)[k] for j in values if j != along))
+            groupings = (set(group.term.grouping) for _, group in rows.model.groups)
+            unless.append(
+                named.union(*(x for x in groupings if x & named & rows.model.only_grouping))
+            )
+        return self._in_own_groups(self.held_at(values), unless) if values else self.fits
+
+    def group_levels(self, position: int) -> list[Any] | None:
+        """Return the labels at fit of a column that names groups, unless it is recoded."""
+        for rows, reached in zip(self.fits, self.reaches(position), strict=True):
+            for term in (group.term for _, group in rows.model.groups):
+                for j, levels in zip(term.grouping, term.levels, strict=True):
+                    if j in reached and not (
+                        self._transforms and places_among(self.present(position), levels).max() < 0
+                    ):
+                        return list(levels)
+        return None
 
     def at(self, typical: Mapping[int, int], given: Mapping[int, Any]) -> list[Rows]:
         """Return the fits at some `new_rows`."""

@@ -153,7 +153,7 @@ def _tabular(layout: Layout, style: _Style) -> list[str]:
 
 
 def _height(rows: Rows, n_keys: int, style: _Style) -> float:
-    longest = (max(_digits_wide(str(cell)) for cell in row[:n_keys]) for row in rows)
+    longest = (max(_digits_wide(str(cell)) for cell in row[: n_keys or 1]) for row in rows)
     return style.line * sum(1 + x * style.digit // style.longest_name for x in longest)
 
 
@@ -162,7 +162,7 @@ def _on_pages(layout: Layout, style: _Style) -> Iterator[Layout]:
     (header, body, *footer), run = layout.sections, Rows()
     for row in body:
         is_full = _height(run, layout.n_keys, style) > _TEXT_HEIGHT - 10 * style.line
-        if is_full and any(map(str, row[: layout.n_keys])):
+        if is_full and any(map(str, row[: layout.n_keys or 1])):
             yield layout._replace(sections=[header, run])
             run = []
         run.append(row)

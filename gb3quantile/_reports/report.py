@@ -242,7 +242,9 @@ class Report(Saved):
         if not isinstance(caption, str):
             raise ValueError(f"caption must be text; got {caption!r}.")
         explanation = self._title.partition(": ")[2]
-        return wording.own(caption), [wording.text(f"Shown: {explanation}.")] if explanation else []
+        return wording.own(caption.strip() if wording.is_raw else " ".join(caption.split())), [
+            wording.text(f"Shown: {explanation}.")
+        ] if explanation else []
 
     def to_markdown(
         self,

@@ -23,6 +23,7 @@ from .._model.model import Model
 from .._model.rows import Rows
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
+from .jumps import widened
 from .slopes import Slopes, population_df
 from .wald import critical_value, two_sided
 
@@ -42,6 +43,11 @@ def value_of(fitted: Conditional, target: Target) -> Array:
     return fitted.mean() if target == "mean" else fitted.masses[1 + BOUNDARY_PARTS.index(target)]
 
 
+def parts_for(model: Model, target: Target) -> list[str]:
+    """Return the parts that can bear on a target."""
+    return [x for x in model.parts if target not in BOUNDARY_PARTS or x in BOUNDARY_PARTS]
+
+
 class Prediction(NamedTuple):
     """Some quantity on each row, and its derivative in each predictor that it depends on."""
 
@@ -49,6 +55,7 @@ class Prediction(NamedTuple):
     values: Array
     slopes: dict[str, Array]
     variance_slopes: Mapping[str, Array] = MappingProxyType({})  # over all groups; see `Slopes`
+    jumping: float | None = None  # tau, if it is a quantile and some rows are near a bound's jump
 
     @classmethod
     def of(cls, rows: Rows, target: Target) -> Self:
@@ -58,7 +65,7 @@ class Prediction(NamedTuple):
         sees this, so a row whose jump lies within its predictor's error takes the secant across it.
         """
         model, etas = rows.model, rows.predictors
-        parts = [x for x in model.parts if target not in BOUNDARY_PARTS or x in BOUNDARY_PARTS]
+        parts = parts_for(model, target)
 
         def predict(changed: dict[str, Array]) -> Array:
             return value_of(rows.distribution_at(changed, {}), target)
@@ -74,7 +81,7 @@ class Prediction(NamedTuple):
                 step = _DIFFERENCE * np.maximum(np.abs(etas[name]) / 10, 1)
                 above, below = (predict({name: etas[name] + x}) for x in (step, -step))
                 slopes[name] = (above - below) / (2 * step)
-        can_jump = not isinstance(target, str) and model.root is not None
+        can_jump, jumping = not isinstance(target, str) and model.root is not None, None
         for name in set(slopes) & set(BOUNDARY_PARTS) if can_jump else ():
             own = rows.under("zero") if rows.averages else rows
             errors = [np.linalg.norm(PredictorErrors(x).root(name), axis=0) for x in own.chunks()]
@@ -82,15 +89,16 @@ class Prediction(NamedTuple):
             above, below = (predict({name: etas[name] + x}) for x in (step, -step))
             jumps = np.isin(above, model.family.bounds) != np.isin(below, model.family.bounds)
             slopes[name] = np.where(jumps, (above - below) / (2 * step), slopes[name])
-        return cls(rows, predict({}), slopes, of_variances)
+            jumping = float(target) if jumps.any() else jumping
+        return cls(rows, predict({}), slopes, of_variances, jumping)
 
     def logged(self) -> Self:
         """Return the log of the quantity. A value that is not positive gives minus infinity."""
         positive = self.values > 0
         values = np.where(positive, self.values, 1.0)
-        first, second = ({k: x / values for k, x in each.items()} for each in self[2:])
+        first, second = ({k: x / values for k, x in each.items()} for each in self[2:4])
         logs = np.where(positive, np.log(values), -np.inf)
-        return self._replace(values=logs, slopes=first, variance_slopes=second)
+        return self._replace(values=logs, slopes=first, variance_slopes=second, jumping=None)
 
 
 class Change(NamedTuple):
@@ -164,14 +172,12 @@ def moved_coefficients(start: Prediction, end: Prediction, columns: set[int]) ->
     return moved
 
 
-def undetermined(start: Prediction, end: Prediction, with_dropped: bool) -> Array:
+def undetermined(start: Rows, end: Rows, parts: Sequence[str], with_dropped: bool) -> Array:
     """Mark the rows whose change is not estimable; see `estimability` for `with_dropped`."""
-    model, marked = start.rows.model, np.zeros(len(start.values), dtype=bool)
-    for part in parts_behind(start) if model.aliased.any() else ():
-        marked |= undetermined_changes(
-            model.parts[part], start.rows.data, end.rows.data, with_dropped
-        )
-        marked |= start.rows.undetermined([part])
+    model, marked = start.model, np.zeros(start.data.n_rows, dtype=bool)
+    for part in parts if model.aliased.any() else ():
+        marked |= undetermined_changes(model.parts[part], start.data, end.data, with_dropped)
+        marked |= start.undetermined([part])
     return marked
 
 
@@ -202,7 +208,10 @@ def _error_root(versions: Sequence[tuple[Array, Prediction]], moved: Array) -> A
             for k, group, _ in version.rows.groups_in([part]):
                 x = version.rows.loadings[k]
                 common += np.tensordot(x * weights * slope @ x.T, group.require_covariance_root())
-    return np.r_[common + gradient @ model.require_root(), further]
+    root = np.r_[common + gradient @ model.require_root(), further]
+    if tau := next((version.jumping for _, version in versions if version.jumping), None):
+        return widened(root, [(weights, version.rows) for weights, version in versions], tau)
+    return root
 
 
 def warn_of_saturation(

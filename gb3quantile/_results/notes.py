@@ -20,6 +20,11 @@ _LIMITS = {"alpha": "inverse odds (1 - y) / y", "beta": "odds y / (1 - y)"}
 _USUAL_WEIGHTS = 0.5, 20.0
 _ROWS_FOR_ML = 20  # for each coefficient; with fewer, 95% intervals cover under about 93.5%
 _NEARLY_AS_HIGH = 2.0  # in log-likelihood
+NO_SPREAD = (
+    "The fit found no spread beyond the binomial, so every quantile of the true rate is the same. "
+    "The counts cannot rule out a small spread, and intervals do not allow for one, so those of "
+    "outer quantiles are too narrow."
+)
 _REPEATED = kinds.UnboundedShapeWarning, kinds.OverfittedShapeWarning, ConvergenceWarning
 
 

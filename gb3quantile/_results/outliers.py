@@ -45,9 +45,9 @@ class Unusualness(NamedTuple):
         """Judge each y. Its ratio to the mean is measured from the lower bound."""
         expected = rows.over_new_groups(lambda some: some.distribution.mean())
         lower = rows.model.family.bounds[0]
-        return cls(
-            y, expected, (y - lower) / (expected - lower), *scores(log_tails(rows, y, uncertainty))
-        )
+        with np.errstate(divide="ignore", invalid="ignore"):  # the mean can round to the bound
+            ratios = (y - lower) / (expected - lower)
+        return cls(y, expected, ratios, *scores(log_tails(rows, y, uncertainty)))
 
 
 def scores(tails: Array) -> tuple[Array, Array, Array]:

@@ -130,7 +130,8 @@ def _part_changes(
             aliased = lone or (moved.any() and model.aliased[moved].all())
             is_step = before is rows.data.columns[j] and part == _first_part(model, j)
             warned = is_step and warn_of_long_step(end.rows, {j}, words)
-            if aliased or model.infinite[moved].any() or undetermined(start, end, False).any():
+            arbitrary = undetermined(start.rows, end.rows, model.feeding(part), with_dropped=False)
+            if aliased or model.infinite[moved].any() or arbitrary.any():
                 yield name, words, Change()
             else:
                 change = average_change(start, end, moved, shares, True)

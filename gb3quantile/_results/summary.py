@@ -186,6 +186,8 @@ def statistics(
     with np.errstate(all="ignore"):  # a sandwich can be exactly singular
         z = estimate / error
         if exponentiate:
+            is_infinite = np.array([line.blank for line in table]) & (estimate != 0)
+            estimate = np.where(is_infinite, estimate * np.inf, estimate)
             ends, logs = np.array([estimate, lower, upper]), _are_logs(model, table)
             estimate, lower, upper = np.where(logs, np.exp(ends), ends)
             error = np.where(logs, estimate * error, error)

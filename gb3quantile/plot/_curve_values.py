@@ -8,13 +8,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._inference.averaging import Averaging, as_text
-from .._inference.marginal_predictions import adjusted, fits_at_each, read_value
+from .._inference.marginal_predictions import adjusted, average_values, fits_at_each, read_value
 from .._meta.input_columns import InputColumns
 from .._model.rows import TYPICAL_GROUP, Rows
 from .._reports.cells import plain_number
+from .._results.effects import NOT_ESTIMABLE
 from .._results.intervals import quantile_interval
 from .._results.new_rows import checked
 from .._typing import Array
+from .._warnings import InferenceWarning, warn
 from ._common import evenly_spaced
 
 _ROWS_TO_CHECK = 20_000
@@ -149,12 +151,16 @@ class Curves:
         """Average over each panel's own rows, as `marginal_predictions` does."""
         averaging = replace(self.averaging, subgroups=[(x, 1.0 * rows) for x, rows in self.panels])
         settings = [{**self.given, self.position: value} for value in self.values]
-        each = fits_at_each(self._inputs, settings)
+        along = self.position if self._inputs.levels(self.position) is None else None
+        each, bands = fits_at_each(self._inputs, settings, along), None
         if level is None:
-            shares = np.array([rows / rows.sum() for _, rows in self.panels])
-            return np.stack([shares @ averaging.values(fits).T for fits in each], axis=1), None
-        results = np.stack([np.array(adjusted(averaging, fits, level)) for fits in each], axis=1)
-        return results[..., 0], results[..., -2:]
+            quantiles = np.stack([average_values(averaging, fits) for fits in each], axis=1)
+        else:
+            results = np.stack([np.array(adjusted(averaging, x, level)) for x in each], axis=1)
+            quantiles, bands = results[..., 0], results[..., -2:]
+        if np.isnan(quantiles).any():
+            warn(f"The curves have gaps. {NOT_ESTIMABLE}", InferenceWarning)
+        return quantiles, bands
 
     def strays(self, grid: Array, quantiles: Array, x: Array, y: Array) -> Strays | None:
         """Return the curve that its points follow worst, unless they follow all of them.
@@ -171,7 +177,7 @@ class Curves:
             ties = fits[fit].distribution.share_below(y, np.array([tau]))[:, 0]
             for (value, rows), curves in zip(self.panels, quantiles, strict=True):
                 where, some = "" if self.split is None else f" for {as_text(value)}", rows[places]
-                if some.any():
+                if some.any() and np.isfinite(curves).all():
                     drawn = np.interp(x[some], grid, curves[:, k])
                     found.append(Strays.of(y[some], drawn, own[k, some], ties[some], tau, where))
         return max((x for x in found if x.excess > _NOTABLE), default=None)

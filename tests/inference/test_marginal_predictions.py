@@ -112,12 +112,15 @@ def test_at_can_choose_a_group_and_a_new_group_is_noted():
     found = frame(MIXED, X, at={"site": [3, 7]})["estimate"]
     assert_allclose(found, [MIXED.predict(X.assign(site=k)).mean() for k in (3, 7)])
     report = marginal_predictions(MIXED, X.assign(site=99))
-    assert "did not see the groups of 480 rows" in text_of(report)
+    assert "groups that the fit did not see" in text_of(report)
     assert_allclose(
         report.to_frame().iloc[:, 2:], frame(MIXED, X, random_effects="zero").iloc[:, 2:]
     )
     with pytest.raises(ValueError, match="sets 'site' to 99"):
-        frame(MIXED, X, at={"site": 99})
+        frame(MIXED, X.assign(site=99), at={"site": 99})
+    assert "did not see" not in text_of(
+        marginal_predictions(MIXED, X.assign(site=99), at={"site": 3})
+    )
 
 
 def test_the_probability_of_a_bound():
@@ -265,3 +268,45 @@ def test_a_table_says_when_it_leaves_the_training_range():
             gb3.outliers(PLAIN, new, [0.5]),
         ):
             assert ("The fit saw 'dose' only from" in text_of(report)) == is_noted
+
+
+@pytest.mark.parametrize(
+    ("formula", "at"),
+    [
+        ("arm + (1 | site:arm)", {"site": 3, "arm": "b"}),
+        ("arm + (1 | site:arm)", {"site": 3}),
+        ("site + (1 | site)", {"site": 3}),
+        ("dose + C(site) + (0 + dose | site)", {"site": 3, "dose": 2}),
+    ],
+)
+def test_at_chooses_groups_whose_columns_are_terms_too(formula, at):
+    model = GB3QuantileRegressor(mu_features=formula).fit(X, Y)
+    assert_allclose(frame(model, X, at=at)["estimate"], model.predict(X.assign(**at)).mean())
+
+
+def test_intervals_cover_when_a_whole_arm_jumps_onto_a_bound():
+    rng, covered, table = np.random.default_rng(0), [], X[:150].assign(male=np.arange(150) % 2)
+    zero = np.array([0.1, 0.46])  # so that the men's median is close to the jump
+    medians = special.logit(stats.beta.ppf((0.5 - zero) / (1 - zero), 8, 8))
+    truths = [special.expit(0.3 * table["dose"] + x).mean() for x in medians]
+    model = gb3.InflatedGB3QuantileRegressor(mu_features="dose", zero_features="male")
+    for _ in range(40):
+        model.fit(
+            table, symmetric(rng, 0.3 * table["dose"]) * (rng.random(150) > zero[table["male"]])
+        )
+        found = (
+            frame(model, table, at={"male": 1}),
+            marginal_effects(model, table, "male").to_frame(),
+        )
+        pairs = zip(found, (truths[1], np.diff(truths)[0]), strict=True)
+        covered.append([x["lower"].item() <= truth <= x["upper"].item() for x, truth in pairs])
+    assert np.mean(covered, axis=0).min() >= 0.875  # the secant alone covers two in three
+
+
+def test_outer_quantiles_of_counts_without_spread_say_so():
+    y = np.round(40 * special.expit(X["dose"] / 2 + X["male"] / 4 - 1)) / 40
+    model = gb3.BinomialGB3QuantileRegressor(trials="n", mu_features="dose").fit(X, y)
+    with pytest.warns(gb3.InferenceWarning, match="outer quantiles are too narrow"):
+        model.predict_confidence_interval(X, tau=0.975)
+    assert "too narrow" in text_of(marginal_predictions(model, X, taus=[0.5, 0.975]))
+    assert "too narrow" not in text_of(marginal_predictions(model, X))

@@ -110,3 +110,15 @@ def test_points_on_a_bound_count_by_their_share():
     model = gb3.InflatedGB3QuantileRegressor(mu_features="x + year", zero_features="year").fit(X, y)
     note = curves(model, X, y, "x", taus=[0.25], at={"year": 0}).note
     assert abs(int(note.partition("but ")[2][:2]) - 25) < 4
+
+
+@pytest.mark.parametrize("level", [None, 0.9])
+def test_an_average_that_is_not_estimable_is_a_gap(level):
+    kept = (X["year"] < 4) | (X["sex"] == "f")
+    with pytest.warns(gb3.AliasedColumnWarning):
+        model = GB3QuantileRegressor(mu_features="C(year) * sex").fit(X[kept], Y[kept])
+    with pytest.warns(gb3.InferenceWarning, match="not estimable"):
+        display = curves(
+            model, X[kept], Y[kept], "year", level=level, average=True, line_labels=True
+        )
+    assert np.isnan(display.quantiles).all(axis=1).tolist() == [False] * 4 + [True]

@@ -35,6 +35,7 @@ REPORTS = {
     "predictions": gb3.marginal_predictions(
         MODEL, X, at={"a": np.arange(30) / 30, "g": ["u", "v"]}
     ),
+    "no keys": gb3.marginal_predictions(GRID, X),
     "compared": gb3.compare_models({"one": MODEL, "two": MIXED}),
     "groups": gb3.group_effects(MIXED),
     "influence": gb3.influence(MODEL, X, Y),
