@@ -1,5 +1,6 @@
 """Tables in LaTeX that need no package and fit the page, in which the user's text stays text."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -119,11 +120,17 @@ def _natural_widths(layout: Layout, style: _Style) -> list[float]:
     return [style.digit * (max(map(_digits_wide, _set(x))) + _margin(x)) for x in layout.columns]
 
 
+def _wrapped_width(column: Sequence[Piece], style: _Style) -> float:
+    """Return the width of a column of names that are too long for one line."""
+    words = (word for cell in column for word in re.split(r" |(?<=\\_)", str(cell)))
+    return max(style.longest_name, math.ceil(1.05 * style.digit * max(map(_digits_wide, words))))
+
+
 def _widths(layout: Layout, style: _Style) -> list[float]:
-    widths = enumerate(_natural_widths(layout, style))
-    return [
-        (min(x, style.longest_name) if k < layout.n_keys else x) + 2 * style.gap for k, x in widths
-    ]
+    widths = _natural_widths(layout, style)
+    for k, column in enumerate(layout.columns[: layout.n_keys]):
+        widths[k] = min(widths[k], _wrapped_width(column, style))
+    return [width + 2 * style.gap for width in widths]
 
 
 def fits(layout: Layout, style: _Style = _STYLES[1]) -> bool:
@@ -139,10 +146,10 @@ def _tabular(layout: Layout, style: _Style) -> list[str]:
         if k >= layout.n_keys:
             margin = style.digit * _margin(column)
             kinds.append(rf"r@{{\hspace{{{margin + 2 * style.gap:.0f}pt}}}}" if margin else "r")
-        elif width <= style.longest_name:
+        elif width <= (wrapped := _wrapped_width(column, style)):
             kinds.append("l")
         else:
-            kinds.append(f"p{{{style.longest_name:g}pt}}")
+            kinds.append(f"p{{{wrapped:g}pt}}")
             columns[k] = [x and rf"\raggedright {x}" for x in columns[k]]
             lines = [r"\renewcommand{\_}{\textunderscore\allowbreak}"]  # a name may break there
     rows = zip(*columns, strict=True)
