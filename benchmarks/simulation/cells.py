@@ -20,7 +20,7 @@ WARNINGS = (
     "for mu's coefficients, a 5% test",
     "it ignores cov_type",
     "shrinks the slopes",
-    "of the flagged rows stay so",
+    "pass uncertainty=True",
     "no spread beyond the binomial",
 )
 

@@ -253,10 +253,8 @@ def probability_of_zero(sample):
 def least_q_value(sample, X, y, **options):
     """With no true outlier, the false discovery rate is the chance of any discovery."""
     report = gb3.outliers(sample.model, X, y, **options)
-    for note in (
-        x for x in report.to_markdown().splitlines() if x.startswith("Only 0 of the flagged")
-    ):
-        warnings.warn(note, stacklevel=1)
+    for note in (x for x in report.to_markdown().splitlines() if "pass uncertainty=True" in x):
+        warnings.warn(note.partition(". ")[2], stacklevel=1)  # the study reads only warnings
     return {"q": report.to_frame()["q_value"].min()}
 
 

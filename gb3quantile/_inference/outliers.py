@@ -16,6 +16,7 @@ from .._results.notes import caveats, covariance_fact, repeat_warnings
 from .._results.outliers import DISCOVERY_RATE, Unusualness, log_tails, scores
 from .._tables.rowset import count_rows, index_of
 from .._typing import Array
+from .._warnings import InferenceWarning, warn
 
 _FEWEST_SHOWN, _MOST_SHOWN = 10, 40
 _NOTABLE_SHRINKAGE = 0.05
@@ -53,10 +54,13 @@ def _cost_of_known_estimates(rows: Rows, found: Unusualness, flagged: Array) -> 
         change = f"The largest z-scores are {shrinkage:.0%} smaller"
     else:
         return
-    yield (
+    note = (
         f"{change} once the error of the estimates is allowed for. For rows that the fit did not "
         "see, pass uncertainty=True."
     )
+    if kept < flagged.sum() / 2:
+        warn(note, InferenceWarning)
+    yield note
 
 
 def _notes(rows: Rows, found: Unusualness, flagged: Array, uncertainty: bool) -> Iterator[str]:

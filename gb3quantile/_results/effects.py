@@ -23,7 +23,7 @@ from .._model.model import Model
 from .._model.rows import Rows
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
-from .jumps import widened
+from . import jumps
 from .slopes import Slopes, population_df
 from .wald import critical_value, two_sided
 
@@ -55,7 +55,8 @@ class Prediction(NamedTuple):
     values: Array
     slopes: dict[str, Array]
     variance_slopes: Mapping[str, Array] = MappingProxyType({})  # over all groups; see `Slopes`
-    jumping: float | None = None  # tau, if it is a quantile and some rows are near a bound's jump
+    tau: float | None = None  # if it is a quantile
+    near_jumps: Mapping[str, Array] = MappingProxyType({})  # by bound, a mask with some rows
 
     @classmethod
     def of(cls, rows: Rows, target: Target) -> Self:
@@ -81,16 +82,17 @@ class Prediction(NamedTuple):
                 step = _DIFFERENCE * np.maximum(np.abs(etas[name]) / 10, 1)
                 above, below = (predict({name: etas[name] + x}) for x in (step, -step))
                 slopes[name] = (above - below) / (2 * step)
-        can_jump, jumping = not isinstance(target, str) and model.root is not None, None
-        for name in set(slopes) & set(BOUNDARY_PARTS) if can_jump else ():
+        tau, near = None if isinstance(target, str) else target, dict[str, Array]()
+        can_jump = tau is not None and model.root is not None
+        for name in sorted(set(slopes) & set(BOUNDARY_PARTS)) if can_jump else ():
             own = rows.under("zero") if rows.averages else rows
             errors = [np.linalg.norm(PredictorErrors(x).root(name), axis=0) for x in own.chunks()]
             step = np.clip(2 * np.concatenate(errors), _DIFFERENCE, _LONGEST_SECANT)
             above, below = (predict({name: etas[name] + x}) for x in (step, -step))
-            jumps = np.isin(above, model.family.bounds) != np.isin(below, model.family.bounds)
-            slopes[name] = np.where(jumps, (above - below) / (2 * step), slopes[name])
-            jumping = float(target) if jumps.any() else jumping
-        return cls(rows, predict({}), slopes, of_variances, jumping)
+            crosses = np.isin(above, model.family.bounds) != np.isin(below, model.family.bounds)
+            slopes[name] = np.where(crosses, (above - below) / (2 * step), slopes[name])
+            near |= {name: crosses} if crosses.any() else {}
+        return cls(rows, predict({}), slopes, of_variances, tau, near)
 
     def logged(self) -> Self:
         """Return the log of the quantity. A value that is not positive gives minus infinity."""
@@ -98,7 +100,7 @@ class Prediction(NamedTuple):
         values = np.where(positive, self.values, 1.0)
         first, second = ({k: x / values for k, x in each.items()} for each in self[2:4])
         logs = np.where(positive, np.log(values), -np.inf)
-        return self._replace(values=logs, slopes=first, variance_slopes=second, jumping=None)
+        return self._replace(values=logs, slopes=first, variance_slopes=second, near_jumps={})
 
 
 class Change(NamedTuple):
@@ -118,11 +120,12 @@ class Estimate(NamedTuple):
     root: Array = np.full(1, np.nan)
     df: float = np.inf
     is_log_ratio: bool = False  # if so, it is reported as a percentage
+    remainder: float = 0.0  # a further standard error, taken as independent of every other
 
     @property
     def std_error(self) -> float:
         """That of `value`."""
-        return float(np.linalg.norm(self.root))
+        return float(np.hypot(np.linalg.norm(self.root), self.remainder))
 
     def _as_reported(self) -> "Estimate":
         if not self.is_log_ratio:
@@ -134,7 +137,8 @@ class Estimate(NamedTuple):
     def minus(self, other: "Estimate") -> "Estimate":
         """Return the difference from another of the same fit; for percentages, in points."""
         a, b = self._as_reported(), other._as_reported()
-        return Estimate(a.value - b.value, a.root - b.root, min(a.df, b.df))
+        remainder = np.hypot(a.remainder, b.remainder)
+        return Estimate(a.value - b.value, a.root - b.root, min(a.df, b.df), False, remainder)
 
     def tested(self, level: float) -> Change:
         """Return it with Wald's test of 0 and interval, which are formed on any log."""
@@ -208,10 +212,16 @@ def _error_root(versions: Sequence[tuple[Array, Prediction]], moved: Array) -> A
             for k, group, _ in version.rows.groups_in([part]):
                 x = version.rows.loadings[k]
                 common += np.tensordot(x * weights * slope @ x.T, group.require_covariance_root())
-    root = np.r_[common + gradient @ model.require_root(), further]
-    if tau := next((version.jumping for _, version in versions if version.jumping), None):
-        return widened(root, [(weights, version.rows) for weights, version in versions], tau)
-    return root
+    return np.r_[common + gradient @ model.require_root(), further]
+
+
+def _errors(versions: Sequence[tuple[Array, Prediction]], moved: Array) -> tuple[Array, float]:
+    """Return the `_error_root`, and the `Estimate.remainder` for jumps onto a bound."""
+    root, tau = _error_root(versions, moved), versions[0][1].tau
+    if tau is None or not any(x.near_jumps for _, x in versions):
+        return root, 0.0
+    each = [jumps.Version(x.rows, weights, x.slopes, x.near_jumps) for weights, x in versions]
+    return root, jumps.remainder(root, each, tau)
 
 
 def warn_of_saturation(
@@ -256,13 +266,13 @@ def average_change(
             shares = np.nan_to_num(shares * np.exp(changes - value))  # d value / d changes
         else:
             value = float(shares @ changes)
-    root = np.full(1, np.nan)
+    root, remainder = np.full(1, np.nan), 0.0
     if model.root is not None and not model.uninformed[moved].any():
-        root = (
-            _error_root([(-shares, start), (shares, end)], moved) if changes.any() else np.zeros(1)
-        )
+        root = np.zeros(1)
+        if changes.any():
+            root, remainder = _errors([(-shares, start), (shares, end)], moved)
     df = model.dfs[moved].min(initial=min(model.df, population_df(start.rows)))
-    return Estimate(value, root, df, percent)
+    return Estimate(value, root, df, percent, remainder)
 
 
 def _degrees_of_freedom(model: Model, root: Array) -> float:
@@ -283,5 +293,6 @@ def average(prediction: Prediction, shares: Array) -> Estimate:
     rows, model, value = prediction.rows, prediction.rows.model, float(shares @ prediction.values)
     if model.root is None or shares[rows.uninformed(parts_behind(prediction))].any():
         return Estimate(value)
-    root = _error_root([(shares, prediction)], np.zeros(len(model.coef), dtype=bool))
-    return Estimate(value, root, min(_degrees_of_freedom(model, root), population_df(rows)))
+    root, remainder = _errors([(shares, prediction)], np.zeros(len(model.coef), dtype=bool))
+    df = min(_degrees_of_freedom(model, root), population_df(rows))
+    return Estimate(value, root, df, False, remainder)

@@ -310,3 +310,18 @@ def test_outer_quantiles_of_counts_without_spread_say_so():
         model.predict_confidence_interval(X, tau=0.975)
     assert "too narrow" in text_of(marginal_predictions(model, X, taus=[0.5, 0.975]))
     assert "too narrow" not in text_of(marginal_predictions(model, X))
+
+
+def test_the_error_allows_for_a_row_whose_change_peaks_at_the_jump():
+    params = INFLATED.params_
+    dose = (np.logaddexp(0, params[-1]) - params[-3]) / params[-2]  # where half of y is 0
+    row, roots = X[:1].assign(dose=dose - 0.2), np.linalg.cholesky(INFLATED.covariance_[-3:, -3:])
+    zero, slope, one = params[-3:, None] + roots @ np.random.default_rng(0).normal(size=(3, 4000))
+
+    def medians(rows):
+        level = 0.5 * (1 + np.exp(one) - np.exp(zero + slope * rows["dose"].item()))
+        return gb3.gb3q.ppf(np.maximum(level, 0), *INFLATED.predict_params(rows), 0.5)
+
+    found = marginal_effects(INFLATED, row, "dose", step=0.4).to_frame().iloc[0]
+    changes = medians(row.assign(dose=dose + 0.2)) - medians(row)
+    assert np.mean((found["lower"] <= changes) & (changes <= found["upper"])) > 0.95
