@@ -267,6 +267,7 @@ STRUCTURES = [
         rows=300,
         n_groups=30,
         sampling="clusters",
+        stated="the error of outer quantiles is somewhat understated",
     ),
     Structure(
         "8 clusters",

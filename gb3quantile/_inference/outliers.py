@@ -108,7 +108,7 @@ def outliers(estimator: Any, X: Any, y: Any, *, uncertainty: bool = False) -> Re
         The response.
     uncertainty : bool, default=False
         Allow for the error of the estimates, and of each group's effects. Use it for rows that the
-        fit did not see, when the fit or its groups are small. The training rows do not need it,
+        fit did not see, which are otherwise flagged too often. The training rows do not need it,
         since the fit was drawn towards them.
 
     Returns

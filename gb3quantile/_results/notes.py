@@ -19,6 +19,7 @@ _LIMITS = {"alpha": "inverse odds (1 - y) / y", "beta": "odds y / (1 - y)"}
 # Counts of identical rows seldom average outside this range; shares and populations always do.
 _USUAL_WEIGHTS = 0.5, 20.0
 _ROWS_FOR_ML = 20  # for each coefficient; with fewer, 95% intervals cover under about 93.5%
+_CLUSTERS_FOR_TAILS = 50  # the usual rule; with 30, their 95% intervals cover about 91%
 _NEARLY_AS_HIGH = 2.0  # in log-likelihood
 NO_SPREAD = (
     "The fit found no spread beyond the binomial, so every quantile of the true rate is the same. "
@@ -213,12 +214,19 @@ def _sandwich(model: Model) -> Iterator[Note]:
             "so their standard errors tend to be too small.",
             None,
         )
-    if n_clusters is not None:
-        note = f"Tests and intervals use t and F references for {n_clusters:,} clusters."
-        if n_clusters < 30:
-            note += " With so few, intervals can still be too narrow for predictions, and for a "
-            note += "column that is constant in each."
-        yield note, None
+    yield from ((text, None) for text in _about_clusters(model, np.inf))
+
+
+def _about_clusters(model: Model, fewer_than: float) -> Iterator[str]:
+    if (n_clusters := model.sample.n_clusters) is None or n_clusters >= fewer_than:
+        return
+    note = f"Tests and intervals use t and F references for {n_clusters:,} clusters."
+    if n_clusters < 30:
+        note += " With so few, intervals can still be too narrow for predictions, and for a "
+        note += "column that is constant in each."
+    elif n_clusters < _CLUSTERS_FOR_TAILS:
+        note += " With so few, the error of outer quantiles is somewhat understated."
+    yield note
 
 
 def fit_notes(model: Model) -> Iterator[Note]:
@@ -278,6 +286,7 @@ def caveats(model: Model) -> list[str]:
     """Return the notes that a result derived from this fit must carry."""
     notes = (text for text, kind in fit_notes(model) if kind or model.uninformed.any())
     small = (*(text for text, _ in _few_rows(model)), *few_groups(model))
+    small += tuple(_about_clusters(model, _CLUSTERS_FOR_TAILS))
     return list(dict.fromkeys([*model.cautions, *notes, *small, *poor_approximations(model)]))
 
 

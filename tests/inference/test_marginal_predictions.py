@@ -325,3 +325,10 @@ def test_the_error_allows_for_a_row_whose_change_peaks_at_the_jump():
     found = marginal_effects(INFLATED, row, "dose", step=0.4).to_frame().iloc[0]
     changes = medians(row.assign(dose=dose + 0.2)) - medians(row)
     assert np.mean((found["lower"] <= changes) & (changes <= found["upper"])) > 0.95
+
+
+@pytest.mark.parametrize(("size", "is_noted"), [(16, True), (8, False)])
+def test_few_clusters_are_noted(size, is_noted):
+    model = GB3QuantileRegressor(cov_type="cluster", **FORMULA)
+    report = marginal_predictions(model.fit(X, Y, clusters=np.arange(480) // size), X, taus=0.9)
+    assert ("With so few" in text_of(report)) == is_noted
