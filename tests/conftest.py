@@ -27,3 +27,8 @@ def no_figure_outlives_its_test():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+def pytest_collection_modifyitems(items):
+    """Start the longest tests first, so that no worker is left to run them alone at the end."""
+    items.sort(key=lambda item: "test_benchmark_quick_mode" not in item.name)
