@@ -49,6 +49,11 @@ def as_text(value: Any) -> str:
     return "" if value is None else str(value).removesuffix(" 00:00:00")
 
 
+def versus(after: Any, before: Any) -> Any:
+    """Return the key of a difference, or the value that both of its sides have."""
+    return after if after == before else f"{as_text(after)} vs {as_text(before)}"
+
+
 def read_compare(compare: Any) -> str | None:
     """Return the checked argument `compare`."""
     return check.choice(compare, "compare", (None, "reference", "pairwise"))

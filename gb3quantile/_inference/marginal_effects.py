@@ -24,7 +24,7 @@ from .._results.notes import cycles_note
 from .._tables.rowset import count_rows, first_few
 from .._terms.assignment import resolve, resolve_one
 from .._typing import Array
-from .averaging import Averaging, as_text, read_compare
+from .averaging import Averaging, read_compare, versus
 
 
 def _positions(inputs: InputColumns, columns: Any) -> list[int]:
@@ -222,7 +222,7 @@ def marginal_effects(
             "two values in X. To compare a factor's levels, use contrast."
         )
     compared = pairs(len(labels), compare == "pairwise", "by") if compare else []
-    labels = tuple(f"{as_text(labels[b])} vs {as_text(labels[a])}" for a, b in compared) or labels
+    labels = tuple(versus(labels[b], labels[a]) for a, b in compared) or labels
     steps = read_steps(step, lambda key: resolve_one(key, table, "step"))
     positions, observed = _positions(inputs, columns), averaging.predict(inputs.fits)
     checked(inputs.fits[0])

@@ -20,7 +20,7 @@ from .._tables.labels import places_among
 from .._tables.rowset import first_few
 from .._terms.assignment import resolve_one
 from .._typing import Array
-from .averaging import Averaging, as_text, read_compare
+from .averaging import Averaging, read_compare, versus
 from .marginal_effects import average_changes
 
 _MOST_COMBINATIONS = 2000
@@ -157,10 +157,6 @@ def _predictions(averaging: Averaging, settings: list[Setting], level: float) ->
                 yield (*setting.values(), label, tau), change
 
 
-def _versus(after: Any, before: Any) -> Any:
-    return after if after == before else f"{as_text(after)} vs {as_text(before)}"
-
-
 def _between_settings(
     averaging: Averaging, settings: list[Setting], pairwise: bool, level: float
 ) -> Results:
@@ -174,7 +170,7 @@ def _between_settings(
             list(average_changes(*x, subgroups, False, name))
             for x in zip(predictions[a], ends, strict=True)
         )
-        keys = list(map(_versus, settings[b].values(), settings[a].values()))
+        keys = list(map(versus, settings[b].values(), settings[a].values()))
         for label, changes in zip(labels, zip(*by_tau, strict=True), strict=True):
             for tau, change in zip(averaging.taus, changes, strict=True):
                 yield (*keys, label, tau), change.tested(level)
@@ -194,7 +190,7 @@ def _between_subgroups(
     )
     by_tau = [list(_averages(averaging, *x)) for x in enumerate(averaging.predict(fits))]
     for (a, b), (tau, averages) in product(compared, zip(averaging.taus, by_tau, strict=True)):
-        key = *setting.values(), _versus(labels[b], labels[a]), tau
+        key = *setting.values(), versus(labels[b], labels[a]), tau
         yield key, averages[b].minus(averages[a]).tested(level)
 
 

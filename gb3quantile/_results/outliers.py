@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import ndtri_exp
 from scipy.stats import false_discovery_control
 
+from .._math.tails import normal_score
 from .._model.predictive import averaged
 from .._model.rows import Rows
 from .._typing import Array
@@ -57,10 +57,6 @@ def scores(tails: Array) -> tuple[Array, Array, Array]:
     for a count or a bound the test is exact and conservative. z is the normal score of that tail.
     """
     smaller = np.minimum(tails.min(axis=1), np.log(0.5))
-    z = np.where(tails[:, 0] < tails[:, 1], 1, -1) * ndtri_exp(smaller)
+    z = np.where(smaller < np.log(0.5), normal_score(*tails.T), 0.0)
     p_values = np.minimum(2 * np.exp(smaller), 1.0)
-    return (
-        np.where(smaller < np.log(0.5), z, 0.0),
-        p_values,
-        np.atleast_1d(false_discovery_control(p_values)),
-    )
+    return z, p_values, np.atleast_1d(false_discovery_control(p_values))
