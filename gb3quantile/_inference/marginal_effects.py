@@ -1,6 +1,7 @@
 """Marginal effects: change a column of X, predict, and average the difference."""
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ from .._tables.rowset import count_rows, first_few
 from .._terms.assignment import resolve, resolve_one
 from .._typing import Array
 from .averaging import Averaging, read_compare, versus
+
+_CELLS_KEPT = 50_000_000  # of the tables and predictions at a factor's levels, between contrasts
 
 
 def _positions(inputs: InputColumns, columns: Any) -> list[int]:
@@ -75,23 +78,30 @@ def average_changes(
 
 
 def _versions(
-    averaging: Averaging, observed: list[Prediction], j: int, contrast: Contrast
-) -> tuple[list[Prediction], list[Prediction]]:
-    """Return the predictions before and after a contrast."""
-    inputs, (words, before, after) = averaging.inputs, contrast
+    averaging: Averaging, observed: list[Prediction], j: int, wanted: list[Contrast]
+) -> Iterator[tuple[Contrast, list[Prediction], list[Prediction]]]:
+    """Yield each of a column's contrasts, with the predictions before and after it."""
+    inputs = averaging.inputs
+    cells = inputs.table.n_rows * sum(len(x.rows.data.columns) + 10 for x in observed)
+    is_pairwise = len({contrast.before for contrast in wanted}) > 1
 
-    def at(X: Any) -> list[Prediction]:
-        return averaging.predict(inputs.fits_after_change(X, j))
+    @lru_cache(max(_CELLS_KEPT // cells, 2) if is_pairwise else 2)
+    def at(level: Any) -> list[Prediction]:
+        return averaging.predict(inputs.fits_after_change(j, inputs.repeated(j, level)))
 
-    try:
-        if before is None:
-            return observed, at(inputs.holding(j, after))
-        return at(inputs.held_at({j: before})), at(inputs.held_at({j: after}))
-    except ValueError as error:
-        raise ValueError(
-            f"{inputs.table.name(j)!r} cannot be moved ({words}): {error} Pass another step, or "
-            "only the rows where it can move."
-        ) from error
+    for contrast in wanted:
+        try:
+            if contrast.before is None:
+                fits = inputs.fits_after_change(j, inputs.holding(j, contrast.after))
+                starts, ends = observed, averaging.predict(fits)
+            else:
+                starts, ends = at(contrast.before), at(contrast.after)
+        except ValueError as error:
+            raise ValueError(
+                f"{inputs.table.name(j)!r} cannot be moved ({contrast.words}): {error} Pass "
+                "another step, or only the rows where it can move."
+            ) from error
+        yield contrast, starts, ends
 
 
 def _interacts(inputs: InputColumns, j: int, by: int) -> bool:
@@ -229,8 +239,8 @@ def marginal_effects(
     results = list[tuple[tuple, Change]]()
     for j in positions:
         present = [within * ~inputs.missing(j) for within in subgroups]
-        for each in _contrasts(inputs, j, steps[j], pairwise, np.sum(present, axis=0)):
-            starts, ends = _versions(averaging, observed, j, each)
+        wanted = _contrasts(inputs, j, steps[j], pairwise, np.sum(present, axis=0))
+        for each, starts, ends in _versions(averaging, observed, j, wanted):
             moved = changed_columns(starts[0].rows, ends[0].rows) if each.before is None else set()
             warned = warn_of_long_step(ends[0].rows, moved, each.words)
             for tau, start, end in zip(averaging.taus, starts, ends, strict=True):

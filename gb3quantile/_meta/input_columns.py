@@ -1,7 +1,7 @@
 """The columns of X as the user has them, and what the model inside a wrapper makes of them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from itertools import product
 from typing import Any, TypeVar
@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._model.rows import Rows
-from .._tables.column import Column
+from .._tables.column import Column, read_column
 from .._tables.dates import days_of
-from .._tables.editing import TableEditor
+from .._tables.editing import Replacement, TableEditor
 from .._tables.labels import places_among
 from .._typing import Array
 from .encoders import fitted_levels, missing_values
@@ -31,11 +31,15 @@ def _fits_at(estimator: Any, X: Any, random_effects: str) -> list[Rows]:
     ]
 
 
+def _transformers(estimator: Any) -> list[Any]:
+    return [step for _, _, steps in layers(estimator, True, grids=True) for step in steps]
+
+
 def changed_columns(first: Rows, second: Rows) -> set[int]:
     """Return the model's columns that differ between two versions of some rows."""
     before, after = first.data.columns, second.data.columns
-    same = {j: np.array_equal(before[j].values, after[j].values) for j in before}
-    return {j for j in before if not same[j] or before[j].levels != after[j].levels}
+    pairs = ((j, x, after[j]) for j, x in before.items() if x is not after[j])
+    return {j for j, a, b in pairs if a.levels != b.levels or not np.array_equal(a.values, b.values)}
 
 
 def _remembered(method: Callable[[Any, int], _T]) -> Callable[[Any, int], _T]:
@@ -70,12 +74,25 @@ class InputColumns(TableEditor):
         """The fitted models at the table's rows."""
         return self.fits_at(self.table.source)
 
+    def _fits_with(self, replacements: Mapping[int, Replacement]) -> list[Rows]:
+        """Return the fits with some columns replaced. Only transformers need the whole table."""
+        if self._transforms:
+            return self.fits_at(self.with_columns(replacements))
+        datas = [rows.data for rows in self.fits]
+        for position, replacement in replacements.items():
+            cells = self.table.replacement(position, *replacement)
+            for k, reached in enumerate(self.reaches(position)):
+                for j in reached:
+                    column = read_column(cells, datas[k].columns[j].label, datas[k].rows)
+                    datas[k] = datas[k].with_column(j, column)
+        return [replace(rows, data=data) for rows, data in zip(self.fits, datas, strict=True)]
+
     @cached_property
     def _transforms(self) -> list[Any]:
-        nested = list(layers(self.estimator, True, grids=True))
-        if is_grid(nested[-1][1]):
-            nested += layers(nested[-1][1].estimators_[0], True)
-        return [step for _, _, steps in nested for step in steps]
+        """The transformers on the way in. A search may leave only some of a grid's with any."""
+        inner = unwrap(self.estimator, grids=True)[0]
+        of_members = map(_transformers, inner.estimators_ if is_grid(inner) else ())
+        return _transformers(self.estimator) + next(filter(None, of_members), [])
 
     @cached_property
     def _encoded(self) -> dict[int, list[Any]]:
@@ -128,7 +145,7 @@ class InputColumns(TableEditor):
         self, position: int, values: Array | None = None, rows: Array | None = None
     ) -> list[Rows] | None:
         try:
-            return self.fits_at(self.table.with_column(position, values, rows))
+            return self._fits_with({position: (values, rows)})
         except ValueError:
             return None
 
@@ -143,7 +160,7 @@ class InputColumns(TableEditor):
         try:
             if position in self._encoded:
                 for level in self._encoded[position][:2]:
-                    probes.append(self._probe(position, *self._repeated(position, level)))
+                    probes.append(self._probe(position, *self.repeated(position, level)))
             elif (numbers := self.numbers(position)) is not None:
                 step = _DAYS_OF_A_PROBE if self.is_date(position) else 1
                 for moved in (numbers + step, numbers - step):  # one may be clipped, or refused
@@ -266,14 +283,15 @@ class InputColumns(TableEditor):
         places = self._places(position, levels)
         return np.where(places < 0, np.nan, places)
 
-    def _in_own_groups(self, X: Any, unless: list[set[int]]) -> list[Rows]:
-        versions = zip(self.fits_at(X), self.fits, unless, strict=True)
+    def _in_own_groups(self, fits: list[Rows], unless: list[set[int]]) -> list[Rows]:
+        versions = zip(fits, self.fits, unless, strict=True)
         return [rows.in_groups(own.groups, columns) for rows, own, columns in versions]
 
-    def fits_after_change(self, X: Any, position: int) -> list[Rows]:
-        """Return the fits at X. Rows keep their groups, unless this column only names those."""
+    def fits_after_change(self, position: int, replacement: Replacement) -> list[Rows]:
+        """Return the fits with a new column. Rows keep their groups, unless it only names those."""
         is_group = self.role(position) == "group"
-        return self._in_own_groups(X, [x if is_group else set() for x in self.reaches(position)])
+        unless = [x if is_group else set() for x in self.reaches(position)]
+        return self._in_own_groups(self._fits_with({position: replacement}), unless)
 
     def fits_held_at(self, values: Mapping[int, Any], along: int | None = None) -> list[Rows]:
         """Return the fits with some columns set in every row.
@@ -288,7 +306,8 @@ class InputColumns(TableEditor):
             unless.append(
                 named.union(*(x for x in groupings if x & named & rows.model.only_grouping))
             )
-        return self._in_own_groups(self.held_at(values), unless) if values else self.fits
+        held = {j: self.repeated(j, value) for j, value in values.items()}
+        return self._in_own_groups(self._fits_with(held), unless) if values else self.fits
 
     def group_levels(self, position: int) -> list[Any] | None:
         """Return the labels at fit of a column that names groups, unless it is recoded."""

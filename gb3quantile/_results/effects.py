@@ -235,7 +235,7 @@ def warn_of_saturation(
         return
     link, versions = start.rows.model.family.link("mu"), []
     for rows in (start.rows, end.rows):
-        log_odds, slope, _ = link.forward(rows.predictor("mu"))
+        log_odds, slope, _ = link.forward(rows.predictors["mu"])
         versions.append(Prediction(rows, log_odds, {"mu": np.asarray(slope)}))
     value = np.sum(shares * (versions[1].values - versions[0].values))
     error = float(

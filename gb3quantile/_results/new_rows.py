@@ -18,12 +18,12 @@ _REACH_OF_DATES = 0.1  # a trend in time need not go on as it ended
 _REACH_OF_LOG = 10  # the factor by which a logged column may fall below it
 
 
-def _risky_columns(model: Model) -> dict[int, str]:
+def _risky_columns(model: Model, among: set[int] | None) -> dict[int, str]:
     """Return the numeric columns that are in a curved term or a shape, each with that place."""
     places: dict[int, str] = {}
     shapes = {*model.feeding("alpha"), *model.feeding("beta")}
     for name, part in model.parts.items():
-        for term in part.terms:
+        for term in (x for x in part.terms if among is None or among.intersection(x.sources)):
             numbers = set(term.sources) - {factor.sources[0] for factor in term.factors()}
             # A cycle is known everywhere once the rows have spanned most of it.
             seen = {
@@ -64,15 +64,15 @@ def warn_of_extrapolation(
     With `moved`, look only at those columns.
     """
     schema, parts, found = rows.model.schema, rows.model.parts.values(), False
-    logged = {j for part in parts for term in part.terms for j in term.logged_in}
-    for j, place in _risky_columns(rows.model).items():
+    for j, place in _risky_columns(rows.model, moved).items():
         low, high = schema.ranges[j]
         if low == high or (moved is not None and j not in moved):
             continue
         days = days_of(column := rows.data.columns[j])
         values, is_date = as_numbers(column) if days is None else days, days is not None
         reach = (_REACH_OF_DATES if is_date else _REACH) * (high - low)
-        least = max(low - reach, low / _REACH_OF_LOG) if j in logged else low - reach
+        is_logged = any(j in term.logged_in for part in parts for term in part.terms)
+        least = max(low - reach, low / _REACH_OF_LOG) if is_logged else low - reach
         if (far := (values < least) | (values > high + reach)).any():
             ends = _range_text(low, high, is_date)
             advice = (

@@ -42,6 +42,11 @@ class Column:
         """Which rows have no value."""
         return self.values < 0 if self.is_coded else np.isnan(self.values)
 
+    @cached_property
+    def is_complete(self) -> bool:
+        """Whether no value is missing or infinite."""
+        return bool((self.values >= 0 if self.is_coded else np.isfinite(self.values)).all())
+
     @property
     def is_binary(self) -> bool:
         """Whether it holds numbers that are all 0 or 1."""
@@ -197,7 +202,7 @@ def read_column(values: Any, label: str, rows: RowSet) -> Column:
 
 def require_complete(column: Column, advice: str = "") -> None:
     """Refuse missing and infinite values. `advice` is a further way out for the former."""
-    if not column.is_coded and np.isfinite(column.values).all():
+    if column.is_complete:
         return
     if (missing := column.missing).any():
         raise ValueError(
@@ -205,10 +210,8 @@ def require_complete(column: Column, advice: str = "") -> None:
             f"{count_rows(int(missing.sum()))}. {column.rows.first(missing)} Drop those rows or "
             f"fill them in. {advice}".strip()
         )
-    if not column.is_coded:
-        infinite = np.isinf(column.values)
-        raise ValueError(
-            f"{column.label} contains infinity in {count_rows(int(infinite.sum()))}. "
-            f"{column.rows.first(infinite)} Drop those rows, or look for a log of 0 or a division "
-            "by 0."
-        )
+    infinite = np.isinf(column.values)
+    raise ValueError(
+        f"{column.label} contains infinity in {count_rows(int(infinite.sum()))}. "
+        f"{column.rows.first(infinite)} Drop those rows, or look for a log of 0 or a division by 0."
+    )

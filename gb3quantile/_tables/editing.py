@@ -11,6 +11,8 @@ from .dates import dates_at, days_of
 from .labels import places_among
 from .table import Table
 
+Replacement = tuple[Array | None, Array | None]  # of a column, as in `Table.replacement`
+
 
 @dataclass(frozen=True)
 class TableEditor:
@@ -43,7 +45,7 @@ class TableEditor:
         values, codes = self.table.column(position).distinct
         return np.r_[places_among(values, levels), -1][codes]
 
-    def _spelt(self, position: int, values: Sequence[Any]) -> tuple[Array | None, Array | None]:
+    def _spelt(self, position: int, values: Sequence[Any]) -> Replacement:
         """Return the values, or rows of X that hold them in the column's own dtype."""
         distinct = list(dict.fromkeys(values))
         places, first = np.unique(self._places(position, distinct), return_index=True)
@@ -52,20 +54,21 @@ class TableEditor:
         row_of = dict(zip(distinct, first[places >= 0], strict=True))
         return None, np.array([row_of[value] for value in values])
 
-    def _repeated(self, position: int, level: Any) -> list[Any]:
-        return [
-            x if x is None else x.repeat(self.table.n_rows) for x in self._spelt(position, [level])
-        ]
+    def repeated(self, position: int, value: Any) -> Replacement:
+        """Return a column with one value in every row."""
+        n = self.table.n_rows
+        values, rows = (x if x is None else x.repeat(n) for x in self._spelt(position, [value]))
+        return values, rows
 
-    def holding(self, position: int, numbers: Array) -> Any:
-        """Return X with other `numbers` in a column of numbers or dates."""
-        return self.table.with_column(position, self.cells(position, numbers))
+    def holding(self, position: int, numbers: Array) -> Replacement:
+        """Return a column of numbers or dates that has these `numbers`."""
+        return self.cells(position, numbers), None
 
-    def held_at(self, values: Mapping[int, Any]) -> Any:
-        """Return X with one value in every row of some columns."""
+    def with_columns(self, replacements: Mapping[int, Replacement]) -> Any:
+        """Return X with some columns replaced."""
         X = self.table.source
-        for position, value in values.items():
-            X = Table(X).with_column(position, *self._repeated(position, value))
+        for position, replacement in replacements.items():
+            X = Table(X).with_column(position, *replacement)
         return X
 
     def new_rows(self, typical: Mapping[int, int], given: Mapping[int, Any]) -> Any:

@@ -41,6 +41,7 @@ class Table:
         self.n_rows, self.n_columns = X.shape
         self.rows = RowSet(self.n_rows, index_of(X))
         self.names: list[str] | None = None
+        self._read: dict[int, Column] = {}
         if self.labels is not None and all(isinstance(label, str) for label in self.labels):
             self.names = [str(label) for label in self.labels]
 
@@ -70,7 +71,11 @@ class Table:
     def column(self, position: int, rows: RowSet | None = None, name: str | None = None) -> Column:
         """Read one column, or some of its rows. Errors call it `name`, if that is given."""
         label = f"Column {name or self.name(position)!r} of X"
-        return read_column(self._raw(position), label, self.rows if rows is None else rows)
+        if rows is not None or name is not None:
+            return read_column(self._raw(position), label, self.rows if rows is None else rows)
+        if position not in self._read:
+            self._read[position] = read_column(self._raw(position), label, self.rows)
+        return self._read[position]
 
     def cell(self, row: int, position: int) -> Any:
         """Return one value as X holds it."""
@@ -97,16 +102,22 @@ class Table:
             return self._native(self._frame[rows])
         return (self.source.tocsr() if sparse.issparse(self.source) else self.source)[rows]
 
+    def replacement(self, position: int, values: Array | None, rows: Array | None) -> Any:
+        """Return `values` as a Series or a flat array, or else what a column holds at `rows`."""
+        if values is None:
+            return self._raw(position)[rows]
+        if self._frame is None:
+            return values
+        cells = values.tolist() if values.dtype == object else values
+        name, backend = self._frame.columns[position], self._frame.implementation
+        return nw.new_series(name, cells, backend=backend)
+
     def with_column(
         self, position: int, values: Array | None = None, rows: Array | None = None
     ) -> Any:
-        """Return X with `values` in one column, or else with what that column holds at `rows`."""
-        column: Any = self._raw(position)[rows] if values is None else values
+        """Return X with a `replacement` for one column."""
+        column = self.replacement(position, values, rows)
         if self._frame is not None:
-            if values is not None:
-                name = self._frame.columns[position]
-                cells = values.tolist() if values.dtype == object else values
-                column = nw.new_series(name, cells, backend=self._frame.implementation)
             frame = nw.maybe_reset_index(self._frame).with_columns(nw.maybe_reset_index(column))
             changed = self._native(frame)
             return changed.set_axis(self.source.index) if self.is_pandas else changed

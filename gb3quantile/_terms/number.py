@@ -50,6 +50,9 @@ class Number(Term):
     def matrix(self, data: Data) -> Array:
         return self.values(data)[None]
 
+    def predictor(self, data: Data, coef: Array) -> Array:
+        return coef[0] * self.values(data)
+
 
 @dataclass(frozen=True)
 class NumberVariable(Variable):
