@@ -194,10 +194,11 @@ class Averaging:
             return f"the probability that y is {family.bounds[BOUNDARY_PARTS.index(self.target)]:g}"
         return f"the {self.target} of {family.target}"
 
-    def _facts(self) -> Iterator[tuple[str, str]]:
+    def _facts(self, is_averaged: bool) -> Iterator[tuple[str, str]]:
         table = self.inputs.table
         by = "" if self.by is None else f", by {table.name(self.by)}"
-        yield "Averaged", f"over {count_rows(table.n_rows)}{by}"
+        if is_averaged or by:
+            yield "Averaged", f"over {count_rows(table.n_rows)}{by}"
         if self.models[0].groups:
             yield "Groups", _GROUPS[self.inputs.random_effects]
         yield covariance_fact(self.models)
@@ -243,6 +244,7 @@ class Averaging:
         level: float,
         tested: bool = True,
         unit: str = "",
+        is_averaged: bool = True,
     ) -> Report:
         """Return results, each with its keys under `names`. Several taus stand side by side."""
         for model in self.models:
@@ -266,7 +268,7 @@ class Averaging:
             title += f": estimate [{100 * level:g}% interval]"
         return Report(
             _title=title,
-            _facts=[fact, *self._facts()],
+            _facts=[fact, *self._facts(is_averaged)],
             _keys=list(texts),
             _index=list(zip(*texts.values(), strict=True)),
             _cells={"": _stacked(estimates, changes)}

@@ -248,4 +248,11 @@ def equal_slopes_test(
         frequencies = scored.weights
     most = sum(min(count, 2, len(models) - 1) for count in free.values())
     differences = _standardised_differences(slopes, root / np.sqrt(frequencies), most)
-    return _refer(*differences, frequencies, n_fitted)
+    test = _refer(*differences, frequencies, n_fitted)
+    if codes is not None and test.df < len(free) and len(frequencies) <= 2 * (len(free) + 1):
+        warn(
+            f"With {len(frequencies)} clusters, the test covers only {test.df:g} of the "
+            f"{len(free)} directions in which these slopes can differ. Test one term at a time.",
+            InferenceWarning,
+        )
+    return test

@@ -26,6 +26,7 @@ from .._tables.rowset import count_rows, first_few
 from .._terms.assignment import resolve, resolve_one
 from .._typing import Array
 from .averaging import Averaging, read_compare, versus
+from .subgroups import subgroup_notes
 
 _CELLS_KEPT = 50_000_000  # of the tables and predictions at a factor's levels, between contrasts
 
@@ -104,19 +105,9 @@ def _versions(
         yield contrast, starts, ends
 
 
-def _interacts(inputs: InputColumns, j: int, by: int) -> bool:
-    """Tell whether some term lets a column's slope depend on another."""
-    for rows, first, second in zip(inputs.fits, inputs.reaches(j), inputs.reaches(by), strict=True):
-        for part in rows.model.parts.values():
-            terms = (*part.terms, *(group.term for group in part.groups))
-            if any(first & set(term.sources) and second & set(term.sources) for term in terms):
-                return True
-    return False
-
-
 def _notes(averaging: Averaging, positions: list[int]) -> Iterator[str]:
     """Yield what the reader must know of the columns that were moved."""
-    inputs, table, by = averaging.inputs, averaging.inputs.table, averaging.by
+    inputs, table = averaging.inputs, averaging.inputs.table
     for j in positions:
         if n_missing := int(inputs.missing(j).sum()):
             yield (
@@ -131,15 +122,6 @@ def _notes(averaging: Averaging, positions: list[int]) -> Iterator[str]:
     reached = set().union(*(inputs.reaches(j)[0] for j in positions))
     yield from cycles_note(inputs.fits[0].model, reached)
     yield from averaging.notes_on_columns(positions)
-    if by is None or len(averaging.subgroups) < 2:
-        return
-    if apart := [table.name(j) for j in positions if not _interacts(inputs, j, by)]:
-        yield (
-            f"No term joins {table.name(by)!r} with {', '.join(map(repr, apart))}. Such an "
-            "effect differs between the subgroups only through the curve of the link and their "
-            "other columns, so no difference here shows an interaction. To allow for one, "
-            f"add a term such as {apart[0]}:{table.name(by)}."
-        )
 
 
 def marginal_effects(
@@ -193,7 +175,8 @@ def marginal_effects(
         A column of X within whose levels the changes are averaged.
     compare : {"reference", "pairwise"}, default=None
         Give the differences between the effects in the subgroups of `by`: each less the first, or
-        each less every earlier one. Those of percentages are in percentage points.
+        each less every earlier one. Those of percentages are in percentage points. Each subgroup
+        keeps its own rows, so a difference can also come from their other columns.
     level : float, default=0.95
         The confidence level of the delta-method intervals. Those of a percentage are formed on
         the log of the ratio.
@@ -259,7 +242,7 @@ def marginal_effects(
         ("Change", f"in {averaging.quantity}{how}"),
         ("column", "contrast", "tau", "by"),
         results,
-        _notes(averaging, positions),
+        [*_notes(averaging, positions), *subgroup_notes(averaging, observed, positions, compare)],
         level,
         unit="%" if percent and not compare else "",
     )

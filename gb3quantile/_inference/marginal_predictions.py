@@ -288,4 +288,8 @@ def marginal_predictions(
         [*notes, *_range_notes(averaging.inputs, values)],
         level,
         tested=bool(compare),
+        is_averaged=any(
+            j not in values and averaging.inputs.role(j) != "unused"
+            for j in range(averaging.inputs.table.n_columns)
+        ),
     )

@@ -70,6 +70,8 @@ def _notes(rows: Rows, found: Unusualness, flagged: Array, uncertainty: bool) ->
         "the false discovery rate at which the row is flagged (Benjamini and Hochberg). All rest "
         "on the model's tails, so check its residuals."
     )
+    if lower := model.family.bounds[0]:
+        yield f"The ratio is of the distances from the lower bound, {lower:g}."
     if impossible := int(np.isinf(found.z).sum()):
         yield f"In {count_rows(impossible)}, y is on a bound that never occurred at fit, so p is 0."
     if not (uncertainty or model.root is None or _are_training_rows(rows, found.observed)):

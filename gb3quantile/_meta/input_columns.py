@@ -39,7 +39,9 @@ def changed_columns(first: Rows, second: Rows) -> set[int]:
     """Return the model's columns that differ between two versions of some rows."""
     before, after = first.data.columns, second.data.columns
     pairs = ((j, x, after[j]) for j, x in before.items() if x is not after[j])
-    return {j for j, a, b in pairs if a.levels != b.levels or not np.array_equal(a.values, b.values)}
+    return {
+        j for j, a, b in pairs if a.levels != b.levels or not np.array_equal(a.values, b.values)
+    }
 
 
 def _remembered(method: Callable[[Any, int], _T]) -> Callable[[Any, int], _T]:

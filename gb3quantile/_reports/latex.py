@@ -11,6 +11,8 @@ from .layout import Layout, Rows, tail_lengths
 
 # Lengths are in points, for the standard article class at 10 points.
 _TEXT_WIDTH, _TEXT_HEIGHT, _NOTE_LINE = 345, 510, 9.5
+_FULL_WIDTH = 451  # of A4 between margins of an inch; on narrower text, such a table is centred
+_HANGING = 6  # the indent of a name's further lines
 
 
 class _Style(NamedTuple):
@@ -19,14 +21,16 @@ class _Style(NamedTuple):
     line: float  # its height
     gap: float  # on either side of a column
     longest_name: float  # that stays on one line
+    room: float  # for the whole table
 
 
 # The first that fits is used.
 _STYLES = [
-    _Style("small", 4.63, 11.0, 5, 150),
-    _Style("footnotesize", 4.25, 9.5, 3, 150),
-    _Style("footnotesize", 4.25, 9.5, 3, 80),
-    _Style("scriptsize", 3.99, 8.0, 2.5, 70),
+    _Style("small", 4.63, 11.0, 5, 150, _TEXT_WIDTH),
+    _Style("footnotesize", 4.25, 9.5, 3, 150, _TEXT_WIDTH),
+    _Style("footnotesize", 4.25, 9.5, 3, 150, _FULL_WIDTH),
+    _Style("footnotesize", 4.25, 9.5, 3, 80, _FULL_WIDTH),
+    _Style("scriptsize", 3.99, 8.0, 2.5, 70, _FULL_WIDTH),
 ]
 
 _LATEX = {
@@ -123,7 +127,8 @@ def _natural_widths(layout: Layout, style: _Style) -> list[float]:
 def _wrapped_width(column: Sequence[Piece], style: _Style) -> float:
     """Return the width of a column of names that are too long for one line."""
     words = (word for cell in column for word in re.split(r" |(?<=\\_)", str(cell)))
-    return max(style.longest_name, math.ceil(1.05 * style.digit * max(map(_digits_wide, words))))
+    longest = math.ceil(1.05 * style.digit * max(map(_digits_wide, words))) + _HANGING
+    return max(style.longest_name, longest)
 
 
 def _widths(layout: Layout, style: _Style) -> list[float]:
@@ -133,9 +138,9 @@ def _widths(layout: Layout, style: _Style) -> list[float]:
     return [width + 2 * style.gap for width in widths]
 
 
-def fits(layout: Layout, style: _Style = _STYLES[1]) -> bool:
+def fits(layout: Layout, style: _Style = _STYLES[-1]) -> bool:
     """Tell whether a table fits the width of the page."""
-    return sum(_widths(layout, style)) <= _TEXT_WIDTH
+    return sum(_widths(layout, style)) <= style.room
 
 
 def _tabular(layout: Layout, style: _Style) -> list[str]:
@@ -146,17 +151,19 @@ def _tabular(layout: Layout, style: _Style) -> list[str]:
         if k >= layout.n_keys:
             margin = style.digit * _margin(column)
             kinds.append(rf"r@{{\hspace{{{margin + 2 * style.gap:.0f}pt}}}}" if margin else "r")
-        elif width <= (wrapped := _wrapped_width(column, style)):
-            kinds.append("l")
-        else:
-            kinds.append(f"p{{{wrapped:g}pt}}")
-            columns[k] = [x and rf"\raggedright {x}" for x in columns[k]]
+            continue
+        kinds.append("l")
+        if width > (wrapped := _wrapped_width(column, style)):
+            # The numbers stand by a name's last line, so that an error stays under its estimate.
+            box = rf"\parbox[b]{{{wrapped:g}pt}}{{\raggedright\hangindent={_HANGING}pt\strut "
+            columns[k] = [x and box + x + "}" for x in columns[k]]
             lines = [r"\renewcommand{\_}{\textunderscore\allowbreak}"]  # a name may break there
-    rows = zip(*columns, strict=True)
+    rows, is_wide = zip(*columns, strict=True), style.room > _TEXT_WIDTH
+    lines += [r"\makebox[\linewidth]{%"] if is_wide else []
     lines += [rf"\begin{{tabular}}{{{''.join(kinds)}}}", r"\hline"]
     for section in layout.sections:
         lines += [*(" & ".join(next(rows)) + r" \\" for _ in section), r"\hline"]
-    return [*lines, r"\end{tabular}", r"\par\smallskip"]
+    return [*lines, r"\end{tabular}" + ("}" if is_wide else ""), r"\par\smallskip"]
 
 
 def _height(rows: Rows, n_keys: int, style: _Style) -> float:
@@ -178,7 +185,7 @@ def _on_pages(layout: Layout, style: _Style) -> Iterator[Layout]:
 
 def _floats(layout: Layout, style: _Style, notes: Sequence[str]) -> list[list[str]]:
     """Return the lines of each float: as many pieces of the table, and then notes, as fit."""
-    blocks = layout.in_blocks(_widths(layout, style), _TEXT_WIDTH)
+    blocks = layout.in_blocks(_widths(layout, style), style.room)
     pieces = [
         (_tabular(x, style), _height(sum(x.sections, []), x.n_keys, style) + style.line)
         for block in blocks
@@ -203,7 +210,7 @@ def latex(caption: str, label: str | None, layout: Layout, notes: Sequence[str])
         raise ValueError(
             f"label must be text without \\ {{ }} % # or ~, such as 'tab:effects'; got {label!r}."
         )
-    style, lines = next((x for x in _STYLES if fits(layout, x)), _STYLES[2]), []
+    style, lines = next((x for x in _STYLES if fits(layout, x)), _STYLES[-2]), []
     heading = [rf"\caption{{{caption}}}", *([rf"\label{{{label}}}"] if label else [])]
     for contents in _floats(layout, style, notes):
         lines += [r"\begin{table}[htp]", r"\centering", *heading]

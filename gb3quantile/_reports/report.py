@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from functools import reduce
 from itertools import zip_longest
 from typing import Any, Self
 
@@ -72,7 +73,7 @@ class Report(Saved):
     _keys: Sequence[str] = ("part", "term")
     _index: Sequence[Sequence[str]]  # each shown row's keys
     _cells: Mapping[str, Sequence[Entry]]
-    _footer: Sequence[Sequence[Any]] = ()  # rows that `keep` and `drop` leave alone
+    _footer: Sequence[Sequence[Any]] = ()  # rows that `keep` leaves alone
     _notes: Sequence[str]
     _data: Mapping[Any, Any]
     _labels: Any = None  # the frame's index, if it is not the keys
@@ -104,11 +105,18 @@ class Report(Saved):
         return frame
 
     def _without(self, name: Any) -> Self | None:
-        """Return the report without the statistic or the notes that a name stands for, if any."""
+        """Return the report without what a name stands for, unless that is a row of its body."""
         if not isinstance(name, str) or any(_answers_to(key, name) for key in self._index):
             return None
         if name == "notes":
             return replace(self, _notes=())
+        if any(name in row[: len(self._keys)] for row in self._footer):
+            footer = [row for row in self._footer if name not in row[: len(self._keys)]]
+            return replace(self, _footer=footer)
+        if name in dict(self._facts):
+            if name == "Covariance":
+                raise ValueError("drop has 'Covariance', which every table must name.")
+            return replace(self, _facts=[fact for fact in self._facts if fact[0] != name])
         if self._across or self._column_names:
             if name not in (cell.kind for cell in self._numbers()):
                 return None
@@ -122,17 +130,38 @@ class Report(Saved):
             words = {"std error": r" \(standard error\)", "interval": r" \[.*\]"}.get(name, "")
             return replace(self, _cells=cells, _title=re.sub(words, "", self._title))
         ends = ("% lower", "% upper") if name == "interval" else ()
-        kept = {key: x for key, x in self._cells.items() if key != name and not key.endswith(ends)}
+        same = ("z", "t") if name in ("z", "t") else (name,)
+        kept = {k: x for k, x in self._cells.items() if k not in same and not k.endswith(ends)}
         return replace(self, _cells=kept) if 0 < len(kept) < len(self._cells) else None
 
     def _chosen(self, keep: Any, drop: Any) -> Self:
         """Return the report with the rows that `keep` names, less what `drop` names."""
-        report, rows = self, []
+        report, rows, keys = self, [], {}
         for name in [drop] if isinstance(drop, str) else () if drop is None else drop:
-            smaller = report._without(name)
-            rows += [] if smaller else [name]
-            report = smaller or report
-        return report._with_rows(keep, rows)
+            if smaller := report._without(name):
+                report = smaller
+            elif name in self._keys and not any(_answers_to(key, name) for key in self._index):
+                keys[name] = None
+            else:
+                rows.append(name)
+        return reduce(type(self)._without_key, keys, report._with_rows(keep, rows))
+
+    def _without_key(self, name: str) -> Self:
+        """Return the report without a column of keys. Its one value joins the facts."""
+        k = self._keys.index(name)
+        if len(values := dict.fromkeys(key[k] for key in self._index)) != 1:
+            raise ValueError(
+                f"drop has the column {name!r}, which tells the rows apart. Choose one of "
+                f"{list(values)[:6]} with keep."
+            )
+        return replace(
+            self,
+            _facts=[(name, *values), *self._facts],
+            _keys=[*self._keys[:k], *self._keys[k + 1 :]],
+            _index=[[*key[:k], *key[k + 1 :]] for key in self._index],
+            _footer=[[*row[:k], *row[k + 1 :]] for row in self._footer],
+            _across=None if name == self._across else self._across,
+        )
 
     def _with_rows(self, keep: Any, drop: Any) -> Self:
         shown = np.full(len(self._index), keep is None)
@@ -231,9 +260,9 @@ class Report(Saved):
         """Return the key to any stars, the facts and the notes, as paragraphs."""
         has_tests = not np.isnan([cell.p_value for cell in self._numbers()]).all()
         key = ", ".join(f"{'*' * k} p < {x:g}" for k, x in enumerate(levels, 1)) + "."
-        facts = " ".join(f"{name}: {value}." for name, value in self._facts)
-        remarks = [key if levels and has_tests else "", facts, *self._notes]
-        return [wording.note(remark) for remark in remarks if remark]
+        facts = wording.facts(" ".join(f"{name}: {value}." for name, value in self._facts))
+        keys = [wording.text(key)] if levels and has_tests else []
+        return [remark for remark in (*keys, facts, *map(wording.note, self._notes)) if remark]
 
     def _caption(self, caption: Any, wording: Wording) -> tuple[str, list[str]]:
         """Return the caption, and a remark for what the title that it replaces had to explain."""
@@ -264,7 +293,8 @@ class Report(Saved):
         keep, drop : list, default=None
             The rows to show, and those to leave out. An entry is a term, a part, ``"part:term"``
             or a pair. The name of a factor stands for all of its levels. `drop` also takes a
-            statistic, such as "std error", "z", "p-value" or "interval", and "notes".
+            statistic, such as "std error", "z", "p-value" or "interval"; a column that is the same
+            in every row, such as "part"; a measure of fit; a fact, such as "Links"; and "notes".
         caption : str, default=None
             The text above the table. None means the report's title.
         digits : int, default=None
@@ -327,9 +357,9 @@ class Report(Saved):
         Returns
         -------
         str
-            A ``table`` environment that needs no package. A table that is too wide for the
-            standard page gets smaller type or is cut into blocks, and a long one is continued in
-            further environments.
+            A ``table`` environment that needs no package. A wide table gets smaller type, and may
+            be up to 16 cm wide before it is cut into blocks. A long one is continued in further
+            environments.
         """
         report, levels = self._chosen(keep, drop), _star_levels(stars)
         wording = _wording(latex.escaped, rename, escape)

@@ -248,8 +248,12 @@ def summarise(model: Model, level: float, exponentiate: bool) -> Report:
     def in_rows(cells: Iterator[Cell]) -> list[Cell]:
         return [replace(x, missing=row.missing) for x, row in zip(cells, estimates, strict=True)]
 
+    shown = [  # under a heading of odds ratios, a standard deviation must say what it is
+        replace(cell, prefix="sd ") if exponentiate and not np.isnan(row.edf) else cell
+        for cell, row in zip(estimates, rows, strict=True)
+    ]
     cells = {
-        "odds ratio" if exponentiate else "estimate": estimates,
+        "odds ratio" if exponentiate else "estimate": shown,
         "std error": list(map(Cell.beside, estimates, data["std_error"])),
         "z" if np.isinf(model.dfs).all() else "t": in_rows(Cell.fixed(z, 2) for z in data["z"]),
         "p-value": in_rows(map(Cell.probability, data["p_value"])),

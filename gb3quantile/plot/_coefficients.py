@@ -18,11 +18,11 @@ from .._typing import Array
 from ._common import GREY, Display, legend_beside, literal_lines, name_axes, panel_axes, pyplot
 
 _MOST_PANELS, _MOST_DUMMIES = 48, 7
-_SAME = 0.01  # of a standard error
+_SAME = 0.1  # of a standard error, which is less than the eye can see within the bands
 
 
 def _is_constant(path: Sequence[Line]) -> bool:
-    """Tell whether every tau gives a coefficient the same value, up to the optimiser's error.
+    """Tell whether every tau gives a coefficient the same value, or all but.
 
     So it is for the parts of the bounds, and for all but mu's intercept when the shapes are
     constant under the logit link, since the fits are then one distribution.
@@ -31,6 +31,11 @@ def _is_constant(path: Sequence[Line]) -> bool:
     errors = np.nan_to_num([line.error for line in path])
     tolerance = _SAME * (errors.min() or 0.01 * np.abs(estimates).max())
     return len(path) > 1 and bool(np.isnan(estimates).all() or np.ptp(estimates) <= tolerance)
+
+
+def _named(pair: tuple, index: list[tuple[str, str]]) -> list[Any]:
+    """Return the levels that a factor's name stands for, or else the pair itself."""
+    return [(p, term) for p, term in index if (p, without_levels(term)) == pair] or [pair]
 
 
 def _by_default(index: list[tuple[str, str]]) -> list[Any]:
@@ -108,8 +113,9 @@ class CoefficientPathDisplay(Display):
         estimator : fitted estimator
             A `MultiQuantileGB3Regressor`, or a Pipeline or search that holds one.
         terms : list of (part, term) pairs, default=None
-            The panels to draw. None means up to 48, without the coefficients that are the same at
-            every tau, or the dummies of a factor with more than 8 levels.
+            The panels to draw. A factor's name stands for its levels. None means up to 48, without
+            the coefficients that move by less than a tenth of their standard error, or the dummies
+            of a factor with more than 8 levels.
         levels : sequence of float, default=(0.9, 0.95, 0.99)
             The levels of the bands.
         ax : matplotlib Axes or array of them, default=None
@@ -139,7 +145,8 @@ class CoefficientPathDisplay(Display):
         if terms is None:
             chosen = _by_default(varying)
         else:
-            chosen = [tuple(key.split(":", 1) if isinstance(key, str) else key) for key in terms]
+            pairs = (tuple(key.split(":", 1) if isinstance(key, str) else key) for key in terms)
+            chosen = [key for pair in pairs for key in _named(pair, index)]
         if unknown := [key for key in chosen if key not in index]:
             raise ValueError(f"terms has {unknown[0]}, which is not among the pairs {index}.")
         if not 0 < len(chosen) <= _MOST_PANELS:
@@ -152,7 +159,7 @@ class CoefficientPathDisplay(Display):
         notes = forced_slopes(models)
         if terms is None and (same := [":".join(key) for key in index if key not in varying]):
             more = f", and {len(same) - 6} more" if len(same) > 6 else ""
-            notes.append(f"Left out as the same at every tau: {', '.join(same[:6])}{more}.")
+            notes.append(f"Left out as flat across tau: {', '.join(same[:6])}{more}.")
         if terms is None and (hidden := len(varying) - len(chosen)):
             notes.append(f"{hidden} other coefficients are not shown; choose them with terms=.")
         display.note = " ".join(notes)

@@ -10,6 +10,7 @@ from .._arguments import count, flag, probabilities, probability
 from .._inference.averaging import Averaging
 from .._meta.input_columns import InputColumns
 from .._meta.nesting import is_grid, unwrap
+from .._reports.cells import plain_number
 from .._results.notes import repeat_warnings
 from .._results.side_by_side import fixed_slopes_note
 from .._tables.dates import numbers_or_days
@@ -38,6 +39,8 @@ from ._labels import centile, label_line_ends
 _POINTS, _POINTS_TO_AVERAGE = 200, 40
 _POINTS_IN_A_CYCLE, _MOST_POINTS = 12, 10_000
 _MOST_HELD = 20  # values that the picture lists
+_JITTER = 0.25  # of the points about their level
+_FAR_SHARE = 0.01  # of the points, which may be drawn on the edge if they would squash the rest
 _DEFAULT_TAUS = (0.1, 0.25, 0.5, 0.75, 0.9)
 
 
@@ -67,11 +70,17 @@ def _panels(inputs: InputColumns, split: int | None, average: bool) -> list[tupl
     return [(x, codes == k) for k, x in enumerate(levels) if not average or k in codes]
 
 
-def _notes(curves: Curves, average: bool, strays: Strays | None) -> Iterator[str]:
+def _notes(
+    curves: Curves, average: bool, strays: Strays | None, level: float | None
+) -> Iterator[str]:
     inputs, models = curves.averaging.inputs, curves.averaging.models
     if average:
         whose = "the" if curves.split is None else "each panel's"
         yield f"Each curve is the average of {whose} rows' own quantiles."
+    if average and curves.split is not None:
+        yield "So the panels also differ by their other columns."
+    if level is not None:
+        yield f"The bands are pointwise {100 * level:g}% confidence intervals."
     if strays and average:
         yield f"The points also vary in the other columns, so {strays.words}"
     elif strays and strays.is_shifted:
@@ -286,7 +295,7 @@ class QuantileCurveDisplay(Display):
             by_labels=by_labels,
             by_codes=by_codes,
             x_is_date=x_levels is None and inputs.is_date(position),
-            note=" ".join(_notes(curves, average, strays)),
+            note=" ".join(_notes(curves, average, strays, level)),
             line_labels=flag(line_labels, "line_labels"),
         ).plot(ax=ax)
 
@@ -296,11 +305,29 @@ class QuantileCurveDisplay(Display):
             if ends[0] < ends[1]:
                 ax.axvspan(*ends, color="white", alpha=0.65, lw=0, zorder=2.1)
 
+    def _edges(self) -> tuple[float, float]:
+        """Return the range beyond which a few points would leave the rest under a third of it."""
+        if self.y is None or not np.isfinite(self.y).any():
+            return -np.inf, np.inf
+        bulk = np.nanquantile(self.y, [_FAR_SHARE, 1 - _FAR_SHARE])
+        drawn = np.r_[bulk, np.ravel(self.quantiles if self.bands is None else self.bands)]
+        low, high = np.nanmin(drawn), np.nanmax(drawn)
+        if not 0 < 3 * (high - low) < np.nanmax(self.y) - np.nanmin(self.y):
+            return -np.inf, np.inf
+        return low - (high - low) / 2, high + (high - low) / 2
+
+    def _points(self, ax: Any, x: Array, y: Array) -> None:
+        if self.x_levels is not None:
+            x = x + np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(x))
+        low, high = self._edges()
+        for edge, far, marker in ((low, y < low, "v"), (high, y > high, "^")):
+            if far.any():
+                ax.scatter(x[far], np.full(far.sum(), edge), s=22, color="0.3", marker=marker, lw=0)
+        scatter(ax, x, np.where((y < low) | (y > high), np.nan, y), colour="0.55")
+
     def _panel(self, ax: Any, quantiles: Array, bands: Array | None, shown: Any) -> None:
         if self.x is not None and self.y is not None and len(x := self.x[shown]):
-            if self.x_levels is not None:
-                x = x + np.random.default_rng(0).uniform(-0.25, 0.25, len(x))
-            scatter(ax, x, self.y[shown], colour="0.55")
+            self._points(ax, x, self.y[shown])
         colours = pyplot().get_cmap("viridis")(np.linspace(0.0, 0.85, len(self.taus)))
         for k, (tau, colour) in enumerate(zip(self.taus, colours, strict=True)):
             style = {"color": colour, "lw": 2.4 if tau == 0.5 else 1.5, "label": f"{tau:g}"}
@@ -342,11 +369,16 @@ class QuantileCurveDisplay(Display):
         more = f", and {len(held) - _MOST_HELD} more" if len(held) > _MOST_HELD else ""
         note = f"Held at {', '.join(held[:_MOST_HELD])}{more}. " if self.held else ""
         note += "The points vary in these too. " if self.held and self.y is not None else ""
+        low, high = self._edges()
+        if self.y is not None and (far := self.y[(self.y < low) | (self.y > high)]).size:
+            farthest = plain_number(far[np.abs(far - (low + high) / 2).argmax()])
+            note += f"Triangles stand for points beyond the axis, as far as {farthest}. "
         if note := (note + self.note).strip():
             if self.by_labels is None:
                 axes[0].set_title(literal_lines(note, axes[0]), fontsize="small", loc="left")
             else:
                 axes[0].figure.supxlabel(literal_lines(note, axes[0].figure), fontsize="small")
+        beyond = 0.0 if self.x_levels is None else _JITTER + 0.03
         for panel in axes if self.line_labels else ():
             lines = [line for line in self.lines_ if line.axes is panel]
-            label_line_ends(panel, lines, list(map(centile, self.taus)))
+            label_line_ends(panel, lines, list(map(centile, self.taus)), beyond)

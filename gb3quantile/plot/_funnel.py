@@ -200,11 +200,16 @@ class FunnelDisplay(Display):
             label = f"{moved.sum()} moved to agree with their own limits"
             ends = self.trials[moved], heights[moved], self.ratios[moved]
             ax.vlines(*ends, color=GREY, lw=0.6, label=label)
-        top = max(1.08 * np.r_[heights, self.ratios].max(), 1.1 * self.limits[:, 1, -1].max())
+        # The line to a moved point's own ratio may leave the picture.
+        highest = min(np.r_[heights, self.ratios].max(), 1.5 * heights.max())
+        top = max(1.08 * highest, 1.1 * self.limits[:, 1, -1].max())
         if top > 4:  # a square-root scale keeps the ratios below 1 apart
             ax.set_yscale("function", functions=(_signed_power(0.5), _signed_power(2.0)))
-            ticks = np.outer(10 ** np.arange(9), [1, 2, 5]).ravel()
-            ax.set_yticks([0, 0.25, *ticks[ticks < top]])
+            ticks = [0.0, 1.0]
+            for tick in (0.25, *np.outer(10 ** np.arange(9), [1, 2, 5]).ravel()):
+                if tick < top and np.abs(np.sqrt(ticks) - tick**0.5).min() > top**0.5 / 20:
+                    ticks.append(tick)
+            ax.set_yticks(sorted(ticks))
             ax.yaxis.set_major_formatter("{x:g}")
             ax.set_ylim(min(-1e-3 * top, 1.5 * heights.min()), top)
         else:

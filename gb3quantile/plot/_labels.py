@@ -60,11 +60,12 @@ def centile(tau: float) -> str:
     )
 
 
-def label_line_ends(ax: Any, lines: Sequence[Any], labels: Sequence[str]) -> None:
-    """Write a label at the right end of each line, and spread out those that would overlap."""
+def label_line_ends(ax: Any, lines: Sequence[Any], labels: Sequence[str], beyond: float) -> None:
+    """Write a label so far `beyond` the right end of each line, and spread out any that overlap."""
     if not (drawn := np.isfinite([line.get_ydata() for line in lines]).all(axis=0)).any():
         return
     x, y = np.array([line.get_xydata()[drawn][-1] for line in lines]).T
+    x = x + beyond
     points, corners = _in_points(ax, x, y)
     order, steps = np.argsort(points[:, 1], kind="stable"), _LINE * np.arange(len(lines))
     # Heights that are a line apart are increasing once those steps are taken off.

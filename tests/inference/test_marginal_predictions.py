@@ -208,8 +208,8 @@ def test_an_empty_cell_is_not_estimable_and_far_values_warn():
 def test_a_difference_that_the_model_forces_is_noted():
     options = {"by": "male", "compare": "reference"}
     text = text_of(marginal_effects(PLAIN, X, ["dose", "arm"], **options))
-    assert "No term joins 'male' with 'arm'." in text
-    assert "No term joins" not in text_of(marginal_effects(PLAIN, X, ["dose"], **options))
+    assert "joins 'male' with 'arm'." in text
+    assert "No term" not in text_of(marginal_effects(PLAIN, X, ["dose"], **options))
 
 
 def test_a_proportional_step_is_a_step_in_the_log():
@@ -332,3 +332,35 @@ def test_few_clusters_are_noted(size, is_noted):
     model = GB3QuantileRegressor(cov_type="cluster", **FORMULA)
     report = marginal_predictions(model.fit(X, Y, clusters=np.arange(480) // size), X, taus=0.9)
     assert ("With so few" in text_of(report)) == is_noted
+
+
+def test_an_interaction_counts_only_in_the_parts_behind_the_target():
+    options = {"by": "male", "compare": "reference"}
+    assert "No term" in text_of(marginal_effects(INFLATED, X, ["dose"], target="zero", **options))
+    assert "No term" not in text_of(marginal_effects(INFLATED, X, ["dose"], **options))
+
+
+def test_subgroups_that_differ_in_other_columns_are_noted_until_their_rows_are_copies():
+    model = GB3QuantileRegressor(mu_features="arm * male + dose").fit(X, Y)
+    options = {"by": "male", "compare": "reference"}
+    assert "also differ in ['dose']" in text_of(marginal_effects(model, X, ["arm"], **options))
+    copies = pd.concat([X.assign(male=0), X.assign(male=1)])
+    report = marginal_effects(model, copies, ["arm"], **options)
+    assert "also differ" not in text_of(report)
+    cells = frame(model, X, at={"male": [0, 1], "arm": ["a", "b"]})["estimate"]
+    assert_allclose(report.to_frame()["estimate"][0], cells @ [1, -1, -1, 1])
+
+
+def test_a_table_that_sets_every_column_claims_no_average():
+    at = {"dose": 1, "male": 0}
+    assert "Averaged" in text_of(marginal_predictions(PLAIN, X, at=at))
+    assert "Averaged" not in text_of(marginal_predictions(PLAIN, X, at=at | {"arm": "a"}))
+
+
+def test_a_grid_whose_search_drops_the_transformer_at_only_some_taus():
+    table = X[["dose"]] * 100
+    pipeline = make_pipeline(StandardScaler(), GB3QuantileRegressor())
+    grid = gb3.MultiQuantileGB3Regressor(pipeline, [0.2, 0.8]).fit(table, Y)
+    grid.estimators_[0].set_params(standardscaler="passthrough").fit(table, Y)
+    expected = (grid.predict(table + 10) - grid.predict(table)).mean(axis=0)
+    assert_allclose(marginal_effects(grid, table, step=10).to_frame()["estimate"], expected)

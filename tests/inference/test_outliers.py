@@ -135,3 +135,9 @@ def test_planted_outliers_are_found_at_the_promised_rate():
 def test_a_grid_is_refused():
     with pytest.raises(ValueError, match="one of the grid's"):
         outliers(gb3.MultiQuantileGB3Regressor(taus=[0.2, 0.8]).fit(X, Y), X, Y)
+
+
+def test_a_ratio_from_another_bound_than_0_says_so():
+    for lower in (0, 10):
+        model = GB3QuantileRegressor(bounds=(lower, 20)).fit(X, y := 10 + 10 * Y)
+        assert ("from the lower bound, 10." in text_of(outliers(model, X, y))) == bool(lower)

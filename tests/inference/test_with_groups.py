@@ -122,3 +122,14 @@ def test_a_count_model_with_groups_and_constant_shapes_is_the_same_at_every_tau(
     for model in (low, high):
         expected = median.predict_quantiles(X, [0.05, 0.95])
         assert_allclose(model.predict_quantiles(X, [0.05, 0.95]), expected, rtol=1e-3)
+
+
+def test_equal_slopes_warns_when_few_clusters_hide_directions():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(400, 3)), columns=list("abc"))
+    y, model = symmetric(rng, 0.3 * X["a"]), GB3QuantileRegressor(precision_features="all")
+    grid = gb3.MultiQuantileGB3Regressor(model, [0.1, 0.9]).fit(X, y)
+    clusters = np.repeat(range(6), [198, 198, 1, 1, 1, 1])  # of which only two carry weight
+    with pytest.warns(gb3.InferenceWarning, match="only [12] of the 3 directions"):
+        gb3.equal_slopes_test(grid, X, y, clusters=clusters)
+    assert gb3.equal_slopes_test(grid, X, y, clusters=np.arange(400) % 40).df == 3

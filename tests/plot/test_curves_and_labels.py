@@ -82,7 +82,7 @@ def test_paths_leave_out_what_cannot_differ_between_taus():
         return plot.CoefficientPathDisplay.from_estimator(grid)
 
     assert panels().terms == [("mu", "intercept")]
-    assert "the same at every tau: mu:t1," in panels().note
+    assert "flat across tau: mu:t1," in panels().note
     free = panels(precision_features="t1")
     assert ("mu", "t1") in free.terms and not any(part == "zero" for part, _ in free.terms)
     assert (
@@ -122,3 +122,26 @@ def test_an_average_that_is_not_estimable_is_a_gap(level):
             model, X[kept], Y[kept], "year", level=level, average=True, line_labels=True
         )
     assert np.isnan(display.quantiles).all(axis=1).tolist() == [False] * 4 + [True]
+
+
+def test_one_far_point_does_not_squash_the_curves():
+    y = np.array(Y) / 20
+    model = GB3QuantileRegressor(mu_features="x").fit(X, y)
+    y[0] = 0.9
+    display = curves(model, X, y, "x", level=0.9)
+    assert display.ax_.get_ylim()[1] < 0.1 and display.y[0] == 0.9
+    words = " ".join(display.ax_.get_title("left").split())
+    assert "beyond the axis, as far as 0.9." in words and "90% confidence" in words
+    assert "Triangles" not in curves(MODEL, X, Y, "x").ax_.get_title("left")
+
+
+def test_labels_stand_clear_of_a_factors_points():
+    ax = curves(MODEL, X, Y, "sex", line_labels=True).ax_
+    lefts = [box.x0 for box in boxes(ax.texts)]
+    assert min(lefts) > ax.transData.transform(ax.collections[0].get_offsets())[:, 0].max()
+
+
+def test_a_factors_name_chooses_the_paths_of_its_levels():
+    grid = gb3.MultiQuantileGB3Regressor(MODEL, [0.2, 0.8]).fit(X, Y)
+    display = plot.CoefficientPathDisplay.from_estimator(grid, terms=[("mu", "C(year)"), "mu:x"])
+    assert display.terms == [*(("mu", f"C(year)[{k}]") for k in range(1, 5)), ("mu", "x")]

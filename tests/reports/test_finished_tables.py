@@ -214,3 +214,30 @@ def test_statistics_and_notes_can_be_dropped():
     text = GRID.summary().to_markdown(keep=["a"], drop=["std error", "notes"])
     assert [row[2][0] for row in rows_of(text)[2:4]] == ["0", "["]
     assert "Covariance" in text and "standard error" not in text and "precision" not in text
+
+
+def test_constant_keys_facts_and_measures_of_fit_can_be_dropped():
+    drop = ["part", "Links", "log-likelihood", "notes"]
+    text = GRID.summary().to_markdown(keep="mu", drop=drop)
+    assert rows_of(text)[0][:2] == ["term", "tau=0.1"] and rows_of(text)[-1][0] == "pseudo-R²"
+    assert "part: mu." in text and "Links" not in text and "log-likelihood" not in text
+    assert "t" not in rows_of(MIXED.summary().to_markdown(drop="z"))[0]
+    for name, words in (("part", "tells the rows apart"), ("Covariance", "must name")):
+        with pytest.raises(ValueError, match=words):
+            MODEL.summary().to_latex(drop=name)
+
+
+def test_a_new_name_reaches_the_facts_but_not_their_words():
+    names = {"site": "Site", "y": "the pass rate", "yes": "Smoker", "g": "Arm"}
+    assert re.search(r"Groups: Site: 30.*Converged: yes", MIXED.summary().to_markdown(rename=names))
+    text = gb3.marginal_effects(MODEL, X, ["a"], by="g").to_markdown(rename=names)
+    assert "quantile of the pass rate, on the scale of the pass rate." in text and "by Arm" in text
+
+
+def test_a_standard_deviation_is_marked_among_odds_ratios():
+    assert re.search(r"site\) +sd 0\.", str(MIXED.summary(exponentiate=True)))
+
+
+@pytest.mark.parametrize("name", ["grid", "compared", "summary"])
+def test_latex_keeps_five_taus_in_one_piece(name):
+    assert REPORTS[name].to_latex(stars=True, digits=2).count(r"\begin{tabular}") == 1
