@@ -18,6 +18,7 @@ from .._spans import block_diagonal, consecutive
 from .._typing import Array
 from .basis import r_factor
 from .fit import Fit
+from .optimiser.quadratic import Quadratic
 
 SANDWICHES = ("robust", "cluster")
 # One cluster informs a direction alone when it holds all but this share of its sum of squares.
@@ -35,10 +36,19 @@ def unit_scores(fit: Fit, clusters: Array | None) -> Array:
     return scores if clusters is None else np.array([np.bincount(clusters, x) for x in scores])
 
 
+def _flat_information(point: Quadratic, root: Array) -> Array:
+    """Return H along the directions that lead to infinity, in the coordinates of its `root`."""
+    if not point.flat.any():
+        return np.zeros(2 * root.shape[1:])
+    shares = np.linalg.solve(point.directions, root)[point.flat]
+    return shares.T * point.curvatures[point.flat].clip(0) @ shares
+
+
 def sandwich_root(fits: Sequence[Fit], roots: Sequence[Array], clusters: Array | None) -> Array:
     """Return the joint root for the fits' theta, given each one's root of inv(H).
 
     Each estimated penalty adds ``lambda S`` to M, for its bias, as in the model-based covariance.
+    Under separation every score is 0 along the way to infinity, so there M takes its value from H.
     With random effects the scores are marginal, so each group must lie within one cluster.
     """
     spans = consecutive(root.shape[1] for root in roots)
@@ -47,6 +57,8 @@ def sandwich_root(fits: Sequence[Fit], roots: Sequence[Array], clusters: Array |
     for fit, root, span in zip(fits, roots, spans, strict=True):
         penalty = fit.design.penalties.diagonal(fit.smoothing) / fit.objective.frequency
         added[span, span] = root.T * penalty @ root
+        if fit.problem.can_separate:
+            added[span, span] += _flat_information(fit.solution.point, root)
     if clusters is not None:
         scores *= np.sqrt(scores.shape[1] / (scores.shape[1] - 1))
     eigenvalues, vectors = np.linalg.eigh(scores @ scores.T + added)

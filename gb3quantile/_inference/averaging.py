@@ -17,7 +17,7 @@ from .._reports.cells import Cell, interval_columns, plain_number
 from .._reports.report import Entry, Report
 from .._results.effects import NOT_ESTIMABLE, Change, Prediction, Target, value_of
 from .._results.groups import own_slopes
-from .._results.notes import NO_SPREAD, caveats_of_grid, covariance_fact, repeat_warnings
+from .._results.notes import caveats_of_grid, covariance_fact, narrow_tails, repeat_warnings
 from .._results.side_by_side import fixed_slopes_note
 from .._tables.column import require_complete
 from .._tables.rowset import count_rows
@@ -25,6 +25,7 @@ from .._tables.table import Table, take_rows
 from .._tables.vectors import read_weights
 from .._terms.assignment import resolve_one
 from .._typing import Array
+from .._warnings import InferenceWarning, warn
 
 _MOST_SUBGROUPS = 200
 _GROUPS = {
@@ -36,9 +37,17 @@ _NEW_GROUPS = (
     "Some rows are in groups that the fit did not see, whose effects are taken as exactly 0. For "
     "groups in general, use random_effects='average'."
 )
+_JUMPS = (
+    "Many rows' quantiles are close to jumping onto a bound. Intervals allow for that roughly, "
+    "and 95% ones can cover only 90%. The probability of that bound is a steadier target."
+)
 _CROSSING = (
     "The grid's quantiles cross in some rows, and were sorted. Each standard error is still that "
     "of the fit at its own tau, so it is approximate."
+)
+_MOSTLY_CROSSING = (
+    "Most rows took their quantile from the fit at another tau, so the standard errors and "
+    "intervals do not belong to the estimates. Use the quantiles of one fit, which cannot cross."
 )
 
 
@@ -180,10 +189,15 @@ class Averaging:
         predictions = [Prediction.of(rows, target) for rows, target in self._targets(fits)]
         if self.inputs.random_effects == "fitted" and fits[0].in_new_groups.any():
             self.met[_NEW_GROUPS] = None
+        if any(near.mean() > 0.25 for x in predictions for near in x.near_jumps.values()):
+            self.met[_JUMPS] = None
         if (ordered := self._rearranged(fits)) is None:
             return predictions
-        if not np.array_equal(ordered, [x.values for x in predictions]):
+        if (crossed := ordered != [x.values for x in predictions]).any():
             self.met[_CROSSING] = None
+        if crossed.mean(axis=1).max() > 0.5 and _MOSTLY_CROSSING not in self.met:
+            self.met[_MOSTLY_CROSSING] = None
+            warn(_MOSTLY_CROSSING, InferenceWarning)
         return [x._replace(values=values) for x, values in zip(predictions, ordered, strict=True)]
 
     @property
@@ -230,9 +244,9 @@ class Averaging:
         ):
             yield NOT_ESTIMABLE
         yield from self.met
-        beyond = (tau != 0.5 for tau in self.taus if self.target == "quantile")
-        if any(model.has_no_spread for model in self.models) and any(beyond):
-            yield NO_SPREAD
+        if self.target == "quantile":
+            fits = ((self.inputs.fits[k].model, tau) for k, tau in self.levels)
+            yield from dict.fromkeys(x for model, tau in fits for x in narrow_tails(model, [tau]))
 
     def report(
         self,

@@ -1,7 +1,7 @@
 """Marginal effects: change a column of X, predict, and average the difference."""
 
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from .._results.effects import (
     Estimate,
     Prediction,
     average_change,
+    average_percent_change,
     moved_coefficients,
     parts_behind,
     undetermined,
@@ -67,12 +68,12 @@ def average_changes(
         )
     moved = moved_coefficients(start, end, changed_columns(start.rows, end.rows))
     arbitrary = undetermined(start.rows, end.rows, parts_behind(start), with_dropped=True)
-    ends = (start.logged(), end.logged()) if percent else (start, end)
+    average = average_percent_change if percent else partial(average_change, percent=False)
     for weights in subgroups:
         if weights[arbitrary].any() or not weights.any():
             yield Estimate()
         else:
-            change = average_change(*ends, moved, shares := weights / weights.sum(), percent)
+            change = average(start, end, moved, shares := weights / weights.sum())
             if name is not None:
                 warn_of_saturation(start, end, moved, shares, change, name)
             yield change
@@ -179,7 +180,7 @@ def marginal_effects(
         keeps its own rows, so a difference can also come from their other columns.
     level : float, default=0.95
         The confidence level of the delta-method intervals. Those of a percentage are formed on
-        the log of the ratio.
+        the log of the ratio, unless a quantile may jump onto a bound.
     sample_weight : array-like of shape (n_samples,), default=None
         The weight of each row in the average.
     random_effects : {"fitted", "zero", "average"}, default="fitted"

@@ -67,8 +67,6 @@ def _read_at(inputs: InputColumns, at: Any) -> dict[int, list[Any]]:
     values = {}
     for key, given in at.items():
         name = inputs.table.name(j := resolve_one(key, inputs.table, "at"))
-        if inputs.role(j) == "unused":
-            raise ValueError(f"at has {name!r}, which no prediction depends on. Leave it out.")
         if j in values:
             raise ValueError(f"at names {name!r} twice. Give its values as one list.")
         is_one = isinstance(given, str) or not hasattr(given, "__iter__")
@@ -77,6 +75,10 @@ def _read_at(inputs: InputColumns, at: Any) -> dict[int, list[Any]]:
             raise ValueError(f"at must give {name!r} a value, or a flat list of values.")
         scalars = (x.item() if isinstance(x, np.number | np.bool_ | np.str_) else x for x in listed)
         values[j] = list(dict.fromkeys(scalars))
+        if inputs.role(j) == "unused":
+            inputs.probe_with(j, values[j])
+        if inputs.role(j) == "unused":
+            raise ValueError(f"at has {name!r}, which no prediction depends on. Leave it out.")
     if (size := prod(map(len, values.values()))) > _MOST_COMBINATIONS:
         raise ValueError(
             f"at has {size:,} combinations of values, and the limit is {_MOST_COMBINATIONS:,}."
@@ -279,6 +281,12 @@ def marginal_predictions(
             "Each subgroup keeps its own rows, so the differences include those of their other "
             "columns, which are taken as fixed. To hold those equal, move the column from by to at."
         )
+        if averaging.models[0].groups and random_effects == "fitted":
+            notes.append(
+                "They also include the effects of each subgroup's own groups, so a small p-value "
+                "says only that these groups differ. For groups in general, pass "
+                "random_effects='zero' or 'average'."
+            )
     names = map(averaging.inputs.table.name, values)
     return averaging.report(
         "Differences between adjusted predictions" if compare else "Adjusted predictions",

@@ -72,6 +72,11 @@ def _notes(rows: Rows, found: Unusualness, flagged: Array, uncertainty: bool) ->
     )
     if lower := model.family.bounds[0]:
         yield f"The ratio is of the distances from the lower bound, {lower:g}."
+    if any(model.sample.boundary_counts):
+        yield (
+            "No p-value is less than twice the row's probability of the bound on its side, so no "
+            "row can be flagged towards a bound that is common."
+        )
     if impossible := int(np.isinf(found.z).sum()):
         yield f"In {count_rows(impossible)}, y is on a bound that never occurred at fit, so p is 0."
     if not (uncertainty or model.root is None or _are_training_rows(rows, found.observed)):

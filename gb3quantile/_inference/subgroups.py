@@ -41,8 +41,8 @@ def subgroup_notes(
         yield (
             f"No term behind this prediction joins {name(by)!r} with "
             f"{', '.join(map(repr, apart))}. Such an effect differs between the subgroups only "
-            "through the curve of the link and their other columns, so no difference here shows an "
-            f"interaction. To allow for one, add a term such as {apart[0]}:{name(by)}."
+            "through the curve of the link, their other columns and any groups, so no difference "
+            f"here shows an interaction. To allow for one, add a term like {apart[0]}:{name(by)}."
         )
     if not (compare and joined):
         return

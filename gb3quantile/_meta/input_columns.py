@@ -1,6 +1,6 @@
 """The columns of X as the user has them, and what the model inside a wrapper makes of them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from itertools import product
@@ -147,7 +147,8 @@ class InputColumns(TableEditor):
         self, position: int, values: Array | None = None, rows: Array | None = None
     ) -> list[Rows] | None:
         try:
-            return self._fits_with({position: (values, rows)})
+            with np.errstate(all="ignore"):  # a transformer may take the log of a probe
+                return self._fits_with({position: (values, rows)})
         except ValueError:
             return None
 
@@ -160,21 +161,32 @@ class InputColumns(TableEditor):
         shuffled = np.random.default_rng(0).permutation(self.table.n_rows)
         probes = [self._probe(position, rows=shuffled)]
         try:
-            if position in self._encoded:
-                for level in self._encoded[position][:2]:
+            if position in self._encoded or self.table.column(position).kind == "boolean":
+                for level in self._encoded.get(position, [False, True])[:2]:
                     probes.append(self._probe(position, *self.repeated(position, level)))
             elif (numbers := self.numbers(position)) is not None:
                 step = _DAYS_OF_A_PROBE if self.is_date(position) else 1
-                for moved in (numbers + step, numbers - step):  # one may be clipped, or refused
-                    probes.append(self._probe(position, self.cells(position, moved)))
+                numbers = np.where(np.isnan(numbers), 0, numbers) if step == 1 else numbers
+                far = 10 * (np.abs(numbers).max() + 10) if step == 1 else 10 * step
+                for move in (step, -step, far, -far):  # one may be clipped, binned or refused
+                    probes.append(self._probe(position, self.cells(position, numbers + move)))
                     if probes[-1] and any(map(changed_columns, self.fits, probes[-1])):
                         break
         except TypeError:  # it holds lists or the like, which no step can move
             pass
+        return self._with_changed(reached, probes)
+
+    def _with_changed(self, reached: list[set[int]], probes: Iterable[Any]) -> list[set[int]]:
         for probe in filter(None, probes):
             for columns, rows, probed in zip(reached, self.fits, probe, strict=True):
                 columns |= changed_columns(rows, probed)
         return reached
+
+    def probe_with(self, position: int, values: Sequence[Any]) -> None:
+        """Add to what a column `reaches`, by trying some values that X may lack."""
+        if self._transforms:
+            probes = (self._probe(position, *self.repeated(position, x)) for x in values)
+            self._with_changed(self.reaches(position), probes)
 
     def role(self, position: int) -> str:
         """Return "term", "group" if a column only names groups, or "unused"."""

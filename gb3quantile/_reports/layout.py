@@ -49,6 +49,9 @@ class Wording:
             r"(?:^|(?<=[:(\[])|(?<=by=)|(?<=, )|(?<=\| )|(?<= vs ))",
             r"(?=[:)\[\],]| vs | \||$)",
         )
+        if re.search(r"\w\(", text):  # within a call, a name can also stand beside an operator
+            before = rf"(?:{before}|(?<=[-+*/<>])(?=\D)|(?<=[-+*/<>] )(?=\D))"
+            after = rf"(?:{after}|(?<=\D)(?= ?[-+*/<>^])|(?<=[^\W\d]\d)(?= ?[-+*/<>^]))"
         return self._renamed(text, before + r"(?!1 \|)({})" + after)
 
     def facts(self, text: str) -> str:

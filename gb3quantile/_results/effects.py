@@ -100,7 +100,7 @@ class Prediction(NamedTuple):
         values = np.where(positive, self.values, 1.0)
         first, second = ({k: x / values for k, x in each.items()} for each in self[2:4])
         logs = np.where(positive, np.log(values), -np.inf)
-        return self._replace(values=logs, slopes=first, variance_slopes=second, near_jumps={})
+        return self._replace(values=logs, slopes=first, variance_slopes=second)
 
 
 class Change(NamedTuple):
@@ -121,6 +121,7 @@ class Estimate(NamedTuple):
     df: float = np.inf
     is_log_ratio: bool = False  # if so, it is reported as a percentage
     remainder: float = 0.0  # a further standard error, taken as independent of every other
+    least: float = -np.inf  # where its interval is cut off
 
     @property
     def std_error(self) -> float:
@@ -147,7 +148,7 @@ class Estimate(NamedTuple):
         p_value = float(two_sided(np.array(value / error), self.df)) if error > 0 else np.nan
         with np.errstate(over="ignore"):
             lower, upper = 100 * np.expm1(ends) if self.is_log_ratio else ends
-        return Change(shown.value, shown.std_error, p_value, lower, upper)
+        return Change(shown.value, shown.std_error, p_value, np.maximum(lower, self.least), upper)
 
 
 NOT_ESTIMABLE = (
@@ -251,6 +252,41 @@ def warn_of_saturation(
         )
 
 
+def _change(value: float, versions: Sequence[tuple[Array, Prediction]], moved: Array) -> Estimate:
+    """Return a change with its error, given its derivative in each version's values.
+
+    One that is 0 in every row is exactly 0, unless that is because both versions are on a bound
+    which they might leave.
+    """
+    (weights, start), (of_end, end) = versions
+    model, counted = start.rows.model, (weights != 0) | (of_end != 0)
+
+    def differ(first: Array, second: Array) -> bool:
+        return bool(np.any(counted & (first != second)))
+
+    etas = ((start.rows.predictors[name], end.rows.predictors[name]) for name in start.slopes)
+    can_jump = (start.near_jumps or end.near_jumps) and any(differ(*pair) for pair in etas)
+    root, remainder = np.full(1, np.nan), 0.0
+    if model.root is not None and not model.uninformed[moved].any():
+        root = np.zeros(1)
+        if can_jump or differ(start.values, end.values):
+            root, remainder = _errors(versions, moved)
+    df = model.dfs[moved].min(initial=min(model.df, population_df(start.rows)))
+    return Estimate(value, root, df, False, remainder)
+
+
+def average_percent_change(
+    start: Prediction, end: Prediction, moved: Array, shares: Array
+) -> Estimate:
+    """Return it, from the log of the ratio. Near a jump that has no bound, so from the ratio."""
+    if not (start.near_jumps or end.near_jumps):
+        return average_change(start.logged(), end.logged(), moved, shares, True)
+    before = np.where(shares > 0, start.values, 1.0)
+    ratios, weights = end.values / before, 100 * shares / before
+    value = 100 * float(shares @ (ratios - 1))
+    return _change(value, [(-weights * ratios, start), (weights, end)], moved)._replace(least=-100)
+
+
 def average_change(
     start: Prediction, end: Prediction, moved: Array, shares: Array, percent: bool
 ) -> Estimate:
@@ -258,7 +294,7 @@ def average_change(
 
     `moved` is the mask of `moved_coefficients`.
     """
-    model, counted = start.rows.model, shares > 0
+    counted = shares > 0
     with np.errstate(invalid="ignore"):
         changes = np.where(counted, end.values - start.values, 0.0)
         if percent and changes.any():  # no change must give exactly 0
@@ -266,13 +302,7 @@ def average_change(
             shares = np.nan_to_num(shares * np.exp(changes - value))  # d value / d changes
         else:
             value = float(shares @ changes)
-    root, remainder = np.full(1, np.nan), 0.0
-    if model.root is not None and not model.uninformed[moved].any():
-        root = np.zeros(1)
-        if changes.any():
-            root, remainder = _errors([(-shares, start), (shares, end)], moved)
-    df = model.dfs[moved].min(initial=min(model.df, population_df(start.rows)))
-    return Estimate(value, root, df, percent, remainder)
+    return _change(value, [(-shares, start), (shares, end)], moved)._replace(is_log_ratio=percent)
 
 
 def _degrees_of_freedom(model: Model, root: Array) -> float:

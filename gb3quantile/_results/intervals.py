@@ -17,7 +17,7 @@ from .._tables.rowset import count_rows
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
 from .effects import Estimate, Prediction, Target
-from .notes import NO_SPREAD
+from .notes import narrow_tails
 from .slopes import Slopes, population_df
 from .wald import critical_value
 
@@ -162,8 +162,8 @@ def average_interval(
 def quantile_interval(rows: Rows, level: float, tau: float) -> Array:
     """Return a Wald interval for a quantile, formed on the link's scale or the log-odds."""
     model, runs = rows.model, []
-    if model.has_no_spread and tau not in (0.5, model.family.tau):
-        warn(NO_SPREAD, InferenceWarning)
+    for note in narrow_tails(model, [] if tau == model.family.tau else [tau]):
+        warn(note, InferenceWarning)
     parts = ["mu"] if model.is_mu(tau) and not rows.averages else list(model.parts)
     for some in rows.chunks():
         errors = PredictorErrors(some.under("zero") if rows.averages else some)

@@ -50,7 +50,7 @@ def _when_together(root: Array, versions: Sequence[Version], tau: float) -> floa
     if not (error := np.linalg.norm(share)):
         return 0.0
     totals = np.zeros(3)
-    for all_rows, weights, *_ in versions:
+    for all_rows, weights, *_ in (x for x in versions if x.weights.any()):
         rows = all_rows.take(counted := np.flatnonzero(weights))
         shifts = {name: _shift(rows, name, _END * share / error) for name in names}
         for k, side in enumerate((0, -1, 1)):

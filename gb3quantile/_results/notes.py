@@ -26,6 +26,7 @@ NO_SPREAD = (
     "The counts cannot rule out a small spread, and intervals do not allow for one, so those of "
     "outer quantiles are too narrow."
 )
+_OUTER = 0.4  # the distance of a tau from the median, beyond which the skewness decides much
 _REPEATED = kinds.UnboundedShapeWarning, kinds.OverfittedShapeWarning, ConvergenceWarning
 
 
@@ -128,7 +129,8 @@ def _unbounded(model: Model, name: str) -> Iterator[Note]:
             kinds.UnboundedShapeWarning,
         )
     elif model.outcome.failure is None:
-        sound = " That limit is a sound model. Predictions and the other standard errors are valid."
+        sound = " That limit is a sound model. Predictions and the other standard errors are valid"
+        sound += ", but for quantiles beyond 0.1 and 0.9, whose intervals take the limit as known."
         yield (
             f"{name} is unbounded: the likelihood is highest as it runs to infinity, where the "
             f"{_LIMITS[name]} are gamma distributed.{'' if model.cautions else sound}{near} In "
@@ -280,6 +282,20 @@ def _covariance_name(model: Model) -> str:
 def covariance_fact(models: Sequence[Model]) -> tuple[str, str]:
     """Return the line of a table that names the covariance behind its errors."""
     return "Covariance", " | ".join(dict.fromkeys(map(_covariance_name, models)))
+
+
+def narrow_tails(model: Model, taus: Sequence[float]) -> list[str]:
+    """Return a note if a limit that the fit takes as known makes some intervals too narrow."""
+    if model.has_no_spread:
+        return [NO_SPREAD] if any(tau != 0.5 for tau in taus) else []
+    shapes = [name for name in model.outcome.unbounded if name in _LIMITS]
+    if not (shapes and any(round(abs(tau - 0.5), 12) > _OUTER for tau in taus)):
+        return []
+    return [
+        f"The fit puts {shapes[0]} at infinity, and intervals take that skewness as known. The "
+        "data may allow less of it, so those of quantiles beyond 0.1 and 0.9 can be far too "
+        "narrow. Fit with method='reml', which keeps the shapes finite."
+    ]
 
 
 def caveats(model: Model) -> list[str]:

@@ -23,6 +23,7 @@ from .summary import (
     ratios_note,
     statistics,
     summary_notes,
+    unexponentiated,
 )
 
 
@@ -150,7 +151,7 @@ def side_by_side(
     what = "odds ratio" if exponentiate else "estimate"
     return Report(
         _title=f"GB3 quantile regressions: {what} (standard error) [{100 * level:g}% interval]",
-        _facts=[*shared, *facts],
+        _facts=[*shared, *facts, *(unexponentiated(models) if exponentiate else [])],
         _index=list(table),
         _data=data,
         _cells=cells,
@@ -211,7 +212,7 @@ def compared(named: Mapping[Any, Model], exponentiate: bool) -> Report:
     notes = ([ratios_note(models)] if exponentiate else []) + notes
     return Report(
         _title=f"Models compared: {'odds ratio' if exponentiate else 'estimate'} (standard error)",
-        _facts=facts,
+        _facts=facts + (unexponentiated(models) if exponentiate else []),
         _index=list(table),
         _data=data,
         _cells=cells,

@@ -162,11 +162,15 @@ def _are_logs(model: Model, table: Sequence[Line]) -> Array:
     return np.array([x.key[0] in logs and np.isnan(x.edf) and not x.is_correlation for x in table])
 
 
+def unexponentiated(models: Sequence[Model]) -> list[tuple[str, str]]:
+    """Return a fact that names the parts whose coefficients are not logs."""
+    parts = (x for m in models for x, link in m.family.links.items() if link == "softplus")
+    return [("Not exponentiated", text)] if (text := ", ".join(dict.fromkeys(parts))) else []
+
+
 def ratios_note(models: Sequence[Model]) -> str:
     """Return the note under exponentiated coefficients."""
-    others = {x for m in models for x, link in m.family.links.items() if link == "softplus"}
-    kept = ["the shapes' coefficients under the softplus link"] if others else []
-    kept += ["standard deviations", "correlations"] if any(m.groups for m in models) else []
+    kept = " Standard deviations and correlations are left as they are."
     has_bounds = any(any(model.sample.boundary_counts) for model in models)
     return (
         "Coefficients are exponentiated. Those of mu are odds ratios of the tau-quantile, and its "
@@ -174,7 +178,7 @@ def ratios_note(models: Sequence[Model]) -> str:
         f"{'Those of zero and one are odds ratios of that bound. ' if has_bounds else ''}"
         "Those of a shape or the precision are ratios of shapes. Standard errors are by the delta "
         "method, and tests are of a ratio of 1."
-    ) + (f" Left as they are: {', '.join(kept)}." if kept else "")
+    ) + (kept if any(m.groups for m in models) else "")
 
 
 def statistics(
@@ -263,7 +267,7 @@ def summarise(model: Model, level: float, exponentiate: bool) -> Report:
         data["edf"], cells["edf"] = edf, [replace(Cell.fixed(x, 2), missing="") for x in edf]
     return Report(
         _title=model.family.title + (", as odds ratios" if exponentiate else ""),
-        _facts=list(facts_of(model)),
+        _facts=[*facts_of(model), *(unexponentiated([model]) if exponentiate else [])],
         _index=[line.key for line in rows],
         _data=data,
         _cells=cells,

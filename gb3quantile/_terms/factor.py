@@ -78,7 +78,7 @@ class Factor(Term):
         """Return each row's level. One past the last stands for any other level."""
         column = data.columns[self.sources[0]]
         codes = match_levels(column, self.levels + self.absent)
-        if not self.absent and codes.min() >= 0:
+        if not self.absent and codes.min(initial=0) >= 0:
             return codes
         if self.shares is None and (new := codes < 0).any():
             present, places = column.distinct

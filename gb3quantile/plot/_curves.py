@@ -81,6 +81,7 @@ def _notes(
         yield "So the panels also differ by their other columns."
     if level is not None:
         yield f"The bands are pointwise {100 * level:g}% confidence intervals."
+    yield from curves.averaging.met
     if strays and average:
         yield f"The points also vary in the other columns, so {strays.words}"
     elif strays and strays.is_shifted:
@@ -237,8 +238,9 @@ class QuantileCurveDisplay(Display):
         average : bool, default=False
             Average each quantile over the rows of X, or of each panel, in place of holding the
             other columns. The curves and bands are then those of `marginal_predictions`, and under
-            "fitted" each row keeps its groups. Every row is predicted at every point, so pass a
-            sample of a large table.
+            "fitted" each row keeps its groups. It does so even along a number that names them, as
+            in ``year + (1 | year)``. Every row is predicted at every point, so pass a sample of a
+            large table.
         line_labels : bool, default=False
             Name each curve by its centile at its right end, in place of the legend.
         ax : matplotlib Axes or array of them, default=None

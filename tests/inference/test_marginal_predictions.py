@@ -8,7 +8,12 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 from sklearn.compose import make_column_transformer
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.preprocessing import (
+    FunctionTransformer,
+    KBinsDiscretizer,
+    OneHotEncoder,
+    StandardScaler,
+)
 
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor, marginal_effects, marginal_predictions
@@ -364,3 +369,24 @@ def test_a_grid_whose_search_drops_the_transformer_at_only_some_taus():
     grid.estimators_[0].set_params(standardscaler="passthrough").fit(table, Y)
     expected = (grid.predict(table + 10) - grid.predict(table)).mean(axis=0)
     assert_allclose(marginal_effects(grid, table, step=10).to_frame()["estimate"], expected)
+
+
+def test_a_pipeline_finds_columns_that_are_constant_in_the_rows_passed():
+    table = X[["dose", "arm"]].assign(treated=X["male"] == 1)
+    steps = make_column_transformer(
+        (KBinsDiscretizer(2, encode="ordinal", strategy="uniform"), ["dose"]),
+        (FunctionTransformer(lambda x: 1 * (x == "b")), ["arm"]),
+        ("passthrough", ["treated"]),
+    )
+    model, row = make_pipeline(steps, GB3QuantileRegressor()).fit(table, Y), table[:1]
+    for at in ({"treated": not row["treated"][0]}, {"dose": 9}, {"arm": "b"}):
+        assert_allclose(frame(model, row, at=at)["estimate"], model.predict(row.assign(**at)))
+    effects = marginal_effects(model, table[table["treated"]]).to_frame()
+    assert {"dose", "treated"} <= set(effects["column"])
+
+
+def test_a_difference_between_fitted_groups_says_what_it_is_about():
+    table, options = X.assign(half=X["site"] < 6), {"by": "half", "compare": "reference"}
+    for effects in ("fitted", "zero"):
+        text = text_of(marginal_predictions(MIXED, table, random_effects=effects, **options))
+        assert ("these groups differ" in text) == (effects == "fitted")

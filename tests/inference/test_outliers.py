@@ -141,3 +141,10 @@ def test_a_ratio_from_another_bound_than_0_says_so():
     for lower in (0, 10):
         model = GB3QuantileRegressor(bounds=(lower, 20)).fit(X, y := 10 + 10 * Y)
         assert ("from the lower bound, 10." in text_of(outliers(model, X, y))) == bool(lower)
+
+
+def test_an_inflated_model_says_that_its_p_values_have_a_floor():
+    model = gb3.InflatedGB3QuantileRegressor().fit(X, y := Y * (np.arange(300) % 9 > 0))
+    report = outliers(model, X, y)
+    assert_allclose(report.to_frame()["p_value"][y == 0], 2 * np.mean(y == 0), 1e-6)
+    assert "No p-value is less than twice" in text_of(report)

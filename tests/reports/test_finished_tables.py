@@ -241,3 +241,19 @@ def test_a_standard_deviation_is_marked_among_odds_ratios():
 @pytest.mark.parametrize("name", ["grid", "compared", "summary"])
 def test_latex_keeps_five_taus_in_one_piece(name):
     assert REPORTS[name].to_latex(stars=True, digits=2).count(r"\begin{tabular}") == 1
+
+
+def test_a_new_name_reaches_operands_and_leaves_numbers_and_levels_whole():
+    table = X.assign(x1=X["noise"], g=X["g"].map({"u": "0", "v": "a-b", "w": "w"}))
+    model = GB3QuantileRegressor(mu_features="I(a**2) + exp(x1 + 2 * a) + g").fit(table, Y)
+    text = model.summary().to_markdown(rename={"a": "Age", "x1": "Z", 2: "two"}).replace("\\", "")
+    assert all(x in text for x in ("I(Age**2)", "exp(Z + 2 * Age)", "g[a-b]"))
+
+
+def test_coefficients_that_are_not_logs_are_named_even_without_the_notes():
+    model = GB3QuantileRegressor(mu_features="a", beta_link="softplus").fit(X, Y)
+    for report in (
+        model.summary(exponentiate=True),
+        gb3.compare_models({1: model}, exponentiate=True),
+    ):
+        assert "Not exponentiated: beta." in report.to_markdown(drop="notes")

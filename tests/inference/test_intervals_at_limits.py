@@ -1,0 +1,76 @@
+"""Intervals of averages where the delta method fails: on a bound, and at an infinite estimate."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit
+from statsmodels.stats.proportion import proportion_confint
+
+import gb3quantile as gb3
+from gb3quantile import InflatedGB3QuantileRegressor, marginal_effects, marginal_predictions
+
+from helpers import symmetric, text_of
+
+RNG = np.random.default_rng(0)
+X = pd.DataFrame({"x": RNG.uniform(1, 2, 200), "arm": np.repeat(["a", "b"], 100)})
+Y = np.asarray(symmetric(RNG, 0.4 * X["x"] - 1))
+
+
+def with_zeros(in_a, in_b, **options):
+    y = np.where(np.arange(200) % 100 < np.repeat([in_a, in_b], 100), 0, Y)
+    model = InflatedGB3QuantileRegressor(mu_features="x", zero_features="arm", **options)
+    return model.fit(X, y, clusters=np.arange(200) % 50 if "cluster" in options.values() else None)
+
+
+def test_two_medians_on_a_bound_that_they_might_leave_can_differ():
+    model, at = with_zeros(51, 53), {"arm": ["a", "b"]}
+    each = marginal_predictions(model, X, at=at).to_frame()
+    report = marginal_predictions(model, X, at=at, compare="reference")
+    difference = report.to_frame().iloc[0]
+    assert difference["estimate"] == 0 and "close to jumping" in text_of(report)
+    assert difference["lower"] < -each["upper"][0] / 2 < 0 < each["upper"][1] / 2
+    assert difference["upper"] > each["upper"][1] / 2
+    far = marginal_effects(with_zeros(80, 85), X, ["arm"]).to_frame().iloc[0]
+    assert far["lower"] == far["upper"] == 0
+
+
+def test_a_percentage_near_a_jump_reaches_the_bound_and_stops_there():
+    model = with_zeros(20, 48)
+    found = marginal_effects(model, X, ["arm"], scale="percent").to_frame().iloc[0]
+    ratios = model.predict(X.assign(arm="b")) / model.predict(X.assign(arm="a"))
+    assert_allclose(found["estimate"], 100 * (ratios.mean() - 1))
+    assert found["lower"] == -100 and found["upper"] > found["estimate"] + 10
+
+
+@pytest.mark.parametrize("cov_type", ["observed", "robust", "cluster"])
+def test_an_arm_without_zeros_gets_wilsons_interval_under_any_covariance(cov_type):
+    with pytest.warns(gb3.SeparationWarning):
+        model = with_zeros(20, 0, cov_type=cov_type)
+    found = marginal_predictions(model, X, at={"arm": "b"}, target="zero").to_frame()
+    # Clusters have a t reference, with 49 degrees of freedom.
+    assert_allclose(found["upper"], proportion_confint(0, 100, method="wilson")[1], 0.06)
+
+
+def test_outer_quantiles_say_that_an_infinite_shape_is_taken_as_known():
+    y = expit(0.4 * X["x"] + np.random.default_rng(0).lognormal(size=200) / 3 - 3)
+    model = gb3.GB3QuantileRegressor(mu_features="x").fit(X, y)
+    assert model.unbounded_shapes_
+    with pytest.warns(gb3.InferenceWarning, match="at infinity.*reml"):
+        model.predict_confidence_interval(X, tau=0.03)
+    assert "at infinity" in text_of(marginal_predictions(model, X, taus=[0.03]))
+    assert "at infinity" not in text_of(marginal_predictions(model, X, taus=[0.1, 0.9]))
+    model.set_params(method="reml").fit(X, y).predict_confidence_interval(X, tau=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::gb3quantile.ExtrapolationWarning")
+def test_a_grid_warns_when_most_estimates_come_from_another_fit():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (400, 1))
+    model = gb3.GB3QuantileRegressor(precision_features="all")
+    grid = gb3.MultiQuantileGB3Regressor(model, [0.1, 0.9]).fit(
+        x, symmetric(rng, x[:, 0], 9 * 9 ** x[:, 0])
+    )
+    assert "cross" not in text_of(marginal_predictions(grid, x))
+    with pytest.warns(gb3.InferenceWarning, match="fit at another tau"):
+        marginal_predictions(grid, x, at={0: 5})
