@@ -5,18 +5,25 @@ For a distribution function F and an observation y::
     CRPS = integral of (F(x) - 1{x >= y})**2 dx
 
 Lower is better. Each row's range is cut into panels, whose edges are held as (edge, row), and
-each panel gets a Gaussian rule.
+each panel gets a Gaussian rule. With few trials, it is quicker to add up every count.
 """
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, gammaln, log_expit, log_softmax
 
+from .._spans import chunks
 from .._typing import Array
+from . import tails
+from .averaged import Averaged
 from .conditional import CORE, TAIL, Conditional, both_ways
 from .counts import Counts, events_of
+from .density import kernel
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _BLOCK = 512
+_MOST_CELLS = 2**17  # of nodes by counts; with more in one row, panels are quicker
+_IN_CACHE = 2**16
+_NEGLIGIBLE = 1e-11  # the probability of the true rate that is left beyond the nodes, on each side
 
 
 def _of_rates(fitted: Conditional, y: Array) -> Array:
@@ -42,7 +49,7 @@ def _of_rates(fitted: Conditional, y: Array) -> Array:
     return (upper - lower) * area + np.abs(y - within)
 
 
-def _of_counts(fitted: Conditional, trials: Array, y: Array) -> Array:
+def _by_panels(fitted: Conditional, trials: Array, y: Array) -> Array:
     """Sum ``(F(k) - 1{k >= events})**2 / trials`` over the counts k, panel by panel.
 
     A panel of N counts gets the 3-point Gaussian rule for a sum, whose nodes are the zeros of the
@@ -67,6 +74,43 @@ def _of_counts(fitted: Conditional, trials: Array, y: Array) -> Array:
     error = np.where(k >= events[rows] - 1e-9, below - 1, below)
     area = np.bincount(rows, weights * error**2, len(y))
     return np.ptp(fitted.bounds) * area / trials
+
+
+def _by_every_count(
+    d: Array, events: Array, trials: Array, centre: Array, a: Array, b: Array
+) -> Array:
+    """Take the same sum count by count. The trapezoid rule has the nodes d, as (node, row)."""
+    of_a, of_b, _ = kernel(d, a, b)
+    z, k, n = centre + d, np.arange(trials.max()), trials[:, None]
+    by_node = log_softmax(of_a + of_b, axis=0) + trials * log_expit(-z)
+    by_count = gammaln(n + 1) - gammaln(k + 1) - gammaln(np.maximum(n - k, 0) + 1)
+    logs = z.T[:, :, None] * np.minimum(k, n)[:, None]  # (row, node, count)
+    logs += by_node.T[:, :, None]
+    logs += by_count[:, None]
+    below = np.exp(logs, out=logs).sum(axis=1).cumsum(axis=1)
+    return np.sum((below - (k >= events[:, None])) ** 2, axis=1, where=k < n) / trials
+
+
+def _of_counts(fitted: Conditional, trials: Array, y: Array) -> Array:
+    """Give each row to the quicker way. Nodes are closer than the integrand's narrowest peak."""
+    scores, few = np.empty(len(y)), np.zeros(len(y), dtype=bool)
+    if not isinstance(fitted, Averaged):
+        events, (a, b) = events_of(y, trials, fitted.bounds), fitted.shapes
+        by_row = np.array(np.broadcast_arrays(events, trials, fitted.centre, a, b))
+        low, high = tails.quantile(_NEGLIGIBLE, a, b), -tails.quantile(_NEGLIGIBLE, b, a)
+        spacing = np.minimum(0.8 / np.sqrt(a * b / (a + b) + trials / 4), 0.4)
+        n_nodes = 16 * np.ceil((high - low) / spacing / 16)
+        few = n_nodes * trials <= _MOST_CELLS
+        for size in np.unique(n_nodes[few]).astype(int):
+            alike = np.flatnonzero(few & (n_nodes == size))
+            alike = alike[np.argsort(trials[alike])]
+            for run in chunks(len(alike), max(int(_IN_CACHE / size / trials[alike[-1]]), 1)):
+                rows = alike[run]
+                d = np.linspace(low[rows], high[rows], size)
+                scores[rows] = np.ptp(fitted.bounds) * _by_every_count(d, *by_row[:, rows])
+    if (rows := np.flatnonzero(~few)).size:
+        scores[rows] = _by_panels(fitted.take(rows), trials[rows], y[rows])
+    return scores
 
 
 def crps(fitted: Conditional | Counts, y: Array) -> Array:
