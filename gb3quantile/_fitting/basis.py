@@ -2,18 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy import sparse
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from .._spans import block_diagonal, chunks
 from .._typing import Array
-from .block import Basis, Block
+from .block import Basis, Block, DesignColumns
+from .sparse import SparseColumns
 
 # A column is aliased when earlier ones explain all but this share of its standard deviation.
 # It sits above the rounding of a column that was derived from others in float32.
 _ALIASED = 3e-7
 _EPS = np.finfo(float).eps
+_ROWS_IN_A_RUN = 2048
+WIDE = 100  # coefficients, from which a decomposition's time outweighs that of its call
 
 
 def _shares(weights: Array | None, n_rows: int) -> Array:
@@ -29,7 +34,21 @@ def r_factor(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def _weighted_r_factor(columns: Array, shares: Array) -> Array:
+def inverse_cholesky(matrix: Array) -> Array | None:
+    """Return an upper triangular root of the inverse, for a wide matrix with a diagonal of ones.
+
+    It is None if the matrix is small or nearly singular. An eigendecomposition then serves.
+    """
+    if len(matrix) < WIDE:
+        return None
+    triangle, failed = dpotrf(matrix.T)
+    if failed:
+        return None
+    root = dtrtri(triangle, overwrite_c=True)[0]
+    return root if np.abs(root).max() < 1e4 else None
+
+
+def weighted_r_factor(columns: Array, shares: Array) -> Array:
     """Return R with ``R' R = X' W X``, updated chunk by chunk as mgcv's `bam` does."""
     triangle = np.empty((0, len(columns)))
     for rows in chunks(len(shares)):
@@ -56,14 +75,17 @@ def gram_schmidt(vectors: Array, noise: Array) -> tuple[Array, Array]:
     return span[:rank], kept
 
 
+def _powers_of_two(sizes: Array) -> Array:
+    """Return divisors that rescale exactly, and keep squares from overflowing."""
+    return np.ldexp(1.0, np.clip(np.frexp(sizes)[1], -1000, 1000))
+
+
 def _standardise(columns: Array, shares: Array) -> tuple[Array, Array]:
     """Centre and scale columns in place. Return each one's mean over its deviation, and the latter.
 
     A constant column becomes 0.
     """
-    # A power of two rescales exactly, and keeps the squares below from overflowing.
-    size = np.maximum(columns.max(axis=1), -columns.min(axis=1))
-    size = np.ldexp(1.0, np.clip(np.frexp(size)[1], -1000, 1000))
+    size = _powers_of_two(np.maximum(columns.max(axis=1), -columns.min(axis=1)))
     columns /= size[:, None]
     means = np.zeros(len(columns))
     for _ in range(2):  # the second pass removes the rounding of the first
@@ -77,38 +99,93 @@ def _standardise(columns: Array, shares: Array) -> tuple[Array, Array]:
     return means / deviations, deviations * size
 
 
-def _orthonormalise(
-    columns: Array, shares: Array, beside: Sequence[Block]
-) -> tuple[Array, Array, Array, Array]:
-    """Return orthonormal columns, the maps to raw and to standardised slopes, and the aliased.
+class _Maps(NamedTuple):
+    """From the coefficients of ``[1, Z inv(R)]``, where Z is standardised and ``Z' W Z = R' R``."""
 
-    With Z the standardised columns that are not aliased and ``Z' W Z = R' R``, the new columns are
-    ``[1, Z inv(R)]``. Each result but the standardised slopes has a first row for the intercept.
-    """
-    centres, deviations = _standardise(columns, shares)
-    to_standard, kept = np.zeros((len(columns), 1)), np.zeros(len(columns), dtype=bool)
-    if len(columns):
-        triangle = unexplained = _weighted_r_factor(columns, shares)
-        if beside and all(len(other) > 1 for other in beside):
-            rests = (columns - (columns * shares) @ x.columns.T @ x.columns for x in beside)
-            unexplained = np.vstack([_weighted_r_factor(rest, shares) for rest in rests])
+    to_raw: Array  # with a first row for the intercept
+    to_standard: Array  # the slopes of Z
+    aliased: Array  # with a first entry for the intercept
+
+    @classmethod
+    def of(cls, triangle: Array, unexplained: Array, centres: Array, deviations: Array) -> Self:
+        """Leave out of Z the columns that are aliased, which is judged on `unexplained`."""
         # A column far from 0 for its spread carries rounding noise, which is not a direction.
         kept = gram_schmidt(unexplained.T, 2 * _EPS * np.abs(centres))[1]
-    if kept.any():
-        triangle = r_factor(triangle[:, kept])
-        triangle *= np.sign(np.diag(triangle))[:, None]
-        to_standard = np.zeros((len(columns), 1 + len(triangle)))
-        to_standard[kept, 1:] = solve_triangular(triangle, np.eye(len(triangle)))
-    design = np.empty((to_standard.shape[1], len(shares)))
-    design[0] = 1.0
-    np.matmul(to_standard[:, 1:].T, columns, out=design[1:])
-    intercept = np.eye(1, len(design))[0] - centres @ to_standard
-    to_raw = np.vstack([intercept, to_standard / deviations[:, None]])
-    return design, to_raw, to_standard, np.append(False, ~kept)
+        to_standard = np.zeros((len(kept), 1 + kept.sum()))
+        if kept.any():
+            triangle = triangle if kept.all() else r_factor(triangle[:, kept])
+            to_standard[kept, 1:] = dtrtri(triangle * np.sign(np.diag(triangle))[:, None])[0]
+        intercept = np.eye(1, to_standard.shape[1])[0] - centres @ to_standard
+        to_raw = np.vstack([intercept, to_standard / deviations[:, None]])
+        return cls(to_raw, to_standard, np.append(False, ~kept))
+
+
+def _dense_maps(columns: Array, shares: Array, beside: Sequence[Block]) -> _Maps:
+    """Standardise the columns in place, and return the maps that orthonormalise them."""
+    if not len(columns):
+        return _Maps(np.ones((1, 1)), np.zeros((0, 1)), np.zeros(1, dtype=bool))
+    centres, deviations = _standardise(columns, shares)
+    triangle = unexplained = weighted_r_factor(columns, shares)
+    if can_stand_in(beside):
+        rests = (columns - (columns * shares) @ x.T @ x for x in (b.dense for b in beside))
+        unexplained = np.vstack([weighted_r_factor(rest, shares) for rest in rests])
+    return _Maps.of(triangle, unexplained, centres, deviations)
+
+
+def _mix_in_place(columns: Array, to_standard: Array) -> Array:
+    """Overwrite the last of ``[1, Z]`` with the new columns, and return a view of those."""
+    mixed = columns[len(columns) - to_standard.shape[1] :]
+    for rows in chunks(columns.shape[1]):
+        mixed[1:, rows] = to_standard[:, 1:].T @ columns[1:, rows]
+    mixed[0] = 1.0
+    return mixed
+
+
+def _sparse_r_factor(raw: sparse.csc_array, shares: Array, is_full: Array) -> Array:
+    """Return `weighted_r_factor`, from runs of like rows, each of which meets few columns."""
+    lasts = raw.copy()
+    lasts.data = (raw.indices + 1.0) * ~is_full[raw.indices]
+    order, pending = np.argsort(lasts.max(axis=0).toarray().ravel(), kind="stable"), []
+    for rows in (order[run] for run in chunks(len(order), _ROWS_IN_A_RUN)):
+        met = np.unique((some := raw[:, rows]).indices)
+        triangle = r_factor((some.tocsr()[met].toarray() * np.sqrt(shares[rows])).T)
+        pending.append(np.zeros((len(triangle), raw.shape[0])))
+        pending[-1][:, met] = triangle
+        if sum(map(len, pending)) > 3 * raw.shape[0]:
+            pending = [r_factor(np.vstack(pending))]
+    return r_factor(np.vstack(pending))
+
+
+def _sparse_maps(raw: sparse.csc_array, shares: Array) -> tuple[_Maps, sparse.csc_array, Array]:
+    """Return the maps for ``[1, X]``, its columns rescaled, and a matrix that standardises those.
+
+    Only a column that is seldom 0 can be far from 0 for its spread, so only it is centred at once.
+    """
+    by_column = raw.tocsr()
+    is_full = (by_column != 0) @ shares > 0.5
+    sizes = _powers_of_two(abs(by_column).max(axis=1).toarray().ravel())
+    full, centres = by_column[np.flatnonzero(is_full)].toarray(), np.zeros(len(sizes))
+    centres[is_full], sizes[is_full] = _standardise(full, shares)
+    full[0] = 1.0
+    rest = by_column[np.flatnonzero(~is_full)].multiply(1 / sizes[~is_full, None])
+    order = np.argsort(np.argsort(~is_full, kind="stable"))
+    raw = sparse.csc_array(sparse.vstack([sparse.csr_array(full), rest], "csr")[order])
+    triangle = _sparse_r_factor(raw, shares, is_full)
+    means, triangle = triangle[0, 1:] / triangle[0, 0], triangle[1:, 1:]
+    deviations = np.linalg.norm(triangle, axis=0)
+    deviations[deviations == 0] = 1.0
+    triangle, centres = triangle / deviations, (centres[1:] + means) / deviations
+    maps = _Maps.of(triangle, triangle, centres, deviations * sizes[1:])
+    return maps, raw, np.column_stack([-means, np.eye(len(means))]) / deviations[:, None]
+
+
+def can_stand_in(beside: Sequence[Block]) -> bool:
+    """Tell whether the parts that a shared one adds to all have slopes."""
+    return bool(beside) and all(len(other) > 1 for other in beside)
 
 
 def slopes_block(
-    part: int, columns: Array, weights: Array | None, ridge: float | str, beside: Sequence[Block]
+    part: int, columns: Any, weights: Array | None, ridge: float | str, beside: Sequence[Block]
 ) -> Block:
     """Return the orthonormal block of a part's intercept and slopes.
 
@@ -116,8 +193,9 @@ def slopes_block(
     ----------
     part : int
         The place of the part.
-    columns : ndarray of shape (n_slopes, n_rows)
-        In the user's units. They are overwritten, to save a copy of the largest array of a fit.
+    columns : ndarray or sparse array, of shape (1 + n_slopes, n_rows)
+        Ones, and then the columns in the user's units. To save a copy of the largest array of a
+        fit, the block of an ndarray is written over its last columns.
     weights : ndarray of shape (n_rows,) or None
         The rows' weights.
     ridge : float or str
@@ -127,20 +205,28 @@ def slopes_block(
         For a shared part, the blocks of the predictors that it adds to. It then has no intercept,
         and a column is aliased if each of those blocks could do its work.
     """
-    shares = _shares(weights, columns.shape[1])
-    design, to_raw, to_standard, aliased = _orthonormalise(columns, shares, beside)
-    first, key = 1 if beside else 0, None
-    if isinstance(ridge, str) and len(design) > 1:
+    shares, first, key = _shares(weights, columns.shape[1]), 1 if beside else 0, None
+    if sparse.issparse(columns):
+        (to_raw, to_standard, aliased), raw, standardiser = _sparse_maps(columns, shares)
+    else:
+        to_raw, to_standard, aliased = _dense_maps(columns[1:], shares, beside)
+    if isinstance(ridge, str) and to_raw.shape[1] > 1:
         turn = block_diagonal(np.eye(1), np.linalg.svd(to_standard[:, 1:], full_matrices=False)[2])
-        design, to_raw, to_standard = turn @ design, to_raw @ turn.T, to_standard @ turn.T
-        key, strength = ridge, 1.0
+        to_raw, to_standard, key, strength = to_raw @ turn.T, to_standard @ turn.T, ridge, 1.0
         penalty = np.diag(np.square(to_standard[:, first:]).sum(axis=0))
     else:
         strength = 0.0 if isinstance(ridge, str) else ridge
         penalty = strength * to_standard[:, first:].T @ to_standard[:, first:]
-    root = np.sqrt(strength) * np.vstack([np.zeros(len(design)), to_standard])
+    design: DesignColumns
+    if sparse.issparse(columns):
+        mixing = to_standard.T @ standardiser
+        mixing[0, 0] = 1.0
+        design = SparseColumns(raw, mixing[first:])
+    else:
+        design = _mix_in_place(columns, to_standard)[first:]
+    root = np.sqrt(strength) * np.vstack([np.zeros(to_raw.shape[1]), to_standard])
     basis = Basis(to_raw[first:, first:], aliased[first:], root[first:, first:], to_raw[0, 1:])
-    return Block(design[first:], penalty, part, key, basis=basis)
+    return Block(design, penalty, part, key, basis=basis)
 
 
 def orthonormal_effects(
@@ -153,11 +239,11 @@ def orthonormal_effects(
     """
     shares = _shares(weights, columns.shape[1])
     if has_intercept:
-        design, to_raw, _, aliased = _orthonormalise(columns[1:].copy(), shares, ())
-        return design, to_raw, aliased
+        to_raw, to_standard, aliased = _dense_maps((columns := columns.copy())[1:], shares, ())
+        return _mix_in_place(columns, to_standard), to_raw, aliased
     sizes = np.maximum(np.abs(columns).max(axis=1), 1e-300)
     sizes *= np.maximum(_root_mean_squares(columns / sizes[:, None], shares), 1e-8)
-    triangle = _weighted_r_factor(columns / sizes[:, None], shares)
+    triangle = weighted_r_factor(columns / sizes[:, None], shares)
     kept = gram_schmidt(triangle.T, np.zeros(len(columns)))[1]
     to_standard = np.linalg.pinv(triangle * np.sign(np.diag(triangle))[:, None])
     return to_standard.T @ (columns / sizes[:, None]), to_standard / sizes[:, None], ~kept
@@ -165,9 +251,14 @@ def orthonormal_effects(
 
 def rescaled(block: Block, weights: Array | None) -> Block:
     """Give a block's columns a root mean square of 1, in place. S must be diagonal."""
-    columns = block.columns
-    sizes = _root_mean_squares(columns, _shares(weights, columns.shape[1]))
-    sizes[sizes == 0] = 1.0
-    columns /= sizes[:, None]
+    columns, shares = block.columns, _shares(weights, block.columns.shape[1])
+    if isinstance(columns, SparseColumns):
+        sizes = np.sqrt(columns.raw.power(2) @ shares)
+        sizes[sizes == 0] = 1.0
+        columns.raw.data /= sizes[columns.raw.indices]
+    else:
+        sizes = _root_mean_squares(columns, shares)
+        sizes[sizes == 0] = 1.0
+        columns /= sizes[:, None]
     basis = Basis(np.diag(1 / sizes), np.zeros(len(sizes), bool), np.sqrt(block.penalty) / sizes)
     return replace(block, penalty=block.penalty * sizes**-2.0, basis=basis)

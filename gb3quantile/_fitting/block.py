@@ -8,6 +8,9 @@ import numpy as np
 
 from .._spans import chunks
 from .._typing import Array
+from .sparse import SparseColumns
+
+DesignColumns = Array | SparseColumns
 
 _WIDE = 32  # columns, from which a symmetric product repays the roots of its weights
 
@@ -27,7 +30,7 @@ class Block:
 
     Attributes
     ----------
-    columns : ndarray of shape (k, n_rows)
+    columns : ndarray or SparseColumns, of shape (k, n_rows)
         The transpose of X, so that each column is contiguous.
     penalty : ndarray of shape (k, k)
         S. If there is a `key`, S is diagonal, and a smoothing parameter multiplies it.
@@ -39,7 +42,7 @@ class Block:
         For a block that has been made ready to fit, the way back to the user's units.
     """
 
-    columns: Array
+    columns: DesignColumns
     penalty: Array
     part: int = 0
     key: Hashable = None
@@ -48,8 +51,20 @@ class Block:
     def __len__(self) -> int:
         return len(self.columns)
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether its columns are held so."""
+        return isinstance(self.columns, SparseColumns)
+
+    @property
+    def dense(self) -> Array:
+        """Its columns as an array, for work that has no sparse form."""
+        return self.columns.toarray() if isinstance(self.columns, SparseColumns) else self.columns
+
     def take(self, rows: slice | Array) -> Self:
         """Return the block on a slice of its rows, or on those at some places."""
+        if isinstance(self.columns, SparseColumns):
+            return replace(self, columns=self.columns.on_rows(rows))
         columns = self.columns[:, rows] if isinstance(rows, slice) else self.columns.take(rows, 1)
         return replace(self, columns=columns)
 
@@ -58,8 +73,12 @@ class Block:
         return coef @ self.columns
 
 
-def weighted_product(left: Array, weights: Array, right: Array) -> Array:
+def weighted_product(left: DesignColumns, weights: Array, right: DesignColumns) -> Array:
     """Return ``X' W Z`` for columns as (column, row), with no copy of the whole of either."""
+    if isinstance(left, SparseColumns):
+        return left.weighted_product(weights, right)
+    if isinstance(right, SparseColumns):
+        return right.weighted_product(weights, left).T
     is_symmetric = left is right and len(left) >= _WIDE and weights.min() >= 0
     product = np.zeros((len(left), len(right)))
     for rows in chunks(len(weights)):

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import starmap
 from typing import Self
 
 import numpy as np
@@ -10,29 +11,17 @@ import numpy as np
 from .._likelihood.family import Submodel
 from .._spans import block_diagonal, consecutive
 from .._typing import Array
-from .basis import rescaled
-from .block import Block
+from .block import Block, DesignColumns
 from .mixed.cholesky import Pattern
 from .mixed.design import RandomBlock, RandomDesign
 from .objective import Objective
 from .smoothing.penalties import Penalties
 
 
-def _stack(blocks: Sequence[Block], weights: Array | None) -> tuple[Block, list[Block]]:
-    """Copy one part's blocks into one, so that a single matrix product serves them all.
-
-    Return that block, which has only their fixed penalties, and the blocks as rescaled views of it.
-    """
-    if len(blocks) > 1:
-        spans = consecutive(map(len, blocks))
-        columns = np.empty((spans[-1].stop, blocks[0].columns.shape[1]))
-        np.concatenate([block.columns for block in blocks], out=columns)
-        views = [replace(b, columns=columns[x]) for b, x in zip(blocks, spans, strict=True)]
-        blocks = [views[0], *(rescaled(block, weights) for block in views[1:])]
-    else:
-        columns = blocks[0].columns
+def _stacked(blocks: Sequence[Block], columns: DesignColumns) -> Block:
+    """Return one block for a whole part, which has only the fixed penalties of its blocks."""
     penalty = block_diagonal(*(b.penalty if b.key is None else 0 * b.penalty for b in blocks))
-    return Block(columns, penalty, blocks[0].part), list(blocks)
+    return Block(columns, penalty, blocks[0].part)
 
 
 @dataclass(frozen=True)
@@ -53,19 +42,13 @@ class Design:
     def of(
         cls,
         submodel: Submodel,
-        slopes: Sequence[Block],
-        penalised: Sequence[Block],
+        parts: Sequence[tuple[list[Block], DesignColumns]],
         random: Sequence[RandomBlock],
         shared: list[tuple[int, ...]],
-        weights: Array | None,
     ) -> Self:
-        """Join the blocks of each part."""
-        stacks = [
-            _stack([first, *(b for b in penalised if b.part == first.part)], weights)
-            for first in slopes
-        ]
-        effects = RandomDesign.of(random) if random else None
-        return cls(submodel, [x[1] for x in stacks], [x[0] for x in stacks], effects, shared)
+        """Take each part's blocks with all of their columns, which one product then serves."""
+        effects, stacked = RandomDesign.of(random) if random else None, starmap(_stacked, parts)
+        return cls(submodel, [blocks for blocks, _ in parts], list(stacked), effects, shared)
 
     @cached_property
     def pattern(self) -> Pattern:

@@ -1,13 +1,15 @@
 """The leverage of each row on mu: for REML, for influence, and to find overfitted shapes."""
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import cholesky
 from scipy.linalg.blas import dtrmm
+from scipy.linalg.lapack import dtrtri
 
 from .._spans import chunks
 from .._typing import Array
 from .block import weighted_product
 from .objective import Objective
+from .sparse import SparseColumns
 
 # mu is taken to interpolate a row that has this many times the median row's information, if that
 # takes away all but this share of the 1 - leverage that it would have under constant shapes.
@@ -35,7 +37,9 @@ def leverages(
     columns, penalty, of_effects = objective.absorbed(theta, weights, own)
     normal = penalty + weighted_product(columns, weights, columns)
     normal[np.diag_indices_from(normal)] *= 1 + 1e-13
-    inverse = solve_triangular(cholesky(normal, lower=True), np.eye(len(normal)), lower=True)
+    inverse = dtrtri(cholesky(normal, lower=True), lower=1)[0]
+    if isinstance(columns, SparseColumns):
+        return working * columns.quadratic_forms(inverse.T @ inverse)
     products = (
         dtrmm(1.0, inverse, columns[:, rows].T, side=1, lower=1, trans_a=1) for rows in chunks(n)
     )

@@ -10,7 +10,9 @@ import numpy as np
 from .._likelihood.family import Likelihood, RowDerivatives
 from .._spans import block_diagonal, chunks, consecutive
 from .._typing import Array
-from .block import Block, weighted_product
+from .block import Block, DesignColumns, weighted_product
+
+_SPARSE_ROWS = 2**17  # in a chunk, since each one pays for mixing the columns
 
 
 class Evaluation(NamedTuple):
@@ -133,7 +135,7 @@ class Objective:
 
     def absorbed(
         self, theta: Array, weights: Array, own: bool
-    ) -> tuple[Array, Array, Array | float]:
+    ) -> tuple[DesignColumns, Array, Array | float]:
         """Return mu's columns and penalty, with any random effects absorbed at these `weights`.
 
         If `own` is true, the third result is the variance that those effects give each row's mu.
@@ -181,26 +183,25 @@ class Objective:
                 information[i, j] = sum(information[min(i, k), max(i, k)] for k in fed)  # type: ignore[assignment]
         return rows
 
-    def _chunks(self) -> Iterator[tuple[slice, Self]]:
-        slices = chunks(self.n_rows)
-        return ((rows, self if len(slices) == 1 else self.take(rows)) for rows in slices)
+    def _chunks(self) -> Iterator[Self]:
+        is_sparse = any(block.is_sparse for block in self.blocks)
+        slices = chunks(self.n_rows, _SPARSE_ROWS) if is_sparse else chunks(self.n_rows)
+        return (self if len(slices) == 1 else self.take(rows) for rows in slices)
 
     def evaluate(self, theta: Array, order: int = 1, expected: bool = False) -> Evaluation:
         """Return the value and score, and at `order` 2 the observed or `expected` information."""
         score, spans = -self.penalty @ theta, self.spans
         value = 0.5 * float(theta @ score)
         information = self.penalty.copy() if order == 2 else self.penalty
-        for _, chunk in self._chunks():
+        for chunk in self._chunks():
             by_row = chunk.derivatives(chunk.predictors(theta), order, expected)
-            columns = weighted = [block.columns for block in chunk.blocks]
-            if chunk.weights is not None:
-                weighted = [x * chunk.weights for x in columns]
-            value += float((by_row.value * weighted[0][0]).sum())  # the intercept's
-            for span, x, row_score in zip(spans, weighted, by_row.score, strict=True):
-                score[span] += x @ row_score
+            columns = [block.columns for block in chunk.blocks]
+            weights = np.ones(chunk.n_rows) if chunk.weights is None else chunk.weights
+            value += float((by_row.value * weights).sum())
+            for span, x, row_score in zip(spans, columns, by_row.score, strict=True):
+                score[span] += x @ (row_score if chunk.weights is None else row_score * weights)
             for (i, j), row_information in by_row.information.items():
-                by_weight = weighted[0][0] * row_information
-                product = weighted_product(columns[i], by_weight, columns[j])
+                product = weighted_product(columns[i], weights * row_information, columns[j])
                 information[spans[i], spans[j]] += product
                 if i != j:
                     information[spans[j], spans[i]] += product.T
@@ -209,9 +210,9 @@ class Objective:
     def row_scores(self, theta: Array) -> Array:
         """Return each row's weighted score, of shape (size, n_rows)."""
         scores = np.empty((self.size, self.n_rows))
-        for rows, chunk in self._chunks():
+        for rows, chunk in ((rows, self.take(rows)) for rows in chunks(self.n_rows)):
             by_part = chunk.derivatives(chunk.predictors(theta), 1, False).score
             for span, block, row_score in zip(self.spans, chunk.blocks, by_part, strict=True):
-                scores[span, rows] = block.columns * row_score
+                scores[span, rows] = block.dense * row_score
         scores *= self.row_weights
         return scores

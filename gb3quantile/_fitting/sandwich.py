@@ -98,7 +98,7 @@ def support(fit: Fit, clusters: Array | None) -> Support:
     uninformed, few = np.zeros((2, len(design.to_raw)), dtype=bool)
     directions = [np.empty((len(few), 0))]
     for k, (block, *_) in enumerate(design.parts):
-        columns, to_raw, places = block.columns, block.basis.to_raw, design.places[k]
+        columns, to_raw, places = block.dense, block.basis.to_raw, design.places[k]
         if k >= objective.n_predictors:  # a shared part borrows an intercept
             columns, to_raw = np.vstack([np.ones(n), columns]), np.pad(to_raw, ((0, 0), (1, 0)))
         rooted = columns * np.sqrt(objective.row_weights / n)  # orthonormal rows

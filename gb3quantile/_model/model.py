@@ -354,7 +354,7 @@ class Model:
         by_part = [part.df for part in self.parts.values() if part.df is not None]
         if self.sample.n_clusters is None and self.groups and by_part:
             return np.concatenate(by_part)
-        return np.full(len(self.coef), self.df)
+        return np.full(len(self.coef), float(self.df))
 
     def require_root(self) -> Array:
         """Return the root of the covariance, or raise if the fit skipped it."""

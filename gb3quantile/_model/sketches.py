@@ -25,7 +25,7 @@ class Projection:
         self._sizes = (11, 13) if n_rows >= 100 else (3, 4) if n_rows >= 15 else (1, 1)
         self._multipliers = np.random.default_rng(0).uniform(-1, 1, (2, n_rows))
 
-    def sketch(self, matrices: Iterable[Array], weights: Array | None = None) -> Array:
+    def sketch(self, matrices: Iterable[Iterable[Array]], weights: Array | None = None) -> Array:
         """Return the sketches of some matrices of shape (column, row), as (column, bucket)."""
         n, sketches = self._multipliers.shape[1], []
         for column in (column for matrix in matrices for column in matrix):

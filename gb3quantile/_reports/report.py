@@ -136,7 +136,7 @@ class Report(Saved):
 
     def _chosen(self, keep: Any, drop: Any) -> Self:
         """Return the report with the rows that `keep` names, less what `drop` names."""
-        report, rows, keys = self, [], {}
+        report, rows, keys = self, [], dict[str, None]()
         for name in [drop] if isinstance(drop, str) else () if drop is None else drop:
             if smaller := report._without(name):
                 report = smaller
@@ -156,7 +156,7 @@ class Report(Saved):
             )
         return replace(
             self,
-            _facts=[(name, *values), *self._facts],
+            _facts=[(name, next(iter(values))), *self._facts],
             _keys=[*self._keys[:k], *self._keys[k + 1 :]],
             _index=[[*key[:k], *key[k + 1 :]] for key in self._index],
             _footer=[[*row[:k], *row[k + 1 :]] for row in self._footer],

@@ -38,7 +38,7 @@ def _least_squares(terms: Sequence[Term], data: Data, weights: Array, values: Ar
     columns, roots = [], []
     for term in terms:
         slopes, block = term.for_fit(data)
-        columns += [slopes] if block is None else [slopes, block.columns]
+        columns += [slopes] if block is None else [slopes, block.dense]
         largest = np.average(columns[-1] ** 2, axis=1, weights=weights).max() if block else 0.0
         roots += [np.zeros(len(slopes)), np.full(term.n_penalised, np.sqrt(largest))]
     matrix, root = np.vstack(columns), np.concatenate(roots)

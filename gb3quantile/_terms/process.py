@@ -118,7 +118,7 @@ class Process(Term):
     def for_fit(self, data: Data) -> tuple[Array, Block | None]:
         lines, block = super().for_fit(data)
         assert block is not None
-        block.columns[-1] = 0.0
+        block.dense[-1] = 0.0
         return lines, block
 
     def predictor(self, data: Data, coef: Array) -> Array:

@@ -19,7 +19,7 @@ from numpy.polynomial.legendre import legvander
 from scipy.interpolate import CubicSpline, PPoly
 from scipy.linalg import cholesky, solve_triangular
 
-from .._fitting.basis import r_factor
+from .._fitting.basis import weighted_r_factor
 from .._fitting.block import Block
 from .._math.skewness import is_very_skewed
 from .._records import record
@@ -82,7 +82,7 @@ def _penalised_functions(knots: Array) -> Array:
 def principal_components(functions: Array, shares: Array) -> tuple[Array, Array]:
     """Return their root mean squares and their loadings, for centred (row, function) values."""
     padding = np.zeros(2 * functions.shape[1:])  # for a level with fewer rows than functions
-    triangle = r_factor(functions * np.sqrt(shares)[:, None])
+    triangle = weighted_r_factor(functions.T, shares)
     return np.linalg.svd(np.vstack([triangle, padding]), False)[1:]
 
 
@@ -163,8 +163,13 @@ class Smooth(Term):
         return _extended(splines, (x - low) / (high - low)).T
 
     def _on_rows(self, data: Data, coef: Array | None = None) -> Array:
-        curves = self._at(self.number.values(data), coef)
-        return curves if self.by is None else curves * self.by.indicator(data, self.level)
+        x = self.number.values(data)
+        if self.by is None:
+            return self._at(x, coef)
+        own = np.flatnonzero(indicator := self.by.indicator(data, self.level))
+        curves = np.zeros((len(self.scales) if coef is None else coef.shape[1], len(x)))
+        curves[:, own] = self._at(x[own], coef) * indicator[own]
+        return curves
 
     def matrix(self, data: Data) -> Array:
         return self._on_rows(data)
@@ -193,8 +198,8 @@ class Smooth(Term):
         size = min(2 * n_knots + 10, len(distinct), int(own.sum()) // 4)
         if size <= n_knots:
             return None
-        knots = np.quantile(distinct, np.linspace(0, 1, size))
-        return np.array([np.interp(x, knots, hat) for hat in np.eye(size)]) * own
+        places = np.interp(x, np.quantile(distinct, np.linspace(0, 1, size)), np.arange(size))
+        return np.maximum(1 - np.abs(places - np.arange(size)[:, None]), 0) * own
 
     def predictor(self, data: Data, coef: Array) -> Array:
         return self._on_rows(data, coef[:, None])[0]

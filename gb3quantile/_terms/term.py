@@ -1,19 +1,23 @@
 """What the layers above may ask of a term. None of them tests its kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from .._fitting.block import Block
 from .._records import record
+from .._spans import chunks
 from .._tables.schema import Data
 from .._typing import Array
 
 if TYPE_CHECKING:
     from .factor import Factor
+
+_CELLS = 2**21  # of one term's design columns that are made at once
 
 
 class Curve(NamedTuple):
@@ -188,9 +192,26 @@ def design_matrix(terms: Sequence[Term], data: Data) -> Array:
     return np.vstack([np.empty((0, data.n_rows)), *(term.matrix(data) for term in terms)])
 
 
+def in_runs(term: Term, data: Data) -> Iterator[tuple[slice, Data]]:
+    """Yield runs of rows that are short enough for the term's matrix, each with its place."""
+    runs = chunks(data.n_rows, max(_CELLS // max(term.width, 1), 1))
+    for run in runs:
+        yield run, data.take(np.arange(*run.indices(data.n_rows))) if runs[1:] else data
+
+
+def each_column(term: Term, data: Data) -> Iterator[Array]:
+    """Yield a term's design columns, without ever holding all of a large factor's."""
+    if not term.factors() or term.width * data.n_rows <= _CELLS:
+        yield from term.matrix(data)
+        return
+    runs = [sparse.csr_array(term.matrix(some)) for _, some in in_runs(term, data)]
+    matrix = sparse.hstack(runs, "csr")
+    yield from (matrix[k : k + 1].toarray()[0] for k in range(term.width))
+
+
 def penalised_columns(terms: Iterable[Term]) -> Array:
     """Mark the design columns that have a smoothing parameter of their term's."""
-    return np.array([k >= t.n_slopes for t in terms for k in range(t.width)], bool)
+    return np.concatenate([np.zeros(0, bool), *(np.arange(t.width) >= t.n_slopes for t in terms)])
 
 
 def distinct(given: Iterable[str]) -> list[str]:

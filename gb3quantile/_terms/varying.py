@@ -73,7 +73,7 @@ class VaryingSlope(Term):
     def for_fit(self, data: Data) -> tuple[Array, Block | None]:
         (slopes, block), z = self.smooth.for_fit(data), self.number.values(data)
         assert block is not None
-        return self._with_constant(slopes) * z, replace(block, columns=block.columns * z)
+        return self._with_constant(slopes) * z, replace(block, columns=block.dense * z)
 
     def curve(self, data: Data, n_points: int) -> Curve | None:
         curve = self.smooth.curve(data, n_points)

@@ -110,7 +110,7 @@ def other_units(found: list[Caution], y: Array, bounds: tuple[float, float]) -> 
 def _is_function_of(x: Array, y: Array) -> bool:
     """Tell whether x is y in other units, or rounded, or on another scale such as the logit."""
     x, y = ((v - v.mean()) / np.abs(v).max() if np.ptp(v) else 0 * v for v in (x / 4, y))
-    if not (x.any() and y.any()) or abs(correlation := np.corrcoef(x, y)[0, 1]) < 0.3:
+    if not (x.any() and y.any()) or abs(correlation := x @ y / np.sqrt(x @ x * (y @ y))) < 0.3:
         return False
     n_values = min(len(np.unique(x)), len(np.unique(y)))
     if 1 - correlation**2 < 1e-10:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._fitting.basis import slopes_block
 from .._fitting.block import Block
 from .._fitting.design import Design
 from .._fitting.fit import UnfittableError
@@ -15,6 +14,7 @@ from .._fitting.mixed.design import RandomBlock
 from .._likelihood.family import Submodel
 from .._terms.term import distinct_names
 from .._typing import Array
+from .blocks import part_blocks
 from .frame import ModelFrame, too_few_rows
 
 
@@ -35,22 +35,6 @@ def _require_whole_groups(frame: ModelFrame, label: str, codes: Array) -> None:
             )
 
 
-def _columns(frame: ModelFrame, name: str, part: int) -> tuple[Array, list[Block]]:
-    """Return a part's slopes, as (column, row), and a block for each of its penalised terms.
-
-    The key of a term's smoothing parameter is the part's name, and the term's place in the part.
-    """
-    columns, blocks = [np.empty((0, len(frame.y)))], []
-    for k, term in enumerate(frame.terms[name]):
-        if term.sources and not term.is_random:
-            slopes, block = term.for_fit(frame.data)
-            columns.append(slopes)
-            if block is not None:
-                blocks.append(replace(block, part=part, key=(name, k)))
-    slopes = np.empty((sum(map(len, columns)), len(frame.y)))
-    return np.concatenate(columns, out=slopes), blocks
-
-
 def _has_fixed_twin(frame: ModelFrame, block: RandomBlock, slopes: Block) -> bool:
     """Tell whether a part's free slopes can stand in for some effect in every group."""
     if slopes.penalty.any() or len(slopes) + 1 < block.n_levels:
@@ -58,12 +42,12 @@ def _has_fixed_twin(frame: ModelFrame, block: RandomBlock, slopes: Block) -> boo
     shares = frame.row_weights / frame.row_weights.sum()
     generic = np.random.default_rng(0).normal(size=block.n_levels)[block.codes] * block.columns
     generic -= (generic @ shares)[:, None]
-    rest = generic - generic * shares @ slopes.columns.T @ slopes.columns
+    rest = generic - generic * shares @ slopes.dense.T @ slopes.dense
     return bool(np.linalg.svd(rest * np.sqrt(shares), compute_uv=False).min() < 1e-7)
 
 
 def _random_blocks(frame: ModelFrame, name: str, slopes: Block) -> Iterator[RandomBlock]:
-    """Yield a part's random effects, with keys as in `_columns`.
+    """Yield a part's random effects, with keys as in `part_blocks`.
 
     A variance is held at 0 if it cannot be told from the rows' own noise, or from fixed effects.
     """
@@ -106,19 +90,17 @@ def _require_enough_rows(frame: ModelFrame, design: Design) -> None:
 
 def build_design(frame: ModelFrame, submodel: Submodel) -> Design:
     """Return the design of a submodel, given the frame on its rows."""
-    family, slopes, penalised, shared = frame.settings.family, list[Block](), [], []
+    family, slopes, parts, shared = frame.settings.family, list[Block](), [], []
     random = list[RandomBlock]()
     for part, name in enumerate(submodel.parts):
-        columns, blocks = _columns(frame, name, part)
-        penalised += blocks
         if fed := tuple(map(submodel.parts.index, family.shared.get(name, ()))):
             shared.append(fed)
         ridge = frame.settings.ridges[name]
         ridge_or_key = family.penalty_arguments[name] if ridge is None else ridge
-        beside = [slopes[k] for k in fed]
-        slopes.append(slopes_block(part, columns, frame.weights, ridge_or_key, beside))
+        parts.append(part_blocks(frame, submodel, part, ridge_or_key, [slopes[k] for k in fed]))
+        slopes.append(parts[-1][0][0])
         random += _random_blocks(frame, name, slopes[-1])
-    design = Design.of(submodel, slopes, penalised, random, shared, frame.weights)
+    design = Design.of(submodel, parts, random, shared)
     _require_few_crossed_levels(frame, design)
     _require_enough_rows(frame, design)
     return design

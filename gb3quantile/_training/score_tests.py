@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import orth
+from scipy.linalg import orth, qr
 from scipy.special import chdtrc, fdtrc
 
 from .._likelihood.family import RowDerivatives, Submodel
@@ -98,9 +98,16 @@ class _Scores:
         rooted = np.sqrt(counts * np.maximum(information, 1e-30))
         if not np.isfinite(rooted * score).all():
             return 1.0
-        known, new = (_orthonormal(x * rooted) for x in (fitted, added))
+        # One QR of the rows that have entries leaves the rest to small matrices.
+        own = np.flatnonzero(fitted.any(axis=0) | added.any(axis=0))
+        if not own.size:
+            return 1.0
+        both = _rescaled(np.vstack([fitted[:, own], added[:, own]]) * rooted[own])
+        basis, triangle = qr(both.T, mode="economic", overwrite_a=True, check_finite=False)
+        known, new = (orth(x, rcond=1e-10) for x in np.hsplit(triangle, [len(fitted)]))
         axes, lengths, _ = np.linalg.svd(new - known @ (known.T @ new), full_matrices=False)
-        moments = axes[:, lengths > 1e-6] * (score / rooted)[:, None]
+        moments = np.zeros((len(rooted), np.sum(lengths > 1e-6)))
+        moments[own] = basis @ axes[:, lengths > 1e-6] * (score / rooted)[own, None]
         if not moments.size:
             return 1.0
         by_model = float(chdtrc(moments.shape[1], np.sum((counts @ moments) ** 2)))
@@ -112,15 +119,15 @@ class _Scores:
         rooted = np.sqrt(counts := self.frame.counts_of_rows)
         if not np.isfinite(scores).all():
             return 1.0
-        basis = _orthonormal(scores.T * rooted)
+        basis = orth(_rescaled(scores.T * rooted).T, rcond=1e-10)
         rest = moment - basis @ (basis.T @ (moment * rooted)) / rooted
         return self._robust("mu", rest[:, None]) / 2 if counts @ rest > 0 else 1.0
 
 
-def _orthonormal(columns: Array) -> Array:
-    """Return a basis for some columns in any units, from (column, row) to (row, direction)."""
+def _rescaled(columns: Array) -> Array:
+    """Return some columns in any units, as (column, row), with a largest entry of 1."""
     sizes = np.abs(columns).max(axis=1, keepdims=True)
-    return orth((columns / np.where(sizes > 0, sizes, 1.0)).T, rcond=1e-10)
+    return columns / np.where(sizes > 0, sizes, 1.0)
 
 
 def _columns_of_bounds(scores: _Scores) -> Iterator[Caution]:

@@ -8,6 +8,7 @@ from .._model.estimability import null_space
 from .._model.groups import FittedGroup
 from .._model.model import Model
 from .._model.sketches import Projection
+from .._terms.term import each_column
 from .frame import ModelFrame
 
 
@@ -28,7 +29,7 @@ def with_sketches(model: Model, frame: ModelFrame) -> Model:
         rows = frame.take(submodel.rows)
         projection = whole if rows is frame else Projection(len(rows.y))
         for name, part in ((name, parts[name]) for name in submodel.parts):
-            slopes = (term.matrix(rows.data) for term in part.terms if term.sources)
+            slopes = (each_column(term, rows.data) for term in part.terms if term.sources)
             groups = tuple(_with_sketch(group, projection, rows) for group in part.groups)
             sketches_of_slopes = projection.sketch(slopes, rows.weights)
             parts[name] = replace(part, sketches=sketches_of_slopes, groups=groups)

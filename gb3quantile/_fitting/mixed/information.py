@@ -55,7 +55,7 @@ def cross(
 def dense_columns(objective: Objective) -> list[Columns]:
     """Return X."""
     pairs = zip(objective.blocks, objective.spans, strict=True)
-    return [Columns(part, span, block.columns) for part, (block, span) in enumerate(pairs)]
+    return [Columns(part, span, block.dense) for part, (block, span) in enumerate(pairs)]
 
 
 def regression(mode: Mode, cholesky: Cholesky, information: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._spans import block_diagonal
 from ..._typing import Array
+from ..block import DesignColumns
 from ..objective import Evaluation, Objective
 from .cholesky import Cholesky, Pattern
 from .design import RandomDesign
@@ -240,7 +241,7 @@ class LaplaceObjective(Objective):
 
     def absorbed(
         self, theta: Array, weights: Array, own: bool
-    ) -> tuple[Array, Array, Array | float]:
+    ) -> tuple[DesignColumns, Array, Array | float]:
         mode, block, random = self.mode(theta), self.blocks[0], self.random
         if 0 not in random.parts:
             return super().absorbed(theta, weights, own)

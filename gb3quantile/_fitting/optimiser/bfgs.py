@@ -6,7 +6,7 @@ is tested by the analytic information, and not by the size of the gradient.
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 Status = Literal["converged", "max_iter", "stalled", "degenerate", "penalties", "abandoned"]
 
 _ITERATIONS_A_ROUND = 8
+_LIMITED_MEMORY = 500  # coefficients, from which an update of BFGS costs more than an evaluation
 # A line search cannot see a rise smaller than this share of the log-likelihood's terms.
 _RESOLUTION = 1e-13
 # Past this size a last Newton step moves the estimates by too little to measure the surface again.
@@ -58,6 +59,18 @@ class _UnseenError(Exception):
 def resolution(objective: Objective, tol: float) -> float:
     """Return `tol`, or the least rise that can be seen if that is more."""
     return max(tol, _RESOLUTION * objective.n_rows)
+
+
+def _method(size: int, gtol: float, max_iter: int) -> dict[str, Any]:
+    """Return SciPy's arguments, for a gradient that is to become shorter than `gtol`.
+
+    Its BFGS multiplies two square matrices at each step. L-BFGS-B keeps the same few updates as
+    vectors. That tests the gradient's largest entry, and only takes a full first step within a box.
+    """
+    if size < _LIMITED_MEMORY:
+        return {"method": "BFGS", "options": {"gtol": gtol, "norm": 2, "maxiter": max_iter}}
+    options = {"gtol": gtol / np.sqrt(size), "ftol": 0.0, "maxiter": max_iter, "maxcor": max_iter}
+    return {"method": "L-BFGS-B", "bounds": [(-1e3, 1e3)] * size, "options": options}
 
 
 def bfgs_round(
@@ -103,9 +116,9 @@ def bfgs_round(
             raise StopIteration
 
     tol *= _LAST_STEP if trust_last_step else 1.0
-    options = {"gtol": np.sqrt(tol / (2 * n)), "norm": 2, "maxiter": max_iter}
+    method = _method(len(first_gradient), np.sqrt(tol / (2 * n)), max_iter)
     try:
-        result = minimize(loss, path[0], jac=True, method="BFGS", callback=accept, options=options)
+        result = minimize(loss, path[0], jac=True, callback=accept, **method)
     except _UnseenError:
         return point_at(path[-1]), len(path) - 1
     if trust_last_step and result.success:

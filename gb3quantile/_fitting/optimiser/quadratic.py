@@ -15,8 +15,12 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.linalg.lapack import dgeqrf, dormqr
 
+from ..._spans import block_diagonal
 from ..._typing import Array
+from ..basis import WIDE, inverse_cholesky
+from ..block import weighted_product
 from ..objective import Evaluation, Objective
 
 if TYPE_CHECKING:
@@ -54,9 +58,12 @@ class Quadratic:
         This is Levenberg-Marquardt damping, by the size of the slope. Directions of like curvature
         pool their slopes, since rounding alone tells them apart, and must not steer the search.
         """
-        sizes = np.abs(self.curvatures) + self.floor
-        likeness = np.exp(-np.square(4 * np.log(sizes / sizes[:, None])))
-        return sizes + np.sqrt(likeness @ self.slopes**2)
+        sizes, squares = np.abs(self.curvatures) + self.floor, self.slopes**2
+        distinct, places = sizes, np.arange(len(sizes))
+        if len(sizes) >= WIDE:  # most are then the same
+            distinct, places = np.unique(sizes, return_inverse=True)
+        likeness = np.exp(-np.square(4 * np.log(distinct / distinct[:, None])))
+        return sizes + np.sqrt(likeness @ np.bincount(places, squares))[places]
 
     @property
     def gain(self) -> float:
@@ -105,7 +112,10 @@ def _largest_changes(objective: Objective, link_slopes: LinkSlopes, direction: A
 
 def _inverse_root(metric: Array) -> Array:
     scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(metric)), 1e-200))
-    eigenvalues, vectors = np.linalg.eigh(metric * scale * scale[:, None])
+    metric = metric * scale * scale[:, None]
+    if (root := inverse_cholesky(metric)) is not None:
+        return scale[:, None] * root
+    eigenvalues, vectors = np.linalg.eigh(metric)
     return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-14))
 
 
@@ -130,10 +140,29 @@ def _inverse_metric_root(
         elif np.size(slope) == 1:
             metric = np.eye(len(block)) * np.square(slope) + block.penalty / n
         else:
-            weighted = block.columns * (np.square(slope) * objective.row_weights)
-            metric = (weighted @ block.columns.T + block.penalty) / n
+            weights = np.square(slope) * objective.row_weights
+            metric = (weighted_product(block.columns, weights, block.columns) + block.penalty) / n
         root[span, span] = _inverse_root(metric)
     return root
+
+
+def _eigen(information: Array, root: Array, first: int, n: int) -> tuple[Array, Array]:
+    """Return the curvatures and their directions.
+
+    The `first` coefficients of a concave mu all have the curvature n, since their metric is their
+    information. They meet the q others only in a space of q dimensions, so only that is decomposed.
+    """
+    q = len(root) - first
+    if first < max(WIDE, 2 * q) or np.tril(root[:first, :first], -1).any():  # not Cholesky's
+        curvatures, vectors = np.linalg.eigh(root.T @ information @ root)
+        return curvatures, root @ vectors
+    own, rest = root[:first, :first], root[first:, first:]
+    reflectors, scales = dgeqrf(own.T @ (information[:first, first:] @ rest))[:2]
+    turned = dormqr("R", "N", reflectors, scales, own, 64 * first)[0]
+    met = block_diagonal(turned[:, :q], rest)
+    curvatures, vectors = np.linalg.eigh(met.T @ information @ met)
+    others = np.vstack([turned[:, q:], np.zeros((q, first - q))])
+    return np.r_[curvatures, np.full(first - q, float(n))], np.hstack([met @ vectors, others])
 
 
 def quadratic_at(problem: "Problem", theta: Array, expected: bool = False) -> Quadratic | None:
@@ -148,8 +177,9 @@ def quadratic_from(problem: "Problem", theta: Array, evaluation: Evaluation) -> 
         return None
     link_slopes = problem.link_slopes(theta)
     root = _inverse_metric_root(objective, link_slopes, information)
-    curvatures, vectors = np.linalg.eigh(root.T @ information @ root)
-    directions, floor = root @ vectors, _ROUNDING * objective.n_rows
+    first = objective.spans[0].stop if link_slopes[0] is None else 0
+    curvatures, directions = _eigen(information, root, first, objective.n_rows)
+    floor = _ROUNDING * objective.n_rows
 
     flat, unbounded = np.zeros(len(curvatures), dtype=bool), np.zeros(len(link_slopes), dtype=bool)
     # A direction changes a row by about sqrt(n) at most, which spares most of them a pass.

@@ -69,7 +69,7 @@ def _directions(n_columns: int, count: int) -> Array:
 def sign_change_starts(problem: "GB3Problem", first: Array, count: int) -> Iterator[Array]:
     """Yield starts whose skewness changes sign across the shapes' columns, in each direction."""
     problem = problem.working[0]
-    columns = np.vstack([problem.objective.blocks[k].columns[1:] for k in problem.varying])
+    columns = np.vstack([problem.objective.blocks[k].dense[1:] for k in problem.varying])
     root_n = np.sqrt(columns.shape[1])  # the length of each, since its root mean square is 1
     columns = gram_schmidt(columns / root_n, np.full(len(columns), 1e-3))[0] * root_n
     trends = (direction @ columns for direction in _directions(len(columns), count))
@@ -102,7 +102,7 @@ def edge_starts(
     is infinite. Those maxima are narrow, so hundreds of candidates are screened from a table of the
     rows' gains. Each start comes with the gain in log-likelihood that it promises.
     """
-    link, columns = problem.likelihood.links[k], problem.objective.blocks[k].columns[1:]
+    link, columns = problem.likelihood.links[k], problem.objective.blocks[k].dense[1:]
     log_shapes = problem.log_shapes(limit)[OTHER_SHAPE[k]].mean() + _LOG_RATIOS
     gains, directions = _row_gains(problem, limit, k, log_shapes), _directions(len(columns), 24)
     if len(columns) > 1:  # add the directions of the rows with the most to gain

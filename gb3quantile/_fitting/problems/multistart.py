@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._likelihood.gb3 import OTHER_SHAPE, SHAPES
 from ..._typing import Array
+from ..block import weighted_product
 from ..optimiser.bfgs import Solution, local_maximum
 from ..optimiser.quadratic import Quadratic
 from .further_starts import edge_starts, sign_change_starts, skewed_start
@@ -70,7 +71,7 @@ def _is_enough(problem: "GB3Problem", solution: Solution | None) -> bool:
         return False
     if not problem.varying:
         return solution.n_iter <= _SLOW and objective.n_rows >= _FEW_ROWS * objective.size
-    of_alpha, of_beta = (objective.blocks[k].columns[1:] for k in SHAPES)
+    of_alpha, of_beta = (objective.blocks[k].dense[1:] for k in SHAPES)
     overlap = np.sum((of_alpha @ of_beta.T / objective.n_rows) ** 2)
     return _largest_error(problem, solution) < _SMALL_ERROR and overlap < _LIKE_COLUMNS**2
 
@@ -176,7 +177,9 @@ def _sample_start(
     for k in SHAPES:
         if k in point.unbounded and problem.has_free_slopes(k):  # slopes cannot move out there
             theta = problem.with_constant_shape(theta, k, float(logs[OTHER_SHAPE[k]].mean()) + 4)
-    grams = (block.columns @ block.columns.T / size for block in blocks if len(block))
+    grams = (
+        weighted_product(x.columns, np.full(size, 1 / size), x.columns) for x in blocks if len(x)
+    )
     sizes = np.concatenate([np.linalg.eigvalsh(gram) for gram in grams])  # all 1 for the table
     if _largest_error(small, solution) >= _SMALL_ERROR or sizes.min() < 0.5 or sizes.max() > 2:
         return theta, None

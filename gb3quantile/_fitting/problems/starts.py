@@ -10,6 +10,7 @@ from ..._math import surface
 from ..._math.density import equal_shapes
 from ..._math.links import MAX_LOG_SHAPE
 from ..._typing import Array
+from ..basis import inverse_cholesky
 from ..block import weighted_product
 
 if TYPE_CHECKING:
@@ -21,7 +22,10 @@ _GAUSS_NEWTON_STEPS = 8
 def _solve(normal: Array, right: Array) -> Array:
     """Solve normal equations that may be singular, or scaled very unevenly."""
     scale = 1 / np.sqrt(np.where(np.diag(normal) > 1e-300, np.diag(normal), np.inf))
-    return scale * np.linalg.lstsq(normal * scale * scale[:, None], scale * right, rcond=None)[0]
+    normal, right = normal * scale * scale[:, None], scale * right
+    if (root := inverse_cholesky(normal)) is not None:
+        return scale * (root @ (right @ root))
+    return scale * np.linalg.lstsq(normal, right, rcond=None)[0]
 
 
 def least_squares(problem: "GB3Problem", k: int, target: Array) -> tuple[Array, Array]:
@@ -44,12 +48,14 @@ def least_squares(problem: "GB3Problem", k: int, target: Array) -> tuple[Array, 
 
     # The columns absorb what they can of the offset, so that no row starts far out.
     level = link.inverse(mean) - offset
-    coef = _solve(
-        weighted_product(block.columns, weights, block.columns), block.columns @ (weights * level)
-    )
+    gram = weighted_product(block.columns, weights, block.columns)
+    coef = _solve(gram, block.columns @ (weights * level))
     loss, residual, slope = measure(coef)
     for _ in range(_GAUSS_NEWTON_STEPS):
-        normal = weighted_product(block.columns, weights * slope**2, block.columns) + ridge
+        if slope.ndim:
+            normal = weighted_product(block.columns, weights * slope**2, block.columns) + ridge
+        else:
+            normal = gram * slope**2 + ridge
         if not (np.isfinite(loss) and np.isfinite(normal).all()):
             break
         step = _solve(normal, block.columns @ (weights * slope * residual) - ridge @ coef)

@@ -23,17 +23,15 @@ V can have several maxima. When a column has a long tail, one lies at the straig
 higher one many powers of ten away. So each smoothing parameter's whole range is scanned as well.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky
-from scipy.linalg.lapack import dtrtri
-from scipy.optimize import minimize
+from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.optimize import OptimizeResult, minimize
 
 from ..._typing import Array
-from ..basis import r_factor
+from ..basis import WIDE, r_factor
 from ..objective import Evaluation
 from .penalties import Penalties
 from .profile import Profile
@@ -43,14 +41,26 @@ from .profile import Profile
 LEAST_VARIANCE, _MOST_VARIANCE = 1e-7, 1e24
 _SCANNED = np.geomspace(LEAST_VARIANCE, _MOST_VARIANCE, 145)
 _HIGHER = 0.05  # a scanned point that is this far above a local maximum belongs to another
+_SETTLED = 1e-3  # of a round's rise; the next round moves a wide model's maximum by more than this
 
 
-class Posterior(NamedTuple):
+@dataclass(frozen=True)
+class Posterior:
     """The normal approximation to the coefficients, for weights of mean 1."""
 
     mode: Array
-    covariance: Array  # inv(H + S)
+    root: Array  # upper triangular
     log_determinant: float  # of H + S
+
+    @cached_property
+    def covariance(self) -> Array:
+        """``inv(H + S)``."""
+        return self.root @ self.root.T
+
+    @property
+    def variances(self) -> Array:
+        """The diagonal of that, which is all that the search needs."""
+        return np.einsum("jk,jk->j", self.root, self.root)
 
 
 @dataclass(frozen=True)
@@ -61,6 +71,7 @@ class MarginalLikelihood:
     theta: Array
     unpenalised: Evaluation  # g and H, with any fixed penalties
     frequency: float
+    _recent: dict[bytes, Posterior] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def ranks(self) -> Array:
@@ -88,25 +99,34 @@ class MarginalLikelihood:
         return Evaluation(value, score - gradient, information + np.diag(diagonal))
 
     def posterior(self, smoothing: Array) -> Posterior:
+        """Return it. The first and the last are kept, since a round comes back to both."""
+        if (key := smoothing.tobytes()) not in self._recent:
+            if len(self._recent) > 1:
+                self._recent.popitem()
+            self._recent[key] = self._inverted(self.penalties.diagonal(smoothing))
+        return self._recent[key]
+
+    def _inverted(self, penalty: Array) -> Posterior:
         """Invert ``H + S``. A tiny ridge keeps that finite where a shape is infinite."""
-        _, score, information = self.penalised(smoothing)
-        identity = np.eye(len(information))
-        information += (1e-12 * np.diag(self.unpenalised.information) + 1e-10) * identity
-        try:
-            triangle = cholesky(information, check_finite=False)
-        except np.linalg.LinAlgError:  # rounding, where a shape is on its way to infinity
-            scale = np.sqrt(np.abs(np.diag(information)))
-            eigenvalues, vectors = np.linalg.eigh(information / scale / scale[:, None])
+        _, score, information = self.unpenalised
+        own = np.diag(information)
+        diagonal, triangle = own + penalty + (1e-12 * own + 1e-10), information.copy().T
+        np.fill_diagonal(triangle, diagonal)
+        triangle, failed = dpotrf(triangle, overwrite_a=True)
+        if failed:  # by rounding, where a shape is on its way to infinity
+            scale = np.sqrt(np.abs(diagonal))
+            penalised = (information + np.diag(diagonal - own)) / scale / scale[:, None]
+            eigenvalues, vectors = np.linalg.eigh(penalised)
             lengths = np.sqrt(np.maximum(np.abs(eigenvalues), 1e-12))
             triangle = r_factor(lengths[:, None] * vectors.T * scale)
-        inverse = dtrtri(triangle)[0]
-        covariance = inverse @ inverse.T
         log_determinant = 2 * np.log(np.abs(np.diag(triangle))).sum()
-        return Posterior(self.theta + covariance @ score, covariance, log_determinant)
+        root = dtrtri(triangle, overwrite_c=True)[0]
+        step = root @ ((score - penalty * self.theta) @ root)
+        return Posterior(self.theta + step, root, log_determinant)
 
     def edf(self, smoothing: Array, posterior: Posterior) -> Array:
         """Return each edf_j."""
-        traces = self.penalties.total(np.diag(posterior.covariance) * self.penalties.entries)
+        traces = self.penalties.total(posterior.variances * self.penalties.entries)
         return self.ranks - smoothing * traces
 
     def shrunk(self, smoothing: Array) -> Array:
@@ -127,12 +147,29 @@ class MarginalLikelihood:
         squares = f * smoothing * self.penalties.quadratic_forms(mode)
         return float(value), (self.edf(smoothing, posterior) - squares) / 2
 
+    def _curvatures(self, smoothing: Array) -> Array:
+        """Return minus V's second derivative in each ``log(1 + relative variance)``, kept positive.
+
+        With ``u = sqrt(f lambda_j S_j) mode`` and A the block's hat matrix, the observed
+        information on ``log(lambda_j)`` is ``u' A u - trace(A A) / 2`` and a multiple of V's slope.
+        """
+        posterior, penalties = self.posterior(smoothing), self.penalties
+        roots, same = np.sqrt(penalties.diagonal(smoothing)), penalties.index[:, None]
+        hat = np.eye(len(roots)) - posterior.covariance * roots * roots[:, None]
+        hat *= same == same.T
+        u = np.sqrt(self.frequency) * roots * posterior.mode
+        expected = penalties.total(np.einsum("jk,jk->j", hat, hat)) / 2
+        slopes = self.value_and_gradient(smoothing)[1]
+        stretch = 1 + smoothing / self.largest_information  # d log(variance) / d log(1 + variance)
+        observed = penalties.total(u * (hat @ u)) - expected + slopes / stretch
+        return np.maximum(observed, expected / 4) * stretch**2
+
     def profile(self, j: int, posterior: Posterior) -> Profile:
         """Return V along lambda_j, with the others held."""
         places, f = np.flatnonzero(self.penalties.index == j), self.frequency
-        information = self.unpenalised.information
-        entries, covariance = self.penalties.entries[places], posterior.covariance / f
-        return Profile.of(places, entries, f * information, covariance, posterior.mode)
+        information, covariance = self.unpenalised.information, posterior.covariance
+        own = f * information[:, places], covariance[places] / f, posterior.mode[places]
+        return Profile.of(places, self.penalties.entries[places], *own)
 
     def _scan(self, smoothing: Array, free: Array) -> tuple[Array, float]:
         """Return the best change to any one lambda, and its rise in V."""
@@ -167,12 +204,15 @@ class MarginalLikelihood:
 
         The search is in ``x = stretch * log(1 + relative variance)``. That is linear near 0, as V
         is, and logarithmic far from it. The curvature of V grows with the number of
-        coefficients, and the stretch evens that out.
+        coefficients, and the stretch evens that out. Where each value is costly, the stretch comes
+        from the curvatures themselves, so that the first step is nearly Newton's.
         """
         if not free.any():
             return smoothing, 0.0
         information, stretch = self.largest_information[free], np.sqrt(1 + self.ranks[free] / 10)
-        values = []
+        if is_wide := len(self.theta) >= WIDE:
+            stretch = np.sqrt(np.clip(np.nan_to_num(self._curvatures(smoothing)[free]), 0.05, 1e4))
+        values, rises = [], [0.0]
 
         def smoothing_at(x: Array) -> Array:
             trial = smoothing.copy()
@@ -184,9 +224,22 @@ class MarginalLikelihood:
             values.append(value)
             return values[0] - value, -gradient[free] / np.expm1(-x / stretch) / stretch
 
+        def stop_when_settled(intermediate_result: OptimizeResult) -> None:
+            rises.append(-intermediate_result.fun)
+            if len(rises) > 2 and rises[-1] - rises[-3] < _SETTLED * rises[-1]:
+                raise StopIteration
+
         variances = np.clip(information / smoothing[free], LEAST_VARIANCE, _MOST_VARIANCE)
         start = stretch * np.log1p(variances)
         bounds = np.outer(stretch, np.log1p([LEAST_VARIANCE, _MOST_VARIANCE]))
         options = {"ftol": 1e-12, "gtol": 1e-6, "maxiter": 100, "maxls": 10}
-        result = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        result = minimize(
+            loss,
+            start,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=bounds,
+            callback=stop_when_settled if is_wide else None,
+            options=options,
+        )
         return smoothing_at(result.x), max(-float(result.fun), 0.0)

@@ -34,16 +34,17 @@ class Profile:
     ) -> Self:
         """Decompose the coefficients at `places`, whose S has these diagonal `entries`.
 
-        `information` is H, and `covariance` and `mode` are the posterior's at any lambda. With C
-        the covariance, I is ``inv(C_bb) (C H)_bb``. The simpler ``inv(C_bb) - lambda S`` would
-        cancel at a large lambda. The d can span 20 powers of ten, so we decompose a root of I.
+        `information` holds their columns of H. `covariance` and `mode` hold their rows of the
+        posterior's at any lambda. With C the covariance, I is ``inv(C_bb) (C H)_bb``. The simpler
+        ``inv(C_bb) - lambda S`` would cancel at a large lambda. The d can span 20 powers of ten, so
+        we decompose a root of I.
         """
-        sd = np.sqrt(np.diag(covariance)[places])
-        correlation = covariance[np.ix_(places, places)] / sd / sd[:, None]
-        solved = np.linalg.solve(correlation, np.c_[covariance[places], mode[places]] / sd[:, None])
+        sd = np.sqrt(np.diag(covariance[:, places]))
+        correlation = covariance[:, places] / sd / sd[:, None]
+        solved = np.linalg.solve(correlation, np.c_[covariance, mode] / sd[:, None])
         regression, score = solved[:, :-1] / sd[:, None], solved[:, -1] / sd
-        marginal = regression @ information[:, places]
-        scale = np.sqrt(np.diag(information)[places].clip(0))
+        marginal = regression @ information
+        scale = np.sqrt(np.diag(information[places]).clip(0))
         scale[scale < 1e-100] = 1.0
         sizes, axes = np.linalg.eigh((marginal + marginal.T) / 2 / scale / scale[:, None])
         seen = sizes > _ROUNDING
