@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .. import _progress as progress
 from .._arguments import as_generator, choice, flag, probabilities, probability
 from .._likelihood.family import Family
 from .._math.conditional import from_log_odds
@@ -73,6 +74,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
     tol: float = 1e-08
     warm_start: bool = False
     unseen_levels: str = "error"
+    verbose: int = 0
 
     _family: ClassVar[type[Family]]
 
@@ -106,7 +108,9 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         self
             The fitted estimator.
         """
-        with self._all_or_nothing():
+        title = f"{type(self).__name__}, tau={self.tau}"
+        with self._all_or_nothing(), progress.shown(self.verbose, title):
+            progress.stage("reading the table")
             table = Table(X)
             settings, rows, weights = read_settings(self, table, sample_weight)
             validate_data(self, table.source, skip_check_array=True)
@@ -121,6 +125,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
 
     def _keep(self, model: Model, frame: ModelFrame) -> None:
         """Add what only the training rows can tell, keep the model, and raise its warnings."""
+        progress.stage("checking the fit")
         rows = Rows(with_null_spaces(with_sketches(model, frame), frame), frame.data)
         in_data = cautions(rows, frame)
         texts = tuple(caution.text for caution in in_data)

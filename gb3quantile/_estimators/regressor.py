@@ -50,6 +50,8 @@ class GB3QuantileRegressor(BaseGB3Regressor):
     unseen_levels : {"error", "average"}, default="error"
         What prediction does with a level of a factor that the fit did not see: refuse it, or give
         it the factor's mean effect over the training rows.
+    verbose : int, default=0
+        If positive, print the stage, the round and the time as the work goes on.
 
     Attributes
     ----------

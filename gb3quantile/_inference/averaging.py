@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from .. import _arguments as check
+from .. import _progress as progress
 from .._likelihood.inflated import BOUNDARY_PARTS
 from .._meta.input_columns import InputColumns
 from .._meta.nesting import grid_levels, is_grid, unwrap
@@ -186,6 +187,7 @@ class Averaging:
 
     def predict(self, fits: list[Rows]) -> list[Prediction]:
         """Return those `values` with their slopes."""
+        progress.still_working()
         predictions = [Prediction.of(rows, target) for rows, target in self._targets(fits)]
         if self.inputs.random_effects == "fitted" and fits[0].in_new_groups.any():
             self.met[_NEW_GROUPS] = None

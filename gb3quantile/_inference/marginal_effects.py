@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import _arguments as check
+from .. import _progress as progress
 from .._meta.input_columns import InputColumns, changed_columns
 from .._reports.report import Report
 from .._results.contrasts import Contrast, Step, contrasts, pairs, read_steps, stepped
@@ -41,9 +42,13 @@ def _positions(inputs: InputColumns, columns: Any) -> list[int]:
     return positions
 
 
-def _contrasts(
-    inputs: InputColumns, j: int, step: Step, pairwise: bool, weights: Array
-) -> list[Contrast]:
+def _present(averaging: Averaging, j: int) -> list[Array]:
+    """Return the weights of each subgroup's rows, without those that lack a column."""
+    return [weights * ~averaging.inputs.missing(j) for _, weights in averaging.subgroups]
+
+
+def _contrasts(averaging: Averaging, j: int, step: Step, pairwise: bool) -> list[Contrast]:
+    inputs, weights = averaging.inputs, np.sum(_present(averaging, j), axis=0)
     levels, name = inputs.levels(j), inputs.table.name(j)
     if levels is not None or inputs.is_switch(j):
         return contrasts(levels, pairwise, f"The column {name!r}")
@@ -106,6 +111,26 @@ def _versions(
         yield contrast, starts, ends
 
 
+def _changes(
+    averaging: Averaging,
+    observed: list[Prediction],
+    wanted: dict[int, list[Contrast]],
+    percent: bool,
+) -> Iterator[tuple[tuple, list[Estimate]]]:
+    """Yield each column, contrast and tau, with the change in each subgroup."""
+    progress.stage("predicting")
+    total = sum(map(len, wanted.values()))
+    for j, of_column in wanted.items():
+        name, present = averaging.inputs.table.name(j), _present(averaging, j)
+        for each, starts, ends in _versions(averaging, observed, j, of_column):
+            progress.next_round(total, "contrast")
+            moved = changed_columns(starts[0].rows, ends[0].rows) if each.before is None else set()
+            warned = warn_of_long_step(ends[0].rows, moved, each.words)
+            for tau, start, end in zip(averaging.taus, starts, ends, strict=True):
+                changes = average_changes(start, end, present, percent, None if warned else name)
+                yield (name, each.words, tau), list(changes)
+
+
 def _notes(averaging: Averaging, positions: list[int]) -> Iterator[str]:
     """Yield what the reader must know of the columns that were moved."""
     inputs, table = averaging.inputs, averaging.inputs.table
@@ -140,6 +165,7 @@ def marginal_effects(
     level: float = 0.95,
     sample_weight: Any = None,
     random_effects: str = "fitted",
+    verbose: int = 0,
 ) -> Report:
     """Return how far the prediction moves, on average, when a column of X changes.
 
@@ -187,6 +213,8 @@ def marginal_effects(
         "fitted" keeps each row in its own groups, with their own slopes, so the result is about
         these groups. "zero" gives the change in a typical group, and "average" that in the
         quantile or mean of the whole population. The last two do not need the groups' columns.
+    verbose : int, default=0
+        If positive, print the stage, the contrast and the time as the work goes on.
 
     Returns
     -------
@@ -204,46 +232,43 @@ def marginal_effects(
     >>> effects["column"].tolist(), effects["contrast"].tolist()
     (['x0', 'x1'], ['+0.5', '+0.5'])
     """
-    percent = check.choice(scale, "scale", ("difference", "percent")) == "percent"
-    pairwise = check.choice(contrast, "contrast", ("reference", "pairwise")) == "pairwise"
-    level, compare = check.probability(level, "level"), read_compare(compare)
-    averaging = Averaging.read(estimator, X, taus, target, by, sample_weight, random_effects)
-    inputs, table = averaging.inputs, averaging.inputs.table
-    labels, subgroups = zip(*averaging.subgroups, strict=True)
-    if compare and len(labels) < 2:
-        raise ValueError(
-            "compare gives differences between subgroups, so by must name a column with at least "
-            "two values in X. To compare a factor's levels, use contrast."
+    with progress.shown(verbose, "marginal_effects"):
+        progress.stage("reading the table")
+        percent = check.choice(scale, "scale", ("difference", "percent")) == "percent"
+        pairwise = check.choice(contrast, "contrast", ("reference", "pairwise")) == "pairwise"
+        level, compare = check.probability(level, "level"), read_compare(compare)
+        averaging = Averaging.read(estimator, X, taus, target, by, sample_weight, random_effects)
+        inputs, table = averaging.inputs, averaging.inputs.table
+        labels = [label for label, _ in averaging.subgroups]
+        if compare and len(labels) < 2:
+            raise ValueError(
+                "compare gives differences between subgroups, so by must name a column with at "
+                "least two values in X. To compare a factor's levels, use contrast."
+            )
+        compared = pairs(len(labels), compare == "pairwise", "by") if compare else []
+        labels = [versus(labels[b], labels[a]) for a, b in compared] or labels
+        steps = read_steps(step, lambda key: resolve_one(key, table, "step"))
+        positions, observed = _positions(inputs, columns), averaging.predict(inputs.fits)
+        checked(inputs.fits[0])
+        wanted = {j: _contrasts(averaging, j, steps[j], pairwise) for j in positions}
+        results = list[tuple[tuple, Change]]()
+        for key, changes in _changes(averaging, observed, wanted, percent):
+            changes = [changes[b].minus(changes[a]) for a, b in compared] or changes
+            by_label = zip(labels, changes, strict=True)
+            results += [((*key, label), change.tested(level)) for label, change in by_label]
+        how = "" if target in ("zero", "one") else ", on the scale of y"
+        if percent:
+            how = ", as the average of each row's percentage change"
+            how += "; differences are in percentage points" if compare else ""
+        return averaging.report(
+            "Differences between marginal effects" if compare else "Marginal effects",
+            ("Change", f"in {averaging.quantity}{how}"),
+            ("column", "contrast", "tau", "by"),
+            results,
+            [
+                *_notes(averaging, positions),
+                *subgroup_notes(averaging, observed, positions, compare),
+            ],
+            level,
+            unit="%" if percent and not compare else "",
         )
-    compared = pairs(len(labels), compare == "pairwise", "by") if compare else []
-    labels = tuple(versus(labels[b], labels[a]) for a, b in compared) or labels
-    steps = read_steps(step, lambda key: resolve_one(key, table, "step"))
-    positions, observed = _positions(inputs, columns), averaging.predict(inputs.fits)
-    checked(inputs.fits[0])
-    results = list[tuple[tuple, Change]]()
-    for j in positions:
-        present = [within * ~inputs.missing(j) for within in subgroups]
-        wanted = _contrasts(inputs, j, steps[j], pairwise, np.sum(present, axis=0))
-        for each, starts, ends in _versions(averaging, observed, j, wanted):
-            moved = changed_columns(starts[0].rows, ends[0].rows) if each.before is None else set()
-            warned = warn_of_long_step(ends[0].rows, moved, each.words)
-            for tau, start, end in zip(averaging.taus, starts, ends, strict=True):
-                changes = list(
-                    average_changes(start, end, present, percent, None if warned else table.name(j))
-                )
-                changes = [changes[b].minus(changes[a]) for a, b in compared] or changes
-                for label, change in zip(labels, changes, strict=True):
-                    results.append(((table.name(j), each.words, tau, label), change.tested(level)))
-    how = "" if target in ("zero", "one") else ", on the scale of y"
-    if percent:
-        how = ", as the average of each row's percentage change"
-        how += "; differences are in percentage points" if compare else ""
-    return averaging.report(
-        "Differences between marginal effects" if compare else "Marginal effects",
-        ("Change", f"in {averaging.quantity}{how}"),
-        ("column", "contrast", "tau", "by"),
-        results,
-        [*_notes(averaging, positions), *subgroup_notes(averaging, observed, positions, compare)],
-        level,
-        unit="%" if percent and not compare else "",
-    )

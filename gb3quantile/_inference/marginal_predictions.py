@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import _arguments as check
+from .. import _progress as progress
 from .._meta.input_columns import InputColumns, changed_columns
 from .._model.rows import Rows
 from .._reports.report import Report
@@ -92,7 +93,9 @@ def fits_at_each(
     """Yield the fits at each setting. Only the first that leaves the data far behind warns."""
     checked(inputs.fits[0])
     warned = False
+    progress.stage("predicting")
     for setting in settings:
+        progress.next_round(len(settings), "combination")
         held = {j: read_value(inputs, j, value) for j, value in setting.items()}
         try:
             fits = inputs.fits_held_at(held, along)
@@ -166,6 +169,7 @@ def _between_settings(
     compared, predictions = pairs(len(settings), pairwise, "at"), dict[int, list[Prediction]]()
     name, unread = ", ".join(map(inputs.table.name, settings[0])), fits_at_each(inputs, settings)
     for a, b in compared:  # which meet the settings in their order
+        progress.still_working()
         predictions |= {k: averaging.predict(next(unread)) for k in (a, b) if k not in predictions}
         ends = predictions[b] if pairwise else predictions.pop(b)
         by_tau = (
@@ -196,6 +200,19 @@ def _between_subgroups(
         yield key, averages[b].minus(averages[a]).tested(level)
 
 
+def _notes_on_subgroups(averaging: Averaging) -> Iterator[str]:
+    yield (
+        "Each subgroup keeps its own rows, so the differences include those of their other "
+        "columns, which are taken as fixed. To hold those equal, move the column from by to at."
+    )
+    if averaging.models[0].groups and averaging.inputs.random_effects == "fitted":
+        yield (
+            "They also include the effects of each subgroup's own groups, so a small p-value says "
+            "only that these groups differ. For groups in general, pass random_effects='zero' or "
+            "'average'."
+        )
+
+
 def marginal_predictions(
     estimator: Any,
     X: Any,
@@ -208,6 +225,7 @@ def marginal_predictions(
     random_effects: str = "fitted",
     level: float = 0.95,
     sample_weight: Any = None,
+    verbose: int = 0,
 ) -> Report:
     """Return predictions averaged over the rows of X, with some columns set to given values.
 
@@ -248,6 +266,8 @@ def marginal_predictions(
         prediction stays within the bounds.
     sample_weight : array-like of shape (n_samples,), default=None
         The weight of each row in the average.
+    verbose : int, default=0
+        If positive, print the stage, the combination and the time as the work goes on.
 
     Returns
     -------
@@ -266,38 +286,37 @@ def marginal_predictions(
     >>> table["x0"].tolist()
     ['1 vs -1']
     """
-    level, compare = check.probability(level, "level"), read_compare(compare)
-    averaging = Averaging.read(estimator, X, taus, target, by, sample_weight, random_effects)
-    values = _read_at(averaging.inputs, {} if at is None else at)
-    settings: list[Setting] = [dict(zip(values, x, strict=True)) for x in product(*values.values())]
-    notes = list(averaging.notes_on_columns([j for j, x in values.items() if len(x) > 1]))
-    if compare is None:
-        results = _predictions(averaging, settings, level)
-    elif len(settings) > 1:
-        results = _between_settings(averaging, settings, compare == "pairwise", level)
-    else:
-        results = _between_subgroups(averaging, settings[0], compare == "pairwise", level)
-        notes.append(
-            "Each subgroup keeps its own rows, so the differences include those of their other "
-            "columns, which are taken as fixed. To hold those equal, move the column from by to at."
+    with progress.shown(verbose, "marginal_predictions"):
+        progress.stage("reading the table")
+        level, compare = check.probability(level, "level"), read_compare(compare)
+        averaging = Averaging.read(estimator, X, taus, target, by, sample_weight, random_effects)
+        values = _read_at(averaging.inputs, {} if at is None else at)
+        settings: list[Setting] = [
+            dict(zip(values, x, strict=True)) for x in product(*values.values())
+        ]
+        notes = list(averaging.notes_on_columns([j for j, x in values.items() if len(x) > 1]))
+        if compare is None:
+            results = _predictions(averaging, settings, level)
+        elif len(settings) > 1:
+            results = _between_settings(averaging, settings, compare == "pairwise", level)
+        else:
+            results = _between_subgroups(averaging, settings[0], compare == "pairwise", level)
+            notes += _notes_on_subgroups(averaging)
+        names = map(averaging.inputs.table.name, values)
+        return averaging.report(
+            "Differences between adjusted predictions" if compare else "Adjusted predictions",
+            ("Predicted", averaging.quantity),
+            [
+                *(f"at_{x}" if x in ("by", "tau", *Change._fields) else x for x in names),
+                "by",
+                "tau",
+            ],
+            list(results),
+            [*notes, *_range_notes(averaging.inputs, values)],
+            level,
+            tested=bool(compare),
+            is_averaged=any(
+                j not in values and averaging.inputs.role(j) != "unused"
+                for j in range(averaging.inputs.table.n_columns)
+            ),
         )
-        if averaging.models[0].groups and random_effects == "fitted":
-            notes.append(
-                "They also include the effects of each subgroup's own groups, so a small p-value "
-                "says only that these groups differ. For groups in general, pass "
-                "random_effects='zero' or 'average'."
-            )
-    names = map(averaging.inputs.table.name, values)
-    return averaging.report(
-        "Differences between adjusted predictions" if compare else "Adjusted predictions",
-        ("Predicted", averaging.quantity),
-        [*(f"at_{x}" if x in ("by", "tau", *Change._fields) else x for x in names), "by", "tau"],
-        list(results),
-        [*notes, *_range_notes(averaging.inputs, values)],
-        level,
-        tested=bool(compare),
-        is_averaged=any(
-            j not in values and averaging.inputs.role(j) != "unused"
-            for j in range(averaging.inputs.table.n_columns)
-        ),
-    )

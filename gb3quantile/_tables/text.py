@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from .._typing import Array
+from .._warnings import InferenceWarning, warn
 from .column import Column, require_complete
+from .rowset import count_rows
 
 _DIGITS = r"(?:\d[\d\s.,'\u2019_]*|[.,]\d+)(?:e[-+]?\d+)?"
 _SIGNS = r"[-+\u2212\u2013<>=~\u2264\u2265(\s$\u20ac\u00a3\u00a5'\"]*"
@@ -25,6 +27,8 @@ _PLACEHOLDER = re.compile(r"\W*(?:n\W?[ad]|nan|null|none|missing|unknown)?\W*", 
 # "5 mg", "10 mg" and "20 mg" are levels of a dose. More distinct values make it a measurement.
 _MOST_LEVELS_WITH_UNITS = 12
 _FEWEST_IDENTIFIERS = 10
+# Text gets a hint from this many levels, if they outnumber a typical level's rows so many times.
+_MANY_LEVELS, _LEVELS_OVER_SIZE = 100, 5
 _LEVELS_EXAMINED = 2000
 
 _DECLARE = "If it really is a factor, declare it: .astype('category'), or .cast(pl.Categorical)."
@@ -112,4 +116,18 @@ def require_categories(column: Column) -> None:
             f"{column.label} looks like an identifier: it has {n_levels:,} levels in {n_rows:,} "
             f"rows, such as {column.levels[0][:60]!r}. Leave it out, by listing the columns to use "
             f"in mu_features. {_DECLARE}"
+        )
+
+
+def warn_of_small_levels(column: Column, name: str) -> None:
+    """Suggest a random intercept for undeclared text with very many small levels."""
+    n_levels, size = len(column.levels), int(np.median(np.bincount(column.values)))
+    if n_levels >= _MANY_LEVELS and n_levels > _LEVELS_OVER_SIZE * size:
+        text = name if name.isidentifier() else f"`{name}`"
+        warn(
+            f"{column.label} has {n_levels:,} levels, with typically {count_rows(size)} in each. "
+            "A coefficient for each is noisy, and slow to fit. A random intercept, "
+            f"(1 | {text}), shrinks them and is quicker. To keep them without this warning, write "
+            f"C({text}) or declare the column a category.",
+            InferenceWarning,
         )

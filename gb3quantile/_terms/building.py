@@ -11,7 +11,7 @@ from .._tables.labels import warn_of_near_duplicates, warn_of_rounded_labels
 from .._tables.rowset import RowSet
 from .._tables.schema import Data, Schema
 from .._tables.table import Table
-from .._tables.text import date_error, require_categories
+from .._tables.text import date_error, require_categories, warn_of_small_levels
 from .._typing import Array
 from .assignment import require_within_limit
 from .interaction import Interaction, code_factors
@@ -39,6 +39,8 @@ def _check(
         require_within_limit(len(column.levels), f"{name!r} has {len(column.levels):,} levels")
     if column.kind == "text":
         warn_of_near_duplicates(column)
+    if column.kind == "text" and not declared:
+        warn_of_small_levels(column, name)
     if declared:
         warn_of_rounded_labels(column)
 

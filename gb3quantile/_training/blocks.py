@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from .. import _progress as progress
 from .._fitting.basis import WIDE, can_stand_in, rescaled, slopes_block
 from .._fitting.block import Block, DesignColumns
 from .._fitting.sparse import SparseColumns
@@ -25,6 +26,7 @@ PartBlocks = tuple[list[Block], DesignColumns]  # the blocks, and all of their c
 def _for_fit(term: Term, data: Data) -> Iterator[tuple[slice, Array, Block | None]]:
     """Yield a term's `for_fit` on each run of rows."""
     for run, some in in_runs(term, data):
+        progress.still_working()
         try:
             yield run, *term.for_fit(some)
         except ValueError:

@@ -1,5 +1,6 @@
 """A fit, from top to bottom."""
 
+from .. import _progress as progress
 from .._fitting.covariance import covariance_roots
 from .._fitting.fit import Fit, maximise
 from .._model.model import Model
@@ -17,8 +18,11 @@ def fit_model(frame: ModelFrame) -> tuple[Model, list[Fit]]:
     settings, fits = frame.settings, list[Fit]()
     for submodel in frame.submodels():
         rows = frame.take(submodel.rows)
+        of_parts = "" if not fits else f" of {' and '.join(submodel.parts)}"
+        progress.stage(f"building the design{of_parts}")
         design = build_design(rows, submodel)
         offset = rows.offset.values(rows.data) if rows.offset and "mu" in submodel.parts else None
+        progress.stage(f"maximising the likelihood{of_parts}")
         fit = maximise(
             design,
             design.objective(rows.weights, rows.unit, offset, settings.sampling_weights),
@@ -29,5 +33,6 @@ def fit_model(frame: ModelFrame) -> tuple[Model, list[Fit]]:
             max_iter=settings.max_iter,
         )
         fits.append(fit)
+    progress.stage("computing the covariance")
     roots = covariance_roots(fits, settings.cov_type, frame.clusters) if settings.cov_type else []
     return assemble(frame, fits, roots), fits

@@ -106,7 +106,7 @@ class _Scores:
         basis, triangle = qr(both.T, mode="economic", overwrite_a=True, check_finite=False)
         known, new = (orth(x, rcond=1e-10) for x in np.hsplit(triangle, [len(fitted)]))
         axes, lengths, _ = np.linalg.svd(new - known @ (known.T @ new), full_matrices=False)
-        moments = np.zeros((len(rooted), np.sum(lengths > 1e-6)))
+        moments = np.zeros((len(rooted), int(np.sum(lengths > 1e-6))))
         moments[own] = basis @ axes[:, lengths > 1e-6] * (score / rooted)[own, None]
         if not moments.size:
             return 1.0

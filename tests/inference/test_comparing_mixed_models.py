@@ -85,3 +85,12 @@ def test_the_selector_drops_null_effects_and_keeps_what_a_slope_rests_on(criteri
     selector = gb3.GB3CovariateSelector(full, criterion=criterion).fit(X, Y)
     assert selector.selected_["mu"] == ["x", "z", "(1 | g)", "(x | g)", *rest]
     assert_allclose(clone(selector.best_estimator_).fit(X, Y).predict(X), selector.predict(X))
+
+
+def test_a_model_with_groups_and_clusters_can_be_tested():
+    small, large = (fit(f"{terms} + (1 | g)") for terms in ("x", "x + z"))
+    expected = likelihood_ratio_test(small, large).statistic
+    for model in (small, large):
+        model.set_params(cov_type="cluster").fit(X, Y, clusters=G)
+    with pytest.warns(gb3.InferenceWarning, match="independent"):
+        assert_allclose(likelihood_ratio_test(small, large).statistic, expected)

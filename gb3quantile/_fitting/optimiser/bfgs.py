@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
+from ... import _progress as progress
 from ..._typing import Array
 from ..objective import Objective
 from .quadratic import Quadratic, quadratic_at
@@ -100,6 +101,7 @@ def bfgs_round(
         return theta + whiten @ u
 
     def loss(u: Array) -> tuple[float, Array]:
+        progress.still_working()
         if 0 < n * np.sum((u - path[-1]) ** 2) < unseen:
             raise _UnseenError  # SciPy would go on for many costly evaluations
         if quadratic.theta is theta and not u.any():
@@ -157,6 +159,7 @@ def local_maximum(
     aim = tol if incumbent is None else max(tol, _ROUGH)  # the tolerance of the next round
     large = objective.n_rows > _ROWS_TO_REEXAMINE
     while True:
+        progress.next_round()
         budget = min(_ITERATIONS_A_ROUND, max_iter - n_iter)
         theta, used = bfgs_round(objective, theta, quadratic, aim, budget, incumbent, large)
         n_iter += max(used, 1)

@@ -30,6 +30,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.optimize import OptimizeResult, minimize
 
+from ... import _progress as progress
 from ..._typing import Array
 from ..basis import WIDE, r_factor
 from ..objective import Evaluation
@@ -108,6 +109,7 @@ class MarginalLikelihood:
 
     def _inverted(self, penalty: Array) -> Posterior:
         """Invert ``H + S``. A tiny ridge keeps that finite where a shape is infinite."""
+        progress.still_working()
         _, score, information = self.unpenalised
         own = np.diag(information)
         diagonal, triangle = own + penalty + (1e-12 * own + 1e-10), information.copy().T

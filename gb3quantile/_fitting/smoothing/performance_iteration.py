@@ -21,6 +21,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ... import _progress as progress
 from ..._typing import Array
 from ..mixed.laplace import BreakdownError, LaplaceObjective
 from ..optimiser.bfgs import Solution, bfgs_round, local_maximum, resolution
@@ -128,6 +129,7 @@ class PerformanceIteration:
         unseen, promised = max(negligible, 10 * problem.objective.least_tolerance), np.inf
         n_iter, relaxation = 0, _Relaxation(len(self.penalties.keys))
         for _ in range(min(self._most_rounds, self.max_iter)):
+            progress.next_round()
             marginal = marginal_likelihood(self.unpenalised, self.penalties, problem, theta)
             if not np.isfinite(marginal.unpenalised.information).all():
                 return None
