@@ -13,3 +13,12 @@ default_role = "literal"
 autodoc_typehints = "none"  # the docstrings give the types
 numpydoc_show_class_members = False
 html_title = f"{project} {release}"
+
+
+def without_private_arguments(app, what, name, obj, options, signature, returns):
+    """A report is never made by hand, so its constructor's arguments are not shown."""
+    return ("", None) if name == "gb3quantile.Report" else None
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", without_private_arguments, priority=100)

@@ -42,10 +42,34 @@ class BinomialGB3QuantileRegressor(BaseGB3Regressor):
         The column of X that holds each row's trials. "all" leaves it out of every part.
     bounds : (float, float), default=(0.0, 1.0)
         The values of y for no events and for all. (0, 100) takes percentages.
-    link, alpha_link, beta_link, mu_features, alpha_features, beta_features, precision_features
-        As in `GB3QuantileRegressor`.
-    mu_offset, l2_penalty, shape_penalty, method, cov_type, max_iter, tol, warm_start, unseen_levels
-        Likewise.
+    link : {"logit", "probit", "loglog", "cloglog", "cauchit"}, default="logit"
+        The link of mu.
+    alpha_link, beta_link : {"log", "softplus"}, default="log"
+        The links of the shapes.
+    mu_features : column assignment, default="all"
+        The columns of mu, or a formula. `GB3QuantileRegressor` lists the forms.
+    alpha_features, beta_features : column assignment, default=None
+        The columns of the shapes, which set the spread and the skewness of the true rate.
+    precision_features : column assignment, default=None
+        Terms that add to both log shapes, so that more means less spread.
+    mu_offset : str or int, default=None
+        A column of X that is added to the predictor of mu.
+    l2_penalty, shape_penalty : float or "auto", default=0.0
+        Ridge penalties on the standardised slopes of mu, and of the shapes and precision.
+    method : {"auto", "ml", "reml"}, default="auto"
+        Maximum likelihood or REML. "auto" is REML with a smooth, a group or an "auto" penalty.
+    cov_type : {"observed", "expected", "robust", "cluster"} or None, default="observed"
+        The covariance of the estimates. None skips it.
+    max_iter : int, default=500
+        The most BFGS iterations from any one start.
+    tol : float, default=1e-8
+        The fit has converged when the log-likelihood can rise by no more than this.
+    warm_start : bool, default=False
+        Start a fit by maximum likelihood from the last one, if that had the same terms and links.
+    unseen_levels : {"error", "average"}, default="error"
+        Refuse a level of a factor that the fit did not see, or give it the factor's mean effect.
+    verbose : int, default=0
+        If positive, print the stage, the round and the time as the work goes on.
 
     Attributes
     ----------

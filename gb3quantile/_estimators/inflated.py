@@ -26,12 +26,36 @@ class InflatedGB3QuantileRegressor(BaseGB3Regressor):
         The columns for the log-odds of the lower and the upper bound, against lying between them.
     boundary_penalty : float or "auto", default=0.0
         Ridge penalty on the standardised slopes of those two parts, on the scale of `l2_penalty`.
-    link, alpha_link, beta_link, mu_features, alpha_features, beta_features, precision_features
-        As in `GB3QuantileRegressor`, for the GB3 part.
-    mu_offset, l2_penalty, shape_penalty
-        Likewise.
-    bounds, method, cov_type, max_iter, tol, warm_start, unseen_levels
-        As in `GB3QuantileRegressor`. Here y may equal a bound, or miss it by a few roundings.
+    bounds : (float, float), default=(0.0, 1.0)
+        The least and the greatest y. A value that misses one by a few roundings is taken as on it.
+    link : {"logit", "probit", "loglog", "cloglog", "cauchit"}, default="logit"
+        The link of mu.
+    alpha_link, beta_link : {"log", "softplus"}, default="log"
+        The links of the shapes.
+    mu_features : column assignment, default="all"
+        The columns of mu, or a formula. `GB3QuantileRegressor` lists the forms.
+    alpha_features, beta_features : column assignment, default=None
+        The columns of the shapes, which set the spread and the skewness between the bounds.
+    precision_features : column assignment, default=None
+        Terms that add to both log shapes, so that more means less spread.
+    mu_offset : str or int, default=None
+        A column of X that is added to the predictor of mu.
+    l2_penalty, shape_penalty : float or "auto", default=0.0
+        Ridge penalties on the standardised slopes of mu, and of the shapes and precision.
+    method : {"auto", "ml", "reml"}, default="auto"
+        Maximum likelihood or REML. "auto" is REML with a smooth, a group or an "auto" penalty.
+    cov_type : {"observed", "expected", "robust", "cluster"} or None, default="observed"
+        The covariance of the estimates. None skips it.
+    max_iter : int, default=500
+        The most BFGS iterations from any one start.
+    tol : float, default=1e-8
+        The fit has converged when the log-likelihood can rise by no more than this.
+    warm_start : bool, default=False
+        Start a fit by maximum likelihood from the last one, if that had the same terms and links.
+    unseen_levels : {"error", "average"}, default="error"
+        Refuse a level of a factor that the fit did not see, or give it the factor's mean effect.
+    verbose : int, default=0
+        If positive, print the stage, the round and the time as the work goes on.
 
     Attributes
     ----------

@@ -1,6 +1,7 @@
 """The code that the project shows its users must run."""
 
 import doctest
+import inspect
 import os
 import re
 import subprocess
@@ -85,7 +86,7 @@ def test_each_figure_stands_beside_the_code_that_draws_it():
     ),
 )
 def test_benchmark_quick_mode(name, tmp_path):
-    arguments = [] if name == "speed" else ["--jobs", 1]
+    arguments = [] if name in ("speed", "waits") else ["--jobs", 1]
     if name in ("inflation", "accuracy", "recipe", "counts", "real_fits", "scaling"):
         arguments += ["--data", data_dir()]
     if name == "chile":
@@ -112,6 +113,18 @@ def test_each_docstring_has_an_example_that_holds(name):
     failed, attempted = doctest.DocTestRunner().run(example)
     plt.close("all")
     assert failed == 0 < attempted
+
+
+def test_the_guide_lists_every_warning():
+    guide = (ROOT / "docs/guide.md").read_text(encoding="utf-8")
+    assert [name for name in PUBLIC if "Warning" in name and f"`{name}`" not in guide] == []
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if name.endswith("Regressor")])
+def test_each_parameter_of_an_estimator_is_described(name):
+    entries = re.findall(r"^([\w, ]+) : .+\n    \S", inspect.getdoc(PUBLIC[name]), re.M)
+    described = {parameter for entry in entries for parameter in entry.split(", ")}
+    assert set(inspect.signature(PUBLIC[name]).parameters) <= described
 
 
 def test_optional_packages_are_imported_late(tmp_path):
