@@ -206,7 +206,7 @@ def marginal_effects(
         keeps its own rows, so a difference can also come from their other columns.
     level : float, default=0.95
         The confidence level of the delta-method intervals. Those of a percentage are formed on
-        the log of the ratio, unless a quantile may jump onto a bound.
+        the log of the ratio, unless the moved quantile may fall to 0.
     sample_weight : array-like of shape (n_samples,), default=None
         The weight of each row in the average.
     random_effects : {"fitted", "zero", "average"}, default="fitted"

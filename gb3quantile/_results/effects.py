@@ -100,7 +100,7 @@ class Prediction(NamedTuple):
         values = np.where(positive, self.values, 1.0)
         first, second = ({k: x / values for k, x in each.items()} for each in self[2:4])
         logs = np.where(positive, np.log(values), -np.inf)
-        return self._replace(values=logs, slopes=first, variance_slopes=second)
+        return self._replace(values=logs, slopes=first, variance_slopes=second, near_jumps={})
 
 
 class Change(NamedTuple):
@@ -278,10 +278,15 @@ def _change(value: float, versions: Sequence[tuple[Array, Prediction]], moved: A
 def average_percent_change(
     start: Prediction, end: Prediction, moved: Array, shares: Array
 ) -> Estimate:
-    """Return it, from the log of the ratio. Near a jump that has no bound, so from the ratio."""
-    if not (start.near_jumps or end.near_jumps):
+    """Return it, from the log of the ratio, or from the ratio itself if that may fall to 0.
+
+    If the start may fall to 0 too, the ratio may also be huge, which only its log allows for.
+    """
+    counted, ends = shares > 0, (start, end)
+    may_rise, may_fall = (np.any(counted & x.near_jumps.get("zero", False)) for x in ends)
+    if not may_fall or (may_rise and end.values[counted].any()):
         return average_change(start.logged(), end.logged(), moved, shares, True)
-    before = np.where(shares > 0, start.values, 1.0)
+    before = np.where(counted, start.values, 1.0)
     ratios, weights = end.values / before, 100 * shares / before
     value = 100 * float(shares @ (ratios - 1))
     return _change(value, [(-weights * ratios, start), (weights, end)], moved)._replace(least=-100)

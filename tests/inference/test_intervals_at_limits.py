@@ -74,3 +74,21 @@ def test_a_grid_warns_when_most_estimates_come_from_another_fit():
     assert "cross" not in text_of(marginal_predictions(grid, x))
     with pytest.warns(gb3.InferenceWarning, match="fit at another tau"):
         marginal_predictions(grid, x, at={0: 5})
+
+
+def test_a_rise_from_near_a_jump_keeps_its_interval_on_the_log():
+    found = marginal_effects(with_zeros(46, 10), X, ["arm"], scale="percent").to_frame().iloc[0]
+    lower, estimate, upper = 100 + found[["lower", "estimate", "upper"]].astype(float)
+    assert_allclose(lower * upper, estimate**2)
+
+
+def test_a_percentage_ignores_the_jumps_of_rows_that_do_not_count():
+    y = np.where(np.arange(200) % 100 < 10, 0, Y)
+    table = pd.concat([X.assign(site="p"), X.assign(site="q")])
+    y = np.r_[y, np.where(np.arange(200) % 100 < np.repeat([10, 48], 100), 0, Y)]
+    model = InflatedGB3QuantileRegressor(mu_features="x", zero_features="arm * site").fit(table, y)
+    both, alone = (
+        marginal_effects(model, rows, ["arm"], by="site", scale="percent").to_frame().iloc[0]
+        for rows in (table, table[:200])
+    )
+    assert_allclose([both["lower"], both["upper"]], [alone["lower"], alone["upper"]])
