@@ -21,6 +21,7 @@ from .._results.groups import own_slopes
 from .._results.notes import caveats_of_grid, covariance_fact, narrow_tails, repeat_warnings
 from .._results.side_by_side import fixed_slopes_note
 from .._tables.column import require_complete
+from .._tables.labels import places_among
 from .._tables.rowset import count_rows
 from .._tables.table import Table, take_rows
 from .._tables.vectors import read_weights
@@ -150,6 +151,14 @@ class Averaging:
         return cls(
             inputs, target, levels, subgroups, None if by is None else resolve_one(by, table, "by")
         )
+
+    def from_reference(self) -> Self:
+        """Return it with the subgroups in the order of the fit's levels, whatever X declares."""
+        if self.by is None or self.inputs.role(self.by) != "term":
+            return self
+        places = places_among([x for x, _ in self.subgroups], self.inputs.levels(self.by) or [])
+        order = np.argsort(np.where(places < 0, np.inf, places), kind="stable")
+        return replace(self, subgroups=[self.subgroups[k] for k in order])
 
     @property
     def taus(self) -> list[float]:

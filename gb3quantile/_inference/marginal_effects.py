@@ -201,9 +201,10 @@ def marginal_effects(
     by : str or int, default=None
         A column of X within whose levels the changes are averaged.
     compare : {"reference", "pairwise"}, default=None
-        Give the differences between the effects in the subgroups of `by`: each less the first, or
-        each less every earlier one. Those of percentages are in percentage points. Each subgroup
-        keeps its own rows, so a difference can also come from their other columns.
+        Give the differences between the effects in the subgroups of `by`: each less the fit's
+        reference level, or each less every earlier one. Those of percentages are in percentage
+        points. Each subgroup keeps its own rows, so a difference can also come from their other
+        columns.
     level : float, default=0.95
         The confidence level of the delta-method intervals. Those of a percentage are formed on
         the log of the ratio, unless the moved quantile may fall to 0.
@@ -238,6 +239,7 @@ def marginal_effects(
         pairwise = check.choice(contrast, "contrast", ("reference", "pairwise")) == "pairwise"
         level, compare = check.probability(level, "level"), read_compare(compare)
         averaging = Averaging.read(estimator, X, taus, target, by, sample_weight, random_effects)
+        averaging = averaging.from_reference() if compare else averaging
         inputs, table = averaging.inputs, averaging.inputs.table
         labels = [label for label, _ in averaging.subgroups]
         if compare and len(labels) < 2:

@@ -290,6 +290,7 @@ def marginal_predictions(
         progress.stage("reading the table")
         level, compare = check.probability(level, "level"), read_compare(compare)
         averaging = Averaging.read(estimator, X, taus, target, by, sample_weight, random_effects)
+        averaging = averaging.from_reference() if compare else averaging
         values = _read_at(averaging.inputs, {} if at is None else at)
         settings: list[Setting] = [
             dict(zip(values, x, strict=True)) for x in product(*values.values())

@@ -56,12 +56,12 @@ class Wording:
 
     def facts(self, text: str) -> str:
         """Return the facts, in which a name is beside a colon, follows "by", or is y itself."""
-        before = r"(?:(?<![^ ])(?=(?:{0}):)|(?<=\w:)|(?<=, by )|(?<=of |at )(?=y\b))"
+        before = r"(?:(?<![^ ])(?=(?:{0}):)|(?<=\w:)|(?<=, by )|(?<=part: )|(?<=of |at )(?=y\b))"
         return self._renamed(text, before + r"({0})(?=[ :.,;])")
 
     def note(self, text: str) -> str:
         """Return a note, in which a name is quoted, or is in a list of reference levels."""
-        if text.startswith("Reference levels: "):
+        if "Reference levels: " in text:
             return self._renamed(text, r"(?<=[:;=] )({})(?= = | in |;|\.$)")
         return self._renamed(text, r"(?<=')({})(?=')")
 

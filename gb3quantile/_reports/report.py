@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import reduce
@@ -40,6 +40,20 @@ def _wording(escaped: Callable[[str], str], rename: Any, escape: Any) -> Wording
         )
     names = {str(name): new for name, new in names.items() if name != ""}
     return Wording(escaped, names, not check.flag(escape, "escape"))
+
+
+def _folded(name: str) -> str:
+    return name.casefold().replace("²", "2")
+
+
+def _facts_without(facts: text.Facts, name: str) -> Iterator[tuple[str, str]]:
+    """Yield the facts but one, which may share its line, as in "AIC, BIC"."""
+    for heading, value in facts:
+        pairs = [(heading, value)]
+        if ", " in heading:
+            pairs = list(zip(heading.split(", "), value.split(", "), strict=True))
+        if kept := [pair for pair in pairs if _folded(pair[0]) != _folded(name)]:
+            yield ", ".join(x for x, _ in kept), ", ".join(x for _, x in kept)
 
 
 def _answers_to(key: Sequence[str], name: Any) -> bool:
@@ -108,15 +122,15 @@ class Report(Saved):
         """Return the report without what a name stands for, unless that is a row of its body."""
         if not isinstance(name, str) or any(_answers_to(key, name) for key in self._index):
             return None
-        if name == "notes":
-            return replace(self, _notes=())
-        if any(name in row[: len(self._keys)] for row in self._footer):
-            footer = [row for row in self._footer if name not in row[: len(self._keys)]]
-            return replace(self, _footer=footer)
-        if name in dict(self._facts):
-            if name == "Covariance":
-                raise ValueError("drop has 'Covariance', which every table must name.")
-            return replace(self, _facts=[fact for fact in self._facts if fact[0] != name])
+        if name in ("notes", "Reference levels"):
+            notes = [x for x in self._notes if ("Reference levels: " in x) == (name == "notes")]
+            return replace(self, _notes=notes)
+        if _folded(name) == "covariance":
+            raise ValueError(f"drop has {name!r}, which every table must name.")
+        facts, n = list(_facts_without(self._facts, name)), len(self._keys)
+        footer = [row for row in self._footer if _folded(name) not in map(_folded, row[:n])]
+        if name not in self._keys and (facts != list(self._facts) or footer != list(self._footer)):
+            return replace(self, _facts=facts, _footer=footer)
         if self._across or self._column_names:
             if name not in (cell.kind for cell in self._numbers()):
                 return None
@@ -172,6 +186,7 @@ class Report(Saved):
                 rows = np.array([_answers_to(key, name) for key in self._index])
                 if not rows.any():
                     known = list(dict.fromkeys(x for key in self._index for x in key))
+                    known += [] if wanted else [x for x, _ in self._facts]
                     close = get_close_matches(str(name), known, n=5, cutoff=0)
                     raise ValueError(
                         f"{argument} has {name!r}, which names no row. The nearest are {close}."
@@ -294,7 +309,8 @@ class Report(Saved):
             The rows to show, and those to leave out. An entry is a term, a part, ``"part:term"``
             or a pair. The name of a factor stands for all of its levels. `drop` also takes a
             statistic, such as "std error", "z", "p-value" or "interval"; a column that is the same
-            in every row, such as "part"; a measure of fit; a fact, such as "Links"; and "notes".
+            in every row, such as "part"; a measure of fit; a fact, such as "Links"; and "notes",
+            which leaves the "Reference levels".
         caption : str, default=None
             The text above the table. None means the report's title.
         digits : int, default=None

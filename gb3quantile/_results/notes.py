@@ -130,7 +130,7 @@ def _unbounded(model: Model, name: str) -> Iterator[Note]:
         )
     elif model.outcome.failure is None:
         sound = " That limit is a sound model. Predictions and the other standard errors are valid"
-        sound += ", but for quantiles beyond 0.1 and 0.9, whose intervals take the limit as known."
+        sound += ", except that intervals of quantiles beyond 0.1 and 0.9 can be too narrow."
         yield (
             f"{name} is unbounded: the likelihood is highest as it runs to infinity, where the "
             f"{_LIMITS[name]} are gamma distributed.{'' if model.cautions else sound}{near} In "

@@ -252,8 +252,8 @@ def summarise(model: Model, level: float, exponentiate: bool) -> Report:
     def in_rows(cells: Iterator[Cell]) -> list[Cell]:
         return [replace(x, missing=row.missing) for x, row in zip(cells, estimates, strict=True)]
 
-    shown = [  # under a heading of odds ratios, a standard deviation must say what it is
-        replace(cell, prefix="sd ") if exponentiate and not np.isnan(row.edf) else cell
+    shown = [  # a standard deviation says what it is, since the notes can be dropped
+        cell if np.isnan(row.edf) else replace(cell, prefix="sd ")
         for cell, row in zip(estimates, rows, strict=True)
     ]
     cells = {

@@ -115,7 +115,7 @@ def require_categories(column: Column) -> None:
         raise ValueError(
             f"{column.label} looks like an identifier: it has {n_levels:,} levels in {n_rows:,} "
             f"rows, such as {column.levels[0][:60]!r}. Leave it out, by listing the columns to use "
-            f"in mu_features. {_DECLARE}"
+            f"in mu_features, or make it a random intercept, (1 | g). {_DECLARE}"
         )
 
 

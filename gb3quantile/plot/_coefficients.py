@@ -159,7 +159,7 @@ class CoefficientPathDisplay(Display):
         notes = forced_slopes(models)
         if terms is None and (same := [":".join(key) for key in index if key not in varying]):
             more = f", and {len(same) - 6} more" if len(same) > 6 else ""
-            notes.append(f"Left out as flat across tau: {', '.join(same[:6])}{more}.")
+            notes.append(f"Left out as flat or infinite: {', '.join(same[:6])}{more}.")
         if terms is None and (hidden := len(varying) - len(chosen)):
             notes.append(f"{hidden} other coefficients are not shown; choose them with terms=.")
         display.note = " ".join(notes)

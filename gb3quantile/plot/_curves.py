@@ -79,15 +79,15 @@ def _notes(
         yield f"Each curve is the average of {whose} rows' own quantiles."
     if average and curves.split is not None:
         yield "So the panels also differ by their other columns."
-    if level is not None:
-        yield f"The bands are pointwise {100 * level:g}% confidence intervals."
-    yield from curves.averaging.met
     if strays and average:
         yield f"The points also vary in the other columns, so {strays.words}"
     elif strays and strays.is_shifted:
         yield f"The held values are far from typical: {strays.words} Try average=True."
     elif strays:
         yield f"So {strays.words}"
+    if level is not None:
+        yield f"The bands are pointwise {100 * level:g}% confidence intervals."
+    yield from curves.averaging.met
     if models[0].family.target != "y":
         yield f"The curves are of {models[0].family.target}."
     if inputs.random_effects != "fitted" and models[0].groups:
@@ -371,11 +371,11 @@ class QuantileCurveDisplay(Display):
         more = f", and {len(held) - _MOST_HELD} more" if len(held) > _MOST_HELD else ""
         note = f"Held at {', '.join(held[:_MOST_HELD])}{more}. " if self.held else ""
         note += "The points vary in these too. " if self.held and self.y is not None else ""
-        low, high = self._edges()
+        note, (low, high) = note + self.note, self._edges()
         if self.y is not None and (far := self.y[(self.y < low) | (self.y > high)]).size:
             farthest = plain_number(far[np.abs(far - (low + high) / 2).argmax()])
-            note += f"Triangles stand for points beyond the axis, as far as {farthest}. "
-        if note := (note + self.note).strip():
+            note += f" Triangles stand for points beyond the axis, as far as {farthest}."
+        if note := note.strip():
             if self.by_labels is None:
                 axes[0].set_title(literal_lines(note, axes[0]), fontsize="small", loc="left")
             else:

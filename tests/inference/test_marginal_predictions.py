@@ -390,3 +390,11 @@ def test_a_difference_between_fitted_groups_says_what_it_is_about():
     for effects in ("fitted", "zero"):
         text = text_of(marginal_predictions(MIXED, table, random_effects=effects, **options))
         assert ("these groups differ" in text) == (effects == "fitted")
+
+
+def test_subgroups_are_compared_with_the_reference_of_the_fit():
+    model = GB3QuantileRegressor(mu_features="dose * C(arm, ref='b')").fit(X, Y)
+    for table in (X, X.astype({"arm": pd.CategoricalDtype(list("cab"))})):
+        found = marginal_effects(model, table, ["dose"], by="arm", compare="reference").to_frame()
+        assert found["by"].tolist() == ["a vs b", "c vs b"]
+    assert frame(model, X, by="arm", compare="reference")["by"].tolist() == ["a vs b", "c vs b"]

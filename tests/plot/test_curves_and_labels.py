@@ -82,7 +82,7 @@ def test_paths_leave_out_what_cannot_differ_between_taus():
         return plot.CoefficientPathDisplay.from_estimator(grid)
 
     assert panels().terms == [("mu", "intercept")]
-    assert "flat across tau: mu:t1," in panels().note
+    assert "flat or infinite: mu:t1," in panels().note
     free = panels(precision_features="t1")
     assert ("mu", "t1") in free.terms and not any(part == "zero" for part, _ in free.terms)
     assert (

@@ -257,3 +257,12 @@ def test_coefficients_that_are_not_logs_are_named_even_without_the_notes():
         gb3.compare_models({1: model}, exponentiate=True),
     ):
         assert "Not exponentiated: beta." in report.to_markdown(drop="notes")
+
+
+@pytest.mark.parametrize("name", ["summary", "grid", "compared"])
+def test_a_measure_of_fit_goes_whole_under_any_spelling(name):
+    text = REPORTS[name].to_markdown(drop=["pseudo-r2", "LOG-likelihood", "notes"])
+    assert not re.search("seudo|ikelihood", text) and "Reference levels" in text
+    assert "Reference" not in REPORTS[name].to_markdown(drop="Reference levels")
+    text = MODEL.summary().to_markdown(drop="AIC")
+    assert "AIC" not in text and f" BIC: {MODEL.bic_:.2f}." in text
