@@ -10,7 +10,7 @@ from .. import _arguments as check
 from .. import _progress as progress
 from .._meta.input_columns import InputColumns, changed_columns
 from .._reports.report import Report
-from .._results.contrasts import Contrast, Step, contrasts, pairs, read_steps, stepped
+from .._results.contrasts import Contrast, Step, contrasts, n_pairs, pairs, read_steps, stepped
 from .._results.effects import (
     Change,
     Estimate,
@@ -42,13 +42,9 @@ def _positions(inputs: InputColumns, columns: Any) -> list[int]:
     return positions
 
 
-def _present(averaging: Averaging, j: int) -> list[Array]:
-    """Return the weights of each subgroup's rows, without those that lack a column."""
-    return [weights * ~averaging.inputs.missing(j) for _, weights in averaging.subgroups]
-
-
-def _contrasts(averaging: Averaging, j: int, step: Step, pairwise: bool) -> list[Contrast]:
-    inputs, weights = averaging.inputs, np.sum(_present(averaging, j), axis=0)
+def _contrasts(
+    inputs: InputColumns, j: int, step: Step, pairwise: bool, weights: Array
+) -> list[Contrast]:
     levels, name = inputs.levels(j), inputs.table.name(j)
     if levels is not None or inputs.is_switch(j):
         return contrasts(levels, pairwise, f"The column {name!r}")
@@ -114,15 +110,20 @@ def _versions(
 def _changes(
     averaging: Averaging,
     observed: list[Prediction],
-    wanted: dict[int, list[Contrast]],
+    steps: dict[int, Step],
+    pairwise: bool,
     percent: bool,
 ) -> Iterator[tuple[tuple, list[Estimate]]]:
     """Yield each column, contrast and tau, with the change in each subgroup."""
     progress.stage("predicting")
-    total = sum(map(len, wanted.values()))
-    for j, of_column in wanted.items():
-        name, present = averaging.inputs.table.name(j), _present(averaging, j)
-        for each, starts, ends in _versions(averaging, observed, j, of_column):
+    inputs = averaging.inputs
+    sizes = (2 if (levels := inputs.levels(j)) is None else len(levels) for j in steps)
+    total = sum(n_pairs(size, pairwise) for size in sizes)
+    for j, step in steps.items():
+        name, counted = inputs.table.name(j), ~inputs.missing(j)
+        present = [weights * counted for _, weights in averaging.subgroups]
+        wanted = _contrasts(inputs, j, step, pairwise, np.sum(present, axis=0))
+        for each, starts, ends in _versions(averaging, observed, j, wanted):
             progress.next_round(total, "contrast")
             moved = changed_columns(starts[0].rows, ends[0].rows) if each.before is None else set()
             warned = warn_of_long_step(ends[0].rows, moved, each.words)
@@ -252,9 +253,9 @@ def marginal_effects(
         steps = read_steps(step, lambda key: resolve_one(key, table, "step"))
         positions, observed = _positions(inputs, columns), averaging.predict(inputs.fits)
         checked(inputs.fits[0])
-        wanted = {j: _contrasts(averaging, j, steps[j], pairwise) for j in positions}
+        by_column = {j: steps[j] for j in positions}
         results = list[tuple[tuple, Change]]()
-        for key, changes in _changes(averaging, observed, wanted, percent):
+        for key, changes in _changes(averaging, observed, by_column, pairwise, percent):
             changes = [changes[b].minus(changes[a]) for a, b in compared] or changes
             by_label = zip(labels, changes, strict=True)
             results += [((*key, label), change.tested(level)) for label, change in by_label]

@@ -30,11 +30,16 @@ class Step(NamedTuple):
     unit: str = ""  # or "%", or "sd"
 
 
+def n_pairs(n: int, pairwise: bool) -> int:
+    """Return how many `pairs` n things have."""
+    return n * (n - 1) // 2 if pairwise else n - 1
+
+
 def pairs(n: int, pairwise: bool, what: str) -> list[tuple[int, int]]:
     """Return the places of the first of n things with each other one, or of every pair."""
-    if (n_pairs := n * (n - 1) // 2 if pairwise else n - 1) > _MOST_PAIRS:
+    if (count := n_pairs(n, pairwise)) > _MOST_PAIRS:
         raise ValueError(
-            f"{what} would give {n_pairs:,} contrasts, and the limit is {_MOST_PAIRS:,}. Ask for "
+            f"{what} would give {count:,} contrasts, and the limit is {_MOST_PAIRS:,}. Ask for "
             "fewer, or use 'reference' in place of 'pairwise'."
         )
     return list(combinations(range(n), 2)) if pairwise else [(0, k) for k in range(1, n)]

@@ -1,12 +1,13 @@
 """The columns that a model uses: what is remembered of them, and their values in one table."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from .._records import record
+from .._spans import chunks
 from .._typing import Array
 from .column import Column
 from .rowset import RowSet, first_few
@@ -33,6 +34,12 @@ class Data:
         kept = self.rows.take(rows)
         columns = {j: column.take(rows, kept) for j, column in self.columns.items()}
         return replace(self, columns=columns, rows=kept)
+
+    def runs(self, size: int) -> Iterator[tuple[slice, Self]]:
+        """Yield runs of at most so many rows, each with its place."""
+        runs = chunks(self.n_rows, size)
+        for run in runs:
+            yield run, self.take(np.arange(*run.indices(self.n_rows))) if runs[1:] else self
 
     def with_column(self, position: int, column: Column) -> Self:
         """Return the same rows with one column replaced."""

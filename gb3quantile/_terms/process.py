@@ -97,9 +97,7 @@ class Process(Term):
 
     def _kriged(self, data: Data, values: Array, out: Array) -> None:
         """Write the correlations times each column of `values`, and then the last design column."""
-        runs = chunks(data.n_rows, max(_CELLS // len(values), 1024))
-        for run in runs:
-            some = data.take(np.arange(*run.indices(data.n_rows))) if runs[1:] else data
+        for run, some in data.runs(max(_CELLS // len(values), 1024)):
             correlations = self.kernel.correlations(some)
             out[:-1, run] = (correlations @ values).T
             out[-1, run] = correlations.max(axis=1)

@@ -10,7 +10,6 @@ from scipy import sparse
 
 from .._fitting.block import Block
 from .._records import record
-from .._spans import chunks
 from .._tables.schema import Data
 from .._typing import Array
 
@@ -193,10 +192,8 @@ def design_matrix(terms: Sequence[Term], data: Data) -> Array:
 
 
 def in_runs(term: Term, data: Data) -> Iterator[tuple[slice, Data]]:
-    """Yield runs of rows that are short enough for the term's matrix, each with its place."""
-    runs = chunks(data.n_rows, max(_CELLS // max(term.width, 1), 1))
-    for run in runs:
-        yield run, data.take(np.arange(*run.indices(data.n_rows))) if runs[1:] else data
+    """Return the `Data.runs` that are short enough for the term's matrix."""
+    return data.runs(max(_CELLS // max(term.width, 1), 1))
 
 
 def each_column(term: Term, data: Data) -> Iterator[Array]:
