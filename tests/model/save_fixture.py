@@ -95,6 +95,8 @@ def save(name, X, cases):
 
 
 if __name__ == "__main__":
+    if not np.__version__.startswith("1."):
+        raise SystemExit("Install .ci/oldest.txt: NumPy 1.26.0 cannot read NumPy 2's pickles.")
     for name, make in {FORMAT_VERSION: whole_format, "8_surfaces": surfaces}.items():
         if not (FOLDER / f"format_{name}.pkl").exists():
             save(name, *make())
