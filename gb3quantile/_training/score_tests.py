@@ -221,7 +221,7 @@ def _excess_counts(scores: _Scores, frame: ModelFrame) -> Iterator[Caution]:
 def lack_of_fit(rows: Rows, frame: ModelFrame) -> Iterator[Caution]:
     """Yield a note for each thing that the training rows clearly ask for, and the model lacks."""
     model = rows.model
-    has_curves, has_bounds = model.in_curves.any(), np.isin(model.family.bounds, frame.y).any()
+    has_curves, has_bounds = model.in_curves.any(), any(x in frame.y for x in model.family.bounds)
     for submodel in frame.submodels() if has_curves or has_bounds else ():
         is_masses = submodel.parts[0] in BOUNDARY_PARTS
         if has_curves or is_masses or not model.family.has_density:
