@@ -15,7 +15,8 @@ from .._meta.nesting import grid_levels, is_grid, unwrap
 from .._model.model import Model
 from .._model.rows import Rows
 from .._reports.cells import Cell, interval_columns, plain_number
-from .._reports.report import Entry, Report
+from .._reports.contents import Entry
+from .._reports.report import Report
 from .._results.effects import NOT_ESTIMABLE, Change, Prediction, Target, value_of
 from .._results.groups import own_slopes
 from .._results.notes import caveats_of_grid, covariance_fact, narrow_tails, repeat_warnings

@@ -1,13 +1,9 @@
 """A titled table with notes, as text, HTML, Markdown, LaTeX or a DataFrame."""
 
-import re
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from difflib import get_close_matches
-from functools import reduce
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import zip_longest
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -15,15 +11,10 @@ from .. import _arguments as check
 from .._pickling import Saved
 from . import latex, markdown, text
 from .cells import Cell, Piece, usual_decimals
-from .layout import Layout, Wording, without_levels
-
-Entry = str | Cell | tuple[Cell, ...]  # text, a number, or several on lines of their own
+from .contents import Contents, lines_of
+from .layout import Layout, Wording
 
 _STARS = 0.05, 0.01, 0.001
-
-
-def _lines(entry: Entry) -> tuple[str | Cell, ...]:
-    return entry if isinstance(entry, tuple) else (entry,)
 
 
 def _star_levels(stars: Any) -> Sequence[float]:
@@ -42,31 +33,8 @@ def _wording(escaped: Callable[[str], str], rename: Any, escape: Any) -> Wording
     return Wording(escaped, names, not check.flag(escape, "escape"))
 
 
-def _folded(name: str) -> str:
-    return name.casefold().replace("²", "2")
-
-
-def _facts_without(facts: text.Facts, name: str) -> Iterator[tuple[str, str]]:
-    """Yield the facts but one, which may share its line, as in "AIC, BIC"."""
-    for heading, value in facts:
-        pairs = [(heading, value)]
-        if ", " in heading:
-            pairs = list(zip(heading.split(", "), value.split(", "), strict=True))
-        if kept := [pair for pair in pairs if _folded(pair[0]) != _folded(name)]:
-            yield ", ".join(x for x, _ in kept), ", ".join(x for _, x in kept)
-
-
-def _answers_to(key: Sequence[str], name: Any) -> bool:
-    """Tell whether a row goes by a name: any of its keys, all of them, or its factor's."""
-    if isinstance(name, tuple | list):
-        pairs = zip(key, name, strict=False)
-        return len(name) == len(key) and all(_answers_to([k], n) for k, n in pairs)
-    spellings = (*key, ":".join(key))
-    return any(str(name) in (x, without_levels(x)) for x in spellings)
-
-
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Report(Saved):
+class Report(Contents, Saved):
     """A table of results.
 
     It prints as text and shows as HTML in a notebook. `to_frame`, `to_markdown` and `to_latex`
@@ -82,19 +50,8 @@ class Report(Saved):
     (6, 6)
     """
 
-    _title: str
-    _facts: Sequence[tuple[str, str]]
-    _keys: Sequence[str] = ("part", "term")
-    _index: Sequence[Sequence[str]]  # each shown row's keys
-    _cells: Mapping[str, Sequence[Entry]]
-    _footer: Sequence[Sequence[Any]] = ()  # rows that `keep` leaves alone
-    _notes: Sequence[str]
     _data: Mapping[Any, Any]
     _labels: Any = None  # the frame's index, if it is not the keys
-    _column_names: Sequence[str] | None = None
-    _across: str | None = (
-        None  # a key whose values are shown side by side, from one column of cells
-    )
 
     def to_frame(self) -> Any:
         """Return the numbers, unrounded.
@@ -117,109 +74,6 @@ class Report(Saved):
         if self._column_names:
             frame.columns.names = self._column_names
         return frame
-
-    def _without(self, name: Any) -> Self | None:
-        """Return the report without what a name stands for, unless that is a row of its body."""
-        if not isinstance(name, str) or any(_answers_to(key, name) for key in self._index):
-            return None
-        if name in ("notes", "Reference levels"):
-            notes = [x for x in self._notes if ("Reference levels: " in x) == (name == "notes")]
-            return replace(self, _notes=notes)
-        if _folded(name) == "covariance":
-            raise ValueError(f"drop has {name!r}, which every table must name.")
-        facts, n = list(_facts_without(self._facts, name)), len(self._keys)
-        footer = [row for row in self._footer if _folded(name) not in map(_folded, row[:n])]
-        if name not in self._keys and (facts != list(self._facts) or footer != list(self._footer)):
-            return replace(self, _facts=facts, _footer=footer)
-        if self._across or self._column_names:
-            if name not in (cell.kind for cell in self._numbers()):
-                return None
-            cells: dict[str, Any] = {
-                heading: [
-                    tuple(x for x in _lines(entry) if getattr(x, "kind", "") != name)
-                    for entry in column
-                ]
-                for heading, column in self._cells.items()
-            }
-            words = {"std error": r" \(standard error\)", "interval": r" \[.*\]"}.get(name, "")
-            return replace(self, _cells=cells, _title=re.sub(words, "", self._title))
-        ends = ("% lower", "% upper") if name == "interval" else ()
-        same = ("z", "t") if name in ("z", "t") else (name,)
-        kept = {k: x for k, x in self._cells.items() if k not in same and not k.endswith(ends)}
-        return replace(self, _cells=kept) if 0 < len(kept) < len(self._cells) else None
-
-    def _chosen(self, keep: Any, drop: Any) -> Self:
-        """Return the report with the rows that `keep` names, less what `drop` names."""
-        report, rows, keys = self, [], dict[str, None]()
-        for name in [drop] if isinstance(drop, str) else () if drop is None else drop:
-            if smaller := report._without(name):
-                report = smaller
-            elif name in self._keys and not any(_answers_to(key, name) for key in self._index):
-                keys[name] = None
-            else:
-                rows.append(name)
-        return reduce(type(self)._without_key, keys, report._with_rows(keep, rows))
-
-    def _without_key(self, name: str) -> Self:
-        """Return the report without a column of keys. Its one value joins the facts."""
-        k = self._keys.index(name)
-        if len(values := dict.fromkeys(key[k] for key in self._index)) != 1:
-            raise ValueError(
-                f"drop has the column {name!r}, which tells the rows apart. Choose one of "
-                f"{list(values)[:6]} with keep."
-            )
-        return replace(
-            self,
-            _facts=[(name, next(iter(values))), *self._facts],
-            _keys=[*self._keys[:k], *self._keys[k + 1 :]],
-            _index=[[*key[:k], *key[k + 1 :]] for key in self._index],
-            _footer=[[*row[:k], *row[k + 1 :]] for row in self._footer],
-            _across=None if name == self._across else self._across,
-        )
-
-    def _with_rows(self, keep: Any, drop: Any) -> Self:
-        shown = np.full(len(self._index), keep is None)
-        for names, wanted, argument in ((keep, True, "keep"), (drop, False, "drop")):
-            if names is None:
-                continue
-            for name in [names] if isinstance(names, str) else names:
-                rows = np.array([_answers_to(key, name) for key in self._index])
-                if not rows.any():
-                    known = list(dict.fromkeys(x for key in self._index for x in key))
-                    known += [] if wanted else [x for x, _ in self._facts]
-                    close = get_close_matches(str(name), known, n=5, cutoff=0)
-                    raise ValueError(
-                        f"{argument} has {name!r}, which names no row. The nearest are {close}."
-                    )
-                shown[rows] = wanted
-        places = np.flatnonzero(shown).tolist()
-        cells = {name: [column[k] for k in places] for name, column in self._cells.items()}
-        return replace(self, _index=[self._index[k] for k in places], _cells=cells)
-
-    def _side_by_side(self) -> Self:
-        """Return the report with a column for each value of the key `_across`."""
-        if self._across is None or not self._index:
-            return self
-        k, (entries,) = self._keys.index(self._across), self._cells.values()
-        rows: dict[tuple, dict[str, Entry]] = {}
-        counts = Counter[tuple]()  # two values can be shown by the same text
-        for key, entry in zip(self._index, entries, strict=True):
-            counts[tuple(key)] += 1
-            rows.setdefault((*key[:k], *key[k + 1 :], counts[tuple(key)]), {})[key[k]] = entry
-        values = dict.fromkeys(key[k] for key in self._index)
-        return replace(
-            self,
-            _keys=[*self._keys[:k], *self._keys[k + 1 :]],
-            _index=[key[:-1] for key in rows],
-            _cells={
-                f"{self._across}={x}": [row.get(x, "") for row in rows.values()] for x in values
-            },
-            _across=None,
-        )
-
-    def _numbers(self) -> list[Cell]:
-        entries = (entry for column in self._cells.values() for entry in column)
-        return [line for entry in entries for line in _lines(entry) if isinstance(line, Cell)]
 
     def _layout(
         self,
@@ -245,7 +99,7 @@ class Report(Saved):
         def written(rows: Any, is_narrow: bool) -> list[list[Piece]]:
             lines = []
             for row in rows:
-                stacks = [_lines(entry) for entry in row]
+                stacks = [lines_of(entry) for entry in row]
                 if is_narrow:
                     stacks = [
                         tuple(

@@ -11,7 +11,8 @@ import numpy as np
 from .._model.model import Model
 from .._model.sketches import same
 from .._reports.cells import Cell
-from .._reports.report import Entry, Report
+from .._reports.contents import Entry
+from .._reports.report import Report
 from .._typing import Array
 from .summary import (
     PSEUDO_R2,
