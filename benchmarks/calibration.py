@@ -10,6 +10,7 @@ import sys
 import tempfile
 from itertools import groupby
 from pathlib import Path
+from statistics import median
 
 import one_thread  # noqa: F401
 
@@ -101,6 +102,18 @@ def with_more_samples(results, folder, args):
     return results | more
 
 
+def overview(cells, name):
+    """Return the counts of one output's cells, and the percentages of those that pass."""
+    own = [cell for key, cell in cells.items() if key[2] == name]
+    rates = [100 * cell.rate for cell in own if cell.verdict == "passes"]
+    refused = sum(cell.verdict == "refuses" for cell in own)
+    counts = len(own), refused, len(own) - refused - len(rates)
+    figures = (
+        [f"{median(rates):.0f}", f"{min(rates):.0f} to {max(rates):.0f}"] if rates else ["", ""]
+    )
+    return [name, f"{100 * OUTPUTS[name].level:.0f}", *counts, *figures]
+
+
 def report(results):
     """Print the tables, and return how many cells fall short with no reason given."""
     cells = judged(results)
@@ -114,6 +127,8 @@ def report(results):
     rows = [[s.name, *(text(s.name, name) for name in names)] for s in STRUCTURES]
     header = ["structure", *(f"{name} ({OUTPUTS[name].level:.0%})" for name in names)]
     show(f"Percentages for {', '.join(FAMILIES)}", header, [row for row in rows if any(row[1:])])
+    header = ["output", "nominal", "cells", "refused", "short", "median of the rest", "their range"]
+    show("By output", header, [overview(cells, name) for name in names])
     short = [
         [*key, x.quantity, f"{x.rate:.3f}", f"{x.width:.2f}", x.verdict, x.reason]
         for key, x in cells.items()
