@@ -49,7 +49,7 @@ def _cost_of_known_estimates(rows: Rows, found: Unusualness, flagged: Array) -> 
         1 - np.median(np.abs(z[places][is_far] / found.z[places][is_far])) if is_far.any() else 0
     )
     if (kept := np.sum(q_values[flagged] <= DISCOVERY_RATE)) < flagged.sum():
-        change = f"Only {kept:,} of the flagged rows stay so"
+        change = f"The number of flagged rows falls from {flagged.sum():,} to {kept:,}"
     elif shrinkage > _NOTABLE_SHRINKAGE:
         change = f"The largest z-scores are {shrinkage:.0%} smaller"
     else:

@@ -109,6 +109,16 @@ def test_new_rows_of_small_groups_need_the_uncertainty():
     assert "pass uncertainty=True" not in text_of(averaged)
 
 
+def test_flags_that_rest_on_known_estimates_are_counted():
+    rng = np.random.default_rng(0)
+    model = GB3QuantileRegressor().fit(rng.normal(size=(30, 1)), rng.beta(4, 6, 30))
+    X = np.zeros((20, 1))
+    y = model.predict_quantiles(X[:1], [0.998, 0.999, *np.linspace(0.1, 0.9, 18)])[0]
+    assert (outliers(model, X, y, uncertainty=True).to_frame()["q_value"] > 0.05).all()
+    with pytest.warns(gb3.InferenceWarning, match="flagged rows falls from 2 to 0 once"):
+        outliers(model, X, y)
+
+
 def test_a_group_that_hides_its_rows_is_named():
     rng = np.random.default_rng(0)
     effects = rng.normal(0, 0.3, 50)
