@@ -300,7 +300,7 @@ def bootstrap(
     random_state : int, RandomState, Generator or None, default=None
         Makes the result reproducible.
     verbose : int, default=0
-        Print progress if positive.
+        Print progress if this, or the model's own `verbose`, is positive.
     sample_weight : array-like of shape (n_samples,), default=None
         Whole numbers that count rows. With ``cov_type="robust"`` or with `clusters`, any weights,
         which then travel with their rows.
@@ -327,8 +327,8 @@ def bootstrap(
     """
     kind = check.choice(kind, "kind", ("pairs", "parametric"))
     seeds = check.independent_seeds(random_state, check.count(n_resamples, "n_resamples", 2))
-    clustered = list(layers(estimator, fitted=False))[-1][1].cov_type == "cluster"
-    if kind == "parametric" and (clustered or clusters is not None):
+    final = list(layers(estimator, fitted=False))[-1][1]
+    if kind == "parametric" and (final.cov_type == "cluster" or clusters is not None):
         raise ValueError("kind='parametric' draws independent rows. Use kind='pairs' for clusters.")
     metadata = {"sample_weight": sample_weight, **fit_params}
     model, frame = _fit_copy(estimator, X, y, metadata, clusters)
@@ -342,7 +342,7 @@ def bootstrap(
         _refit,
         [(resampler, model, seeds[start : start + _RESAMPLES_A_TASK]) for start in starts],
         n_jobs=n_jobs,
-        verbose=verbose,
+        verbose=verbose or final.verbose,
         describe=lambda done: (
             f"Fitted {min(done * _RESAMPLES_A_TASK, n_resamples)} of {n_resamples} resamples"
         ),

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 from sklearn.base import clone
 
+from .. import _progress as progress
 from .._meta.parallel import collect_warnings
 from .._model.rows import Rows
 from .._typing import Array
@@ -27,10 +28,12 @@ def normal_positions(n: int) -> Array:
 def _refitted_residuals(model: Any, X: Any, n_simulations: int, rng: Any) -> Iterator[Array]:
     """Yield the residuals of each simulated sample whose refit converges."""
     rows = model._rows(X, observed=True)
+    progress.stage("refitting")
     for _ in range(n_simulations):
+        progress.next_round(n_simulations, "sample")
         y = rows.with_new_effects(rng).observed.draw(rng)
         with collect_warnings():
-            other = clone(model).set_params(cov_type=None).fit(X, y)
+            other = clone(model).set_params(cov_type=None, verbose=0).fit(X, y)
         if other.converged_:
             yield other.residuals(X, y, rng)
 
@@ -72,7 +75,8 @@ def envelopes(
         sd = _sd_of_training_rows(model._unchecked_rows(X), drawn.sum())
         samples = (sd * rng.standard_normal(drawn.sum()) for _ in range(n_simulations))
     pairs = [(rows[drawn], places) for rows, places in zip(panels, ranks, strict=True)]
-    simulated = [[np.sort(x[rows])[places] for rows, places in pairs] for x in samples]
+    with progress.shown(model.verbose if refit else 0, "envelope"):
+        simulated = [[np.sort(x[rows])[places] for rows, places in pairs] for x in samples]
     if failed := n_simulations - len(simulated):
         if not simulated:
             raise ValueError("No simulated sample converged. Use refit=False.")

@@ -176,6 +176,7 @@ class QuantileResidualDisplay(Display):
             Refit the model, unweighted, to each simulated sample. That is the right envelope for
             training rows. Without it the envelope is right for new rows, and too wide for those.
             With groups in mu, it is then scaled to the smaller spread of the training residuals.
+            Refitting takes as long as `n_simulations` fits, which the model's `verbose` counts.
         random_state : int, RandomState, Generator or None, default=None
             For the envelope, and for residuals on a bound.
         ax : matplotlib Axes, default=None

@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor, _progress
+from gb3quantile.plot import QuantileResidualDisplay
 
 from helpers import symmetric
 
@@ -68,6 +69,18 @@ def test_an_interrupted_fit_leaves_the_estimator_and_later_work_as_they_were(cap
     assert all(value is before[name] for name, value in vars(model).items())
     _progress.stage("of no fit")
     assert not stages(capsys)
+
+
+def test_work_that_refits_a_verbose_model_counts_its_samples(capsys):
+    model = GB3QuantileRegressor(mu_features="x", verbose=1).fit(X, Y)
+    capsys.readouterr()
+    QuantileResidualDisplay.from_estimator(model, X, Y, n_simulations=3)
+    assert not stages(capsys)
+    QuantileResidualDisplay.from_estimator(model, X, Y, n_simulations=3, refit=True)
+    seen = stages(capsys)
+    assert seen[:2] == ["refitting", "refitting, sample 1 of 3"] and seen.count("done") == 1
+    gb3.bootstrap(model, X, Y, n_resamples=3, random_state=0)
+    assert "Fitted 3 of 3 resamples" in capsys.readouterr().out
 
 
 def test_a_bad_verbose_is_named():
