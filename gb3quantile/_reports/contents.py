@@ -15,6 +15,7 @@ from .cells import Cell
 from .layout import without_levels
 
 Entry = str | Cell | tuple[Cell, ...]  # text, a number, or several on lines of their own
+_FACTOR_CALL = r"\bC\(`?([^(),`]+)`?(?:, *ref *=[^()]*)?\)"  # C(g), which also goes by g
 
 
 def lines_of(entry: Entry) -> tuple[str | Cell, ...]:
@@ -41,8 +42,8 @@ def _answers_to(key: Sequence[str], name: Any) -> bool:
     if isinstance(name, tuple | list):
         pairs = zip(key, name, strict=False)
         return len(name) == len(key) and all(_answers_to([k], n) for k, n in pairs)
-    spellings = (*key, ":".join(key))
-    return any(str(name) in (x, without_levels(x)) for x in spellings)
+    spellings = [y for x in (*key, ":".join(key)) for y in (x, without_levels(x))]
+    return any(str(name) in (x, re.sub(_FACTOR_CALL, r"\1", x)) for x in spellings)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

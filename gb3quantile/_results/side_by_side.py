@@ -74,7 +74,8 @@ def _stacked(table: Sequence[Line], data: dict[str, Array], intervals: bool) -> 
             interval = cell.beside(data["lower"][k], data["upper"][k], brackets="[]")
             entries.append((cell, error, interval) if intervals else (cell, error))
         elif np.isnan(line.estimate):
-            entries.append(replace(Cell.fixed(line.edf, 2), prefix="edf ", p_value=line.p_value))
+            edf = replace(Cell.fixed(line.edf, 2), prefix="edf ", p_value=line.p_value)
+            entries.append((edf, Cell.probability(line.p_value, in_words=True)))
         else:
             entries.append(replace(cell, prefix="sd "))
     return entries
@@ -107,9 +108,13 @@ def forced_slopes(models: Sequence[Model]) -> list[str]:
 
 
 def _shared(named: Mapping[str, Model], headings: Sequence[str]) -> tuple[list, list[str]]:
-    """Return some facts of several models, and their notes, each once."""
+    """Return those of some facts that several models have, and their notes, each once."""
     by_model, holders = [dict(facts_of(model)) for model in named.values()], dict[str, list[str]]()
-    values = {heading: [known[heading] for known in by_model] for heading in headings}
+    for model, known in zip(named.values(), by_model, strict=True):
+        if any(other.method == "reml" for other in named.values()):
+            known["Method"] = model.method.upper()
+    present = (heading for heading in headings if any(heading in known for known in by_model))
+    values = {heading: [known.get(heading, "none") for known in by_model] for heading in present}
     if not np.isnan([model.pseudo_r2 for model in named.values()]).all():
         kinds = dict.fromkeys(map(pseudo_r2_words, named.values()))
         values[PSEUDO_R2] = ["; or ".join(kinds)]
@@ -148,10 +153,11 @@ def side_by_side(
             (model.family.tau, x): numbers[x] for x in ("estimate", "std_error", "lower", "upper")
         }
         cells[name] = _stacked(column, numbers, intervals=True)
-    shared, notes = _shared(named, ("Links", "Rows", "Covariance", "Converged"))
+    headings = "Links", "Bounds", "Offset", "Rows", "Groups", "Method", "Covariance", "Converged"
+    shared, notes = _shared(named, headings)
     what = "odds ratio" if exponentiate else "estimate"
     return Report(
-        _title=f"GB3 quantile regressions: {what} (standard error) [{100 * level:g}% interval]",
+        _title=f"{models[0].family.title}s: {what} (standard error) [{100 * level:g}% interval]",
         _facts=[*shared, *facts, *(unexponentiated(models) if exponentiate else [])],
         _index=list(table),
         _data=data,

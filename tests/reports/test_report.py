@@ -71,6 +71,26 @@ def test_keep_and_drop():
         report.to_latex(keep=["b"])
 
 
+@pytest.mark.parametrize("call", ["C(year)", "C(year, ref=2001)"])
+def test_a_factor_in_a_call_goes_by_its_column(call):
+    table = X.assign(year=[2000, 2001, 2002] * 100)
+    report = GB3QuantileRegressor(mu_features=f"a * {call}").fit(table, Y).summary()
+    kept = report.to_markdown(keep="year")
+    assert kept == report.to_markdown(keep=call) and kept.count("| mu |") == 2
+    assert report.to_markdown(keep="a:year").count("| mu |") == 2
+
+
+def test_a_grid_names_its_family_groups_and_method_and_tests_its_smooths():
+    table = X.assign(site=np.arange(300) // 10)
+    model = gb3.InflatedGB3QuantileRegressor(mu_features="s(a) + (1 | site)", bounds=(0, 100))
+    grid = gb3.MultiQuantileGB3Regressor(model, [0.25, 0.75]).fit(table, 100 * Y)
+    text = " ".join(str(grid.summary()).split())
+    assert text.startswith("Inflated GB3 quantile regressions")
+    assert all(x in text for x in ("Bounds 0 to 100", "Groups site: 30", "Method REML"))
+    assert grid.estimators_[0].summary().to_frame().loc[("mu", "s(a)"), "p_value"] < 0.001
+    assert text.count("p < 0.001") == 2
+
+
 def test_models_side_by_side():
     models = {
         "line": GB3QuantileRegressor().fit(X, Y),
