@@ -71,7 +71,7 @@ def _panels(inputs: InputColumns, split: int | None, average: bool) -> list[tupl
 
 
 def _notes(
-    curves: Curves, average: bool, strays: Strays | None, level: float | None
+    curves: Curves, average: bool, strays: Strays | None, level: float | None, has_points: bool
 ) -> Iterator[str]:
     inputs, models = curves.averaging.inputs, curves.averaging.models
     if average:
@@ -89,7 +89,8 @@ def _notes(
         yield f"The bands are pointwise {100 * level:g}% confidence intervals."
     yield from curves.averaging.met
     if models[0].family.target != "y":
-        yield f"The curves are of {models[0].family.target}."
+        noise = ", and the points have sampling noise too" if has_points else ""
+        yield f"The curves are of {models[0].family.target}{noise}."
     if inputs.random_effects != "fitted" and models[0].groups:
         whose = "a typical group" if inputs.random_effects == "zero" else "all groups together"
         yield f"The quantiles are those of {whose}."
@@ -297,7 +298,7 @@ class QuantileCurveDisplay(Display):
             by_labels=by_labels,
             by_codes=by_codes,
             x_is_date=x_levels is None and inputs.is_date(position),
-            note=" ".join(_notes(curves, average, strays, level)),
+            note=" ".join(_notes(curves, average, strays, level, y is not None)),
             line_labels=flag(line_labels, "line_labels"),
         ).plot(ax=ax)
 

@@ -105,6 +105,13 @@ def test_long_labels_are_whole_apart_and_inside_the_picture():
     assert all(display.figure_.bbox.contains(*p) for box in boxes(texts) for p in box.corners())
 
 
+def test_points_about_curves_of_the_true_rate_are_said_to_be_noisy():
+    table, y = X.assign(n=20), np.random.default_rng(2).binomial(20, Y) / 20
+    model = gb3.BinomialGB3QuantileRegressor(trials="n", mu_features="x + year").fit(table, y)
+    assert "true rate, and the points have sampling noise" in curves(model, table, y, "x").note
+    assert "noise" not in curves(model, table, None, "x").note + curves(MODEL, X, Y, "x").note
+
+
 def test_points_on_a_bound_count_by_their_share():
     y = Y * (np.random.default_rng(1).logistic(size=600) > X["year"] - 3)
     model = gb3.InflatedGB3QuantileRegressor(mu_features="x + year", zero_features="year").fit(X, y)
