@@ -131,6 +131,8 @@ def _unbounded(model: Model, name: str) -> Iterator[Note]:
     elif model.outcome.failure is None:
         sound = " That limit is a sound model. Predictions and the other standard errors are valid"
         sound += ", except that intervals of quantiles beyond 0.1 and 0.9 can be too narrow."
+        if any(_few_rows(model)):
+            sound = " With so few rows for each coefficient, that may be an artefact of the method."
         yield (
             f"{name} is unbounded: the likelihood is highest as it runs to infinity, where the "
             f"{_LIMITS[name]} are gamma distributed.{'' if model.cautions else sound}{near} In "
@@ -255,7 +257,8 @@ def _few_rows(model: Model) -> Iterator[Note]:
     if model.method == "ml" and rows_each < _ROWS_FOR_ML and not model.has_no_spread:
         yield (
             f"With {rows_each:.1f} rows for each coefficient, maximum likelihood understates the "
-            'spread, and its intervals are too narrow. method="reml" corrects that.',
+            "spread, so its quantiles lie too close together and its intervals are too narrow. "
+            'method="reml" corrects that.',
             None,
         )
 
