@@ -127,7 +127,9 @@ def warn_of_small_levels(column: Column, name: str) -> None:
         warn(
             f"{column.label} has {n_levels:,} levels, with typically {count_rows(size)} in each. "
             "A coefficient for each is noisy, and slow to fit. A random intercept, "
-            f"(1 | {text}), shrinks them and is quicker. To keep them without this warning, write "
+            f"(1 | {text}), shrinks them, but assumes that they are unrelated to the other "
+            "columns. Where they may be related, add those columns' means in each level too, or "
+            'keep the coefficients and set method="reml". To keep them without this warning, write '
             f"C({text}) or declare the column a category.",
             InferenceWarning,
         )

@@ -93,6 +93,6 @@ def test_many_small_levels_get_a_hint_before_the_wait(monkeypatch):
     for formula in ("x + C(g)", "x + (1 | g)"):
         GB3QuantileRegressor(mu_features=formula).fit(table, Y)
     monkeypatch.setattr("gb3quantile._training.fit.build_design", lambda *_: 1 / 0)
-    hint = r"150 levels, with typically 4 rows.*\(1 \| g\)"
+    hint = r"150 levels, with typically 4 rows.*\(1 \| g\).*assumes that they are unrelated"
     with pytest.warns(gb3.InferenceWarning, match=hint), pytest.raises(ZeroDivisionError):
         GB3QuantileRegressor(mu_features="x + g").fit(table, Y)
