@@ -13,6 +13,7 @@ from .data_checks import (
     piles,
 )
 from .frame import ModelFrame
+from .related_effects import related_effects
 from .score_tests import lack_of_fit
 from .slope_checks import far_origins, unidentified_slopes
 from .surface_checks import curves_through_clusters, hidden_main_effects
@@ -34,5 +35,5 @@ def cautions(rows: Rows, frame: ModelFrame) -> list[Caution]:
     causes += far_values(rows)
     if not (causes or rows.model.outcome.failure):
         causes = [*outliers(rows, y, inside), *lack_of_fit(rows, frame)]
-        causes += hidden_main_effects(rows, frame)
+        causes += [*related_effects(rows, frame), *hidden_main_effects(rows, frame)]
     return general + (other_units(causes, y, (lower, upper)) if family.has_density else causes)

@@ -23,8 +23,8 @@ from .._typing import Array
 from .data_checks import Caution
 from .frame import ModelFrame
 
-_SIZE = 0.001  # of each kind of test, shared among the terms by Bonferroni's rule
-_MOST_ROWS, _MOST_COLUMNS = 10_000, 200  # that a test looks at, which bounds its time
+SIZE = 0.001  # of each kind of test, shared among the terms by Bonferroni's rule
+_MOST_ROWS, MOST_COLUMNS = 10_000, 200  # that a test looks at, which bounds its time
 # The skewness of a column is a sign of its own, so a weak test or a curve that bends will do.
 _SIZE_IF_SKEWED, _EDF_IF_SKEWED = 0.05, 2.0
 _EXCESS_ROWS, _EXCESS = 5, 1.1  # seen rows must pass the expected by this many, and this factor
@@ -85,48 +85,17 @@ class _Scores:
             return _rao_scott(totals, np.ones(len(totals)))
         return _rao_scott(moments, counts)
 
-    def _of_part(self, part: str) -> tuple[Array, Array]:
-        """Return each row's score and its positive information, in a part's predictor."""
-        fed = [k for k, name in enumerate(self.names) if part in self.rows.model.feeding(name)]
-        score = sum(self.by_row.score[k] for k in fed)
-        information = sum(self.by_row.information[min(i, j), max(i, j)] for i in fed for j in fed)
-        return np.asarray(score), np.maximum(information, 1e-30)
-
-    def within_and_between(self, columns: Array, codes: Array) -> Array:
-        """Return a p-value for each of mu's columns having one slope within and between groups.
-
-        At the maximum, a slope's scores within and between the groups cancel. The variance of
-        either is then 1 / (1 / W + 1 / B), from their own variances W and B (Hausman 1978). A
-        ridge moves both one way, so only what cancels is counted.
-        """
-        (score, information), counts = self._of_part("mu"), self.frame.counts_of_rows
-        _, first, codes = np.unique(codes, return_index=True, return_inverse=True)
-        origins = columns[:, first]  # so that a column which is constant in groups deviates by 0
-        shifted, weights = columns - origins[:, codes], counts * information
-        totals = np.bincount(codes, weights)
-        means = np.array([np.bincount(codes, weights * x) for x in shifted]) / totals
-        deviations, means = shifted - means[:, codes], means + origins
-        by_group = (means - means.mean(axis=1, keepdims=True)) * np.bincount(codes, counts * score)
-        within, between = deviations @ (counts * score), by_group.sum(axis=1)
-        shared = np.minimum(np.abs(within), np.abs(between)) * (within * between < 0)
-        if not self.rows.model.family.has_density:
-            # The scores lack the Laplace approximation's determinant. It adds at most this, if a
-            # count's log information changes no faster than its predictor, as a binomial's does.
-            shared = np.maximum(shared - np.abs(deviations) @ (weights / totals[codes]) / 2, 0.0)
-        variances = np.square(deviations) @ np.column_stack([weights, counts * score**2])
-        with np.errstate(all="ignore"):
-            moved = shared**2 / variances.max(axis=1)  # the slope's shift in errors, squared
-            statistics = moved + shared**2 / np.square(by_group).sum(axis=1)
-        return np.where(moved > 1, chdtrc(1, statistics), 1.0)
-
     def added_columns(self, part: str, fitted: Array, added: Array) -> float:
         """Return the p-value for adding columns to a part that has the `fitted` ones.
 
         The robust test errs when events are few, and the model's when the model is wrong, so the
         larger p-value is taken.
         """
-        (score, information), counts = self._of_part(part), self.frame.counts_of_rows
-        rooted = np.sqrt(counts * information)
+        fed = [k for k, name in enumerate(self.names) if part in self.rows.model.feeding(name)]
+        score = sum(self.by_row.score[k] for k in fed)
+        information = sum(self.by_row.information[min(i, j), max(i, j)] for i in fed for j in fed)
+        counts = self.frame.counts_of_rows
+        rooted = np.sqrt(counts * np.maximum(information, 1e-30))
         if not np.isfinite(rooted * score).all():
             return 1.0
         # One QR of the rows that have entries leaves the rest to small matrices.
@@ -165,17 +134,17 @@ def _columns_of_bounds(scores: _Scores) -> Iterator[Caution]:
     """Test whether mu's terms predict a bound whose part lacks their columns."""
     model, data = scores.rows.model, scores.rows.data
     for name, bound in zip(BOUNDARY_PARTS, model.family.bounds, strict=True):
-        if name not in scores.names or len((part := model.parts[name]).coef) > _MOST_COLUMNS:
+        if name not in scores.names or len((part := model.parts[name]).coef) > MOST_COLUMNS:
             continue
         held = {*part.sources, *(j for group in part.groups for j in group.term.grouping)}
         lacking = (term for term in model.parts["mu"].terms if set(term.sources) - held)
-        terms = [term for term in lacking if term.width <= _MOST_COLUMNS]
+        terms = [term for term in lacking if term.width <= MOST_COLUMNS]
         fitted = design_matrix(part.terms, data)
         tests = [(scores.added_columns(name, fitted, t.matrix(data)), t.written_as) for t in terms]
-        if labels := list(dict.fromkeys(x for p, x in sorted(tests) if p * len(terms) < _SIZE)):
+        if labels := list(dict.fromkeys(x for p, x in sorted(tests) if p * len(terms) < SIZE)):
             yield Caution(
                 f"Whether y is {bound:g} depends on {first_few(labels, 6)} (score test, p < "
-                f"{_SIZE:g}), but the {name} part does not. So predictions and marginal effects "
+                f"{SIZE:g}), but the {name} part does not. So predictions and marginal effects "
                 f"miss what these do to that probability. Add them to {name}_features."
             )
 
@@ -193,7 +162,7 @@ def _size_of_bases(scores: _Scores, parts: tuple[str, ...]) -> Iterator[Caution]
             skewed.append(f"{name}:{term.label}")
         if (finer := term.finer_basis(data)) is not None:
             fitted = np.vstack([finer.sum(axis=0), term.matrix(data)])
-            if scores.added_columns(name, fitted, finer) * n_curves < _SIZE:
+            if scores.added_columns(name, fitted, finer) * n_curves < SIZE:
                 rough.append(f"{name}:{term.label}")
     if skewed:
         yield Caution(
@@ -204,32 +173,10 @@ def _size_of_bases(scores: _Scores, parts: tuple[str, ...]) -> Iterator[Caution]
     if rough:
         yield Caution(
             f"k may be too low in {first_few(rough, 6)}: the data have a pattern that its basis "
-            f"cannot follow (score test, p < {_SIZE:g}). Double k, and compare AIC. But if "
+            f"cannot follow (score test, p < {SIZE:g}). Double k, and compare AIC. But if "
             "rows with the same value are dependent, as on one day or at one place, add a "
             "random intercept first."
         )
-
-
-def _related_effects(scores: _Scores) -> Iterator[Caution]:
-    """Test whether mu's random intercepts are related to its columns."""
-    rows = scores.rows
-    terms = [t for t in rows.model.parts["mu"].terms if t.sources and t.width <= _MOST_COLUMNS]
-    labels = [term.written_as for term in terms for _ in range(term.n_slopes)]
-    groups = [
-        (g.term.name, codes) for _, g, codes in rows.groups_in(["mu"]) if g.term.has_intercept
-    ]
-    if not (labels and groups):
-        return
-    columns = _rescaled(np.vstack([term.matrix(rows.data)[: term.n_slopes] for term in terms]))
-    for name, codes in groups:
-        p_values = scores.within_and_between(columns, codes) * len(labels) * len(groups)
-        if named := [labels[k] for k in np.argsort(p_values) if p_values[k] < _SIZE]:
-            yield Caution(
-                f"The slope of mu in {first_few(list(dict.fromkeys(named)), 6)} differs within "
-                f"the groups of {name!r} and between them (score test, p < {_SIZE:g}). The fit "
-                "mixes the two, so its interval may hold neither. To part them, add each group's "
-                "mean of the column as a further column."
-            )
 
 
 def _chances(rows: Rows, bound: float) -> Iterator[Array]:
@@ -259,13 +206,13 @@ def _excess_counts(scores: _Scores, frame: ModelFrame) -> Iterator[Caution]:
             # Weighting up unlikely rows gives the test its power; the floor tames single outliers.
             moment = ((y == bound) - chances) / np.sqrt(np.maximum(chances, 0.01))
             most = max(_EXCESS * (expected := counts @ chances), _EXCESS_ROWS + expected)
-            if seen <= most or scores.excess(moment) >= _SIZE:
+            if seen <= most or scores.excess(moment) >= SIZE:
                 break
         else:
             share = np.average(frame.y == bound, weights=frame.weights)
             yield Caution(
                 f"{share:.2%} of the rows have {words} events, where the model expects "
-                f"{share * expected / seen:.2%} (score test, p < {_SIZE:g}). It has no point mass "
+                f"{share * expected / seen:.2%} (score test, p < {SIZE:g}). It has no point mass "
                 "there, so such rows can distort its quantiles. Look for a column that explains "
                 "them, or for a fault in their records."
             )
@@ -275,12 +222,10 @@ def lack_of_fit(rows: Rows, frame: ModelFrame) -> Iterator[Caution]:
     """Yield a note for each thing that the training rows clearly ask for, and the model lacks."""
     model = rows.model
     has_curves, has_bounds = model.in_curves.any(), any(x in frame.y for x in model.family.bounds)
-    has_groups = bool(model.parts["mu"].groups)
-    for submodel in frame.submodels() if has_curves or has_bounds or has_groups else ():
+    for submodel in frame.submodels() if has_curves or has_bounds else ():
         is_masses = submodel.parts[0] in BOUNDARY_PARTS
-        if has_curves or has_groups or is_masses or not model.family.has_density:
+        if has_curves or is_masses or not model.family.has_density:
             scores = _Scores.of(rows, frame, submodel)
             yield from _columns_of_bounds(scores)
             yield from _size_of_bases(scores, submodel.parts)
-            yield from () if is_masses else _related_effects(scores)
             yield from () if model.family.has_density else _excess_counts(scores, frame)

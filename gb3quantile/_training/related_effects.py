@@ -1,0 +1,110 @@
+"""A score test of whether mu's random intercepts are related to its columns.
+
+At the maximum, a slope's scores within and between the groups cancel. If they have the variances
+W and B before the slope is fitted, either then has the variance 1 / (1 / W + 1 / B). This is the
+comparison of Hausman (1978), with no further fit.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+from scipy.special import chdtrc
+
+from .._model.rows import Rows
+from .._spans import chunks
+from .._tables.rowset import first_few
+from .._terms.term import each_column
+from .._typing import Array
+from .data_checks import Caution
+from .frame import ModelFrame
+from .score_tests import MOST_COLUMNS, SIZE
+
+
+@dataclass(frozen=True)
+class _GroupedScores:
+    """Each row's weighted score and information in mu's predictor, with its group."""
+
+    score: Array
+    information: Array
+    codes: Array
+    first: Array  # each group's first row
+    clusters: Array | None
+    bias: float  # a bound on the rate at which a row's log information changes with its predictor
+
+    def _variance(self, by_row: Array) -> float:
+        """Return the variance of a sum, from the groups or the clusters, whichever is larger."""
+        kinds = (x for x in (self.codes, self.clusters) if x is not None)
+        return max(np.square(np.bincount(x, by_row)).sum() for x in kinds)
+
+    def p_value(self, column: Array) -> float:
+        """Test that a column has one slope within the groups and between them."""
+        codes, totals = self.codes, np.bincount(self.codes, self.information)
+        column = column / (np.abs(column).max() or 1.0)
+        shifted = column - column[self.first][codes]  # exactly 0 if it is constant in each group
+        shifts = np.bincount(codes, self.information * shifted) / totals
+        deviations, means = shifted - shifts[codes], column[self.first] + shifts
+        within, between = deviations * self.score, (means - means.mean())[codes] * self.score
+        # Only what cancels is counted, since a ridge moves both scores one way. They also lack the
+        # Laplace approximation's determinant, so the most that it could add is taken off.
+        shared = min(abs(within.sum()), abs(between.sum())) * (within.sum() * between.sum() < 0)
+        shared -= self.bias * np.abs(deviations) @ (self.information / totals[codes]) / 2
+        of_within = max(self.information @ deviations**2, self._variance(within))
+        if not shared > np.sqrt(of_within):  # the slope is within a standard error of the other
+            return 1.0
+        precisions = 1 / of_within, 1 / self._variance(between)
+        # With clusters the fit may weigh the two badly, and only the larger variance is a bound.
+        return float(chdtrc(1, shared**2 * (sum if self.clusters is None else min)(precisions)))
+
+
+def _on_all_rows(rows: Rows, frame: ModelFrame) -> tuple[Array, Array, Array]:
+    """Return the rows that inform mu, with their scores and information. A sample splits groups."""
+    submodel = next(x for x in frame.submodels() if "mu" in x.parts)
+    places, runs = np.flatnonzero(submodel.rows), []
+    names = [name for name in submodel.parts if name not in rows.model.family.shared]
+    for run in chunks(len(places)):
+        some = rows.take(places[run])
+        etas = [some.predictor(name) for name in names]
+        by_row = submodel.likelihood.derivatives(submodel.response[run], etas, 2, True)
+        runs.append(np.broadcast_arrays(by_row.score[0], by_row.information[0, 0]))
+    score, information = np.hstack(runs)
+    counts = frame.counts_of_rows[places]
+    return places, counts * score, counts * np.maximum(information, 1e-30)
+
+
+def _p_values(rows: Rows, frame: ModelFrame) -> Iterator[tuple[float, str, str]]:
+    """Yield a p-value for each slope and random intercept, with their term and their grouping."""
+    part, family = rows.model.parts["mu"], rows.model.family
+    blocks = [x for x in part.blocks if x[0].sources and 0 < x[0].n_slopes <= MOST_COLUMNS]
+    groups = [(g.term, codes) for _, g, codes in rows.groups_in(["mu"]) if g.term.has_intercept]
+    # A strong ridge on one column passes for such a relation in another.
+    if not (blocks and groups) or (part.ridge and not part.ridge_is_estimated):
+        return
+    places, score, information = _on_all_rows(rows, frame)
+    bias = 0.0 if family.has_density and family.links["mu"] == "logit" else 1.0  # a binomial's
+    if (clusters := frame.clusters) is not None:
+        clusters = np.unique(clusters[places], return_inverse=True)[1]
+    for group, levels in groups:
+        _, first, codes = np.unique(levels[places], return_index=True, return_inverse=True)
+        scores = _GroupedScores(score, information, codes, first, clusters, bias)
+        for term, span in blocks:
+            columns = islice(each_column(term, rows.data), term.n_slopes)
+            for column, is_aliased in zip(columns, part.aliased[span], strict=False):
+                if not is_aliased:
+                    yield scores.p_value(column[places]), term.written_as, group.name
+
+
+def related_effects(rows: Rows, frame: ModelFrame) -> Iterator[Caution]:
+    """Yield a note for each grouping whose intercepts are clearly related to some column."""
+    with np.errstate(all="ignore"):
+        tests = list(_p_values(rows, frame))
+    clear = sorted(test for test in tests if test[0] * len(tests) < SIZE)
+    for name in dict.fromkeys(group for _, _, group in clear):
+        labels = list(dict.fromkeys(label for _, label, group in clear if group == name))
+        yield Caution(
+            f"The slope of mu in {first_few(labels, 6)} differs within the groups of {name!r} and "
+            f"between them (score test, p < {SIZE:g}). The fit mixes the two, so its interval may "
+            "hold neither. To part them, add each group's mean of the column, taken after any "
+            "transformation, as a further column."
+        )
