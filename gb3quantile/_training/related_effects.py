@@ -7,6 +7,7 @@ comparison of Hausman (1978), with no further fit.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -33,6 +34,11 @@ class _GroupedScores:
     clusters: Array | None
     bias: float  # a bound on the rate at which a row's log information changes with its predictor
 
+    @cached_property
+    def _shares(self) -> Array:
+        """Each row's share of its group's information."""
+        return self.information / np.bincount(self.codes, self.information)[self.codes]
+
     def _variance(self, by_row: Array) -> float:
         """Return the variance of a sum, from the groups or the clusters, whichever is larger."""
         kinds = (x for x in (self.codes, self.clusters) if x is not None)
@@ -40,16 +46,15 @@ class _GroupedScores:
 
     def p_value(self, column: Array) -> float:
         """Test that a column has one slope within the groups and between them."""
-        codes, totals = self.codes, np.bincount(self.codes, self.information)
-        column = column / (np.abs(column).max() or 1.0)
+        codes, column = self.codes, column / (np.abs(column).max() or 1.0)
         shifted = column - column[self.first][codes]  # exactly 0 if it is constant in each group
-        shifts = np.bincount(codes, self.information * shifted) / totals
+        shifts = np.bincount(codes, self._shares * shifted)
         deviations, means = shifted - shifts[codes], column[self.first] + shifts
         within, between = deviations * self.score, (means - means.mean())[codes] * self.score
         # Only what cancels is counted, since a ridge moves both scores one way. They also lack the
         # Laplace approximation's determinant, so the most that it could add is taken off.
         shared = min(abs(within.sum()), abs(between.sum())) * (within.sum() * between.sum() < 0)
-        shared -= self.bias * np.abs(deviations) @ (self.information / totals[codes]) / 2
+        shared -= self.bias * np.abs(deviations) @ self._shares / 2
         of_within = max(self.information @ deviations**2, self._variance(within))
         if not shared > np.sqrt(of_within):  # the slope is within a standard error of the other
             return 1.0
@@ -83,8 +88,7 @@ def _p_values(rows: Rows, frame: ModelFrame) -> Iterator[tuple[float, str, str]]
         return
     places, score, information = _on_all_rows(rows, frame)
     bias = 0.0 if family.has_density and family.links["mu"] == "logit" else 1.0  # a binomial's
-    if (clusters := frame.clusters) is not None:
-        clusters = np.unique(clusters[places], return_inverse=True)[1]
+    clusters = None if frame.clusters is None else frame.clusters[places]
     for group, levels in groups:
         _, first, codes = np.unique(levels[places], return_index=True, return_inverse=True)
         scores = _GroupedScores(score, information, codes, first, clusters, bias)

@@ -51,6 +51,14 @@ def test_unrelated_random_intercepts_get_no_note_even_if_a_ridge_shrinks_the_slo
         assert "differs within" not in text_of(model.fit(X, y).summary())
 
 
+def test_a_strong_ridge_on_a_column_of_the_groups_is_not_taken_for_related_effects():
+    model = gb3.GB3QuantileRegressor(mu_features="x + w + (1 | g)", l2_penalty=100.0)
+    for rng, X, _ in (panel(seed, 0.0, n_groups=300) for seed in range(8)):
+        X["w"] = X.groupby("g")["x"].transform("mean") + 0.3 * X["w"]
+        y = symmetric(rng, X["w"] + rng.normal(0, 0.7, 300)[X["g"]], 12)
+        assert "differs within" not in text_of(model.fit(X, y).summary())
+
+
 @pytest.mark.slow
 def test_many_small_groups_of_counts_are_not_taken_for_related_effects():
     rng, g = np.random.default_rng(0), np.arange(9000) // 3
