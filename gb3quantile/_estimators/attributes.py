@@ -44,6 +44,7 @@ def fitted_attributes(model: Model) -> dict[str, Any]:
         root = np.where(model.undefined[:, None], np.nan, model.root)
         with np.errstate(over="ignore", invalid="ignore"):
             covariance = root @ root.T
+    weight = model.step.weight if model.step else 0.0
     marginal = model.log_likelihood if model.is_marginal else np.nan
     return (
         _coefficients(model)
@@ -60,7 +61,8 @@ def fitted_attributes(model: Model) -> dict[str, Any]:
             "converged_": outcome.failure is None,
             "n_iter_": outcome.n_iter,
             "unbounded_shapes_": tuple(name for name in outcome.unbounded if name in GB3_PARTS),
-            "method_": model.method,
+            "method_": "pinball" if weight == 1 else model.method,
+            "pinball_weight_": weight,
             "penalties_": model.penalties,
             "edf_": model.edf,
         }

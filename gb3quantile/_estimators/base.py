@@ -63,13 +63,14 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
     mu_features: Any = "all"
     alpha_features: Any = None
     beta_features: Any = None
-    precision_features: Any = None
+    precision_features: Any = "auto"
     mu_offset: str | int | None = None
     bounds: tuple[float, float] = (0.0, 1.0)
     l2_penalty: float | str = 0.0
     shape_penalty: float | str = 0.0
     method: str = "auto"
-    cov_type: str | None = "observed"
+    cov_type: str | None = "auto"
+    weight_type: str = "auto"
     max_iter: int = 500
     tol: float = 1e-08
     warm_start: bool = False
@@ -99,9 +100,10 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         y : array-like of shape (n_samples,)
             The response, on the scale of `bounds`.
         sample_weight : array-like of shape (n_samples,), default=None
-            How many times each row counts. A row of weight 0 is not read.
+            Frequency or sampling weights; see `weight_type`. A row of weight 0 is not read.
         clusters : array-like of shape (n_samples,), default=None
-            A label for each row's cluster. Required by ``cov_type="cluster"``, and only by it.
+            A label for each row's cluster, if rows are dependent within those. `cov_type` must
+            then be "auto" or "cluster".
 
         Returns
         -------
@@ -116,7 +118,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             validate_data(self, table.source, skip_check_array=True)
             frame = ModelFrame.read(settings, table, rows, y, weights, clusters)
             try:
-                self._keep(fit_model(frame)[0], frame)
+                model, frame = fit_model(frame)[:2]
+                self._keep(model, frame)
             except MemoryError as error:
                 raise frame.memory_error() from error
         if (watcher := witness.get()) is not None:
@@ -292,8 +295,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         coverage : float, default=0.9
             The probability that the interval holds that value. For a count, it is at least this.
         uncertainty : bool or None, default=None
-            As in `predict_quantiles`. None is True for a fit by REML or with groups, and otherwise
-            False.
+            As in `predict_quantiles`. None is True for a fit by REML, as the default is, or with
+            groups. It is False for any other, and without a covariance.
         observed : bool, default=False
             As in `predict_quantiles`.
         random_effects : {"fitted", "zero", "average"}, default="fitted"
@@ -308,8 +311,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         repeat_warnings(self._fitted())
         if uncertainty is None:
             model = self._model  # one that an earlier release fitted predicts as it did
-            has_groups = bool(model.groups) and model.is_marginal and model.root is not None
-            uncertainty = model.method == "reml" or has_groups
+            has_groups = bool(model.groups) and model.is_marginal
+            uncertainty = model.root is not None and (model.method == "reml" or has_groups)
         levels = [(1 - coverage) / 2, (1 + coverage) / 2]
         return self.predict_quantiles(
             X, levels, uncertainty, observed=observed, random_effects=random_effects

@@ -39,7 +39,7 @@ class SavedEstimator(Saved, BaseEstimator):
                     state |= {"aic_": model.aic, "bic_": model.bic}
         for name, parameter in signature(type(self)).parameters.items():
             if parameter.default is not parameter.empty:  # one that is newer than the pickle
-                state.setdefault(name, parameter.default)
+                state.setdefault(name, None if name == "precision_features" else parameter.default)
         super().__setstate__(state)
 
     @contextmanager

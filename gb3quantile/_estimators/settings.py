@@ -2,19 +2,25 @@
 
 from typing import Any
 
+import numpy as np
+
 from .. import _arguments as check
 from .._fitting.sandwich import SANDWICHES
+from .._likelihood.family import Family
 from .._math.links import MU_LINKS, SHAPE_LINKS
 from .._tables.informative import informative_rows
 from .._tables.rowset import RowSet
 from .._tables.table import Table
 from .._terms.assignment import resolve_one
 from .._terms.parts import read_assignments
+from .._terms.variable import FormulaTerm
 from .._training.settings import Settings
 from .._typing import Array
 
 _UNSEEN = ("error", "average")
-_COVARIANCES = ("observed", "expected", "robust", "cluster", None)
+_COVARIANCES = ("auto", "observed", "expected", "robust", "cluster", None)
+_METHODS = ("auto", "ml", "reml", "pinball")
+_WEIGHT_TYPES = ("auto", "frequency", "sampling")
 
 
 def _bounds(bounds: Any) -> tuple[float, float]:
@@ -54,6 +60,30 @@ def _reserved(estimator: Any, argument: str, table: Table) -> int:
     return resolve_one(key, table, argument)
 
 
+def _weight_type(given: Any, weights: Array | None, cov_type: str | None) -> str:
+    weight_type = check.choice(given, "weight_type", _WEIGHT_TYPES)
+    are_whole = weights is None or np.allclose(weights, np.rint(weights), rtol=1e-12, atol=0)
+    is_sampling = cov_type in SANDWICHES or not are_whole
+    return "sampling" if weight_type == "auto" and is_sampling else weight_type
+
+
+def _can_step(family: Family, of_mu: list[FormulaTerm], method: str) -> bool:
+    """Tell whether mu is a quantile of what is observed, given only its coefficients."""
+    group = next((term.label for term in of_mu if term.is_random), None)
+    if method == "pinball" and not family.has_density:
+        raise ValueError(
+            "method='pinball' regresses on y itself, but mu is a quantile of the true rate, which "
+            "counts do not show. Use method='auto', or GB3QuantileRegressor for a quantile of the "
+            "observed rates."
+        )
+    if method == "pinball" and group:
+        raise ValueError(
+            f"method='pinball' cannot fit the random effect {group} in mu. Use method='auto', or "
+            "take it out of the formula and pass the groups as fit(X, y, clusters=...)."
+        )
+    return family.has_density and not group
+
+
 def read_settings(
     estimator: Any, table: Table, sample_weight: Any
 ) -> tuple[Settings, RowSet, Array | None]:
@@ -75,23 +105,37 @@ def read_settings(
     offset = () if estimator.mu_offset is None else ("mu_offset",)
     reserved = {key: _reserved(estimator, key, table) for key in offset + family.column_arguments}
     assignments = {part: getattr(estimator, f"{part}_features") for part in arguments}
+    is_auto = isinstance(given := assignments["precision"], str) and given == "auto"
+    assignments |= {"precision": None} if is_auto else {}
     rows, weights = informative_rows(table, sample_weight, reserved.get("trials"))
     terms = read_assignments(assignments, table, rows, reserved.values())
-    if terms["precision"] and (links["alpha"], links["beta"]) != ("log", "log"):
+    has_log_links = (links["alpha"], links["beta"]) == ("log", "log")
+    if terms["precision"] and not has_log_links:
         raise ValueError(
             "precision_features adds to the logs of both shapes, so it needs alpha_link='log' and "
             "beta_link='log'. With softplus, use alpha_features and beta_features."
         )
     warm = check.flag(estimator.warm_start, "warm_start")
+    method = check.choice(estimator.method, "method", _METHODS)
+    cov_type = check.choice(estimator.cov_type, "cov_type", _COVARIANCES)
+    has_shapes = bool(terms["alpha"] or terms["beta"])
+    is_model_based = method != "pinball" and (method != "auto" or has_shapes or given is None)
+    is_automatic = is_auto and has_log_links and not (is_model_based or has_shapes)
+    if is_automatic and not ridges["precision"]:
+        ridges["precision"] = None
     settings = Settings(
         family=family,
         ridges=ridges,
         terms=terms,
         reserved=reserved,
-        method=check.choice(estimator.method, "method", ("auto", "ml", "reml")),
+        method=method,
         average_unseen=check.choice(estimator.unseen_levels, "unseen_levels", _UNSEEN) == "average",
-        cov_type=check.choice(estimator.cov_type, "cov_type", _COVARIANCES),
-        sampling_weights=estimator.cov_type in SANDWICHES,
+        cov_type=cov_type,
+        weight_type=_weight_type(estimator.weight_type, weights, cov_type),
+        is_model_based=is_model_based,
+        automatic_precision=is_automatic,
+        takes_step=_can_step(family, terms["mu"], method) and not is_model_based,
+        pinball_weight=1.0 if method == "pinball" else None,
         max_iter=check.count(estimator.max_iter, "max_iter"),
         tol=check.non_negative(estimator.tol, "tol"),
         start=getattr(estimator, "_model", None) if warm else None,

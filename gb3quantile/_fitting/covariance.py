@@ -20,8 +20,11 @@ import numpy as np
 from .._spans import block_diagonal, consecutive
 from .._typing import Array
 from .fit import Fit
+from .mixed.laplace import LaplaceObjective
 from .mixed.result import EffectErrors, effect_errors
-from .sandwich import SANDWICHES, sandwich_root, unit_scores
+from .objective import Objective
+from .optimiser.quadratic import Quadratic
+from .sandwich import SANDWICHES, Equations, Scores, joint_variance, matrix_root
 from .smoothing.uncertainty import smoothing_uncertainty
 
 
@@ -34,7 +37,16 @@ class CovarianceRoot(NamedTuple):
     n_ridge: int  # the last of those, from ridges
 
 
-def _inverse_information_root(fit: Fit, expected: bool) -> Array:
+class Blend(NamedTuple):
+    """A covariance of theta that is an average over several stacks of equations."""
+
+    stacks: Sequence[Sequence[Equations]]  # the first starts with those of the likelihood
+    moves: Sequence[Array]  # for each stack, how its combined scores move theta
+    shares: Sequence[float]
+    further: Array  # one more component
+
+
+def inverse_information_root(fit: Fit, expected: bool) -> Array:
     """Return the root for theta, for weights of mean 1."""
     point = fit.solution.point
     if point.concave and (fit.laplace or not expected):
@@ -49,30 +61,99 @@ def _inverse_information_root(fit: Fit, expected: bool) -> Array:
     return directions @ vectors / np.sqrt(np.maximum(curvatures, point.floor))
 
 
+def likelihood_equations(
+    objective: Objective,
+    theta: Array,
+    root: Array,
+    rows: Array,
+    clusters: Array | None,
+    scores: Scores | None = None,
+) -> Equations:
+    """Return the score equations along a `root` of inv(H), with the model's variance as a floor."""
+    if not isinstance(objective, LaplaceObjective):  # REML's adjustment does not vary with y
+        objective = replace(objective, adjustment=None)
+    scores, f = scores or Scores.of(objective, theta, rows, clusters), objective.frequency
+    by_model, unseen = np.eye(root.shape[1]) / f, root.T @ objective.penalty @ root / f
+    if scores.information is not None:
+        unseen = by_model - root.T @ scores.information @ root / f
+    if objective.sampling_weights and objective.weights is not None:
+        by_model *= f / objective.observations_in_a_row
+        if not isinstance(objective, LaplaceObjective):
+            squared = replace(objective, weights=objective.weights**2).evaluate(theta, 2, True)
+            by_model = root.T @ (squared.information - objective.penalty) @ root + unseen
+            by_model += 1e-9 * np.eye(len(by_model))  # along a shape that is all but infinite
+    return Equations(scores, root, unseen, by_model)
+
+
+def _flat_information(point: Quadratic, root: Array) -> Array:
+    """Return H along the directions that lead to infinity, in the coordinates of its `root`."""
+    shares = np.linalg.solve(point.directions, root)[point.flat]
+    return shares.T * point.curvatures[point.flat].clip(0) @ shares
+
+
+def _plain_equations(fit: Fit, root: Array, clusters: Array | None) -> Equations:
+    """Return the score equations with no floor, as a model-based fit has them.
+
+    Each estimated penalty adds ``lambda S`` to M, for its bias, as in the model-based covariance.
+    Under separation every score is 0 along the way to infinity, so there M takes its value from H.
+    """
+    point, penalty = fit.solution.point, fit.design.penalties.diagonal(fit.smoothing)
+    unseen = root.T * penalty @ root / fit.objective.frequency
+    if fit.problem.can_separate and point.flat.any():
+        unseen += _flat_information(point, root)
+    scores = Scores.of(fit.objective, point.theta, fit.design.submodel.rows, clusters)
+    return Equations(scores, root, unseen, None)
+
+
+def equations_of(fit: Fit, kind: str, clusters: Array | None, floored: bool) -> Equations:
+    """Return a fit's score equations, for a kind of covariance."""
+    root, objective = inverse_information_root(fit, kind == "expected"), fit.objective
+    if kind not in SANDWICHES:
+        by_model = np.eye(root.shape[1]) / objective.observations_in_a_row
+        return Equations(None, root, 0 * by_model, by_model)
+    if not floored:
+        return _plain_equations(fit, root, clusters)
+    theta, rows = fit.solution.point.theta, fit.design.submodel.rows
+    return likelihood_equations(objective, theta, root, rows, clusters)
+
+
+def _blended_root(blend: Blend, others: Sequence[Equations], is_sandwich: bool) -> Array:
+    """Return the joint root of the first fit, and of the `others`."""
+    further = np.r_[blend.further, np.zeros(sum(len(each.root) for each in others))]
+    covariance = np.outer(further, further)
+    for stack, moves, share in zip(blend.stacks, blend.moves, blend.shares, strict=True):
+        stack = stack if is_sandwich else [replace(each, scores=None) for each in stack]
+        moves = block_diagonal(moves, *(each.root for each in others))
+        covariance += share * (moves @ joint_variance([*stack, *others]) @ moves.T)
+    scales = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    return scales[:, None] * matrix_root(covariance / scales / scales[:, None])
+
+
 def covariance_roots(
-    fits: Sequence[Fit], kind: str, clusters: Array | None
+    fits: Sequence[Fit], kind: str, clusters: Array | None, floored: bool, blend: Blend | None
 ) -> list[CovarianceRoot]:
     """Return the joint root of the submodels' raw coefficients, which a sandwich correlates.
 
-    `clusters` has shape (n_rows,), and holds codes from 0 with no gaps.
+    `clusters` has shape (n_rows,), and holds codes from 0 with no gaps. `floored` raises a sandwich
+    to the model's variance. `blend` stands for the first fit's equations after a pinball step.
     """
-    expected, is_sandwich = kind == "expected", kind in SANDWICHES
-    roots = [_inverse_information_root(fit, expected) for fit in fits]
-    scales = [np.sqrt(fit.objective.frequency) for fit in fits]
-    model_based = [root / scale for root, scale in zip(roots, scales, strict=True)]
-    joint = sandwich_root(fits, roots, clusters) if is_sandwich else block_diagonal(*model_based)
-    added = []
-    for fit in fits:
-        needs_scores = is_sandwich and fit.design.penalties.keys
-        scores = unit_scores(fit, clusters) * fit.objective.frequency if needs_scores else None
-        added.append(smoothing_uncertainty(fit, scores))
+    is_sandwich = kind in SANDWICHES
+    stack = [equations_of(fit, kind, clusters, floored) for fit in fits[blend is not None :]]
+    if blend is not None:
+        joint, stack = _blended_root(blend, stack, is_sandwich), [blend.stacks[0][0], *stack]
+    elif is_sandwich:
+        joint = block_diagonal(*(x.root for x in stack)) @ matrix_root(joint_variance(stack))
+    else:
+        joint = block_diagonal(*(x.root * np.sqrt(np.diag(x.variance)) for x in stack))
+    added = [
+        smoothing_uncertainty(fit, each if is_sandwich else None, fit is fits[0] and bool(blend))
+        for fit, each in zip(fits, stack, strict=True)
+    ]
     of_smooths, of_ridges = (block_diagonal(*columns) for columns in zip(*added, strict=True))
     counts = of_smooths.shape[1] + of_ridges.shape[1], of_ridges.shape[1]
     joint, results = np.hstack([joint, of_smooths, of_ridges]), []
-    for fit, span in zip(fits, consecutive(map(len, roots)), strict=True):
+    for fit, span in zip(fits, consecutive(len(each.root) for each in stack), strict=True):
         with np.errstate(all="ignore"):
-            effects = fit.laplace and dict(
-                effect_errors(fit.laplace, fit.limits.theta, joint[span])
-            )
+            effects = fit.laplace and dict(effect_errors(fit.laplace, fit.theta, joint[span]))
         results.append(CovarianceRoot(fit.design.to_raw @ joint[span], effects or {}, *counts))
     return results

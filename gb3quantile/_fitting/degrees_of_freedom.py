@@ -1,12 +1,13 @@
 """Degrees of freedom: those that each coefficient uses, and those that are left to test it."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._spans import block_diagonal
 from .._typing import Array
+from .block import Block
 from .fit import Fit
 from .mixed.result import hat_matrices
 from .smoothing.uncertainty import WIDE
@@ -35,6 +36,18 @@ def satterthwaite(shares: list[tuple[Array, float]], residual_df: float) -> Arra
     return np.clip(1 / np.maximum(reciprocal, 1e-300), 1.0, residual_df)
 
 
+def edf_of(
+    blocks: Sequence[Block], strengths: Mapping[Hashable, float], covariance: Array
+) -> Array:
+    """Return the edf of some blocks' raw coefficients, given ``inv(H + S)`` and each lambda.
+
+    A fixed penalty's strength has the key None.
+    """
+    root = block_diagonal(*(np.sqrt(strengths[b.key]) * b.basis.penalty_root for b in blocks))
+    estimated = ~np.concatenate([block.basis.aliased for block in blocks])
+    return np.clip(estimated - np.sum(root @ covariance * root, axis=1), 0, 1)
+
+
 def degrees_of_freedom(fit: Fit) -> DegreesOfFreedom:
     """Return the diagonal of ``inv(H + S) H``, for the raw coefficients (Wood 2017, section 6.1).
 
@@ -46,9 +59,8 @@ def degrees_of_freedom(fit: Fit) -> DegreesOfFreedom:
         return DegreesOfFreedom(edf, {}, {})
     p, frequency = fit.objective.n_coefficients, fit.objective.frequency
     strengths = dict(zip(penalties.keys, fit.smoothing, strict=True)) | {None: 1 / frequency}
-    root = block_diagonal(*(np.sqrt(strengths[b.key]) * b.basis.penalty_root for b in design.dense))
     covariance = wide = fit.posterior.covariance[:p, :p]
-    edf = np.clip(edf - np.sum(root @ covariance * root, axis=1), 0, 1)
+    edf = edf_of(design.dense, strengths, covariance)
     if fit.laplace is None:
         return DegreesOfFreedom(edf, {}, {})
 
@@ -68,7 +80,7 @@ def degrees_of_freedom(fit: Fit) -> DegreesOfFreedom:
         {},
     )
     with np.errstate(all="ignore"):
-        hats = list(hat_matrices(fit.laplace, fit.limits.theta))
+        hats = list(hat_matrices(fit.laplace, fit.theta))
     for block, (hat, follow) in zip(fit.laplace.random.blocks, hats, strict=True):
         products = np.tensordot(follow, follow, (2, 2))  # (coefficient, k, coefficient, k)
         own, unshrunk = (

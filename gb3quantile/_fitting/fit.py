@@ -20,6 +20,7 @@ from .problems.base import Limits, Problem
 from .problems.binomial import BinomialProblem
 from .problems.gb3 import GB3Problem
 from .smoothing.marginal_likelihood import MarginalLikelihood, Posterior
+from .smoothing.newton_iteration import by_newton
 from .smoothing.performance_iteration import (
     PerformanceIteration,
     first_start,
@@ -48,16 +49,23 @@ class Fit:
     smoothing: Array  # in the order of `design.penalties.keys`
     limits: Limits
     checks: list[Check]  # of the Laplace approximation, for each block of random effects
+    last_marginal: MarginalLikelihood | None = None  # if the search ended with one at hand
+    moved: Array | None = None  # theta, if a pinball step has taken it from the maximum
 
     @property
     def objective(self) -> Objective:
         """The function that was maximised."""
         return self.problem.objective
 
+    @property
+    def theta(self) -> Array:
+        """The coefficients that the model gets."""
+        return self.limits.theta if self.moved is None else self.moved
+
     @cached_property
     def coef(self) -> Array:
         """The raw coefficients."""
-        return self.design.to_raw @ self.limits.theta + 0.0  # which turns -0.0 into 0.0
+        return self.design.to_raw @ self.theta + 0.0  # which turns -0.0 into 0.0
 
     @property
     def laplace(self) -> LaplaceObjective | None:
@@ -73,6 +81,8 @@ class Fit:
     @cached_property
     def marginal(self) -> MarginalLikelihood:
         """The marginal likelihood of the smoothing parameters, about the maximum."""
+        if self.last_marginal is not None:
+            return self.last_marginal
         penalties, theta = self.design.penalties, self.solution.point.theta
         with np.errstate(all="ignore"):
             return marginal_likelihood(self.unpenalised, penalties, self.problem, theta)
@@ -83,22 +93,24 @@ class Fit:
         with np.errstate(all="ignore"):
             return self.marginal.posterior(self.smoothing)
 
-    @cached_property
-    def log_likelihoods(self) -> tuple[float, float]:
-        """The log-likelihood given any random effects, and with them integrated out.
+    def log_likelihoods(self, value: float | None = None) -> tuple[float, float]:
+        """Return the log-likelihood given any random effects, and with them integrated out.
 
-        Both have their constant, and neither has penalties or adjustments.
+        Both have their constant, and neither has penalties or adjustments. `value` is that sum over
+        the rows, if it is at hand.
         """
         bare, point = self.unpenalised.objective, self.solution.point
+        theta = point.theta if self.moved is None else self.moved
         constant = float(np.sum(bare.row_weights * self.design.submodel.constant))
         if isinstance(bare, LaplaceObjective):
             with np.errstate(all="ignore"):  # at the effects that the model keeps
-                by_row = bare.derivatives(self.objective.predictors(point.theta), 1, False).value
-                marginal = bare.log_likelihood(point.theta)
+                by_row = bare.derivatives(self.objective.predictors(theta), 1, False).value
+                marginal = bare.log_likelihood(theta)
             return float(np.sum(by_row * bare.row_weights)) + constant, marginal + constant
-        value = point.value if self.objective is bare else bare.evaluate(point.theta).value
-        value += float(point.theta @ bare.penalty @ point.theta) / 2 + constant
-        return value, value
+        if value is None:
+            value = point.value if self.objective is bare else bare.evaluate(theta).value
+            value += float(theta @ bare.penalty @ theta) / 2
+        return value + constant, value + constant
 
 
 def maximise(
@@ -106,6 +118,7 @@ def maximise(
     objective: Objective,
     *,
     reml: bool,
+    quick: bool,
     given: Mapping[Hashable, float],
     warm: Array | None,
     tol: float,
@@ -114,16 +127,17 @@ def maximise(
     """Maximise over the coefficients, and over any smoothing parameters but the `given` ones.
 
     `warm` holds raw coefficients to start from, which only a plain maximum likelihood uses.
+    `quick` tries Newton's method first, and needs REML and constant alpha and beta.
     """
     problem, penalties = PROBLEMS[type(objective.likelihood)](objective), design.penalties
-    checks: list[Check] = []
+    checks, marginal = list[Check](), None
     with np.errstate(all="ignore"):  # trial points may overflow; the optimiser rejects them
         if penalties.keys or design.random or (reml and problem.has_reml_adjustment):
             iteration = PerformanceIteration(problem, penalties, reml, given, tol, max_iter)
-            first = first_start(problem, penalties)
             if design.random is None:
-                estimate = iteration.run(first)
-            elif attempt := with_random_effects(iteration, design, first):
+                found = by_newton(iteration) if quick and len(penalties.keys) < 2 else None
+                problem, estimate, marginal = found or (problem, iteration.run(), None)
+            elif attempt := with_random_effects(iteration, design, first_start(problem, penalties)):
                 problem, estimate, checks = attempt
             else:
                 raise UnfittableError(
@@ -141,4 +155,4 @@ def maximise(
             )
         penalised, solution, smoothing = estimate
         limits = penalised.limits(solution, design)
-    return Fit(design, problem, penalised, solution, smoothing, limits, checks)
+    return Fit(design, problem, penalised, solution, smoothing, limits, checks, marginal)

@@ -91,6 +91,11 @@ class Objective:
         """The weights, or 1 if there are none."""
         return 1.0 if self.weights is None else self.weights
 
+    @property
+    def observations_in_a_row(self) -> float:
+        """The `frequency` as evidence, which the scale of sampling weights does not change."""
+        return 1.0 if self.sampling_weights else self.frequency
+
     @cached_property
     def penalty(self) -> Array:
         """S, for all of theta."""
@@ -183,17 +188,17 @@ class Objective:
                 information[i, j] = sum(information[min(i, k), max(i, k)] for k in fed)  # type: ignore[assignment]
         return rows
 
-    def _chunks(self) -> Iterator[Self]:
+    def _chunks(self) -> Iterator[tuple[slice, Self]]:
         is_sparse = any(block.is_sparse for block in self.blocks)
         slices = chunks(self.n_rows, _SPARSE_ROWS) if is_sparse else chunks(self.n_rows)
-        return (self if len(slices) == 1 else self.take(rows) for rows in slices)
+        return ((rows, self.take(rows) if slices[1:] else self) for rows in slices)
 
     def evaluate(self, theta: Array, order: int = 1, expected: bool = False) -> Evaluation:
         """Return the value and score, and at `order` 2 the observed or `expected` information."""
         score, spans = -self.penalty @ theta, self.spans
         value = 0.5 * float(theta @ score)
         information = self.penalty.copy() if order == 2 else self.penalty
-        for chunk in self._chunks():
+        for _, chunk in self._chunks():
             by_row = chunk.derivatives(chunk.predictors(theta), order, expected)
             columns = [block.columns for block in chunk.blocks]
             weights = np.ones(chunk.n_rows) if chunk.weights is None else chunk.weights
@@ -201,18 +206,25 @@ class Objective:
             for span, x, row_score in zip(spans, columns, by_row.score, strict=True):
                 score[span] += x @ (row_score if chunk.weights is None else row_score * weights)
             for (i, j), row_information in by_row.information.items():
-                product = weighted_product(columns[i], weights * row_information, columns[j])
+                if chunk.weights is not None or np.shape(row_information) != weights.shape:
+                    row_information = weights * row_information
+                product = weighted_product(columns[i], row_information, columns[j])
                 information[spans[i], spans[j]] += product
                 if i != j:
                     information[spans[j], spans[i]] += product.T
         return Evaluation(value, score, information)
 
+    def by_row(self, theta: Array) -> tuple[float, list[Array]]:
+        """Return the value without the penalty, and each row's weighted score in each part."""
+        value, scores = 0.0, np.empty((len(self.blocks), self.n_rows))
+        for rows, chunk in self._chunks():
+            terms = chunk.derivatives(chunk.predictors(theta), 1, False)
+            value += float(np.sum(terms.value * chunk.row_weights))
+            for k, score in enumerate(terms.score):
+                scores[k, rows] = score * chunk.row_weights
+        return value, list(scores)
+
     def row_scores(self, theta: Array) -> Array:
         """Return each row's weighted score, of shape (size, n_rows)."""
-        scores = np.empty((self.size, self.n_rows))
-        for rows, chunk in ((rows, self.take(rows)) for rows in chunks(self.n_rows)):
-            by_part = chunk.derivatives(chunk.predictors(theta), 1, False).score
-            for span, block, row_score in zip(self.spans, chunk.blocks, by_part, strict=True):
-                scores[span, rows] = block.dense * row_score
-        scores *= self.row_weights
-        return scores
+        pairs = zip(self.blocks, self.by_row(theta)[1], strict=True)
+        return np.vstack([block.dense * by_row for block, by_row in pairs])

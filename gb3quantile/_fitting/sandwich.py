@@ -1,117 +1,180 @@
-"""The robust and the cluster covariance, and the coefficients that they cannot measure.
+"""The sandwich covariance of some estimating equations.
 
-Both are ``inv(H) M inv(H)``. M is the sum of ``s s'`` over the scores s of the rows (Huber 1967;
-White 1982), or of the G clusters (Liang and Zeger 1986). We multiply the latter by ``G / (G - 1)``.
+It is ``B M B'``, where B is the inverse of the equations' slope. M is the sum of ``s s'`` over the
+scores s of the rows (Huber 1967; White 1982), or of the G clusters (Liang and Zeger 1986). We
+multiply the latter by ``G / (G - 1)``.
 
-A sandwich measures how the scores differ between clusters, or between rows. Along a direction
-that only one cluster informs, the fit makes that cluster's score 0, so the variance comes out
-as 0 whatever the truth. `Support` records those directions.
+M is noisy in a small table, and is 0 along a direction that one row or cluster informs alone. So
+the default fit raises it to the model's own value in each direction where it is less. That is the
+rule of Angrist and Pischke (2009, section 8.1) to take the larger standard error, for a matrix.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import eigh
 
-from .._records import record
 from .._spans import block_diagonal, consecutive
 from .._typing import Array
-from .basis import r_factor
-from .fit import Fit
-from .optimiser.quadratic import Quadratic
+from .block import Block, weighted_product
+from .mixed.information import followed_scores
+from .mixed.laplace import LaplaceObjective
+from .objective import Objective
+from .sparse import SparseColumns
 
 SANDWICHES = ("robust", "cluster")
-# One cluster informs a direction alone when it holds all but this share of its sum of squares.
-_LEFT_TO_OTHERS = 0.01
-# With fewer effective clusters than this, even a t reference leaves intervals too narrow.
-_FEWEST_CLUSTERS = 5
 
 
-def unit_scores(fit: Fit, clusters: Array | None) -> Array:
-    """Return the score of each cluster or, without them, of each row, as (coefficient, unit)."""
-    with np.errstate(all="ignore"):
-        by_row = fit.objective.row_scores(fit.solution.point.theta)
-    scores = np.zeros((len(by_row), len(fit.design.submodel.rows)))
-    scores[:, fit.design.submodel.rows] = by_row
-    return scores if clusters is None else np.array([np.bincount(clusters, x) for x in scores])
-
-
-def _flat_information(point: Quadratic, root: Array) -> Array:
-    """Return H along the directions that lead to infinity, in the coordinates of its `root`."""
-    if not point.flat.any():
-        return np.zeros(2 * root.shape[1:])
-    shares = np.linalg.solve(point.directions, root)[point.flat]
-    return shares.T * point.curvatures[point.flat].clip(0) @ shares
-
-
-def sandwich_root(fits: Sequence[Fit], roots: Sequence[Array], clusters: Array | None) -> Array:
-    """Return the joint root for the fits' theta, given each one's root of inv(H).
-
-    Each estimated penalty adds ``lambda S`` to M, for its bias, as in the model-based covariance.
-    Under separation every score is 0 along the way to infinity, so there M takes its value from H.
-    With random effects the scores are marginal, so each group must lie within one cluster.
-    """
-    spans = consecutive(root.shape[1] for root in roots)
-    scores = np.vstack([x.T @ unit_scores(f, clusters) for f, x in zip(fits, roots, strict=True)])
-    added = np.zeros((len(scores), len(scores)))
-    for fit, root, span in zip(fits, roots, spans, strict=True):
-        penalty = fit.design.penalties.diagonal(fit.smoothing) / fit.objective.frequency
-        added[span, span] = root.T * penalty @ root
-        if fit.problem.can_separate:
-            added[span, span] += _flat_information(fit.solution.point, root)
-    if clusters is not None:
-        scores *= np.sqrt(scores.shape[1] / (scores.shape[1] - 1))
-    eigenvalues, vectors = np.linalg.eigh(scores @ scores.T + added)
-    return block_diagonal(*roots) @ (vectors * np.sqrt(np.maximum(eigenvalues, 0.0)))
-
-
-@record("Support", "blind uninformed thin", blind="directions", thin="few_clusters")
 @dataclass(frozen=True)
-class Support:
-    """How well the clusters support each coefficient's standard error."""
+class Scores:
+    """Each row's weighted scores for some coefficients: a block's columns times a number.
 
-    directions: Array  # (coefficient, m); each moves one cluster's predictor by 1 or more, alone
-    uninformed: Array  # the coefficients that those directions move
-    few_clusters: Array  # those that rest on very few clusters
-
-
-def _single_cluster_directions(rooted: Array, clusters: Array) -> Iterator[tuple[Array, float]]:
-    """Yield each direction with a cluster leverage near 1, and 1 less that leverage."""
-    leverage = np.bincount(clusters, np.einsum("kn,kn->n", rooted, rooted))
-    for cluster in np.flatnonzero(leverage > 1 - _LEFT_TO_OTHERS):
-        columns = rooted[:, clusters == cluster]
-        if columns.shape[1] > len(columns):
-            columns = r_factor(columns.T).T
-        directions, lengths, _ = np.linalg.svd(columns, full_matrices=False)
-        for k in np.flatnonzero(lengths**2 > 1 - _LEFT_TO_OTHERS):
-            yield directions[:, k], max(1 - lengths[k] ** 2, 0.0)
-
-
-def support(fit: Fit, clusters: Array | None) -> Support:
-    """Examine the intercepts and slopes of one fit. Without `clusters`, each row is one.
-
-    A coefficient's effective number of clusters is ``1 / sum(share**2)``, over the clusters' shares
-    of its variance under least squares, in the manner of Carter, Schnepel and Steigerwald (2017).
+    Everything is on the scale of an objective, whose weights average 1.
     """
-    design, objective, n = fit.design, fit.objective, fit.objective.n_rows
-    codes = np.arange(n) if clusters is None else clusters[design.submodel.rows]
-    uninformed, few = np.zeros((2, len(design.to_raw)), dtype=bool)
-    directions = [np.empty((len(few), 0))]
-    for k, (block, *_) in enumerate(design.parts):
-        columns, to_raw, places = block.dense, block.basis.to_raw, design.places[k]
-        if k >= objective.n_predictors:  # a shared part borrows an intercept
-            columns, to_raw = np.vstack([np.ones(n), columns]), np.pad(to_raw, ((0, 0), (1, 0)))
-        rooted = columns * np.sqrt(objective.row_weights / n)  # orthonormal rows
-        lengths = np.hypot.reduce(to_raw, axis=1)
-        unit = to_raw / np.where(lengths > 0, lengths, 1.0)[:, None]
-        for direction, left in _single_cluster_directions(rooted, codes):
-            # Short of exact, every coefficient is moved a little, in proportion to what is left.
-            uninformed[places] |= np.square(unit @ direction) > left / _LEFT_TO_OTHERS + 1e-10
-            directions.append(np.zeros((len(few), 1)))
-            directions[-1][places, 0] = to_raw @ direction
-        if clusters is not None:
-            limit = min(_FEWEST_CLUSTERS, len(np.unique(codes)) / 2)
-            for j in np.flatnonzero((lengths > 0) & ~uninformed[places]):
-                shares = np.bincount(codes, np.square(unit[j] @ rooted))
-                few[places[j]] = 1 / np.sum(shares**2) < limit
-    return Support(np.hstack(directions), uninformed, few)
+
+    blocks: Sequence[Block]
+    by_row: Sequence[Array]  # for each block
+    rows: Array  # a mask of the table's rows that they cover
+    copies: Array | float  # the number of independent observations that each row stands for
+    clusters: Array | None  # of all the table's rows, as codes from 0
+    information: Array | None = None  # that they stand for, if that is not all but the penalty
+    value: float | None = None  # of the objective without its penalty, if that came with them
+
+    @classmethod
+    def of(cls, objective: Objective, theta: Array, rows: Array, clusters: Array | None) -> Self:
+        """Return an objective's. With random effects, each group must lie within one cluster."""
+        copies = objective.row_weights * objective.frequency
+        copies = 1.0 if objective.sampling_weights else copies
+        if not isinstance(objective, LaplaceObjective):
+            value, by_row = objective.by_row(theta)
+            return cls(objective.blocks, by_row, rows, copies, clusters, value=value)
+        if clusters is None:
+            scores, information = followed_scores(objective.mode(theta))
+        else:
+            scores, information = objective.row_scores(theta), None
+        whole, ones = Block(scores, np.empty((0, 0))), np.ones(objective.n_rows)
+        return cls([whole], [ones], rows, copies, clusters, information)
+
+    @cached_property
+    def by_cluster(self) -> Array:
+        """Their totals, as (coefficient, cluster)."""
+        assert self.clusters is not None
+        codes, shape = self.clusters[self.rows], (self.clusters.max() + 1, self.rows.sum())
+        raw = sparse.csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), shape)
+        members = SparseColumns(raw, np.empty((0, 0)))
+        pairs = zip(self.blocks, self.by_row, strict=True)
+        return np.vstack([weighted_product(block.columns, x, members) for block, x in pairs])
+
+    @property
+    def n_units(self) -> float:
+        """The number of clusters or, without them, of observations."""
+        if self.clusters is not None:
+            return int(self.clusters.max()) + 1
+        return len(self.rows) * float(np.mean(self.copies))
+
+    def _on(self, rows: Array) -> Self:
+        """Return them on those of their rows that a mask has too."""
+        if (kept := rows[self.rows]).all():
+            return self
+        places, copies = np.flatnonzero(kept), np.broadcast_to(self.copies, len(kept))
+        blocks, by_row = [x.take(places) for x in self.blocks], [x[places] for x in self.by_row]
+        return replace(self, blocks=blocks, by_row=by_row, rows=rows, copies=copies[places])
+
+    def times(self, other: Self) -> Array:
+        """Return the block of M for these scores and some others."""
+        return self.meat if other is self else self._product(other)
+
+    def _product(self, other: Self) -> Array:
+        if self.clusters is not None:
+            return self.by_cluster @ other.by_cluster.T * (self.n_units / (self.n_units - 1))
+        ours, theirs = self._on(other.rows), other._on(self.rows)
+        down, across = (consecutive(map(len, x.blocks)) for x in (self, other))
+        product = np.empty((down[-1].stop, across[-1].stop))
+        for i, (left, x) in enumerate(zip(ours.blocks, ours.by_row, strict=True)):
+            for j, (right, y) in enumerate(zip(theirs.blocks, theirs.by_row, strict=True)):
+                product[down[i], across[j]] = (
+                    product[down[j], across[i]].T
+                    if other is self and j < i
+                    else weighted_product(left.columns, x * y / ours.copies, right.columns)
+                )
+        return product
+
+    @cached_property
+    def meat(self) -> Array:
+        """Their own block of M."""
+        return self._product(self)
+
+    @property
+    def centred_meat(self) -> Array:
+        """The same about their mean, which a penalty keeps from being 0."""
+        pairs, n = zip(self.blocks, self.by_row, strict=True), self.n_units
+        total = np.concatenate([block.columns @ by_row for block, by_row in pairs])
+        about_zero = self.meat if self.clusters is not None else self.meat * n / (n - 1)
+        return about_zero - np.outer(total, total) / (n - 1)
+
+    def dense(self, run: slice) -> Array:
+        """Return those of a run of rows, as (coefficient, row)."""
+        pairs = zip(self.blocks, self.by_row, strict=True)
+        return np.vstack([block.take(run).dense * by_row[run] for block, by_row in pairs])
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Some estimating equations, combined so that their slope is the identity.
+
+    Attributes
+    ----------
+    scores : Scores
+        The terms of the equations as they came.
+    root : ndarray of shape (coefficient, k)
+        R, where ``B = R R'``. The combined scores are ``R' s``, and move the estimates by R.
+    unseen : ndarray of shape (k, k)
+        What is added to their M for the error that no score shows, such as a penalty's bias.
+    by_model : ndarray of shape (k, k), or None
+        Their variance if the model is right. None leaves M as it is.
+    """
+
+    scores: Scores | None  # None takes the model as right
+    root: Array
+    unseen: Array
+    by_model: Array | None
+
+    @cached_property
+    def variance(self) -> Array:
+        """The variance of the combined scores."""
+        if self.scores is None:
+            assert self.by_model is not None
+            return self.by_model
+        meat = self.root.T @ self.scores.meat @ self.root + self.unseen
+        if self.by_model is None:
+            return meat
+        ratios, axes = eigh(meat, self.by_model, check_finite=False)
+        axes = self.by_model @ axes
+        return axes * np.maximum(ratios, 1.0) @ axes.T
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The covariance of the estimates."""
+        return self.root @ self.variance @ self.root.T
+
+
+def joint_variance(stack: Sequence[Equations]) -> Array:
+    """Return the variance of the combined scores of several sets of equations."""
+    variance = block_diagonal(*(each.variance for each in stack))
+    spans = consecutive(each.root.shape[1] for each in stack)
+    for i, ours in enumerate(stack):
+        for j, theirs in enumerate(stack[:i]):
+            if ours.scores is not None and theirs.scores is not None:
+                block = ours.root.T @ ours.scores.times(theirs.scores) @ theirs.root
+                variance[spans[i], spans[j]], variance[spans[j], spans[i]] = block, block.T
+    return variance
+
+
+def matrix_root(variance: Array) -> Array:
+    """Return L with ``L L'`` a variance that may be singular."""
+    sizes, axes = np.linalg.eigh(variance)
+    return axes * np.sqrt(np.maximum(sizes, 0.0))

@@ -126,14 +126,13 @@ class _Resampler:
             n_units = self.units.max() + 1
             times = np.bincount(rng.integers(n_units, size=n_units), minlength=n_units)
             weights = weights * times[self.units]
-        return fit_model(replace(self.frame, y=y, weights=weights).take(weights > 0))[0]
+        return fit_model(replace(self.frame, y=y, weights=weights).take(weights > 0)).model
 
 
 def _resampler(model: Model, frame: ModelFrame, kind: str, units: Array | None) -> _Resampler:
     # Repeated rows would mislead the smoothing parameters, so pairs keep their estimates.
     given = model.smoothing_parameters if kind == "pairs" else {}
-    settings = replace(frame.settings, cov_type=None, start=None, given=given)
-    frame = replace(frame, settings=settings, clusters=None)
+    frame = replace(frame, settings=replace(frame.settings, cov_type=None, start=None, given=given))
     n_rows, weights = len(frame.y), frame.row_weights
     if units is None and model.has_sampling_weights:
         units = np.arange(n_rows)
@@ -141,7 +140,7 @@ def _resampler(model: Model, frame: ModelFrame, kind: str, units: Array | None) 
         raise ValueError(
             "Weights count rows, so the bootstrap needs whole numbers. "
             f"{frame.data.rows.first(broken, weights)} For survey or precision weights, set "
-            "cov_type='robust': each row is then resampled with its weight."
+            "weight_type='sampling': each row is then resampled with its weight."
         )
     if kind == "pairs":
         if model.groups:
@@ -215,7 +214,8 @@ def _warn_of_shrinkage(model: Model) -> None:
     for name, part in model.parts.items():
         slopes = ~penalised_columns(part.terms) & ~part.aliased
         slopes[: int(name not in model.family.shared)] = False
-        if part.ridge_is_estimated and slopes.any() and part.edf[slopes].min() < _LEAST_EDF:
+        is_shrunk = part.ridge_is_estimated and slopes.any() and part.edf[slopes].min() < _LEAST_EDF
+        if is_shrunk and not part.is_automatic:
             warn(
                 f"The estimated penalty shrinks the slopes of {name} towards 0 in every resample, "
                 "so their bootstrap intervals are too narrow. Use the estimator's conf_int, which "
@@ -236,7 +236,7 @@ def _fit_copy(
 ) -> tuple[Model, ModelFrame]:
     """Fit a copy as the user's own call to `fit` would, and see what reaches its final step."""
     nested = [layer for _, layer, _ in layers(estimator, fitted=False)]
-    if nested[-1].cov_type == "cluster":
+    if nested[-1].cov_type in ("auto", "cluster"):
         metadata = metadata | {"clusters": clusters}
     for depth, layer in enumerate(nested):
         inner = layer.estimator if isinstance(layer, FrozenEstimator) else None
@@ -302,8 +302,8 @@ def bootstrap(
     verbose : int, default=0
         Print progress if this, or the model's own `verbose`, is positive.
     sample_weight : array-like of shape (n_samples,), default=None
-        Whole numbers that count rows. With ``cov_type="robust"`` or with `clusters`, any weights,
-        which then travel with their rows.
+        Frequency weights are resampled as copies of their rows. Sampling weights, and any with
+        `clusters`, travel with their rows.
     clusters : array-like of shape (n_samples,), default=None
         Labels of groups that are resampled whole. For ``kind="pairs"`` only.
     **fit_params : dict

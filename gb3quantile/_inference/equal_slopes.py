@@ -98,13 +98,16 @@ def _tested(models: list[Model], terms: Any) -> list[tuple[str, str]]:
 
 def _slopes_and_influence(scored: ScoredRows, tested: list[tuple[str, str]]) -> tuple[Array, Array]:
     """Return the slopes as (fit, slope), and each row's influence on them as (fit, slope, row)."""
-    slopes, influence = [], []
+    by_fit = []
     for rows in scored.fits:
         repeat_warnings(rows.model, f" (tau={rows.model.family.tau:g})")
         contrasts = picks(rows.model, np.array([rows.model.index.index(key) for key in tested]))
-        slopes.append(contrasts @ rows.model.coef)
         deletion = CaseDeletion.of(rows, scored.y, scored.weights)
-        influence.append(deletion.influence_functions(contrasts))
+        if rows.model.step:
+            by_fit.append(deletion.quantile_regression(contrasts))
+        else:
+            by_fit.append((contrasts @ rows.model.coef, deletion.influence_functions(contrasts)))
+    slopes, influence = zip(*by_fit, strict=True)
     return np.array(slopes), np.array(influence)
 
 
@@ -154,8 +157,10 @@ def _warn_of_split_groups(rows: Rows, clusters: Array) -> None:
 
 
 def _free_slopes(scored: ScoredRows, terms: Any) -> dict[tuple[str, str], int]:
-    """Return the tested slopes that can differ, each with the number of parts that let it."""
+    """Return the tested slopes that can differ, each with its number of directions."""
     models = [rows.model for rows in scored.fits]
+    if all(model.step for model in models):
+        return dict.fromkeys(_tested(models, terms), len(models) - 1)
     by_fit = [
         dict(zip(x.model.index, _in_shapes(x, scored.weights), strict=False)) for x in scored.fits
     ]
@@ -174,7 +179,7 @@ def _free_slopes(scored: ScoredRows, terms: Any) -> dict[tuple[str, str], int]:
             "this p-value tends to be too small. Move the column to precision_features.",
             InferenceWarning,
         )
-    return {key: count for key, count in counts.items() if count}
+    return {key: min(count, 2, len(models) - 1) for key, count in counts.items() if count}
 
 
 def equal_slopes_test(
@@ -183,9 +188,12 @@ def equal_slopes_test(
     """Test that the slopes of mu are the same at every tau of a grid.
 
     The fits share their rows, so the covariance of their differences comes from their stacked row
-    scores. A slope can differ between taus only if its column moves the spread or the skewness,
-    or is correlated with one that does, given mu's other terms. The other slopes are left out. If
-    none is left, the model forces equal slopes: the test warns, and gives NaN.
+    scores. Fits with a pinball step, as the default is, are compared by their smoothed quantile
+    regressions, before those are shrunk.
+
+    Without that step, a slope can differ between taus only if its column moves the spread or the
+    skewness, or is correlated with one that does, given mu's other terms. The other slopes are
+    left out. If none is left, the model forces equal slopes: the test warns, and gives NaN.
 
     Parameters
     ----------
@@ -208,16 +216,15 @@ def equal_slopes_test(
     -------
     named tuple
         `statistic`, `df` and `pvalue`, with the attributes `distribution`, which is "F", and
-        `df_denominator`. `df` is the number of directions in which the slopes are free to differ,
-        and is usually far below the number of differences.
+        `df_denominator`. `df` is the number of directions in which the slopes are free to differ.
+        Without a pinball step it is usually far below the number of differences.
 
     Examples
     --------
-    >>> from gb3quantile import GB3QuantileRegressor, MultiQuantileGB3Regressor, equal_slopes_test
+    >>> from gb3quantile import MultiQuantileGB3Regressor, equal_slopes_test
     >>> from gb3quantile.datasets import make_gb3_regression
     >>> X, y = make_gb3_regression(1000, random_state=0)
-    >>> model = GB3QuantileRegressor(precision_features="all")
-    >>> grid = MultiQuantileGB3Regressor(model, [0.1, 0.9]).fit(X, y)
+    >>> grid = MultiQuantileGB3Regressor(taus=[0.1, 0.9]).fit(X, y)
     >>> equal_slopes_test(grid, X, y).pvalue < 0.001
     True
     """
@@ -246,7 +253,7 @@ def equal_slopes_test(
     frequencies = np.ones(root.shape[2])
     if clusters is None and scored.weights is not None and not models[0].has_sampling_weights:
         frequencies = scored.weights
-    most = sum(min(count, 2, len(models) - 1) for count in free.values())
+    most = sum(free.values())
     differences = _standardised_differences(slopes, root / np.sqrt(frequencies), most)
     test = _refer(*differences, frequencies, n_fitted)
     if codes is not None and test.df < len(free) and len(frequencies) <= 2 * (len(free) + 1):

@@ -1,29 +1,34 @@
-"""The likelihood-ratio test."""
+"""The likelihood-ratio test, and the tests that stand in where the ratio is not valid."""
 
 from typing import Any
 
 import numpy as np
+from scipy.linalg import null_space
 
 from .._likelihood.inflated import BOUNDARY_PARTS
 from .._meta.nesting import fitted_model
 from .._model.model import Model
 from .._results.groups import poor_approximations
 from .._results.notes import fit_notes, repeat_warnings
-from .._results.wald import HypothesisTest, boundary_test, chi_square, warn_of_few_rows
+from .._results.wald import (
+    HypothesisTest,
+    boundary_test,
+    chi_square,
+    f_test,
+    picks,
+    term_contrasts,
+    wald_statistic,
+    warn_of_few_rows,
+)
+from .._typing import Array
 from .._warnings import InferenceWarning, WeightScaleWarning, warn
-from .nestedness import check_nested, different_data
+from .nestedness import Nesting, check_nested, curves_of, different_data
 
 _TIE = 0.5
+_NOT_STRICT = "The models are not strictly nested: the full one adds no coefficient."
 
 
 def _require_comparable(restricted: Model, full: Model) -> None:
-    for role, model in (("restricted", restricted), ("full", full)):
-        if model.method == "reml":
-            raise ValueError(
-                f"The {role} model was fitted by REML, whose estimates do not maximise the "
-                "likelihood, and whose own criterion is not comparable between models of mu. Use "
-                "wald_test, or fit both with method='ml' and without smooths or penalties."
-            )
     if restricted.family.tau != full.family.tau:
         raise ValueError(
             f"The models differ in tau ({restricted.family.tau:g} and {full.family.tau:g}), so "
@@ -47,11 +52,6 @@ def _require_comparable(restricted: Model, full: Model) -> None:
                 "are not nested. Compare them by AIC or held-out log-likelihood."
             )
     for role, model in (("restricted", restricted), ("full", full)):
-        if model.is_penalised:
-            raise ValueError(
-                f"The {role} model has a penalty or a smooth, so its likelihood is not a maximum. "
-                "Use wald_test for a term, or compare AIC."
-            )
         if not model.is_marginal:
             raise ValueError(
                 f"The {role} model has groups, and was saved by a release that did not integrate "
@@ -61,66 +61,89 @@ def _require_comparable(restricted: Model, full: Model) -> None:
             raise ValueError(f"The {role} model did not converge, so the test would be wrong.")
 
 
-def likelihood_ratio_test(restricted: Any, full: Any) -> HypothesisTest:
-    """Test a model against a larger one that holds all of its terms.
+def _contrasts(small: Model, large: Model, nesting: Nesting) -> Array:
+    """Return contrasts of the full model's coefficients that the restricted one fixes."""
+    if nesting.doubt:
+        raise ValueError(
+            f"{nesting.doubt} The ratio of these likelihoods is not valid as it stands, and any "
+            "other test must know which coefficients differ. Name them in wald_test."
+        )
+    used: Any = nesting.slopes.any(axis=0)
+    held, curves = curves_of(small), curves_of(large)
+    named = (name for name, part in large.parts.items() if not part.is_automatic)
+    places = np.array([k for name in named for _, at in large.places(name) for k in at], dtype=int)
+    places = places[~large.aliased[places] & (used | ~large.in_curves)[places]]
+    # Each coefficient is measured by its own error, so that no unit decides the rank.
+    errors = np.nan_to_num(large.std_errors[places], nan=1.0)
+    spanned = nesting.slopes[:, places] / errors
+    spanned /= np.maximum(np.abs(spanned).max(axis=1, keepdims=True, initial=0.0), 1e-300)
+    rest = null_space(spanned, rcond=1e-6).T if places.size else np.empty((0, 0))
+    contrasts = [np.where(np.abs(rest) > 1e-9, rest, 0.0) / errors @ picks(large, places)]
+    added = (curves[key] for key in curves if key not in held)
+    contrasts += [term_contrasts(large, term, at, used[at]) for term, at in added]
+    return np.vstack(contrasts)
 
-    Parameters
-    ----------
-    restricted, full : fitted estimators
-        Converged, unpenalised fits by maximum likelihood, with the same tau, links, rows and
-        weights. With groups they need ``method="ml"``, and the marginal likelihoods are compared.
 
-    Returns
-    -------
-    named tuple
-        `statistic`, `df` and `pvalue`. Its attribute `distribution` is "chi-square". If the full
-        model adds a random effect, whose variance is then on its boundary, it is "chi-square
-        mixture". That is exact in large samples for one added effect, and conservative for more.
+def _by_wald(small: Model, large: Model, nesting: Nesting) -> HypothesisTest:
+    if large.n_covariances > small.n_covariances:
+        raise ValueError(
+            "The full model adds a random effect, which only a ratio of likelihoods can test. That "
+            "is not valid after REML, a penalty or a smooth. Fit both with method='ml', and "
+            "without those."
+        )
+    large.require_root()  # raises if the covariance was skipped
+    if not len(contrasts := _contrasts(small, large, nesting)):
+        raise ValueError(_NOT_STRICT)
+    if (result := wald_statistic(large, contrasts, contrasts @ nesting.offset)) is None:
+        raise ValueError(
+            "The ratio of these likelihoods is not valid, and Wald's test fails because the added "
+            "terms are unbounded, rest on a single cluster, or outnumber the clusters. Test fewer "
+            "terms at once."
+        )
+    return result
 
-    Raises
-    ------
-    ValueError
-        If the models differ in tau, link or data, or are known not to be nested. If that cannot
-        be decided, the test warns and goes ahead.
 
-    Examples
-    --------
-    >>> from gb3quantile import GB3QuantileRegressor, likelihood_ratio_test
-    >>> from gb3quantile.datasets import make_gb3_regression
-    >>> X, y = make_gb3_regression(random_state=0)
-    >>> small = GB3QuantileRegressor(mu_features=[0]).fit(X, y)
-    >>> likelihood_ratio_test(small, GB3QuantileRegressor().fit(X, y)).df
-    2
-    """
-    small, large = fitted_model(restricted), fitted_model(full)
-    _require_comparable(small, large)
-    unchecked = check_nested(small, large)
-    df = round(large.n_parameters - small.n_parameters)
-    if df < 1:
-        raise ValueError("The models are not strictly nested: the full one adds no coefficient.")
+def _by_rao_scott(small: Model, large: Model, nesting: Nesting, ratio: float) -> HypothesisTest:
+    """Divide the ratio by the mean design effect of the tested terms (Rao and Scott 1984)."""
+    assert large.support is not None and large.support.model_root is not None
+    contrasts, root = _contrasts(small, large, nesting), large.support.model_root
+    whitened = np.linalg.pinv(contrasts @ root) @ (contrasts @ large.require_root())
+    q, effect = len(contrasts), np.sum(whitened**2) / len(contrasts)
+    if np.isinf(large.df):
+        return chi_square(ratio / effect, q)
+    return f_test(ratio / effect, ratio / effect / q, q, large.df)
+
+
+def _ratio(small: Model, large: Model, doubt: str) -> float:
+    """Return twice the gain in log-likelihood."""
     gain = large.log_likelihood - small.log_likelihood
     # The full model can set an added variance to 0, so a maximum just below that is a tie.
     tolerance = _TIE if large.n_effects > small.n_effects else 1e-4 if large.groups else 1e-6
     if gain < -tolerance - 1e-9 * large.sample.total_weight:
-        way_out = unchecked or "Give it fewer columns in its shapes, or fewer random effects."
+        way_out = doubt or "Give it fewer columns in its shapes, or fewer random effects."
         raise ValueError(
             f"The full model's log-likelihood is {-gain:.3g} below the restricted one's, so if it "
             f"holds that model it is at a lower local maximum. {way_out}"
         )
-    if unchecked:
-        warn(unchecked, InferenceWarning)
-    if small.has_sampling_weights or large.has_sampling_weights:
-        gain /= large.sample.mean_weight
+    is_scaled = small.has_sampling_weights or large.has_sampling_weights
+    return 2 * max(gain, 0.0) / (large.sample.mean_weight if is_scaled else 1.0)
+
+
+def _by_ratio(small: Model, large: Model, nesting: Nesting) -> HypothesisTest:
+    """Refer the ratio to its usual distribution, with warnings where that is rough."""
+    if (df := round(large.n_parameters - small.n_parameters)) < 1:
+        raise ValueError(_NOT_STRICT)
+    refer = boundary_test if large.n_effects > small.n_effects else chi_square
+    result = refer(_ratio(small, large, nesting.doubt), df)
+    if nesting.doubt:
+        warn(nesting.doubt, InferenceWarning)
+    if small.has_sandwich or large.has_sandwich:
         warn(
-            "The likelihood-ratio test takes the model as right and the rows as independent; it "
-            "ignores cov_type. wald_test uses the robust or cluster covariance.",
+            "This likelihood-ratio test takes the model as right and the rows as independent; it "
+            "ignores cov_type. Only a test of coefficients, with a sandwich in the full model, is "
+            "adjusted.",
             InferenceWarning,
         )
-    for text, category in fit_notes(large):
-        if category is WeightScaleWarning:
-            warn(text, category)
-    for model, role in ((small, "restricted"), (large, "full")):
-        repeat_warnings(model, f" (in the {role} model)")
     for name in large.outcome.unbounded:
         if len(large.parts[name].names) > len(small.parts[name].names):
             warn(
@@ -128,13 +151,77 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> HypothesisTest:
                 "Compare held-out log-likelihoods instead.",
                 InferenceWarning,
             )
-    result = (boundary_test if large.n_effects > small.n_effects else chi_square)(
-        2 * max(gain, 0.0), df
-    )
     added = [k for k, key in enumerate(large.index) if key not in small.index]
     between = large.dfs[added].min(initial=np.inf) if large.groups else np.inf
     if np.isfinite(between) or any(large.index[k][0] not in BOUNDARY_PARTS for k in added):
         warn_of_few_rows(large, result, False, between)
+    return result
+
+
+def _method(small: Model, large: Model, nesting: Nesting) -> str:
+    if any(model.method == "reml" or model.is_penalised for model in (small, large)):
+        return "Wald"
+    if not large.has_sandwich or large.n_covariances > small.n_covariances or nesting.doubt:
+        return "likelihood ratio"
+    tested = _contrasts(small, large, nesting).any(axis=0)
+    if not tested.any() or large.undefined[tested].any():
+        return "likelihood ratio"
+    return "Wald" if large.support is None or large.support.model_root is None else "Rao-Scott"
+
+
+def likelihood_ratio_test(restricted: Any, full: Any) -> HypothesisTest:
+    """Test a model against a larger one that holds all of its terms.
+
+    The ratio of likelihoods is valid for unpenalised fits by maximum likelihood. If the full one
+    has a sandwich covariance, the ratio gets the adjustment of Rao and Scott. Any other fits, such
+    as the default ones, get Wald's test of what the full model adds. An automatic precision is not
+    part of the hypothesis.
+
+    Parameters
+    ----------
+    restricted, full : fitted estimators
+        Converged fits with the same tau, links, rows and weights. To test a random effect they
+        need ``method="ml"``, and the marginal likelihoods are compared.
+
+    Returns
+    -------
+    named tuple
+        `statistic`, `df` and `pvalue`. Its attribute `method` is "likelihood ratio", "Rao-Scott" or
+        "Wald", and `distribution` names the reference. If the full model adds a random effect,
+        whose variance is then on its boundary, that is "chi-square mixture". It is exact in large
+        samples for one added effect, and conservative for more.
+
+    Raises
+    ------
+    ValueError
+        If the models differ in tau, link or data, or are known not to be nested. If that cannot
+        be decided, a ratio of likelihoods warns and goes ahead.
+
+    Examples
+    --------
+    >>> from gb3quantile import GB3QuantileRegressor, likelihood_ratio_test
+    >>> from gb3quantile.datasets import make_gb3_regression
+    >>> X, y = make_gb3_regression(random_state=0)
+    >>> small = GB3QuantileRegressor(mu_features=[0]).fit(X, y)
+    >>> test = likelihood_ratio_test(small, GB3QuantileRegressor().fit(X, y))
+    >>> test.df, test.method
+    (2, 'Wald')
+    """
+    small, large = fitted_model(restricted), fitted_model(full)
+    _require_comparable(small, large)
+    nesting = check_nested(small, large)
+    if (method := _method(small, large, nesting)) == "Wald":
+        result = _by_wald(small, large, nesting)
+    elif method == "Rao-Scott":
+        result = _by_rao_scott(small, large, nesting, _ratio(small, large, ""))
+    else:
+        result = _by_ratio(small, large, nesting)
+    result.method = method
+    for text, category in fit_notes(large):
+        if category is WeightScaleWarning:
+            warn(text, category)
+    for model, role in ((small, "restricted"), (large, "full")):
+        repeat_warnings(model, f" (in the {role} model)")
     kinds = [{group.approximation for _, group in model.groups} for model in (small, large)]
     if {*kinds[0], *kinds[1]} != {"quadrature"}:
         for note in dict.fromkeys([*poor_approximations(small), *poor_approximations(large)]):

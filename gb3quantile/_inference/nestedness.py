@@ -11,12 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model.model import Model
-from .._model.sketches import in_span, same, scaled
+from .._model.sketches import combination, same, scaled
 from .._tables.rowset import first_few
+from .._terms.term import Term
 from .._typing import Array
 
 # Chance puts a sketch in the span of others only if they leave it fewer dimensions than this.
 _SPARE_DIMENSIONS = 3
+_ROUNDING = 1e-7  # of the weight of a scaled sketch
+
+
+class Nesting(NamedTuple):
+    """The full model's coefficients that give each of the restricted one's columns."""
+
+    slopes: Array  # (restricted slope, full coefficient), in any units
+    offset: Array  # (full coefficient,): what makes up for a difference of offsets
+    doubt: str  # a warning, if that could not be checked; the arrays are then incomplete
 
 
 class _Slope(NamedTuple):
@@ -24,45 +34,49 @@ class _Slope(NamedTuple):
     name: str
     term: str
     reads: set[str]  # the names of columns of X
-    sketch: Array
+    sketch: Array  # as it was saved
+    place: int = -1  # in `Model.coef`
 
 
 def _slopes(model: Model) -> Iterator[_Slope]:
-    """Yield the slopes that are not aliased."""
-    for key, part in model.parts.items():
+    """Yield the slopes that the user asked for, and that are not aliased."""
+    for key, part in (x for x in model.parts.items() if not x[1].is_automatic):
         assert part.sketches is not None
         first = len(part.names) - len(part.sketches)  # an intercept has none
         for term, span in part.blocks[first:]:
-            reads = {model.schema.names[j] for j in term.sources}
-            for k in span.start + np.flatnonzero(~part.aliased[span]):
-                yield _Slope(
-                    key, part.names[k], term.label, reads, scaled(part.sketches[k - first])
-                )
+            reads, start = {model.schema.names[j] for j in term.sources}, model.spans[key].start
+            for k in span.start + np.flatnonzero(~part.aliased[span][: term.n_slopes]):
+                sketch = part.sketches[k - first]
+                yield _Slope(key, part.names[k], term.label, reads, sketch, start + k)
 
 
-def _is_spanned(slope: _Slope, others: list[_Slope], shared: dict) -> bool | None:
-    """Tell whether others can add a column to just what its part adds to; None if that is unclear.
+def _in_terms_of(slope: _Slope, others: list[_Slope], full: Model) -> Array | None:
+    """Return the coefficients by which others add a column to just what its part adds to.
 
-    The precision adds to both shapes, so the sketches of those two predictors are laid end to end.
-    The fewer the columns that span it, the surer that is, so the likeliest are tried first.
+    The result is None if that is unclear, and empty if they cannot. The precision adds to both
+    shapes, so the sketches of those two predictors are laid end to end. The fewer the columns that
+    span it, the surer that is, so the likeliest are tried first.
     """
+    shared, width = full.family.shared, len(slope.sketch)
     predictors = next((x for key, x in shared.items() if slope.part in (key, *x)), (slope.part,))
     feeds = {p: np.isin(predictors, shared.get(p, p)) for p in {slope.part, *shared, *predictors}}
     others = [other for other in others if other.part in feeds and feeds[other.part].any()]
-    sketch, sketches = slope.sketch, np.reshape([x.sketch for x in others], (-1, len(slope.sketch)))
+    saved = np.reshape([x.sketch for x in others], (-1, width))
+    sketch, sketches = scaled(slope.sketch), scaled(saved)
     fed = np.reshape([feeds[other.part] for other in others], (-1, len(predictors)))
-    joint = (fed[:, :, None] * sketches[:, None]).reshape(-1, len(predictors) * len(sketch))
+    joint = (fed[:, :, None] * sketches[:, None]).reshape(-1, len(predictors) * width)
     target = np.kron(feeds[slope.part], sketch)
-    if in_span(target, joint[same(sketch, sketches) | same(sketch, -sketches)]):
-        return True
-    if not in_span(target, joint):
-        return False
-    alike = np.array([bool(other.reads & slope.reads) for other in others])
-    for chosen in (alike, np.ones_like(alike)):
-        few = fed[chosen].sum(axis=0).max() <= len(sketch) - _SPARE_DIMENSIONS
-        if few and in_span(target, joint[chosen]):
-            return True
-    return None
+    alike = np.array([bool(other.reads & slope.reads) for other in others], dtype=bool)
+    equal = same(sketch, sketches) | same(sketch, -sketches)
+    for chosen in (equal, alike, np.ones_like(alike)):
+        few = fed[chosen].sum(axis=0).max(initial=0) <= width - _SPARE_DIMENSIONS
+        if (few or chosen is equal) and (weights := combination(target, joint[chosen])) is not None:
+            coef, sizes = np.zeros(len(full.coef)), np.abs(saved[chosen]).max(1, initial=1e-300)
+            weights[np.abs(weights) < _ROUNDING] = 0.0
+            places = np.array([x.place for x in others], dtype=int)[chosen]
+            coef[places] = weights * np.abs(slope.sketch).max() / sizes
+            return coef
+    return np.empty(0) if combination(target, joint) is None else None
 
 
 def different_data(name: str) -> ValueError:
@@ -90,7 +104,8 @@ def _require_nested_groups(restricted: Model, full: Model) -> None:
     for name, group in restricted.groups:
         assert group.sketches is not None
         others = [scaled(x.sketches) for x in full.parts[name].groups if x.sketches is not None]
-        if not any(all(in_span(x, other) for x in scaled(group.sketches)) for other in others):
+        own = scaled(group.sketches)
+        if not any(all(combination(x, other) is not None for x in own) for other in others):
             raise ValueError(
                 f"The models are not nested term by term: the restricted one has "
                 f"{group.term.label} in {name}, and no random term of the full one holds it. Pass "
@@ -98,40 +113,56 @@ def _require_nested_groups(restricted: Model, full: Model) -> None:
             )
 
 
-def check_nested(restricted: Model, full: Model) -> str:
-    """Raise if two models are known not to be nested. Return a warning if that is unclear."""
+def curves_of(model: Model) -> dict[tuple[str, str], tuple[Term, Array]]:
+    """Return the penalised terms with their places, by part and by label without its spaces."""
+    terms = ((name, *each) for name in model.parts for each in model.places(name))
+    return {(name, "".join(x.label.split())): (x, at) for name, x, at in terms if x.n_penalised}
+
+
+def check_nested(restricted: Model, full: Model) -> Nesting:
+    """Return how two models are nested, or raise if they are known not to be."""
+    found, shift = [np.zeros(len(full.coef))], np.zeros(len(full.coef))
     if any(model.parts["mu"].sketches is None for model in (restricted, full)):
-        return (
-            "A model was saved in format 1, so its y, weights and columns could not be checked. "
-            "The test is wrong unless the models are nested and share their rows. Fit it again."
+        return Nesting(
+            np.array(found),
+            shift,
+            "An earlier release saved a model, so its y, weights and columns could not be checked. "
+            "The test is wrong unless the models are nested and share their rows. Fit it again.",
         )
     for name, sketch in restricted.sample.sketches.items():
         if not same(sketch, full.sample.sketches[name]):
             raise different_data(name)
     _require_nested_groups(restricted, full)
+    for key, (term, _) in curves_of(restricted).items():
+        if key not in curves_of(full):
+            raise _not_nested(_Slope(key[0], term.label, term.label, set(), shift), full)
     slopes, others, unclear = list(_slopes(restricted)), list(_slopes(full)), []
     parts = [model.parts["mu"] for model in (restricted, full)]
     first, second = (np.zeros(1) if p.offset_sketch is None else p.offset_sketch for p in parts)
     offset = None
     if not same(first, second):  # then the full model's columns must make up the difference
         reads = {part.offset.label for part in parts if part.offset}
-        offset = _Slope("mu", "", "mu_offset", reads, scaled(first - second))
+        offset = _Slope("mu", "", "mu_offset", reads, first - second)
         slopes.append(offset)
     for slope in slopes:
-        verdict = _is_spanned(slope, others, full.family.shared)
-        if verdict is False and slope is offset:
-            raise ValueError("The models differ in mu_offset, so they are not nested.")
-        if verdict is False:
-            raise _not_nested(slope, full)
-        if verdict is None:
+        if (coef := _in_terms_of(slope, others, full)) is None:
             unclear.append(slope)
+        elif not coef.size and slope is offset:
+            raise ValueError("The models differ in mu_offset, so they are not nested.")
+        elif not coef.size:
+            raise _not_nested(slope, full)
+        elif slope is offset:
+            shift = coef
+        else:
+            found.append(coef)
     if not unclear:
-        return ""
+        return Nesting(np.array(found), shift, "")
     terms = first_few(list(dict.fromkeys(f"{slope.part}:{slope.term}" for slope in unclear)))
     unread = sorted(set().union(*(x.reads for x in unclear)) - set(full.schema.names.values()))
     hint = f" It does not use {first_few(unread)}, so they probably are not." if unread else ""
-    return (
+    doubt = (
         f"The test is wrong unless {terms} of the restricted model are combinations of the full "
         f"one's columns, which are too many for that to be checked.{hint} If they are not, compare "
         "the models by AIC."
     )
+    return Nesting(np.array(found), shift, doubt)

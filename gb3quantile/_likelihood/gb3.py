@@ -66,6 +66,7 @@ class GB3Likelihood(Likelihood):
 
     tau: float
     links: tuple[Link, ...]
+    is_rough: bool = False  # as in `surface.evaluate`
 
     def linked(self, etas: list[Array]) -> list[Derivatives]:
         """Return m, x and z, each with its first two derivatives in its predictor."""
@@ -86,12 +87,20 @@ class GB3Likelihood(Likelihood):
         a, b = np.exp(x), np.exp(z)
         return slope, a * b / (a + b + 1), self.sampling_variance(y, m)
 
+    def density_at_mu(self, etas: list[Array]) -> Array:
+        """Return the density of the link of y at mu's predictor, and the slope of its log."""
+        (m, slope, second), (x, _, _), (z, _, _) = self.linked(etas)
+        c, peak = surface.evaluate(self.tau, x, z, 0, self.is_rough)[0]
+        term_a, term_b, r = kernel(c, np.exp(x), np.exp(z))
+        density, log_slope = np.exp(term_a + term_b + peak) * slope, r * slope + second / slope
+        return np.array(np.broadcast_arrays(density, log_slope, m)[:2])
+
     def derivatives(
         self, y: Array, etas: list[Array], order: int, expected: bool
     ) -> RowDerivatives:
         linked = self.linked(etas)
         m, x, z = (value for value, _, _ in linked)
-        c, peak = surface.evaluate(self.tau, x, z, order).swapaxes(0, 1)
+        c, peak = surface.evaluate(self.tau, x, z, order, self.is_rough).swapaxes(0, 1)
         a, b = np.exp(x), np.exp(z)
         term_a, term_b, r = kernel(y - m + c[0], a, b)
         k_x, k_z = term_a + r, term_b - r  # derivatives of K at fixed d

@@ -203,7 +203,7 @@ class Conditional:
 
     def far_residuals(self, y: Array, limit: float) -> Array:
         """Return the GB3 part's residuals where they may pass `limit`, and 0 elsewhere."""
-        d_tau = surface.values(self.tau, self.log_a, self.log_b, fitted=True)[0]
+        d_tau = surface.values(self.tau, self.log_a, self.log_b, fitted=True, rough=True)[0]
         d, a, b = np.broadcast_arrays(self._log_odds(y)[0] - self.m + d_tau, *self.shapes)
         # Half the fall in log density that a normal tail would have is a cheap first sieve.
         far = sum(kernel(d, *self.shapes)[:2]) < -(limit**2) / 4

@@ -10,6 +10,8 @@ subtracts numbers the size of the shapes. This one follows Loader's (2000) form 
 probability, in which those numbers cancel on paper. All arguments broadcast.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.special import gammaln
 
@@ -53,7 +55,9 @@ def kernel(d: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
     derivative follows from it, as ``(a - slope) (b + slope) / (a + b)``.
     """
     # Mirror the rows with a > b, so that the larger shape multiplies an accurate log1p.
-    mirrored = a > b
+    mirrored: Any = a > b
+    if np.size(mirrored) > 1 and mirrored.all() == mirrored.any():  # as under a precision alone
+        mirrored = mirrored.flat[0]
     sign = np.where(mirrored, -1.0, 1.0)
     small, large = np.minimum(a, b), np.maximum(a, b)
     d = sign * d

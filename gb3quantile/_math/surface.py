@@ -55,6 +55,7 @@ _DIFFERENCE = 1e-4
 # Below this many rows, exact values cost less than the tiles would.
 _ROWS_WORTH_A_TABLE = 4096
 _FEW_ROWS = 600
+_DIAGONAL_TERMS, _ROUGH = 40, 1e-9
 
 
 def _exact_values(tau: float, log_a: Array, log_b: Array) -> Array:
@@ -131,12 +132,46 @@ def _at_one_point(tau: float, log_a: float, log_b: float, n_derivatives: int) ->
     return derivatives.reshape(n_derivatives, 2, 1)
 
 
-def evaluate(tau: float, log_a: Array, log_b: Array, order: int) -> Array:
+@lru_cache(maxsize=8)
+def _diagonal(tau: float, gap: float, low: float, high: float) -> Array | None:
+    """Return Chebyshev series in log a, where log b is `gap` more; None if they converge slowly."""
+    nodes = chebyshev.chebpts1(_DIAGONAL_TERMS)
+    log_a = (low + high + nodes * (high - low)) / 2
+    values = evaluate(tau, log_a, log_a + gap, 2).reshape(-1, len(nodes))
+    series = values @ chebyshev.chebvander(nodes, len(nodes) - 1) * (2 / len(nodes))
+    series[:, 0] /= 2
+    needed = np.flatnonzero(np.abs(series[:2]).max(axis=0) > _ROUGH)
+    return series[:, : needed[-1] + 2] if needed.size and needed[-1] + 2 < len(nodes) else None
+
+
+def _along_a_diagonal(tau: float, log_a: Array, log_b: Array, n_derivatives: int) -> Array | None:
+    """Do what `evaluate` does if the shapes have one ratio, as under a precision alone.
+
+    One short series in one variable then serves all rows, in a fifth of the time.
+    """
+    if len(log_a) < _ROWS_WORTH_A_TABLE // 2 or not np.ptp(gaps := log_b - log_a) < 1e-12:
+        return None
+    low, high = np.floor(2 * log_a.min()) / 2, np.floor(2 * log_a.max() + 1) / 2
+    if (series := _diagonal(tau, round(gaps[0], 12), low, high)) is None:
+        return None
+    basis = np.empty((series.shape[1], len(log_a)))  # NumPy's chebvander takes twice as long
+    basis[0], basis[1] = 1.0, (2 * log_a - (low + high)) / (high - low)
+    twice = 2 * basis[1]
+    for k in range(2, len(basis)):
+        np.multiply(twice, basis[k - 1], out=basis[k])
+        basis[k] -= basis[k - 2]
+    return (series[: 2 * n_derivatives] @ basis).reshape(n_derivatives, 2, -1)
+
+
+def evaluate(tau: float, log_a: Array, log_b: Array, order: int, rough: bool = False) -> Array:
     """Return the quantile and the log peak, with derivatives in the log shapes up to `order`.
 
-    The result has shape (derivative, function, row). Derivatives run: none, a, b, aa, ab, bb.
+    The result has shape (derivative, function, row). Derivatives run: none, a, b, aa, ab, bb. A
+    `rough` result may depend on the other rows by about 1e-9, which would mislead a line search.
     """
     n, n_derivatives = max(len(log_a), len(log_b)), _N_DERIVATIVES[order]
+    if rough and (along := _along_a_diagonal(tau, log_a, log_b, n_derivatives)) is not None:
+        return along
     if n == 1 and (single := _at_one_point(tau, log_a[0], log_b[0], n_derivatives)) is not None:
         return single
     points = np.empty((2, n))
@@ -180,14 +215,16 @@ def evaluate(tau: float, log_a: Array, log_b: Array, order: int) -> Array:
     return out.take(place, axis=1).reshape(n_derivatives, 2, n)
 
 
-def values(tau: float, log_a: Array, log_b: Array, fitted: bool = False) -> Array:
+def values(
+    tau: float, log_a: Array, log_b: Array, fitted: bool = False, rough: bool = False
+) -> Array:
     """Return the quantile and the log peak as (2, row), by whichever route is quicker.
 
-    Rows that were just `fitted` have their tiles already.
+    Rows that were just `fitted` have their tiles already. `rough` is as in `evaluate`.
     """
     log_a, log_b = np.broadcast_arrays(log_a, log_b)
     n, block = len(log_a), 2 * _ROWS_WORTH_A_TABLE
     if n < _ROWS_WORTH_A_TABLE and not fitted:
         return _exact_values(tau, log_a, log_b)
     blocks = (slice(start, start + block) for start in range(0, n, block))
-    return np.hstack([evaluate(tau, log_a[rows], log_b[rows], 0)[0] for rows in blocks])
+    return np.hstack([evaluate(tau, log_a[rows], log_b[rows], 0, rough)[0] for rows in blocks])

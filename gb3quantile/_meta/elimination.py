@@ -121,7 +121,7 @@ class Elimination:
         tests = dict(_tests(trial.model, free))
         smaller = self._without_each(trial, [c for c in free if c not in tests])
         for choice, other in smaller.items():
-            gain = trial.model.comparable_log_likelihood - other.model.comparable_log_likelihood
+            gain = trial.model.maximum - other.model.maximum
             df, refer = trial.model.n_coefficients - other.model.n_coefficients, chi_square
             if choice[1].is_random:
                 df, refer = trial.model.n_covariances - other.model.n_covariances, boundary_test

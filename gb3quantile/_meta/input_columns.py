@@ -205,6 +205,8 @@ class InputColumns(TableEditor):
         slopes = (x & set(g.term.slope_sources) for model, x in pairs for _, g in model.groups)
         if self.fits[0].averages and any(slopes):  # they spread the population out along it
             return False
+        if len(pairs) > 1 and all(model.step for model, _ in pairs):  # each tau has its own slopes
+            return False
         in_mu = any(reached & set(model.parts["mu"].sources) for model, reached in pairs)
         others = ((p, x) for model, x in pairs for name, p in model.parts.items() if name != "mu")
         return in_mu and not any(reached & set(part.sources) for part, reached in others)

@@ -77,7 +77,7 @@ def _record(number: int, step: Step, spelling: _Spelling) -> dict[str, Any]:
         "column": spelling.key(step.removed) if step.removed else None,
         "rule": step.rule,
         "p_value": step.p_value,
-        "log_likelihood": trial.model.comparable_log_likelihood,
+        "log_likelihood": trial.model.maximum,
         "aic": trial.model.aic,
         "bic": trial.model.bic,
         "converged": trial.model.outcome.failure is None,
@@ -206,8 +206,13 @@ class GB3CovariateSelector(Wrapper):
         routed = self._routed(fit_params)
         settings, choices = self._candidates(inner, table, routed.get("sample_weight"))
         parts = [p for p in settings.terms if settings.terms[p] or p not in settings.family.shared]
-        if settings.reml:  # it must not change when the last smooth goes
+        # The kind of fit must not change when the last smooth goes, or a shape's last column.
+        if settings.is_model_based and settings.reml:
             inner = clone(inner).set_params(method="reml")
+        if settings.is_model_based and not settings.terms["precision"]:
+            inner = clone(inner).set_params(precision_features=None)
+        elif settings.is_model_based and not settings.reml:
+            inner = clone(inner).set_params(method="ml")
         search = Elimination(inner, parts, X, y, routed, self.criterion, self.n_jobs, self.verbose)
         if self.method == "exhaustive":
             steps = search.exhaustive(choices)

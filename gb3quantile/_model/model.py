@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._fitting.sandwich import SANDWICHES, Support
+from .._fitting.sandwich import SANDWICHES
+from .._fitting.support import Support
 from .._likelihood.family import Family
 from .._records import record
 from .._spans import consecutive
@@ -21,7 +22,7 @@ from .groups import FittedGroup
 @record(
     "Part",
     "terms offset ridge learnt_ridge smoothing groups coef aliased infinite edf df sketches "
-    "offset_sketch null_space",
+    "offset_sketch null_space is_automatic",
     learnt_ridge="ridge_is_estimated",
 )
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Part:
     sketches: Array | None = None  # of the slopes' columns; see `sketches`
     offset_sketch: Array | None = None
     null_space: Array | None = None  # (aliased column, 1 + coefficient); see `estimability`
+    is_automatic: bool = False  # whether its terms are mu's columns, and not the user's choice
 
     @cached_property
     def names(self) -> list[str]:
@@ -74,11 +76,17 @@ class Part:
     @property
     def has_smoothing(self) -> bool:
         """Whether some penalty on it was estimated."""
-        return bool(self.groups or self.smoothing or (self.ridge_is_estimated and self.ridge))
+        return bool(self.groups) or self.has_estimated_penalty
+
+    @property
+    def has_estimated_penalty(self) -> bool:
+        """Whether a smooth or an "auto" ridge gives it a smoothing parameter."""
+        return bool(self.smoothing or (self.ridge_is_estimated and self.ridge))
 
 
 @record(
-    "Sample", "n_rows total_weight n_clusters boundary_counts weighted n_snapped totals sketches"
+    "Sample",
+    "n_rows total_weight n_clusters weight_type boundary_counts weighted n_snapped totals sketches",
 )
 @dataclass(frozen=True)
 class Sample:
@@ -87,6 +95,7 @@ class Sample:
     n_rows: int
     total_weight: float
     n_clusters: int | None
+    weight_type: str  # "auto" is left only where whole weights were taken as frequencies
     boundary_counts: tuple[int, int]
     weighted: bool
     n_snapped: int  # values of y that were moved onto a bound
@@ -98,9 +107,10 @@ class Sample:
         """The average of the positive weights."""
         return self.total_weight / self.n_rows
 
-    def n_observations(self, sampling_weights: bool) -> float:
-        """Return the number of rows, or the total weight if the weights are frequencies."""
-        return self.n_rows if sampling_weights else self.total_weight
+    @property
+    def n_observations(self) -> float:
+        """The number of rows, or the total weight if the weights are frequencies."""
+        return self.n_rows if self.weight_type == "sampling" else self.total_weight
 
 
 @record(
@@ -123,10 +133,20 @@ class Outcome:
     finite_lead: float | None  # if a shape is unbounded, over the highest finite maximum found
 
 
+@record("PinballStep", "weight log_likelihood n_parameters")
+@dataclass(frozen=True)
+class PinballStep:
+    """How far mu moved towards a quantile regression, and what AIC and BIC were before that."""
+
+    weight: float
+    log_likelihood: float  # the marginal one
+    n_parameters: float
+
+
 @record(
     "Model",
     "family schema parts method residual_df cov_type root n_doubts n_ridge support sample "
-    "outcome importances cautions pseudo_r2",
+    "outcome importances cautions pseudo_r2 is_model_based step",
     n_doubts="n_smoothing",
 )
 @dataclass(frozen=True)
@@ -148,6 +168,8 @@ class Model:
     importances: dict[int, float] | None = None  # the spread that each column gives mu's predictor
     cautions: tuple[str, ...] = ()  # what the training rows gave reason to warn of
     pseudo_r2: float = np.nan  # see `Family.pseudo_r2`; a format before 9 has none
+    is_model_based: bool = True  # whether the fit took GB3 as exactly right
+    step: PinballStep | None = None
 
     @cached_property
     def coef(self) -> Array:
@@ -193,15 +215,10 @@ class Model:
         return [(t, first + np.r_[span]) for t, span in self.parts[part].blocks if t.sources]
 
     @property
-    def has_estimated_penalties(self) -> bool:
-        """Whether a smooth or an "auto" ridge has a smoothing parameter."""
-        return bool(self.smoothing_parameters)
-
-    @property
     def is_penalised(self) -> bool:
         """Whether some penalty has coefficients to act on."""
         ridged = (term for part in self.parts.values() if part.ridge for term in part.terms)
-        return self.has_estimated_penalties or any(term.sources for term in ridged)
+        return bool(self.smoothing_parameters) or any(term.sources for term in ridged)
 
     @property
     def shape_parts(self) -> list[Part]:
@@ -209,9 +226,10 @@ class Model:
         return [self.parts[key] for key in {*self.feeding("alpha"), *self.feeding("beta")}]
 
     @property
-    def shape_columns(self) -> set[int]:
-        """The columns of X that the terms of the shapes read."""
-        return {j for part in self.shape_parts for j in part.sources}
+    def free_columns(self) -> set[int]:
+        """The columns of X whose slopes in mu can differ from one tau's fit to another's."""
+        parts = [*self.shape_parts, *([self.parts["mu"]] if self.step else [])]
+        return {j for part in parts for j in part.sources}
 
     @property
     def has_no_spread(self) -> bool:
@@ -303,6 +321,8 @@ class Model:
     @property
     def n_parameters(self) -> float:
         """What AIC and BIC count: the coefficients, and the groups' variances and covariances."""
+        if self.step is not None:
+            return self.step.n_parameters
         return self.n_coefficients + self.n_covariances if self.is_marginal else self.total_edf
 
     @property
@@ -324,24 +344,36 @@ class Model:
     @property
     def has_sampling_weights(self) -> bool:
         """Whether the weights tell the importance of rows, so that their scale means nothing."""
+        return self.sample.weight_type == "sampling"
+
+    @property
+    def has_sandwich(self) -> bool:
+        """Whether the covariance is one."""
         return self.cov_type in SANDWICHES
+
+    @property
+    def _weight_of_a_row(self) -> float:
+        return self.sample.mean_weight if self.has_sampling_weights else 1.0
 
     @property
     def comparable_log_likelihood(self) -> float:
         """The log-likelihood, with sampling weights scaled to average 1."""
-        scale = self.sample.mean_weight if self.has_sampling_weights else 1.0
-        return self.log_likelihood / scale
+        return self.log_likelihood / self._weight_of_a_row
+
+    @property
+    def maximum(self) -> float:
+        """The same before any pinball step, which is what compares with another model's."""
+        return (self.step or self).log_likelihood / self._weight_of_a_row
 
     @property
     def aic(self) -> float:
         """Akaike's criterion."""
-        return 2 * self.n_parameters - 2 * self.comparable_log_likelihood
+        return 2 * self.n_parameters - 2 * self.maximum
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion."""
-        size = float(np.log(self.sample.n_observations(self.has_sampling_weights)))
-        return size * self.n_parameters - 2 * self.comparable_log_likelihood
+        return float(np.log(self.sample.n_observations)) * self.n_parameters - 2 * self.maximum
 
     @property
     def df(self) -> float:
@@ -361,7 +393,7 @@ class Model:
         if self.root is None:
             raise ValueError(
                 "This needs a covariance, and the model was fitted with cov_type=None. Fit it "
-                "again with cov_type='observed'."
+                "again with cov_type='auto'."
             )
         return self.root
 

@@ -5,21 +5,24 @@ from typing import Any
 
 import numpy as np
 
+from .._fitting.sandwich import SANDWICHES
 from .._records import TAG, from_plain
 from .model import Model
 
 # Raise this when a record gains a key or a key changes its meaning, and extend `_upgrade`.
-FORMAT_VERSION = 9
+FORMAT_VERSION = 10
 
 Record = dict[str, Any]
 
 # The keys that some older format lacks, each with the value that its absence stood for.
 _ADDED: dict[str, Record] = {
     "Model": {"method": "ml", "residual_df": np.inf, "cautions": (), "pseudo_r2": np.nan}
-    | {"n_doubts": 0, "n_ridge": 0, "support": None, "importances": None},
-    "Part": {"learnt_ridge": False, "smoothing": {}, "groups": ()}
+    | {"n_doubts": 0, "n_ridge": 0, "support": None, "importances": None}
+    | {"is_model_based": True, "step": None},
+    "Part": {"learnt_ridge": False, "smoothing": {}, "groups": (), "is_automatic": False}
     | dict.fromkeys(["edf", "df", "sketches", "offset_sketch", "null_space"]),
     "Sample": {"weighted": False, "n_snapped": 0, "totals": None, "sketches": {}},
+    "Support": {"model_root": None},
     "FittedGroup": {"df": np.inf},
     "Outcome": {"rival": None, "finite_lead": None, "marginal_log_likelihood": None},
     "Schema": {"keys": None, "trials": None, "trials_name": "", "ranges": {}, "few_valued": ()},
@@ -49,6 +52,9 @@ def _upgrade(version: int, record: Record) -> Record:
     record = _ADDED.get(record[TAG], {}) | record
     if record[TAG] == "FittedGroup":
         return _random_effects(record)
+    if record[TAG] == "Model":  # the covariance once decided what the weights meant
+        weight_type = "sampling" if record["cov_type"] in SANDWICHES else "auto"
+        record["sample"] = record["sample"] | {"weight_type": weight_type}
     if record[TAG] == "Group" and version < 8:
         record |= {"name": record["label"].removeprefix("(1 | ").removesuffix(")"), "columns": (0,)}
         record["terms"] = ({TAG: "Intercept", "label": "intercept", "sources": (), "identity": ()},)

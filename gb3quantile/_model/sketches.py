@@ -50,6 +50,7 @@ def scaled(sketches: Array) -> Array:
     return sketches / np.where(sizes > 0, sizes, 1.0)
 
 
-def in_span(sketch: Array, others: Array) -> bool:
-    """Tell whether a sketch is a combination of the rows of `others`."""
-    return bool(same(sketch, np.linalg.lstsq(others.T, sketch, rcond=1e-9)[0] @ others))
+def combination(sketch: Array, others: Array) -> Array | None:
+    """Return weights on the rows of `others` that give a sketch, or None if none do."""
+    weights = np.linalg.lstsq(others.T, sketch, rcond=1e-9)[0]
+    return weights if same(sketch, weights @ others) else None

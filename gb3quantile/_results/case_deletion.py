@@ -8,10 +8,13 @@ import numpy as np
 
 from .._fitting.fit import Fit
 from .._fitting.leverage import leverages
+from .._fitting.pinball_step import take_step
 from .._fitting.problems.gb3 import GB3Problem
 from .._model.errors import PredictorErrors
 from .._model.model import Model
 from .._model.rows import Rows
+from .._spans import chunks
+from .._training.assembly import places_in
 from .._training.fit import fit_model
 from .._training.frame import ModelFrame
 from .._training.settings import Settings
@@ -40,12 +43,13 @@ class CaseDeletion:
     """A fitted model at its training rows, with the model-based covariance ``inv(H + S)``.
 
     Row i has the score s_i and the information H_i in the coefficients. The smoothing parameters
-    are held at their estimates throughout.
+    are held at their estimates throughout. `model` and `fits` are from before any pinball step.
     """
 
     frame: ModelFrame
     model: Model
     fits: list[Fit]
+    pinball_weight: float
 
     @classmethod
     def of(cls, rows: Rows, y: Array, weights: Array | None) -> Self:
@@ -57,13 +61,30 @@ class CaseDeletion:
         settings = Settings(model.family, ridges, method=model.method, start=model, given=given)
         rescaled = model.has_sampling_weights and (model.method == "reml" or given)
         unit = model.sample.mean_weight if rescaled else 1.0
-        settings = replace(settings, sampling_weights=model.has_sampling_weights)
+        settings = replace(settings, weight_type=model.sample.weight_type)
         terms = {name: [*p.terms, *(group.term for group in p.groups)] for name, p in parts.items()}
         offset = parts["mu"].offset
         frame = ModelFrame(settings, model.schema, rows.data, y, weights, unit, terms, offset)
-        return cls(frame, *fit_model(frame))
+        fitted = fit_model(frame)
+        return cls(frame, fitted.model, fitted.fits, model.step.weight if model.step else 0.0)
 
-    def _runs(self, order: int) -> Iterator[tuple[Array, Array, Array, Array]]:
+    def _after_step(self, weight: float) -> tuple[Fit, Iterator[tuple[Array, Array]]]:
+        """Return the first fit after a step, and runs of rows' places with their influences."""
+        with np.errstate(all="ignore"):
+            fit, step = take_step(self.fits[0], None, weight)
+        places = np.flatnonzero(fit.design.submodel.rows)
+        return fit, ((places[run], step.influence(run)) for run in chunks(len(places)))
+
+    def quantile_regression(self, contrasts: Array) -> tuple[Array, Array]:
+        """Return ``C b`` and its `influence_functions`, for a pinball step of weight 1."""
+        (fit, runs), order = self._after_step(1.0), places_in(self.frame, self.fits[0])["mu"]
+        loadings = contrasts[:, : len(order)] @ fit.design.to_raw[order]
+        influence = np.zeros((len(contrasts), len(self.frame.y)))
+        for places, moves in runs:
+            influence[:, places] = loadings @ moves
+        return loadings @ fit.theta, influence
+
+    def _runs(self, order: int, first: int = 0) -> Iterator[tuple[Array, Array, Array, Array]]:
         """Yield some rows' places, and their predictors' roots, scores and information.
 
         For k predictors and n rows, those have shapes (k, component, n), (k, n) and (n, k, k).
@@ -71,7 +92,7 @@ class CaseDeletion:
         model, frequencies = self.model, self.frame.frequencies
         n_common = model.require_root().shape[1]
         from_smoothing = slice(n_common - model.n_smoothing, n_common)
-        for submodel in (fit.design.submodel for fit in self.fits):
+        for submodel in (fit.design.submodel for fit in self.fits[first:]):
             names = [name for name in submodel.parts if name not in model.family.shared]
             run = slice(0, 0)
             for some in Rows(model, self.frame.data.take(submodel.rows)).chunks():
@@ -113,9 +134,15 @@ class CaseDeletion:
 
         ``d = inv(H + S - H_i) s_i`` is one Newton step of the fit without row i (Pregibon 1981).
         A row acts only through its k predictors, so that needs only k x k matrices.
+        After a pinball step, d is the row's influence over 1 less its leverage.
         """
-        distances = np.zeros(len(self.frame.y))
-        for places, roots, scores, information in self._runs(2):
+        distances, fit = np.zeros(len(self.frame.y)), self.fits[0]
+        if self.pinball_weight:
+            metric = fit.solution.point.information * fit.objective.frequency
+            left = 1 - np.minimum(self.leverages(), _MOST_INFORMATION)
+            for places, moves in self._after_step(self.pinball_weight)[1]:
+                distances[places] = np.sum(metric @ moves * moves, axis=0) / left[places] ** 2
+        for places, roots, scores, information in self._runs(2, first=self.pinball_weight > 0):
             variances, axes = np.linalg.eigh(np.einsum("icn,jcn->nij", roots, roots))
             root = axes * np.sqrt(np.maximum(variances, 0))[:, None]
             shares, axes = np.linalg.eigh(root.swapaxes(1, 2) @ information @ root)
@@ -128,7 +155,7 @@ class CaseDeletion:
         """Return the diagonal of mu's hat matrix, which is 0 for a row that mu is not fitted to."""
         fit, diagonal = self.fits[0], np.zeros(len(self.frame.y))
         assert isinstance(fit.problem, GB3Problem)  # the first submodel holds mu
-        theta = fit.limits.theta
+        theta = fit.theta
         by_row = leverages(fit.objective, theta, *fit.problem.location(theta))
         diagonal[fit.design.submodel.rows] = np.minimum(by_row * fit.objective.row_weights, 1)
         return diagonal

@@ -38,6 +38,7 @@ def _listing(names: Sequence[object]) -> str:
 def remedy(model: Model, parts: Sequence[str] = ("alpha", "beta", "precision")) -> str:
     """Return the way to steady some parts, given the columns and penalties that they have."""
     loaded = [name for name in parts if name in model.parts and model.parts[name].varies]
+    loaded = [name for name in loaded if not model.parts[name].is_automatic]
     if not loaded:
         return "Use fewer columns"
     argument, part = model.family.penalty_arguments[loaded[0]], model.parts[loaded[0]]
@@ -80,7 +81,7 @@ def _aliasing_advice(part: Part) -> str:
 
 
 def _columns(model: Model) -> Iterator[Note]:
-    for name, part in model.parts.items():
+    for name, part in (x for x in model.parts.items() if not x[1].is_automatic):
         interior = any(model.sample.boundary_counts) and name not in BOUNDARY_PARTS
         if aliased := _aliased_names(part):
             where = " on the rows between the bounds" if interior else ""
@@ -189,14 +190,13 @@ def _maximum(model: Model) -> Iterator[Note]:
 
 def _weights(model: Model) -> Iterator[Note]:
     sample, mean = model.sample, model.sample.mean_weight
-    if (sample.weighted or mean != 1) and model.cov_type in ("observed", "expected"):
-        odd = not _USUAL_WEIGHTS[0] <= mean <= _USUAL_WEIGHTS[1]
+    if sample.weight_type == "auto" and not _USUAL_WEIGHTS[0] <= mean <= _USUAL_WEIGHTS[1]:
         yield (
-            f"The weights average {mean:.3g}, and are taken as frequency weights, so the "
-            f"standard errors are those of {sample.total_weight:,.10g} independent rows. For "
-            "survey weights, shares or populations, set cov_type='robust', which ignores their "
-            "scale.",
-            kinds.WeightScaleWarning if odd else None,
+            f"The weights average {mean:.3g}, and are taken as frequency weights, so the fit is "
+            f"that of {sample.total_weight:,.10g} independent rows. For survey weights or "
+            "populations, set weight_type='sampling', which ignores their scale. If they do count "
+            "rows, set weight_type='frequency'.",
+            kinds.WeightScaleWarning,
         )
     elif model.has_sampling_weights and not np.isclose(mean, 1):
         yield "The log-likelihood, AIC and BIC are for the weights scaled to average 1.", None
@@ -224,6 +224,8 @@ def _sandwich(model: Model) -> Iterator[Note]:
 def _about_clusters(model: Model, fewer_than: float) -> Iterator[str]:
     if (n_clusters := model.sample.n_clusters) is None or n_clusters >= fewer_than:
         return
+    if model.support is None:  # they are the groups of a random effect, whose variance is a floor
+        return
     note = f"Tests and intervals use t and F references for {n_clusters:,} clusters."
     if n_clusters < 30:
         note += " With so few, intervals can still be too narrow for predictions, and for a "
@@ -237,13 +239,14 @@ def fit_notes(model: Model) -> Iterator[Note]:
     """Yield each thing worth saying about a fit, with the warning class that it deserves."""
     for source in (_columns, group_notes, _maximum, _weights, _sandwich):
         yield from source(model)
-    if model.has_estimated_penalties or not model.is_marginal:
+    named = [part for part in model.parts.values() if not part.is_automatic]
+    if any(part.has_estimated_penalty for part in named) or not model.is_marginal:
         yield (
             "Penalties were estimated from the data, and intervals allow for the shrinkage. AIC "
             "and BIC count effective degrees of freedom.",
             None,
         )
-    elif model.is_penalised:
+    elif any(part.ridge and part.sources for part in named):
         yield (
             "Penalised estimates are shrunk towards 0, so p-values and intervals are approximate. "
             "The log-likelihood, AIC and BIC leave out the penalty.",
@@ -253,7 +256,7 @@ def fit_notes(model: Model) -> Iterator[Note]:
 
 
 def _few_rows(model: Model) -> Iterator[Note]:
-    rows_each = model.sample.n_observations(model.has_sampling_weights) / model.n_parameters
+    rows_each = model.sample.n_observations / model.n_parameters
     if model.method == "ml" and rows_each < _ROWS_FOR_ML and not model.has_no_spread:
         yield (
             f"With {rows_each:.1f} rows for each coefficient, maximum likelihood understates the "

@@ -20,6 +20,7 @@ from .summary import (
     estimate_cells,
     facts_of,
     lines,
+    method_name,
     pseudo_r2_words,
     ratios_note,
     statistics,
@@ -102,7 +103,7 @@ def forced_slopes(models: Sequence[Model]) -> list[str]:
     """Return that note for the columns of mu, if the models are of several taus."""
     if len({model.family.tau for model in models}) < 2:
         return []
-    free = {model.schema.names[j] for model in models for j in model.shape_columns}
+    free = {model.schema.names[j] for model in models for j in model.free_columns}
     in_mu = dict.fromkeys(m.schema.names[j] for m in models for j in m.parts["mu"].sources)
     return fixed_slopes_note(models, [name for name in in_mu if name not in free])
 
@@ -111,8 +112,7 @@ def _shared(named: Mapping[str, Model], headings: Sequence[str]) -> tuple[list, 
     """Return those of some facts that several models have, and their notes, each once."""
     by_model, holders = [dict(facts_of(model)) for model in named.values()], dict[str, list[str]]()
     for model, known in zip(named.values(), by_model, strict=True):
-        if any(other.method == "reml" for other in named.values()):
-            known["Method"] = model.method.upper()
+        known["Method"] = method_name(model)
     present = (heading for heading in headings if any(heading in known for known in by_model))
     values = {heading: [known.get(heading, "none") for known in by_model] for heading in present}
     if not np.isnan([model.pseudo_r2 for model in named.values()]).all():
@@ -153,8 +153,8 @@ def side_by_side(
             (model.family.tau, x): numbers[x] for x in ("estimate", "std_error", "lower", "upper")
         }
         cells[name] = _stacked(column, numbers, intervals=True)
-    headings = "Links", "Bounds", "Offset", "Rows", "Groups", "Method", "Covariance", "Converged"
-    shared, notes = _shared(named, headings)
+    headings = "Links", "Bounds", "Offset", "Rows", "Weights", "Groups", "Method", "Covariance"
+    shared, notes = _shared(named, (*headings, "Converged"))
     what = "odds ratio" if exponentiate else "estimate"
     return Report(
         _title=f"{models[0].family.title}s: {what} (standard error) [{100 * level:g}% interval]",
@@ -214,7 +214,7 @@ def compared(named: Mapping[Any, Model], exponentiate: bool) -> Report:
         data[name, "estimate"] = np.r_[numbers["estimate"], of_fit]
         data |= {(name, x): np.r_[numbers[x], np.nan * of_fit] for x in ("std_error", "p_value")}
         cells[str(name)] = _stacked(column, numbers, intervals=False)
-    headings = "tau", "Links", "Covariance", "Converged"
+    headings = "tau", "Links", "Method", "Covariance", "Converged"
     facts, notes = _shared({str(name): model for name, model in named.items()}, headings)
     notes = ([ratios_note(models)] if exponentiate else []) + notes
     return Report(

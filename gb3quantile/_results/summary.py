@@ -27,6 +27,15 @@ def pseudo_r2_words(model: Model) -> str:
     return words + (", given the groups' effects" if model.groups else "")
 
 
+def method_name(model: Model) -> str:
+    """Return how the model was fitted."""
+    if model.step is None:
+        return "REML" if model.method == "reml" else "maximum likelihood"
+    if model.step.weight == 1:
+        return "pinball loss, with the shapes by REML"
+    return f"REML, then a pinball step of weight {model.step.weight:.2f}"
+
+
 def facts_of(model: Model) -> Iterator[tuple[str, str]]:
     """Yield the lines above a coefficient table, each with its heading."""
     parts, (lower, upper) = model.parts, model.family.bounds
@@ -38,15 +47,16 @@ def facts_of(model: Model) -> Iterator[tuple[str, str]]:
         yield "Offset", offset.label
     counts = model.family.describe_rows(model.sample.boundary_counts, model.sample.totals)
     rows = f"{model.sample.n_rows:,}{counts}"
-    if model.sample.total_weight != model.sample.n_rows:
-        rows += f", total weight {model.sample.total_weight:,.10g}"
     yield "Rows", rows
+    if model.sample.weighted or model.sample.total_weight != model.sample.n_rows:
+        kind = "sampling" if model.has_sampling_weights else "frequency"
+        yield "Weights", f"{kind} weights, with total weight {model.sample.total_weight:,.10g}"
     if groups := {group.term.name: group.term.n_levels for _, group in model.groups}:
         yield "Groups", ", ".join(f"{name}: {count:,}" for name, count in groups.items())
     if shares := intraclass_correlations(model):
         yield "ICC", ", ".join(f"{key} {share:.3f}" for key, share in shares.items())
-    if model.method == "reml":
-        yield "Method", f"REML, with {model.residual_df:,.1f} residual degrees of freedom"
+    left = f"; {model.residual_df:,.1f} residual degrees of freedom"
+    yield "Method", method_name(model) + (left if model.method == "reml" else "")
     ridged = {n: part for n, part in parts.items() if part.ridge}
     how = {n: " (estimated)" if part.ridge_is_estimated else "" for n, part in ridged.items()}
     if ridged:
@@ -55,7 +65,8 @@ def facts_of(model: Model) -> Iterator[tuple[str, str]]:
             ", ".join(f"{n}: {plain_number(part.ridge)}{how[n]}" for n, part in ridged.items()),
         )
     yield "Log-likelihood", f"{model.comparable_log_likelihood:.4f}"
-    yield "AIC, BIC", f"{model.aic:.2f}, {model.bic:.2f}"
+    moved = model.step is not None and model.step.weight > 0
+    yield "AIC, BIC", f"{model.aic:.2f}, {model.bic:.2f}{', before the step' if moved else ''}"
     if not np.isnan(model.pseudo_r2):
         yield PSEUDO_R2, f"{model.pseudo_r2:z.3f}, {pseudo_r2_words(model)}"
     yield covariance_fact([model])

@@ -36,13 +36,17 @@ class HypothesisTest(_Triple):
     f_statistic : float
         The statistic on the scale of F, so that `pvalue` is the upper tail of
         ``F(df, df_denominator)`` there. For the chi-square it is ``statistic / df``.
+    method : {"likelihood ratio", "Rao-Scott", "Wald"} or None
+        The test that `likelihood_ratio_test` made. None from the other functions.
     """
 
     distribution, df_denominator, f_statistic = "chi-square", np.inf, np.nan
+    method: str | None = None
 
     def __repr__(self) -> str:
         names = [*self._fields, "distribution"]
         names += ["f_statistic", "df_denominator"] if self.distribution == "F" else []
+        names += ["method"] if self.method else []
         return f"HypothesisTest({', '.join(f'{x}={getattr(self, x)!r}' for x in names)})"
 
 
@@ -98,22 +102,22 @@ def picks(model: Model, places: Array) -> Array:
     return 1.0 * (np.asarray(places)[:, None] == np.arange(len(model.coef)))
 
 
-def term_contrasts(model: Model, term: Term, places: Array) -> Array:
-    """Return the contrasts that are 0 if a term is, leaving out its aliased coefficients.
+def term_contrasts(model: Model, term: Term, places: Array, free: Array | bool = False) -> Array:
+    """Return the contrasts that are 0 if a term is, but for its aliased and `free` coefficients.
 
     They have shape (contrast, coefficient). A smooth's penalty leaves most of its directions at 0
     whatever the data say. So, as in Wood (2013), only the r leading principal components of the
     curve's covariance are tested. His r is ``trace(2 F - F F)``, with F the matrix whose diagonal
     is the edf. We take F as diagonal, and round ``r - 0.05`` up where he keeps the fraction.
     """
-    kept = ~model.aliased[places]
+    kept = ~(model.aliased[places] | free)
     contrasts = picks(model, places[kept] if kept.any() else places)
     if (scales := term.curve_scales) is None:
         return contrasts
     if not (kept & (scales > 0)).any():  # a level whose rows share one value
         return contrasts[:0]
     contrasts *= scales[kept, None]
-    edf = np.concatenate([part.edf for part in model.parts.values()])[places]
+    edf = np.concatenate([part.edf for part in model.parts.values()])[places[kept]]
     axes = np.linalg.svd(contrasts @ model.root_for_tests(True), full_matrices=False)[0]
     return axes[:, : max(int(np.ceil(np.sum(edf * (2 - edf)) - 0.05)), 1)].T @ contrasts
 
@@ -157,12 +161,13 @@ def variance_test(model: Model, terms: Sequence[tuple[Term, Array]]) -> Hypothes
     Such a term is a random effect, and Wald's test has little power for it. With C the covariance
     of its coefficients b, twice the rise in the marginal likelihood from a variance of 0 is
     ``b' inv(C) b + log det(lambda C)``, if the other penalties are held. That is referred as in
-    `boundary_test`. The result is None for any other terms, and for a sandwich covariance.
+    `boundary_test`. The result is None for any other terms, for a sandwich covariance, and
+    after a pinball step.
 
     That formula fails where a huge term nearly separates the rows, as Wald's test does (Hauck and
     Donner 1977). The result is then NaN.
     """
-    if any(term.n_slopes for term, _ in terms) or model.has_sampling_weights:
+    if any(term.n_slopes for term, _ in terms) or model.has_sandwich or model.step:
         return None
     if not (terms := [x for x in terms if np.any(x[0].curve_scales)]):
         return None
@@ -199,7 +204,7 @@ def warn_of_few_rows(
     both the true size of a 5% test, and a p-value that allows for it. A column that varies
     `between` groups has only those degrees of freedom in place of ``n - p``.
     """
-    n = model.sample.n_observations(model.has_sampling_weights)
+    n = model.sample.n_observations
     n *= 1 - sum(model.sample.boundary_counts) / model.sample.n_rows
     left, q = max(n - model.parts["mu"].edf.sum(), 1.0), test.df
     n, left, units = (

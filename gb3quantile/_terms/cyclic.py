@@ -23,7 +23,7 @@ from .._warnings import GB3Warning, warn
 from .calls import Call
 from .number import Number
 from .smooth import Smooth, SmoothVariable, principal_components
-from .term import Curve
+from .term import Curve, Term
 
 _ROUNDING = 1e-9  # of a period
 _SIZE = 12  # the default k, which follows any pattern of months
@@ -84,6 +84,15 @@ class Cycle(Smooth):
 
     def curve(self, data: Data, n_points: int) -> Curve:
         return super().curve(data, n_points)._replace(period=self._period)
+
+    def _lines(self) -> list[Term]:
+        """Return the first harmonic, since a straight line would not repeat."""
+        column, period = self._column, self._period
+        angle = ("Mult", column.expression, ("number", 2 * np.pi / period))
+        return [
+            Number(f"{name}({column.label}, period={period:g})", column.sources, (name, angle))
+            for name in ("sin", "cos")
+        ]
 
     def _in_periods(self, x: Array) -> Array:
         return (x - self.limits[0]) / self._period

@@ -47,6 +47,8 @@ OPERATORS: dict[str, Callable[..., Array]] = {
     "Eq": np.equal,
     "NotEq": np.not_equal,
 }
+_INTERNAL: dict[str, Callable[..., Array]] = {"clip": np.clip}  # which no formula can ask for
+_OPERATIONS = FUNCTIONS | OPERATORS | _INTERNAL
 COMPARISONS = ("Lt", "LtE", "Gt", "GtE", "Eq", "NotEq")
 _LOGS = ("log", "log2", "log10")
 _NEEDS = {
@@ -99,7 +101,7 @@ def value_of(expression: Expression) -> float:
     if operation == "number":
         return float(operands[0])
     with np.errstate(all="ignore"):
-        return float((FUNCTIONS.get(operation) or OPERATORS[operation])(*map(value_of, operands)))
+        return float(_OPERATIONS[operation](*map(value_of, operands)))
 
 
 def evaluate(expression: Expression, data: Data, label: str) -> Array:
@@ -113,7 +115,7 @@ def evaluate(expression: Expression, data: Data, label: str) -> Array:
         return np.full(data.n_rows, operands[0])
     values = [evaluate(operand, data, label) for operand in operands]
     with np.errstate(all="ignore"):
-        result = (FUNCTIONS.get(operation) or OPERATORS[operation])(*values).astype(float)
+        result = _OPERATIONS[operation](*values).astype(float)
     if operation in ("sin", "cos"):
         # The rounding of sin(pi * month) would otherwise be fitted as a column.
         result[np.abs(result) < 8 * np.finfo(float).eps * np.abs(values[0])] = 0.0

@@ -1,6 +1,7 @@
 """A factor: a column of categories, with treatment contrasts against its first level."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from .._tables.schema import Data
 from .._typing import Array
 from .assignment import require_within_limit
 from .calls import Call
-from .term import Term
+from .term import FEWEST_ROWS, Term
 from .variable import TrainingRows, Variable
 
 
@@ -73,6 +74,17 @@ class Factor(Term):
 
     def factors(self) -> list["Factor"]:
         return [self]
+
+    def straight_terms(self, data: Data, weights: Array) -> list[Term]:
+        """Give its rare levels no coefficients, but the mean effect of the others."""
+        totals = np.bincount(self.codes(data), weights, len(self.levels))
+        if (common := totals >= FEWEST_ROWS).sum() < 2:
+            return []
+        if common.all():
+            return [self]
+        levels, rare = (list(compress(self.levels, mask)) for mask in (common, ~common))
+        shares = totals[common] / totals[common].sum()
+        return [replace(self, levels=levels, absent=self.absent + rare, shares=shares)]
 
     def codes(self, data: Data) -> Array:
         """Return each row's level. One past the last stands for any other level."""

@@ -1,7 +1,7 @@
 """Products of terms, with factors coded so that nothing repeats the earlier terms."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, product
 from math import prod
 
@@ -11,7 +11,7 @@ from .._records import record
 from .._tables.schema import Data
 from .._typing import Array
 from .factor import Factor
-from .term import Term, design_matrix
+from .term import Term, design_matrix, straight_terms
 
 
 @record("Interaction", "label sources identity products")
@@ -49,6 +49,11 @@ class Interaction(Term):
 
     def factors(self) -> list[Factor]:
         return [factor for terms in self.products for term in terms for factor in term.factors()]
+
+    def straight_terms(self, data: Data, weights: Array) -> list[Term]:
+        products = [straight_terms(terms, data, weights) for terms in self.products]
+        is_whole = list(map(len, products)) == list(map(len, self.products))
+        return [replace(self, products=products)] if is_whole else []
 
     def matrix(self, data: Data) -> Array:
         blocks = [design_matrix([], data)]

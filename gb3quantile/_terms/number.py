@@ -1,7 +1,9 @@
 """A slope: of a numeric column, or of arithmetic on columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
+
+import numpy as np
 
 from .._records import record
 from .._tables.dates import utc_offsets, warn_of_packed_dates
@@ -10,6 +12,8 @@ from .._typing import Array
 from .expressions import Expression, columns_of, curved_in, evaluate, logged_in
 from .term import Term
 from .variable import TrainingRows, Variable
+
+_FENCE = 1.5  # times the distance between the outer deciles; for a normal column, 5 deviations out
 
 
 @record("Number", "label sources identity expression")
@@ -52,6 +56,15 @@ class Number(Term):
 
     def predictor(self, data: Data, coef: Array) -> Array:
         return coef[0] * self.values(data)
+
+    def straight_terms(self, data: Data, weights: Array) -> list[Term]:
+        """Hold it within its training range, and within fences that only a long tail passes."""
+        distinct = np.unique(self.values(data))
+        low, high = distinct[len(distinct) // 10], distinct[-1 - len(distinct) // 10]
+        reach = _FENCE * high - _FENCE * low
+        ends = max(distinct[0], low - reach), min(distinct[-1], high + reach)
+        whole = self.expression or ("column", self.sources[0])
+        return [replace(self, expression=("clip", whole, *(("number", float(x)) for x in ends)))]
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Orthogonal polynomials of a number."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Self, cast
 
 import numpy as np
 
@@ -41,6 +41,10 @@ class Polynomial(Term):
     @property
     def logged_in(self) -> tuple[int, ...]:
         return self.number.logged_in
+
+    def straight_terms(self, data: Data, weights: Array) -> list[Term]:
+        (number,) = self.number.straight_terms(data, weights)
+        return [replace(self, number=cast(Number, number))]
 
     def matrix(self, data: Data) -> Array:
         x = self.number.values(data)

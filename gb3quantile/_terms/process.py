@@ -29,7 +29,7 @@ from .factor import Factor, FactorVariable
 from .kernel import Kernel
 from .number import NumberVariable
 from .syntax import Source
-from .term import Surface, Term, design_matrix
+from .term import Surface, Term, design_matrix, straight_terms
 from .variable import EVERY_COLUMN, FormulaTerm, TrainingRows, Variable
 
 _LEAST_RANK, _MOST_RANK, _MOST_BY_DEFAULT = 3, 1000, 150
@@ -91,6 +91,9 @@ class Process(Term):
 
     def factors(self) -> list[Factor]:
         return list(self.kernel.factors)
+
+    def straight_terms(self, data: Data, weights: Array) -> list[Term]:
+        return straight_terms([*self.kernel.numbers, *self.kernel.factors], data, weights)
 
     def _lines(self, data: Data) -> Array:
         return self.kernel.coordinates(data) if self.n_lines else np.empty((0, data.n_rows))

@@ -34,7 +34,7 @@ from .expressions import columns_of
 from .factor import Factor
 from .number import Number
 from .syntax import Source
-from .term import Curve, Term
+from .term import Curve, Term, straight_terms
 from .variable import EVERY_COLUMN, TrainingRows, Variable
 
 _KNOTS, _FEWEST_KNOTS, _MOST_KNOTS = 10, 3, 200
@@ -152,6 +152,20 @@ class Smooth(Term):
     def factors(self) -> list[Factor]:
         return [] if self.by is None else [self.by]
 
+    @property
+    def _column(self) -> Number:
+        """Its number, under the name of that and not of the smooth."""
+        name = re.sub(r"^s\(\s*|(,\s*(k|by|period)\s*=.*)?\)$", "", self.number.label).strip("`")
+        return replace(self.number, label=name)
+
+    def _lines(self) -> list[Term]:
+        """Return the simplest columns that follow its number."""
+        return [self._column]
+
+    def straight_terms(self, data: Data, weights: Array) -> list[Term]:
+        terms = [] if self.level else [*self._lines(), *self.factors()]
+        return straight_terms(terms, data, weights)
+
     @cached_property
     def _splines(self) -> PPoly:
         return _natural(self.knots, self.values)
@@ -209,12 +223,11 @@ class Smooth(Term):
         return self.limits if self.by is None or not rug.size else (rug.min(), rug.max()), rug
 
     def curve(self, data: Data, n_points: int) -> Curve:
-        name = re.sub(r"^s\(\s*|(,\s*(k|by|period)\s*=.*)?\)$", "", self.number.label).strip("`")
         ends, rug = self._drawn(self.number.values(data)[self._own_rows(data) == 1])
         matrix = self._at(grid := np.linspace(*ends, n_points))
         if self.number.is_date:
             grid, rug = as_datetimes(grid), as_datetimes(rug)
-        return Curve(name, grid, matrix, rug)
+        return Curve(self._column.label, grid, matrix, rug)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from .._typing import Array
 if TYPE_CHECKING:
     from .factor import Factor
 
+FEWEST_ROWS = 10  # that inform a coefficient of an automatic part
 _CELLS = 2**21  # of one term's design columns that are made at once
 
 
@@ -162,6 +163,10 @@ class Term(ABC):
         """Return the values of its column, if some are so far out that rounding may flatten it."""
         return None
 
+    def straight_terms(self, data: Data, weights: Array) -> list["Term"]:
+        """Return unpenalised terms in its columns that stay bounded, for an automatic part."""
+        return []
+
     def factors(self) -> list["Factor"]:
         """Return the factors that it holds."""
         return []
@@ -169,6 +174,11 @@ class Term(ABC):
     def coded(self, every_level: bool) -> Self:
         """If it `has_reference`, return it with or without a column for that level."""
         return self
+
+
+def straight_terms(terms: Iterable[Term], data: Data, weights: Array) -> list[Term]:
+    """Return the `Term.straight_terms` of several terms."""
+    return [straight for term in terms for straight in term.straight_terms(data, weights)]
 
 
 @record("Intercept", "label sources identity")

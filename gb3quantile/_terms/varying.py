@@ -15,7 +15,7 @@ from .._tables.schema import Data
 from .._typing import Array
 from .factor import Factor
 from .number import Number
-from .term import Curve, Surface, Term
+from .term import Curve, Surface, Term, straight_terms
 from .variable import FormulaTerm, TrainingRows
 
 _SPANNED = 1e-7  # the share of z's spread that earlier slopes may leave
@@ -63,6 +63,9 @@ class VaryingSlope(Term):
 
     def factors(self) -> list[Factor]:
         return self.smooth.factors()
+
+    def straight_terms(self, data: Data, weights: Array) -> list[Term]:
+        return straight_terms([self.smooth, self.number], data, weights)
 
     def _with_constant(self, columns: Array) -> Array:
         return np.vstack([np.ones(columns.shape[1]), columns]) if self.has_constant else columns

@@ -1,13 +1,17 @@
 """From the maxima of the submodels to the fitted model, which holds no training rows."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from .._fitting.covariance import CovarianceRoot
+from .._fitting.covariance import CovarianceRoot, covariance_roots
 from .._fitting.degrees_of_freedom import DegreesOfFreedom, degrees_of_freedom, satterthwaite
 from .._fitting.fit import Fit
-from .._fitting.sandwich import SANDWICHES, Support, support
+from .._fitting.pinball_step import Step
+from .._fitting.sandwich import SANDWICHES
+from .._fitting.support import Support, support
 from .._model.groups import FittedGroup
-from .._model.model import Model, Outcome, Part, Sample
+from .._model.model import Model, Outcome, Part, PinballStep, Sample
 from .._spans import block_diagonal
 from .._terms.term import penalised_columns
 from .._typing import Array
@@ -15,7 +19,7 @@ from .frame import ModelFrame
 from .groups import fitted_groups
 
 
-def _places(frame: ModelFrame, fit: Fit) -> dict[str, Array]:
+def places_in(frame: ModelFrame, fit: Fit) -> dict[str, Array]:
     """Return where each part's coefficients are in `Fit.coef`, in the order of its terms."""
     by_part, at = {}, fit.design.places
     for part, name in enumerate(fit.design.submodel.parts):
@@ -35,7 +39,7 @@ def _parts(
     groups: dict[str, list[FittedGroup]],
     df: float,
 ) -> dict[str, Part]:
-    """Return the parts of one submodel, given their `_places` and the residual `df`."""
+    """Return the parts of one submodel, given their `places_in` and the residual `df`."""
     settings, smoothing, parts = frame.settings, fit.smoothing_parameters, {}
     dfs = np.broadcast_to(satterthwaite([*dof.variance_shares.values()], df), dof.edf.shape)
     for name, places in by_part.items():
@@ -46,6 +50,7 @@ def _parts(
             offset=frame.offset if name == "mu" else None,
             ridge=smoothing.get(ridge_key, 0.0) if ridge is None else ridge,
             ridge_is_estimated=ridge is None,
+            is_automatic=name == "precision" and settings.automatic_precision,
             smoothing={k: smoothing[name, k] for k, term in enumerate(terms) if term.n_penalised},
             groups=tuple(groups.get(name, ())),
             coef=fit.coef[places],
@@ -68,10 +73,12 @@ def _residual_df(
 
 def _sample(frame: ModelFrame) -> Sample:
     family, y, weights = frame.settings.family, frame.y, frame.row_weights
+    clusters = frame.covariance[1]
     return Sample(
         n_rows=len(y),
         total_weight=float(weights.sum()),
-        n_clusters=None if frame.clusters is None else int(frame.clusters.max()) + 1,
+        n_clusters=None if clusters is None else int(clusters.max()) + 1,
+        weight_type=frame.settings.weight_type,
         boundary_counts=family.boundary_counts(y),
         weighted=bool(np.any(weights != 1)),
         n_snapped=frame.n_snapped,
@@ -79,12 +86,18 @@ def _sample(frame: ModelFrame) -> Sample:
     )
 
 
-def _outcome(frame: ModelFrame, fits: list[Fit]) -> Outcome:
-    mean_weights, first = [fit.objective.frequency * frame.unit for fit in fits], fits[0].solution
+def _in_all(frame: ModelFrame, fits: list[Fit], first: tuple[float, float] | None) -> list[float]:
+    """Return the sum of each `Fit.log_likelihoods` for the user's weights, given any `first`."""
+    by_fit = [first or fits[0].log_likelihoods(), *(fit.log_likelihoods() for fit in fits[1:])]
+    return np.dot([fit.objective.frequency * frame.unit for fit in fits], by_fit).tolist()
+
+
+def _outcome(frame: ModelFrame, fits: list[Fit], step: Step | None) -> Outcome:
+    mean_weight, first = fits[0].objective.frequency * frame.unit, fits[0].solution
     # The leads are on the scale of `Model.comparable_log_likelihood`.
-    scale = mean_weights[0] / (frame.row_weights.mean() if frame.settings.sampling_weights else 1)
+    scale = mean_weight / (frame.row_weights.mean() if frame.settings.sampling_weights else 1)
     lead, finite_lead = (x and float(x * scale) for x in (first.lead, first.finite_lead))
-    given, marginal = np.dot(mean_weights, [fit.log_likelihoods for fit in fits]).tolist()
+    given, marginal = _in_all(frame, fits, step.after if step else None)
     return Outcome(
         log_likelihood=given,
         marginal_log_likelihood=marginal,
@@ -97,19 +110,34 @@ def _outcome(frame: ModelFrame, fits: list[Fit]) -> Outcome:
     )
 
 
-def _support(fits: list[Fit], places: list[Array], clusters: Array | None) -> Support:
-    pairs = [(support(fit, clusters), order) for fit, order in zip(fits, places, strict=True)]
+def _support(frame: ModelFrame, fits: list[Fit], places: list[Array]) -> Support:
+    pairs = [(support(fit, frame.clusters), order) for fit, order in zip(fits, places, strict=True)]
+    by_model = None  # which `likelihood_ratio_test` sets the sandwich against
+    if not frame.settings.reml:
+        roots = covariance_roots(fits, "observed", None, False, None)
+        by_model = np.vstack([x.common[order] for x, order in zip(roots, places, strict=True)])
     return Support(
         block_diagonal(*(each.directions[order] for each, order in pairs)),
         np.concatenate([each.uninformed[order] for each, order in pairs]),
         np.concatenate([each.few_clusters[order] for each, order in pairs]),
+        by_model,
     )
 
 
-def assemble(frame: ModelFrame, fits: list[Fit], roots: list[CovarianceRoot]) -> Model:
+def _after_step(model: Model, step: Step, places: Array, maximum: float) -> Model:
+    """Record the step, and give mu the degrees of freedom that it added."""
+    mu, stepped = model.parts["mu"], PinballStep(step.weight, maximum, model.n_parameters)
+    if step.edf is not None:
+        mu = replace(mu, edf=mu.edf + step.weight * (step.edf[places] - mu.edf).clip(0))
+    return replace(model, parts=model.parts | {"mu": mu}, step=stepped)
+
+
+def assemble(
+    frame: ModelFrame, fits: list[Fit], step: Step | None, roots: list[CovarianceRoot]
+) -> Model:
     """Return the model. The first fit holds mu, and there are no roots if `cov_type` is None."""
     settings, dofs = frame.settings, [degrees_of_freedom(fit) for fit in fits]
-    by_parts, residual_df = [_places(frame, fit) for fit in fits], np.inf
+    by_parts, residual_df = [places_in(frame, fit) for fit in fits], np.inf
     groups = fitted_groups(frame, fits, dofs, roots)
     if settings.reml:
         of_mu = groups.get("mu", [])
@@ -119,17 +147,24 @@ def assemble(frame: ModelFrame, fits: list[Fit], roots: list[CovarianceRoot]) ->
         parts |= _parts(frame, fit, by_part, dof, groups, residual_df)
     places = [np.concatenate(list(by_part.values())) for by_part in by_parts]
     ordered = [root.common[order] for root, order in zip(roots, places, strict=False)]
-    return Model(
+    cov_type = frame.covariance[0]
+    # A floor gives a row of its own the model's variance, but nothing stands in for a cluster.
+    is_blind = cov_type in SANDWICHES and (frame.clusters is not None or not frame.floors_sandwich)
+    model = Model(
         family=settings.family,
         schema=frame.schema,
         parts=parts,
         method="reml" if settings.reml else "ml",
         residual_df=residual_df,
-        cov_type=settings.cov_type,
+        cov_type=cov_type,
+        is_model_based=settings.is_model_based,
         root=np.vstack(ordered) if roots else None,
         n_smoothing=roots[0].n_smoothing if roots else 0,
         n_ridge=roots[0].n_ridge if roots else 0,
-        support=_support(fits, places, frame.clusters) if settings.cov_type in SANDWICHES else None,
+        support=_support(frame, fits, places) if is_blind else None,
         sample=_sample(frame),
-        outcome=_outcome(frame, fits),
+        outcome=_outcome(frame, fits, step),
     )
+    if step is None:
+        return model
+    return _after_step(model, step, by_parts[0]["mu"], _in_all(frame, fits, step.before)[1])

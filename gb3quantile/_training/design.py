@@ -15,7 +15,7 @@ from .._likelihood.family import Submodel
 from .._terms.term import distinct_names
 from .._typing import Array
 from .blocks import part_blocks
-from .frame import ModelFrame, too_few_rows
+from .frame import ModelFrame, lie_within, too_few_rows
 
 
 def _require_whole_groups(frame: ModelFrame, label: str, codes: Array) -> None:
@@ -23,16 +23,14 @@ def _require_whole_groups(frame: ModelFrame, label: str, codes: Array) -> None:
     if frame.settings.cov_type == "robust":
         raise ValueError(
             f"cov_type='robust' takes rows as independent, and {label} says that they are not. "
-            "Use cov_type='cluster', with the groups or larger units as clusters."
+            "Leave cov_type at 'auto', or use cov_type='cluster' with the groups or larger units "
+            "as clusters."
         )
-    if frame.clusters is not None:
-        cluster_of = np.zeros(codes.max() + 1, dtype=int)
-        cluster_of[codes] = frame.clusters
-        if np.any(cluster_of[codes] != frame.clusters):
-            raise ValueError(
-                f"cov_type='cluster' takes clusters as independent, but groups of {label} lie in "
-                "several of them. Use clusters that hold whole groups, or the default cov_type."
-            )
+    if frame.clusters is not None and not lie_within(codes, frame.clusters):
+        raise ValueError(
+            f"A cluster covariance takes clusters as independent, but groups of {label} lie in "
+            "several of them. Use clusters that hold whole groups, or leave them out."
+        )
 
 
 def _has_fixed_twin(frame: ModelFrame, block: RandomBlock, slopes: Block) -> bool:
@@ -84,7 +82,7 @@ def _require_enough_rows(frame: ModelFrame, design: Design) -> None:
     if (frame.settings.reml or frame.settings.has_smoothing) and total <= n_unpenalised:
         raise UnfittableError(
             f"The weights count rows, and sum to only {total:.3g}, which leaves REML no degrees of "
-            "freedom. Scale them to average 1, or set cov_type='robust' or 'cluster'."
+            "freedom. Scale them to average 1, or set weight_type='sampling'."
         )
 
 

@@ -1,38 +1,80 @@
 """A fit, from top to bottom."""
 
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
 from .. import _progress as progress
 from .._fitting.covariance import covariance_roots
-from .._fitting.fit import Fit, maximise
+from .._fitting.fit import Fit, UnfittableError, maximise
+from .._fitting.pinball_step import Step, take_step
+from .._likelihood.family import Submodel
 from .._model.model import Model
 from .assembly import assemble
 from .design import build_design, warm_start
 from .frame import ModelFrame
 
 
-def fit_model(frame: ModelFrame) -> tuple[Model, list[Fit]]:
+class Fitted(NamedTuple):
+    """A model, and what it was made from. Only the model is kept, for the rest hold the rows."""
+
+    model: Model
+    frame: ModelFrame  # with the terms that were fitted
+    fits: list[Fit]  # of each submodel
+    step: Step | None
+
+
+def _maximum(frame: ModelFrame, submodel: Submodel) -> Fit:
+    settings, rows, has_mu = frame.settings, frame.take(submodel.rows), "mu" in submodel.parts
+    of_parts = "" if has_mu else f" of {' and '.join(submodel.parts)}"
+    progress.stage(f"building the design{of_parts}")
+    design = build_design(rows, submodel)
+    offset = rows.offset.values(rows.data) if rows.offset and has_mu else None
+    progress.stage(f"maximising the likelihood{of_parts}")
+    are_constant = len(frame.terms["alpha"]) == len(frame.terms["beta"]) == 1
+    return maximise(
+        design,
+        design.objective(rows.weights, rows.unit, offset, settings.sampling_weights),
+        reml=settings.reml,
+        quick=has_mu and settings.takes_step and are_constant,
+        given=settings.given,
+        warm=warm_start(rows, submodel),
+        tol=settings.tol,
+        max_iter=settings.max_iter,
+    )
+
+
+def _maximum_of_mu(frame: ModelFrame) -> tuple[ModelFrame, Fit]:
+    """Fit the first submodel. An automatic precision that spoils the fit is given up.
+
+    That happens where y is the same in all the rows of a level, for its spread then runs to 0.
+    """
+    if frame.settings.automatic_precision and frame.terms.get("precision"):
+        with suppress(UnfittableError):
+            fit = _maximum(frame, frame.submodels[0])
+            is_sound = fit.solution.converged and not fit.limits.n_interpolated
+            if fit.solution.status == "max_iter" or (is_sound and not fit.limits.unbounded):
+                return frame, fit
+        frame = frame.without("precision")
+    return frame, _maximum(frame, frame.submodels[0])
+
+
+def fit_model(frame: ModelFrame) -> Fitted:
     """Return the fitted model, and the maximum of each submodel.
 
     The stages are those of lme4: the model frame, which is given; the design and its objective;
-    the optimisation; and the result. Only the model is kept, for the fits hold the training rows.
+    the optimisation; and the result. The pinball step comes after the optimisation.
     """
-    settings, fits = frame.settings, list[Fit]()
-    for submodel in frame.submodels():
-        rows = frame.take(submodel.rows)
-        of_parts = "" if not fits else f" of {' and '.join(submodel.parts)}"
-        progress.stage(f"building the design{of_parts}")
-        design = build_design(rows, submodel)
-        offset = rows.offset.values(rows.data) if rows.offset and "mu" in submodel.parts else None
-        progress.stage(f"maximising the likelihood{of_parts}")
-        fit = maximise(
-            design,
-            design.objective(rows.weights, rows.unit, offset, settings.sampling_weights),
-            reml=settings.reml,
-            given=settings.given,
-            warm=warm_start(rows, submodel),
-            tol=settings.tol,
-            max_iter=settings.max_iter,
-        )
-        fits.append(fit)
+    (frame, first), settings, step = _maximum_of_mu(frame), frame.settings, None
+    cov_type, units = frame.covariance
+    if settings.takes_step and first.solution.status != "degenerate":
+        progress.stage("taking the pinball step")
+        with np.errstate(all="ignore"):
+            first, step = take_step(first, units, settings.pinball_weight)
+    fits = [first, *(_maximum(frame, submodel) for submodel in frame.submodels[1:])]
     progress.stage("computing the covariance")
-    roots = covariance_roots(fits, settings.cov_type, frame.clusters) if settings.cov_type else []
-    return assemble(frame, fits, roots), fits
+    roots, blend = [], step.blend if step else None
+    if cov_type is not None:
+        roots = covariance_roots(fits, cov_type, units, frame.floors_sandwich, blend)
+    return Fitted(assemble(frame, fits, step, roots), frame, fits, step)

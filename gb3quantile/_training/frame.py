@@ -1,6 +1,7 @@
 """The model frame, as R calls it: the checked training rows, and the terms built from them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -12,13 +13,23 @@ from .._tables.schema import Data, Schema
 from .._tables.table import Table
 from .._tables.trials import read_trials
 from .._tables.vectors import read_clusters
-from .._terms.assignment import require_within_limit
+from .._terms.assignment import MAX_COEFFICIENTS, require_within_limit
 from .._terms.building import build_terms, read_training_columns
 from .._terms.number import Number
 from .._terms.term import Intercept, Term
 from .._terms.variable import TrainingRows
 from .._typing import Array
+from .automatic import automatic_terms
 from .settings import Settings
+
+_GROUPS_TO_CLUSTER = 30  # with fewer, a sandwich by group is too noisy
+
+
+def lie_within(codes: Array, outer: Array) -> bool:
+    """Tell whether the rows of each group share one `outer` code."""
+    outer_of = np.zeros(codes.max() + 1, dtype=int)
+    outer_of[codes] = outer
+    return bool(np.array_equal(outer_of[codes], outer))
 
 
 def too_few_rows(n_rows: float, where: str, n_coefficients: int) -> ValueError:
@@ -32,10 +43,10 @@ def too_few_rows(n_rows: float, where: str, n_coefficients: int) -> ValueError:
 def _cluster_codes(cov_type: str | None, clusters: Any, rows: RowSet) -> Array | None:
     if cov_type == "cluster" and clusters is None:
         raise ValueError("cov_type='cluster' needs a label for each row: fit(X, y, clusters=...).")
-    if cov_type != "cluster" and clusters is not None:
+    if cov_type not in ("auto", "cluster") and clusters is not None:
         raise ValueError(
             f"clusters was given, but cov_type={cov_type!r} would ignore it. Set "
-            "cov_type='cluster'."
+            "cov_type='cluster', or leave it at 'auto'."
         )
     return None if clusters is None else read_clusters(clusters, rows)
 
@@ -86,7 +97,7 @@ class ModelFrame:
         """Find each part's levels and knots on the rows of its own submodel."""
         settings, terms = self.settings, dict[str, list[Term]]()
         dates = [j for j in self.schema.ranges if self.data.columns[j].kind != "number"]
-        for submodel in self.submodels():
+        for submodel in (submodels := self.submodels):
             some = self.take(submodel.rows)
             rows = TrainingRows(table, some.data, some.frequencies, settings.average_unseen, dates)
             for name in submodel.parts:
@@ -94,7 +105,41 @@ class ModelFrame:
                 terms[name] = [*intercept, *build_terms(settings.terms[name], rows)]
         total = sum(term.width for part in terms.values() for term in part if not term.is_random)
         require_within_limit(total, "that counts the terms of every part")
+        if settings.automatic_precision:
+            some, room = self.take(submodels[0].rows), MAX_COEFFICIENTS - total
+            counts = np.ones(len(some.y)) if settings.sampling_weights else some.frequencies
+            terms["precision"] = automatic_terms(terms["mu"], some.data, counts, room)
         return terms
+
+    def without(self, part: str) -> Self:
+        """Return the frame with no terms in a shared part."""
+        return replace(self, terms=self.terms | {part: []})
+
+    def _outermost_groups(self) -> Array | None:
+        """Return the codes of a grouping factor of many levels that holds all the others."""
+        groups: list[Any] = [x for terms in self.terms.values() for x in terms if x.is_random]
+        factors = [term.on_rows(self.data).codes(self.data) for term in groups]
+        outer = min(factors, key=np.max, default=None)
+        if outer is None or outer.max() + 1 < _GROUPS_TO_CLUSTER:
+            return None
+        return outer if all(lie_within(codes, outer) for codes in factors) else None
+
+    @cached_property
+    def covariance(self) -> tuple[str | None, Array | None]:
+        """The kind of covariance, and the codes of any clusters that its sandwich adds up."""
+        settings = self.settings
+        if settings.cov_type != "auto":
+            return settings.cov_type, self.clusters
+        is_sampled = settings.sampling_weights and self.weights is not None
+        if self.clusters is None and settings.is_model_based and not is_sampled:
+            return "observed", None
+        units = self._outermost_groups() if self.clusters is None else self.clusters
+        return "robust" if units is None else "cluster", units
+
+    @property
+    def floors_sandwich(self) -> bool:
+        """Whether a sandwich is raised to the model's variance. Random effects need that."""
+        return not self.settings.is_model_based or (self.has_groups and self.clusters is None)
 
     def memory_error(self) -> MemoryError:
         """Return the error for a design that the machine cannot hold."""
@@ -151,8 +196,9 @@ class ModelFrame:
             clusters=None if self.clusters is None else self.clusters[rows],
         )
 
+    @cached_property
     def submodels(self) -> list[Submodel]:
-        """Return the family's submodels, without any shared part that has no terms."""
+        """The family's, without any shared part that has no terms."""
         family, terms, submodels = self.settings.family, self.terms or self.settings.terms, []
         dropped = f" with {family.informative}" if len(self.y) < self.data.rows.total else ""
         for submodel in family.submodels(self.y, self.trials):

@@ -20,7 +20,7 @@ def fitted_groups(
         if fit.laplace is None:
             continue
         with np.errstate(all="ignore"):
-            random, mode = fit.laplace.random, fit.laplace.mode(fit.limits.theta)
+            random, mode = fit.laplace.random, fit.laplace.mode(fit.theta)
         each = random.blocks, mode.roots, random.by_block(mode.effects), fit.checks
         for block, root, effects, check in zip(*each, strict=True):
             (name, place), errors = cast(tuple[str, int], block.key), dict[str, Any]()

@@ -65,7 +65,7 @@ class _GroupedScores:
 
 def _on_all_rows(rows: Rows, frame: ModelFrame) -> tuple[Array, Array, Array]:
     """Return the rows that inform mu, with their scores and information. A sample splits groups."""
-    submodel = next(x for x in frame.submodels() if "mu" in x.parts)
+    submodel = next(x for x in frame.submodels if "mu" in x.parts)
     places, runs = np.flatnonzero(submodel.rows), []
     names = [name for name in submodel.parts if name not in rows.model.family.shared]
     for run in chunks(len(places)):

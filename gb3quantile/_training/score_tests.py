@@ -7,23 +7,26 @@ correction of Rao and Scott (1984), which holds however few the clusters are.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy.linalg import orth, qr
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, fdtrc, ndtr
 
 from .._likelihood.family import RowDerivatives, Submodel
 from .._likelihood.inflated import BOUNDARY_PARTS
-from .._math.conditional import Conditional
+from .._likelihood.pinball import half_spacing
+from .._math.conditional import Conditional, to_log_odds
 from .._model.predictive import averaged
 from .._model.rows import Rows
 from .._tables.rowset import first_few
-from .._terms.term import design_matrix
+from .._terms.term import design_matrix, penalised_columns
 from .._typing import Array
 from .data_checks import Caution
 from .frame import ModelFrame
 
 SIZE = 0.001  # of each kind of test, shared among the terms by Bonferroni's rule
+_SIZE_FOR_TAU = 0.01  # of the test of the quantile, on which every result rests
 _MOST_ROWS, MOST_COLUMNS = 10_000, 200  # that a test looks at, which bounds its time
 # The skewness of a column is a sign of its own, so a weak test or a curve that bends will do.
 _SIZE_IF_SKEWED, _EDF_IF_SKEWED = 0.05, 2.0
@@ -123,6 +126,37 @@ class _Scores:
         rest = moment - basis @ (basis.T @ (moment * rooted)) / rooted
         return self._robust("mu", rest[:, None]) / 2 if counts @ rest > 0 else 1.0
 
+    def pinball_equations(self) -> float:
+        """Return the p-value for a share tau of the rows lying below mu, along each of its slopes.
+
+        This is a conditional moment test (Newey 1985). A tied y counts as spread over its rounding.
+        """
+        model, data, rooted = self.rows.model, self.rows.data, np.sqrt(self.frame.counts_of_rows)
+        eta = np.broadcast_to(self.rows.predictor("mu"), data.n_rows)
+        z = model.family.link("mu").inverse(to_log_odds(self.frame.y, model.family.bounds)[0])
+        signs = model.family.tau - ndtr((eta - z) / half_spacing(z, eta))
+        lines, scores = np.empty(0), []
+        for name, part in model.parts.items():
+            terms = sorted(part.terms, key=lambda term: term.width)
+            terms = list(compress(terms, np.cumsum([x.width for x in terms]) <= MOST_COLUMNS))
+            if fed := [k for k, key in enumerate(self.names) if name in model.feeding(key)]:
+                columns = _standardised(design_matrix(terms, data)) * rooted
+                lines = columns[~penalised_columns(terms)] if name == "mu" else lines
+                scores.append(columns * sum(self.by_row.score[k] for k in fed))
+        if not np.isfinite(stacked := np.vstack(scores)).all():
+            return 1.0
+        fitted, moments = orth(_rescaled(stacked).T, rcond=1e-8), orth(lines.T, rcond=1e-8)
+        if 2 * fitted.shape[1] > len(eta):
+            return 1.0
+        moments *= signs[:, None]
+        return self._robust("mu", (moments - fitted @ (fitted.T @ moments)) / rooted[:, None])
+
+
+def _standardised(columns: Array) -> Array:
+    """Return `_rescaled` columns, with those that vary centred first."""
+    varies = np.ptp(columns := _rescaled(columns), axis=1, keepdims=True) > 0
+    return _rescaled(columns - columns.mean(axis=1, keepdims=True) * varies)
+
 
 def _rescaled(columns: Array) -> Array:
     """Return some columns in any units, as (column, row), with a largest entry of 1."""
@@ -218,14 +252,27 @@ def _excess_counts(scores: _Scores, frame: ModelFrame) -> Iterator[Caution]:
             )
 
 
+def _wrong_quantile(scores: _Scores) -> Iterator[Caution]:
+    """Test whether mu is the tau-quantile that a model-based fit takes it for."""
+    if scores.pinball_equations() < _SIZE_FOR_TAU:
+        yield Caution(
+            f"The data contradict this model's {scores.rows.model.family.tau:g}-quantile, so "
+            "mu's coefficients are biased: the wrong share of rows lies below it (test of the "
+            f"pinball equations, p < {_SIZE_FOR_TAU:g}). Set method='pinball', or leave method, "
+            "precision_features and the shapes' columns at their defaults."
+        )
+
+
 def lack_of_fit(rows: Rows, frame: ModelFrame) -> Iterator[Caution]:
     """Yield a note for each thing that the training rows clearly ask for, and the model lacks."""
     model = rows.model
     has_curves, has_bounds = model.in_curves.any(), any(x in frame.y for x in model.family.bounds)
-    for submodel in frame.submodels() if has_curves or has_bounds else ():
+    could_step = model.is_model_based and model.family.has_density and not model.parts["mu"].groups
+    for submodel in frame.submodels if has_curves or has_bounds or could_step else ():
         is_masses = submodel.parts[0] in BOUNDARY_PARTS
-        if has_curves or is_masses or not model.family.has_density:
+        if has_curves or is_masses or could_step or not model.family.has_density:
             scores = _Scores.of(rows, frame, submodel)
+            yield from _wrong_quantile(scores) if could_step and not is_masses else ()
             yield from _columns_of_bounds(scores)
             yield from _size_of_bases(scores, submodel.parts)
             yield from () if model.family.has_density else _excess_counts(scores, frame)

@@ -19,11 +19,20 @@ class Settings:
     method: str = "auto"
     average_unseen: bool = False
     cov_type: str | None = "observed"
-    sampling_weights: bool = False  # whether weights tell the importance of rows, not their number
+    weight_type: str = "auto"  # which is left only where whole weights are taken as frequencies
+    is_model_based: bool = True  # whether GB3 is taken as exactly right
+    automatic_precision: bool = False  # whether the precision gets mu's columns
+    takes_step: bool = False  # the pinball step
+    pinball_weight: float | None = None  # None is to be estimated
     max_iter: int = 500
     tol: float = 1e-8
     start: Model | None = None  # the last fit, for a warm start
     given: dict[Hashable, float] = field(default_factory=dict)  # smoothing parameters to keep
+
+    @property
+    def sampling_weights(self) -> bool:
+        """Whether weights tell the importance of rows, and not their number."""
+        return self.weight_type == "sampling"
 
     @property
     def has_smoothing(self) -> bool:
@@ -37,4 +46,6 @@ class Settings:
     @property
     def reml(self) -> bool:
         """Whether the fit is by REML."""
-        return self.method == "reml" or (self.method == "auto" and self.has_smoothing)
+        if self.method == "auto":
+            return self.has_smoothing or not self.is_model_based
+        return self.method != "ml"

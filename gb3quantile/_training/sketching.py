@@ -8,7 +8,8 @@ from .._model.estimability import null_space
 from .._model.groups import FittedGroup
 from .._model.model import Model
 from .._model.sketches import Projection
-from .._terms.term import each_column
+from .._terms.term import Term, each_column
+from .._typing import Array
 from .frame import ModelFrame
 
 
@@ -19,19 +20,30 @@ def _with_sketch(group: FittedGroup, projection: Projection, rows: ModelFrame) -
     return replace(group, sketches=projection.sketch([group.term.matrix(rows.data) * numbers]))
 
 
+def _of_slopes(term: Term, projection: Projection, rows: ModelFrame) -> Array:
+    """Sketch a term's design columns. The penalised ones get 0, since no test compares them."""
+    if not term.n_penalised:
+        return projection.sketch([each_column(term, rows.data)], rows.weights)
+    lines = (term.predictor(rows.data, unit) for unit in np.eye(term.n_slopes, term.width))
+    sketches = projection.sketch([lines], rows.weights)
+    return np.vstack([sketches, np.zeros((term.n_penalised, sketches.shape[1]))])
+
+
 def with_sketches(model: Model, frame: ModelFrame) -> Model:
-    """Sketch the response and the weights. Without REML, sketch each part's columns too."""
+    """Sketch the response and the weights, and the columns that the user gave each part."""
     whole, parts = Projection(len(frame.y)), dict(model.parts)
     vectors = {"y": frame.y, "sample_weight": frame.row_weights}
     vectors |= model.family.counts(frame.y, frame.trials)
     sketches = {name: np.r_[x.mean(), whole.sketch([x[None]])[0]] for name, x in vectors.items()}
-    for submodel in frame.submodels() if model.method == "ml" else ():  # no test takes REML fits
+    for submodel in frame.submodels:
         rows = frame.take(submodel.rows)
         projection = whole if rows is frame else Projection(len(rows.y))
         for name, part in ((name, parts[name]) for name in submodel.parts):
-            slopes = (each_column(term, rows.data) for term in part.terms if term.sources)
+            if part.is_automatic:
+                continue
+            slopes = [_of_slopes(term, projection, rows) for term in part.terms if term.sources]
             groups = tuple(_with_sketch(group, projection, rows) for group in part.groups)
-            sketches_of_slopes = projection.sketch(slopes, rows.weights)
+            sketches_of_slopes = np.vstack([projection.sketch([]), *slopes])
             parts[name] = replace(part, sketches=sketches_of_slopes, groups=groups)
             if part.offset is not None:
                 offset = projection.sketch([part.offset.matrix(rows.data)], rows.weights)[0]
@@ -42,9 +54,8 @@ def with_sketches(model: Model, frame: ModelFrame) -> Model:
 def with_null_spaces(model: Model, frame: ModelFrame) -> Model:
     """Record how each aliased column depends on the others."""
     parts = dict(model.parts)
-    for submodel in frame.submodels() if model.aliased.any() else ():
+    for submodel in frame.submodels if model.aliased.any() else ():
         data = frame.take(submodel.rows).data
-        parts |= {
-            x: replace(parts[x], null_space=null_space(parts[x], data)) for x in submodel.parts
-        }
+        named = (x for x in submodel.parts if not parts[x].is_automatic)
+        parts |= {x: replace(parts[x], null_space=null_space(parts[x], data)) for x in named}
     return replace(model, parts=parts)

@@ -66,6 +66,30 @@ def regression(mode: Mode, cholesky: Cholesky, information: Array) -> Array:
     )
 
 
+def _followed(mode: Mode) -> tuple[list[Columns], Array]:
+    """Return ``X + Z B`` under the observed information, and B."""
+    objective, follow = mode.objective, regression(mode, mode.cholesky, mode.rows.information)
+    designs = dense_columns(objective)
+    for part, values in objective.random.times(mode.loadings, follow).items():
+        values[designs[part].span] += designs[part].values
+        designs[part] = Columns(part, slice(0, objective.n_coefficients), values)
+    return designs, follow
+
+
+def followed_scores(mode: Mode) -> tuple[Array, Array]:
+    """Return each row's score as the effects follow the coefficients, and its total information.
+
+    Given the effects these scores are independent, unlike the rows' shares of the marginal score.
+    The rest of the information comes from the effects' prior.
+    """
+    objective, designs = mode.objective, _followed(mode)[0]
+    scores = np.zeros((objective.size, objective.n_rows))
+    for part, span, values in designs:
+        scores[span] += values * mode.approximation.score[part]
+    information = gram(designs, mode.rows.information, objective.size)
+    return scores / objective.frequency, information / objective.frequency
+
+
 def _of_levels(
     mode: Mode, designs: Sequence[Columns], slopes: dict[tuple[int, int], Array]
 ) -> Array:
@@ -99,11 +123,8 @@ def observed_information(mode: Mode) -> Array:
     spread by less than the share of the rows that the levels of a crossed factor make up.
     """
     random, at, information = mode.objective.random, mode.approximation, mode.rows.information
-    follow, p = regression(mode, mode.cholesky, information), mode.objective.n_coefficients
-    designs, weights = dense_columns(mode.objective), information.copy()
-    for part, values in random.times(mode.loadings, follow).items():
-        values[designs[part].span] += designs[part].values
-        designs[part] = Columns(part, slice(0, p), values)
+    (designs, follow), p = _followed(mode), mode.objective.n_coefficients
+    weights = information.copy()
     if mode.objective.is_quasi:
         return gram(designs, weights, p) + follow @ follow.T
     slopes: dict[tuple[int, int], Any] = {}

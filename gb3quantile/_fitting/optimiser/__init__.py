@@ -1,1 +1,1 @@
-"""BFGS for one local maximum, and the test of convergence."""
+"""BFGS and Newton's method for one local maximum, and the test of convergence."""

@@ -91,6 +91,11 @@ class Quadratic:
     def _to_directions(self) -> Array:
         return np.linalg.inv(self.directions)
 
+    @property
+    def information(self) -> Array:
+        """The matrix whose eigenvectors these are."""
+        return self._to_directions.T * self.curvatures @ self._to_directions
+
     def attracts(self, theta: Array) -> bool:
         """Tell whether `theta` is so near this finite maximum that BFGS can only end here."""
         if self.unbounded:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -11,10 +11,13 @@ from ..._typing import Array
 from ..block import weighted_product
 from ..optimiser.bfgs import Solution, local_maximum
 from ..optimiser.quadratic import Quadratic
+from .base import Problem
 from .further_starts import edge_starts, sign_change_starts, skewed_start
 
 if TYPE_CHECKING:
     from .gb3 import GB3Problem
+
+AnyProblem = TypeVar("AnyProblem", bound=Problem)
 
 # These thresholds trade time against the chance of a lower maximum, and were set from the models
 # of benchmarks/real_fits.py at seed 5. Its published figures come from other models, at seed 0.
@@ -156,11 +159,12 @@ def _from_many_starts(problem: "GB3Problem", tol: float, max_iter: int) -> Solut
     return search.result()
 
 
-def _sample_start(
-    problem: "GB3Problem", size: int, max_iter: int
-) -> tuple[Array, Quadratic | None] | None:
-    """Fit a sample. Return its estimates, and its curvature if that can stand for the table's."""
-    n = problem.objective.n_rows
+def on_a_sample(problem: AnyProblem) -> AnyProblem | None:
+    """Return a large table's problem on a fixed sample of its rows, or None for a small table."""
+    n, n_coefficients = problem.objective.n_rows, len(problem.objective.penalty)
+    size = max(int(n * _SAMPLE_SHARE), _LEAST_SAMPLE, _ROWS_A_COEFFICIENT * n_coefficients)
+    if n <= max(_LARGE, 2 * size):
+        return None
     rows = np.sort(np.random.default_rng(0).choice(n, size, replace=False))
     sample = problem.objective.take(rows)
     blocks = list(sample.blocks)
@@ -169,7 +173,14 @@ def _sample_start(
         if k < sample.n_predictors:
             ridge[0] = 0.0
         blocks[k] = replace(block, penalty=block.penalty * (size / n) + np.diag(ridge))
-    small = replace(problem, objective=replace(sample, blocks=blocks))
+    return replace(problem, objective=replace(sample, blocks=blocks))
+
+
+def _sample_start(
+    problem: "GB3Problem", small: "GB3Problem", max_iter: int
+) -> tuple[Array, Quadratic | None] | None:
+    """Fit a sample. Return its estimates, and its curvature if that can stand for the table's."""
+    n, size, blocks = problem.objective.n_rows, small.objective.n_rows, small.objective.blocks
     if (solution := _from_many_starts(small, 1e-4, max_iter)) is None:
         return None
     point, theta = solution.point, solution.point.theta
@@ -188,10 +199,8 @@ def _sample_start(
 
 
 def _from_cold(problem: "GB3Problem", tol: float, max_iter: int) -> Solution | None:
-    n, n_coefficients = problem.objective.n_rows, len(problem.objective.penalty)
-    size = max(int(n * _SAMPLE_SHARE), _LEAST_SAMPLE, _ROWS_A_COEFFICIENT * n_coefficients)
-    best = None
-    if n > max(_LARGE, 2 * size) and (start := _sample_start(problem, size, max_iter)):
+    best, small = None, on_a_sample(problem)
+    if small and (start := _sample_start(problem, small, max_iter)):
         best = local_maximum(problem, start[0], tol, max_iter, start[1])
         if _largest_error(problem, best) < _MODERATE_ERROR:  # the sample has tried the other starts
             return best

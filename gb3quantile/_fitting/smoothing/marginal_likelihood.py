@@ -201,6 +201,13 @@ class MarginalLikelihood:
                 scanned = scanned & (start == before)
         return smoothing, total
 
+    def maximise_one(self, smoothing: Array) -> tuple[Array, float]:
+        """Do what `maximise` does if there is one lambda, whose `profile` is then all of V."""
+        profile, f = self.profile(0, self.posterior(smoothing)), self.frequency
+        best = profile.maximum(_SCANNED / (f * self.largest_information[0]))
+        before, after = profile.log_marginal(np.array([1 / (f * smoothing[0]), best]))
+        return np.array([1 / (f * best)]), max(after - before, 0.0)
+
     def _local_maximum(self, smoothing: Array, free: Array) -> tuple[Array, float]:
         """Return the local maximum near `smoothing`, and the rise in V.
 

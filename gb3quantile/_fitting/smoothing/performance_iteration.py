@@ -104,7 +104,8 @@ class PerformanceIteration:
         has_groups = isinstance(self.unpenalised.objective, LaplaceObjective)
         return _MOST_WITHOUT_PENALTIES if has_groups and not self.penalties.keys else _MOST_ROUNDS
 
-    def _penalised(self, smoothing: Array, theta: Array) -> Problem:
+    def penalised(self, smoothing: Array, theta: Array) -> Problem:
+        """Return the problem with these smoothing parameters, for a round from `theta`."""
         objective = self.penalties.added_to(self.unpenalised.objective, smoothing).renewed(theta)
         return replace(self.unpenalised, objective=objective)
 
@@ -135,7 +136,7 @@ class PerformanceIteration:
                 return None
             previous = smoothing
             smoothing, rise = self._choose_smoothing(marginal, previous, relaxation)  # step 1
-            problem = self._penalised(smoothing, theta)
+            problem = self.penalised(smoothing, theta)
             if self.reml:
                 problem = problem.with_reml_adjustment(theta)  # step 2
             if (start := _follow_smoothing(marginal, problem, previous, smoothing)) is None:
@@ -176,8 +177,9 @@ class PerformanceIteration:
                 return other if lead > 1e-3 or not solution.converged else estimate
         return estimate
 
-    def run(self, start: Array) -> Estimate | None:
+    def run(self, start: Array | None = None) -> Estimate | None:
         """Iterate, and do so again if other starts find a higher maximum of the final problem."""
+        start = first_start(self.unpenalised, self.penalties) if start is None else start
         if (estimate := self._iterate(start, None)) is None:
             return None
         problem, solution, smoothing = estimate

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.optimize import brentq
 
 from ..._typing import Array
 
@@ -67,3 +68,16 @@ class Profile:
         """Return V under each prior, measured from its value at a variance of 0."""
         log_determinant = np.log1p(np.outer(prior_variances, self.information)).sum(axis=1)
         return (self.posterior(prior_variances)[0] @ self.score - log_determinant) / 2
+
+    def maximum(self, prior_variances: Array) -> float:
+        """Return the variance with the highest V, within the range of an increasing grid."""
+
+        def slope(s: float) -> float:
+            shares = 1 / (1 + s * self.information)
+            return float(shares @ (self.score**2 * shares - self.information))
+
+        k = int(self.log_marginal(prior_variances).argmax())
+        low, high = prior_variances[max(k - 1, 0)], prior_variances[: k + 2][-1]
+        if slope(low) > 0 > slope(high):
+            return float(brentq(slope, low, high, xtol=1e-10 * low))
+        return float(prior_variances[k])

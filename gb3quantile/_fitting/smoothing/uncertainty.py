@@ -26,6 +26,7 @@ from scipy.special import softmax
 
 from ..._typing import Array
 from ..fit import Fit
+from ..sandwich import Equations
 from .profile import Profile
 
 _GRID = np.exp(np.linspace(-8, 10, 73))  # of prior variances, in units that are set below
@@ -51,32 +52,40 @@ def _of_smooth(profile: Profile, estimated: float) -> Array:
     return _added_root(profile, squared_error, variances[0])
 
 
-def _of_ridge(profile: Profile, estimated: float, unit_scores: Array | None) -> Array:
+def _of_ridge(profile: Profile, estimated: float, meat: Array | None, is_floored: bool) -> Array:
     most = profile.information.max()
     sampling = 1 / np.where(profile.information > _UNSEEN * most, profile.information, most)
     priors = np.array([np.full(len(sampling), estimated), WIDE * np.maximum(estimated, sampling)])
     (own_mean, mean), variances = profile.posterior(priors)
-    if unit_scores is not None:  # as in `sandwich_root`
-        by_unit = profile.moves.T @ unit_scores
-        variances = variances**2 * (by_unit.var(axis=1, ddof=1) * by_unit.shape[1] + 1 / priors)
+    if meat is not None:
+        of_scores = np.sum(meat @ profile.moves * profile.moves, axis=0)
+        of_scores = np.maximum(of_scores, profile.information if is_floored else 0.0)
+        variances = variances**2 * (of_scores + 1 / priors)
     squared_error = np.diag(variances[1]) + np.outer(mean - own_mean, mean - own_mean)
     return _added_root(profile, squared_error, variances[0])
 
 
-def smoothing_uncertainty(fit: Fit, unit_scores: Array | None) -> tuple[Array, Array]:
+def smoothing_uncertainty(
+    fit: Fit, sandwich: Equations | None, mu_is_held: bool
+) -> tuple[Array, Array]:
     """Return further columns for the root for theta: of smooths, and of ridges.
 
-    `unit_scores` has shape (coefficient, row or cluster), and is None unless there is a sandwich.
+    After a pinball step `mu_is_held`, so that the shrinkage of the shapes does not reach it.
     """
     penalties, none = fit.design.penalties, np.empty((len(fit.objective.penalty), 0))
-    smooths, ridges = [none], [none]
+    smooths, ridges, mu, meat = [none], [none], fit.objective.spans[0], None
+    if sandwich and sandwich.scores and fit.design.are_ridges.any():
+        meat = sandwich.scores.centred_meat * fit.objective.frequency**2
+    is_floored = sandwich is not None and sandwich.by_model is not None
     for j in range(len(penalties.keys)):
         profile = fit.marginal.profile(j, fit.posterior)
         estimated = 1 / (fit.smoothing[j] * fit.objective.frequency)
         if not estimated * profile.information.max() > 1e-12:
             continue
         if fit.design.are_ridges[j]:
-            ridges.append(_of_ridge(profile, estimated, unit_scores))
+            ridges.append(_of_ridge(profile, estimated, meat, is_floored))
+            if mu_is_held and j not in penalties.index[mu]:
+                ridges[-1][mu] = 0.0
         else:
             smooths.append(_of_smooth(profile, estimated))
     return np.hstack(smooths), np.hstack(ridges)

@@ -1,0 +1,46 @@
+"""Newton's method with step halving, for a start that is already near a single maximum."""
+
+import numpy as np
+
+from ... import _progress as progress
+from ..._typing import Array
+from ..basis import inverse_cholesky
+from ..objective import Objective
+
+_MOST_STEPS, _MOST_HALVINGS = 100, 30
+_ROUNDING = 1e-12  # of an eigenvalue, once the diagonal is 1
+
+
+def inverse_root(matrix: Array) -> Array:
+    """Return R with ``R R'`` the inverse of a symmetric matrix, by the size of its eigenvalues.
+
+    Directions in which it is only rounding are left out.
+    """
+    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-200))
+    scaled = matrix * scale * scale[:, None]
+    if (root := inverse_cholesky(scaled)) is None:
+        sizes, axes = np.linalg.eigh(scaled)
+        kept = np.abs(sizes) > _ROUNDING
+        root = axes[:, kept] / np.sqrt(np.abs(sizes[kept]))
+    return scale[:, None] * root
+
+
+def newton(objective: Objective, theta: Array, free: slice, rise: float) -> tuple[Array, Array]:
+    """Maximise over some of theta. Return the end, and the information that the last step used.
+
+    A step that promises less than this `rise` in the user's log-likelihood is the last.
+    """
+    here = objective.evaluate(theta, 2)
+    for _ in range(_MOST_STEPS):
+        progress.still_working()
+        root, step = inverse_root(here.information[free, free]), np.zeros(len(theta))
+        step[free] = root @ (here.score[free] @ root)
+        if step @ here.score / 2 < rise / objective.frequency:
+            return theta + step, here.information
+        for length in 0.5 ** np.arange(_MOST_HALVINGS):
+            if (there := objective.evaluate(theta + length * step, 2)).value > here.value:
+                break
+        else:
+            break
+        theta, here = theta + length * step, there
+    return theta, here.information

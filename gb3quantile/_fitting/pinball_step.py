@@ -1,0 +1,167 @@
+"""The pinball step, which moves mu from the likelihood's estimate towards a quantile regression.
+
+GB3's estimate b0 is precise, and is biased wherever the data are not GB3. The smoothed quantile
+regression b1 assumes no distribution, and is noisier. With V0 and V1 their sandwich covariances::
+
+    b = b0 + w d,    d = b1 - b0,    w = max(0, 1 - trace(inv(V1) (V1 - V0)) / (d' inv(V1) d))
+
+This is the positive-part estimator of James and Stein (1961), in the form that Hansen (2016) gives
+it for an efficient estimate beside a robust one. The trace is the mean of the denominator if GB3 is
+right (Hausman 1978). The shapes are then fitted again with mu held, so that there is still one
+distribution.
+
+b1 keeps the likelihood's penalties, with the loss on the likelihood's scale, as qgam has it
+(Fasiolo and others 2021). Only where the quantile clearly bends more than they allow are they
+lowered, by the same marginal likelihood.
+"""
+
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from .._likelihood.gb3 import GB3Likelihood
+from .._likelihood.pinball import SmoothedPinball
+from .._spans import chunks
+from .._typing import Array
+from .block import weighted_product
+from .covariance import Blend, inverse_information_root, likelihood_equations
+from .degrees_of_freedom import edf_of
+from .fit import Fit
+from .objective import Objective
+from .optimiser.newton import inverse_root, newton
+from .sandwich import Equations, Scores
+from .smoothing.marginal_likelihood import MarginalLikelihood
+from .smoothing.penalties import Penalties
+
+_LEAST_GAP = 0.1  # of V1; where V0 is no smaller, noise alone still does not give a weight of 1
+_LEAST_SHARE = 0.15  # of V1 in the covariance, for a bias of b0 that is too small to be seen
+_CLEAR_RISE = 3.0  # in the marginal likelihood, for which the penalties are lowered
+_MOST_ROUNDS = 4
+_LAST_RISE = 1e-3  # a Newton step that promises it is a twentieth of a standard error
+_ROWS_FOR_A_RISE = 1000  # with more, the shapes' quadratic holds over a longer last step
+_TRUSTED = 0.3  # the change in a log shape up to which that quadratic gives a start
+
+
+@dataclass(frozen=True)
+class Step:
+    """What the step adds to a fit."""
+
+    weight: float
+    blend: Blend
+    before: tuple[float, float]  # `Fit.log_likelihoods`, at the maximum
+    after: tuple[float, float]
+    edf: Array | None  # of mu's raw coefficients in b1, if the penalties were lowered
+
+    def influence(self, run: slice) -> Array:
+        """Return how far each of a run of rows moves theta, with the weight held."""
+        total, shares = np.zeros(1), (1 - self.weight, self.weight)
+        for stack, moves, share in zip(self.blend.stacks, self.blend.moves, shares, strict=True):
+            combined = [each.root.T @ cast(Scores, each.scores).dense(run) for each in stack]
+            total = total + share * moves @ np.vstack(combined)
+        return total
+
+
+def _loss(fit: Fit, leverage: Array) -> Objective:
+    """Return the loss for mu's coefficients, with only the fixed penalties.
+
+    `leverage` is that of one observation in each row.
+    """
+    bare, theta, runs = fit.unpenalised.objective, fit.limits.theta, []
+    likelihood, etas = cast(GB3Likelihood, bare.likelihood), fit.objective.predictors(theta)
+    for run in chunks(bare.n_rows):
+        runs.append(likelihood.density_at_mu([x if len(x) == 1 else x[run] for x in etas]))
+    eta, f, log_slope = np.broadcast_arrays(etas[0], *np.hstack(runs), bare.y)[:3]
+    # Unequal sampling weights leave fewer observations (Kish 1965).
+    design_effect = np.mean(np.square(bare.row_weights)) if bare.sampling_weights else 1.0
+    n_observations = bare.n_rows * bare.observations_in_a_row / design_effect
+    z = likelihood.links[0].inverse(bare.y)
+    about = eta, (f, log_slope), leverage * design_effect
+    loss, y = SmoothedPinball.about(likelihood.tau, z, *about, bare.weights, n_observations)
+    given = {"weights": bare.weights, "frequency": bare.frequency, "offset": bare.offset}
+    return Objective(loss, y, bare.blocks[:1], sampling_weights=bare.sampling_weights, **given)  # type: ignore[arg-type]
+
+
+def _regression(fit: Fit, loss: Objective) -> tuple[Objective, Array, dict | None]:
+    """Return the penalised loss, its minimum b1, and the smoothing parameters if any fell."""
+    penalties, lowered = Penalties.of(fit.design.parts[0], 0), None
+    smoothing = np.array([fit.smoothing_parameters[key] for key in penalties.keys]) / loss.frequency
+    b, everything = fit.limits.theta[: loss.size], np.ones(len(smoothing), dtype=bool)
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        b = newton(penalised := penalties.added_to(loss, smoothing), b, slice(None), _LAST_RISE)[0]
+        if not (penalties.keys and rounds_left):
+            break
+        marginal = MarginalLikelihood(penalties, b, loss.evaluate(b, 2, True), loss.frequency)
+        lower = np.minimum(marginal.maximise(smoothing, everything)[0], smoothing)
+        after, before = (marginal.value_and_gradient(x)[0] for x in (lower, smoothing))
+        if not after - before > _CLEAR_RISE:
+            break
+        smoothing, lowered = lower, dict(zip(penalties.keys, lower, strict=True))
+    return penalised, b, lowered
+
+
+def _equations(loss: Objective, b: Array, rows: Array, clusters: Array | None) -> Equations:
+    """Return the equations of a loss at some coefficients."""
+    root, columns = inverse_root(loss.evaluate(b, 2, True).information), loss.blocks[0].columns
+    scores, of_loss = Scores.of(loss, b, rows, clusters), cast(SmoothedPinball, loss.likelihood)
+    weights = np.full(loss.n_rows, of_loss.score_variance) * loss.row_weights**2 / scores.copies
+    unseen = root.T @ loss.penalty @ root / loss.frequency
+    by_model = root.T @ weighted_product(columns, weights, columns) @ root + unseen
+    return Equations(scores, root, unseen, by_model)
+
+
+def _weight(difference: Array, of_b0: Array, of_b1: Array) -> float:
+    whiten = inverse_root(of_b1)
+    distance = np.sum(np.square(difference @ whiten))
+    gaps = 1 - np.linalg.eigvalsh(whiten.T @ of_b0 @ whiten)
+    # A direction that a penalty holds has no gap either way, and adds nothing to the floor.
+    expected = max(gaps.sum(), np.abs(gaps).clip(max=_LEAST_GAP).sum())
+    return float(1 - expected / distance) if distance > expected else 0.0
+
+
+def _given_mu(information: Array, p: int) -> tuple[Array, Array]:
+    """Return a root of the shapes' inverse information, and how theta follows mu's p entries."""
+    root = np.vstack([np.zeros((p, (own := inverse_root(information[p:, p:])).shape[1])), own])
+    return root, np.eye(len(root), p) - root @ (root.T @ information[:, :p])
+
+
+def take_step(fit: Fit, clusters: Array | None, weight: float | None) -> tuple[Fit, Step]:
+    """Return the fit with its coefficients moved, and the step. A `weight` of None is estimated.
+
+    The shapes' equations are stacked under those of b0, and again under those of b1. The covariance
+    blends the two, with a share of at least w for b1. It gains ``(1 - w**2) d d' / 2`` for the
+    error of w itself, and for the bias that is left. That rule was set by simulation.
+    """
+    objective, theta, rows = fit.objective, fit.limits.theta, fit.design.submodel.rows
+    assert objective.adjustment is not None  # REML's, which holds the leverages
+    loss, b1, lowered = _regression(fit, _loss(fit, objective.adjustment[1][:, 0]))
+    mu, shapes = slice(p := len(b1)), slice(p, None)
+    root = inverse_information_root(fit, False)
+    of_b0 = likelihood_equations(objective, fit.solution.point.theta, root, rows, clusters)
+    of_b1, difference = _equations(loss, b1, rows, clusters), b1 - theta[mu]
+    if weight is None:
+        weight = _weight(difference, of_b0.covariance[mu, mu], of_b1.covariance)
+    information, scores, before = fit.solution.point.information, of_b0.scores, fit
+    root, follow = _given_mu(information, p)
+    if weight:
+        start = theta + weight * follow @ difference
+        if not np.abs(start - theta)[shapes].max() < _TRUSTED:
+            start[shapes] = theta[shapes]
+        rise = _LAST_RISE * max(loss.n_rows / _ROWS_FOR_A_RISE, 1)
+        theta, information = newton(objective, start, shapes, rise)
+        (root, follow), fit, scores = _given_mu(information, p), replace(fit, moved=theta), None
+    of_shapes = likelihood_equations(objective, theta, root, rows, clusters, scores)
+    share = _LEAST_SHARE + (1 - _LEAST_SHARE) * weight
+    blend = Blend(
+        stacks=[[of_b0, of_shapes], [of_b1, of_shapes]],
+        moves=[np.hstack([follow @ x.root[mu], root]) for x in (of_b0, of_b1)],
+        shares=(1 - share, share),
+        further=follow @ difference * np.sqrt((1 - weight**2) / 2),
+    )
+    maximum = before.log_likelihoods(cast(Scores, of_b0.scores).value)
+    after = fit.log_likelihoods(cast(Scores, of_shapes.scores).value) if weight else maximum
+    edf = None
+    if lowered:
+        strengths = lowered | {None: 1 / loss.frequency}
+        edf = edf_of(fit.design.parts[0], strengths, of_b1.root @ of_b1.root.T)
+    return fit, Step(weight, blend, maximum, after, edf)
