@@ -44,7 +44,7 @@ def load(folder, name):
 
 # Each method returns quantiles as (row, tau), each row's log density or NaN, and a failure flag.
 def gb3(X, y, new_X, new_y, **params):
-    model = GB3QuantileRegressor(**params).fit(X, y)
+    model = GB3QuantileRegressor(**params, precision_features=None).fit(X, y)
     return (
         model.predict_quantiles(new_X, TAUS),
         model.log_likelihood(new_X, new_y),

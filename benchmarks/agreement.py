@@ -5,6 +5,7 @@ each fitted estimator, so the comparison shows that what the older code saved an
 """
 
 import pickle
+import re
 import sys
 import tempfile
 import warnings
@@ -79,7 +80,7 @@ def make_table(rng, n, family):
     return X, y
 
 
-def make_case(seed, number, n, family, terms, wrapper):
+def make_case(seed, number, n, family, terms, wrapper, is_model_based):
     """Return an unfitted estimator, its data and the other arguments of its fit."""
     rng = generator(seed, number)
     X, y = make_table(rng, n, family)
@@ -95,6 +96,11 @@ def make_case(seed, number, n, family, terms, wrapper):
         "inflated": gb3.InflatedGB3QuantileRegressor(),
         "counts": gb3.BinomialGB3QuantileRegressor(trials="n"),
     }[family].set_params(cov_type=cov_type, **terms)
+    if is_model_based and "precision_features" not in terms:
+        model.set_params(precision_features=None)
+    elif is_model_based and "method" not in terms:
+        is_penalised = re.search(r"\bs\(|\||auto", str(terms))
+        model.set_params(method="reml" if is_penalised else "ml")
     weights = [None, None, rng.integers(0, 4, n), rng.uniform(0.5, 3, n)][rng.integers(4)]
     params = {} if weights is None else {"sample_weight": weights}
     if cov_type == "cluster":
@@ -215,13 +221,13 @@ def difference(before, after):
     return largest
 
 
-def make_cases(seed, quick):
+def make_cases(seed, quick, is_model_based):
     """Every family with every set of terms, at five sizes, and a few large tables."""
     sizes = product((60, 150, 240, 400, 700), FAMILIES, TERMS)
     designs = [(*design, WRAPPERS[k % len(WRAPPERS)]) for k, design in enumerate(sizes)]
     designs += [(n, f, TERMS[k], "bare") for n, f, k in product([9000], FAMILIES[:2], (3, 12, 18))]
     designs += [(30_000, "plain", TERMS[k], "bare") for k in (1, 2, 3, 16)]
-    cases = [(seed, number, *design) for number, design in enumerate(designs)]
+    cases = [(seed, number, *design, is_model_based) for number, design in enumerate(designs)]
     return cases[64:66] if quick else cases
 
 
@@ -248,8 +254,9 @@ def compare(cases, record, results):
 def main():
     options = parser(__doc__)
     options.add_argument("record", nargs="?", type=Path, help="made if missing, else compared with")
+    options.add_argument("--model-based", action="store_true", help="make every fit so")
     args = options.parse_args()
-    cases = make_cases(args.seed, args.quick)
+    cases = make_cases(args.seed, args.quick, args.model_based)
     with tempfile.TemporaryDirectory() as scratch:
         path = args.record or Path(scratch) / "record"
         if not path.exists():

@@ -1,10 +1,12 @@
 """Does each interval cover, and each test keep its size? Simulations from a known truth.
 
 `simulation/structures.py` lists the models, and `simulation/outputs.py` what is asked of each.
-Results are kept as they arrive, so a run that is stopped resumes where it was.
+Results are kept as they arrive, so a run that is stopped resumes where it was. `--populations` runs
+the other half of the study, which `simulation/populations.py` describes.
 """
 
 import hashlib
+import os
 import pickle
 import sys
 import tempfile
@@ -18,10 +20,11 @@ from scipy import stats
 
 import gb3quantile
 
-from common import parser, run, show
-from simulation.cells import Cell, simulate
+from common import has_r, parser, run, show
+from simulation import populations
+from simulation.cells import LIMITS, Cell, simulate
 from simulation.outputs import OUTPUTS
-from simulation.structures import STRUCTURES
+from simulation.structures import NOT_GB3, STRUCTURES, model_based
 from simulation.truth import FAMILIES
 
 BLOCK = 10  # samples in one task, and in one file
@@ -30,6 +33,7 @@ MORE = 5  # times the samples for a cell that fails, as a few in hundreds do by 
 # cells, and stops if they are clearly off.
 QUICK_SAMPLES = 30
 QUICK = {
+    ("plain", "two peaks"): ["conf_int"],
     ("plain", "smooth"): ["quantile"],
     ("plain", "smooth, long tail"): ["quantile"],
     ("plain", "ridge on mu"): ["conf_int"],
@@ -52,10 +56,10 @@ def default_folder():
     return Path(tempfile.gettempdir()) / f"gb3quantile-calibration-{digest.hexdigest()[:12]}"
 
 
-def block(folder, place, family, names, seed, numbers):
+def block(folder, place, family, names, seed, numbers, is_model_based):
     """Return some samples' results, simulating only the outputs that the folder lacks."""
-    structure = STRUCTURES[place]
-    name = "".join(filter(str.isalnum, structure.name))
+    structure = model_based(STRUCTURES[place]) if is_model_based else STRUCTURES[place]
+    name = "".join(filter(str.isalnum, structure.name)) + "-named" * is_model_based
     path = folder / f"{family}-{name}-{seed}-{numbers.start}-{numbers.stop}.pickle"
     results = pickle.loads(path.read_bytes()) if path.exists() else {}
     if lacking := [name for name in names if name not in results]:
@@ -73,7 +77,7 @@ def study(plan, size, folder, args):
         for (family, name), names in plan.items()
         for start in range(0, size, BLOCK)
     ]
-    cells = {}
+    tasks, cells = [(*task, args.model_based) for task in tasks], {}
     for (_, place, family, names, *_), results in zip(
         tasks, run(block, tasks, args.jobs), strict=True
     ):
@@ -158,18 +162,45 @@ def clearly_off(results):
             yield f"{key}: {cell.rate:.2f}"
 
 
+def slopes(args):
+    """Print the study of populations, and return whether the default covers enough in each row."""
+    sources, sizes, taus = populations.populations(args.data), populations.SIZES, populations.TAUS
+    keys = [(n, tau) for n in sizes for tau in taus] + [(sizes[-1], populations.FAR_TAU)]
+    keys, size = (keys[-2:-1], 5) if args.quick else (keys, args.replicates)
+    with_r = not args.quick and has_r("quantreg")
+    tasks = [(source, *key, args.seed, size, with_r) for source in sources for key in keys]
+    cells, tables = run(populations.simulate, tasks, args.jobs), ({}, {})
+    for (source, n, tau, *_), cell in zip(tasks, cells, strict=True):
+        rows = f"{n:,}" if tau in taus else f"{n:,}, tau {tau}"
+        tables[0].setdefault((source.kind, rows), []).append(cell)
+        if n == sizes[-1] and tau in taus:
+            tables[1].setdefault((source.name, rows), []).append(cell)
+    for title, table in zip(("The slopes", "By population"), tables, strict=True):
+        rows = {key: populations.figures(some) for key, some in table.items()}
+        header = ["truth", "rows", *next(iter(rows.values()))]
+        show(title, header, [[*key, *map("{:.3f}".format, x.values())] for key, x in rows.items()])
+    return all(populations.figures(x)["default covers"] >= LIMITS[0.95] for x in tables[0].values())
+
+
 def main():
     options = parser(__doc__, replicates=300)
     options.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
     options.add_argument("--structures", nargs="+", choices=[s.name for s in STRUCTURES])
     options.add_argument("--outputs", nargs="+", choices=list(OUTPUTS), default=list(OUTPUTS))
     options.add_argument("--folder", type=Path, help="for the results (default: a temporary one)")
+    options.add_argument("--model-based", action="store_true", help="in place of the default fit")
+    options.add_argument("--populations", action="store_true", help="study the slopes beside rq's")
+    text = "the folder of real tables, for --populations (default: GB3_DATA_DIR)"
+    options.add_argument("--data", type=Path, default=os.environ.get("GB3_DATA_DIR"), help=text)
     args = options.parse_args()
+    if args.populations:
+        sys.exit(0 if slopes(args) or args.quick else 1)
+    skipped = [s.name for s in NOT_GB3] if args.model_based else []
     plan = {
         (family, s.name): [x for x in args.outputs if not OUTPUTS[x].optional or x in s.outputs]
         for s in STRUCTURES
         for family in s.families
-        if family in args.families and s.name in (args.structures or [s.name])
+        if family in args.families and s.name in (args.structures or {s.name} - {*skipped})
     }
     if not args.quick:
         (folder := args.folder or default_folder()).mkdir(parents=True, exist_ok=True)
@@ -180,6 +211,7 @@ def main():
         turns = [(s.families[k % len(s.families)], s.name) for k, s in enumerate(STRUCTURES)]
         study({key: plan[key] for key in turns if key in plan}, 1, Path(scratch), args)
         report(results := study(QUICK, QUICK_SAMPLES, Path(scratch), args))
+    slopes(args)
     if off := list(clearly_off(results)):
         sys.exit(f"These cells are clearly off: {off}")
 

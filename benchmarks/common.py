@@ -26,7 +26,7 @@ TRUTH = np.array([-2, 1.5, 0.3, 1, -0.4, 0.7, 1, -0.5])
 
 
 def paper_model(tau, **params):
-    return GB3QuantileRegressor(tau, **{**COLUMNS, **params})
+    return GB3QuantileRegressor(tau, **{"precision_features": None, **COLUMNS, **params})
 
 
 def parser(description, replicates=None, data=False):

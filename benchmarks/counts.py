@@ -34,8 +34,10 @@ def null(rng, table):
     y, kept, rejected = deaths / table["cases"].to_numpy(), papers_rows(table, deaths), []
     for tau in (0.1, 0.9):
         columns = {"mu_features": ["log_dens"], "precision_features": ["log_dens"]}
-        counts = BinomialGB3QuantileRegressor(tau, trials="cases", **columns).fit(table, y)
-        plain = GB3QuantileRegressor(tau, **columns).fit(table[kept], y[kept])
+        counts = BinomialGB3QuantileRegressor(tau, trials="cases", **columns, method="ml").fit(
+            table, y
+        )
+        plain = GB3QuantileRegressor(tau, **columns, method="ml").fit(table[kept], y[kept])
         rejected += [wald_test(model, ["mu:log_dens"]).pvalue < 0.05 for model in (counts, plain)]
     return rejected
 
@@ -69,7 +71,9 @@ def halves(rng, table):
     n = cases // 2
     k = rng.hypergeometric(deaths, cases - deaths, n)
     first = table.assign(cases=n)
-    model = BinomialGB3QuantileRegressor(trials="cases", mu_features=COUNTY).fit(first, k / n)
+    model = BinomialGB3QuantileRegressor(trials="cases", mu_features=COUNTY, method="ml").fit(
+        first, k / n
+    )
     a, b = beta_binomial(table, k, n, COUNTY, [])(table)
     guesses = k / n, stats.beta.median(a + k, b + n - k), model.shrunken_rates(first, k / n).rate
     misses = np.array(guesses) - (deaths - k) / (cases - n)
@@ -84,7 +88,11 @@ def held_out(folder, record):
     table = table[(table[columns[1]] > 0) & table[columns[0]].between(0, table[columns[1]])]
     (k, n), found = table[columns].to_numpy().T, np.empty((2, len(table)))
     model = BinomialGB3QuantileRegressor(
-        record["tau"], trials=columns[1], mu_features=record["mu"], alpha_features=record["alpha"]
+        record["tau"],
+        trials=columns[1],
+        mu_features=record["mu"],
+        alpha_features=record["alpha"],
+        method="ml",
     )
     for train, test in KFold(5, shuffle=True, random_state=0).split(table):
         old, new = table.iloc[train], table.iloc[test]
@@ -107,10 +115,11 @@ def show_chile(folder, taus):
     columns = {"mu_features": ["log_dens", "vaccine"], "alpha_features": ["log_dens", "posit"]}
     fits = {
         f"plain, {kept.sum()} communes": [
-            GB3QuantileRegressor(t, **columns).fit(table[kept], y[kept]) for t in taus
+            GB3QuantileRegressor(t, **columns, method="ml").fit(table[kept], y[kept]) for t in taus
         ],
         f"counts, {len(table)} communes": [
-            BinomialGB3QuantileRegressor(t, trials="cases", **columns).fit(table, y) for t in taus
+            BinomialGB3QuantileRegressor(t, trials="cases", **columns, method="ml").fit(table, y)
+            for t in taus
         ],
     }
     for term in ("mu:log_dens", "mu:vaccine", "alpha:log_dens", "alpha:posit"):

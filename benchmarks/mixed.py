@@ -86,7 +86,9 @@ def ours(case, table):
     if case.kind == "binary":  # the other rows get any values, whose own AIC is taken off
         y = np.where(y == 1, 0, np.random.default_rng(0).beta(3, 4, len(y)))
         model = gb3.InflatedGB3QuantileRegressor(mu_features=None, zero_features=case.formula)
-        rest = gb3.GB3QuantileRegressor(mu_features=None).fit(table[y > 0], y[y > 0]).aic_
+        rest = (
+            gb3.GB3QuantileRegressor(mu_features=None, method="ml").fit(table[y > 0], y[y > 0]).aic_
+        )
         return model.set_params(method="ml").fit(table, y), "zero", -rest
     model = gb3.GB3QuantileRegressor(mu_features=case.formula, method="ml")
     if case.kind == "counts":
@@ -125,7 +127,9 @@ def sparse_counts(replicates, rng):
     for _ in range(replicates):
         X = pd.DataFrame({"g": g, "x": rng.normal(size=len(g)), "n": 5})
         y = rng.binomial(5, expit(truth[0] + X["x"] + rng.normal(0, 1.5, 400)[g])) / 5
-        model = gb3.BinomialGB3QuantileRegressor(trials="n", mu_features="x + (1 | g)").fit(X, y)
+        model = gb3.BinomialGB3QuantileRegressor(
+            trials="n", mu_features="x + (1 | g)", method="reml"
+        ).fit(X, y)
         lower, upper = model.conf_int()[:2].T
         covers = (lower < truth) & (truth < upper)
         results.append([*model.params_[:2], model.group_sd_["mu:g"], *covers])
@@ -153,7 +157,7 @@ def speed(scale, rng, with_r):
     ]
     rows = []
     for table, formula, is_raced in designs:
-        model = gb3.GB3QuantileRegressor(mu_features=formula)
+        model = gb3.GB3QuantileRegressor(mu_features=formula, method="reml")
 
         def fit(model=model, table=table):
             return model.fit(table, table["y"])

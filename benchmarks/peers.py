@@ -1,4 +1,4 @@
-"""The peers of the recipe. Each returns held-out quantiles at `LEVELS`, as (row, level)."""
+"""The peers. Those of the recipe return held-out quantiles at `LEVELS`, as (row, level)."""
 
 import subprocess
 import tempfile
@@ -27,6 +27,35 @@ for (k in 0:4) {
 }
 write.csv(d, args[1])
 """
+# "nid" is the sandwich of Hendricks and Koenker. Where it is singular there is no interval.
+RQ = """
+suppressMessages(library(quantreg))
+args <- commandArgs(TRUE); d <- read.csv(args[1])
+found <- lapply(split(d[-1], d$sample), function(rows) {
+  fit <- suppressWarnings(rq(z ~ ., as.numeric(args[2]), rows))
+  errors <- tryCatch(suppressWarnings(coef(summary(fit, se = "nid"))[, 2]), error = function(e) NA)
+  margin <- qt(0.975, nrow(rows) - length(coef(fit))) * errors
+  cbind(coef(fit), coef(fit) - margin, coef(fit) + margin)
+})
+write.csv(do.call(rbind, found), args[1], row.names = FALSE)
+"""
+
+
+def in_r(script, table, argument):
+    """Run a script that reads a table from a file, and return what it writes there."""
+    with tempfile.TemporaryDirectory() as folder:
+        data, path = Path(folder, "table.csv"), Path(folder, "fit.R")
+        table.to_csv(data, index=False)
+        path.write_text(script)
+        subprocess.run(["Rscript", path, data, str(argument)], check=True, capture_output=True)
+        return pd.read_csv(data)
+
+
+def rq(samples, tau):
+    """Return `rq`'s estimates and 95% intervals for some (X, z), as (sample, coefficient, 3)."""
+    tables = [pd.DataFrame(np.c_[np.full(len(z), k), z, X]) for k, (X, z) in enumerate(samples)]
+    table = pd.concat(tables).rename(columns={0: "sample", 1: "z"})
+    return in_r(RQ, table, tau).to_numpy().reshape(len(samples), -1, 3)
 
 
 def folds(n):
@@ -51,13 +80,8 @@ def mgcv(record, X, y, with_process=False):
     if with_process:  # a negative m leaves out the straight lines, which the other terms hold
         size, length = min(100, len(y) // 4), 2 * np.sqrt(len(ranks) / 3)
         terms.append(f"s({', '.join(ranks)}, bs='gp', m=c(-3, {length}), k={size})")
-    with tempfile.TemporaryDirectory() as folder:
-        data, script = Path(folder, "table.csv"), Path(folder, "fit.R")
-        table.to_csv(data, index=False)
-        script.write_text(MGCV)
-        command = ["Rscript", script, data, f"y ~ {' + '.join(terms)}"]
-        subprocess.run(command, check=True, capture_output=True)
-        mean, precision = pd.read_csv(data)[["mean", "precision"]].to_numpy().T
+    fitted = in_r(MGCV, table, f"y ~ {' + '.join(terms)}")
+    mean, precision = fitted[["mean", "precision"]].to_numpy().T
     return stats.beta.ppf(LEVELS[:, None], mean * precision, (1 - mean) * precision).T
 
 

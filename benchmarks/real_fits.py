@@ -39,7 +39,7 @@ def draw_model(rng, tables, kind):
     while kind == KINDS[2] and not (parts.get("alpha_features") or parts.get("beta_features")):
         parts |= {"alpha_features": some(0, 2) or None, "beta_features": some(0, 2) or None}
     tau = rng.choice([0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95])
-    return GB3QuantileRegressor(float(tau), link=str(rng.choice(LINKS)), **parts), X, y
+    return GB3QuantileRegressor(float(tau), link=str(rng.choice(LINKS)), **parts, method="ml"), X, y
 
 
 def models(folder, seed, count):

@@ -5,6 +5,7 @@ import os
 import platform
 import time
 import warnings
+from functools import partial
 from importlib.metadata import version
 
 import one_thread  # noqa: F401
@@ -15,7 +16,7 @@ from scipy import optimize, special
 from sklearn.linear_model import QuantileRegressor
 from statsmodels.othermod.betareg import BetaModel
 
-from gb3quantile import MultiQuantileGB3Regressor
+from gb3quantile import GB3QuantileRegressor, MultiQuantileGB3Regressor
 from gb3quantile._math import surface
 from gb3quantile.datasets import make_gb3_regression
 
@@ -80,6 +81,25 @@ def against_beta_model(small, medium, large, repeats):
         ratios = f"{ours / ruler:.2f}", f"{cold / ruler:.2f}"
         rows.append([label, seconds(ours), seconds(ruler), *ratios])
     show("Against BetaModel", ["work", "GB3", "BetaModel", "ratio", "ratio at a new tau"], rows)
+
+
+def against_quant_reg(sizes, repeats):
+    """Time the default fit on a beta regression with five columns, whose precision varies."""
+    rows = []
+    for n in sizes:
+        rng = np.random.default_rng(0)
+        X = rng.normal(size=(n, 5))
+        mean, size = special.expit(X @ [0.4, 0.2, 0, -0.3, 0.1] - 1), 20 * np.exp(0.3 * X[:, 0])
+        y, design = rng.beta(mean * size, (1 - mean) * size), sm.add_constant(X)
+        row = [f"{n:,}"]
+        for tau in (0.1, 0.5, 0.9):
+            fit = partial(GB3QuantileRegressor(tau).fit, X, y)
+            count = repeats * (10 if n < 1000 else 1)
+            ours, peer = race(count, fit, partial(sm.QuantReg(special.logit(y), design).fit, tau))
+            row.append(f"{ours / peer:.2f} ({seconds(ours)})")
+        rows.append([*row, f"{peak_megabytes(fit):.0f} MB"])
+    header = ["rows", "tau 0.1", "tau 0.5", "tau 0.9", "peak memory"]
+    show("The default fit's time over QuantReg's", header, rows)
 
 
 def scaling(sizes, repeats):
@@ -162,6 +182,7 @@ def main():
     )
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     print(", ".join(packages))
+    against_quant_reg([300, medium, large], min(repeats, 3))
     against_beta_model(305, medium, large, repeats)
     scaling([medium // 10, medium, large], repeats)
     parallel(medium, np.arange(1, 20)[:: 9 if quick else 1] / 20, repeats)

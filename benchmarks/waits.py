@@ -41,11 +41,15 @@ def table(n, n_numbers=3, n_levels=3):
 
 
 def fit(formula, X, y):
-    return lambda: gb3.GB3QuantileRegressor(mu_features=formula).fit(X, y).predict(X[:1000])
+    return lambda: (
+        gb3.GB3QuantileRegressor(mu_features=formula, precision_features=None)
+        .fit(X, y)
+        .predict(X[:1000])
+    )
 
 
 def effects(X, y, **options):
-    model = gb3.GB3QuantileRegressor().fit(X, y)
+    model = gb3.GB3QuantileRegressor(precision_features=None).fit(X, y)
     return lambda: gb3.marginal_effects(model, X, **options).to_frame()[["estimate", "std_error"]]
 
 
@@ -53,7 +57,7 @@ def crps(X, rate, most):
     rng = np.random.default_rng(1)
     X = X.assign(n=rng.integers(most // 40, most, len(X)))
     y = rng.binomial(X["n"], rate) / X["n"]
-    model = gb3.BinomialGB3QuantileRegressor(trials="n").fit(X, y)
+    model = gb3.BinomialGB3QuantileRegressor(trials="n", precision_features=None).fit(X, y)
     return lambda: gb3.crps_scorer(model, X, y)
 
 

@@ -55,7 +55,7 @@ def reference_case(name):
     table = pd.read_csv(folder / record["data"])
     table = table.query(record["query"]) if record["query"] else table
     columns = {f"{part}_features": record[part] for part in ("mu", "alpha", "beta")}
-    model = GB3QuantileRegressor(record["tau"], link=record["link"], **columns)
+    model = GB3QuantileRegressor(record["tau"], link=record["link"], method="ml", **columns)
     return model, table, table[record["y"]], record
 
 
@@ -67,7 +67,7 @@ def fitted_reference(name):
 
 
 def paper_model(tau=0.5, **params):
-    return GB3QuantileRegressor(tau, **{**PAPER, **params})
+    return GB3QuantileRegressor(tau, **{"precision_features": None, **PAPER, **params})
 
 
 def paper_frame(n, seed=0, **params):

@@ -15,10 +15,9 @@ LIMITS = {0.95: 0.91, 0.9: 0.86, 0.05: 0.09}  # the least coverage, or the great
 WIDEST = 2.0  # an interval that would still cover at half its width is useless; so is such a test
 FEW = 0.1  # of the samples; if more come without a warning, they must pass by themselves
 # Only these excuse a cell. Any other error stops the study, and any other warning is ignored.
-REFUSALS = ("was fitted by REML",)
+REFUSALS = ("only a ratio of likelihoods can test",)
 WARNINGS = (
     "for mu's coefficients, a 5% test",
-    "it ignores cov_type",
     "shrinks the slopes",
     "pass uncertainty=True",
     "no spread beyond the binomial",

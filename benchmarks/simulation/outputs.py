@@ -114,9 +114,10 @@ def wald(sample):
 
 @output("LR", 0.05)
 def likelihood_ratio(sample):
-    full = restricted = sample.model
-    if full.method_ == "ml":  # any other is refused, whatever it is compared with
-        restricted = sample.fit(clone(full).set_params(mu_features=f"{full.mu_features} - z"))
+    full = sample.model
+    if "gp(" in full.mu_features and "z" in full.mu_features.partition("gp(")[2]:
+        return None  # the process holds z too, so it would change with it
+    restricted = sample.fit(clone(full).set_params(mu_features=f"{full.mu_features} - z"))
     return {"mu:z": gb3.likelihood_ratio_test(restricted, full).pvalue}
 
 
@@ -146,7 +147,9 @@ def effects_through_a_pipeline(sample):
 @output("equal slopes", 0.05, optional=True)
 def equal_slopes(sample):
     model, arguments = clone(sample.model), dict(sample.arguments)
-    model.set_params(precision_features=model.precision_features or "x")
+    if model.precision_features is None:
+        method = sample.model.method_ if "(" in model.mu_features else "ml"
+        model.set_params(precision_features="x", method=method)
     grid = sample.fit(gb3.MultiQuantileGB3Regressor(model, [0.2, 0.8]))
     arguments |= {"clusters": sample.X["g"]} if sample.structure.sds else {}
     return {"slopes": gb3.equal_slopes_test(grid, sample.X, sample.y, **arguments).pvalue}

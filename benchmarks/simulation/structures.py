@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import stats
 
-from .truth import Structure
+from .truth import FAMILIES, Structure
 
 LINES, SLOPES = "x + z", ("equal slopes",)
 NOISE = "w1 + w2 + w3 + w4"
@@ -44,11 +45,37 @@ def nearly_x(X):
     return -1.4 * (X["x"] + X["w1"] / 20)
 
 
+def heavy_tails(X, level):
+    """Student's t with 3 degrees of freedom, held where a rate can still be told from 0 and 1."""
+    return np.clip(0.4 * stats.t.ppf(level, 3), -25, 25)
+
+
+def two_peaks(X, level):
+    """Normal peaks 4 deviations apart. The upper one's share goes from 0.2 to 0.5 with z."""
+    grid, shares = np.linspace(-7, 11, 3001), (0.2, 0.5)
+    cdfs = ((1 - x) * stats.norm.cdf(grid) + x * stats.norm.cdf(grid - 4) for x in shares)
+    return 0.25 * np.choose(X["z"].to_numpy(), [np.interp(level, cdf, grid) for cdf in cdfs])
+
+
+def bent_spread(X, level):
+    """Normal, with a spread that is least in the middle of x and grows faster on one side."""
+    x = X["x"].to_numpy()
+    return stats.norm.ppf(level) * (0.25 + 0.15 * np.abs(x) + 0.3 * np.maximum(x, 0))
+
+
 def grouped(name, groups, sds, model=(), **options):
     formula = {"mu_features": f"{LINES} + {groups}"}
     return Structure(name, formula | dict(model), sds=sds, **options)
 
 
+NOT_GB3 = [
+    Structure(name, {"mu_features": LINES}, rows=500, tau=0.9, noise=noise, families=FAMILIES[:2])
+    for name, noise in (
+        ("heavy tails", heavy_tails),
+        ("two peaks", two_peaks),
+        ("bent spread", bent_spread),
+    )
+]
 STRUCTURES = [
     Structure("lines", {"mu_features": LINES}, (*SLOPES, "bootstrap")),
     Structure(
@@ -60,7 +87,7 @@ STRUCTURES = [
     ),
     Structure(
         "30 rows, ML",
-        {"mu_features": f"{LINES} + w1 + w2"},
+        {"mu_features": f"{LINES} + w1 + w2", "method": "ml"},
         rows=30,
         n_groups=30,
         families=("plain",),
@@ -73,6 +100,10 @@ STRUCTURES = [
         n_groups=30,
         families=("plain",),
     ),
+    Structure(
+        "30 rows", {"mu_features": f"{LINES} + w1 + w2"}, rows=30, n_groups=30, families=("plain",)
+    ),
+    *NOT_GB3,
     Structure(
         "smooth", {"mu_features": f"{LINES} + s(u) + s(v)"}, curve=sine, nulls=("mu:z", "mu:s(v)")
     ),
@@ -278,6 +309,16 @@ STRUCTURES = [
         stated="With so few, intervals can still be too narrow",
     ),
 ]
+
+
+def model_based(structure):
+    """Return the structure with a fit that takes GB3 as right."""
+    model = {"precision_features": None} | structure.model
+    if model["precision_features"] is not None and "method" not in model:
+        is_penalised = "(" in str(list(model.values())) or "auto" in model.values()
+        model["method"] = "reml" if is_penalised else "ml"
+    return replace(structure, model=model)
+
 
 # The structures in which the outputs that go into a paper are judged too.
 RESULTS = (

@@ -34,6 +34,7 @@ class Structure:
     correlation: float = 0.0  # of that slope with their intercept
     trials: tuple = (20, 500)  # the least and the most, for counts
     intercept: float = INTERCEPT
+    noise: Callable | None = None  # from the rows and a level to log-odds, in place of GB3's
     sampling: str = "rows"  # or "frequency", "survey" or "clusters"
     nulls: tuple = ("mu:z",)  # true hypotheses for wald_test
     tau: float = 0.5
@@ -63,6 +64,8 @@ class Truth:
             level = np.clip(level * (1 + zero + one) - zero, 0, 1)
         m = structure.intercept + self._predictor(X, "mu")
         m = m if structure.curve is None else m + np.asarray(structure.curve(X))
+        if structure.noise is not None:
+            return expit(m + structure.noise(X, level) - structure.noise(X, structure.tau))
         a, b = np.outer(SHAPES, np.exp(self._predictor(X, "precision")))
         return expit(m + logit(betaincinv(a, b, level)) - logit(betaincinv(a, b, structure.tau)))
 

@@ -16,6 +16,7 @@ from .._model.model import Model
 from .._model.predictive import averaged
 from .._model.rows import Rows, read_random_effects
 from .._reports.report import Report
+from .._results.groups import mean_variance
 from .._results.importances import importances
 from .._results.intervals import quantile_interval
 from .._results.new_rows import checked
@@ -134,7 +135,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         texts = tuple(caution.text for caution in in_data)
         spreads = importances(rows, frame.weights)
         pseudo_r2 = model.family.pseudo_r2(rows.distribution, frame.y, frame.row_weights)
-        self._model = replace(rows.model, importances=spreads, cautions=texts, pseudo_r2=pseudo_r2)
+        model = replace(rows.model, importances=spreads, cautions=texts, pseudo_r2=pseudo_r2)
+        self._model = replace(model, own_variance=mean_variance(rows, frame.row_weights))
         self.__dict__.update(fitted_attributes(self._model))
         for text, category, where in in_data:
             if category is not None:
@@ -296,7 +298,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             The probability that the interval holds that value. For a count, it is at least this.
         uncertainty : bool or None, default=None
             As in `predict_quantiles`. None is True for a fit by REML, as the default is, or with
-            groups. It is False for any other, and without a covariance.
+            groups. It is False after maximum likelihood, and for a default fit with no covariance.
         observed : bool, default=False
             As in `predict_quantiles`.
         random_effects : {"fitted", "zero", "average"}, default="fitted"
@@ -311,8 +313,9 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         repeat_warnings(self._fitted())
         if uncertainty is None:
             model = self._model  # one that an earlier release fitted predicts as it did
-            has_groups = bool(model.groups) and model.is_marginal
-            uncertainty = model.root is not None and (model.method == "reml" or has_groups)
+            is_uncertain = not model.is_model_based or (bool(model.groups) and model.is_marginal)
+            named_reml = model.is_model_based and model.method == "reml"
+            uncertainty = named_reml or (is_uncertain and model.root is not None)
         levels = [(1 - coverage) / 2, (1 + coverage) / 2]
         return self.predict_quantiles(
             X, levels, uncertainty, observed=observed, random_effects=random_effects

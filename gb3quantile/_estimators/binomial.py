@@ -50,16 +50,20 @@ class BinomialGB3QuantileRegressor(BaseGB3Regressor):
         The columns of mu, or a formula. `GB3QuantileRegressor` lists the forms.
     alpha_features, beta_features : column assignment, default=None
         The columns of the shapes, which set the spread and the skewness of the true rate.
-    precision_features : column assignment, default=None
-        Terms that add to both log shapes, so that more means less spread.
+    precision_features : column assignment or "auto", default="auto"
+        Terms that add to both log shapes, so that more means less spread. "auto" is mu's columns
+        under an estimated ridge, and None makes the fit model-based, as in `GB3QuantileRegressor`.
     mu_offset : str or int, default=None
         A column of X that is added to the predictor of mu.
     l2_penalty, shape_penalty : float or "auto", default=0.0
         Ridge penalties on the standardised slopes of mu, and of the shapes and precision.
     method : {"auto", "ml", "reml"}, default="auto"
-        Maximum likelihood or REML. "auto" is REML with a smooth, a group or an "auto" penalty.
-    cov_type : {"observed", "expected", "robust", "cluster"} or None, default="observed"
-        The covariance of the estimates. None skips it.
+        As in `GB3QuantileRegressor`, but there is no pinball step, since the true rate is not seen.
+    cov_type : {"auto", "observed", "expected", "robust", "cluster"} or None, default="auto"
+        The covariance of the estimates. "auto" is a sandwich, unless the fit is model-based.
+    weight_type : {"auto", "frequency", "sampling"}, default="auto"
+        What `sample_weight` means. "auto" is "sampling" if some weight is not whole, or if
+        `cov_type` is "robust" or "cluster".
     max_iter : int, default=500
         The most BFGS iterations from any one start.
     tol : float, default=1e-8

@@ -10,6 +10,11 @@ class GB3QuantileRegressor(BaseGB3Regressor):
     The response follows a GB3 distribution. Its tau-quantile mu and its shapes alpha and beta
     each have a link, an intercept and their own columns.
 
+    The default fit does not take GB3 as exactly right. It lets the spread follow mu's columns, and
+    then takes the *pinball step*, which moves mu towards a quantile regression as far as the data
+    demand. A fit is instead *model-based*, and takes GB3 as right, if `method` is "ml" or "reml",
+    if alpha or beta has columns, or if `precision_features` is None.
+
     Parameters
     ----------
     tau : float, default=0.5
@@ -24,9 +29,10 @@ class GB3QuantileRegressor(BaseGB3Regressor):
         string is a column's name or a formula, such as ``"s(age) + log(size) * urban + (1 | g)"``.
     alpha_features, beta_features : column assignment, default=None
         The columns of the shapes, which set the spread and the skewness.
-    precision_features : column assignment, default=None
-        Terms that add to both log alpha and log beta, so that more means less spread. This is the
-        first thing to try for a spread that varies. It needs the log links.
+    precision_features : column assignment or "auto", default="auto"
+        Terms that add to both log alpha and log beta, so that more means less spread. They need the
+        log links. "auto" is mu's columns under an estimated ridge, and no columns in a model-based
+        fit. None makes the fit model-based.
     mu_offset : str or int, default=None
         A column of X that is added to the predictor of mu. "all" leaves it out.
     bounds : (float, float), default=(0.0, 1.0)
@@ -35,11 +41,19 @@ class GB3QuantileRegressor(BaseGB3Regressor):
         Ridge penalties on the slopes of mu, and of the shapes and precision. Half the penalty times
         the sum of squared standardised slopes is taken from the total log-likelihood, so 1 acts as
         a standard normal prior. "auto" estimates the penalty from the data.
-    method : {"auto", "ml", "reml"}, default="auto"
-        Maximum likelihood, or REML, which corrects the spread for what mu has fitted and uses t
-        intervals. "auto" is REML if there is a smooth, a group or an "auto" penalty.
-    cov_type : {"observed", "expected", "robust", "cluster"} or None, default="observed"
-        The covariance of the estimates. None skips it.
+    method : {"auto", "ml", "reml", "pinball"}, default="auto"
+        "ml" is maximum likelihood, and "reml" corrects the spread for what mu has fitted. Both are
+        model-based. "pinball" makes mu a smoothed quantile regression, with no shrinkage. "auto" is
+        REML and then the pinball step, unless mu has random effects. In a model-based fit it is
+        REML if there is a smooth, a group or an "auto" penalty, and otherwise maximum likelihood.
+    cov_type : {"auto", "observed", "expected", "robust", "cluster"} or None, default="auto"
+        The covariance of the estimates. None skips it. "auto" is a sandwich: by cluster if `fit`
+        gets `clusters`, or if the outermost grouping factor has at least 30 levels. In a
+        model-based fit without clusters or sampling weights it is "observed".
+    weight_type : {"auto", "frequency", "sampling"}, default="auto"
+        Whether a weight counts copies of its row, or tells its importance, so that the weights'
+        scale means nothing. "auto" is "sampling" if some weight is not whole, or if `cov_type` is
+        "robust" or "cluster".
     max_iter : int, default=500
         The most BFGS iterations from any one start.
     tol : float, default=1e-8
@@ -73,9 +87,12 @@ class GB3QuantileRegressor(BaseGB3Regressor):
         The same with the random effects integrated out, by the Laplace approximation.
     aic_, bic_ : float
         From the marginal log-likelihood. They count the coefficients, or their `edf_` under an
-        estimated penalty, and the variances and correlations of the random effects.
-    method_ : {"ml", "reml"}
-        The method that was used.
+        estimated penalty, and the variances and correlations of the random effects. They are
+        from before any pinball step.
+    method_ : {"ml", "reml", "pinball"}
+        The method that was used. The default fit's is "reml".
+    pinball_weight_ : float
+        How far mu moved from the likelihood's estimate, at 0, to a quantile regression, at 1.
     penalties_, edf_ : dict
         By "part:term": the penalty on each term that has one, and the effective degrees of freedom
         of every term.
@@ -88,7 +105,7 @@ class GB3QuantileRegressor(BaseGB3Regressor):
         True at a verified maximum, or at the limit of a shape that runs to infinity, with any
         smoothing parameters settled.
     n_iter_ : int
-        BFGS iterations from the start that gave the result.
+        Iterations of the likelihood's search, from the start that gave the result.
     unbounded_shapes_ : tuple of str
         The shapes that ran to infinity. Empty at a finite maximum.
     feature_importances_ : ndarray of shape (n_features,)

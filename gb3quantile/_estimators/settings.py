@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from .. import _arguments as check
 from .._fitting.sandwich import SANDWICHES
 from .._likelihood.family import Family
@@ -11,6 +9,7 @@ from .._math.links import MU_LINKS, SHAPE_LINKS
 from .._tables.informative import informative_rows
 from .._tables.rowset import RowSet
 from .._tables.table import Table
+from .._tables.vectors import are_whole
 from .._terms.assignment import resolve_one
 from .._terms.parts import read_assignments
 from .._terms.variable import FormulaTerm
@@ -62,8 +61,7 @@ def _reserved(estimator: Any, argument: str, table: Table) -> int:
 
 def _weight_type(given: Any, weights: Array | None, cov_type: str | None) -> str:
     weight_type = check.choice(given, "weight_type", _WEIGHT_TYPES)
-    are_whole = weights is None or np.allclose(weights, np.rint(weights), rtol=1e-12, atol=0)
-    is_sampling = cov_type in SANDWICHES or not are_whole
+    is_sampling = cov_type in SANDWICHES or (weights is not None and not are_whole(weights))
     return "sampling" if weight_type == "auto" and is_sampling else weight_type
 
 

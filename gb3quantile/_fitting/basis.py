@@ -184,8 +184,23 @@ def can_stand_in(beside: Sequence[Block]) -> bool:
     return bool(beside) and all(len(other) > 1 for other in beside)
 
 
+def _decorrelated(to_standard: Array, sets: Array) -> Array:
+    """Return the map to the slopes of Z, once the columns of each set are made orthonormal."""
+    kept, result = to_standard.any(axis=1), to_standard.copy()
+    triangle = np.linalg.inv(to_standard[kept, 1:])
+    for label in np.flatnonzero(np.bincount(sets[kept]) > 1):
+        _, sizes, axes = np.linalg.svd(triangle[:, sets[kept] == label], full_matrices=False)
+        result[kept & (sets == label)] = axes.T * sizes @ axes @ to_standard[kept & (sets == label)]
+    return result
+
+
 def slopes_block(
-    part: int, columns: Any, weights: Array | None, ridge: float | str, beside: Sequence[Block]
+    part: int,
+    columns: Any,
+    weights: Array | None,
+    ridge: float | str,
+    beside: Sequence[Block],
+    sets: Array | None = None,
 ) -> Block:
     """Return the orthonormal block of a part's intercept and slopes.
 
@@ -204,19 +219,23 @@ def slopes_block(
     beside : sequence of Block
         For a shared part, the blocks of the predictors that it adds to. It then has no intercept,
         and a column is aliased if each of those blocks could do its work.
+    sets : ndarray of shape (n_slopes,), default=None
+        Codes for sets of columns, such as a factor's. The ridge is then on the variance of each
+        set's sum, as in Zellner's (1986) g-prior, so it does not depend on how a set is coded.
     """
     shares, first, key = _shares(weights, columns.shape[1]), 1 if beside else 0, None
     if sparse.issparse(columns):
         (to_raw, to_standard, aliased), raw, standardiser = _sparse_maps(columns, shares)
     else:
         to_raw, to_standard, aliased = _dense_maps(columns[1:], shares, beside)
+    ridged = to_standard if sets is None else _decorrelated(to_standard, sets)
     if isinstance(ridge, str) and to_raw.shape[1] > 1:
-        turn = block_diagonal(np.eye(1), np.linalg.svd(to_standard[:, 1:], full_matrices=False)[2])
-        to_raw, to_standard, key, strength = to_raw @ turn.T, to_standard @ turn.T, ridge, 1.0
-        penalty = np.diag(np.square(to_standard[:, first:]).sum(axis=0))
+        turn = block_diagonal(np.eye(1), np.linalg.svd(ridged[:, 1:], full_matrices=False)[2])
+        to_raw, to_standard, ridged = (x @ turn.T for x in (to_raw, to_standard, ridged))
+        key, strength, penalty = ridge, 1.0, np.diag(np.square(ridged[:, first:]).sum(axis=0))
     else:
         strength = 0.0 if isinstance(ridge, str) else ridge
-        penalty = strength * to_standard[:, first:].T @ to_standard[:, first:]
+        penalty = strength * ridged[:, first:].T @ ridged[:, first:]
     design: DesignColumns
     if sparse.issparse(columns):
         mixing = to_standard.T @ standardiser
@@ -224,7 +243,7 @@ def slopes_block(
         design = SparseColumns(raw, mixing[first:])
     else:
         design = _mix_in_place(columns, to_standard)[first:]
-    root = np.sqrt(strength) * np.vstack([np.zeros(to_raw.shape[1]), to_standard])
+    root = np.sqrt(strength) * np.vstack([np.zeros(to_raw.shape[1]), ridged])
     basis = Basis(to_raw[first:, first:], aliased[first:], root[first:, first:], to_raw[0, 1:])
     return Block(design, penalty, part, key, basis=basis)
 

@@ -70,18 +70,16 @@ def likelihood_equations(
     scores: Scores | None = None,
 ) -> Equations:
     """Return the score equations along a `root` of inv(H), with the model's variance as a floor."""
-    if not isinstance(objective, LaplaceObjective):  # REML's adjustment does not vary with y
-        objective = replace(objective, adjustment=None)
+    if not (has_groups := isinstance(objective, LaplaceObjective)):
+        objective = replace(objective, adjustment=None)  # REML's, which does not vary with y
     scores, f = scores or Scores.of(objective, theta, rows, clusters), objective.frequency
     by_model, unseen = np.eye(root.shape[1]) / f, root.T @ objective.penalty @ root / f
     if scores.information is not None:
         unseen = by_model - root.T @ scores.information @ root / f
-    if objective.sampling_weights and objective.weights is not None:
-        by_model *= f / objective.observations_in_a_row
-        if not isinstance(objective, LaplaceObjective):
-            squared = replace(objective, weights=objective.weights**2).evaluate(theta, 2, True)
-            by_model = root.T @ (squared.information - objective.penalty) @ root + unseen
-            by_model += 1e-9 * np.eye(len(by_model))  # along a shape that is all but infinite
+    if objective.sampling_weights and objective.weights is not None and not has_groups:
+        squared = replace(objective, weights=objective.weights**2).evaluate(theta, 2, True)
+        by_model = root.T @ (squared.information - objective.penalty) @ root + unseen
+        by_model += 1e-9 * np.eye(len(by_model))  # along a shape that is all but infinite
     return Equations(scores, root, unseen, by_model)
 
 

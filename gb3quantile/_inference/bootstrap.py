@@ -14,7 +14,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .. import _arguments as check
 from .._fitting.fit import UnfittableError
-from .._meta.nesting import address, fit_and_watch, layers, unwrap
+from .._meta.nesting import address, fit_and_watch, fitted_model, layers, unwrap
 from .._meta.parallel import run
 from .._model.model import Model
 from .._model.rows import Rows
@@ -236,7 +236,10 @@ def _fit_copy(
 ) -> tuple[Model, ModelFrame]:
     """Fit a copy as the user's own call to `fit` would, and see what reaches its final step."""
     nested = [layer for _, layer, _ in layers(estimator, fitted=False)]
-    if nested[-1].cov_type in ("auto", "cluster"):
+    takes_clusters = nested[-1].cov_type == "auto"
+    with suppress(ValueError):  # if it is fitted, the copy is that same model
+        takes_clusters = fitted_model(estimator).support is not None and takes_clusters
+    if takes_clusters or nested[-1].cov_type == "cluster":
         metadata = metadata | {"clusters": clusters}
     for depth, layer in enumerate(nested):
         inner = layer.estimator if isinstance(layer, FrozenEstimator) else None

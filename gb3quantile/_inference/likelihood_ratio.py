@@ -63,11 +63,6 @@ def _require_comparable(restricted: Model, full: Model) -> None:
 
 def _contrasts(small: Model, large: Model, nesting: Nesting) -> Array:
     """Return contrasts of the full model's coefficients that the restricted one fixes."""
-    if nesting.doubt:
-        raise ValueError(
-            f"{nesting.doubt} The ratio of these likelihoods is not valid as it stands, and any "
-            "other test must know which coefficients differ. Name them in wald_test."
-        )
     used: Any = nesting.slopes.any(axis=0)
     held, curves = curves_of(small), curves_of(large)
     named = (name for name, part in large.parts.items() if not part.is_automatic)
@@ -84,6 +79,12 @@ def _contrasts(small: Model, large: Model, nesting: Nesting) -> Array:
     return np.vstack(contrasts)
 
 
+def _n_straight(model: Model) -> int:
+    """Count the coefficients that the user asked for, outside the curves."""
+    named = np.concatenate([np.full(len(x.coef), not x.is_automatic) for x in model.parts.values()])
+    return int(np.sum(named & ~model.aliased & ~model.in_curves))
+
+
 def _by_wald(small: Model, large: Model, nesting: Nesting) -> HypothesisTest:
     if large.n_covariances > small.n_covariances:
         raise ValueError(
@@ -92,13 +93,22 @@ def _by_wald(small: Model, large: Model, nesting: Nesting) -> HypothesisTest:
             "without those."
         )
     large.require_root()  # raises if the covariance was skipped
-    if not len(contrasts := _contrasts(small, large, nesting)):
+    contrasts = _contrasts(small, large, nesting)
+    if nesting.doubt:
+        n_added = int(np.sum(~contrasts[:, large.in_curves].any(axis=1)))
+        if _n_straight(large) - _n_straight(small) != n_added:
+            raise ValueError(
+                f"{nesting.doubt} These fits need Wald's test, which must know the coefficients "
+                "that differ. Name them in wald_test, or fit both with method='ml'."
+            )
+        warn(nesting.doubt, InferenceWarning)
+    if not len(contrasts):
         raise ValueError(_NOT_STRICT)
     if (result := wald_statistic(large, contrasts, contrasts @ nesting.offset)) is None:
         raise ValueError(
             "The ratio of these likelihoods is not valid, and Wald's test fails because the added "
             "terms are unbounded, rest on a single cluster, or outnumber the clusters. Test fewer "
-            "terms at once."
+            "terms at once, or fit both with method='ml'."
         )
     return result
 
@@ -195,7 +205,7 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> HypothesisTest:
     ------
     ValueError
         If the models differ in tau, link or data, or are known not to be nested. If that cannot
-        be decided, a ratio of likelihoods warns and goes ahead.
+        be decided, the test warns and goes ahead.
 
     Examples
     --------

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._model.model import Model
 from .._model.sketches import combination, same, scaled
+from .._results.wald import picks
 from .._tables.rowset import first_few
 from .._terms.term import Term
 from .._typing import Array
@@ -26,7 +27,7 @@ class Nesting(NamedTuple):
 
     slopes: Array  # (restricted slope, full coefficient), in any units
     offset: Array  # (full coefficient,): what makes up for a difference of offsets
-    doubt: str  # a warning, if that could not be checked; the arrays are then incomplete
+    doubt: str  # a warning, if that could not be checked; the arrays are then a guess
 
 
 class _Slope(NamedTuple):
@@ -123,6 +124,7 @@ def check_nested(restricted: Model, full: Model) -> Nesting:
     """Return how two models are nested, or raise if they are known not to be."""
     found, shift = [np.zeros(len(full.coef))], np.zeros(len(full.coef))
     if any(model.parts["mu"].sketches is None for model in (restricted, full)):
+        found += [1.0 * np.array([x == key for x in full.index]) for key in restricted.index]
         return Nesting(
             np.array(found),
             shift,
@@ -139,7 +141,7 @@ def check_nested(restricted: Model, full: Model) -> Nesting:
     slopes, others, unclear = list(_slopes(restricted)), list(_slopes(full)), []
     parts = [model.parts["mu"] for model in (restricted, full)]
     first, second = (np.zeros(1) if p.offset_sketch is None else p.offset_sketch for p in parts)
-    offset = None
+    offset, guessed = None, set[int]()
     if not same(first, second):  # then the full model's columns must make up the difference
         reads = {part.offset.label for part in parts if part.offset}
         offset = _Slope("mu", "", "mu_offset", reads, first - second)
@@ -147,6 +149,8 @@ def check_nested(restricted: Model, full: Model) -> Nesting:
     for slope in slopes:
         if (coef := _in_terms_of(slope, others, full)) is None:
             unclear.append(slope)
+            alike = (x for x in others if x.part == slope.part and x.reads == slope.reads)
+            guessed |= {x.place for x in alike}
         elif not coef.size and slope is offset:
             raise ValueError("The models differ in mu_offset, so they are not nested.")
         elif not coef.size:
@@ -165,4 +169,4 @@ def check_nested(restricted: Model, full: Model) -> Nesting:
         f"one's columns, which are too many for that to be checked.{hint} If they are not, compare "
         "the models by AIC."
     )
-    return Nesting(np.array(found), shift, doubt)
+    return Nesting(np.vstack([*found, picks(full, np.array(sorted(guessed)))]), shift, doubt)

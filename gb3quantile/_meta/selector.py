@@ -77,7 +77,7 @@ def _record(number: int, step: Step, spelling: _Spelling) -> dict[str, Any]:
         "column": spelling.key(step.removed) if step.removed else None,
         "rule": step.rule,
         "p_value": step.p_value,
-        "log_likelihood": trial.model.maximum,
+        "log_likelihood": trial.model.comparable_log_likelihood,
         "aic": trial.model.aic,
         "bic": trial.model.bic,
         "converged": trial.model.outcome.failure is None,
@@ -95,6 +95,8 @@ class GB3CovariateSelector(Wrapper):
     keeps its fixed slope and its groups' intercept. Only AIC or BIC can remove a random intercept,
     since the other terms' p-values rest on it. P-values and intervals of the chosen model take no
     account of the selection and are optimistic; cross-validate the selector to judge it.
+
+    An automatic precision follows mu's columns, so AIC and BIC keep a column that moves either.
 
     Parameters
     ----------
@@ -124,8 +126,8 @@ class GB3CovariateSelector(Wrapper):
     history_ : list of dict
         The full model, then each step or each subset. The keys are `step`, `part` and `column`
         (removed), `rule`, `p_value`, `log_likelihood`, `aic`, `bic`, `converged`, `unbounded` and
-        `selected`. With a robust or cluster covariance, the log-likelihood and the criteria are
-        for weights scaled to average 1.
+        `selected`. With sampling weights, the log-likelihood and the criteria are for weights
+        scaled to average 1.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of str

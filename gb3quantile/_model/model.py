@@ -146,7 +146,7 @@ class PinballStep:
 @record(
     "Model",
     "family schema parts method residual_df cov_type root n_doubts n_ridge support sample "
-    "outcome importances cautions pseudo_r2 is_model_based step",
+    "outcome importances cautions pseudo_r2 is_model_based step own_variance",
     n_doubts="n_smoothing",
 )
 @dataclass(frozen=True)
@@ -170,6 +170,7 @@ class Model:
     pseudo_r2: float = np.nan  # see `Family.pseudo_r2`; a format before 9 has none
     is_model_based: bool = True  # whether the fit took GB3 as exactly right
     step: PinballStep | None = None
+    own_variance: float = np.nan  # with groups, the mean variance of a row's log-odds about them
 
     @cached_property
     def coef(self) -> Array:

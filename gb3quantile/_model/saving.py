@@ -18,7 +18,7 @@ Record = dict[str, Any]
 _ADDED: dict[str, Record] = {
     "Model": {"method": "ml", "residual_df": np.inf, "cautions": (), "pseudo_r2": np.nan}
     | {"n_doubts": 0, "n_ridge": 0, "support": None, "importances": None}
-    | {"is_model_based": True, "step": None},
+    | {"is_model_based": True, "step": None, "own_variance": np.nan},
     "Part": {"learnt_ridge": False, "smoothing": {}, "groups": (), "is_automatic": False}
     | dict.fromkeys(["edf", "df", "sketches", "offset_sketch", "null_space"]),
     "Sample": {"weighted": False, "n_snapped": 0, "totals": None, "sketches": {}},

@@ -57,16 +57,23 @@ class CaseDeletion:
         _require_training_rows(rows, y, weights)
         model, parts = rows.model, rows.model.parts
         ridges = {name: None if p.ridge_is_estimated else p.ridge for name, p in parts.items()}
-        given = model.smoothing_parameters
-        settings = Settings(model.family, ridges, method=model.method, start=model, given=given)
-        rescaled = model.has_sampling_weights and (model.method == "reml" or given)
-        unit = model.sample.mean_weight if rescaled else 1.0
-        settings = replace(settings, weight_type=model.sample.weight_type)
+        settings = Settings(
+            model.family,
+            ridges,
+            method=model.method,
+            cov_type="cluster" if model.support and model.groups else "observed",
+            weight_type=model.sample.weight_type,
+            is_model_based=model.is_model_based,
+            start=model,
+            given=model.smoothing_parameters,
+        )
         terms = {name: [*p.terms, *(group.term for group in p.groups)] for name, p in parts.items()}
         offset = parts["mu"].offset
-        frame = ModelFrame(settings, model.schema, rows.data, y, weights, unit, terms, offset)
-        fitted = fit_model(frame)
-        return cls(frame, fitted.model, fitted.fits, model.step.weight if model.step else 0.0)
+        frame = ModelFrame(settings, model.schema, rows.data, y, weights, 1.0, terms, offset)
+        fitted = fit_model(replace(frame.scaled(), settings=replace(settings, cov_type="observed")))
+        return cls(
+            fitted.frame, fitted.model, fitted.fits, model.step.weight if model.step else 0.0
+        )
 
     def _after_step(self, weight: float) -> tuple[Fit, Iterator[tuple[Array, Array]]]:
         """Return the first fit after a step, and runs of rows' places with their influences."""

@@ -10,9 +10,11 @@ from .._likelihood.inflated import BOUNDARY_PARTS
 from .._math.links import log_shape
 from .._model.groups import FittedGroup
 from .._model.model import Model
+from .._model.rows import Rows
 from .._reports.cells import Cell, interval_columns
 from .._reports.report import Report
 from .._tables.rowset import first_few
+from .._typing import Array
 from .._warnings import InferenceWarning
 from .wald import critical_value
 
@@ -40,14 +42,28 @@ def effects_df(model: Model, group: FittedGroup) -> float:
 
 
 def _own_variance(model: Model, name: str) -> float | None:
-    """Return the variance of a row about its groups on a part's scale, if all rows share one."""
+    """Return the variance of a row about its groups on a part's scale, if one stands for all.
+
+    Under an automatic precision it is the mean over the training rows.
+    """
     if name in BOUNDARY_PARTS:
         return np.pi**2 / 3
     family = model.family
-    if name != "mu" or family.links["mu"] != "logit" or any(x.varies for x in model.shape_parts):
+    varying = [part for part in model.shape_parts if part.varies]
+    if name != "mu" or family.links["mu"] != "logit" or not all(x.is_automatic for x in varying):
         return None
+    if varying:
+        return model.own_variance
     logs = (log_shape(family.link(x), model.parts[x].coef[:1])[0] for x in ("alpha", "beta"))
     return float(sum(polygamma(1, np.exp(x)).item() for x in logs))
+
+
+def mean_variance(rows: Rows, weights: Array) -> float:
+    """Return the `Model.own_variance`, from the training rows."""
+    if not rows.model.groups:
+        return np.nan
+    variances = sum(polygamma(1, shape) for shape in rows.distribution.shapes)
+    return float(np.sum(weights * variances) / weights.sum())
 
 
 def intraclass_correlations(model: Model) -> dict[str, float]:

@@ -153,8 +153,8 @@ def side_by_side(
             (model.family.tau, x): numbers[x] for x in ("estimate", "std_error", "lower", "upper")
         }
         cells[name] = _stacked(column, numbers, intervals=True)
-    headings = "Links", "Bounds", "Offset", "Rows", "Weights", "Groups", "Method", "Covariance"
-    shared, notes = _shared(named, (*headings, "Converged"))
+    headings = "Links", "Bounds", "Offset", "Rows", "Weights", "Groups", "Method"
+    shared, notes = _shared(named, (*headings, "Pinball weight", "Covariance", "Converged"))
     what = "odds ratio" if exponentiate else "estimate"
     return Report(
         _title=f"{models[0].family.title}s: {what} (standard error) [{100 * level:g}% interval]",
@@ -214,7 +214,7 @@ def compared(named: Mapping[Any, Model], exponentiate: bool) -> Report:
         data[name, "estimate"] = np.r_[numbers["estimate"], of_fit]
         data |= {(name, x): np.r_[numbers[x], np.nan * of_fit] for x in ("std_error", "p_value")}
         cells[str(name)] = _stacked(column, numbers, intervals=False)
-    headings = "tau", "Links", "Method", "Covariance", "Converged"
+    headings = "tau", "Links", "Method", "Pinball weight", "Covariance", "Converged"
     facts, notes = _shared({str(name): model for name, model in named.items()}, headings)
     notes = ([ratios_note(models)] if exponentiate else []) + notes
     return Report(

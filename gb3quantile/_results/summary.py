@@ -30,10 +30,10 @@ def pseudo_r2_words(model: Model) -> str:
 def method_name(model: Model) -> str:
     """Return how the model was fitted."""
     if model.step is None:
-        return "REML" if model.method == "reml" else "maximum likelihood"
+        return "REML" if model.method == "reml" else "ML"
     if model.step.weight == 1:
         return "pinball loss, with the shapes by REML"
-    return f"REML, then a pinball step of weight {model.step.weight:.2f}"
+    return "REML, then a pinball step"
 
 
 def facts_of(model: Model) -> Iterator[tuple[str, str]]:
@@ -57,6 +57,8 @@ def facts_of(model: Model) -> Iterator[tuple[str, str]]:
         yield "ICC", ", ".join(f"{key} {share:.3f}" for key, share in shares.items())
     left = f"; {model.residual_df:,.1f} residual degrees of freedom"
     yield "Method", method_name(model) + (left if model.method == "reml" else "")
+    if model.step is not None and model.step.weight < 1:
+        yield "Pinball weight", f"{model.step.weight:.2f}"
     ridged = {n: part for n, part in parts.items() if part.ridge}
     how = {n: " (estimated)" if part.ridge_is_estimated else "" for n, part in ridged.items()}
     if ridged:
@@ -65,8 +67,7 @@ def facts_of(model: Model) -> Iterator[tuple[str, str]]:
             ", ".join(f"{n}: {plain_number(part.ridge)}{how[n]}" for n, part in ridged.items()),
         )
     yield "Log-likelihood", f"{model.comparable_log_likelihood:.4f}"
-    moved = model.step is not None and model.step.weight > 0
-    yield "AIC, BIC", f"{model.aic:.2f}, {model.bic:.2f}{', before the step' if moved else ''}"
+    yield "AIC, BIC", f"{model.aic:.2f}, {model.bic:.2f}"
     if not np.isnan(model.pseudo_r2):
         yield PSEUDO_R2, f"{model.pseudo_r2:z.3f}, {pseudo_r2_words(model)}"
     yield covariance_fact([model])
@@ -78,7 +79,7 @@ def _reference_levels(model: Model) -> Iterator[str]:
     for j, name in model.schema.names.items():
         parts_of: dict[Any, list[str]] = {}
         for key, part in model.parts.items():
-            factor = part.factors.get(j)
+            factor = None if part.is_automatic else part.factors.get(j)
             if factor and not factor.every_level and factor.levels[0] is not False:
                 parts_of.setdefault(factor.levels[0], []).append(key)
         for level, parts in parts_of.items():
@@ -135,6 +136,8 @@ def summary_notes(model: Model) -> list[str]:
             "p-value are for the departure from that line."
         )
     notes += _about_terms(model)
+    if model.step is not None and model.step.weight:
+        notes.append("AIC and BIC are from before the pinball step.")
     if model.groups:
         notes.append(_about_groups(model))
     if model.sample.n_snapped:

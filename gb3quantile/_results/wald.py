@@ -161,13 +161,14 @@ def variance_test(model: Model, terms: Sequence[tuple[Term, Array]]) -> Hypothes
     Such a term is a random effect, and Wald's test has little power for it. With C the covariance
     of its coefficients b, twice the rise in the marginal likelihood from a variance of 0 is
     ``b' inv(C) b + log det(lambda C)``, if the other penalties are held. That is referred as in
-    `boundary_test`. The result is None for any other terms, for a sandwich covariance, and
-    after a pinball step.
+    `boundary_test`. The result is None for any other terms, and for a model-based fit with a
+    sandwich. The default fit's C is larger than the posterior's, which makes the first term
+    cautious. Its second term comes from the edf, as ``sum log(1 - edf)``.
 
     That formula fails where a huge term nearly separates the rows, as Wald's test does (Hauck and
     Donner 1977). The result is then NaN.
     """
-    if any(term.n_slopes for term, _ in terms) or model.has_sandwich or model.step:
+    if any(term.n_slopes for term, _ in terms) or (model.has_sandwich and model.is_model_based):
         return None
     if not (terms := [x for x in terms if np.any(x[0].curve_scales)]):
         return None
@@ -182,7 +183,10 @@ def variance_test(model: Model, terms: Sequence[tuple[Term, Array]]) -> Hypothes
     if model.undefined[places].any() or not sizes.min() > 0:
         return None
     squares = np.square(model.coef[places] * roots @ axes / sizes)
-    test = boundary_test(np.sum(squares + 2 * np.log(np.minimum(sizes, 1))), len(terms))
+    left = np.minimum(sizes, 1) ** 2
+    if not model.is_model_based:
+        left = 1 - np.concatenate([part.edf for part in model.parts.values()])[places]
+    test = boundary_test(np.sum(squares + np.log(np.maximum(left, 1e-300))), len(terms))
     size = np.linalg.norm(model.coef[places] * np.r_[tuple(x.curve_scales for x, _ in terms)])
     return HypothesisTest(np.nan, test.df, np.nan) if size > _HUGE and test.pvalue > 1e-3 else test
 

@@ -75,6 +75,11 @@ def read_y(y: Any, rows: RowSet, missing: bool = False) -> Column:
     return replace(column, kind="number", values=as_numbers(column))
 
 
+def are_whole(weights: Array) -> bool:
+    """Tell whether some weights could count rows."""
+    return np.allclose(weights, np.rint(weights), rtol=1e-12, atol=0)
+
+
 def read_weights(sample_weight: Any, rows: RowSet) -> tuple[RowSet, Array | None]:
     """Return the rows of positive weight, which are the only ones to be read, and their weights."""
     if sample_weight is None:

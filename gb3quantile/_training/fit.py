@@ -1,6 +1,9 @@
 """A fit, from top to bottom."""
 
+from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +13,7 @@ from .._fitting.covariance import covariance_roots
 from .._fitting.fit import Fit, UnfittableError, maximise
 from .._fitting.pinball_step import Step, take_step
 from .._likelihood.family import Submodel
+from .._likelihood.gb3 import SHAPES
 from .._model.model import Model
 from .assembly import assemble
 from .design import build_design, warm_start
@@ -45,19 +49,31 @@ def _maximum(frame: ModelFrame, submodel: Submodel) -> Fit:
     )
 
 
-def _maximum_of_mu(frame: ModelFrame) -> tuple[ModelFrame, Fit]:
-    """Fit the first submodel. An automatic precision that spoils the fit is given up.
+def _retreats(frame: ModelFrame) -> Iterator[ModelFrame]:
+    """Yield the frame, and then the same with less of what the user left to us.
 
-    That happens where y is the same in all the rows of a level, for its spread then runs to 0.
+    An automatic precision has no maximum where y is the same in all the rows of a level, and no
+    meaning for counts without spread. Random effects have no maximum if they can pass through rows
+    that whole weights make into copies.
     """
+    yield frame
     if frame.settings.automatic_precision and frame.terms.get("precision"):
+        yield (frame := replace(frame, terms=frame.terms | {"precision": []}))
+    if frame.has_groups and frame.settings.weight_type == "auto" and frame.row_weights.max() > 1:
+        yield replace(frame, settings=replace(frame.settings, weight_type="sampling")).scaled()
+
+
+def _maximum_of_mu(frame: ModelFrame) -> tuple[ModelFrame, Fit]:
+    """Fit the first submodel, on the first of the `_retreats` that has a sound maximum."""
+    frames = list(_retreats(frame))
+    for each, following in pairwise(frames):
         with suppress(UnfittableError):
-            fit = _maximum(frame, frame.submodels[0])
-            is_sound = fit.solution.converged and not fit.limits.n_interpolated
-            if fit.solution.status == "max_iter" or (is_sound and not fit.limits.unbounded):
-                return frame, fit
-        frame = frame.without("precision")
-    return frame, _maximum(frame, frame.submodels[0])
+            fit = _maximum(each, each.submodels[0])
+            is_spoilt = fit.limits.n_interpolated or set(fit.limits.unbounded) & set(SHAPES)
+            is_spoilt = is_spoilt and following.terms is not each.terms
+            if fit.solution.status in ("converged", "max_iter") and not is_spoilt:
+                return each, fit
+    return frames[-1], _maximum(frames[-1], frames[-1].submodels[0])
 
 
 def fit_model(frame: ModelFrame) -> Fitted:
@@ -66,8 +82,8 @@ def fit_model(frame: ModelFrame) -> Fitted:
     The stages are those of lme4: the model frame, which is given; the design and its objective;
     the optimisation; and the result. The pinball step comes after the optimisation.
     """
-    (frame, first), settings, step = _maximum_of_mu(frame), frame.settings, None
-    cov_type, units = frame.covariance
+    frame, first = _maximum_of_mu(frame)
+    settings, (cov_type, units), step = frame.settings, frame.covariance, None
     if settings.takes_step and first.solution.status != "degenerate":
         progress.stage("taking the pinball step")
         with np.errstate(all="ignore"):

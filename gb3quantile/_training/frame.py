@@ -12,7 +12,7 @@ from .._tables.rowset import RowSet
 from .._tables.schema import Data, Schema
 from .._tables.table import Table
 from .._tables.trials import read_trials
-from .._tables.vectors import read_clusters
+from .._tables.vectors import are_whole, read_clusters
 from .._terms.assignment import MAX_COEFFICIENTS, require_within_limit
 from .._terms.building import build_terms, read_training_columns
 from .._terms.number import Number
@@ -85,13 +85,25 @@ class ModelFrame:
         family.check_training(response, trials)
         y, clusters = response.values, _cluster_codes(settings.cov_type, clusters, rows)
         schema, data = read_training_columns(table, rows, settings.terms, reserved)
-        unit = 1.0
-        if weights is not None and settings.sampling_weights:
-            # The scale of sampling weights means nothing, so it must not be set against a prior.
-            unit = float(weights.mean()) if settings.has_smoothing or settings.reml else 1.0
         offset = None if (j := reserved.get("mu_offset")) is None else Number(table.name(j), (j,))
-        frame = cls(settings, schema, data, y, weights, unit, {}, offset, clusters, n_snapped)
-        return replace(frame, terms=frame._build_terms(table))
+        frame = cls(settings, schema, data, y, weights, 1.0, {}, offset, clusters, n_snapped)
+        return replace(frame, terms=frame.scaled()._build_terms(table)).scaled()
+
+    def scaled(self) -> Self:
+        """Return the frame with the `unit` that its weights need.
+
+        The scale of sampling weights means nothing, so it must not be set against a prior. A random
+        effect can pass through a row that counts as several, which shrinks the spread. So with
+        groups they add up to the effective number of rows (Pfeffermann and others 1998), unless
+        the user has named the model and its clusters, and the weights could be counts.
+        """
+        settings, weights = self.settings, self.weights
+        has_prior = settings.has_smoothing or settings.reml or settings.given or self.has_groups
+        if weights is None or not (settings.sampling_weights and has_prior):
+            return self
+        as_named = settings.is_model_based and settings.cov_type == "cluster" and are_whole(weights)
+        by_weight = weights / weights.mean() if self.has_groups and not as_named else None
+        return replace(self, unit=float(np.average(weights, weights=by_weight)))
 
     def _build_terms(self, table: Table) -> dict[str, list[Term]]:
         """Find each part's levels and knots on the rows of its own submodel."""
@@ -110,10 +122,6 @@ class ModelFrame:
             counts = np.ones(len(some.y)) if settings.sampling_weights else some.frequencies
             terms["precision"] = automatic_terms(terms["mu"], some.data, counts, room)
         return terms
-
-    def without(self, part: str) -> Self:
-        """Return the frame with no terms in a shared part."""
-        return replace(self, terms=self.terms | {part: []})
 
     def _outermost_groups(self) -> Array | None:
         """Return the codes of a grouping factor of many levels that holds all the others."""

@@ -53,6 +53,7 @@ def test_reaches_the_reference_whatever_the_units(place):
         trials=record["trials"],
         mu_features=record["mu"],
         alpha_features=record["alpha"],
+        method="ml",
     ).fit(table, y)
     assert abs(fitted.log_likelihood_ - record["log_likelihood"]) < 1e-3
     assert np.all(np.abs(fitted.params_ - record["params"]) < 0.05 * fitted.std_errors_)
@@ -66,8 +67,8 @@ def test_reaches_the_reference_whatever_the_units(place):
 def test_with_very_many_trials_it_is_the_plain_model():
     table, _, rate = counts()
     params = {"mu_features": ["a"], "precision_features": ["noise"], "link": "probit"}
-    plain = GB3QuantileRegressor(0.8, **params).fit(table, rate)
-    fitted = model(0.8, **params).fit(table.assign(n=10**9), rate)
+    plain = GB3QuantileRegressor(0.8, **params, method="ml").fit(table, rate)
+    fitted = model(0.8, **params, method="ml").fit(table.assign(n=10**9), rate)
     assert_allclose(fitted.params_, plain.params_, atol=1e-5)
     assert_allclose(fitted.std_errors_, plain.std_errors_, rtol=1e-4)
     assert_allclose(fitted.log_likelihood_, plain.log_likelihood_ - 400 * np.log(1e9), atol=1e-3)
@@ -109,7 +110,7 @@ def test_no_more_than_binomial_spread_is_binomial_regression(params):
 def test_binomial_counts_converge_on_either_side_of_the_limit(most):
     for seed in range(12):
         table, y, _ = counts(150, seed, most, shapes=None)
-        fitted, events = model(0.25).fit(table, y), np.rint(y * table["n"])
+        fitted, events = model(0.25, method="ml").fit(table, y), np.rint(y * table["n"])
         peer = sm.GLM(
             np.c_[events, table["n"] - events],
             sm.add_constant(table[["a", "noise"]]),
@@ -135,8 +136,8 @@ def test_single_trials_estimate_only_the_centre(pairs):
 def test_a_level_with_no_events_is_separated():
     table = X.assign(g=np.where(X.index < 20, "none", "a"))
     with pytest.warns(gb3.SeparationWarning, match=r"g\[none\].*l2_penalty"):
-        fitted = model().fit(table, Y.mask(X.index < 20, 0))
-    rest = model().fit(X[20:], Y[20:])
+        fitted = model(method="ml").fit(table, Y.mask(X.index < 20, 0))
+    rest = model(method="ml").fit(X[20:], Y[20:])
     assert_allclose(np.delete(fitted.params_, 3), rest.params_, atol=1e-5)
     assert_allclose(fitted.std_errors_, np.insert(rest.std_errors_, 3, np.nan), rtol=1e-4)
 

@@ -207,7 +207,7 @@ def test_the_cluster_interval_is_the_delta_method_with_the_whole_covariance():
     u = stats.norm.cdf((rng.normal(size=4000)[labels] + rng.normal(size=40_000)) / np.sqrt(2))
     y = gb3q.ppf(np.maximum(u - 0.3, 0) / 0.7, 0.3, 3, 5, 0.5)
     X = np.zeros((40_000, 1))
-    model = InflatedGB3QuantileRegressor(mu_features=None, cov_type="cluster")
+    model = InflatedGB3QuantileRegressor(mu_features=None, cov_type="cluster", method="ml")
     model.fit(X, y, clusters=labels)
 
     def median(p):

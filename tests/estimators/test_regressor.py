@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import expit, logit
 from sklearn.exceptions import NotFittedError
 
-from gb3quantile import AliasedColumnWarning, GB3QuantileRegressor, WeightScaleWarning
+from gb3quantile import AliasedColumnWarning, GB3QuantileRegressor
 
 from helpers import jacobian, mild, paper_model, textbook_rows
 
@@ -108,8 +108,8 @@ def test_weights_count_rows(penalty, cov_type):
 
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 def test_the_scale_of_the_weights_moves_only_the_errors(frame, scale):
-    with pytest.warns(WeightScaleWarning):
-        plain, scaled = paper_model().fit(*frame), paper_model().fit(*frame, np.full(600, scale))
+    plain = paper_model().fit(*frame)
+    scaled = paper_model(weight_type="frequency").fit(*frame, np.full(600, scale))
     assert_allclose(scaled.params_, plain.params_, rtol=1e-8)
     assert_allclose(scaled.std_errors_ * np.sqrt(scale), plain.std_errors_, rtol=1e-7)
 
@@ -152,9 +152,11 @@ def test_warm_start_saves_iterations_and_survives_changes(frame):
 )
 def test_the_later_of_collinear_columns_is_aliased(frame, extra):
     X, y = frame
-    plain, wider = GB3QuantileRegressor().fit(X, y), X.assign(extra=extra(X))
+    plain, wider = GB3QuantileRegressor(method="ml").fit(X, y), X.assign(extra=extra(X))
     with pytest.warns(AliasedColumnWarning, match="'extra'"):
-        model = GB3QuantileRegressor(mu_features=["t1", "t2", "extra", "t3"]).fit(wider, y)
+        model = GB3QuantileRegressor(mu_features=["t1", "t2", "extra", "t3"], method="ml").fit(
+            wider, y
+        )
     assert model.params_[3] == 0
     assert np.isnan(model.covariance_[3]).all()
     assert_allclose(np.delete(model.params_, 3), plain.params_, rtol=1e-7)
@@ -166,7 +168,9 @@ def test_the_later_of_collinear_columns_is_aliased(frame, extra):
 def test_a_raw_cubic_in_calendar_years_is_not_aliased(frame):
     X, y = frame
     year = np.rint(2000 + 8 * X["t1"].to_numpy())[:, None]
-    raw, centred = (GB3QuantileRegressor().fit(x ** [1, 2, 3], y) for x in (year, year - 2000))
+    raw, centred = (
+        GB3QuantileRegressor(method="ml").fit(x ** [1, 2, 3], y) for x in (year, year - 2000)
+    )
     assert_allclose(raw.log_likelihood_, centred.log_likelihood_, atol=1e-6)
 
 
@@ -175,7 +179,7 @@ def test_an_offset_is_a_column_with_its_coefficient_fixed(frame):
     plain = GB3QuantileRegressor().fit(X, y)
     table = X.assign(known=0.5 * X["t1"] + 2)
     model = GB3QuantileRegressor(mu_offset="known").fit(table, y)
-    assert_allclose(model.params_, plain.params_ - [2, 0.5, 0, 0, 0, 0], atol=1e-7)
+    assert_allclose(model.params_, plain.params_ - np.pad([2, 0.5], (0, 7)), atol=1e-7)
     assert_allclose(model.predict(table), plain.predict(X), rtol=1e-7)
     moved = model.predict(table.assign(known=table["known"] + 1))
     assert_allclose(logit(moved), logit(plain.predict(X)) + 1, atol=1e-7)

@@ -14,6 +14,7 @@ def test_against_numerical_derivatives(cov_type, penalty):
     X, y = mild(300, tau=0.25, link="probit")
     weights, labels = np.random.default_rng(0).uniform(0.5, 3, 300), np.arange(300) % 40
     model = paper_model(0.25, link="probit", cov_type=cov_type, shape_penalty=penalty)
+    model.set_params(weight_type="frequency" if cov_type == "observed" else "auto")
     model.fit(X, y, weights, [f"g{k}" for k in labels] if cov_type == "cluster" else None)
 
     def rows(params):
@@ -104,7 +105,9 @@ def test_clusters_get_t_references_everywhere():
 
 def test_dummies_of_the_clusters_themselves_get_no_standard_errors():
     table = real("us_county_cfr").query("cases >= 50 and deaths > 0")
-    model = GB3QuantileRegressor(mu_features=["log_density", "state"], cov_type="cluster")
+    model = GB3QuantileRegressor(
+        mu_features=["log_density", "state"], cov_type="cluster", method="ml"
+    )
     model.fit(table, table["cfr"], clusters=table["state"])
     known = [n for n, e in zip(model.param_names_, model.std_errors_, strict=True) if e > 0]
     assert known == ["mu:log_density", "alpha:intercept", "beta:intercept"]
@@ -118,7 +121,7 @@ def test_dummies_of_the_clusters_themselves_get_no_standard_errors():
 def test_a_column_that_one_unit_informs_gets_no_standard_error(cov_type, size):
     X, y = beta_frame()
     X["treated"] = 1e6 * (np.arange(300) < size)
-    model = GB3QuantileRegressor(cov_type=cov_type)
+    model = GB3QuantileRegressor(cov_type=cov_type, method="ml")
     model.fit(X, y, clusters=np.arange(300) // 10 if cov_type == "cluster" else None)
     assert np.isnan(model.std_errors_).tolist() == [False] * 3 + [True] + [False] * 2
     with pytest.warns(InferenceWarning, match="row 0"):

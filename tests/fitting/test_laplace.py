@@ -114,7 +114,9 @@ def test_the_marginal_likelihood_is_the_integral_over_the_effects():
     rng, g = np.random.default_rng(0), np.repeat(np.arange(30), 8)
     X = pd.DataFrame({"g": g, "x": rng.normal(size=240)})
     y = symmetric(rng, rng.normal(0, 0.6, 30)[g] + 0.3 * X["x"])
-    model = GB3QuantileRegressor(0.7, link="cloglog", mu_features="x + (1 | g)").fit(X, y)
+    model = GB3QuantileRegressor(
+        0.7, link="cloglog", mu_features="x + (1 | g)", precision_features=None
+    ).fit(X, y)
     effects = np.linspace(-3, 3, 601)
     eta = model.intercept_ + model.coef_[0] * X["x"].to_numpy() + effects[:, None]
     by_row = gb3.gb3q.logpdf(

@@ -56,7 +56,9 @@ def test_small_samples_all_converge(link):
 def test_either_limit_matches_statsmodels_gamma_regression(shape, shape_link, cov_type):
     X, y = skewed()
     links = {"alpha_link": shape_link, "beta_link": shape_link}
-    model = GB3QuantileRegressor(cov_type=cov_type, **links).fit(X, y if shape == "beta" else 1 - y)
+    model = GB3QuantileRegressor(cov_type=cov_type, **links, method="ml").fit(
+        X, y if shape == "beta" else 1 - y
+    )
     assert model.converged_
     assert model.unbounded_shapes_ == (shape,)
     glm = sm.GLM(y / (1 - y), sm.add_constant(X), sm.families.Gamma(sm.families.links.Log()))

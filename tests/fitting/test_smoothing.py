@@ -36,7 +36,7 @@ def fit(formula, X, log_odds, **params):
 @pytest.mark.parametrize("n_groups", [12, 250])
 def test_a_random_intercept_is_statsmodels_mixed_model(n_groups):
     X, y, _ = nearly_normal(n_groups=n_groups)
-    model = fit("x + z + (1 | g)", X, y)
+    model = fit("x + z + (1 | g)", X, y, precision_features=None)
     peer = sm.MixedLM(10 * y, sm.add_constant(X[["x", "z"]]), X["g"]).fit()
     errors = peer.bse_fe.to_numpy() / 10
     assert np.all(np.abs(model.params_[:3] - peer.fe_params / 10) < 0.15 * errors)
@@ -57,7 +57,7 @@ def test_crossed_groups_solve_hendersons_equations():
     X, y, rng = nearly_normal()
     y = (y + rng.normal(0, 0.2, 9)[X["h"]]) / 100  # which is normal to five digits
     X, y = pd.concat([X, X.assign(g=X["g"] + 40, h=X["h"] + 9)]), np.r_[y, -y]  # with no skewness
-    model = fit("x + (1 | h) + (1 | g)", X, y)
+    model = fit("x + (1 | h) + (1 | g)", X, y, precision_features=None)
     design = np.column_stack([np.ones(1200), X["x"], np.eye(18)[X["h"]], np.eye(80)[X["g"]]])
     a, b = (shape[0] for shape in model.predict_params(X)[1:])
     prior = np.repeat([0, *model.penalties_.values()], [2, 18, 80])
@@ -91,7 +91,7 @@ def test_a_smooth_with_a_knot_at_every_value_is_scipys_smoothing_spline():
     rng, grid = np.random.default_rng(0), np.linspace(0, 1, 25)
     X = pd.DataFrame({"x": grid.repeat(4)})
     y = 0.05 * np.sin(6 * X["x"]) + rng.normal(0, 0.02, 100)
-    model = fit("s(x, k=25)", X, y)
+    model = fit("s(x, k=25)", X, y, precision_features=None)
     a, b = (shape[0] for shape in model.predict_params(X)[1:])
     smoothing = model.penalties_["mu:s(x, k=25)"] * (a + b + 1) / (a * b) / 4
     peer = make_smoothing_spline(grid, y.groupby(X["x"]).mean(), lam=smoothing)(X["x"])
@@ -208,7 +208,7 @@ def test_a_new_group_gets_0_and_a_wider_interval():
 def test_groups_that_all_have_one_row_add_nothing_and_say_so():
     X, y, _ = nearly_normal()
     with pytest.warns(gb3.InferenceWarning, match="has one row"):
-        model = fit("x + (1 | row)", X.assign(row=np.arange(600)), y)
+        model = fit("x + (1 | row)", X.assign(row=np.arange(600)), y, precision_features=None)
     assert_allclose(model.predict(X.assign(row=0)), fit("x", X, y, method="reml").predict(X), 1e-5)
 
 
@@ -221,10 +221,10 @@ def test_reml_is_least_squares_with_t_intervals_on_a_nearly_normal_table():
     assert_allclose(gb3.wald_test(model, ["mu:x1", "mu:x2"]).pvalue, 1, atol=1e-6)
     exact = peer.get_prediction(sm.add_constant(X)).conf_int(obs=True, alpha=0.1)
     assert_allclose(np.diff(logit(model.predict_interval(X))), np.diff(exact), rtol=0.03)
-    assert 'method="reml"' in str(fit("all", X, y).summary())
+    assert 'method="reml"' in str(fit("all", X, y, method="ml").summary())
     assert 'method="reml"' not in str(model.summary())
-    with pytest.raises(ValueError, match="fitted by REML"):
-        gb3.likelihood_ratio_test(fit([0], X, y), model)
+    test = gb3.likelihood_ratio_test(fit([0], X, y), model)
+    assert (test.method, test.df) == ("Wald", 3)
 
 
 def test_reml_solves_the_adjusted_score_equations():
@@ -245,7 +245,7 @@ def test_precision_is_one_slope_shared_by_both_shapes():
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.normal(size=(3000, 2)) + 3, columns=["a", "b"])
     y = gb3.gb3q.rvs(0.3, *np.exp([[-1], [0]] + 0.7 * X["a"].to_numpy()), 0.5, random_state=rng)
-    model = GB3QuantileRegressor(mu_features=None, precision_features="all").fit(X, y)
+    model = GB3QuantileRegressor(mu_features=None, precision_features="all", method="ml").fit(X, y)
 
     def total(p):
         return gb3.gb3q.logpdf(
@@ -255,9 +255,9 @@ def test_precision_is_one_slope_shared_by_both_shapes():
     assert_allclose(model.log_likelihood_, total(model.params_))
     assert_allclose(model.covariance_, np.linalg.inv(-hessian(total, model.params_)), 0.01, 1e-6)
     assert_allclose(model.precision_coef_, [0.7, 0], atol=0.06)
-    both = GB3QuantileRegressor(mu_features=None, alpha_features="all", beta_features="all").fit(
-        X, y
-    )
+    both = GB3QuantileRegressor(
+        mu_features=None, alpha_features="all", beta_features="all", method="ml"
+    ).fit(X, y)
     assert gb3.likelihood_ratio_test(model, both).df == 2
     with pytest.warns(gb3.AliasedColumnWarning, match="precision: 'b'"):
         model.set_params(alpha_features="all", beta_features=["b"]).fit(X, y)
@@ -271,7 +271,7 @@ def test_beside_a_shape_at_infinity_precision_acts_on_the_other():
     X = rng.normal(size=(500, 1))
     y = expit(np.log(rng.weibull(3.0, 500)) * np.exp(X[:, 0] / 4))
     shared, alone = (
-        GB3QuantileRegressor(**{k: "all"}).fit(X, y)
+        GB3QuantileRegressor(**{k: "all"}, method="ml").fit(X, y)
         for k in ("precision_features", "alpha_features")
     )
     assert shared.unbounded_shapes_ == alone.unbounded_shapes_ == ("beta",)

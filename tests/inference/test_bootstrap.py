@@ -74,7 +74,7 @@ def test_resamples_that_lose_a_level_are_counted(frame):
 def test_a_shape_at_infinity_is_no_failure():
     table = real("food_expenditure")
     X, y = table[["income", "persons"]], table["food_share"]
-    result = bootstrap(GB3QuantileRegressor(), X, y, n_resamples=10, random_state=3)
+    result = bootstrap(GB3QuantileRegressor(method="ml"), X, y, n_resamples=10, random_state=3)
     assert result.n_failed == 0 < result.n_unbounded
     assert np.isnan(result.std_errors).tolist() == [False] * 4 + [True]
     assert np.isnan(result.conf_int()[-1]).all()
@@ -91,7 +91,7 @@ def test_a_shape_at_infinity_is_no_failure():
 )
 def test_bad_arguments(frame, options, message):
     with pytest.raises(ValueError, match=message):
-        bootstrap(paper_model(), *frame, **options)
+        bootstrap(paper_model(weight_type="frequency"), *frame, **options)
 
 
 def assert_centred(result, expected):
@@ -129,7 +129,7 @@ def test_weights_travel_as_they_do_in_fit():
 def test_a_search_that_splits_by_groups(routing):
     (X, y), groups = beta_frame(), np.arange(300) // 5
     grid, options = {"mu_features": [["noise"], ["a"]]}, {"n_resamples": 20, "random_state": 0}
-    search = GridSearchCV(GB3QuantileRegressor(), grid, cv=GroupKFold(3))
+    search = GridSearchCV(GB3QuantileRegressor(method="ml"), grid, cv=GroupKFold(3))
     with config_context(enable_metadata_routing=routing):
         with pytest.raises(ValueError, match="groups="):
             bootstrap(search, X, y, **options)
@@ -146,7 +146,7 @@ def test_the_warning_and_the_result_give_one_count():
     table = real("gasoline_yield")
     with pytest.warns(InferenceWarning) as caught:
         result = bootstrap(
-            GB3QuantileRegressor(mu_features=["temp", "temp10"]),
+            GB3QuantileRegressor(mu_features=["temp", "temp10"], method="ml"),
             table,
             table["yield"],
             n_resamples=40,

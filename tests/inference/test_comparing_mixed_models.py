@@ -89,8 +89,9 @@ def test_the_selector_drops_null_effects_and_keeps_what_a_slope_rests_on(criteri
 
 def test_a_model_with_groups_and_clusters_can_be_tested():
     small, large = (fit(f"{terms} + (1 | g)") for terms in ("x", "x + z"))
-    expected = likelihood_ratio_test(small, large).statistic
+    ratio, variance = likelihood_ratio_test(small, large).statistic, large.covariance_[2, 2]
     for model in (small, large):
         model.set_params(cov_type="cluster").fit(X, Y, clusters=G)
-    with pytest.warns(gb3.InferenceWarning, match="independent"):
-        assert_allclose(likelihood_ratio_test(small, large).statistic, expected)
+    test = likelihood_ratio_test(small, large)
+    assert test.method == "Rao-Scott"
+    assert_allclose(test.statistic, ratio * variance / large.covariance_[2, 2])

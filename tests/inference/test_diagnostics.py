@@ -43,15 +43,17 @@ def three_families(family, n=250):
     rng, X["n"] = np.random.default_rng(0), np.arange(n) % 40 + 20
     y = pd.Series(gb3.gb3q.rvs(expit(X["a"] / 2), 1.5, 2, 0.5, random_state=rng))
     if family == "inflated":
-        model = gb3.InflatedGB3QuantileRegressor(mu_features=["a"], zero_features=["a"])
+        model = gb3.InflatedGB3QuantileRegressor(
+            mu_features=["a"], zero_features=["a"], method="ml"
+        )
         return model, X, y.mask(rng.logistic(size=n) > 1.5 + X["a"], 0).mask(X.index % 9 == 0, 1)
     if family == "counts":
         return (
-            gb3.BinomialGB3QuantileRegressor(trials="n", mu_features=["a"]),
+            gb3.BinomialGB3QuantileRegressor(trials="n", mu_features=["a"], method="ml"),
             X,
             rng.binomial(X["n"], y) / X["n"],
         )
-    return GB3QuantileRegressor(mu_features=["a"]), X, y
+    return GB3QuantileRegressor(mu_features=["a"], method="ml"), X, y
 
 
 @pytest.mark.parametrize("family", ["plain", "inflated", "counts"])
@@ -204,10 +206,12 @@ def test_crps_of_counts_is_the_sum_over_every_count(trials):
 
 def test_quantiles_and_intervals_in_one_line():
     X, y = beta_frame()
-    pipeline = make_pipeline(StandardScaler(), GB3QuantileRegressor())
+    pipeline = make_pipeline(StandardScaler(), GB3QuantileRegressor(method="ml"))
     grid = {"gb3quantileregressor__mu_features": [[1], [0]]}
     search = GridSearchCV(pipeline, grid, scoring=gb3.crps_scorer, cv=2).fit(X, y)
-    expected = GB3QuantileRegressor(mu_features=["a"]).fit(X, y).predict_interval(X, 0.8)
+    expected = (
+        GB3QuantileRegressor(mu_features=["a"], method="ml").fit(X, y).predict_interval(X, 0.8)
+    )
     assert_allclose(
         [gb3.predict_interval(search, X, 0.8), gb3.predict_quantiles(search, X, [0.1, 0.9])],
         [expected] * 2,

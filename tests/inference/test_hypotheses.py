@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.special import expit, logit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -83,7 +84,6 @@ def test_likelihood_ratio_matches_columns_by_their_values(frame):
         (lambda m, X, y: m.set_params(link="probit").fit(X, y), "link of mu"),
         (lambda m, X, y: m.set_params(alpha_link="softplus").fit(X, y), "link of alpha"),
         (lambda m, X, y: m.set_params(bounds=(0, 2)).fit(X, y), "bounds"),
-        (lambda m, X, y: m.set_params(l2_penalty=1).fit(X, y), "penalty"),
         (lambda m, X, y: m.set_params(mu_offset="t3").fit(X, y), "mu_offset"),
         (lambda m, X, y: m.set_params(beta_features=["t1"]).fit(X, y), "not nested.*'t1' in beta"),
         (lambda m, X, y: m.set_params(beta_features=["t3"]).fit(X, y), "adds no coefficient"),
@@ -99,10 +99,44 @@ def test_likelihood_ratio_refuses(frame, fit, message):
         likelihood_ratio_test(restricted, paper_model().fit(*frame))
 
 
-def test_likelihood_ratio_says_that_it_ignores_a_sandwich(frame):
-    full = paper_model(cov_type="robust").fit(*frame)
-    with pytest.warns(UserWarning, match="ignores cov_type"):
-        likelihood_ratio_test(paper_model(beta_features=None).fit(*frame), full)
+def test_likelihood_ratio_is_divided_by_the_mean_design_effect_of_a_sandwich(frame):
+    small, plain = paper_model(alpha_features=None).fit(*frame), paper_model().fit(*frame)
+    robust, tested = paper_model(cov_type="robust").fit(*frame), np.ix_([4, 5], [4, 5])
+    effect = np.trace(np.linalg.solve(plain.covariance_[tested], robust.covariance_[tested])) / 2
+    ratio, adjusted = (likelihood_ratio_test(small, full) for full in (plain, robust))
+    assert (ratio.method, adjusted.method, adjusted.df) == ("likelihood ratio", "Rao-Scott", 2)
+    assert_allclose(adjusted.statistic, ratio.statistic / effect)
+
+
+@pytest.mark.filterwarnings("ignore:.*too many for that to be checked")
+@pytest.mark.parametrize(
+    ("small", "full", "hypothesis"),
+    [
+        ({"mu_features": "a"}, "a + noise + C(g)", ["mu:noise", "mu:C(g)"]),
+        ({"mu_features": "I(a + noise)"}, "a + noise", ["mu:a = mu:noise"]),
+        ({"mu_features": "noise", "mu_offset": "a"}, "a + noise", ["mu:a = 1"]),
+        ({"mu_features": "s(a)"}, "s(a) + noise", ["mu:noise"]),
+        ({"mu_features": "a"}, "a + s(noise)", ["mu:s(noise)"]),
+        ({"mu_features": "C(g)"}, "C(g, ref='3') + noise", ["mu:noise"]),
+        ({"mu_features": "a", "l2_penalty": 1, "method": "ml"}, "a + noise", ["mu:noise"]),
+    ],
+)
+def test_where_the_ratio_is_not_valid_the_test_is_walds(small, full, hypothesis):
+    X, y = with_levels(30)
+    small, full = GB3QuantileRegressor(0.8, **small), GB3QuantileRegressor(0.8, mu_features=full)
+    found = likelihood_ratio_test(small.fit(X, y), full.fit(X, y))
+    assert found.method == "Wald" and "Wald" in repr(found)
+    assert_allclose(found, wald_test(full, hypothesis), rtol=1e-5)
+
+
+def test_a_line_is_tested_against_its_smooth():
+    X, y = beta_frame()
+    line, curve = (GB3QuantileRegressor(mu_features=f) for f in ("a", "s(a)"))
+    bent = expit(logit(y) + 0.3 * X["a"] ** 2)
+    straight, curved = (likelihood_ratio_test(line.fit(X, v), curve.fit(X, v)) for v in (y, bent))
+    assert straight.pvalue > 0.05 and curved.pvalue < 1e-6
+    with pytest.raises(ValueError, match="not nested"):
+        likelihood_ratio_test(curve, line)
 
 
 @pytest.mark.slow
@@ -127,9 +161,9 @@ def test_a_test_on_eight_clusters_keeps_its_size():
 )
 def test_likelihood_ratio_sees_through_rounding_units_and_combinations(frame, change):
     X, y = frame
-    small = GB3QuantileRegressor(mu_features=["t1", "t2"]).fit(X, y)
-    expected = likelihood_ratio_test(small, GB3QuantileRegressor().fit(X, y))
-    other = GB3QuantileRegressor().fit(change(X), y * (1 - 1e-16))
+    small = GB3QuantileRegressor(mu_features=["t1", "t2"], method="ml").fit(X, y)
+    expected = likelihood_ratio_test(small, GB3QuantileRegressor(method="ml").fit(X, y))
+    other = GB3QuantileRegressor(method="ml").fit(change(X), y * (1 - 1e-16))
     assert_allclose(likelihood_ratio_test(small, other), expected, rtol=1e-3)
 
 
@@ -145,8 +179,7 @@ def test_likelihood_ratio_tells_rare_levels_apart():
 def test_likelihood_ratio_ignores_the_scale_of_sampling_weights():
     X, y = beta_frame()
     models = [GB3QuantileRegressor(mu_features=c, cov_type="robust") for c in (["a"], "all")]
-    with pytest.warns(InferenceWarning):
-        first, second = (likelihood_ratio_test(*(m.fit(X, y, w) for m in models)) for w in (1, 1e4))
+    first, second = (likelihood_ratio_test(*(m.fit(X, y, w) for m in models)) for w in (1, 1e4))
     assert_allclose(first, second, rtol=1e-6)
 
 
@@ -171,16 +204,19 @@ def test_likelihood_ratio_tests_wide_models_and_says_if_it_cannot_check(
     n_levels, small, full, df, checked
 ):
     X, y = with_levels(n_levels)
-    small, full = (GB3QuantileRegressor(mu_features=f).fit(X, y) for f in (small, full))
+    small, full = (GB3QuantileRegressor(mu_features=f, method="ml") for f in (small, full))
     with nullcontext() if checked else pytest.warns(InferenceWarning, match="too many"):
-        result = likelihood_ratio_test(small, full)
+        result = likelihood_ratio_test(small.fit(X, y), full.fit(X, y))
     assert_allclose(result[:2], [2 * (full.log_likelihood_ - small.log_likelihood_), df])
 
 
 @pytest.mark.filterwarnings("ignore:.*is unbounded")
 def test_likelihood_ratio_names_a_column_that_a_wide_model_does_not_use():
     X, y = with_levels(30)
-    small, full = (GB3QuantileRegressor(mu_features=f"C(g) + {x}") for x in ("noise", "poly(a, 2)"))
+    small, full = (
+        GB3QuantileRegressor(mu_features=f"C(g) + {x}", method="ml")
+        for x in ("noise", "poly(a, 2)")
+    )
     with pytest.warns(InferenceWarning, match=r"\['mu:noise'\].*does not use \['noise'\]"):
         likelihood_ratio_test(small.fit(X, y), full.fit(X, y))
     with pytest.raises(ValueError, match=r"below the restricted.*does not use \['a'\]"):

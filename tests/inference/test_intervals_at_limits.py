@@ -54,7 +54,7 @@ def test_an_arm_without_zeros_gets_wilsons_interval_under_any_covariance(cov_typ
 
 def test_outer_quantiles_say_that_an_infinite_shape_is_taken_as_known():
     y = expit(0.4 * X["x"] + np.random.default_rng(0).lognormal(size=200) / 3 - 3)
-    model = gb3.GB3QuantileRegressor(mu_features="x").fit(X, y)
+    model = gb3.GB3QuantileRegressor(mu_features="x", method="ml").fit(X, y)
     assert model.unbounded_shapes_
     with pytest.warns(gb3.InferenceWarning, match="at infinity.*reml"):
         model.predict_confidence_interval(X, tau=0.03)

@@ -26,9 +26,11 @@ def frame(*args, **options):
 def test_an_interaction_made_by_a_transformer_is_that_of_a_formula():
     table = X[["a", "noise"]]
     steps = StandardScaler(), PolynomialFeatures(interaction_only=True, include_bias=False)
-    piped = make_pipeline(*steps, GB3QuantileRegressor())
+    piped = make_pipeline(*steps, GB3QuantileRegressor(method="ml"))
     expected = frame(
-        GB3QuantileRegressor(mu_features="a * noise").fit(table, Y), table, taus=[0.2, 0.5]
+        GB3QuantileRegressor(mu_features="a * noise", method="ml").fit(table, Y),
+        table,
+        taus=[0.2, 0.5],
     )
     assert list(expected) == [
         "column",
@@ -47,7 +49,9 @@ def test_an_interaction_made_by_a_transformer_is_that_of_a_formula():
     matrix = sparse.csr_matrix(table)
     assert_allclose(
         frame(
-            GB3QuantileRegressor(mu_features="x0 * x1").fit(matrix, Y), matrix, taus=[0.2, 0.5]
+            GB3QuantileRegressor(mu_features="x0 * x1", method="ml").fit(matrix, Y),
+            matrix,
+            taus=[0.2, 0.5],
         ).iloc[:, 4:],
         expected.iloc[:, 4:],
         1e-6,

@@ -29,9 +29,11 @@ BOUNDED = np.where(
     RNG.logistic(size=480) > 3 - X["dose"], 0, np.where(RNG.random(480) < 0.05, 1, Y)
 )
 FORMULA = {"mu_features": "dose * male + arm", "precision_features": "dose"}
-PLAIN = GB3QuantileRegressor(**FORMULA).fit(X, Y)
+PLAIN = GB3QuantileRegressor(**FORMULA, method="ml").fit(X, Y)
 INFLATED = gb3.InflatedGB3QuantileRegressor(zero_features="dose", **FORMULA).fit(X, BOUNDED)
-MIXED = GB3QuantileRegressor(mu_features="dose + arm + (1 | site)").fit(X, Y)
+MIXED = GB3QuantileRegressor(mu_features="dose + arm + (1 | site)", precision_features=None).fit(
+    X, Y
+)
 NUMBERS = ["estimate", "std_error", "p_value", "lower", "upper"]
 
 
@@ -150,7 +152,7 @@ def test_the_probability_of_a_bound():
 
 
 def test_the_probability_of_a_bound_in_one_arm_has_wilsons_interval():
-    model = gb3.InflatedGB3QuantileRegressor(mu_features=None, zero_features="arm")
+    model = gb3.InflatedGB3QuantileRegressor(mu_features=None, zero_features="arm", method="ml")
     y = np.where(np.arange(480) < 7, 0, Y)
     found = frame(model.fit(X, y), X, at={"arm": "a"}, target="zero")
     wilson = stats.binomtest(3, 160).proportion_ci(method="wilson")
@@ -180,8 +182,9 @@ def test_a_grid_in_a_pipeline_takes_the_users_own_values(container):
         (OneHotEncoder(drop="first", handle_unknown="ignore"), ["arm"]),
     )
     table, at = container(X.to_dict("list")), {"dose": [1, 2.5], "arm": ["c", "a"]}
-    piped = make_pipeline(columns, gb3.MultiQuantileGB3Regressor(taus=[0.2, 0.9])).fit(table, Y)
-    bare = GB3QuantileRegressor(mu_features="dose + arm").fit(X, Y)
+    grid = gb3.MultiQuantileGB3Regressor(GB3QuantileRegressor(method="ml"), [0.2, 0.9])
+    piped = make_pipeline(columns, grid).fit(table, Y)
+    bare = GB3QuantileRegressor(mu_features="dose + arm", method="ml").fit(X, Y)
     expected = frame(bare, X, at=at, taus=[0.2, 0.9])
     pd.testing.assert_frame_equal(frame(piped, table, at=at), expected, rtol=1e-4)
     with pytest.raises(ValueError, match="its levels are"):  # which the encoder would ignore

@@ -21,7 +21,7 @@ def two_sided(at_most, at_least):
 
 
 def test_a_density_has_its_residuals_and_the_usual_adjustment():
-    model = make_pipeline(StandardScaler(), GB3QuantileRegressor(bounds=(10, 20))).fit(
+    model = make_pipeline(StandardScaler(), GB3QuantileRegressor(bounds=(10, 20), method="ml")).fit(
         X, 10 + 10 * Y
     )
     y = 10 + 10 * Y.mask(Y.index == "unit 7", 1e-12)

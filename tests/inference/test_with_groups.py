@@ -91,7 +91,9 @@ def test_slopes_that_differ_through_a_correlated_column_are_tested(mu, precision
     X["g"], X["c"] = np.arange(1000) % 50, np.arange(1000) % 50 / 15
     spread = {"x": X["z"], "I(z**2)": X["z"] ** 2 / 2, "c": X["c"]}[mu]
     y = symmetric(rng, 0.3 * X["x"], 8 * np.exp(0.8 * spread))
-    model = GB3QuantileRegressor(mu_features=mu, precision_features=precision)
+    model = GB3QuantileRegressor(
+        mu_features=mu, precision_features=precision, method="ml" if precision == "z" else "reml"
+    )
     grid = gb3.MultiQuantileGB3Regressor(model, [0.1, 0.9]).fit(X, y)
     statistic, df, pvalue = test = gb3.equal_slopes_test(grid, X, y, clusters=X["g"])
     assert pvalue < 0.001 and test.distribution == "F"

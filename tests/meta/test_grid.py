@@ -202,7 +202,7 @@ def test_a_filter_on_a_warnings_text_works(frame):
     ],
 )
 def test_slopes_that_the_model_forces_are_called_so(frame, params, said):
-    grid = MultiQuantileGB3Regressor(GB3QuantileRegressor(**params), TAUS).fit(*frame)
+    grid = MultiQuantileGB3Regressor(GB3QuantileRegressor(**params, method="ml"), TAUS).fit(*frame)
     figure = CoefficientPathDisplay.from_estimator(grid).figure_
     for text in (str(grid.summary()), figure.get_supxlabel()):
         text = " ".join(text.split())

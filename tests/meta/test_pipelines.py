@@ -55,8 +55,10 @@ def test_scaling_and_imputing_change_nothing(frame, output):
 def test_a_full_spline_basis_fits_as_the_reduced_one_does(frame):
     X, y = frame
     with pytest.warns(AliasedColumnWarning):
-        full = make_pipeline(SplineTransformer(), GB3QuantileRegressor()).fit(X, y)
-    reduced = make_pipeline(SplineTransformer(include_bias=False), GB3QuantileRegressor()).fit(X, y)
+        full = make_pipeline(SplineTransformer(), GB3QuantileRegressor(method="ml")).fit(X, y)
+    reduced = make_pipeline(
+        SplineTransformer(include_bias=False), GB3QuantileRegressor(method="ml")
+    ).fit(X, y)
     assert_allclose(full.predict(X), reduced.predict(X), rtol=1e-6)
 
 
@@ -64,9 +66,9 @@ def test_a_default_one_hot_encoder_fits_as_a_factor_does(frame):
     X, y = frame
     groups = np.digitize(X, [-1, -0.3, 0.3, 1]) + 0 * X.astype(int)
     with pytest.warns(AliasedColumnWarning, match="'x4', 'x9', 'x14'"):
-        pipeline = make_pipeline(OneHotEncoder(), GB3QuantileRegressor()).fit(groups, y)
+        pipeline = make_pipeline(OneHotEncoder(), GB3QuantileRegressor(method="ml")).fit(groups, y)
     factors = groups.astype("category")
-    expected = GB3QuantileRegressor().fit(factors, y).predict(factors)
+    expected = GB3QuantileRegressor(method="ml").fit(factors, y).predict(factors)
     assert_allclose(pipeline.predict(groups), expected, rtol=1e-6)
 
 
@@ -146,7 +148,9 @@ def test_column_assignments_can_be_searched(frame):
 
 
 def test_with_the_logit_link_and_constant_shapes_every_tau_ties(frame):
-    search = GridSearchCV(GB3QuantileRegressor(), {"tau": [0.1, 0.5, 0.9]}, cv=3).fit(*frame)
+    search = GridSearchCV(GB3QuantileRegressor(method="ml"), {"tau": [0.1, 0.5, 0.9]}, cv=3).fit(
+        *frame
+    )
     assert np.ptp(search.cv_results_["mean_test_score"]) < 1e-7
 
 

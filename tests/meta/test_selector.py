@@ -154,9 +154,9 @@ def test_bad_parameters_are_refused_before_any_fit(params, message):
 @pytest.mark.parametrize("criterion", ["aic", "bic"])
 def test_the_scale_of_sampling_weights_does_not_choose(frame, criterion, method):
     w = np.random.default_rng(0).uniform(0.5, 2, 600)
-    full = GB3QuantileRegressor(cov_type="robust")
+    full = GB3QuantileRegressor(cov_type="robust", method="ml")
     selector = GB3CovariateSelector(full, criterion=criterion, method=method)
-    expected = GB3QuantileRegressor(mu_features=["t1", "t2"]).fit(*frame, w / w.mean())
+    expected = GB3QuantileRegressor(mu_features=["t1", "t2"], method="ml").fit(*frame, w / w.mean())
     for weights in (w, 1e4 * w, w / w.sum()):
         assert selector.fit(*frame, sample_weight=weights).selected_["mu"] == ["t1", "t2"]
         least = min(step[criterion] for step in selector.history_)

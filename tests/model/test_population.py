@@ -30,7 +30,7 @@ def table(seed, n_groups=40, size=8, shape=8.0):
 @cache
 def fitted(kind):
     X, y, other, rng = table(0, shape=200.0 if kind == "narrow" else 8.0)
-    options = {"mu_features": "x + (x | g)", "tau": 0.7}
+    options = {"mu_features": "x + (x | g)", "tau": 0.7, "precision_features": None}
     if kind == "counts":
         return gb3.BinomialGB3QuantileRegressor(trials="n", **options).fit(
             X, rng.binomial(30, y) / 30
@@ -40,7 +40,7 @@ def fitted(kind):
         return gb3.InflatedGB3QuantileRegressor(zero_features="(1 | g)", **options).fit(X, y)
     if kind == "precision":
         y = symmetric(rng, logit(y).reshape(40, -1).mean(axis=1).repeat(8), 8 * np.exp(0.7 * other))
-        options |= {"precision_features": "(1 | g)"}
+        options |= {"precision_features": "(1 | g)", "method": "reml"}
     return GB3QuantileRegressor(**options).fit(X, y)
 
 

@@ -57,7 +57,7 @@ def test_every_released_format_opens_whole_and_predicts_the_same(version):
 def test_a_saved_model_can_be_tested_against_a_fresh_one(version):
     cases = pickle.loads((FOLDER / f"format_{version}.pkl").read_bytes())["cases"]
     saved, (X, y) = cases["multi"][0].estimators_[0], training_rows()
-    small = GB3QuantileRegressor(0.8, mu_features="I(2 * a - b)").fit(X, y)
+    small = GB3QuantileRegressor(0.8, mu_features="I(2 * a - b)", method="ml").fit(X, y)
     unchecked = pytest.warns(InferenceWarning, match="could not be checked")
     with unchecked if version == 1 else nullcontext():
         result = likelihood_ratio_test(small, saved)

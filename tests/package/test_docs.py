@@ -87,7 +87,15 @@ def test_each_figure_stands_beside_the_code_that_draws_it():
 )
 def test_benchmark_quick_mode(name, tmp_path):
     arguments = [] if name in ("speed", "waits") else ["--jobs", 1]
-    if name in ("inflation", "accuracy", "recipe", "counts", "real_fits", "scaling"):
+    if name in (
+        "inflation",
+        "accuracy",
+        "recipe",
+        "counts",
+        "real_fits",
+        "scaling",
+        "quantile_loss",
+    ):
         arguments += ["--data", data_dir()]
     if name == "chile":
         arguments += [data_dir() / "chile_cfr.csv", "--output", tmp_path]

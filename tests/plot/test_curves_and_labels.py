@@ -77,7 +77,9 @@ def test_worms_by_a_column_hold_each_row_once(by):
 
 def test_paths_leave_out_what_cannot_differ_between_taus():
     def panels(**params):
-        model = gb3.InflatedGB3QuantileRegressor(mu_features="t1", zero_features="t3", **params)
+        model = gb3.InflatedGB3QuantileRegressor(
+            mu_features="t1", zero_features="t3", **params, method="ml"
+        )
         grid = gb3.MultiQuantileGB3Regressor(model, [0.1, 0.9]).fit(*inflated_frame(400))
         return plot.CoefficientPathDisplay.from_estimator(grid)
 
@@ -133,7 +135,7 @@ def test_an_average_that_is_not_estimable_is_a_gap(level):
 
 def test_one_far_point_does_not_squash_the_curves():
     y = np.array(Y) / 20
-    model = GB3QuantileRegressor(mu_features="x").fit(X, y)
+    model = GB3QuantileRegressor(mu_features="x", method="ml").fit(X, y)
     y[0] = 0.9
     display = curves(model, X, y, "x", level=0.9)
     assert display.ax_.get_ylim()[1] < 0.1 and display.y[0] == 0.9

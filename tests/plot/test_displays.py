@@ -92,7 +92,8 @@ def test_coefficient_paths_have_three_bands(frame):
 
 def test_an_infinite_coefficient_is_not_drawn():
     table = real("food_expenditure")
-    model = MultiQuantileGB3Regressor().fit(table[["income", "persons"]], table["food_share"])
+    model = MultiQuantileGB3Regressor(GB3QuantileRegressor(method="ml"))
+    model.fit(table[["income", "persons"]], table["food_share"])
     display = CoefficientPathDisplay.from_estimator(model, terms=["beta:intercept"])
     assert np.isnan(display.ax_[0].lines[0].get_ydata()).all()
 
@@ -160,12 +161,12 @@ def test_names_are_not_read_as_mathematics(frame):
 def test_a_band_at_another_quantile_is_that_quantiles_own_interval(frame):
     X, y = frame
     display = QuantileCurveDisplay.from_estimator(
-        GB3QuantileRegressor().fit(X, y), X, level=0.95, at={1: 0, 2: 0}
+        GB3QuantileRegressor(method="ml").fit(X, y), X, level=0.95, at={1: 0, 2: 0}
     )
     held = pd.DataFrame({"t1": display.grid, "t2": 0, "t3": 0})
     assert_allclose(
         display.bands[:, 4],
-        GB3QuantileRegressor(0.9).fit(X, y).predict_confidence_interval(held),
+        GB3QuantileRegressor(0.9, method="ml").fit(X, y).predict_confidence_interval(held),
         1e-4,
     )
 

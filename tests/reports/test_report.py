@@ -41,7 +41,7 @@ def test_names_stay_text_in_every_report(report):
 def test_p_values_infinite_shapes_and_notes():
     table = real("food_expenditure")
     report = (
-        GB3QuantileRegressor(mu_features=["income", "persons"])
+        GB3QuantileRegressor(mu_features=["income", "persons"], method="ml")
         .fit(table, table["food_share"])
         .summary()
     )
@@ -56,18 +56,22 @@ def test_p_values_infinite_shapes_and_notes():
 
 def test_an_infinite_shape_is_called_sound_unless_rows_are_few():
     table = pd.DataFrame({"g": pd.Categorical(np.arange(480) % 120)})
-    model = GB3QuantileRegressor(0.1).fit(table, np.random.default_rng(0).beta(6, 6, 480))
+    model = GB3QuantileRegressor(0.1, method="ml").fit(
+        table, np.random.default_rng(0).beta(6, 6, 480)
+    )
     text = " ".join(str(model.summary()).split())
     assert model.unbounded_shapes_ and "sound" not in text
     assert "artefact" in text and "quantiles lie too close together" in text
     odds = np.random.default_rng(0).uniform(size=300)  # a shorter upper tail than any GB3 has
-    model = GB3QuantileRegressor(mu_features="a").fit(X, odds / (1 + odds))
+    model = GB3QuantileRegressor(mu_features="a", method="ml").fit(X, odds / (1 + odds))
     assert "That limit is a sound model" in " ".join(str(model.summary()).split())
 
 
 def test_keep_and_drop():
     report = (
-        GB3QuantileRegressor(mu_features="a * g").fit(X.assign(g=list("uvw") * 100), Y).summary()
+        GB3QuantileRegressor(mu_features="a * g", method="ml")
+        .fit(X.assign(g=list("uvw") * 100), Y)
+        .summary()
     )
 
     def shown(**options):

@@ -44,7 +44,7 @@ def test_a_shape_at_its_cap_on_some_rows_is_unbounded():
 def test_tests_effects_and_intervals_repeat_the_warning(params, category):
     model, table, y = gasoline(**params)
     assert category in raised(model, table, y)
-    small = GB3QuantileRegressor(mu_features=["temp"]).fit(table, y)
+    small = GB3QuantileRegressor(mu_features=["temp"], method="ml").fit(table, y)
     for call in (
         model.conf_int,
         lambda: model.effects(table),

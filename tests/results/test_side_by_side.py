@@ -19,7 +19,7 @@ def fit(formula="x", weights=None, **params):
 
 def test_the_scale_of_survey_weights_changes_no_measure_of_fit():
     weights = RNG.uniform(1, 3, 200)
-    models = {k: fit(weights=k * weights, cov_type="robust") for k in (1, 1000)}
+    models = {k: fit(weights=k * weights, cov_type="robust", method="ml") for k in (1, 1000)}
     report, scaled = compare_models(models), weights / weights.mean()
     total = scaled @ models[1].log_likelihood(X, Y)
     expected = [200, total, 8 - 2 * total, 4 * np.log(200) - 2 * total]
@@ -27,7 +27,12 @@ def test_the_scale_of_survey_weights_changes_no_measure_of_fit():
         assert_allclose(report.to_frame().loc["fit", (k, "estimate")], expected)
         assert_allclose([model.aic_, model.bic_], expected[2:])
     assert "cannot be compared" not in text_of(report)
-    counted = compare_models({"survey": models[1], "frequency": fit(weights=weights)})
+    counted = compare_models(
+        {
+            "survey": models[1],
+            "frequency": fit(weights=weights, method="ml", weight_type="frequency"),
+        }
+    )
     assert "cannot be compared" in text_of(counted)
 
 
@@ -48,7 +53,7 @@ def test_a_term_has_one_row_however_it_is_spelt():
 
 
 def test_tables_and_plots_across_taus_name_the_slopes_that_cannot_vary():
-    model = GB3QuantileRegressor(mu_features="x + z", precision_features="x")
+    model = GB3QuantileRegressor(mu_features="x + z", precision_features="x", method="ml")
     grid = gb3.MultiQuantileGB3Regressor(model, [0.1, 0.9]).fit(X, Y)
     for report in (
         grid.summary(),

@@ -21,8 +21,8 @@ def test_a_level_that_a_part_has_not_seen_is_never_its_reference(how, level):
         else:
             model = InflatedGB3QuantileRegressor().fit(X, Y.where(seen, 0))
     expected = GB3QuantileRegressor().fit(X[seen], Y[seen])
-    assert model.param_names_[:7] == expected.param_names_
-    assert_allclose(model.params_[:7], expected.params_)
+    assert model.param_names_[:11] == expected.param_names_
+    assert_allclose(model.params_[:11], expected.params_)
     effects = model.effects(X[seen])
     assert_allclose(effects.to_frame(), expected.effects(X[seen]).to_frame())
     assert "has not seen" in str(effects)

@@ -38,7 +38,7 @@ def fit(formula, table=X, **params):
 
 
 def names(formula, table=X):
-    return [name[3:] for name in fit(formula, table).param_names_[1:-2]]
+    return [name[3:] for name in fit(formula, table).param_names_[1:] if name.startswith("mu:")]
 
 
 ATOMS = [
@@ -166,7 +166,11 @@ def test_functions_and_arithmetic_are_numpys():
 
 def test_polynomials_are_formulaics():
     theirs = formulaic.model_matrix("0 + poly(size, 3)", X).to_numpy()
-    assert_allclose(fit("poly(size, 3)").params_, fit("all", theirs).params_, rtol=1e-7)
+    assert_allclose(
+        fit("poly(size, 3)", method="ml").params_,
+        fit("all", theirs, method="ml").params_,
+        rtol=1e-7,
+    )
 
 
 def test_one_row_is_predicted_as_it_is_among_others():

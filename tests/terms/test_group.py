@@ -85,14 +85,14 @@ def test_the_report_and_the_plot_show_every_effect():
 
 
 def test_the_intraclass_correlation_is_shown_only_where_it_is_one_number():
-    model = fit("x + (1 | g)")
+    model = fit("x + (1 | g)", precision_features=None)
     variance = model.group_sd_["mu:g"] ** 2
     share = variance / (variance + polygamma(1, np.exp(model.params_[2:])).sum())
     assert f"ICC mu:g {share:.3f}" in text_of(model.summary())
     for other in (
-        fit("x + (x | g)"),
+        fit("x + (x | g)", precision_features=None),
         fit("(1 | g)", precision_features="x"),
-        fit("(1 | g)", link="probit"),
+        fit("(1 | g)", link="probit", precision_features=None),
     ):
         assert "ICC" not in text_of(other.summary())
 

@@ -156,7 +156,7 @@ def test_it_adapts_to_few_distinct_points(formula):
 def test_its_test_is_the_restricted_likelihood_ratio_of_a_normal_model():
     X, _, eta = table(300, twist=0.25)
     z = eta + np.random.default_rng(0).normal(0, 0.3, 300) - np.sin(4 * X["a"]) / 2
-    model = fit("a + b + gp(a, b)", X, expit(z))
+    model = fit("a + b + gp(a, b)", X, expit(z), precision_features=None)
     basis = term_of(model).matrix(model._rows(X).data)[:-1].T
     contrasts = null_space(np.c_[np.ones(300), X[["a", "b"]]].T)
     sizes, axes = np.linalg.eigh(contrasts.T @ basis @ basis.T @ contrasts)

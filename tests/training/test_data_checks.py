@@ -74,13 +74,14 @@ def test_an_unused_copy_and_a_strong_predictor_are_no_leak():
     assert gb3.LeakageWarning not in raised(GB3QuantileRegressor(), X.assign(lag=last_year), Y)
 
 
-@pytest.mark.parametrize(("mean", "odd"), [(1 / 300, True), (1, False), (19, False), (5e4, True)])
+@pytest.mark.parametrize(("mean", "odd"), [(1 / 300, False), (1, False), (18, False), (5e4, True)])
 def test_weights_that_cannot_be_counts_warn(mean, odd):
     weights = mean * np.tile([0.5, 1.5], 150)
-    model = GB3QuantileRegressor()
+    model, is_whole = GB3QuantileRegressor(), mean % 2 == 0
     assert raised(model, X, Y, weights) == ({gb3.WeightScaleWarning} if odd else set())
-    assert "cov_type='robust'" in str(model.summary())
-    assert not raised(model.set_params(cov_type="robust"), X, Y, weights)
+    assert f"{'frequency' if is_whole else 'sampling'} weights, with" in str(model.summary())
+    for named in ({"cov_type": "robust"}, {"weight_type": "sampling"}):
+        assert not raised(GB3QuantileRegressor(**named), X, Y, weights)
 
 
 @pytest.mark.parametrize("name", references())

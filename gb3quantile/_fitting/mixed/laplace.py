@@ -71,6 +71,11 @@ class LaplaceObjective(Objective):
         whole = cls(**given, random=random.with_floors(floors), pattern=pattern)
         return whole, np.concatenate(parameters)
 
+    @property
+    def observations_in_a_row(self) -> float:
+        """The `frequency`, since here it is set against the effects' prior."""
+        return self.frequency
+
     @cached_property
     def penalty(self) -> Array:
         """S, with zeros for the covariances."""
