@@ -65,8 +65,7 @@ def _contrasts(small: Model, large: Model, nesting: Nesting) -> Array:
     """Return contrasts of the full model's coefficients that the restricted one fixes."""
     used: Any = nesting.slopes.any(axis=0)
     held, curves = curves_of(small), curves_of(large)
-    named = (name for name, part in large.parts.items() if not part.is_automatic)
-    places = np.array([k for name in named for _, at in large.places(name) for k in at], dtype=int)
+    places = np.array([k for x in large.named_parts for _, at in large.places(x) for k in at], int)
     places = places[~large.aliased[places] & (used | ~large.in_curves)[places]]
     # Each coefficient is measured by its own error, so that no unit decides the rank.
     errors = np.nan_to_num(large.std_errors[places], nan=1.0)

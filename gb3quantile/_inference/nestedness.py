@@ -41,7 +41,7 @@ class _Slope(NamedTuple):
 
 def _slopes(model: Model) -> Iterator[_Slope]:
     """Yield the slopes that the user asked for, and that are not aliased."""
-    for key, part in (x for x in model.parts.items() if not x[1].is_automatic):
+    for key, part in model.named_parts.items():
         assert part.sketches is not None
         first = len(part.names) - len(part.sketches)  # an intercept has none
         for term, span in part.blocks[first:]:

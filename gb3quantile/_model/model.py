@@ -216,6 +216,11 @@ class Model:
         return [(t, first + np.r_[span]) for t, span in self.parts[part].blocks if t.sources]
 
     @property
+    def named_parts(self) -> dict[str, Part]:
+        """The parts whose terms the user chose."""
+        return {name: part for name, part in self.parts.items() if not part.is_automatic}
+
+    @property
     def is_penalised(self) -> bool:
         """Whether some penalty has coefficients to act on."""
         ridged = (term for part in self.parts.values() if part.ridge for term in part.terms)

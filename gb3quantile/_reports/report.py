@@ -47,11 +47,12 @@ class Report(Contents, Saved):
     >>> from gb3quantile.datasets import make_gb3_regression
     >>> report = GB3QuantileRegressor().fit(*make_gb3_regression(random_state=0)).summary()
     >>> report.to_frame().shape
-    (6, 6)
+    (9, 6)
     """
 
     _data: Mapping[Any, Any]
     _labels: Any = None  # the frame's index, if it is not the keys
+    _all_keys: Sequence[Any] = ()  # those of the frame, if it has rows that are not shown
 
     def to_frame(self) -> Any:
         """Return the numbers, unrounded.
@@ -67,7 +68,8 @@ class Report(Contents, Saved):
             raise ImportError("to_frame() needs pandas: pip install pandas") from error
         index = self._labels
         if index is None:
-            keys = [tuple(row[: len(self._keys)]) for row in (*self._index, *self._footer)]
+            rows = *(self._all_keys or self._index), *self._footer
+            keys = [tuple(row[: len(self._keys)]) for row in rows]
             n_rows = len(next(iter(self._data.values())))  # the footer may have more
             index = pd.MultiIndex.from_tuples(keys[:n_rows], names=self._keys)
         frame = pd.DataFrame(self._data, index=index, copy=True)

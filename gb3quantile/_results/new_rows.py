@@ -22,7 +22,7 @@ def _risky_columns(model: Model, among: set[int] | None) -> dict[int, str]:
     """Return the numeric columns that are in a curved term or a shape, each with that place."""
     places: dict[int, str] = {}
     shapes = {*model.feeding("alpha"), *model.feeding("beta")}
-    for name, part in (x for x in model.parts.items() if not x[1].is_automatic):
+    for name, part in model.named_parts.items():
         for term in (x for x in part.terms if among is None or among.intersection(x.sources)):
             numbers = set(term.sources) - {factor.sources[0] for factor in term.factors()}
             # A cycle is known everywhere once the rows have spanned most of it.
@@ -109,7 +109,7 @@ def _warn_of_respelt_levels(rows: Rows) -> None:
     for term, codes in read:
         if np.any(codes == NEW_GROUP):
             known |= dict(zip(term.grouping, term.levels, strict=True))
-    for part in (x for x in rows.model.parts.values() if not x.is_automatic):
+    for part in rows.model.named_parts.values():
         known |= {j: f.levels + f.absent for j, f in part.factors.items() if f.shares is not None}
     for j, levels in known.items():
         warn_of_respelling(rows.data.columns[j], levels)

@@ -37,8 +37,7 @@ def _listing(names: Sequence[object]) -> str:
 
 def remedy(model: Model, parts: Sequence[str] = ("alpha", "beta", "precision")) -> str:
     """Return the way to steady some parts, given the columns and penalties that they have."""
-    loaded = [name for name in parts if name in model.parts and model.parts[name].varies]
-    loaded = [name for name in loaded if not model.parts[name].is_automatic]
+    loaded = [name for name in parts if name in model.named_parts and model.parts[name].varies]
     if not loaded:
         return "Use fewer columns"
     argument, part = model.family.penalty_arguments[loaded[0]], model.parts[loaded[0]]
@@ -81,7 +80,7 @@ def _aliasing_advice(part: Part) -> str:
 
 
 def _columns(model: Model) -> Iterator[Note]:
-    for name, part in (x for x in model.parts.items() if not x[1].is_automatic):
+    for name, part in model.named_parts.items():
         interior = any(model.sample.boundary_counts) and name not in BOUNDARY_PARTS
         if aliased := _aliased_names(part):
             where = " on the rows between the bounds" if interior else ""
@@ -239,7 +238,7 @@ def fit_notes(model: Model) -> Iterator[Note]:
     """Yield each thing worth saying about a fit, with the warning class that it deserves."""
     for source in (_columns, group_notes, _maximum, _weights, _sandwich):
         yield from source(model)
-    named = [part for part in model.parts.values() if not part.is_automatic]
+    named = model.named_parts.values()
     if any(part.has_estimated_penalty for part in named) or not model.is_marginal:
         yield (
             "Penalties were estimated from the data, and intervals allow for the shrinkage. AIC "

@@ -148,7 +148,7 @@ def _notes(model: Model, method: str) -> list[str]:
             "mu: change in the tau-quantile of y given that it lies between the bounds. alpha, "
             "beta: change in that shape. zero, one: change in the odds of that bound."
         ]
-    if "precision" in parts and not parts["precision"].is_automatic:
+    if "precision" in model.named_parts:
         notes.append("precision: change that its terms make in both shapes; more is less spread.")
     if method == "taylor":
         notes.append(
@@ -164,7 +164,7 @@ def percent_changes(rows: Rows, step: Any, level: float, method: str) -> Report:
     model, level = rows.model, probability(level, "level")
     method = choice(method, "method", ("exact", "taylor"))
     steps, index, results = read_steps(step, partial(_position, model)), [], []
-    for part in (name for name, x in model.parts.items() if x.sources and not x.is_automatic):
+    for part in (name for name, x in model.named_parts.items() if x.sources):
         added = list(_part_changes(rows, part, _log_response(model, part, method), steps, level))
         names = distinct(["intercept", *(name for name, _, _ in added)])[1:]  # as in the summary
         index += [(part, name) for name in names]

@@ -52,7 +52,7 @@ def shrunken(rows: Rows, y: Array, level: float) -> Array:
     if rows.model.groups and rows.model.root is None:
         warn(
             "The model was fitted with cov_type=None, so these intervals take the groups' effects "
-            "as known, and are too narrow. Fit it again with cov_type='observed'.",
+            "as known, and are too narrow. Fit it again with cov_type='auto'.",
             InferenceWarning,
         )
     levels, runs = np.array([0.5, (1 - level) / 2, (1 + level) / 2]), list[Array]()

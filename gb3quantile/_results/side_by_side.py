@@ -3,7 +3,7 @@
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, compress
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,11 @@ def aligned(models: Sequence[Model]) -> dict[tuple[str, str], list[Line]]:
     return {key: [table.get(key, Line(key)) for table in by_model] for key in index}
 
 
+def asked_for(models: Sequence[Model], keys: Iterable[tuple[str, str]]) -> list[bool]:
+    """Mark the rows that are worth showing, which those of an automatic precision are not."""
+    return [any(part in model.named_parts for model in models) for part, _ in keys]
+
+
 def _stacked(table: Sequence[Line], data: dict[str, Array], intervals: bool) -> list[Entry]:
     """Return each estimate over its standard error and any interval."""
     entries = list[Entry]()
@@ -113,13 +118,15 @@ def _shared(named: Mapping[str, Model], headings: Sequence[str]) -> tuple[list, 
     by_model, holders = [dict(facts_of(model)) for model in named.values()], dict[str, list[str]]()
     for model, known in zip(named.values(), by_model, strict=True):
         known["Method"] = method_name(model)
+        if len(model.named_parts) < len(model.parts):
+            known["Spread"] = "follows mu's columns, under a ridge"
     present = (heading for heading in headings if any(heading in known for known in by_model))
     values = {heading: [known.get(heading, "none") for known in by_model] for heading in present}
     if not np.isnan([model.pseudo_r2 for model in named.values()]).all():
         kinds = dict.fromkeys(map(pseudo_r2_words, named.values()))
         values[PSEUDO_R2] = ["; or ".join(kinds)]
     for name, model in named.items():
-        for note in summary_notes(model):
+        for note in summary_notes(model, model.named_parts):
             holders.setdefault(note, []).append(name)
     facts = [(key, x[0] if len(set(x)) == 1 else " | ".join(x)) for key, x in values.items()]
     notes = [n if len(x) == len(named) else f"{', '.join(x)}: {n}" for n, x in holders.items()]
@@ -146,20 +153,22 @@ def side_by_side(
 ) -> Report:
     """Return estimates, standard errors and intervals, with columns for each model's tau."""
     table, data, cells = aligned(models), dict[Any, Array](), {}
+    shown = asked_for(models, table)
     named = {f"tau={model.family.tau:.12g}": model for model in models}
     for (name, model), column in zip(named.items(), zip(*table.values(), strict=True), strict=True):
         numbers = statistics(model, column, level, exponentiate)
         data |= {
             (model.family.tau, x): numbers[x] for x in ("estimate", "std_error", "lower", "upper")
         }
-        cells[name] = _stacked(column, numbers, intervals=True)
-    headings = "Links", "Bounds", "Offset", "Rows", "Weights", "Groups", "Method"
+        cells[name] = list(compress(_stacked(column, numbers, intervals=True), shown))
+    headings = "Links", "Bounds", "Offset", "Rows", "Weights", "Groups", "Spread", "Method"
     shared, notes = _shared(named, (*headings, "Pinball weight", "Covariance", "Converged"))
     what = "odds ratio" if exponentiate else "estimate"
     return Report(
         _title=f"{models[0].family.title}s: {what} (standard error) [{100 * level:g}% interval]",
         _facts=[*shared, *facts, *(unexponentiated(models) if exponentiate else [])],
-        _index=list(table),
+        _index=list(compress(table, shown)),
+        _all_keys=list(table),
         _data=data,
         _cells=cells,
         _footer=_footer(models, ["log-likelihood", "pseudo-R²"]),
@@ -206,6 +215,7 @@ def compared(named: Mapping[Any, Model], exponentiate: bool) -> Report:
     """Return the coefficients of several models, and then their measures of fit."""
     models = list(named.values())
     table, data, cells = aligned(models), {}, {}
+    shown = asked_for(models, table)
     for (name, model), column in zip(named.items(), zip(*table.values(), strict=True), strict=True):
         numbers = statistics(model, column, 0.95, exponentiate)
         of_fit = np.array(
@@ -213,14 +223,15 @@ def compared(named: Mapping[Any, Model], exponentiate: bool) -> Report:
         )
         data[name, "estimate"] = np.r_[numbers["estimate"], of_fit]
         data |= {(name, x): np.r_[numbers[x], np.nan * of_fit] for x in ("std_error", "p_value")}
-        cells[str(name)] = _stacked(column, numbers, intervals=False)
-    headings = "tau", "Links", "Method", "Pinball weight", "Covariance", "Converged"
+        cells[str(name)] = list(compress(_stacked(column, numbers, intervals=False), shown))
+    headings = "tau", "Links", "Spread", "Method", "Pinball weight", "Covariance", "Converged"
     facts, notes = _shared({str(name): model for name, model in named.items()}, headings)
     notes = ([ratios_note(models)] if exponentiate else []) + notes
     return Report(
         _title=f"Models compared: {'odds ratio' if exponentiate else 'estimate'} (standard error)",
         _facts=facts + (unexponentiated(models) if exponentiate else []),
-        _index=list(table),
+        _index=list(compress(table, shown)),
+        _all_keys=list(table),
         _data=data,
         _cells=cells,
         _footer=_footer(models, _measures(models[0])),

@@ -1,6 +1,6 @@
 """The coefficient table of one fit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -78,8 +78,8 @@ def _reference_levels(model: Model) -> Iterator[str]:
     """Yield each factor's reference, with its parts if they do not agree on one."""
     for j, name in model.schema.names.items():
         parts_of: dict[Any, list[str]] = {}
-        for key, part in model.parts.items():
-            factor = None if part.is_automatic else part.factors.get(j)
+        for key, part in model.named_parts.items():
+            factor = part.factors.get(j)
             if factor and not factor.every_level and factor.levels[0] is not False:
                 parts_of.setdefault(factor.levels[0], []).append(key)
         for level, parts in parts_of.items():
@@ -120,11 +120,11 @@ def _about_groups(model: Model) -> str:
     return note + " An earlier release fitted this model, so its AIC and BIC are given the effects."
 
 
-def summary_notes(model: Model) -> list[str]:
-    """Return the notes under a coefficient table."""
+def summary_notes(model: Model, shown: Collection[str]) -> list[str]:
+    """Return the notes under a table of the coefficients of some parts."""
     references = "; ".join(_reference_levels(model))
     notes = [f"Reference levels: {references}."] if references else []
-    notes += model.family.notes(model.parts)
+    notes += model.family.notes(shown)
     if any(part.smoothing for part in model.parts.values()):
         notes.append(
             "A smooth's edf is its effective degrees of freedom, 1 for a straight line. Its "
@@ -136,8 +136,6 @@ def summary_notes(model: Model) -> list[str]:
             "p-value are for the departure from that line."
         )
     notes += _about_terms(model)
-    if model.step is not None and model.step.weight:
-        notes.append("AIC and BIC are from before the pinball step.")
     if model.groups:
         notes.append(_about_groups(model))
     if model.sample.n_snapped:
@@ -285,5 +283,5 @@ def summarise(model: Model, level: float, exponentiate: bool) -> Report:
         _index=[line.key for line in rows],
         _data=data,
         _cells=cells,
-        _notes=([ratios_note([model])] if exponentiate else []) + summary_notes(model),
+        _notes=([ratios_note([model])] if exponentiate else []) + summary_notes(model, model.parts),
     )

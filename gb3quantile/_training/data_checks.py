@@ -70,13 +70,15 @@ def outliers(rows: Rows, y: Array, inside: Array) -> Iterator[Caution]:
             "If they are zeros or ones that were nudged inside the bounds, put them back and use "
             "InflatedGB3QuantileRegressor. "
         )
+    if_sound = "the model is not: try another link, or let the spread vary"
+    if not rows.model.is_model_based:
+        if_sound = "GB3's tails do not suit them: fit each quantile with its own tau"
     if (absurd := sizes > limit).any():
         yield Caution(
             f"y is far outside its fitted distribution in {count_rows(int(absurd.sum()))}, with a "
             f"quantile residual of size {sizes.max():.1f} where {len(y):,} rows should stay under "
             f"{-ndtri(0.025 / len(y)):.1f}. Such rows can move every estimate. Correct them if "
-            f"they are errors. {nudged}If they are sound, the model is not: try another link, or "
-            "let the spread vary.",
+            f"they are errors. {nudged}If they are sound, {if_sound}.",
             OutlierWarning,
             rows.data.rows.first(absurd, y),
         )

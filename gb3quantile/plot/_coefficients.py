@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._arguments import probabilities
 from .._meta.nesting import fitted_model, is_grid, unwrap
 from .._reports.layout import without_levels
 from .._results.notes import repeat_warnings
-from .._results.side_by_side import aligned, forced_slopes
+from .._results.side_by_side import aligned, asked_for, forced_slopes
 from .._results.summary import Line
 from .._results.wald import critical_value
 from .._typing import Array
@@ -114,8 +115,8 @@ class CoefficientPathDisplay(Display):
             A `MultiQuantileGB3Regressor`, or a Pipeline or search that holds one.
         terms : list of (part, term) pairs, default=None
             The panels to draw. A factor's name stands for its levels. None means up to 48, without
-            the coefficients that move by less than a tenth of their standard error, or the dummies
-            of a factor with more than 8 levels.
+            the coefficients that move by less than a tenth of their standard error, those of an
+            automatic precision, or the dummies of a factor with more than 8 levels.
         levels : sequence of float, default=(0.9, 0.95, 0.99)
             The levels of the bands.
         ax : matplotlib Axes or array of them, default=None
@@ -141,7 +142,8 @@ class CoefficientPathDisplay(Display):
             k: xs for k, xs in lines if all(np.isnan(x.edf) and not x.is_correlation for x in xs)
         }
         index = list(paths)
-        varying = [key for key in index if not _is_constant(paths[key])] or index
+        asked = list(compress(index, asked_for(models, index)))
+        varying = [key for key in asked if not _is_constant(paths[key])] or asked
         if terms is None:
             chosen = _by_default(varying)
         else:
@@ -157,7 +159,7 @@ class CoefficientPathDisplay(Display):
         display.df = min(x.df for key in chosen for x in paths[key])
         display.scales = {part: models[0].family.scale_name(part) for part, _ in chosen}
         notes = forced_slopes(models)
-        if terms is None and (same := [":".join(key) for key in index if key not in varying]):
+        if terms is None and (same := [":".join(key) for key in asked if key not in varying]):
             more = f", and {len(same) - 6} more" if len(same) > 6 else ""
             notes.append(f"Left out as flat or infinite: {', '.join(same[:6])}{more}.")
         if terms is None and (hidden := len(varying) - len(chosen)):

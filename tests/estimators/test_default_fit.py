@@ -148,14 +148,20 @@ def test_frequency_weights_are_copies_under_a_sandwich():
     )
 
 
-@pytest.mark.parametrize("weights", [WHOLE + 1, BROKEN**3], ids=["whole", "broken"])
-def test_weighted_rows_in_tiny_groups_keep_their_spread(weights):
-    rng, g = np.random.default_rng(0), np.r_[np.arange(340), np.arange(60)]
-    y = symmetric(rng, X["a"] + rng.normal(0, 0.5, 340)[g])
-    model = GB3QuantileRegressor(mu_features="a + (1 | g)", method="reml")
-    model.fit(X.assign(g=g), y, weights)
+def pairs():
+    rng, g = np.random.default_rng(0), np.arange(400) // 2
+    return X.assign(g=g), symmetric(rng, X["a"] + rng.normal(0, 0.5, 200)[g])
+
+
+def test_sampling_weights_in_pairs_keep_their_spread():
+    model = GB3QuantileRegressor(mu_features="a + (1 | g)", method="reml").fit(*pairs(), BROKEN**2)
+    assert_allclose(polygamma(1, np.exp(model.params_[2:])).sum(), 2 * polygamma(1, 8), rtol=0.2)
+
+
+@pytest.mark.filterwarnings("ignore:No group of")
+def test_whole_weights_are_not_taken_as_copies_where_those_have_no_maximum():
+    model = GB3QuantileRegressor(mu_features="a + (a | g)", method="reml").fit(*pairs(), WHOLE + 1)
     assert model.converged_ and "sampling weights" in text_of(model.summary())
-    assert 0.15 < polygamma(1, np.exp(model.params_[2:])).sum() < 0.4  # the truth is 0.27
 
 
 def test_the_sandwich_of_a_few_groups_sees_a_spread_that_the_model_lacks():

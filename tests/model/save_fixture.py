@@ -53,7 +53,7 @@ def whole_format():
         mu_offset="known",
         bounds=(0, 100),
     )
-    small = gb3.GB3QuantileRegressor(mu_features=["a", "b", "g"])
+    small = gb3.GB3QuantileRegressor(mu_features=["a", "b", "g"], method="ml")
     X["site"] = np.arange(400) % 23
     X["n"] = np.arange(400) % 37 + 5
     rate = np.random.default_rng(0).binomial(X["n"], y) / X["n"].to_numpy()
@@ -65,7 +65,7 @@ def whole_format():
     }
     cases = {
         "plain": (plain, 100 * y),
-        "limit": (gb3.GB3QuantileRegressor(cov_type="robust"), odds / (1 + odds)),
+        "limit": (gb3.GB3QuantileRegressor(method="ml", cov_type="robust"), odds / (1 + odds)),
         "inflated": (gb3.InflatedGB3QuantileRegressor(zero_features=["g"]), bounded),
         "average": (gb3.GB3QuantileRegressor(unseen_levels="average"), y),
         "formula": (gb3.GB3QuantileRegressor(mu_features="poly(a, 2) * C(g, ref='v') + exp(b)"), y),
@@ -78,6 +78,7 @@ def whole_format():
             gb3.GB3QuantileRegressor(mu_features="a + (a | site) + (0 + b | g)", method="ml"),
             y,
         ),
+        "pinball": (gb3.GB3QuantileRegressor(0.9, mu_features="a + s(c) + g", method="pinball"), y),
         "multi": (gb3.MultiQuantileGB3Regressor(small, [0.8, 0.2]), y),
         "selector": (gb3.GB3CovariateSelector(small), y),
     }
