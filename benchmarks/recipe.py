@@ -57,9 +57,7 @@ def ours(record):
     (X, y), results = load(record), {}
     group = f" + (1 | {record['group']})" if record["group"] else ""
     for name, formula in FORMULAS.items():
-        model = GB3QuantileRegressor(
-            mu_features=formula + group, precision_features="all", shape_penalty="auto"
-        )
+        model = GB3QuantileRegressor(mu_features=formula + group)
         quantiles, failed, seconds = np.empty((len(y), len(LEVELS))), 0, []
         for test in held_out(len(y)):
             start = time.perf_counter()

@@ -41,7 +41,7 @@ from ._warnings import (
     WeightScaleWarning,
 )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 
 __all__ = [
     "AliasedColumnWarning",

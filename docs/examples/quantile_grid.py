@@ -7,7 +7,7 @@ from gb3quantile import GB3QuantileRegressor, MultiQuantileGB3Regressor
 districts = star98.load_pandas().data
 share = districts["NABOVE"] / (districts["NABOVE"] + districts["NBELOW"])
 
-model = GB3QuantileRegressor(mu_features=["LOWINC", "PTRATIO"], precision_features=["LOWINC"])
+model = GB3QuantileRegressor(mu_features=["LOWINC", "PTRATIO"])
 grid = MultiQuantileGB3Regressor(model, n_jobs=2, verbose=1).fit(districts, share)
 print(grid.summary())
 print(grid.predict(districts[:3]).round(3))

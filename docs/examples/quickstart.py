@@ -15,10 +15,8 @@ share = districts["NABOVE"] / (districts["NABOVE"] + districts["NBELOW"])
 X_train, X_test, y_train, y_test = train_test_split(districts, share, test_size=0.3, random_state=0)
 
 # Low-income pupils (%), pupils a teacher and teachers' years of service move the median.
-# The first may also change the spread and skewness, through alpha.
-model = GB3QuantileRegressor(
-    tau=0.5, mu_features=["LOWINC", "PTRATIO", "AVYRSEXP"], alpha_features=["LOWINC"]
-).fit(X_train, y_train)
+model = GB3QuantileRegressor(tau=0.5, mu_features=["LOWINC", "PTRATIO", "AVYRSEXP"])
+model.fit(X_train, y_train)
 print(model.summary())
 
 taus = [0.1, 0.25, 0.5, 0.75, 0.9]

@@ -16,8 +16,7 @@ from .groups import few_groups, group_notes, poor_approximations
 Note = tuple[str, type[Warning] | None]  # None: for the summary alone
 
 _LIMITS = {"alpha": "inverse odds (1 - y) / y", "beta": "odds y / (1 - y)"}
-# Counts of identical rows seldom average outside this range; shares and populations always do.
-_USUAL_WEIGHTS = 0.5, 20.0
+_USUAL_WEIGHTS = 20.0  # counts of identical rows seldom average more, and populations always do
 _ROWS_FOR_ML = 20  # for each coefficient; with fewer, 95% intervals cover under about 93.5%
 _CLUSTERS_FOR_TAILS = 50  # the usual rule; with 30, their 95% intervals cover about 91%
 _NEARLY_AS_HIGH = 2.0  # in log-likelihood
@@ -189,7 +188,7 @@ def _maximum(model: Model) -> Iterator[Note]:
 
 def _weights(model: Model) -> Iterator[Note]:
     sample, mean = model.sample, model.sample.mean_weight
-    if sample.weight_type == "auto" and not _USUAL_WEIGHTS[0] <= mean <= _USUAL_WEIGHTS[1]:
+    if sample.weight_type == "auto" and mean > _USUAL_WEIGHTS:
         yield (
             f"The weights average {mean:.3g}, and are taken as frequency weights, so the fit is "
             f"that of {sample.total_weight:,.10g} independent rows. For survey weights or "
