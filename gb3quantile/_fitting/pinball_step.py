@@ -62,18 +62,25 @@ class Step:
         return total
 
 
-def _loss(fit: Fit, leverage: Array) -> Objective:
-    """Return the loss for mu's coefficients, with only the fixed penalties.
+def _design_effect(objective: Objective, of_b0: Equations) -> float:
+    """Return how many of the observations are worth one that is independent (Kish 1965)."""
+    effect = np.mean(np.square(objective.row_weights)) if objective.sampling_weights else 1.0
+    if cast(Scores, of_b0.scores).clusters is None:
+        return float(effect)
+    root = of_b0.root[mu := objective.spans[0]]
+    whiten = inverse_root(root @ root.T / objective.observations_in_a_row)
+    return float(max(effect, np.mean(np.diag(whiten.T @ of_b0.covariance[mu, mu] @ whiten))))
 
-    `leverage` is that of one observation in each row.
-    """
+
+def _loss(fit: Fit, design_effect: float) -> Objective:
+    """Return the loss for mu's coefficients, with only the fixed penalties."""
+    assert fit.objective.adjustment is not None  # REML's, which holds each observation's leverage
     bare, theta, runs = fit.unpenalised.objective, fit.limits.theta, []
+    leverage = fit.objective.adjustment[1][:, 0]
     likelihood, etas = cast(GB3Likelihood, bare.likelihood), fit.objective.predictors(theta)
     for run in chunks(bare.n_rows):
         runs.append(likelihood.density_at_mu([x if len(x) == 1 else x[run] for x in etas]))
     eta, f, log_slope = np.broadcast_arrays(etas[0], *np.hstack(runs), bare.y)[:3]
-    # Unequal sampling weights leave fewer observations (Kish 1965).
-    design_effect = np.mean(np.square(bare.row_weights)) if bare.sampling_weights else 1.0
     n_observations = bare.n_rows * bare.observations_in_a_row / design_effect
     z = likelihood.links[0].inverse(bare.y)
     about = eta, (f, log_slope), leverage * design_effect
@@ -133,11 +140,10 @@ def take_step(fit: Fit, clusters: Array | None, weight: float | None) -> tuple[F
     error of w itself, and for the bias that is left. That rule was set by simulation.
     """
     objective, theta, rows = fit.objective, fit.limits.theta, fit.design.submodel.rows
-    assert objective.adjustment is not None  # REML's, which holds the leverages
-    loss, b1, lowered = _regression(fit, _loss(fit, objective.adjustment[1][:, 0]))
-    mu, shapes = slice(p := len(b1)), slice(p, None)
     root = inverse_information_root(fit, False)
     of_b0 = likelihood_equations(objective, fit.solution.point.theta, root, rows, clusters)
+    loss, b1, lowered = _regression(fit, _loss(fit, _design_effect(objective, of_b0)))
+    mu, shapes = slice(p := len(b1)), slice(p, None)
     of_b1, difference = _equations(loss, b1, rows, clusters), b1 - theta[mu]
     if weight is None:
         weight = _weight(difference, of_b0.covariance[mu, mu], of_b1.covariance)

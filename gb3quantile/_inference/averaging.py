@@ -227,6 +227,9 @@ class Averaging:
             yield "Averaged", f"over {count_rows(table.n_rows)}{by}"
         if self.models[0].groups:
             yield "Groups", _GROUPS[self.inputs.random_effects]
+        first, *others = self.models
+        if first.step and not others and any(tau != first.family.tau for tau in self.taus):
+            yield "Fitted at", f"tau={first.family.tau:g}; other quantiles rest on GB3's shape"
         yield covariance_fact(self.models)
 
     def notes_on_columns(self, positions: Sequence[int]) -> Iterator[str]:

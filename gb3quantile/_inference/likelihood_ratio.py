@@ -102,13 +102,17 @@ def _by_wald(small: Model, large: Model, nesting: Nesting) -> HypothesisTest:
             )
         warn(nesting.doubt, InferenceWarning)
     if not len(contrasts):
-        raise ValueError(_NOT_STRICT)
+        untested = " An automatic precision is not tested: name its columns in precision_features."
+        raise ValueError(_NOT_STRICT + untested * (len(large.named_parts) < len(large.parts)))
     if (result := wald_statistic(large, contrasts, contrasts @ nesting.offset)) is None:
         raise ValueError(
             "The ratio of these likelihoods is not valid, and Wald's test fails because the added "
             "terms are unbounded, rest on a single cluster, or outnumber the clusters. Test fewer "
             "terms at once, or fit both with method='ml'."
         )
+    terms = ((name, *each) for name in large.parts for each in large.places(name))
+    tested = (f"{name}:{term.written_as}" for name, term, at in terms if contrasts[:, at].any())
+    result.terms = list(dict.fromkeys(tested))
     return result
 
 
@@ -196,7 +200,7 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> HypothesisTest:
     -------
     named tuple
         `statistic`, `df` and `pvalue`. Its attribute `method` is "likelihood ratio", "Rao-Scott" or
-        "Wald", and `distribution` names the reference. If the full model adds a random effect,
+        "Wald", which lists its `terms`. `distribution` names the reference. If the full model adds a random effect,
         whose variance is then on its boundary, that is "chi-square mixture". It is exact in large
         samples for one added effect, and conservative for more.
 

@@ -89,7 +89,7 @@ def different_data(name: str) -> ValueError:
 
 
 def _not_nested(slope: _Slope, full: Model) -> ValueError:
-    if (slope.part, slope.name) in full.index:
+    if (slope.part, slope.name) in full.index and slope.part in full.named_parts:
         return ValueError(
             f"The models were fitted to different data: the values of {slope.name!r} differ, so "
             "they are not nested."
@@ -138,7 +138,10 @@ def check_nested(restricted: Model, full: Model) -> Nesting:
     for key, (term, _) in curves_of(restricted).items():
         if key not in curves_of(full):
             raise _not_nested(_Slope(key[0], term.label, term.label, set(), shift), full)
-    slopes, others, unclear = list(_slopes(restricted)), list(_slopes(full)), []
+    automatic = (x for x in full.parts.items() if x[1].is_automatic)
+    follows = {name: {full.schema.names[j] for j in part.sources} for name, part in automatic}
+    slopes = [x for x in _slopes(restricted) if not x.reads <= follows.get(x.part, set())]
+    others, unclear = list(_slopes(full)), []
     parts = [model.parts["mu"] for model in (restricted, full)]
     first, second = (np.zeros(1) if p.offset_sketch is None else p.offset_sketch for p in parts)
     offset, guessed = None, set[int]()

@@ -118,8 +118,9 @@ def _shared(named: Mapping[str, Model], headings: Sequence[str]) -> tuple[list, 
     by_model, holders = [dict(facts_of(model)) for model in named.values()], dict[str, list[str]]()
     for model, known in zip(named.values(), by_model, strict=True):
         known["Method"] = method_name(model)
-        if len(model.named_parts) < len(model.parts):
-            known["Spread"] = "follows mu's columns, under a ridge"
+        if any(len(other.named_parts) < len(other.parts) for other in named.values()):
+            is_named = len(model.named_parts) == len(model.parts)
+            known["Spread"] = "as shown" if is_named else "follows mu's columns, under a ridge"
     present = (heading for heading in headings if any(heading in known for known in by_model))
     values = {heading: [known.get(heading, "none") for known in by_model] for heading in present}
     if not np.isnan([model.pseudo_r2 for model in named.values()]).all():

@@ -30,7 +30,7 @@ def pseudo_r2_words(model: Model) -> str:
 def method_name(model: Model) -> str:
     """Return how the model was fitted."""
     if model.step is None:
-        return "REML" if model.method == "reml" else "ML"
+        return model.method.upper() + (", model-based" if model.is_model_based else "")
     if model.step.weight == 1:
         return "pinball loss, with the shapes by REML"
     return "REML, then a pinball step"
@@ -57,7 +57,7 @@ def facts_of(model: Model) -> Iterator[tuple[str, str]]:
         yield "ICC", ", ".join(f"{key} {share:.3f}" for key, share in shares.items())
     left = f"; {model.residual_df:,.1f} residual degrees of freedom"
     yield "Method", method_name(model) + (left if model.method == "reml" else "")
-    if model.step is not None and model.step.weight < 1:
+    if model.step is not None:
         yield "Pinball weight", f"{model.step.weight:.2f}"
     ridged = {n: part for n, part in parts.items() if part.ridge}
     how = {n: " (estimated)" if part.ridge_is_estimated else "" for n, part in ridged.items()}

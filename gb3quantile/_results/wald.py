@@ -38,15 +38,18 @@ class HypothesisTest(_Triple):
         ``F(df, df_denominator)`` there. For the chi-square it is ``statistic / df``.
     method : {"likelihood ratio", "Rao-Scott", "Wald"} or None
         The test that `likelihood_ratio_test` made. None from the other functions.
+    terms : list of str or None
+        The terms that it tested, if that was by Wald's test.
     """
 
     distribution, df_denominator, f_statistic = "chi-square", np.inf, np.nan
     method: str | None = None
+    terms: list[str] | None = None
 
     def __repr__(self) -> str:
         names = [*self._fields, "distribution"]
         names += ["f_statistic", "df_denominator"] if self.distribution == "F" else []
-        names += ["method"] if self.method else []
+        names += [name for name in ("method", "terms") if getattr(self, name)]
         return f"HypothesisTest({', '.join(f'{x}={getattr(self, x)!r}' for x in names)})"
 
 

@@ -257,9 +257,9 @@ def _wrong_quantile(scores: _Scores) -> Iterator[Caution]:
     if scores.pinball_equations() < _SIZE_FOR_TAU:
         yield Caution(
             f"The data contradict this model's {scores.rows.model.family.tau:g}-quantile, so "
-            "mu's coefficients are biased: the wrong share of rows lies below it (test of the "
-            f"pinball equations, p < {_SIZE_FOR_TAU:g}). Set method='pinball', or leave method, "
-            "precision_features and the shapes' columns at their defaults."
+            "mu's coefficients are biased: along some columns, the wrong share of rows lies below "
+            f"it (test of the pinball equations, p < {_SIZE_FOR_TAU:g}). Set method='pinball', or "
+            "leave method, precision_features and the shapes' columns at their defaults."
         )
 
 

@@ -146,6 +146,8 @@ class QuantileCurveDisplay(Display):
         Further text to print with the curves.
     line_labels : bool, default=False
         Name each curve by its centile at its right end, in place of the legend.
+    bold_tau : float, default=0.5
+        The level whose curve is drawn thicker. `from_estimator` takes a single fit's own tau.
 
     Attributes
     ----------
@@ -182,6 +184,7 @@ class QuantileCurveDisplay(Display):
     x_is_date: bool = False
     note: str = ""
     line_labels: bool = False
+    bold_tau: float = 0.5
 
     @classmethod
     def from_estimator(
@@ -297,6 +300,7 @@ class QuantileCurveDisplay(Display):
             held=curves.held_words(average),
             by_labels=by_labels,
             by_codes=by_codes,
+            bold_tau=0.5 if averaging.models[1:] else averaging.models[0].family.tau,
             x_is_date=x_levels is None and inputs.is_date(position),
             note=" ".join(_notes(curves, average, strays, level, y is not None)),
             line_labels=flag(line_labels, "line_labels"),
@@ -333,7 +337,11 @@ class QuantileCurveDisplay(Display):
             self._points(ax, x, self.y[shown])
         colours = pyplot().get_cmap("viridis")(np.linspace(0.0, 0.85, len(self.taus)))
         for k, (tau, colour) in enumerate(zip(self.taus, colours, strict=True)):
-            style = {"color": colour, "lw": 2.4 if tau == 0.5 else 1.5, "label": f"{tau:g}"}
+            style = {
+                "color": colour,
+                "lw": 2.4 if tau == self.bold_tau else 1.5,
+                "label": f"{tau:g}",
+            }
             if self.x_levels is not None:
                 width = min(24, 260 / len(self.grid))
                 style |= {"ls": "", "marker": "_", "mew": style["lw"], "ms": width}

@@ -44,7 +44,7 @@ def precision(model):
         ({"formula": "a + (1 | g) + (1 | h)"}, "REML;", "robust"),
         ({"precision_features": None}, "ML", "observed"),
         ({"beta_features": "a"}, "ML", "observed"),
-        ({"method": "reml"}, "REML;", "observed"),
+        ({"method": "reml"}, "REML, model-based", "observed"),
         ({"method": "ml", "weights": WHOLE}, "ML", "observed"),
         ({"method": "ml", "weights": BROKEN}, "ML", "robust"),
         ({"method": "ml", "clusters": X["g"]}, "ML", "cluster (40"),

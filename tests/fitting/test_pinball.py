@@ -135,9 +135,9 @@ def test_mirroring_y_mirrors_the_fit():
 
 def test_copies_in_a_cluster_add_no_precision():
     X, z = mixed_up(400)
-    rows, model = X.index.repeat(5), GB3QuantileRegressor(0.9, method="pinball")
+    rows, model = X.index.repeat(50), GB3QuantileRegressor(0.9, method="pinball")
     clustered = clone(model).fit(X.loc[rows], expit(z[rows]), clusters=rows)
-    assert_allclose(clustered.std_errors_[:3], model.fit(X, expit(z)).std_errors_[:3], rtol=0.4)
+    assert_allclose(clustered.std_errors_[:3], model.fit(X, expit(z)).std_errors_[:3], rtol=0.3)
 
 
 def test_the_inflated_models_step_is_that_of_its_interior():

@@ -129,6 +129,17 @@ def test_where_the_ratio_is_not_valid_the_test_is_walds(small, full, hypothesis)
     assert_allclose(found, wald_test(full, hypothesis), rtol=1e-5)
 
 
+def test_a_named_precision_lies_within_an_automatic_one():
+    X, y = beta_frame()
+    small, full = (
+        GB3QuantileRegressor(mu_features="a", precision_features="a"),
+        GB3QuantileRegressor(),
+    )
+    assert likelihood_ratio_test(small.fit(X, y), full.fit(X, y)).terms == ["mu:noise"]
+    with pytest.raises(ValueError, match="automatic precision is not tested"):
+        likelihood_ratio_test(small.set_params(mu_features="all").fit(X, y), full)
+
+
 def test_a_line_is_tested_against_its_smooth():
     X, y = beta_frame()
     line, curve = (GB3QuantileRegressor(mu_features=f) for f in ("a", "s(a)"))
