@@ -326,7 +326,7 @@ def bootstrap(
     >>> X, y = make_gb3_regression(alpha_coef=[1], beta_coef=[1], random_state=0)
     >>> result = bootstrap(GB3QuantileRegressor(), X, y, n_resamples=20, random_state=0)
     >>> result.conf_int().shape
-    (6, 2)
+    (9, 2)
     """
     kind = check.choice(kind, "kind", ("pairs", "parametric"))
     seeds = check.independent_seeds(random_state, check.count(n_resamples, "n_resamples", 2))

@@ -160,8 +160,10 @@ def test_sampling_weights_in_pairs_keep_their_spread():
 
 @pytest.mark.filterwarnings("ignore:No group of")
 def test_whole_weights_are_not_taken_as_copies_where_those_have_no_maximum():
-    model = GB3QuantileRegressor(mu_features="a + (a | g)", method="reml").fit(*pairs(), WHOLE + 1)
+    model, (table, y) = GB3QuantileRegressor(mu_features="a + (a | g)", method="reml"), pairs()
+    model.fit(table[:200], y[:200], WHOLE[:200] + 1)
     assert model.converged_ and "sampling weights" in text_of(model.summary())
+    assert_allclose(model.coef_, 1, atol=0.1)
 
 
 def test_the_sandwich_of_a_few_groups_sees_a_spread_that_the_model_lacks():

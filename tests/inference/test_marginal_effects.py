@@ -64,13 +64,11 @@ def test_numbers_that_an_encoder_takes_as_labels_are_compared_as_levels(unknown)
     encoder = OneHotEncoder(drop="first", handle_unknown=unknown)
     columns = make_column_transformer((encoder, ["g", "h"]), (SimpleImputer(), ["a"]))
     table = X.assign(name=[f"n{k}" for k in range(400)])
-    found = frame(
-        make_pipeline(columns, GB3QuantileRegressor()).fit(table, Y), table, contrast="pairwise"
-    )
+    pipeline = make_pipeline(columns, GB3QuantileRegressor(method="ml")).fit(table, Y)
+    found = frame(pipeline, table, contrast="pairwise")
     assert found["contrast"].tolist() == ["+1", "10 vs 0", "20 vs 0", "20 vs 10", "u vs v"]
-    expected = frame(
-        GB3QuantileRegressor(mu_features="a + C(g) + h").fit(X, Y), X, contrast="pairwise"
-    )
+    model = GB3QuantileRegressor(mu_features="a + C(g) + h", method="ml").fit(X, Y)
+    expected = frame(model, X, contrast="pairwise")
     assert_allclose(found.iloc[:, 4:], expected.iloc[:, 4:], rtol=1e-4)
 
 

@@ -29,11 +29,12 @@ def fit(table, **params):
 def test_strings_and_booleans_are_coded_against_a_reference(make):
     flags = X[:, 1] > 0
     table = make(g=GROUPS, flag=flags)
-    model = fit(table)
+    model = fit(table, method="ml")
     assert model.param_names_[1:5] == ["mu:x", "mu:g[low]", "mu:g[mid]", "mu:flag[True]"]
     by_hand = np.column_stack([X[:, 0], np.array(GROUPS)[:, None] == ["low", "mid"], flags])
-    assert_array_equal(model.params_, fit(by_hand).params_)
-    assert_allclose(model.predict(table[:1]), fit(by_hand).predict(by_hand[:1]))
+    expected = fit(by_hand, method="ml")
+    assert_array_equal(model.params_, expected.params_)
+    assert_allclose(model.predict(table[:1]), expected.predict(by_hand[:1]))
     assert "g = high" in str(model.summary())
 
 

@@ -17,8 +17,8 @@ DAILY = np.exp(np.cos(2 * np.pi * X["hour"] / 24)) / 3
 Y = gb3.gb3q.rvs(expit(DAILY + np.sin(X["days"] / 200) / 3), 40, 40, 0.5, random_state=RNG)
 
 
-def fit(formula, table=X):
-    return GB3QuantileRegressor(mu_features=formula, tol=1e-11).fit(table, Y)
+def fit(formula, table=X, **params):
+    return GB3QuantileRegressor(mu_features=formula, tol=1e-11, **params).fit(table, Y)
 
 
 def test_a_cycle_is_recovered_and_repeats_without_a_warning():
@@ -36,8 +36,8 @@ def test_a_cycle_does_not_depend_on_its_start_or_its_units():
 
 def test_sines_and_pi_and_a_column_named_pi():
     by_hand = X.assign(s=np.sin(X["hour"] * np.pi / 12), c=np.cos(X["hour"] * np.pi / 12))
-    found = fit("sin(pi * hour / 12) + cos(pi * hour / 12)").params_
-    assert_allclose(found, fit("s + c", by_hand).params_, rtol=1e-7)
+    found = fit("sin(pi * hour / 12) + cos(pi * hour / 12)", method="ml").params_
+    assert_allclose(found, fit("s + c", by_hand, method="ml").params_, rtol=1e-7)
     named = fit("I(2 * pi)", X.assign(pi=X["hour"] / 2)).params_
     assert_allclose(named, fit("I(hour)").params_, rtol=1e-7)
 

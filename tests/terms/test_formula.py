@@ -161,7 +161,8 @@ def test_functions_and_arithmetic_are_numpys():
     by_hand += [np.abs(a), -(a**2), 1.0 * (a >= s - 2), a / s]
     formula = "log1p(size) + I(log2(size) * a) + np.log10(size + 2) + sqrt(size) + exp(-a)"
     formula += " + logit(1 / (4 + size)) + abs(a) + I(-a**2) + I(a >= size - 2) + I(a / size)"
-    assert_allclose(fit(formula).params_, fit("all", np.column_stack(by_hand)).params_, rtol=1e-6)
+    expected = fit("all", np.column_stack(by_hand), method="ml")
+    assert_allclose(fit(formula, method="ml").params_, expected.params_, rtol=1e-6)
 
 
 def test_polynomials_are_formulaics():
