@@ -132,6 +132,7 @@ def read_settings(
         weight_type=_weight_type(estimator.weight_type, weights, cov_type),
         is_model_based=is_model_based,
         automatic_precision=is_automatic,
+        screens_precision=is_automatic and ridges["precision"] is None,
         takes_step=_can_step(family, terms["mu"], method) and not is_model_based,
         pinball_weight=1.0 if method == "pinball" else None,
         max_iter=check.count(estimator.max_iter, "max_iter"),

@@ -1,20 +1,15 @@
 """The pinball step, which moves mu from the likelihood's estimate towards a quantile regression.
 
 GB3's estimate b0 is precise, and is biased wherever the data are not GB3. The smoothed quantile
-regression b1 assumes no distribution, and is noisier. With V0 and V1 their sandwich covariances::
-
-    b = b0 + w d,    d = b1 - b0,    w = max(0, 1 - trace(inv(V1) (V1 - V0)) / (d' inv(V1) d))
-
-This is the positive-part estimator of James and Stein (1961), in the form that Hansen (2016) gives
-it for an efficient estimate beside a robust one. The trace is the mean of the denominator if GB3 is
-right (Hausman 1978). The shapes are then fitted again with mu held, so that there is still one
-distribution.
+regression b1 assumes no distribution, and is noisier. `shrinkage` finds a point between them. The
+shapes are then fitted again with mu held, so that there is still one distribution.
 
 b1 keeps the likelihood's penalties, with the loss on the likelihood's scale, as qgam has it
 (Fasiolo and others 2021). Only where the quantile clearly bends more than they allow are they
 lowered, by the same marginal likelihood.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -30,11 +25,11 @@ from .degrees_of_freedom import edf_of
 from .fit import Fit
 from .objective import Objective
 from .optimiser.newton import inverse_root, newton
-from .sandwich import Equations, Scores
+from .sandwich import Equations, Scores, widening
+from .shrinkage import Shrinkage, shrinkage
 from .smoothing.marginal_likelihood import MarginalLikelihood
 from .smoothing.penalties import Penalties
 
-_LEAST_GAP = 0.1  # of V1; where V0 is no smaller, noise alone still does not give a weight of 1
 _LEAST_SHARE = 0.15  # of V1 in the covariance, for a bias of b0 that is too small to be seen
 _CLEAR_RISE = 3.0  # in the marginal likelihood, for which the penalties are lowered
 _MOST_ROUNDS = 4
@@ -89,13 +84,14 @@ def _loss(fit: Fit, design_effect: float) -> Objective:
     return Objective(loss, y, bare.blocks[:1], sampling_weights=bare.sampling_weights, **given)  # type: ignore[arg-type]
 
 
-def _regression(fit: Fit, loss: Objective) -> tuple[Objective, Array, dict | None]:
-    """Return the penalised loss, its minimum b1, and the smoothing parameters if any fell."""
+def _regression(fit: Fit, loss: Objective) -> tuple[Objective, Array, Array, dict | None]:
+    """Return the penalised loss, its minimum b1 and curvature, and the penalties if any fell."""
     penalties, lowered = Penalties.of(fit.design.parts[0], 0), None
     smoothing = np.array([fit.smoothing_parameters[key] for key in penalties.keys]) / loss.frequency
     b, everything = fit.limits.theta[: loss.size], np.ones(len(smoothing), dtype=bool)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
-        b = newton(penalised := penalties.added_to(loss, smoothing), b, slice(None), _LAST_RISE)[0]
+        penalised = penalties.added_to(loss, smoothing)
+        b, curvature = newton(penalised, b, slice(None), _LAST_RISE)
         if not (penalties.keys and rounds_left):
             break
         marginal = MarginalLikelihood(penalties, b, loss.evaluate(b, 2, True), loss.frequency)
@@ -104,7 +100,7 @@ def _regression(fit: Fit, loss: Objective) -> tuple[Objective, Array, dict | Non
         if not after - before > _CLEAR_RISE:
             break
         smoothing, lowered = lower, dict(zip(penalties.keys, lower, strict=True))
-    return penalised, b, lowered
+    return penalised, b, curvature, lowered
 
 
 def _equations(loss: Objective, b: Array, rows: Array, clusters: Array | None) -> Equations:
@@ -117,13 +113,19 @@ def _equations(loss: Objective, b: Array, rows: Array, clusters: Array | None) -
     return Equations(scores, root, unseen, by_model)
 
 
-def _weight(difference: Array, of_b0: Array, of_b1: Array) -> float:
-    whiten = inverse_root(of_b1)
-    distance = np.sum(np.square(difference @ whiten))
-    gaps = 1 - np.linalg.eigvalsh(whiten.T @ of_b0 @ whiten)
-    # A direction that a penalty holds has no gap either way, and adds nothing to the floor.
-    expected = max(gaps.sum(), np.abs(gaps).clip(max=_LEAST_GAP).sum())
-    return float(1 - expected / distance) if distance > expected else 0.0
+def _widening(of_b0: Equations, of_b1: Equations, observed: Array) -> Array:
+    """Return the matrix that widens b1's errors where GB3's density may be too high.
+
+    That density stands in for the kernel's where rows are few, as at the far end of a skewed column
+    or in a rare level. Two things show if it is wrong there: the loss's `observed` curvature, and
+    how far b0's sandwich exceeds its variance under the model. Each direction takes the worse.
+    """
+    assert of_b0.by_model is not None and of_b1.by_model is not None
+    mu, root = of_b0.root[: len(observed)], inverse_root(observed)
+    by_kernel = root @ np.linalg.lstsq(of_b1.root, root, rcond=None)[0].T
+    by_b0 = widening(mu @ of_b0.by_model @ mu.T, mu @ of_b0.variance @ mu.T) @ of_b1.root
+    first = widening(of_b1.covariance, by_kernel @ of_b1.variance @ by_kernel.T)
+    return widening(first @ of_b1.covariance @ first.T, by_b0 @ of_b1.by_model @ by_b0.T) @ first
 
 
 def _given_mu(information: Array, p: int) -> tuple[Array, Array]:
@@ -132,42 +134,55 @@ def _given_mu(information: Array, p: int) -> tuple[Array, Array]:
     return root, np.eye(len(root), p) - root @ (root.T @ information[:, :p])
 
 
-def take_step(fit: Fit, clusters: Array | None, weight: float | None) -> tuple[Fit, Step]:
+def _share(weight: float) -> float:
+    return _LEAST_SHARE + (1 - _LEAST_SHARE) * weight
+
+
+def take_step(
+    fit: Fit, clusters: Array | None, weight: float | None, by_column: Sequence[Array] = ()
+) -> tuple[Fit, Step]:
     """Return the fit with its coefficients moved, and the step. A `weight` of None is estimated.
 
     The shapes' equations are stacked under those of b0, and again under those of b1. The covariance
-    blends the two, with a share of at least w for b1. It gains ``(1 - w**2) d d' / 2`` for the
-    error of w itself, and for the bias that is left. That rule was set by simulation.
+    blends the two, with a share of at least w for b1. It gains half the square of ``b1 - b``, for
+    the error of w itself and for the bias that is left. That rule was set by simulation.
     """
     objective, theta, rows = fit.objective, fit.limits.theta, fit.design.submodel.rows
     root = inverse_information_root(fit, False)
     of_b0 = likelihood_equations(objective, fit.solution.point.theta, root, rows, clusters)
-    loss, b1, lowered = _regression(fit, _loss(fit, _design_effect(objective, of_b0)))
+    loss, b1, curvature, lowered = _regression(fit, _loss(fit, _design_effect(objective, of_b0)))
     mu, shapes = slice(p := len(b1)), slice(p, None)
     of_b1, difference = _equations(loss, b1, rows, clusters), b1 - theta[mu]
     if weight is None:
-        weight = _weight(difference, of_b0.covariance[mu, mu], of_b1.covariance)
+        variances = of_b0.covariance[mu, mu], of_b1.covariance
+        weights = shrinkage(difference, *variances, fit.design.to_raw[:, mu], by_column)
+    else:
+        weights = Shrinkage(weight)
     information, scores, before = fit.solution.point.information, of_b0.scores, fit
-    root, follow = _given_mu(information, p)
-    if weight:
-        start = theta + weight * follow @ difference
+    (root, follow), move = _given_mu(information, p), weights.times(difference, float)
+    if move.any():
+        start = theta + follow @ move
         if not np.abs(start - theta)[shapes].max() < _TRUSTED:
             start[shapes] = theta[shapes]
         rise = _LAST_RISE * max(loss.n_rows / _ROWS_FOR_A_RISE, 1)
         theta, information = newton(objective, start, shapes, rise)
         (root, follow), fit, scores = _given_mu(information, p), replace(fit, moved=theta), None
     of_shapes = likelihood_equations(objective, theta, root, rows, clusters, scores)
-    share = _LEAST_SHARE + (1 - _LEAST_SHARE) * weight
+    share, widened = _share(weights.weight), _widening(of_b0, of_b1, curvature) @ of_b1.root
+    errors = (
+        weights.times(of_b0.root[mu], lambda w: np.sqrt((1 - w) / (1 - weights.weight or 1))),
+        weights.times(widened, lambda w: np.sqrt(_share(w) / share)),
+    )
     blend = Blend(
         stacks=[[of_b0, of_shapes], [of_b1, of_shapes]],
-        moves=[np.hstack([follow @ x.root[mu], root]) for x in (of_b0, of_b1)],
+        moves=[np.hstack([follow @ each, root]) for each in errors],
         shares=(1 - share, share),
-        further=follow @ difference * np.sqrt((1 - weight**2) / 2),
+        further=follow @ (difference - move) / np.sqrt(2),
     )
     maximum = before.log_likelihoods(cast(Scores, of_b0.scores).value)
-    after = fit.log_likelihoods(cast(Scores, of_shapes.scores).value) if weight else maximum
+    after = fit.log_likelihoods(cast(Scores, of_shapes.scores).value) if move.any() else maximum
     edf = None
     if lowered:
         strengths = lowered | {None: 1 / loss.frequency}
         edf = edf_of(fit.design.parts[0], strengths, of_b1.root @ of_b1.root.T)
-    return fit, Step(weight, blend, maximum, after, edf)
+    return fit, Step(weights.weight, blend, maximum, after, edf)

@@ -16,7 +16,6 @@ from typing import Self
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import eigh
 
 from .._spans import block_diagonal, consecutive
 from .._typing import Array
@@ -24,6 +23,7 @@ from .block import Block, weighted_product
 from .mixed.information import followed_scores
 from .mixed.laplace import LaplaceObjective
 from .objective import Objective
+from .optimiser.newton import inverse_root
 from .sparse import SparseColumns
 
 SANDWICHES = ("robust", "cluster")
@@ -152,14 +152,21 @@ class Equations:
         meat = self.root.T @ self.scores.meat @ self.root + self.unseen
         if self.by_model is None:
             return meat
-        ratios, axes = eigh(meat, self.by_model, check_finite=False)
-        axes = self.by_model @ axes
-        return axes * np.maximum(ratios, 1.0) @ axes.T
+        wider = widening(self.by_model, meat)
+        return wider @ self.by_model @ wider.T
 
     @cached_property
     def covariance(self) -> Array:
         """The covariance of the estimates."""
         return self.root @ self.variance @ self.root.T
+
+
+def widening(variance: Array, floor: Array) -> Array:
+    """Return A for which ``A variance A'`` is raised to the `floor` wherever it is less."""
+    whiten = inverse_root(variance)
+    ratios, axes = np.linalg.eigh(whiten.T @ floor @ whiten)
+    axes = whiten @ axes
+    return np.eye(len(floor)) + variance @ axes * (np.sqrt(ratios.clip(1)) - 1) @ axes.T
 
 
 def joint_variance(stack: Sequence[Equations]) -> Array:

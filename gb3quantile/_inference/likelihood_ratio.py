@@ -200,9 +200,9 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> HypothesisTest:
     -------
     named tuple
         `statistic`, `df` and `pvalue`. Its attribute `method` is "likelihood ratio", "Rao-Scott" or
-        "Wald", which lists its `terms`. `distribution` names the reference. If the full model adds a random effect,
-        whose variance is then on its boundary, that is "chi-square mixture". It is exact in large
-        samples for one added effect, and conservative for more.
+        "Wald", which lists its `terms`. `distribution` names the reference. If the full model adds
+        a random effect, whose variance is then on its boundary, that is "chi-square mixture". It is
+        exact in large samples for one added effect, and conservative for more.
 
     Raises
     ------

@@ -64,6 +64,7 @@ class CaseDeletion:
             cov_type="cluster" if model.support and model.groups else "observed",
             weight_type=model.sample.weight_type,
             is_model_based=model.is_model_based,
+            automatic_precision=any(part.is_automatic for part in parts.values()),
             start=model,
             given=model.smoothing_parameters,
         )

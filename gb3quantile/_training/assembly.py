@@ -1,5 +1,6 @@
 """From the maxima of the submodels to the fitted model, which holds no training rows."""
 
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._fitting.sandwich import SANDWICHES
 from .._fitting.support import Support, support
 from .._model.groups import FittedGroup
 from .._model.model import Model, Outcome, Part, PinballStep, Sample
-from .._spans import block_diagonal
+from .._spans import block_diagonal, consecutive
 from .._terms.term import penalised_columns
 from .._typing import Array
 from .frame import ModelFrame
@@ -29,6 +30,16 @@ def places_in(frame: ModelFrame, fit: Fit) -> dict[str, Array]:
         order = np.argsort(penalised_columns(terms), kind="stable")
         by_part[name] = np.concatenate([at[part], *blocks])[np.argsort(order)]
     return by_part
+
+
+def by_column(frame: ModelFrame, fit: Fit, name: str) -> dict[int, Array]:
+    """Return, for each column of X in a part, the `places_in` of the terms that read it."""
+    terms, found = [x for x in frame.terms[name] if not x.is_random], defaultdict(list)
+    places = places_in(frame, fit)[name]
+    for term, span in zip(terms, consecutive(x.width for x in terms), strict=True):
+        for source in term.sources:
+            found[source].extend(places[span])
+    return {source: np.array(own) for source, own in found.items()}
 
 
 def _parts(

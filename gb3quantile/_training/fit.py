@@ -15,7 +15,8 @@ from .._fitting.pinball_step import Step, take_step
 from .._likelihood.family import Submodel
 from .._likelihood.gb3 import SHAPES
 from .._model.model import Model
-from .assembly import assemble
+from .assembly import assemble, by_column
+from .automatic import FEWEST_TO_SCREEN, standing_out
 from .design import build_design, warm_start
 from .frame import ModelFrame
 
@@ -83,11 +84,18 @@ def fit_model(frame: ModelFrame) -> Fitted:
     the optimisation; and the result. The pinball step comes after the optimisation.
     """
     frame, first = _maximum_of_mu(frame)
+    if frame.settings.screens_precision:
+        frame = replace(frame, settings=replace(frame.settings, screens_precision=False))
+        terms = frame.terms["precision"]
+        is_open = len(terms) >= FEWEST_TO_SCREEN and first.solution.status == "converged"
+        if is_open and (kept := standing_out(first, terms, by_column(frame, first, "precision"))):
+            return fit_model(replace(frame, terms=frame.terms | {"precision": kept}))
     settings, (cov_type, units), step = frame.settings, frame.covariance, None
     if settings.takes_step and first.solution.status != "degenerate":
         progress.stage("taking the pinball step")
         with np.errstate(all="ignore"):
-            first, step = take_step(first, units, settings.pinball_weight)
+            columns = list(by_column(frame, first, "mu").values())
+            first, step = take_step(first, units, settings.pinball_weight, columns)
     fits = [first, *(_maximum(frame, submodel) for submodel in frame.submodels[1:])]
     progress.stage("computing the covariance")
     roots, blend = [], step.blend if step else None

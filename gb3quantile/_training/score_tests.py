@@ -27,6 +27,7 @@ from .frame import ModelFrame
 
 SIZE = 0.001  # of each kind of test, shared among the terms by Bonferroni's rule
 _SIZE_FOR_TAU = 0.01  # of the test of the quantile, on which every result rests
+_FEWEST_BEYOND = 5  # rows beyond the quantile, and one for each equation, for it to keep that size
 _MOST_ROWS, MOST_COLUMNS = 10_000, 200  # that a test looks at, which bounds its time
 # The skewness of a column is a sign of its own, so a weak test or a curve that bends will do.
 _SIZE_IF_SKEWED, _EDF_IF_SKEWED = 0.05, 2.0
@@ -146,7 +147,8 @@ class _Scores:
         if not np.isfinite(stacked := np.vstack(scores)).all():
             return 1.0
         fitted, moments = orth(_rescaled(stacked).T, rcond=1e-8), orth(lines.T, rcond=1e-8)
-        if 2 * fitted.shape[1] > len(eta):
+        beyond = min(model.family.tau, 1 - model.family.tau) * np.sum(rooted**2)
+        if 2 * fitted.shape[1] > len(eta) or beyond < _FEWEST_BEYOND + moments.shape[1]:
             return 1.0
         moments *= signs[:, None]
         return self._robust("mu", (moments - fitted @ (fitted.T @ moments)) / rooted[:, None])
