@@ -34,8 +34,8 @@ def places_in(frame: ModelFrame, fit: Fit) -> dict[str, Array]:
 
 def by_column(frame: ModelFrame, fit: Fit, name: str) -> dict[int, Array]:
     """Return, for each column of X in a part, the `places_in` of the terms that read it."""
-    terms, found = [x for x in frame.terms[name] if not x.is_random], defaultdict(list)
-    places = places_in(frame, fit)[name]
+    terms, places = [x for x in frame.terms[name] if not x.is_random], places_in(frame, fit)[name]
+    found: dict[int, list[int]] = defaultdict(list)
     for term, span in zip(terms, consecutive(x.width for x in terms), strict=True):
         for source in term.sources:
             found[source].extend(places[span])
