@@ -33,7 +33,7 @@ def draw_model(rng, tables, kind):
     def some(least, most):
         return rng.permutation(usable)[: rng.integers(least, most + 1)].tolist()
 
-    parts = {"mu_features": some(1, 5)}
+    parts = {"mu_features": some(1, 5), "precision_features": None}
     if kind == KINDS[1]:
         parts["precision_features"] = some(1, 2)
     while kind == KINDS[2] and not (parts.get("alpha_features") or parts.get("beta_features")):

@@ -136,7 +136,8 @@ def test_bands_cover_a_known_curve(shape):
         X = pd.DataFrame({"x": rng.uniform(size=200)})
         curve = shape(X["x"])
         y = gb3.gb3q.rvs(expit(curve - 1), 4, 9, 0.5, random_state=rng)
-        share, error = GB3QuantileRegressor(mu_features="s(x)").fit(X, y).predict_terms(X)["s(x)"].T
+        model = GB3QuantileRegressor(mu_features="s(x)", method="reml").fit(X, y)
+        share, error = model.predict_terms(X)["s(x)"].T
         covered.append(np.mean(np.abs(share - curve + curve.mean()) < 1.96 * error))
     assert 0.93 < np.mean(covered) < 0.995
 
@@ -178,15 +179,16 @@ def test_a_smooth_and_a_group_are_recovered_in_any_part(part):
 
 
 @pytest.mark.slow
-def test_a_hundred_thousand_groups_are_never_made_dense():
+@pytest.mark.parametrize(("precision", "most"), [(None, 200e6), ("auto", 450e6)])
+def test_a_hundred_thousand_groups_are_never_made_dense(precision, most):
     X, y, _ = nearly_normal(n=220_000, n_groups=100_000)
     tracemalloc.start()
     try:
-        model = fit("x + (1 | g)", X, y)
+        model = fit("x + (1 | g)", X, y, precision_features=precision)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 200e6
+    assert peak < most
     assert_allclose([model.coef_[0], model.group_sd_["mu:g"]], [0.5, 0.1], atol=0.003)
     assert len(str(model.summary()).splitlines()) < 30
 

@@ -94,7 +94,7 @@ def slopes_test(seed, spread, **params):
         random_state=rng,
     )
     grid = MultiQuantileGB3Regressor(
-        GB3QuantileRegressor(precision_features="all"), [0.1, 0.5, 0.9]
+        GB3QuantileRegressor(precision_features="all", method="ml"), [0.1, 0.5, 0.9]
     )
     return gb3.equal_slopes_test(grid.fit(X, y), X, y, **params)
 

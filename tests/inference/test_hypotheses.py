@@ -156,7 +156,7 @@ def test_a_test_on_eight_clusters_keeps_its_size():
     for seed in range(400):
         rng = np.random.default_rng(seed)
         X, y = rng.normal(size=(160, 4)), rng.beta(8, 12, 160)
-        model = GB3QuantileRegressor(cov_type="cluster").fit(X, y, clusters=labels)
+        model = GB3QuantileRegressor(method="ml", cov_type="cluster").fit(X, y, clusters=labels)
         p_values.append(wald_test(model, [("mu", j) for j in range(4)]).pvalue)
     assert 0.025 < np.mean(np.array(p_values) < 0.05) < 0.08
 

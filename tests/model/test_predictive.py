@@ -19,7 +19,7 @@ TAUS = np.array([0.01, 0.1, 0.5, 0.9, 0.99])
 @pytest.mark.parametrize("distance", [0, 4, 12, 30])
 def test_it_is_the_average_over_draws_of_the_coefficients(link, distance):
     X, y = mild(400, tau=0.8, link=link, alpha_coef=(1,), beta_coef=(1.5,))
-    model = GB3QuantileRegressor(0.8, link=link).fit(X, y)
+    model = GB3QuantileRegressor(0.8, link=link, method="ml").fit(X, y)
     point = np.array([[0.5, 0, distance]])
     draws = np.random.default_rng(0).multivariate_normal(model.params_, model.covariance_, 40_000)
     frozen = gb3q(
