@@ -86,16 +86,10 @@ def study(plan, size, folder, args):
     return cells
 
 
-def shrunk_nulls(structure):
-    """Return the endings of the quantities that are truly 0, and that a ridge shrinks."""
-    automatic = () if "precision_features" in structure.model else ("precision:x", "precision:z")
-    return automatic + ("z",) * ("auto" in structure.model.values())
-
-
 def judged(results):
-    shrunk = {s.name: shrunk_nulls(s) for s in STRUCTURES}
+    ridged = {s.name for s in STRUCTURES if "auto" in s.model.values()}
     return {
-        key: Cell.of(x, OUTPUTS[key[2]].level, shrunk[key[1]], OUTPUTS[key[2]].is_bound)
+        key: Cell.of(x, OUTPUTS[key[2]].level, key[1] in ridged, OUTPUTS[key[2]].is_bound)
         for key, x in results.items()
     }
 

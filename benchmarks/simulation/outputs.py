@@ -75,7 +75,7 @@ class Sample:
         known = {f"{part}:x": self.structure.slope(part) for part in ("mu", "precision", "zero")}
         known |= {"mu:z": 0.0, "precision:z": 0.0}
         known |= {"mu:intercept": self.structure.intercept} if self.structure.curve is None else {}
-        if self.structure.noise:  # then no precision is true
+        if "precision_features" not in self.structure.model:  # its columns vary with the sample
             known = {name: x for name, x in known.items() if not name.startswith("precision")}
         names = self.model.param_names_
         return {name: (ends[names.index(name)], known[name]) for name in known if name in names}
