@@ -38,6 +38,11 @@ def _require_training_rows(rows: Rows, y: Array, weights: Array | None) -> None:
         )
 
 
+def _root_scale(fit: Fit) -> float:
+    """Return what makes a covariance's root that of inv(H + S), for the weights as frequencies."""
+    return float(np.sqrt(fit.objective.observations_in_a_row / fit.objective.frequency))
+
+
 @dataclass(frozen=True)
 class CaseDeletion:
     """A fitted model at its training rows, with the model-based covariance ``inv(H + S)``.
@@ -100,7 +105,7 @@ class CaseDeletion:
         model, frequencies = self.model, self.frame.frequencies
         n_common = model.require_root().shape[1]
         from_smoothing = slice(n_common - model.n_smoothing, n_common)
-        for submodel in (fit.design.submodel for fit in self.fits[first:]):
+        for submodel, scale in ((x.design.submodel, _root_scale(x)) for x in self.fits[first:]):
             names = [name for name in submodel.parts if name not in model.family.shared]
             run = slice(0, 0)
             for some in Rows(model, self.frame.data.take(submodel.rows)).chunks():
@@ -112,7 +117,7 @@ class CaseDeletion:
                 information = np.zeros((len(places), len(names), len(names)))
                 for (i, j), values in by_row.information.items():
                     information[:, i, j] = information[:, j, i] = frequencies[places] * values
-                roots = np.stack(list(map(PredictorErrors(some).root, names)))
+                roots = scale * np.stack(list(map(PredictorErrors(some).root, names)))
                 roots[:, from_smoothing] = 0.0
                 scores = frequencies[places] * np.array(np.broadcast_arrays(*by_row.score))
                 yield places, roots, scores, information
@@ -123,7 +128,7 @@ class CaseDeletion:
         The prior adds ``-v`` to the score of a group's spherical effects v. Its rows share that
         term, so that their influences add up to the whole group's.
         """
-        loadings = contrasts @ self.model.require_root()
+        loadings = _root_scale(self.fits[0]) * contrasts @ self.model.require_root()
         influence = np.zeros((len(contrasts), len(self.frame.y)))
         for places, roots, scores, _ in self._runs(1):
             common = roots[:, : loadings.shape[1]]

@@ -197,3 +197,15 @@ def test_a_model_based_summary_says_when_the_data_contradict_its_quantile():
     spreading = symmetric(rngs[0], 0 * X["a"], 10 * np.exp(X["a"]))
     assert is_noted(spreading, method="ml") and not is_noted(spreading)
     assert not is_noted(spreading, method="ml", precision_features="a")
+
+
+@pytest.mark.parametrize("method", ["ml", "auto"])
+def test_case_deletion_ignores_the_scale_of_sampling_weights(method):
+    model = GB3QuantileRegressor(mu_features="a", precision_features="a", method=method)
+    grid, found = gb3.MultiQuantileGB3Regressor(model, [0.2, 0.8]), []
+    for weights in (BROKEN / BROKEN.mean(), 50 * BROKEN):
+        grid.fit(X, Y, sample_weight=weights)
+        test = gb3.equal_slopes_test(grid, X, Y, sample_weight=weights)
+        rows = gb3.influence(grid.estimators_[0], X, Y, sample_weight=weights).to_frame()
+        found.append(np.r_[test.statistic, rows["cooks_distance"]])
+    assert_allclose(*found, rtol=1e-4)
