@@ -34,9 +34,8 @@ def null(rng, table):
     y, kept, rejected = deaths / table["cases"].to_numpy(), papers_rows(table, deaths), []
     for tau in (0.1, 0.9):
         columns = {"mu_features": ["log_dens"], "precision_features": ["log_dens"]}
-        counts = BinomialGB3QuantileRegressor(tau, trials="cases", **columns, method="ml").fit(
-            table, y
-        )
+        counts = BinomialGB3QuantileRegressor(tau, trials="cases", **columns, method="ml")
+        counts.fit(table, y)
         plain = GB3QuantileRegressor(tau, **columns, method="ml").fit(table[kept], y[kept])
         rejected += [wald_test(model, ["mu:log_dens"]).pvalue < 0.05 for model in (counts, plain)]
     return rejected
@@ -71,9 +70,8 @@ def halves(rng, table):
     n = cases // 2
     k = rng.hypergeometric(deaths, cases - deaths, n)
     first = table.assign(cases=n)
-    model = BinomialGB3QuantileRegressor(trials="cases", mu_features=COUNTY, method="ml").fit(
-        first, k / n
-    )
+    model = BinomialGB3QuantileRegressor(trials="cases", mu_features=COUNTY, method="ml")
+    model.fit(first, k / n)
     a, b = beta_binomial(table, k, n, COUNTY, [])(table)
     guesses = k / n, stats.beta.median(a + k, b + n - k), model.shrunken_rates(first, k / n).rate
     misses = np.array(guesses) - (deaths - k) / (cases - n)

@@ -86,9 +86,8 @@ def ours(case, table):
     if case.kind == "binary":  # the other rows get any values, whose own AIC is taken off
         y = np.where(y == 1, 0, np.random.default_rng(0).beta(3, 4, len(y)))
         model = gb3.InflatedGB3QuantileRegressor(mu_features=None, zero_features=case.formula)
-        rest = (
-            gb3.GB3QuantileRegressor(mu_features=None, method="ml").fit(table[y > 0], y[y > 0]).aic_
-        )
+        interior = gb3.GB3QuantileRegressor(mu_features=None, method="ml")
+        rest = interior.fit(table[y > 0], y[y > 0]).aic_
         return model.set_params(method="ml").fit(table, y), "zero", -rest
     model = gb3.GB3QuantileRegressor(mu_features=case.formula, method="ml")
     if case.kind == "counts":

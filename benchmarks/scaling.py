@@ -28,10 +28,8 @@ cat(median(replicate(as.integer(args[3]), system.time(fit())[["elapsed"]])))
 def simulated(formula, X, log_odds, columns):
     """Return our fit to a draw about these log-odds, and BetaModel's linear fit to the same."""
     y = gb3q.rvs(expit(log_odds), 6, 12, 0.5, random_state=0)
-    model, design = (
-        GB3QuantileRegressor(mu_features=formula, precision_features=None),
-        np.c_[np.ones(len(y)), X[columns]],
-    )
+    model = GB3QuantileRegressor(mu_features=formula, precision_features=None)
+    design = np.c_[np.ones(len(y)), X[columns]]
     return lambda: model.fit(X, y), lambda: BetaModel(y, design).fit(disp=0)
 
 
