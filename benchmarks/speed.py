@@ -83,19 +83,27 @@ def against_beta_model(small, medium, large, repeats):
     show("Against BetaModel", ["work", "GB3", "BetaModel", "ratio", "ratio at a new tau"], rows)
 
 
+def beta_regression(n, seed):
+    """Return a table with five columns, whose precision varies with the first."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, 5))
+    mean, size = special.expit(X @ [0.4, 0.2, 0, -0.3, 0.1] - 1), 20 * np.exp(0.3 * X[:, 0])
+    return X, rng.beta(mean * size, (1 - mean) * size)
+
+
 def against_quant_reg(sizes, repeats):
-    """Time the default fit on a beta regression with five columns, whose precision varies."""
+    """Time the default fit on several tables, since QuantReg's iterations vary much with each."""
     rows = []
     for n in sizes:
-        rng = np.random.default_rng(0)
-        X = rng.normal(size=(n, 5))
-        mean, size = special.expit(X @ [0.4, 0.2, 0, -0.3, 0.1] - 1), 20 * np.exp(0.3 * X[:, 0])
-        y, design = rng.beta(mean * size, (1 - mean) * size), sm.add_constant(X)
+        tables = [beta_regression(n, seed) for seed in range(repeats * (10 if n < 1000 else 1))]
         row = [f"{n:,}"]
         for tau in (0.1, 0.5, 0.9):
-            fit = partial(GB3QuantileRegressor(tau).fit, X, y)
-            count = repeats * (10 if n < 1000 else 1)
-            ours, peer = race(count, fit, partial(sm.QuantReg(special.logit(y), design).fit, tau))
+            times = []
+            for X, y in tables:
+                fit = partial(GB3QuantileRegressor(tau).fit, X, y)
+                peer = sm.QuantReg(special.logit(y), sm.add_constant(X))
+                times.append(race(1, fit, partial(peer.fit, tau)))
+            ours, peer = np.median(times, axis=0)
             row.append(f"{ours / peer:.2f} ({seconds(ours)})")
         rows.append([*row, f"{peak_megabytes(fit):.0f} MB"])
     header = ["rows", "tau 0.1", "tau 0.5", "tau 0.9", "peak memory"]
