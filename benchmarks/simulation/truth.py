@@ -65,7 +65,8 @@ class Truth:
         m = structure.intercept + self._predictor(X, "mu")
         m = m if structure.curve is None else m + np.asarray(structure.curve(X))
         if structure.noise is not None:
-            return expit(m + structure.noise(X, level) - structure.noise(X, structure.tau))
+            inside = expit(m + structure.noise(X, level) - structure.noise(X, structure.tau))
+            return np.where((level > 0) & (level < 1), inside, level)
         a, b = np.outer(SHAPES, np.exp(self._predictor(X, "precision")))
         return expit(m + logit(betaincinv(a, b, level)) - logit(betaincinv(a, b, structure.tau)))
 

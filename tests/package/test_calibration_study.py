@@ -43,3 +43,11 @@ def test_p_values(cells, p_values, said, verdict):
 def test_a_warning_on_some_samples_does_not_excuse_the_others(cells):
     results = [cells.Result({"x": p / 3}, "A reason." * (k % 2)) for k, p in enumerate(UNIFORM)]
     assert cells.Cell.of(results, 0.05).verdict == "fails"
+
+
+def test_every_inflated_truth_reaches_both_bounds(cells):
+    for structure in import_module("simulation.structures").NOT_GB3:
+        truth = cells.Truth(structure, "inflated")
+        rows = truth.draw(np.random.default_rng(0))
+        assert (truth.quantile(rows, truth.probability_of_zero(rows) / 2) == 0).all()
+        assert (truth.quantile(rows, 0.999) == 1).all()
