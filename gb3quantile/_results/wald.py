@@ -158,6 +158,18 @@ def wald_statistic(
     return f_test(statistic, statistic / q, q, df)
 
 
+def _adjusted_ratio(coef: Array, variances: Array, edf: Array) -> float:
+    """Return the ratio of `variance_test` for a default fit, in units of the prior.
+
+    Its covariance is not the posterior's, which is taken as diagonal, with ``1 - edf`` on it. Of
+    that, ``edf (1 - edf)`` is sampling error. The ratio is divided by the mean factor by which the
+    fit's own sampling error is greater, as in the first-order correction of Rao and Scott (1984).
+    """
+    left = 1 - edf
+    factor = np.maximum(variances - left**2, edf * left).sum() / (edf @ left)
+    return float(np.sum(coef**2 / left + np.log(left)) / factor)
+
+
 def variance_test(model: Model, terms: Sequence[tuple[Term, Array]]) -> HypothesisTest | None:
     """Test that the prior variance of some terms is 0, if they have no unpenalised column.
 
@@ -165,13 +177,14 @@ def variance_test(model: Model, terms: Sequence[tuple[Term, Array]]) -> Hypothes
     of its coefficients b, twice the rise in the marginal likelihood from a variance of 0 is
     ``b' inv(C) b + log det(lambda C)``, if the other penalties are held. That is referred as in
     `boundary_test`. The result is None for any other terms, and for a model-based fit with a
-    sandwich. The default fit's C is larger than the posterior's, which makes the first term
-    cautious. Its second term comes from the edf, as ``sum log(1 - edf)``.
+    sandwich. So it is with clusters or sampling weights, whose noise lambda takes for signal.
 
     That formula fails where a huge term nearly separates the rows, as Wald's test does (Hauck and
     Donner 1977). The result is then NaN.
     """
-    if any(term.n_slopes for term, _ in terms) or (model.has_sandwich and model.is_model_based):
+    is_survey = model.sample.n_clusters is not None or model.has_sampling_weights
+    is_barred = is_survey or (model.has_sandwich and model.is_model_based)
+    if is_barred or any(term.n_slopes for term, _ in terms):
         return None
     if not (terms := [x for x in terms if np.any(x[0].curve_scales)]):
         return None
@@ -182,14 +195,16 @@ def variance_test(model: Model, terms: Sequence[tuple[Term, Array]]) -> Hypothes
         for k, term in enumerate(part.terms)
     ]
     roots = np.sqrt(np.concatenate(smoothing)[places])
-    axes, sizes, _ = np.linalg.svd(model.root_for_tests(True)[places] * roots[:, None], False)
+    coef, root = model.coef[places] * roots, model.root_for_tests(True)[places] * roots[:, None]
+    axes, sizes, _ = np.linalg.svd(root, False)
     if model.undefined[places].any() or not sizes.min() > 0:
         return None
-    squares = np.square(model.coef[places] * roots @ axes / sizes)
-    left = np.minimum(sizes, 1) ** 2
-    if not model.is_model_based:
-        left = 1 - np.concatenate([part.edf for part in model.parts.values()])[places]
-    test = boundary_test(np.sum(squares + np.log(np.maximum(left, 1e-300))), len(terms))
+    if model.is_model_based:
+        ratio = np.sum(np.square(coef @ axes / sizes) + 2 * np.log(np.minimum(sizes, 1)))
+    else:
+        edf = np.concatenate([part.edf for part in model.parts.values()])[places]
+        ratio = _adjusted_ratio(coef, np.sum(root**2, axis=1), edf.clip(1e-12, 1 - 1e-12))
+    test = boundary_test(ratio, len(terms))
     size = np.linalg.norm(model.coef[places] * np.r_[tuple(x.curve_scales for x, _ in terms)])
     return HypothesisTest(np.nan, test.df, np.nan) if size > _HUGE and test.pvalue > 1e-3 else test
 

@@ -73,6 +73,30 @@ def test_the_other_terms_are_the_partial_dependence():
     assert np.std(dependence("a", np.linspace(0.05, 0.95, 10))) < size / 10
 
 
+@pytest.mark.parametrize("tau", [0.5, 0.9])
+@pytest.mark.parametrize("seed", [1, 3, 4])
+def test_the_default_fit_finds_an_interaction_that_is_spread_over_many_components(tau, seed):
+    X, y, _ = table(280, seed)
+    X["b"] = (X["b"] + X["a"]) / 2
+    model = fit("s(a) + s(b) + g + gp(a, b, g)", X, y, tau=tau)
+    assert gb3.wald_test(model, "mu:gp(a, b, g)").pvalue < 0.01
+
+
+def test_the_noise_of_clusters_is_not_taken_for_an_interaction():
+    p_values, clusters = [], np.arange(400) // 8
+    for seed in range(8):
+        X, rng = table(400, seed)[0][["a", "b"]], np.random.default_rng(seed + 999)
+        X = 0.1 * X + 0.9 * X.to_numpy()[clusters * 8]
+        y = expit(
+            np.sin(4 * X["a"]) / 2 + rng.normal(0, 0.2, 400) + rng.normal(0, 0.2, 50)[clusters]
+        )
+        model = GB3QuantileRegressor(mu_features="s(a) + s(b) + gp(a, b)").fit(
+            X, y, clusters=clusters
+        )
+        p_values.append(model.summary().to_frame().loc["mu", "p_value"].iloc[-1])
+    assert np.nanmin(p_values) > 0.05
+
+
 def test_an_interaction_gives_no_effect_to_a_column_outside_it():
     X, _, eta = table(600, twist=2.0)
     y = gb3.gb3q.rvs(expit(eta), 2000, 2000, 0.5, random_state=0)
