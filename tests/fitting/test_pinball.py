@@ -211,6 +211,7 @@ def test_the_intervals_of_another_quantile_cover_after_a_full_step():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gb3quantile.GB3Warning")  # of real tables' ties and outliers
 @pytest.mark.parametrize(("n", "samples", "most"), [(50, 20, 0.85), (2000, 6, 1.05)])
 def test_on_real_populations_the_slopes_are_covered_and_beat_quantile_regression(n, samples, most):
     records = json.loads((data_dir().parent / "reference" / "populations.json").read_text())
@@ -225,9 +226,7 @@ def test_on_real_populations_the_slopes_are_covered_and_beat_quantile_regression
         for tau in (0.1, 0.5, 0.9):
             truth, errors = np.array(record["coefficients"][str(tau)][1:]), []
             for rows in rng.integers(len(y), size=(samples, n)):
-                with np.testing.suppress_warnings() as quiet:
-                    quiet.filter(gb3.GB3Warning)  # of ties and outliers, which real tables have
-                    model = GB3QuantileRegressor(tau).fit(X[rows], y[rows])
+                model = GB3QuantileRegressor(tau).fit(X[rows], y[rows])
                 lower, upper = model.conf_int()[1 : p + 1].T
                 covered += list((lower < truth) & (truth < upper))
                 errors.append([model.coef_, exact(X[rows], logit(y[rows]), tau)[1:]] - truth)
