@@ -14,7 +14,7 @@ from statsmodels.othermod.betareg import BetaModel
 
 from gb3quantile import GB3QuantileRegressor
 from gb3quantile._fitting.optimiser.bfgs import local_maximum
-from gb3quantile._fitting.problems import gb3, starts
+from gb3quantile._fitting.problems import gb3_problem, starts
 
 from common import LINKS, generator, parser, race, run, show
 from recipe import load, records
@@ -63,7 +63,7 @@ def random_search(count, problem, tol, max_iter, warm):
 
 
 def highest(model, X, y, count):
-    with mock.patch.object(gb3, "highest_maximum", partial(random_search, count)):
+    with mock.patch.object(gb3_problem, "highest_maximum", partial(random_search, count)):
         model = clone(model).fit(X, y)
     return model.log_likelihood_ if model.converged_ else -np.inf
 

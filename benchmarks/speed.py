@@ -17,7 +17,7 @@ from sklearn.linear_model import QuantileRegressor
 from statsmodels.othermod.betareg import BetaModel
 
 from gb3quantile import GB3QuantileRegressor, MultiQuantileGB3Regressor
-from gb3quantile._math import surface
+from gb3quantile._math import interpolants
 from gb3quantile.datasets import make_gb3_regression
 
 from common import TAUS, paper_model, peak_megabytes, race, seconds, show
@@ -42,7 +42,7 @@ class Problem:
             raise RuntimeError("The timed fit did not converge.")
 
     def ours_at_a_new_tau(self):
-        surface._tiles.cache_clear()
+        interpolants._tiles.cache_clear()
         self.ours()
 
     def beta_model(self):

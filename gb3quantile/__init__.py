@@ -1,8 +1,9 @@
 """Quantile regression for rates and proportions, with the GB3 distribution."""
 
 from . import datasets, plot
-from ._estimators.binomial import BinomialGB3QuantileRegressor
-from ._estimators.inflated import InflatedGB3QuantileRegressor
+from ._distributions.libby_novick import gb3, gb3q
+from ._estimators.binomial_regressor import BinomialGB3QuantileRegressor
+from ._estimators.inflated_regressor import InflatedGB3QuantileRegressor
 from ._estimators.regressor import GB3QuantileRegressor
 from ._inference.bootstrap import bootstrap
 from ._inference.compare_models import compare_models
@@ -14,8 +15,7 @@ from ._inference.marginal_effects import marginal_effects
 from ._inference.marginal_predictions import marginal_predictions
 from ._inference.outliers import outliers
 from ._inference.prediction import predict_interval, predict_quantiles
-from ._inference.wald import wald_test
-from ._math.distributions import gb3, gb3q
+from ._inference.wald_test import wald_test
 from ._meta.grid import MultiQuantileGB3Regressor
 from ._meta.scorers import crps_scorer, d2_pinball_scorer, pinball_scorer
 from ._meta.selector import GB3CovariateSelector

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import expit
 
 from . import _arguments as check
-from ._math import surface
-from ._math.distributions import draw_log_odds
+from ._distributions.libby_novick import draw_log_odds
+from ._math import interpolants
 from ._math.links import MU_LINKS, SHAPE_LINKS, log_shape
 from ._typing import Array
 
@@ -79,7 +79,7 @@ def make_gb3_regression(
         X[todo] = rng.standard_normal((len(todo), width - 1))
         etas = coef[:, :1] + coef[:, 1:] @ X[todo].T
         log_a, log_b = (log_shape(SHAPE_LINKS["log"], eta)[0] for eta in etas[1:])
-        centre = mu_link.forward(etas[0])[0] - surface.values(tau, log_a, log_b)[0]
+        centre = mu_link.forward(etas[0])[0] - interpolants.values(tau, log_a, log_b)[0]
         y[todo] = expit(centre + draw_log_odds(np.exp(log_a), np.exp(log_b), len(todo), rng))
         todo = todo[(y[todo] < np.finfo(float).tiny) | (y[todo] == 1)]
         if not todo.size:

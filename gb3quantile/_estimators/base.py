@@ -10,18 +10,18 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import _progress as progress
 from .._arguments import as_generator, choice, flag, probabilities, probability
+from .._distributions.bounded import from_log_odds
 from .._likelihood.family import Family
-from .._math.conditional import from_log_odds
 from .._model.model import Model
 from .._model.predictive import averaged
 from .._model.rows import Rows, read_random_effects
 from .._reports.report import Report
-from .._results.groups import mean_variance
 from .._results.importances import importances
 from .._results.intervals import quantile_interval
 from .._results.new_rows import checked
 from .._results.notes import fit_notes, repeat_warnings
 from .._results.percent_changes import percent_changes
+from .._results.random_effects import mean_variance
 from .._results.summary import summarise
 from .._results.wald import critical_value
 from .._tables.informative import informative_rows
@@ -36,8 +36,8 @@ from .._training.sketching import with_null_spaces, with_sketches
 from .._typing import Array
 from .._warnings import UnseenBoundWarning, warn
 from .attributes import fitted_attributes
+from .parameters import read_settings
 from .saved import SavedEstimator
-from .settings import read_settings
 
 # A fitted estimator keeps no training rows, so this is how `fit_and_watch` gets to see them. While
 # it holds a dict, each fit in this thread leaves itself and its model frame there.

@@ -18,9 +18,9 @@ import numpy as np
 from .._typing import Array
 from .design import Design
 from .mixed.accuracy import Check, checks
+from .mixed.gauss_hermite import QuadratureObjective
 from .mixed.laplace import BreakdownError, LaplaceObjective, RunawayError
-from .mixed.quadrature import QuadratureObjective
-from .problems.base import Problem
+from .problems.problem import Problem
 from .smoothing.performance_iteration import Estimate, PerformanceIteration
 
 _GROSS = -0.3  # a change in the log of a standard deviation; quasi-likelihood errs less than this

@@ -19,7 +19,7 @@ import numpy as np
 
 from .._spans import block_diagonal, consecutive
 from .._typing import Array
-from .fit import Fit
+from .maximum import Fit
 from .mixed.laplace import LaplaceObjective
 from .mixed.result import EffectErrors, effect_errors
 from .objective import Objective

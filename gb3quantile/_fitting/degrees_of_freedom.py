@@ -8,7 +8,7 @@ import numpy as np
 from .._spans import block_diagonal
 from .._typing import Array
 from .block import Block
-from .fit import Fit
+from .maximum import Fit
 from .mixed.result import hat_matrices
 from .smoothing.uncertainty import WIDE
 

@@ -13,7 +13,7 @@ from .._spans import block_diagonal, consecutive
 from .._typing import Array
 from .block import Block, DesignColumns
 from .mixed.cholesky import Pattern
-from .mixed.design import RandomBlock, RandomDesign
+from .mixed.random_design import RandomBlock, RandomDesign
 from .objective import Objective
 from .smoothing.penalties import Penalties
 

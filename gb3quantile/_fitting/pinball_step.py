@@ -22,7 +22,7 @@ from .._typing import Array
 from .block import weighted_product
 from .covariance import Blend, inverse_information_root, likelihood_equations
 from .degrees_of_freedom import edf_of
-from .fit import Fit
+from .maximum import Fit
 from .objective import Objective
 from .optimiser.newton import inverse_root, newton
 from .sandwich import Equations, Scores, widening

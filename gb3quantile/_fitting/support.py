@@ -13,7 +13,7 @@ import numpy as np
 from .._records import record
 from .._typing import Array
 from .basis import r_factor
-from .fit import Fit
+from .maximum import Fit
 
 # One cluster informs a direction alone when it holds all but this share of its sum of squares.
 _LEFT_TO_OTHERS = 0.01

@@ -18,8 +18,8 @@ from .._reports.cells import Cell, interval_columns, plain_number
 from .._reports.contents import Entry
 from .._reports.report import Report
 from .._results.effects import NOT_ESTIMABLE, Change, Prediction, Target, value_of
-from .._results.groups import own_slopes
 from .._results.notes import caveats_of_grid, covariance_fact, narrow_tails, repeat_warnings
+from .._results.random_effects import own_slopes
 from .._results.side_by_side import fixed_slopes_note
 from .._tables.column import require_complete
 from .._tables.labels import places_among

@@ -13,7 +13,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .. import _arguments as check
-from .._fitting.fit import UnfittableError
+from .._fitting.maximum import UnfittableError
 from .._meta.nesting import address, fit_and_watch, fitted_model, layers, unwrap
 from .._meta.parallel import run
 from .._model.model import Model

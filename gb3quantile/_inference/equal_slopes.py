@@ -23,7 +23,7 @@ from .._tables.vectors import read_clusters
 from .._terms.term import design_matrix, penalised_columns
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
-from .wald import contrasts_of
+from .wald_test import contrasts_of
 
 # The fits share their data, so most differences between them are 0 to first order, and what is
 # left of those is not normal. A direction is tested if it has this share of the largest variance.

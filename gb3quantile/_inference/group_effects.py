@@ -5,8 +5,8 @@ from typing import Any
 from .._arguments import probability
 from .._meta.nesting import fitted_model
 from .._reports.report import Report
-from .._results.groups import effects_report
 from .._results.notes import caveats, covariance_fact, repeat_warnings
+from .._results.random_effects import effects_report
 
 
 def group_effects(estimator: Any, level: float = 0.95) -> Report:

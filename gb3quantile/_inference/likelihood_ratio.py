@@ -8,8 +8,8 @@ from scipy.linalg import null_space
 from .._likelihood.inflated import BOUNDARY_PARTS
 from .._meta.nesting import fitted_model
 from .._model.model import Model
-from .._results.groups import poor_approximations
 from .._results.notes import fit_notes, repeat_warnings
+from .._results.random_effects import poor_approximations
 from .._results.wald import (
     HypothesisTest,
     boundary_test,

@@ -10,10 +10,10 @@ from .._meta.nesting import unwrap
 from .._model.rows import Rows
 from .._reports.cells import Cell
 from .._reports.report import Report
-from .._results.groups import outlying_groups
 from .._results.new_rows import beyond_range_notes, warn_of_extrapolation
 from .._results.notes import caveats, covariance_fact, repeat_warnings
-from .._results.outliers import DISCOVERY_RATE, Unusualness, log_tails, scores
+from .._results.random_effects import outlying_groups
+from .._results.tail_probabilities import DISCOVERY_RATE, Unusualness, log_tails, scores
 from .._tables.rowset import count_rows, index_of
 from .._typing import Array
 from .._warnings import InferenceWarning, warn

@@ -19,11 +19,11 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import expit, ndtr
 
-from .._math import surface
-from .._math.averaged import hermite
-from .._math.binomial import Binomial, Joint
-from .._math.conditional import Conditional
-from .._math.counts import Counts, events_of
+from .._distributions.averaged import hermite
+from .._distributions.bounded import Conditional
+from .._distributions.counts import Counts, events_of
+from .._math import interpolants
+from .._math.compound import Binomial, Joint
 from .._math.links import MAX_LOG_SHAPE
 from .._math.pseudo_r2 import of_squared_error
 from .._math.quadrature import rules
@@ -216,7 +216,9 @@ class BinomialLikelihood(GB3Likelihood):
         slope, information, variance = super().location(y, etas)
         if self.tau != 0.5:
             m, x, z = (value for value, _, _ in self.linked(etas))
-            own, median = (surface.values(tau, x, z, fitted=True)[0] for tau in (self.tau, 0.5))
+            own, median = (
+                interpolants.values(tau, x, z, fitted=True)[0] for tau in (self.tau, 0.5)
+            )
             variance = self.sampling_variance(y, m - own + median)
         return slope, information, variance
 
@@ -224,7 +226,7 @@ class BinomialLikelihood(GB3Likelihood):
         """Average the square of the score over the true rate, and then over the events."""
         total, (a, b) = dict.fromkeys(_PAIRS, np.zeros(len(y))), np.exp(logs)
         for node, weight in zip(*hermite(_RATE_NODES), strict=True):
-            rate = expit(centre + surface.values(float(ndtr(node)), *logs)[0])
+            rate = expit(centre + interpolants.values(float(ndtr(node)), *logs)[0])
             for events, share in zip(*_binomial_rule(y[:, 1], rate), strict=True):
                 counts = np.column_stack([events, y[:, 1]])
                 score = _score(_posterior_moments(counts, centre, a, b, 1), c, peak)
@@ -237,7 +239,7 @@ class BinomialLikelihood(GB3Likelihood):
     ) -> RowDerivatives:
         linked = self.linked(etas)
         m, x, z = (value for value, _, _ in linked)
-        c, peak = surface.evaluate(self.tau, x, z, order).swapaxes(0, 1)
+        c, peak = interpolants.evaluate(self.tau, x, z, order).swapaxes(0, 1)
         if min(x.min(), z.min()) >= MAX_LOG_SHAPE and y[:, 1].max() <= _TRIALS_AT_LIMIT:
             rows = _binomial(y, m - c[0], order)
             return through_links(rows, linked, expected)

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from .._math.conditional import Bounds, Conditional, from_log_odds
-from .._math.counts import Counts
-from .._math.distributions import gb3q
+from .._distributions.bounded import Bounds, Conditional, from_log_odds
+from .._distributions.counts import Counts
+from .._distributions.libby_novick import gb3q
 from .._math.links import Link
 from .._math.pseudo_r2 import of_pinball_loss
 from .._tables.column import Column

@@ -17,8 +17,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._math import surface
-from .._math.conditional import Conditional, to_log_odds
+from .._distributions.bounded import Conditional, to_log_odds
+from .._math import interpolants
 from .._math.density import kernel
 from .._math.links import MU_LINKS, SHAPE_LINKS, Derivatives, Link, log_shape
 from .._records import record
@@ -66,7 +66,7 @@ class GB3Likelihood(Likelihood):
 
     tau: float
     links: tuple[Link, ...]
-    is_rough: bool = False  # as in `surface.evaluate`
+    is_rough: bool = False  # as in `interpolants.evaluate`
 
     def linked(self, etas: list[Array]) -> list[Derivatives]:
         """Return m, x and z, each with its first two derivatives in its predictor."""
@@ -90,7 +90,7 @@ class GB3Likelihood(Likelihood):
     def density_at_mu(self, etas: list[Array]) -> Array:
         """Return the density of the link of y at mu's predictor, and the slope of its log."""
         (m, slope, second), (x, _, _), (z, _, _) = self.linked(etas)
-        c, peak = surface.evaluate(self.tau, x, z, 0, self.is_rough)[0]
+        c, peak = interpolants.evaluate(self.tau, x, z, 0, self.is_rough)[0]
         term_a, term_b, r = kernel(c, np.exp(x), np.exp(z))
         density, log_slope = np.exp(term_a + term_b + peak) * slope, r * slope + second / slope
         return np.array(np.broadcast_arrays(density, log_slope, m)[:2])
@@ -100,7 +100,7 @@ class GB3Likelihood(Likelihood):
     ) -> RowDerivatives:
         linked = self.linked(etas)
         m, x, z = (value for value, _, _ in linked)
-        c, peak = surface.evaluate(self.tau, x, z, order, self.is_rough).swapaxes(0, 1)
+        c, peak = interpolants.evaluate(self.tau, x, z, order, self.is_rough).swapaxes(0, 1)
         a, b = np.exp(x), np.exp(z)
         term_a, term_b, r = kernel(y - m + c[0], a, b)
         k_x, k_z = term_a + r, term_b - r  # derivatives of K at fixed d

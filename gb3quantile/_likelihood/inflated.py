@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import log_softmax
 
-from .._math.conditional import Conditional
-from .._math.mixture import InflatedDistribution
+from .._distributions.bounded import Conditional
+from .._distributions.frozen import InflatedDistribution
 from .._records import record
 from .._typing import Array
 from .family import Likelihood, RowDerivatives, Submodel

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.metrics import d2_pinball_score, mean_pinball_loss
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from .._math.crps import crps
+from .._distributions.crps import crps
 from .._pickling import Saved
 from .nesting import NotOursError, is_grid, unwrap
 from .scored_rows import scored_rows

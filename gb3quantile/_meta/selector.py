@@ -10,9 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import _arguments as check
 from .._estimators.base import BaseGB3Regressor
-from .._estimators.binomial import BinomialGB3QuantileRegressor
-from .._estimators.inflated import InflatedGB3QuantileRegressor
-from .._estimators.settings import read_settings
+from .._estimators.binomial_regressor import BinomialGB3QuantileRegressor
+from .._estimators.inflated_regressor import InflatedGB3QuantileRegressor
+from .._estimators.parameters import read_settings
 from .._reports.layout import printable
 from .._tables.table import Table
 from .._terms.parts import is_formula

@@ -8,10 +8,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from .._distributions.averaged import hermite
+from .._distributions.population import Population
 from .._likelihood.family import Family
 from .._likelihood.inflated import BOUNDARY_PARTS
-from .._math.averaged import hermite
-from .._math.population import Population
 from .._typing import Array
 
 # For the log-odds of a bound. They give its probability to 1e-4 up to a standard deviation of 4.

@@ -10,10 +10,10 @@ from itertools import product
 
 import numpy as np
 
+from .._distributions.averaged import Averaged, hermite
 from .._fitting.basis import r_factor
 from .._fitting.degrees_of_freedom import satterthwaite
 from .._likelihood.inflated import BOUNDARY_PARTS, log_probabilities
-from .._math.averaged import Averaged, hermite
 from .._math.links import log_shape
 from .._typing import Array
 from .errors import PredictorErrors

@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from .._arguments import choice
+from .._distributions.bounded import Conditional
 from .._fitting.basis import r_factor
 from .._likelihood.inflated import BOUNDARY_PARTS
-from .._math.conditional import Conditional
 from .._spans import chunks
 from .._tables.schema import Data, Schema
 from .._terms.term import Term, design_matrix, distinct

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from .._fitting.fit import Fit
 from .._fitting.leverage import leverages
+from .._fitting.maximum import Fit
 from .._fitting.pinball_step import take_step
-from .._fitting.problems.gb3 import GB3Problem
+from .._fitting.problems.gb3_problem import GB3Problem
 from .._model.errors import PredictorErrors
 from .._model.model import Model
 from .._model.rows import Rows

@@ -14,9 +14,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import logsumexp
 
+from .._distributions.bounded import Conditional
 from .._fitting.degrees_of_freedom import satterthwaite
 from .._likelihood.inflated import BOUNDARY_PARTS
-from .._math.conditional import Conditional
 from .._model.errors import PredictorErrors
 from .._model.estimability import undetermined_changes
 from .._model.model import Model

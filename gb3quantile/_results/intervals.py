@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._distributions.bounded import from_log_odds, to_log_odds
 from .._likelihood.inflated import BOUNDARY_PARTS
 from .._math import tails
-from .._math.conditional import from_log_odds, to_log_odds
 from .._math.links import log_shape
 from .._model.errors import PredictorErrors
 from .._model.rows import NEW_GROUP, TYPICAL_GROUP, Rows

@@ -7,9 +7,9 @@ import numpy as np
 from .._model.model import Model
 from .._model.rows import NEW_GROUP, Rows
 from .._tables.dates import date_text, days_of, numbers_or_days
+from .._tables.disguised_text import as_numbers
 from .._tables.labels import warn_of_respelling, warn_of_rounded_labels
 from .._tables.rowset import count_rows
-from .._tables.text import as_numbers
 from .._warnings import ExtrapolationWarning, InferenceWarning, warn
 
 _REACH = 0.5  # how far past its training range a column may go, as a share of that range

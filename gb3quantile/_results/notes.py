@@ -11,7 +11,7 @@ from .. import _warnings as kinds
 from .._likelihood.inflated import BOUNDARY_PARTS
 from .._model.model import Model, Part
 from .._tables.rowset import count_rows
-from .groups import few_groups, group_notes, poor_approximations
+from .random_effects import few_groups, group_notes, poor_approximations
 
 Note = tuple[str, type[Warning] | None]  # None: for the summary alone
 

@@ -29,9 +29,9 @@ from .effects import (
     undetermined,
     warn_of_saturation,
 )
-from .groups import own_slopes
 from .new_rows import warn_of_long_step
 from .notes import caveats, covariance_fact, cycles_note, repeat_warnings
+from .random_effects import own_slopes
 
 # From a linear predictor to the log of the quantity that changes, and the slope of that log.
 LogResponse = Callable[[Array], tuple[Array, Any]]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._math.conditional import Conditional
+from .._distributions.bounded import Conditional
 from .._model.errors import PredictorErrors
 from .._model.rows import Rows
 from .._typing import Array

@@ -13,8 +13,8 @@ from .._reports.cells import Cell, interval_columns, plain_number
 from .._reports.report import Report
 from .._tables.rowset import count_rows, first_few
 from .._typing import Array
-from .groups import intraclass_correlations
 from .notes import covariance_fact, fit_notes
+from .random_effects import intraclass_correlations
 from .wald import critical_value, term_test, two_sided, variance_test
 
 PSEUDO_R2 = "Pseudo-R²"

@@ -10,8 +10,8 @@ import numpy as np
 from .._typing import Array
 from .._warnings import GB3Warning, warn
 from .column import Column, require_complete
+from .disguised_text import as_numbers
 from .table import Table
-from .text import as_numbers
 
 _EPOCH, _DAY = datetime(1970, 1, 1), timedelta(days=1)  # as in matplotlib
 

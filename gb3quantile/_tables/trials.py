@@ -4,9 +4,9 @@ import numpy as np
 
 from .._typing import Array
 from .column import Column
+from .disguised_text import as_numbers
 from .response import snap
 from .rowset import count_rows
-from .text import as_numbers
 
 _HALF_A_PERCENT = 0.005 + 1e-6  # what rounding a rate to a whole percentage can move it
 _MOST_TRIALS = 2.0**53

@@ -12,8 +12,8 @@ from sklearn.exceptions import DataConversionWarning
 from .._typing import Array
 from .._warnings import RowOrderWarning, warn
 from .column import Column, read_column, require_complete, unmask
+from .disguised_text import as_numbers
 from .rowset import RowSet, count_rows, index_of
-from .text import as_numbers
 
 _TWO_COLUMNS = (
     "For successes and failures, as in R's cbind(k, n - k), pass the rate k / n as y, put n in a "

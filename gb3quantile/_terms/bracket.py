@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from .column import ColumnVariable
+from .bare_column import ColumnVariable
 from .group import ONE, GroupVariable
 from .syntax import Source, Word
 from .variable import FormulaTerm, Variable

@@ -7,11 +7,11 @@ import numpy as np
 
 from .._tables.column import Column, require_complete
 from .._tables.dates import days_of
+from .._tables.disguised_text import date_error, require_categories, warn_of_small_levels
 from .._tables.labels import warn_of_near_duplicates, warn_of_rounded_labels
 from .._tables.rowset import RowSet
 from .._tables.schema import Data, Schema
 from .._tables.table import Table
-from .._tables.text import date_error, require_categories, warn_of_small_levels
 from .._typing import Array
 from .assignment import require_within_limit
 from .interaction import Interaction, code_factors

@@ -15,9 +15,9 @@ from .._tables.rowset import RowSet
 from .._warnings import GB3Warning, warn
 from .algebra import INTERCEPT, NO_INTERCEPT, Algebra, Terms
 from .assignment import require_within_limit
+from .bare_column import ColumnVariable
 from .bracket import bar_of, read_bracket
 from .calls import Call
-from .column import ColumnVariable
 from .expressions import COMPARISONS
 from .factor import FactorVariable
 from .syntax import Source

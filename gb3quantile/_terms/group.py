@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from .._fitting.basis import orthonormal_effects
-from .._fitting.fit import UnfittableError
-from .._fitting.mixed.design import RandomBlock
+from .._fitting.maximum import UnfittableError
+from .._fitting.mixed.random_design import RandomBlock
 from .._records import record
 from .._tables.column import Column
 from .._tables.schema import Data

@@ -7,7 +7,7 @@ from typing import Any
 from .._tables.rowset import RowSet
 from .._tables.table import Table
 from .assignment import resolve
-from .column import ColumnVariable
+from .bare_column import ColumnVariable
 from .formula import Formula
 from .syntax import Source
 from .variable import FormulaTerm

@@ -21,8 +21,8 @@ from .._spans import chunks, consecutive
 from .._tables.rowset import RowSet, first_few
 from .._tables.schema import Data
 from .._typing import Array
+from .bare_column import ColumnVariable
 from .calls import Call
-from .column import ColumnVariable
 from .components import components
 from .expressions import columns_of
 from .factor import Factor, FactorVariable

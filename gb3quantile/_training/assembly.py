@@ -7,7 +7,7 @@ import numpy as np
 
 from .._fitting.covariance import CovarianceRoot, covariance_roots
 from .._fitting.degrees_of_freedom import DegreesOfFreedom, degrees_of_freedom, satterthwaite
-from .._fitting.fit import Fit
+from .._fitting.maximum import Fit
 from .._fitting.pinball_step import Step
 from .._fitting.sandwich import SANDWICHES
 from .._fitting.support import Support, support
@@ -16,8 +16,8 @@ from .._model.model import Model, Outcome, Part, PinballStep, Sample
 from .._spans import block_diagonal, consecutive
 from .._terms.term import penalised_columns
 from .._typing import Array
+from .conditional_modes import fitted_groups
 from .frame import ModelFrame
-from .groups import fitted_groups
 
 
 def places_in(frame: ModelFrame, fit: Fit) -> dict[str, Array]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
-from .._fitting.fit import Fit
+from .._fitting.maximum import Fit
 from .._fitting.optimiser.newton import inverse_root
 from .._tables.schema import Data
 from .._terms.term import FEWEST_ROWS, Term, each_column, straight_terms

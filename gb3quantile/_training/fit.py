@@ -10,15 +10,15 @@ import numpy as np
 
 from .. import _progress as progress
 from .._fitting.covariance import covariance_roots
-from .._fitting.fit import Fit, UnfittableError, maximise
+from .._fitting.maximum import Fit, UnfittableError, maximise
 from .._fitting.pinball_step import Step, take_step
 from .._likelihood.family import Submodel
 from .._likelihood.gb3 import SHAPES
 from .._model.model import Model
 from .assembly import assemble, by_column
 from .automatic import FEWEST_TO_SCREEN, standing_out
-from .design import build_design, warm_start
 from .frame import ModelFrame
+from .model_matrix import build_design, warm_start
 
 
 class Fitted(NamedTuple):

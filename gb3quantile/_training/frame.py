@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._fitting.fit import UnfittableError
+from .._fitting.maximum import UnfittableError
 from .._likelihood.family import Submodel
 from .._tables.rowset import RowSet
 from .._tables.schema import Data, Schema

@@ -13,10 +13,10 @@ import numpy as np
 from scipy.linalg import orth, qr
 from scipy.special import chdtrc, fdtrc, ndtr
 
+from .._distributions.bounded import Conditional, to_log_odds
 from .._likelihood.family import RowDerivatives, Submodel
 from .._likelihood.inflated import BOUNDARY_PARTS
 from .._likelihood.pinball import half_spacing
-from .._math.conditional import Conditional, to_log_odds
 from .._model.predictive import averaged
 from .._model.rows import Rows
 from .._tables.rowset import first_few

@@ -9,11 +9,11 @@ from scipy.special import ndtri
 from scipy.stats import binom, false_discovery_control
 
 from .._arguments import count, probabilities
+from .._distributions.bounded import Conditional
+from .._distributions.counts import Counts
 from .._inference.outliers import judged_rows
-from .._math.conditional import Conditional
-from .._math.counts import Counts
 from .._model.rows import Rows
-from .._results.outliers import DISCOVERY_RATE, Unusualness
+from .._results.tail_probabilities import DISCOVERY_RATE, Unusualness
 from .._typing import Array
 from ._common import (
     GREY,

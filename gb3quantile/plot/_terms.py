@@ -10,9 +10,9 @@ from .._arguments import probability
 from .._meta.nesting import unwrap
 from .._model.model import Model
 from .._model.rows import Rows
-from .._results.groups import effects_df, level_names
 from .._results.importances import interaction_strengths
 from .._results.notes import repeat_warnings
+from .._results.random_effects import effects_df, level_names
 from .._results.wald import critical_value
 from .._terms.term import Surface, Term
 from .._typing import Array

@@ -16,8 +16,8 @@ from scipy.special import expit, logit, logsumexp
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor, InflatedGB3QuantileRegressor
 from gb3quantile._fitting.mixed.cholesky import Cholesky, Pattern
-from gb3quantile._fitting.mixed.design import RandomBlock, RandomDesign
 from gb3quantile._fitting.mixed.laplace import LaplaceObjective
+from gb3quantile._fitting.mixed.random_design import RandomBlock, RandomDesign
 from gb3quantile._fitting.objective import Objective
 from gb3quantile._likelihood.gb3 import GB3Likelihood
 from gb3quantile._math.links import MU_LINKS, SHAPE_LINKS

@@ -16,7 +16,7 @@ import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor
 from gb3quantile._fitting.shrinkage import shrinkage
 from gb3quantile._likelihood.pinball import SmoothedPinball
-from gb3quantile._math import surface
+from gb3quantile._math import interpolants
 
 from helpers import INVERSE_LINKS, beta_frame, data_dir, jacobian, symmetric
 
@@ -53,9 +53,9 @@ def test_the_loss_is_the_pinball_loss_convolved_with_a_normal_kernel():
 
 def test_the_series_along_a_diagonal_is_the_exact_surface():
     log_a = np.linspace(-1, 4, 3000)
-    rough = surface.evaluate(0.9, log_a, log_a + 1.3, 1, rough=True)
-    assert not np.array_equal(rough, surface.evaluate(0.9, log_a, log_a + 1.3, 1))
-    assert_allclose(rough, surface.exact(0.9, log_a, log_a + 1.3, 1), atol=2e-8)
+    rough = interpolants.evaluate(0.9, log_a, log_a + 1.3, 1, rough=True)
+    assert not np.array_equal(rough, interpolants.evaluate(0.9, log_a, log_a + 1.3, 1))
+    assert_allclose(rough, interpolants.exact(0.9, log_a, log_a + 1.3, 1), atol=2e-8)
 
 
 @pytest.mark.parametrize("link", LINKS)

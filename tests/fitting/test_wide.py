@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import gb3quantile as gb3
 from gb3quantile._fitting.sparse import SparseColumns
-from gb3quantile._training import design
+from gb3quantile._training import model_matrix
 
 from helpers import symmetric
 
@@ -46,14 +46,14 @@ def fitted(model, weights):
 @pytest.fixture
 def kinds(monkeypatch):
     """Whether each part of the fits so far was sparse."""
-    seen, build = [], design.part_blocks
+    seen, build = [], model_matrix.part_blocks
 
     def watched(*arguments):
         blocks = build(*arguments)
         seen.append(isinstance(blocks[1], SparseColumns))
         return blocks
 
-    monkeypatch.setattr(design, "part_blocks", watched)
+    monkeypatch.setattr(model_matrix, "part_blocks", watched)
     return seen
 
 

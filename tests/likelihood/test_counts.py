@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 from gb3quantile._fitting.objective import Objective
 from gb3quantile._likelihood.binomial import BinomialLikelihood
-from gb3quantile._math import binomial
+from gb3quantile._math import compound
 from gb3quantile._math.links import MU_LINKS, SHAPE_LINKS
 
 from helpers import blocks_of, jacobian
@@ -59,7 +59,7 @@ def exact(k, n, centre, a, b):
 def test_log_probabilities_against_mpmath(k, n, centre, a, b):
     with mp.workdps(32):
         assert_allclose(
-            ours(binomial.log_probability, k, n, centre, a, b),
+            ours(compound.log_probability, k, n, centre, a, b),
             exact(k, n, centre, a, b),
             atol=1e-7,
             rtol=0,
@@ -71,13 +71,13 @@ def test_log_probabilities_against_mpmath(k, n, centre, a, b):
 @pytest.mark.parametrize("n", [1, 30])
 def test_probabilities_sum_to_1_and_to_their_tails(n, centre, a, b):
     arguments = np.arange(n + 1), n, centre, a, b
-    logs = ours(binomial.log_probability, *arguments)
+    logs = ours(compound.log_probability, *arguments)
     assert abs(logsumexp(logs)) < 1e-7
     assert_allclose(
-        ours(binomial.log_at_most, *arguments), np.logaddexp.accumulate(logs), atol=1e-6
+        ours(compound.log_at_most, *arguments), np.logaddexp.accumulate(logs), atol=1e-6
     )
     assert_allclose(
-        ours(binomial.log_at_least, *arguments),
+        ours(compound.log_at_least, *arguments),
         np.logaddexp.accumulate(logs[::-1])[::-1],
         atol=1e-6,
     )
@@ -88,7 +88,7 @@ def test_it_is_the_beta_binomial_where_lambda_is_1():
     (a, b), n = np.exp(rng.uniform(-2.3, 7, (2, 2000))), np.rint(np.exp(rng.uniform(0, 9, 2000)))
     k = np.floor(rng.beta(0.3, 0.3, 2000) * (n + 0.99))
     assert_allclose(
-        ours(binomial.log_probability, k, n, np.log(a / b), a, b),
+        ours(compound.log_probability, k, n, np.log(a / b), a, b),
         stats.betabinom.logpmf(k, n, a, b),
         atol=1e-7,
     )
@@ -124,7 +124,7 @@ def test_fishers_information_is_the_sum_over_every_count(n):
     objective = Objective(likelihood, y, blocks_of([np.ones((1, n + 1))] * 3))
     logs = (
         likelihood.derivatives(y, objective.predictors(theta), 1, False).value
-        + binomial.Binomial(*y.T).constant
+        + compound.Binomial(*y.T).constant
     )
     scores = objective.row_scores(theta)
     found = objective.take(np.array([0])).evaluate(theta, 2, expected=True).information

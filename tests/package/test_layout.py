@@ -8,7 +8,7 @@ import gb3quantile
 from helpers import ROOT
 
 ORDER = ["plot", "_inference", "_meta", "_estimators", "_results", "_training", "_model", "_terms"]
-ORDER += ["_fitting", "_likelihood", "_tables", "_reports", "_math"]
+ORDER += ["_fitting", "_likelihood", "_distributions", "_tables", "_reports", "_math"]
 PACKAGE = ROOT / "gb3quantile"
 
 

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..._typing import Array
+from .gauss_hermite import Rule
 from .laplace import LaplaceObjective
 from .mode import Mode, row_terms, shifted
-from .quadrature import Rule
 
 _NODES = {1: 9, 2: 4, 3: 3}  # by the number of effects; further ones are left to Laplace
 _NEARLY_NORMAL = 0.1  # a variance of the predictors below which the approximation is safe

@@ -26,7 +26,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._spans import chunks
 from ..._typing import Array
-from .design import RandomDesign
+from .random_design import RandomDesign
 
 MOST_CONNECTED = 8000  # effects in S. Each copy of it then takes 0.5 GB, and a fit holds a few
 _CELLS = 2**21  # of a dense product that is formed for some levels at once

@@ -15,8 +15,8 @@ from ..._typing import Array
 from ..block import weighted_product
 from ..objective import Objective
 from .cholesky import Cholesky
-from .design import RandomDesign
 from .mode import Mode, information_after
+from .random_design import RandomDesign
 
 _DIFFERENCE = 2e-3  # of a predictor; second differences need a longer one than those of `mode`
 

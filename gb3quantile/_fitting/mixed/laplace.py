@@ -11,9 +11,9 @@ from ..._typing import Array
 from ..block import DesignColumns
 from ..objective import Evaluation, Objective
 from .cholesky import Cholesky, Pattern
-from .design import RandomDesign
 from .information import cross, dense_columns, observed_information, working_information
 from .mode import Mode, find_mode, row_gradients
+from .random_design import RandomDesign
 from .restriction import Restriction
 
 # These variances are relative: over the sampling variance of one level's effect.

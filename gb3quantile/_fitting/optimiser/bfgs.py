@@ -17,7 +17,7 @@ from ..objective import Objective
 from .quadratic import Quadratic, quadratic_at
 
 if TYPE_CHECKING:
-    from ..problems.base import Problem
+    from ..problems.problem import Problem
 
 Status = Literal["converged", "max_iter", "stalled", "degenerate", "penalties", "abandoned"]
 

@@ -24,7 +24,7 @@ from ..block import weighted_product
 from ..objective import Evaluation, Objective
 
 if TYPE_CHECKING:
-    from ..problems.base import Problem
+    from ..problems.problem import Problem
 
 _ROUNDING = 1e-11  # curvature below this, per row, is rounding
 # A direction is flat when it gives some row's log shape or log-odds a standard error above this.

@@ -21,7 +21,7 @@ from ..basis import gram_schmidt
 from .starts import least_squares, with_matching_mu
 
 if TYPE_CHECKING:
-    from .gb3 import GB3Problem
+    from .gb3_problem import GB3Problem
 
 # Logs of the ratio of one shape to the other, at which each row's log-likelihood is tabulated. An
 # edge start has the ratio at one of these places on its outermost row. Going inwards, its log rises

@@ -11,11 +11,11 @@ from ..._typing import Array
 from ..block import weighted_product
 from ..optimiser.bfgs import Solution, local_maximum
 from ..optimiser.quadratic import Quadratic
-from .base import Problem
 from .further_starts import edge_starts, sign_change_starts, skewed_start
+from .problem import Problem
 
 if TYPE_CHECKING:
-    from .gb3 import GB3Problem
+    from .gb3_problem import GB3Problem
 
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
 

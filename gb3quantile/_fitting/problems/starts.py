@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import digamma
 
 from ..._likelihood.gb3 import SHAPES
-from ..._math import surface
+from ..._math import interpolants
 from ..._math.density import equal_shapes
 from ..._math.links import MAX_LOG_SHAPE
 from ..._typing import Array
@@ -14,7 +14,7 @@ from ..basis import inverse_cholesky
 from ..block import weighted_product
 
 if TYPE_CHECKING:
-    from .gb3 import GB3Problem
+    from .gb3_problem import GB3Problem
 
 _GAUSS_NEWTON_STEPS = 8
 
@@ -79,7 +79,9 @@ def with_matching_mu(problem: "GB3Problem", theta: Array) -> Array:
     """
     x, z = problem.log_shapes(theta).values()
     mean = digamma(np.exp(x)) - x - digamma(np.exp(z)) + z
-    target = problem.objective.y + surface.evaluate(problem.likelihood.tau, x, z, 0)[0, 0] - mean
+    target = (
+        problem.objective.y + interpolants.evaluate(problem.likelihood.tau, x, z, 0)[0, 0] - mean
+    )
     theta[problem.objective.spans[0]] = least_squares(problem, 0, target)[0]
     return theta
 

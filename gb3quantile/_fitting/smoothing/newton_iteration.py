@@ -19,8 +19,8 @@ from ..._likelihood.gb3 import GB3Likelihood
 from ..._typing import Array
 from ..optimiser.bfgs import Solution, resolution
 from ..optimiser.quadratic import quadratic_from
-from ..problems.base import Problem
 from ..problems.multistart import on_a_sample
+from ..problems.problem import Problem
 from .marginal_likelihood import MarginalLikelihood
 from .performance_iteration import Estimate, PerformanceIteration, first_start
 

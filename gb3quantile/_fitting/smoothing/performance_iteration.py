@@ -26,7 +26,7 @@ from ..._typing import Array
 from ..mixed.laplace import BreakdownError, LaplaceObjective
 from ..optimiser.bfgs import Solution, bfgs_round, local_maximum, resolution
 from ..optimiser.quadratic import Quadratic, quadratic_from
-from ..problems.base import Problem
+from ..problems.problem import Problem
 from .marginal_likelihood import LEAST_VARIANCE, MarginalLikelihood
 from .penalties import Penalties
 

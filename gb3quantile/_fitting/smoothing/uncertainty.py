@@ -25,7 +25,7 @@ import numpy as np
 from scipy.special import softmax
 
 from ..._typing import Array
-from ..fit import Fit
+from ..maximum import Fit
 from ..sandwich import Equations
 from .profile import Profile
 

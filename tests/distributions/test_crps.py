@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from gb3quantile._math.conditional import Conditional
-from gb3quantile._math.counts import Counts
-from gb3quantile._math.crps import crps
+from gb3quantile._distributions.bounded import Conditional
+from gb3quantile._distributions.counts import Counts
+from gb3quantile._distributions.crps import crps
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arguments import as_generator
 from .._typing import Array
-from .conditional import Bounds
+from .bounded import Bounds
 
 
 class InflatedDistribution:

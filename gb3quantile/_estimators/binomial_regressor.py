@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from .._arguments import probability
 from .._likelihood.binomial import BinomialFamily
+from .._results.empirical_bayes import shrunken
 from .._results.notes import repeat_warnings
-from .._results.shrinkage import shrunken
 from .._tables.rowset import count_rows
 from .._typing import Array
 from .._warnings import InferenceWarning, warn

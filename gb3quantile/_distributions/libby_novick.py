@@ -9,10 +9,10 @@ from scipy.integrate import quad
 from scipy.special import expit, logit, xlogy
 from scipy.stats import rv_continuous
 
+from .._math import moments
+from .._math.density import equal_shapes, log_density, log_peak
+from .._math.tails import log_tails, quantile
 from .._typing import Array
-from . import moments
-from .density import equal_shapes, log_density, log_peak
-from .tails import log_tails, quantile
 
 
 def draw_log_odds(a: Array, b: Array, size: Any, rng: Any) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._fitting.covariance import CovarianceRoot
 from .._fitting.degrees_of_freedom import DegreesOfFreedom
-from .._fitting.fit import Fit
+from .._fitting.maximum import Fit
 from .._model.groups import FittedGroup
 from .frame import ModelFrame
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
+from .._math import interpolants, moments, tails
+from .._math.density import kernel
 from .._typing import Array
-from . import moments, surface, tails
-from .density import kernel
-from .distributions import draw_log_odds
+from .libby_novick import draw_log_odds
 
 Bounds = tuple[float, float]
 
@@ -71,7 +71,7 @@ class Conditional:
     @cached_property
     def _at_tau(self) -> Array:
         """The quantile d_tau and the log density at the mode, as (2, row)."""
-        return surface.values(self.tau, self.log_a, self.log_b)
+        return interpolants.values(self.tau, self.log_a, self.log_b)
 
     @property
     def centre(self) -> Array:
@@ -126,7 +126,7 @@ class Conditional:
             return self.m + (tails.quantile(level, *self.shapes) - self._at_tau[0])
         if level == self.tau:
             return self.m
-        return self.m + (surface.values(level, self.log_a, self.log_b)[0] - self._at_tau[0])
+        return self.m + (interpolants.values(level, self.log_a, self.log_b)[0] - self._at_tau[0])
 
     def quantile(self, p: float) -> Array:
         """Return the p-quantile of each row."""
@@ -203,7 +203,7 @@ class Conditional:
 
     def far_residuals(self, y: Array, limit: float) -> Array:
         """Return the GB3 part's residuals where they may pass `limit`, and 0 elsewhere."""
-        d_tau = surface.values(self.tau, self.log_a, self.log_b, fitted=True, rough=True)[0]
+        d_tau = interpolants.values(self.tau, self.log_a, self.log_b, fitted=True, rough=True)[0]
         d, a, b = np.broadcast_arrays(self._log_odds(y)[0] - self.m + d_tau, *self.shapes)
         # Half the fall in log density that a normal tail would have is a cheap first sieve.
         far = sum(kernel(d, *self.shapes)[:2]) < -(limit**2) / 4

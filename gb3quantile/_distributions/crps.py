@@ -11,13 +11,13 @@ each panel gets a Gaussian rule. With few trials, it is quicker to add up every 
 import numpy as np
 from scipy.special import expit, gammaln, log_expit, log_softmax
 
+from .._math import tails
+from .._math.density import kernel
 from .._spans import chunks
 from .._typing import Array
-from . import tails
 from .averaged import Averaged
-from .conditional import CORE, TAIL, Conditional, both_ways
+from .bounded import CORE, TAIL, Conditional, both_ways
 from .counts import Counts, events_of
-from .density import kernel
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _BLOCK = 512

@@ -14,14 +14,14 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import logsumexp
 
-from ..._math.averaged import hermite
+from ..._distributions.averaged import hermite
 from ..._typing import Array
 from ..objective import Evaluation, Objective
 from .cholesky import Cholesky, Pattern
-from .design import RandomDesign
 from .information import Columns, dense_columns, gram
 from .laplace import LaplaceObjective
 from .mode import Mode, RowTerms, row_terms, shifted
+from .random_design import RandomDesign
 
 _NODES = {1: 31, 2: 13}  # by the number of effects
 

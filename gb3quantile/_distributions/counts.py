@@ -9,13 +9,13 @@ from numpy.polynomial.polynomial import polyval
 from scipy.interpolate import CubicSpline
 from scipy.special import expit, ndtri
 
+from .._math import compound, tails
+from .._math.quadrature import LogConcave, Rule, log_integral, rules
 from .._spans import chunks
 from .._typing import Array
-from . import binomial, tails
 from .averaged import Averaged
-from .conditional import Conditional
-from .distributions import draw_log_odds
-from .quadrature import LogConcave, Rule, log_integral, rules
+from .bounded import Conditional
+from .libby_novick import draw_log_odds
 
 _BLOCK = 4096  # rows whose nodes are in memory at once
 _INTERVALS_FOR_A_CDF = 160  # a spline through these gives it to about 1e-6
@@ -82,7 +82,7 @@ class Counts:
         """
         assert isinstance(self.rate, Averaged)
         (trials, centre, a, b), (width, ratio) = self._parameters, self.rate.scales
-        counts, step = binomial.Binomial(events, trials), 1e-2 * width * np.hypot(1, ratio)
+        counts, step = compound.Binomial(events, trials), 1e-2 * width * np.hypot(1, ratio)
 
         def integrand(z: Array, rows: Array) -> tuple[Array, Array, Array]:
             value, score, information = counts.terms(z, rows)
@@ -97,12 +97,12 @@ class Counts:
             curvature = np.maximum(2 * middle - left - right, 0) / h**2
             return value + middle, score + (right - left) / (2 * h), information + curvature
 
-        return integrand, centre + binomial.Joint(counts, centre, a, b).start
+        return integrand, centre + compound.Joint(counts, centre, a, b).start
 
     def _log_tail(self, events: Array, rows: Array, upper: bool) -> Array:
         """Return the log probability of at most these events, or if `upper` of more."""
         if not isinstance(self.rate, Averaged):
-            tail = binomial.log_at_least if upper else binomial.log_at_most
+            tail = compound.log_at_least if upper else compound.log_at_most
             return self._apply(tail, events + upper, rows)
         trials = self.trials[rows]
         values, some = 1.0 * ((events < 0) == upper), (events >= 0) & (events < trials)
@@ -119,10 +119,10 @@ class Counts:
         events = self._events(y)
         if isinstance(self.rate, Averaged):
             with np.errstate(all="ignore"):
-                constant = binomial.Binomial(events, self.trials).constant
+                constant = compound.Binomial(events, self.trials).constant
                 log_probability = log_integral(*self._averaged(events)) + constant
         else:
-            log_probability = self._apply(binomial.log_probability, events)
+            log_probability = self._apply(compound.log_probability, events)
         return np.where(self.trials > 0, np.minimum(log_probability, 0.0), 0.0)
 
     def log_tails(self, y: Array) -> tuple[Array, Array, Array]:
@@ -141,8 +141,8 @@ class Counts:
         far = np.flatnonzero(self.log_likelihood(y) < -(limit**2) / 2)
         sizes = np.zeros(len(y))
         if far.size:
-            at_most = self._apply(binomial.log_at_most, events[far], far)
-            at_least = self._apply(binomial.log_at_least, events[far], far)
+            at_most = self._apply(compound.log_at_most, events[far], far)
+            at_least = self._apply(compound.log_at_least, events[far], far)
             smaller = np.minimum(at_most, at_least)
             sizes[far] = np.maximum(-tails.normal_score(smaller, np.zeros(len(far))), 0)
         return sizes
@@ -213,7 +213,7 @@ class Counts:
                     function, start = Counts(self.rate.take(block), trials)._averaged(events[block])
                     origin = 0 * origin
                 else:
-                    joint = binomial.Joint(binomial.Binomial(events[block], trials), origin, a, b)
+                    joint = compound.Joint(compound.Binomial(events[block], trials), origin, a, b)
                     function, start = joint, joint.start
                 for rule, _ in rules(function, start, _INTERVALS_FOR_A_CDF):
                     rows = block[rule.rows]

@@ -2,35 +2,35 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gb3quantile._math import surface
+from gb3quantile._math import interpolants
 
 
 @pytest.mark.parametrize("tau", [0.001, 0.25, 0.5, 0.9])
 def test_the_table_is_within_its_error_bound_everywhere(tau):
     rng = np.random.default_rng(0)
     x, z = np.hstack([rng.uniform(-8, 28, (2, 10_000)), rng.uniform(-6, 4, (2, 10_000))])
-    error = np.abs(surface.evaluate(tau, x, z, 0) - surface.exact(tau, x, z, 0))[0]
+    error = np.abs(interpolants.evaluate(tau, x, z, 0) - interpolants.exact(tau, x, z, 0))[0]
     a, b = np.exp(x), np.exp(z)
     # The tiles are checked at 25 points; between those, the documented bound is twice as large.
-    assert np.max(error[0] * np.sqrt(a * b / (a + b + 1)) + error[1]) < 2 * surface.TOLERANCE
+    assert np.max(error[0] * np.sqrt(a * b / (a + b + 1)) + error[1]) < 2 * interpolants.TOLERANCE
 
 
 def test_derivatives_match_differences_of_the_exact_functions():
     x, z = np.random.default_rng(1).uniform(-1.5, 12, (2, 500))
-    fast, exact = surface.evaluate(0.3, x, z, 2), surface.exact(0.3, x, z, 2)
+    fast, exact = interpolants.evaluate(0.3, x, z, 2), interpolants.exact(0.3, x, z, 2)
     assert_allclose(fast[:3], exact[:3], rtol=1e-6, atol=1e-7)
     assert_allclose(fast[3:], exact[3:], rtol=1e-4, atol=1e-4)
 
 
 def test_rows_off_the_grid_or_in_a_rejected_tile_get_the_exact_values():
     x, z = np.array([-9.0, 1.0, -5.2]), np.array([1.0, -12.0, -5.3])
-    assert_array_equal(surface.evaluate(0.5, x, z, 1), surface.exact(0.5, x, z, 1))
+    assert_array_equal(interpolants.evaluate(0.5, x, z, 1), interpolants.exact(0.5, x, z, 1))
 
 
 def test_results_do_not_depend_on_the_cache():
     x, z = np.random.default_rng(2).normal(1, 1, (2, 200))
-    surface._tiles.cache_clear()
-    cold = surface.evaluate(0.37, x, z, 2)
-    surface._tiles.cache_clear()
-    surface.evaluate(0.37, z + 1, x - 1, 1)
-    assert_array_equal(surface.evaluate(0.37, x, z, 2), cold)
+    interpolants._tiles.cache_clear()
+    cold = interpolants.evaluate(0.37, x, z, 2)
+    interpolants._tiles.cache_clear()
+    interpolants.evaluate(0.37, z + 1, x - 1, 1)
+    assert_array_equal(interpolants.evaluate(0.37, x, z, 2), cold)

@@ -12,13 +12,13 @@ from typing import Self
 import numpy as np
 from scipy.special import expit, logsumexp
 
+from .._math import moments
+from .._math.density import kernel
+from .._math.links import Link, log_shape
+from .._math.quadrature import log_integral
 from .._typing import Array
-from . import moments
 from .averaged import Averaged, triangular
-from .conditional import CORE, TAIL, both_ways
-from .density import kernel
-from .links import Link, log_shape
-from .quadrature import log_integral
+from .bounded import CORE, TAIL, both_ways
 
 # As in `averaged`. A standard deviation of 0 needs one node.
 _LOCATION = np.array([0.0, 0.3, 1.0]), (1, 9, 21, 0)

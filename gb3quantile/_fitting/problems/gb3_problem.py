@@ -12,15 +12,15 @@ import numpy as np
 from scipy.special import digamma
 
 from ..._likelihood.gb3 import OTHER_SHAPE, SHAPES, GB3Likelihood
-from ..._math import surface
+from ..._math import interpolants
 from ..._math.links import MAX_LOG_SHAPE, MIN_LOG_SHAPE, log_shape
 from ..._typing import Array
 from ..design import Design
 from ..leverage import count_interpolated, leverages
 from ..optimiser.bfgs import Solution
 from ..reml import REMLAdjustment
-from .base import Limits, Problem
 from .multistart import highest_maximum
+from .problem import Limits, Problem
 from .starts import first_start
 
 # Logs of the ratio of one shape to the other: where a jump to infinity is first tried, where a row
@@ -100,7 +100,7 @@ class GB3Problem(Problem):
         old = np.array([logs.mean() for logs in self.log_shapes(theta).values()])
         new = np.logaddexp(0, [-log_ratio, log_ratio]) - np.logaddexp(*-old)
         theta, (x, z) = theta.copy(), np.transpose([old, new])
-        gaps = surface.values(tau, x, z)[0] - (digamma(np.exp(x)) - x - digamma(np.exp(z)) + z)
+        gaps = interpolants.values(tau, x, z)[0] - (digamma(np.exp(x)) - x - digamma(np.exp(z)) + z)
         etas = objective.predictors(theta)
         theta[0] += (gaps[1] - gaps[0]) / np.mean(link.forward(etas[0])[1])
         for k, log_value in zip(SHAPES, new, strict=True):

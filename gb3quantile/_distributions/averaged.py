@@ -18,12 +18,12 @@ from itertools import product
 import numpy as np
 from scipy.special import betainc, expit, ndtr, ndtri
 
+from .._math import interpolants, tails
+from .._math.density import kernel
+from .._math.links import MAX_LOG_SHAPE, MIN_LOG_SHAPE, Link
+from .._math.quadrature import safeguard
 from .._typing import Array
-from . import surface, tails
-from .conditional import Conditional
-from .density import kernel
-from .links import MAX_LOG_SHAPE, MIN_LOG_SHAPE, Link
-from .quadrature import safeguard
+from .bounded import Conditional
 
 # Nodes for each dimension, and the standard deviations up to which each count serves. The
 # location's is in units of the distribution's own width. These keep a probability within 1e-3.
@@ -182,7 +182,7 @@ class Averaged(Conditional):
 
         def at(level: float) -> Array:
             return np.broadcast_to(
-                surface.values(level, *flat).reshape(2, len(eta), -1), log_shapes.shape
+                interpolants.values(level, *flat).reshape(2, len(eta), -1), log_shapes.shape
             )
 
         at_tau, peak = at(self.tau)

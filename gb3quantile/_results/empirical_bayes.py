@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .._math.conditional import from_log_odds
-from .._math.counts import Counts
+from .._distributions.bounded import from_log_odds
+from .._distributions.counts import Counts
 from .._model.errors import PredictorErrors
 from .._model.predictive import predictive_root
 from .._model.rows import Rows

@@ -16,9 +16,9 @@ from .mixed.accuracy import Check
 from .mixed.laplace import LaplaceObjective
 from .objective import Objective
 from .optimiser.bfgs import Solution
-from .problems.base import Limits, Problem
-from .problems.binomial import BinomialProblem
-from .problems.gb3 import GB3Problem
+from .problems.count_problem import BinomialProblem
+from .problems.gb3_problem import GB3Problem
+from .problems.problem import Limits, Problem
 from .smoothing.marginal_likelihood import MarginalLikelihood, Posterior
 from .smoothing.newton_iteration import by_newton
 from .smoothing.performance_iteration import (

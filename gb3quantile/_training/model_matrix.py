@@ -8,9 +8,9 @@ import numpy as np
 
 from .._fitting.block import Block
 from .._fitting.design import Design
-from .._fitting.fit import UnfittableError
+from .._fitting.maximum import UnfittableError
 from .._fitting.mixed.cholesky import MOST_CONNECTED
-from .._fitting.mixed.design import RandomBlock
+from .._fitting.mixed.random_design import RandomBlock
 from .._likelihood.family import Submodel
 from .._terms.term import distinct_names
 from .._typing import Array

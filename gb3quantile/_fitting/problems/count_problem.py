@@ -11,11 +11,11 @@ from scipy.special import expit, logit
 
 from ..._likelihood.binomial import spread_is_hidden
 from ..._likelihood.gb3 import SHAPES
-from ..._math import surface
+from ..._math import interpolants
 from ..._math.links import MAX_LOG_SHAPE
 from ..._typing import Array
 from ..optimiser.bfgs import local_maximum
-from .gb3 import GB3Problem
+from .gb3_problem import GB3Problem
 from .starts import least_squares
 
 _WORKING_STEPS = 5
@@ -92,8 +92,8 @@ class BinomialProblem(GB3Problem):
         objective, tau = self.objective, self.likelihood.tau
         x, z = self.log_shapes(theta).values()
         equal = np.array([min(log_value, MAX_LOG_SHAPE)])
-        to_median = surface.values(0.5, x, z)[0] - surface.values(tau, x, z)[0]
-        shift = to_median + surface.values(tau, equal, equal)[0]
+        to_median = interpolants.values(0.5, x, z)[0] - interpolants.values(tau, x, z)[0]
+        shift = to_median + interpolants.values(tau, equal, equal)[0]
         m, slope, _ = self.likelihood.links[0].forward(objective.predictors(theta)[0])
         theta, weights = theta.copy(), slope / self.likelihood.sampling_variance(objective.y, m)
         theta[0] += np.sum(weights * shift) / np.sum(weights * slope)

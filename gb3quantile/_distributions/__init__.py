@@ -1,0 +1,1 @@
+"""One protocol for the distribution of y: an interior, masses on the bounds, a way of observing."""
