@@ -4,10 +4,9 @@ Where R's reading is unlikely to be what was meant, it is kept, with a warning. 
 a term or the intercept in silence, it is refused.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
 
 from .._warnings import GB3Warning, warn
 from .assignment import MAX_COEFFICIENTS
@@ -19,6 +18,11 @@ _MOST_VARIABLES = 11  # in one term: an interaction of more factors passes the c
 
 Terms = dict[frozenset[Variable], tuple[Variable, ...]]  # each product, in its written order
 INTERCEPT: frozenset[Variable] = frozenset()
+
+
+def main_effects(variables: Iterable[Variable]) -> Terms:
+    """Return a term for each variable."""
+    return {frozenset([variable]): (variable,) for variable in variables}
 
 
 def _words(terms: Terms) -> str:
@@ -90,7 +94,9 @@ class Algebra:
             )
         return kept
 
-    def _power(self, base: Terms, exponent: int) -> Terms:
+    def power(self, base: Terms, exponent: int) -> Terms:
+        """Return the products of up to so many of the terms. The `base` may be changed."""
+        base.pop(INTERCEPT, None)
         if len(base) == 1 and exponent > 1:
             self._warn(
                 f"a power of {_words(base)} is that term, as in R. For a square, write I(x**2)."
@@ -125,21 +131,18 @@ class Algebra:
         elif operator == "/" and all(len(x) == 1 and self.is_measurement(x[0]) for x in sides):
             self._warn(f"{written} means {_words(result)}, as in R. For a ratio, write I(a / b).")
 
-    def apply(self, operator: str, left: Terms, right: Any) -> Terms:
-        """Combine two sets of terms, or raise one to a power. The left one may be changed."""
+    def apply(self, operator: str, left: Terms, right: Terms) -> Terms:
+        """Combine two sets of terms, which may be changed."""
         if operator == "+":
             return self._sum(left, right)
         if operator == "-":
             return self._difference(left, right)
-        has_one = left.pop(INTERCEPT, None) is not None
-        if operator in ("**", "^"):
-            return self._power(left, right)
-        has_one |= right.pop(INTERCEPT, None) is not None
+        ones = [side.pop(INTERCEPT) for side in (left, right) if INTERCEPT in side]
         if left and right:
             result = self._product(operator, left, right)
             self._warn_of_arithmetic(operator, left, right, result)
             return result
-        if operator == "*" or (operator == "/" and left) or (self.has_dot and not has_one):
+        if operator == "*" or (operator == "/" and left) or (self.has_dot and not ones):
             return left | right
         raise ValueError(
             f"{self.argument} has no term on one side of {operator}. Arithmetic goes inside I(), "

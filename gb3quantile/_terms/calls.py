@@ -7,12 +7,11 @@ tree is translated, node by node, into an expression. Nothing is compiled or run
 import ast
 import math
 import re
+from collections.abc import Collection
 from typing import Any
 
 from .expressions import FUNCTIONS, OPERATORS, Expression, columns_of, value_of
-from .number import NumberVariable
 from .syntax import Source, Word, one_line
-from .variable import CALLS, EVERY_COLUMN, FORMS, Variable
 
 _MOST_WORDS = 200  # in one call, but for a list of columns; this keeps its tree shallow
 _SIGNS = {"(", ")", ",", "=", "+", "-", "*", "/", "**", "^", "<", "<=", ">", ">=", "==", "!="}
@@ -35,10 +34,13 @@ _INSTEAD = {
 
 
 class Call:
-    """A name and its bracket, with all that is nested in it. A node is one of Python's tree."""
+    """A name and its bracket, with all that is nested in it. A node is one of Python's tree.
 
-    def __init__(self, source: Source, words: list[Word]) -> None:
-        self.source, self.words = source, words
+    `terms` holds the names of the calls that make a term, such as "s", and so are not arithmetic.
+    """
+
+    def __init__(self, source: Source, words: list[Word], terms: Collection[str]) -> None:
+        self.source, self.words, self.terms = source, words, terms
         self.text = source.text[words[0].start : words[-1].end]
         self.label = one_line(self.text)
         if len(words) - 2 * sum(word.text == "," for word in words) > _MOST_WORDS:
@@ -55,7 +57,7 @@ class Call:
         )
         try:
             self.tree: Any = ast.parse(" ".join(signs), mode="eval").body
-        except SyntaxError:
+        except (SyntaxError, MemoryError):  # the latter is how it refuses very deep nesting
             problem = "this call cannot be read. Look for a missing sign or value."
             raise self.error(problem) from None
 
@@ -71,8 +73,8 @@ class Call:
         """Return the name that a node calls, which must be a known one."""
         word = self.word(node.func)
         name = "" if word is None else re.sub(r"^(np|numpy)\.", "", word.text)
-        if name not in (*FUNCTIONS, *CALLS, "I"):
-            known = f"The functions are {', '.join([*FUNCTIONS, 'I', *sorted(CALLS)])}."
+        if name not in (*FUNCTIONS, *self.terms, "I"):
+            known = f"The functions are {', '.join([*FUNCTIONS, 'I', *sorted(self.terms)])}."
             problem = f"{name!r} is not a function of formulas. {_INSTEAD.get(name, known)}"
             raise self.source.error(problem, word or self.words[0])
         return name
@@ -93,7 +95,7 @@ class Call:
             return ("column", self.source.position(word))
         if isinstance(node, ast.Call):
             name = self.function(node)
-            if name in CALLS:
+            if name in self.terms:
                 raise self.error(f"{name}() cannot stand inside another call.")
             if len(node.args) != 1 or node.keywords:
                 raise self.error(f"{name}() takes one argument.")
@@ -168,14 +170,3 @@ class Call:
             name = self.function(self.tree)
             raise self.error(f"{name}() takes a column, and then {' or '.join(allowed)}.")
         return args[0], given
-
-    def variable(self) -> Variable:
-        """Return the variable that the call stands for."""
-        if (name := self.function(self.tree)) in CALLS:
-            forms = (form for form in FORMS if form.call == name and form.accepts(self))
-            variable = next(forms, CALLS[name]).from_call(self)
-        else:
-            variable = NumberVariable(self.expression(self.tree), self.label, self.text)
-        if variable.expression != EVERY_COLUMN and not columns_of(variable.expression):
-            raise self.error("this term holds no column, and every part has its intercept.")
-        return variable

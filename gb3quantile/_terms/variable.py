@@ -6,19 +6,17 @@ As in R, a formula's term is a product of variables, and a variable is a column 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from .._tables.column import Column
 from .._tables.rowset import RowSet
 from .._tables.schema import Data
 from .._tables.table import Table
 from .._typing import Array
+from .calls import Call
 from .expressions import Expression, columns_of
 from .syntax import Source, one_line
 from .term import Term
-
-if TYPE_CHECKING:
-    from .calls import Call
 
 CALLS: dict[str, type["Variable"]] = {}  # the variables that a formula writes as a call, by name
 FORMS: list[type["Variable"]] = []  # those that share a name, and are known by their arguments
@@ -65,12 +63,12 @@ class Variable(ABC):
             cls.call = form_of
 
     @classmethod
-    def accepts(cls, call: "Call") -> bool:
+    def accepts(cls, call: Call) -> bool:
         """Tell whether a call has its form."""
         raise NotImplementedError
 
     @classmethod
-    def from_call(cls, call: "Call") -> "Variable":
+    def from_call(cls, call: Call) -> "Variable":
         """Read the arguments of its call."""
         raise NotImplementedError
 
@@ -132,7 +130,7 @@ class Variable(ABC):
         self, columns: list["Variable"], formula: list["Variable"], source: Source, rows: RowSet
     ) -> list["Variable"]:
         """Return what its call on `EVERY_COLUMN` stands for, beside the rest of its `formula`."""
-        raise NotImplementedError
+        return columns
 
     def without(self, others: Collection["Variable"]) -> "Variable | None":
         """Return what is left of a variable `from_all`, once a formula takes out some others."""

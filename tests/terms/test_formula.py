@@ -1,7 +1,7 @@
-import pickle
 import subprocess
 import sys
 import tracemalloc
+from itertools import product
 
 import formulaic
 import numpy as np
@@ -312,18 +312,45 @@ def test_an_enormous_formula_is_refused_before_it_is_built(formula):
         tracemalloc.stop()
 
 
-def test_formulaic_is_needed_to_fit_and_not_to_predict(tmp_path):
-    model = fit("s(a) + log(size) * g + (1 | k)")
-    (tmp_path / "saved").write_bytes(pickle.dumps((model, X, Y, model.predict(X))))
-    code = f"""
-import pickle, sys
-sys.modules["formulaic"] = None
-model, X, y, expected = pickle.load(open({str(tmp_path / "saved")!r}, "rb"))
-assert (model.predict(X) == expected).all()
-model.fit(X, y)
+def test_a_formula_needs_no_other_package():
+    code = """
+import sys
+sys.modules["formulaic"] = sys.modules["patsy"] = None
+import gb3quantile as gb3
+X, y = gb3.datasets.make_gb3_regression(random_state=0)
+gb3.GB3QuantileRegressor(mu_features="s(x0) + x1 * I(x0 > 0)").fit(X, y)
 """
-    result = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
-    assert "pip install formulaic" in result.stderr.splitlines()[-1]
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)
+
+
+@pytest.mark.filterwarnings("ignore:mu_features:gb3quantile.GB3Warning")
+@pytest.mark.parametrize("operators", list(product("+-:*/", repeat=2)), ids="".join)
+def test_operators_bind_as_formulaics_do(operators):
+    formula, table = "k + a {} (size + a) {} (noise + g + h)**2".format(*operators), Table(X)
+    ours = read_assignments({"mu": formula}, table, table.rows, ())["mu"]
+    theirs = formulaic.Formula(f"0 + {formula}")
+    assert {frozenset(x.label.split(":")) for x in ours} == {
+        frozenset(str(x).split(":")) for x in theirs
+    }
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "(" * 5000 + "a" + ")" * 5000,
+        "a + a * a:(" * 26 + "a" + ")" * 26,
+        "I(" + "-" * 5000 + "a)",
+        "I(" + "-" * 9000 + "a" + "," * 5000 + ")",
+    ],
+    ids=range(4),
+)
+def test_deep_nesting_is_refused_in_words(formula):
+    with pytest.raises(ValueError, match="nested more than 25|too long|cannot be read"):
+        fit(formula)
+
+
+def test_the_deepest_nesting_and_a_long_sum_are_read():
+    assert names("h + h * h:(" * 25 + "h" + ")" * 25) == names("h + " * 3000 + "h") == ["h[q]"]
 
 
 def test_formulas_in_a_pipeline_a_search_and_a_grid():
