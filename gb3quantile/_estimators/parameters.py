@@ -11,7 +11,7 @@ from .._tables.rowset import RowSet
 from .._tables.table import Table
 from .._tables.vectors import are_whole
 from .._terms.assignment import resolve_one
-from .._terms.parts import read_assignments
+from .._terms.formula.parts import read_assignments
 from .._terms.variable import FormulaTerm
 from .._training.settings import Settings
 from .._typing import Array

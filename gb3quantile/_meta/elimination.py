@@ -10,7 +10,7 @@ from sklearn.base import clone
 
 from .._model.model import Model
 from .._results.wald import boundary_test, chi_square, term_test
-from .._terms.parts import ParsedTerms
+from .._terms.formula.parts import ParsedTerms
 from .._terms.variable import FormulaTerm
 from .parallel import collect_warnings, run
 

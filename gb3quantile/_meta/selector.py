@@ -15,7 +15,7 @@ from .._estimators.inflated_regressor import InflatedGB3QuantileRegressor
 from .._estimators.parameters import read_settings
 from .._reports.layout import printable
 from .._tables.table import Table
-from .._terms.parts import is_formula
+from .._terms.formula.parts import is_formula
 from .._terms.variable import formula_of
 from .._training.settings import Settings
 from .._typing import Array

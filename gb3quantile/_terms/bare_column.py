@@ -6,8 +6,8 @@ from typing import Self
 
 from .._tables.table import Table
 from .factor import Factor
+from .formula.syntax import NAME
 from .number import Number
-from .syntax import NAME
 from .term import Term
 from .variable import TrainingRows, Variable
 

@@ -20,7 +20,7 @@ from .._records import record
 from .._tables.schema import Data
 from .._typing import Array
 from .._warnings import GB3Warning, warn
-from .calls import Call
+from .formula.calls import Call
 from .number import Number
 from .smooth import Smooth, SmoothVariable, principal_components
 from .term import Curve, Term

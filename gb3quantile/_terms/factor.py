@@ -13,7 +13,7 @@ from .._tables.rowset import count_rows, first_few
 from .._tables.schema import Data
 from .._typing import Array
 from .assignment import require_within_limit
-from .calls import Call
+from .formula.calls import Call
 from .term import FEWEST_ROWS, Term
 from .variable import TrainingRows, Variable
 

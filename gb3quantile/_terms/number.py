@@ -9,7 +9,7 @@ from .._records import record
 from .._tables.dates import utc_offsets, warn_of_packed_dates
 from .._tables.schema import Data
 from .._typing import Array
-from .expressions import Expression, columns_of, curved_in, evaluate, logged_in
+from .formula.expressions import Expression, columns_of, curved_in, evaluate, logged_in
 from .term import Term
 from .variable import TrainingRows, Variable
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._records import record
 from .._tables.schema import Data
 from .._typing import Array
-from .calls import Call
+from .formula.calls import Call
 from .number import Number
 from .term import Term
 from .variable import TrainingRows, Variable

@@ -22,13 +22,13 @@ from .._tables.rowset import RowSet, first_few
 from .._tables.schema import Data
 from .._typing import Array
 from .bare_column import ColumnVariable
-from .calls import Call
 from .components import components
-from .expressions import columns_of
 from .factor import Factor, FactorVariable
+from .formula.calls import Call
+from .formula.expressions import columns_of
+from .formula.syntax import Source
 from .kernel import Kernel
 from .number import NumberVariable
-from .syntax import Source
 from .term import Surface, Term, design_matrix, straight_terms
 from .variable import EVERY_COLUMN, FormulaTerm, TrainingRows, Variable
 

@@ -29,11 +29,11 @@ from .._tables.rowset import RowSet
 from .._tables.schema import Data
 from .._typing import Array
 from .assignment import require_within_limit
-from .calls import Call
-from .expressions import columns_of
 from .factor import Factor
+from .formula.calls import Call
+from .formula.expressions import columns_of
+from .formula.syntax import Source
 from .number import Number
-from .syntax import Source
 from .term import Curve, Term, straight_terms
 from .variable import EVERY_COLUMN, TrainingRows, Variable
 

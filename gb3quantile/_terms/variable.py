@@ -13,9 +13,9 @@ from .._tables.rowset import RowSet
 from .._tables.schema import Data
 from .._tables.table import Table
 from .._typing import Array
-from .calls import Call
-from .expressions import Expression, columns_of
-from .syntax import Source, one_line
+from .formula.calls import Call
+from .formula.expressions import Expression, columns_of
+from .formula.syntax import Source, one_line
 from .term import Term
 
 CALLS: dict[str, type["Variable"]] = {}  # the variables that a formula writes as a call, by name

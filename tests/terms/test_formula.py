@@ -19,7 +19,7 @@ import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor
 from gb3quantile._tables.table import Table
 from gb3quantile._terms.building import build_terms, read_training_columns
-from gb3quantile._terms.parts import read_assignments
+from gb3quantile._terms.formula.parts import read_assignments
 from gb3quantile._terms.term import design_matrix
 from gb3quantile._terms.variable import TrainingRows
 

@@ -4,13 +4,13 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .._tables.rowset import RowSet
-from .._tables.table import Table
-from .assignment import resolve
-from .bare_column import ColumnVariable
-from .formula import Formula
+from ..._tables.rowset import RowSet
+from ..._tables.table import Table
+from ..assignment import resolve
+from ..bare_column import ColumnVariable
+from ..variable import FormulaTerm
+from .parser import Formula
 from .syntax import Source
-from .variable import FormulaTerm
 
 
 @dataclass(frozen=True)

@@ -11,19 +11,19 @@ from functools import cache
 
 import numpy as np
 
-from .._tables.rowset import RowSet
-from .._warnings import GB3Warning, warn
+from ..._tables.rowset import RowSet
+from ..._warnings import GB3Warning, warn
+from ..assignment import require_within_limit
+from ..bare_column import ColumnVariable
+from ..factor import FactorVariable
+from ..number import NumberVariable
+from ..variable import CALLS, EVERY_COLUMN, FORMS, FormulaTerm, Variable
+from ..varying import require_smooth_and_number
 from .algebra import INTERCEPT, NO_INTERCEPT, Algebra, Terms, main_effects
-from .assignment import require_within_limit
-from .bare_column import ColumnVariable
 from .bracket import bar_of, read_bracket
 from .calls import Call
 from .expressions import COMPARISONS, columns_of
-from .factor import FactorVariable
-from .number import NumberVariable
 from .syntax import Source, Word
-from .variable import CALLS, EVERY_COLUMN, FORMS, FormulaTerm, Variable
-from .varying import require_smooth_and_number
 
 _SUM, _PRODUCT, _INTERACTION, _POWER = 1, 2, 3, 4
 _PRECEDENCE = {")": 0, "+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT, "%in%": _PRODUCT}

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import islice
 
-from .._warnings import GB3Warning, warn
-from .assignment import MAX_COEFFICIENTS
-from .variable import FormulaTerm, Variable
+from ..._warnings import GB3Warning, warn
+from ..assignment import MAX_COEFFICIENTS
+from ..variable import FormulaTerm, Variable
 
 NO_INTERCEPT = "every part keeps its intercept, so leave this out. Factors get a reference level."
 _MOST_STEPS = 300_000  # variables that expansion may handle, which takes well under a second

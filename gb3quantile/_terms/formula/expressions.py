@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
-from .._tables.dates import as_days
-from .._tables.disguised_text import as_numbers
-from .._tables.rowset import count_rows
-from .._tables.schema import Data
-from .._typing import Array
+from ..._tables.dates import as_days
+from ..._tables.disguised_text import as_numbers
+from ..._tables.rowset import count_rows
+from ..._tables.schema import Data
+from ..._typing import Array
 
 Expression = tuple[Any, ...]
 

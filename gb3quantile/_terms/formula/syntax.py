@@ -6,9 +6,9 @@ from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
-from .._reports.layout import printable
-from .._tables.table import Table
-from .assignment import resolve_one, unknown_name
+from ..._reports.layout import printable
+from ..._tables.table import Table
+from ..assignment import resolve_one, unknown_name
 
 NAME = r"\.?[^\W\d][\w.]*"  # what a formula may hold without backticks
 

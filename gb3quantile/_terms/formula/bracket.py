@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from .bare_column import ColumnVariable
-from .group import ONE, GroupVariable
+from ..bare_column import ColumnVariable
+from ..group import ONE, GroupVariable
+from ..variable import FormulaTerm, Variable
 from .syntax import Source, Word
-from .variable import FormulaTerm, Variable
 
 
 def bar_of(source: Source, k: int) -> int | None:
