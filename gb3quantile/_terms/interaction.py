@@ -10,7 +10,6 @@ import numpy as np
 from .._records import record
 from .._tables.schema import Data
 from .._typing import Array
-from .factor import Factor
 from .term import Term, design_matrix, straight_terms
 
 
@@ -20,6 +19,10 @@ class Interaction(Term):
     """One or more products. Within each, the first term's columns vary fastest, as in R."""
 
     products: list[list[Term]]
+
+    @property
+    def inner(self) -> list[Term]:
+        return [term for terms in self.products for term in terms]
 
     @property
     def factors_of_names(self) -> list[tuple[str, ...]]:
@@ -40,15 +43,8 @@ class Interaction(Term):
         return tuple(dict.fromkeys(curved))
 
     @property
-    def logged_in(self) -> tuple[int, ...]:
-        return tuple(j for terms in self.products for term in terms for j in term.logged_in)
-
-    @property
     def width(self) -> int:
         return sum(prod(term.width for term in terms) for terms in self.products)
-
-    def factors(self) -> list[Factor]:
-        return [factor for terms in self.products for term in terms for factor in term.factors()]
 
     def straight_terms(self, data: Data, weights: Array) -> list[Term]:
         products = [straight_terms(terms, data, weights) for terms in self.products]

@@ -31,16 +31,16 @@ class Polynomial(Term):
     lengths: Array  # (degree + 1,)
 
     @property
+    def inner(self) -> list[Term]:
+        return [self.number]
+
+    @property
     def names(self) -> list[str]:
         return [f"{self.label}[{k + 1}]" for k in range(len(self.centres))]
 
     @property
     def curved_in(self) -> tuple[int, ...]:
         return self.sources if len(self.centres) > 1 else self.number.curved_in
-
-    @property
-    def logged_in(self) -> tuple[int, ...]:
-        return self.number.logged_in
 
     def straight_terms(self, data: Data, weights: Array) -> list[Term]:
         (number,) = self.number.straight_terms(data, weights)

@@ -29,7 +29,7 @@ from .formula.expressions import columns_of
 from .formula.syntax import Source
 from .kernel import Kernel
 from .number import NumberVariable
-from .term import Surface, Term, design_matrix, straight_terms
+from .term import Surface, Term, design_matrix
 from .variable import EVERY_COLUMN, FormulaTerm, TrainingRows, Variable
 
 _LEAST_RANK, _MOST_RANK, _MOST_BY_DEFAULT = 3, 1000, 150
@@ -62,8 +62,8 @@ class Process(Term):
     dropped: float  # and what they leave out there
 
     @property
-    def names(self) -> list[str]:
-        return [f"{self.label}.{k + 1}" for k in range(len(self.scales))]
+    def inner(self) -> list[Term]:
+        return [*self.kernel.numbers, *self.kernel.factors]
 
     @property
     def n_penalised(self) -> int:
@@ -72,10 +72,6 @@ class Process(Term):
     @property
     def curved_in(self) -> tuple[int, ...]:
         return tuple(j for number in self.kernel.numbers for j in number.sources)
-
-    @property
-    def logged_in(self) -> tuple[int, ...]:
-        return tuple(j for number in self.kernel.numbers for j in number.logged_in)
 
     @property
     def curve_scales(self) -> Array:
@@ -88,12 +84,6 @@ class Process(Term):
     @property
     def leaves_main_effects(self) -> bool:
         return len(self.mains) > 1 + self.n_lines
-
-    def factors(self) -> list[Factor]:
-        return list(self.kernel.factors)
-
-    def straight_terms(self, data: Data, weights: Array) -> list[Term]:
-        return straight_terms([*self.kernel.numbers, *self.kernel.factors], data, weights)
 
     def _lines(self, data: Data) -> Array:
         return self.kernel.coordinates(data) if self.n_lines else np.empty((0, data.n_rows))

@@ -126,8 +126,8 @@ class Smooth(Term):
     basis = staticmethod(_basis)
 
     @property
-    def names(self) -> list[str]:
-        return [f"{self.label}.{k + 1}" for k in range(len(self.scales))]
+    def inner(self) -> list[Term]:
+        return [self.number] if self.by is None else [self.number, self.by]
 
     @property
     def n_penalised(self) -> int:
@@ -138,19 +138,12 @@ class Smooth(Term):
         return self.number.sources
 
     @property
-    def logged_in(self) -> tuple[int, ...]:
-        return self.number.logged_in
-
-    @property
     def written_as(self) -> str:
         return self.number.label
 
     @property
     def curve_scales(self) -> Array | None:
         return self.scales
-
-    def factors(self) -> list[Factor]:
-        return [] if self.by is None else [self.by]
 
     @property
     def _column(self) -> Number:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -12,9 +12,6 @@ from .._fitting.block import Block
 from .._records import record
 from .._tables.schema import Data
 from .._typing import Array
-
-if TYPE_CHECKING:
-    from .factor import Factor
 
 FEWEST_ROWS = 10  # that inform a coefficient of an automatic part
 _CELLS = 2**21  # of one term's design columns that are made at once
@@ -59,9 +56,16 @@ class Term(ABC):
     has_reference: ClassVar[bool] = False  # whether a level of it is absorbed by other terms
 
     @property
+    def inner(self) -> Sequence["Term"]:
+        """The terms that its columns are a function of, such as a smooth's number and factor."""
+        return ()
+
+    @property
     def names(self) -> list[str]:
-        """A name for each of its design columns."""
-        return [self.label]
+        """A name for each of its design columns. Those of a curve are numbered."""
+        if (scales := self.curve_scales) is None:
+            return [self.label]
+        return [f"{self.label}.{k + 1}" for k in range(len(scales))]
 
     @property
     def width(self) -> int:
@@ -81,7 +85,7 @@ class Term(ABC):
     @property
     def curved_in(self) -> tuple[int, ...]:
         """The columns of X along which it is not a straight line, or flat between steps."""
-        return ()
+        return tuple(j for term in self.inner for j in term.curved_in)
 
     @property
     def periods(self) -> dict[int, float]:
@@ -96,7 +100,7 @@ class Term(ABC):
     @property
     def logged_in(self) -> tuple[int, ...]:
         """The columns of X whose log it takes."""
-        return ()
+        return tuple(j for term in self.inner for j in term.logged_in)
 
     @property
     def factors_of_names(self) -> list[tuple[str, ...]]:
@@ -165,11 +169,11 @@ class Term(ABC):
 
     def straight_terms(self, data: Data, weights: Array) -> list["Term"]:
         """Return unpenalised terms in its columns that stay bounded, for an automatic part."""
-        return []
+        return straight_terms(self.inner, data, weights)
 
-    def factors(self) -> list["Factor"]:
-        """Return the factors that it holds."""
-        return []
+    def factors(self) -> list[Any]:
+        """Return each `Factor` that it holds."""
+        return [factor for term in self.inner for factor in term.factors()]
 
     def coded(self, every_level: bool) -> Self:
         """If it `has_reference`, return it with or without a column for that level."""

@@ -13,9 +13,8 @@ from .._fitting.block import Block
 from .._records import record
 from .._tables.schema import Data
 from .._typing import Array
-from .factor import Factor
 from .number import Number
-from .term import Curve, Surface, Term, straight_terms
+from .term import Curve, Surface, Term
 from .variable import FormulaTerm, TrainingRows
 
 _SPANNED = 1e-7  # the share of z's spread that earlier slopes may leave
@@ -33,24 +32,16 @@ class VaryingSlope(Term):
     far_mean: float  # of the number, if that is far from 0 for its spread; or else 0
 
     @property
-    def names(self) -> list[str]:
-        return [f"{self.label}.{k + 1}" for k in range(self.has_constant + self.smooth.width)]
+    def inner(self) -> list[Term]:
+        return [self.smooth, self.number]
 
     @property
     def n_penalised(self) -> int:
         return self.smooth.n_penalised
 
     @property
-    def curved_in(self) -> tuple[int, ...]:
-        return self.smooth.curved_in + self.number.curved_in
-
-    @property
     def periods(self) -> dict[int, float]:
         return {j: x for j, x in self.smooth.periods.items() if j not in self.number.sources}
-
-    @property
-    def logged_in(self) -> tuple[int, ...]:
-        return self.smooth.logged_in + self.number.logged_in
 
     @property
     def curve_scales(self) -> Array:
@@ -60,12 +51,6 @@ class VaryingSlope(Term):
     @property
     def height(self) -> str:
         return f"{'Slope' if self.has_constant else 'Change in the slope'} of {self.number.label}"
-
-    def factors(self) -> list[Factor]:
-        return self.smooth.factors()
-
-    def straight_terms(self, data: Data, weights: Array) -> list[Term]:
-        return straight_terms([self.smooth, self.number], data, weights)
 
     def _with_constant(self, columns: Array) -> Array:
         return np.vstack([np.ones(columns.shape[1]), columns]) if self.has_constant else columns
