@@ -1,13 +1,11 @@
 """Containers that name their columns without being DataFrames, and so must be read by name."""
 
 from collections.abc import Mapping
-from importlib.util import find_spec
+from contextlib import suppress
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
-
-_BACKENDS = ("pandas", "polars", "pyarrow")
 
 
 def _fields(row: Any) -> Mapping[Any, Any] | None:
@@ -44,16 +42,18 @@ def as_frame(X: Any) -> Any:
         return X
     if nw.dependencies.is_pandas_dataframe(X) or nw.from_native(X, pass_through=True) is not X:
         return X
-    backends = [name for name in _BACKENDS if find_spec(name)]
-    if hasattr(X, "__arrow_c_stream__") and _has_names(X) and "pyarrow" in backends:
-        return nw.from_arrow(X, backend="pyarrow").to_native()
+    if hasattr(X, "__arrow_c_stream__") and _has_names(X):
+        with suppress(ImportError):
+            return nw.from_arrow(X, backend="pyarrow").to_native()
     columns = _columns(X)
     if columns is None and not _has_names(X):
         return X
-    if columns is None or not backends or any(np.ndim(x) != 1 for x in columns.values()):
-        raise TypeError(
-            f"X is a {type(X).__name__} with named columns, which cannot be read by name. Convert "
-            "it to a pandas or polars DataFrame with one value in each cell, or to a NumPy array "
-            "to have its columns read by position. For one row, pass a list that holds the dict."
-        )
-    return nw.from_dict(dict(columns), backend=backends[0]).to_native()  # type: ignore[arg-type]
+    if columns is not None and all(np.ndim(x) == 1 for x in columns.values()):
+        for backend in ("pandas", "polars", "pyarrow"):
+            with suppress(ImportError):
+                return nw.from_dict(dict(columns), backend=backend).to_native()
+    raise TypeError(
+        f"X is a {type(X).__name__} with named columns, which cannot be read by name. Convert "
+        "it to a pandas or polars DataFrame with one value in each cell, or to a NumPy array "
+        "to have its columns read by position. For one row, pass a list that holds the dict."
+    )

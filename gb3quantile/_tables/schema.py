@@ -126,9 +126,7 @@ class Schema:
         if table.keys == self.keys:
             return {j: j for j in self.names}
         wanted = self.names if self.named else {j: (self.keys or [])[j] for j in self.names}
-        positions: dict[str, list[int]] = {}
-        for position, key in enumerate(table.keys or ()):
-            positions.setdefault(key, []).append(position)
+        positions = table.positions
         if missing := [key for key in wanted.values() if key not in positions]:
             ways = {way for j, way in (advice or {}).items() if wanted[j] in missing}
             raise ValueError(

@@ -53,6 +53,14 @@ class Table:
         parts = (label if isinstance(label, tuple) else (label,) for label in self.labels)
         return [", ".join(map(str, part)) for part in parts]
 
+    @cached_property
+    def positions(self) -> dict[str, list[int]]:
+        """The columns that have each of the `keys`."""
+        positions: dict[str, list[int]] = {}
+        for position, key in enumerate(self.keys or ()):
+            positions.setdefault(key, []).append(position)
+        return positions
+
     def name(self, position: int) -> str:
         """Return a column's name, or scikit-learn's stand-in for one."""
         return f"x{position}" if self.names is None else self.names[position]

@@ -84,12 +84,9 @@ class Source:
             raise self.error("this bracket is never closed.", self.words[unclosed[-1]])
         return closers
 
-    @cached_property
+    @property
     def _positions(self) -> dict[str, list[int]]:
-        positions: dict[str, list[int]] = {}
-        for j, name in enumerate(self.table.names or ()):
-            positions.setdefault(name, []).append(j)
-        return positions
+        return self.table.positions if self.table.names else {}
 
     @cached_property
     def _odd_names(self) -> list[str]:
