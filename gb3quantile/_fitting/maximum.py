@@ -18,6 +18,7 @@ from .objective import Objective
 from .optimiser.bfgs import Solution
 from .problems.count_problem import BinomialProblem
 from .problems.gb3_problem import GB3Problem
+from .problems.multinomial_problem import MultinomialProblem
 from .problems.problem import Limits, Problem
 from .smoothing.marginal_likelihood import MarginalLikelihood, Posterior
 from .smoothing.newton_iteration import by_newton
@@ -27,10 +28,11 @@ from .smoothing.performance_iteration import (
     marginal_likelihood,
 )
 
+# Any other likelihood gets the plain `Problem`.
 PROBLEMS: dict[type, type[Problem]] = {
     GB3Likelihood: GB3Problem,
     BinomialLikelihood: BinomialProblem,
-    MultinomialLikelihood: Problem,
+    MultinomialLikelihood: MultinomialProblem,
 }
 
 
@@ -127,15 +129,16 @@ def maximise(
     """Maximise over the coefficients, and over any smoothing parameters but the `given` ones.
 
     `warm` holds raw coefficients to start from, which only a plain maximum likelihood uses.
-    `quick` tries Newton's method first, and needs REML and constant alpha and beta.
+    `quick` tries Newton's method first on a GB3 likelihood, and needs REML and constant shapes.
     """
-    problem, penalties = PROBLEMS[type(objective.likelihood)](objective), design.penalties
-    checks, marginal = list[Check](), None
+    problem = PROBLEMS.get(type(objective.likelihood), Problem)(objective)
+    penalties, checks, marginal = design.penalties, list[Check](), None
     with np.errstate(all="ignore"):  # trial points may overflow; the optimiser rejects them
         if penalties.keys or design.random or (reml and problem.has_reml_adjustment):
             iteration = PerformanceIteration(problem, penalties, reml, given, tol, max_iter)
             if design.random is None:
-                found = by_newton(iteration) if quick and len(penalties.keys) < 2 else None
+                quick = quick and isinstance(problem, GB3Problem) and len(penalties.keys) < 2
+                found = by_newton(iteration) if quick else None
                 problem, estimate, marginal = found or (problem, iteration.run(), None)
             elif attempt := with_random_effects(iteration, design, first_start(problem, penalties)):
                 problem, estimate, checks = attempt

@@ -1,5 +1,7 @@
 import ast
 import inspect
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
 
 import pytest
 
@@ -19,6 +21,28 @@ def test_imports_run_one_way():
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.level == depth and node.module:
                     assert node.module.partition(".")[0] not in ORDER[:k], path
+
+
+def imported(path, modules):
+    """Yield the modules that a file imports anywhere, for types and in functions too."""
+    package = ".".join(path.relative_to(ROOT).parent.parts)
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            source = resolve_name("." * node.level + (node.module or ""), package)
+            names = (f"{source}.{alias.name}" for alias in node.names)
+            yield from (name if name in modules else source for name in names)
+
+
+def test_no_imports_form_a_circle():
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {name: set(imported(path, modules)) for name, path in modules.items()}
+    assert "gb3quantile._terms.term" in graph["gb3quantile._terms.factor"]
+    TopologicalSorter(graph).prepare()  # its CycleError lists the circle
 
 
 def test_the_tests_mirror_the_package():

@@ -10,9 +10,9 @@ from ..._spans import block_diagonal
 from ..._typing import Array
 from ..block import DesignColumns
 from ..objective import Evaluation, Objective
-from .cholesky import Cholesky, Pattern
+from .cholesky import Pattern
 from .information import cross, dense_columns, observed_information, working_information
-from .mode import Mode, find_mode, row_gradients
+from .mode import MixedObjective, Mode, find_mode, row_gradients
 from .random_design import RandomDesign
 from .restriction import Restriction
 
@@ -35,17 +35,14 @@ class RunawayError(BreakdownError):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LaplaceObjective(Objective):
+class LaplaceObjective(MixedObjective):
     """The Laplace approximation of `mode`, less the penalty on the coefficients.
 
     theta holds the coefficients, and then the parameters of the effects' covariances. Each
     evaluation finds the mode of the effects afresh, from the nearest of the last `modes`.
     """
 
-    random: RandomDesign
-    pattern: Pattern
-    restriction: Restriction | None = None
-    is_quasi: bool = False  # whether it is penalised quasi-likelihood, which needs a `restriction`
+    restriction: Restriction | None = None  # which quasi-likelihood must have
     modes: list[Mode] = field(default_factory=list)
 
     # A line search sees the rounding of the rows' information, and not only that of their values.
@@ -82,10 +79,6 @@ class LaplaceObjective(Objective):
         n = self.random.n_parameters
         return block_diagonal(*(block.penalty for block in self.blocks), np.zeros((n, n)))
 
-    def factorise(self, loadings: Array, information: Array) -> Cholesky:
-        """Return H, factorised."""
-        return Cholesky.of(self.random, self.pattern, loadings, information)
-
     def _find(self, theta: Array) -> Mode | None:
         last = min(self.modes, key=lambda x: np.abs(x.theta - theta).max(), default=None)
         same = last and last.objective.adjustment is self.adjustment
@@ -121,10 +114,6 @@ class LaplaceObjective(Objective):
         if (mode := self._find(theta)) is None:
             raise np.linalg.LinAlgError("The random effects have no mode.")
         return mode
-
-    def without_effects(self, theta: Array) -> list[Array]:
-        """Return the predictors of a typical group."""
-        return super().predictors(theta)
 
     def predictors(self, theta: Array) -> list[Array]:
         """Return the predictors at the mode."""

@@ -22,16 +22,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._spans import chunks
 from ..._typing import Array
-from .cholesky import Cholesky
-
-if TYPE_CHECKING:
-    from .laplace import LaplaceObjective
+from ..objective import Objective
+from .cholesky import Cholesky, Pattern
+from .random_design import RandomDesign
 
 _DIFFERENCE = 3e-4  # of a predictor; it balances truncation against the rounding of a quadrature
 _MOST_STEPS, _MOST_HALVINGS = 60, 12
@@ -40,6 +39,23 @@ _FIRST_REACH = 2.0  # the most that a level's first step may move a predictor
 # limits. That step is then taken in the quadratic model, which squares the error.
 _SHARE, _TIGHTEST, _LOOSEST = 1e-3, 1e-7, 1e-3
 _SAME_ROOT = 0.02  # a relative change in A for which the last factorisation will do as a guide
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixedObjective(Objective):
+    """An objective with random effects: all that the search for their mode needs."""
+
+    random: RandomDesign
+    pattern: Pattern
+    is_quasi: bool = False  # whether it is penalised quasi-likelihood
+
+    def factorise(self, loadings: Array, information: Array) -> Cholesky:
+        """Return H, factorised."""
+        return Cholesky.of(self.random, self.pattern, loadings, information)
+
+    def without_effects(self, theta: Array) -> list[Array]:
+        """Return the predictors of a typical group."""
+        return super().predictors(theta)
 
 
 class RowTerms(NamedTuple):
@@ -54,7 +70,7 @@ class RowTerms(NamedTuple):
         return self.score - sum(self.information[part] * x for part, x in shifts.items())
 
 
-def shifted(objective: "LaplaceObjective", etas: list[Array], shifts: dict) -> list[Array]:
+def shifted(objective: MixedObjective, etas: list[Array], shifts: dict) -> list[Array]:
     """Return the predictors after some parts have moved."""
     etas = list(etas)
     for part, shift in shifts.items():
@@ -64,7 +80,7 @@ def shifted(objective: "LaplaceObjective", etas: list[Array], shifts: dict) -> l
 
 
 def row_terms(
-    objective: "LaplaceObjective", etas: list[Array], order: int = 2, expected: bool = False
+    objective: MixedObjective, etas: list[Array], order: int = 2, expected: bool = False
 ) -> RowTerms:
     """Evaluate the likelihood, with any adjustment. The information is empty below `order` 2."""
     n, n_parts = objective.n_rows, len(objective.blocks)
@@ -89,7 +105,7 @@ def row_terms(
 class Mode:
     """A point within one short Newton `step` of the mode."""
 
-    objective: "LaplaceObjective"
+    objective: MixedObjective
     theta: Array
     roots: list[Array]
     loadings: Array
@@ -148,7 +164,7 @@ class Mode:
         return approximate(self, self.rows.moved(self._shifts))
 
 
-def _guess(objective: "LaplaceObjective", theta: Array, roots: list[Array], last: Mode) -> Array:
+def _guess(objective: MixedObjective, theta: Array, roots: list[Array], last: Mode) -> Array:
     """Return the mode of the quadratic model about the `last` mode."""
     random, loadings = objective.random, objective.random.loadings(roots)
     shifts = random.times(loadings - last.loadings, last.start)
@@ -178,7 +194,7 @@ def _shortened(mode: Mode, score: Array, reach: float) -> Array:
 
 
 def _factorise(
-    objective: "LaplaceObjective", loadings: Array, etas: list[Array], observed: Array
+    objective: MixedObjective, loadings: Array, etas: list[Array], observed: Array
 ) -> tuple[Cholesky, bool]:
     """Return H and True or, if H is not positive, a blend with the expected information that is."""
     with suppress(np.linalg.LinAlgError):
@@ -191,7 +207,7 @@ def _factorise(
 
 
 def find_mode(
-    objective: "LaplaceObjective", theta: Array, last: Mode | None, tight: bool = False
+    objective: MixedObjective, theta: Array, last: Mode | None, tight: bool = False
 ) -> Mode | None:
     """Return the mode at `theta`, from the `last` one if there is one. None if there is none."""
     random, fixed = objective.random, objective.without_effects(theta)

@@ -6,7 +6,7 @@ is tested by the analytic information, and not by the size of the gradient.
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
@@ -14,10 +14,8 @@ from scipy.optimize import OptimizeResult, minimize
 from ... import _progress as progress
 from ..._typing import Array
 from ..objective import Objective
+from .maximand import Maximand
 from .quadratic import Quadratic, quadratic_at
-
-if TYPE_CHECKING:
-    from ..problems.problem import Problem
 
 Status = Literal["converged", "max_iter", "stalled", "degenerate", "penalties", "abandoned"]
 
@@ -128,7 +126,7 @@ def bfgs_round(
     return point_at(result.x), int(result.nit)
 
 
-def _polish(problem: "Problem", point: Quadratic, tol: float) -> Quadratic:
+def _polish(problem: Maximand, point: Quadratic, tol: float) -> Quadratic:
     """Take the Newton step that the convergence test has already computed."""
     theta = point.theta + point.step
     if problem.objective.n_rows > _ROWS_TO_REEXAMINE and not point.unbounded:
@@ -138,7 +136,7 @@ def _polish(problem: "Problem", point: Quadratic, tol: float) -> Quadratic:
 
 
 def local_maximum(
-    problem: "Problem",
+    problem: Maximand,
     theta: Array,
     tol: float,
     max_iter: int,

@@ -12,7 +12,6 @@ log-odds. So no threshold here depends on the units of a column.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg.lapack import dgeqrf, dormqr
@@ -22,9 +21,7 @@ from ..._typing import Array
 from ..basis import WIDE, inverse_cholesky
 from ..block import weighted_product
 from ..objective import Evaluation, Objective
-
-if TYPE_CHECKING:
-    from ..problems.problem import Problem
+from .maximand import LinkSlopes, Maximand
 
 _ROUNDING = 1e-11  # curvature below this, per row, is rounding
 # A direction is flat when it gives some row's log shape or log-odds a standard error above this.
@@ -33,8 +30,6 @@ _FLAT_ERROR = 500.0
 _SETTLED = 1e-2
 # No second maximum lies within one standard error and this change in the predictors.
 _BASIN = 0.5
-
-LinkSlopes = list[Array | float | None]  # see `Problem.link_slopes`
 
 
 @dataclass(frozen=True)
@@ -170,12 +165,12 @@ def _eigen(information: Array, root: Array, first: int, n: int) -> tuple[Array, 
     return np.r_[curvatures, np.full(first - q, float(n))], np.hstack([met @ vectors, others])
 
 
-def quadratic_at(problem: "Problem", theta: Array, expected: bool = False) -> Quadratic | None:
+def quadratic_at(problem: Maximand, theta: Array, expected: bool = False) -> Quadratic | None:
     """Return the quadratic model at `theta`, or None if the objective is not finite there."""
     return quadratic_from(problem, theta, problem.objective.evaluate(theta, 2, expected))
 
 
-def quadratic_from(problem: "Problem", theta: Array, evaluation: Evaluation) -> Quadratic | None:
+def quadratic_from(problem: Maximand, theta: Array, evaluation: Evaluation) -> Quadratic | None:
     """Do what `quadratic_at` does, from an evaluation that is at hand."""
     objective, (value, score, information) = problem.objective, evaluation
     if not (np.isfinite(value) and np.isfinite(score).all() and np.isfinite(information).all()):

@@ -11,17 +11,14 @@ These are heuristics from trials on real tables, and have no published source.
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..._likelihood.gb3 import OTHER_SHAPE, SHAPES
 from ..._typing import Array
 from ..basis import gram_schmidt
+from .shape_problem import ShapeProblem
 from .starts import least_squares, with_matching_mu
-
-if TYPE_CHECKING:
-    from .gb3_problem import GB3Problem
 
 # Logs of the ratio of one shape to the other, at which each row's log-likelihood is tabulated. An
 # edge start has the ratio at one of these places on its outermost row. Going inwards, its log rises
@@ -30,14 +27,14 @@ _LOG_RATIOS = np.array([-6.0, -5, -4, -3, -2, -1, 0, 1, 2, 3, 4, 5, 9])
 _EDGE_PLACES, _EDGE_SLOPES = (0, 2, 4, 6), (1.0, 2.0, 4.0, 10.0, 30.0, 100.0)
 
 
-def _with_shape(problem: "GB3Problem", theta: Array, k: int, log_shape: Array) -> Array:
+def _with_shape(problem: ShapeProblem, theta: Array, k: int, log_shape: Array) -> Array:
     """Return `theta` with shape k as near to these values as its columns allow."""
     theta = theta.copy()
     theta[problem.objective.spans[k]] = least_squares(problem, k, log_shape)[0]
     return theta
 
 
-def _with_log_ratio(problem: "GB3Problem", first: Array, log_ratio: Array) -> Array:
+def _with_log_ratio(problem: ShapeProblem, first: Array, log_ratio: Array) -> Array:
     """Return a start with the spread of the first, and ``log(beta / alpha)`` near `log_ratio`.
 
     The spread fixes ``1 / alpha + 1 / beta``. Local maxima differ in how that sum is shared.
@@ -48,7 +45,7 @@ def _with_log_ratio(problem: "GB3Problem", first: Array, log_ratio: Array) -> Ar
     return with_matching_mu(problem, theta)
 
 
-def skewed_start(problem: "GB3Problem", first: Array, k: int, infinite: bool = False) -> Array:
+def skewed_start(problem: ShapeProblem, first: Array, k: int, infinite: bool = False) -> Array:
     """Return a start at which shape k is the larger on every row, or is infinite."""
     problem, log_ratio = problem.working[0], (12.0 if infinite else 2.5) * (1 if k == 2 else -1)
     theta = _with_log_ratio(problem, first, np.full(problem.objective.n_rows, log_ratio))
@@ -66,7 +63,7 @@ def _directions(n_columns: int, count: int) -> Array:
     return np.stack([half, -half], axis=1).reshape(-1, n_columns)
 
 
-def sign_change_starts(problem: "GB3Problem", first: Array, count: int) -> Iterator[Array]:
+def sign_change_starts(problem: ShapeProblem, first: Array, count: int) -> Iterator[Array]:
     """Yield starts whose skewness changes sign across the shapes' columns, in each direction."""
     problem = problem.working[0]
     columns = np.vstack([problem.objective.blocks[k].dense[1:] for k in problem.varying])
@@ -83,7 +80,7 @@ def sign_change_starts(problem: "GB3Problem", first: Array, count: int) -> Itera
     yield from (_with_shape(problem, skewed, k, level + np.clip(2.5 * x, -12, 12)) for x in trends)
 
 
-def _row_gains(problem: "GB3Problem", limit: Array, k: int, log_shapes: Array) -> Array:
+def _row_gains(problem: ShapeProblem, limit: Array, k: int, log_shapes: Array) -> Array:
     """Return each row's log-likelihood at these values of shape k, less that at the last one."""
     objective, etas = problem.objective, problem.objective.predictors(limit)
     table = np.empty((len(log_shapes), objective.n_rows))
@@ -94,7 +91,7 @@ def _row_gains(problem: "GB3Problem", limit: Array, k: int, log_shapes: Array) -
 
 
 def edge_starts(
-    problem: "GB3Problem", limit: Array, k: int, count: int
+    problem: ShapeProblem, limit: Array, k: int, count: int
 ) -> Iterator[tuple[float, Array]]:
     """Yield starts at which shape k is finite only towards one edge of its columns, best first.
 

@@ -5,80 +5,35 @@ is a sound model, and is often the maximum. It is represented by a log shape at 
 `MAX_LOG_SHAPE`, the cap, beyond which the score is exactly 0.
 """
 
-from dataclasses import dataclass, replace
-from typing import Self, cast
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 from scipy.special import digamma
 
-from ..._likelihood.gb3 import OTHER_SHAPE, SHAPES, GB3Likelihood
+from ..._likelihood.gb3 import OTHER_SHAPE, SHAPES
 from ..._math import interpolants
-from ..._math.links import MAX_LOG_SHAPE, MIN_LOG_SHAPE, log_shape
+from ..._math.links import MAX_LOG_SHAPE
 from ..._typing import Array
 from ..design import Design
 from ..leverage import count_interpolated, leverages
 from ..optimiser.bfgs import Solution
 from ..reml import REMLAdjustment
 from .multistart import highest_maximum
-from .problem import Limits, Problem
+from .problem import Limits
+from .shape_problem import ShapeProblem
 from .starts import first_start
 
 # Logs of the ratio of one shape to the other: where a jump to infinity is first tried, where a row
 # counts as near the limit, and where a finite maximum is looked for on the way back.
 _WORTH_A_JUMP, _NEAR_LIMIT, _WAY_BACK = 3.0, 7.0, np.arange(12.0, 0.0, -1.5)
-# At this log ratio a row's log-likelihood is within the default tol, 1e-8, of the limit's.
-_AS_GOOD_AS_INFINITE = 18.4
 _SKEWED = 1.0  # a log ratio beyond which the opposite one may be another maximum
 
 
-@dataclass(frozen=True)
-class GB3Problem(Problem):
-    """The predictors are mu's, alpha's and beta's."""
+class GB3Problem(ShapeProblem):
+    """It is searched from several starts, and jumps to and from the limits of its shapes."""
 
-    can_separate, has_reml_adjustment, multimodal_parts = False, True, SHAPES
-
-    @property
-    def likelihood(self) -> GB3Likelihood:
-        """The objective's."""
-        return cast(GB3Likelihood, self.objective.likelihood)
-
-    @property
-    def working(self) -> tuple["GB3Problem", float | None]:
-        """A problem whose y holds log-odds to fit starts to, and their variance if it is known."""
-        return self, None
-
-    @property
-    def varying(self) -> list[int]:
-        """The shapes that have slopes of their own."""
-        return [k for k in SHAPES if len(self.objective.blocks[k]) > 1]
-
-    def has_free_slopes(self, k: int) -> bool:
-        """Tell whether shape k has unpenalised slopes. If not, it can only run away as a whole."""
-        return not np.diag(self.objective.blocks[k].penalty)[1:].all()
-
-    def log_shapes(self, theta: Array) -> dict[int, Array]:
-        """Return each row's log alpha and log beta."""
-        etas = self.objective.predictors(theta)
-        return {k: log_shape(self.likelihood.links[k], etas[k])[0] for k in SHAPES}
-
-    def location(self, theta: Array) -> tuple[Array | float, Array, Array | float]:
-        """Return `GB3Likelihood.location` for each row."""
-        return self.likelihood.location(self.objective.y, self.objective.predictors(theta))
-
-    def with_constant_shape(self, theta: Array, k: int, log_value: float) -> Array:
-        """Return `theta` with the part of shape k the same on every row."""
-        span, theta = self.objective.spans[k], theta.copy()
-        theta[self.objective.places_of(k)] = 0.0
-        theta[span.start] = self.likelihood.links[k].inverse(np.asarray(log_value))
-        return theta
-
-    def at_cap(self, theta: Array, k: int, beyond: float) -> Array:
-        """Return `theta` with shape k so far beyond its cap, whatever a shared part adds."""
-        theta = self.with_constant_shape(theta, k, MAX_LOG_SHAPE + beyond)
-        if self.objective.shared:
-            intercept = self.objective.spans[k].start
-            theta[intercept] += theta[intercept] - self.objective.predictors(theta)[k].min()
-        return theta
+    has_reml_adjustment, multimodal_parts = True, SHAPES
 
     def start(self) -> Array:
         return first_start(self)
@@ -137,6 +92,10 @@ class GB3Problem(Problem):
         """Tell whether both shapes are at their cap on some row, which then has no spread."""
         return bool(np.minimum(*self.log_shapes(theta).values()).max() > MAX_LOG_SHAPE - 1)
 
+    def jump(self, theta: Array, value: float | None, converged: bool) -> Array | None:
+        higher = self.jump_of_shapes(theta, value, converged)
+        return self.objective.jump(theta) if higher is None else higher
+
     def jump_of_shapes(self, theta: Array, value: float | None, converged: bool) -> Array | None:
         """Jump to a shape's limit if that is higher, or back from it if a finite value is."""
         evaluate, rounding = self.objective.evaluate, 1e-10 + 1e-13 * self.objective.n_rows
@@ -157,19 +116,6 @@ class GB3Problem(Problem):
                     if np.nanmax(values) > value + rounding:
                         return finite[int(np.nanargmax(values))]
         return None
-
-    def unbounded(self, solution: Solution) -> set[int]:
-        """Count a shape as unbounded also if on some row it is all but infinite, or at its floor.
-
-        The other rows can hold such a shape's slopes at a finite maximum, with no flat direction.
-        """
-        unbounded = set(SHAPES if solution.status == "degenerate" else solution.point.unbounded)
-        logs = self.log_shapes(solution.point.theta)
-        for k in SHAPES:
-            cap = np.minimum(logs[OTHER_SHAPE[k]] + _AS_GOOD_AS_INFINITE, MAX_LOG_SHAPE)
-            if np.any((logs[k] >= cap) | (logs[k] <= MIN_LOG_SHAPE)):
-                unbounded.add(k)
-        return unbounded
 
     def limits(self, solution: Solution, design: Design) -> Limits:
         objective, theta, unbounded = self.objective, solution.point.theta, self.unbounded(solution)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,9 +13,7 @@ from ..optimiser.bfgs import Solution, local_maximum
 from ..optimiser.quadratic import Quadratic
 from .further_starts import edge_starts, sign_change_starts, skewed_start
 from .problem import Problem
-
-if TYPE_CHECKING:
-    from .gb3_problem import GB3Problem
+from .shape_problem import ShapeProblem
 
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
 
@@ -56,7 +54,7 @@ def _better(best: Solution | None, other: Solution | None) -> Solution | None:
     return other if rank(other, 0.0) > rank(best, _SAME_MAXIMUM) else best
 
 
-def _largest_error(problem: "GB3Problem", solution: Solution | None) -> float:
+def _largest_error(problem: ShapeProblem, solution: Solution | None) -> float:
     """Return the standard error of the log shapes along their worst-determined direction."""
     if solution is None or not solution.converged:
         return np.inf
@@ -67,7 +65,7 @@ def _largest_error(problem: "GB3Problem", solution: Solution | None) -> float:
     return max(error, _SMALL_ERROR) if point.unbounded or solution.n_iter > _SLOW else error
 
 
-def _is_enough(problem: "GB3Problem", solution: Solution | None) -> bool:
+def _is_enough(problem: ShapeProblem, solution: Solution | None) -> bool:
     """Tell whether further starts can be spared."""
     objective = problem.objective
     if solution is None or not solution.converged:
@@ -82,7 +80,7 @@ def _is_enough(problem: "GB3Problem", solution: Solution | None) -> bool:
 class _Search:
     """The best point so far, and the values at the maxima that were found on the way."""
 
-    def __init__(self, problem: "GB3Problem", tol: float, max_iter: int, start: Array) -> None:
+    def __init__(self, problem: ShapeProblem, tol: float, max_iter: int, start: Array) -> None:
         self.problem, self.tol, self.max_iter = problem, tol, max_iter
         self.best = local_maximum(problem, start, tol, max_iter)
         self.start, self.maxima = start, list[Solution]()
@@ -134,7 +132,7 @@ class _Search:
         return self.best._replace(lead=lead, finite_lead=min(finite, default=None))
 
 
-def _from_many_starts(problem: "GB3Problem", tol: float, max_iter: int) -> Solution | None:
+def _from_many_starts(problem: ShapeProblem, tol: float, max_iter: int) -> Solution | None:
     first = problem.start()
     search = _Search(problem, tol, max_iter, first)
     if _is_enough(problem, search.best):
@@ -177,7 +175,7 @@ def on_a_sample(problem: AnyProblem) -> AnyProblem | None:
 
 
 def _sample_start(
-    problem: "GB3Problem", small: "GB3Problem", max_iter: int
+    problem: ShapeProblem, small: ShapeProblem, max_iter: int
 ) -> tuple[Array, Quadratic | None] | None:
     """Fit a sample. Return its estimates, and its curvature if that can stand for the table's."""
     n, size, blocks = problem.objective.n_rows, small.objective.n_rows, small.objective.blocks
@@ -198,7 +196,7 @@ def _sample_start(
     return theta.copy(), scaled
 
 
-def _from_cold(problem: "GB3Problem", tol: float, max_iter: int) -> Solution | None:
+def _from_cold(problem: ShapeProblem, tol: float, max_iter: int) -> Solution | None:
     best, small = None, on_a_sample(problem)
     if small and (start := _sample_start(problem, small, max_iter)):
         best = local_maximum(problem, start[0], tol, max_iter, start[1])
@@ -208,7 +206,7 @@ def _from_cold(problem: "GB3Problem", tol: float, max_iter: int) -> Solution | N
 
 
 def highest_maximum(
-    problem: "GB3Problem", tol: float, max_iter: int, warm: Array | None
+    problem: ShapeProblem, tol: float, max_iter: int, warm: Array | None
 ) -> Solution | None:
     """Return the highest point found. `warm` is a start to try before the others."""
     best = None if warm is None else local_maximum(problem, warm, tol, max_iter)

@@ -1,4 +1,4 @@
-"""What the optimiser must know about a likelihood, beyond its values and derivatives."""
+"""What a fit must know about a likelihood, and the defaults that serve a regular one."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._typing import Array
 from ..design import Design
-from ..objective import Objective
 from ..optimiser.bfgs import Solution, local_maximum
+from ..optimiser.maximand import Maximand
 
 
 class Limits(NamedTuple):
@@ -21,25 +21,28 @@ class Limits(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
-    """An objective to maximise: where to start, and the ways in which it can run to infinity.
+class Problem(Maximand):
+    """A likelihood to maximise: where to start, and what to make of the result.
 
-    This class itself serves the multinomial logit. That is concave, and has its maximum at infinity
-    only under separation (Albert and Anderson 1984).
+    This class itself serves any likelihood with one finite maximum. It runs BFGS from 0.
     """
 
-    objective: Objective
-
-    can_separate: ClassVar[bool] = True  # whether outcomes can be predicted with certainty
+    can_separate: ClassVar[bool] = False  # whether outcomes can be predicted with certainty
     has_reml_adjustment: ClassVar[bool] = False
     multimodal_parts: ClassVar[tuple[int, ...]] = ()  # those whose slopes can give several maxima
 
     def start(self) -> Array:
-        """Return a first theta: here the maximum with only intercepts."""
-        objective = self.objective
-        counts, theta = np.bincount(objective.y, objective.weights), np.zeros(objective.size)
-        theta[[span.start for span in objective.spans]] = np.log(counts[1:] / counts[0])
-        return theta
+        """Return a first theta."""
+        return np.zeros(self.objective.size)
+
+    def location(self, theta: Array) -> tuple[Array | float, Array, Array | float]:
+        """Return a slope, an information W and a variance v, for each row's first predictor.
+
+        Its working weight is ``slope**2 / (1 / W + v)``, which is here the expected information.
+        """
+        objective, fisher = self.objective, self.objective.likelihood.with_fisher_information()
+        rows = fisher.derivatives(objective.y, objective.predictors(theta), 2, True)
+        return 1.0, rows.information[0, 0], 0.0
 
     def maximise(self, tol: float, max_iter: int, warm: Array | None) -> Solution | None:
         """Return the highest point found, or None if none is finite. `warm` may be tried first."""
@@ -55,30 +58,6 @@ class Problem:
 
     def start_beyond_a_valley(self, theta: Array, value: float) -> Array | None:
         """Offer a start from which another maximum is likely, for the cost of a few evaluations."""
-        return None
-
-    def link_slopes(self, theta: Array) -> list[Array | float | None]:
-        """Return the slope in each predictor of a quantity without units; None if it has none.
-
-        A change of 1 in that quantity, such as a log-odds or a log shape, is large in any table.
-        """
-        return [1.0] * self.objective.n_predictors
-
-    def near_limit(self, theta: Array) -> list[bool]:
-        """Tell, for each predictor, whether some row may be on its way to infinity."""
-        return [bool(np.abs(eta).max() > 10) for eta in self.objective.predictors(theta)]
-
-    def is_degenerate(self, theta: Array) -> bool:
-        """Tell whether the likelihood is growing without bound."""
-        return False
-
-    def jump(self, theta: Array, value: float | None, converged: bool) -> Array | None:
-        """Offer a point above theta's `value`, if known, that BFGS would reach slowly or never."""
-        higher = self.jump_of_shapes(theta, value, converged)
-        return self.objective.jump(theta) if higher is None else higher
-
-    def jump_of_shapes(self, theta: Array, value: float | None, converged: bool) -> Array | None:
-        """Offer such a point at a limit of the shapes, or back from one."""
         return None
 
     def limits(self, solution: Solution, design: Design) -> Limits:

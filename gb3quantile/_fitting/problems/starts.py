@@ -1,7 +1,5 @@
 """The first starting values of a GB3 fit, by least squares on the log-odds and by moments."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy.special import digamma
 
@@ -12,9 +10,7 @@ from ..._math.links import MAX_LOG_SHAPE
 from ..._typing import Array
 from ..basis import inverse_cholesky
 from ..block import weighted_product
-
-if TYPE_CHECKING:
-    from .gb3_problem import GB3Problem
+from .shape_problem import ShapeProblem
 
 _GAUSS_NEWTON_STEPS = 8
 
@@ -28,7 +24,7 @@ def _solve(normal: Array, right: Array) -> Array:
     return scale * np.linalg.lstsq(normal, right, rcond=None)[0]
 
 
-def least_squares(problem: "GB3Problem", k: int, target: Array) -> tuple[Array, Array]:
+def least_squares(problem: ShapeProblem, k: int, target: Array) -> tuple[Array, Array]:
     """Fit part k to a `target` of shape (n_rows,). Return its coefficients and the residuals.
 
     Gauss-Newton with step halving minimises ``sum w (target - g(X b + offset))**2 + s b' S b``. g
@@ -72,7 +68,7 @@ def least_squares(problem: "GB3Problem", k: int, target: Array) -> tuple[Array, 
     return coef, residual
 
 
-def with_matching_mu(problem: "GB3Problem", theta: Array) -> Array:
+def with_matching_mu(problem: ShapeProblem, theta: Array) -> Array:
     """Set mu in place so that, with the shapes in `theta`, the mean log-odds follows the data.
 
     That mean is ``m - c + digamma(a) - digamma(b) - log(a / b)``.
@@ -86,7 +82,7 @@ def with_matching_mu(problem: "GB3Problem", theta: Array) -> Array:
     return theta
 
 
-def first_start(problem: "GB3Problem") -> Array:
+def first_start(problem: ShapeProblem) -> Array:
     """Return least-squares slopes for mu, and equal constant shapes that match the spread."""
     problem, variance = problem.working
     objective = problem.objective
