@@ -116,35 +116,24 @@ class QuadratureObjective(LaplaceObjective):
         totals = logsumexp(logs, axis=0)
         return float(totals.sum()), np.exp(logs - totals), np.nan_to_num(scores)
 
-    def evaluate(self, theta: Array, order: int = 1, expected: bool = False) -> Evaluation:
-        """Return the value and score, and at `order` 2 the observed or a working information."""
-        p, information = self.n_coefficients, np.zeros_like(self.penalty)
-        try:
-            mode = self.mode(theta)
-            value, weights, scores = self._posterior(theta)
-            by_level = np.einsum("kg,kjg->jg", weights, scores)
-            score = by_level.sum(axis=1)
-            if self.restriction is not None:
-                added, gradients = self.restriction.at(mode)
-                value, score[p:] = (
-                    value + added,
-                    score[p:] + self.random.score(theta[p:], gradients),
-                )
-            if order == 2 and expected:
-                information = self._working(mode, self._value_and_gradients(mode)[1])
-            elif order == 2:
-                codes = self.random.blocks[0].codes
-                for (rows, designs), weight, own in zip(
-                    self._at_nodes(theta, 2), weights, scores, strict=True
-                ):
-                    information += gram(
-                        designs, np.nan_to_num(rows.information) * weight[codes], self.size
-                    )
-                    information -= (own - by_level) * weight @ (own - by_level).T
-                information = self._made_positive(information, self._scales(mode))
-        except np.linalg.LinAlgError:
-            return Evaluation(np.nan, np.nan * theta, np.nan * information)
-        return self._penalised(theta, value, score, information)
+    def _unpenalised(self, mode: Mode, order: int, expected: bool) -> Evaluation:
+        theta, p, information = mode.theta, self.n_coefficients, np.zeros_like(self.penalty)
+        value, weights, scores = self._posterior(theta)
+        by_level = np.einsum("kg,kjg->jg", weights, scores)
+        score = by_level.sum(axis=1)
+        if self.restriction is not None:
+            added, gradients = self.restriction.at(mode)
+            value, score[p:] = value + added, score[p:] + self.random.score(theta[p:], gradients)
+        if order == 2 and expected:
+            information = self._working(mode, self._value_and_gradients(mode)[1])
+        elif order == 2:
+            codes, nodes = self.random.blocks[0].codes, self._at_nodes(theta, 2)
+            for (rows, designs), weight, own in zip(nodes, weights, scores, strict=True):
+                by_row = np.nan_to_num(rows.information) * weight[codes]
+                information += gram(designs, by_row, self.size)
+                information -= (own - by_level) * weight @ (own - by_level).T
+            information = self._made_positive(information, self._scales(mode))
+        return Evaluation(value, score, information)
 
     def log_likelihood(self, theta: Array) -> float:
         return self.renewed(theta)._posterior(theta)[0] / self.frequency

@@ -193,31 +193,29 @@ class LaplaceObjective(MixedObjective):
         information[places, places] += _LEAST_INFORMATION / np.minimum(scales, _LARGEST_SD) ** 2
         return information
 
-    def _penalised(
-        self, theta: Array, value: float, score: Array, information: Array
-    ) -> Evaluation:
-        """Take the penalty from the log-likelihood of the user's observations."""
-        shrinkage, f = self.penalty @ theta, self.frequency
-        value = value / f - float(theta @ shrinkage) / 2
-        return Evaluation(value, score / f - shrinkage, information / f + self.penalty)
+    def _unpenalised(self, mode: Mode, order: int, expected: bool) -> Evaluation:
+        """Evaluate the log-likelihood of the user's observations."""
+        self._require_sound(mode, is_accepted=order == 2)
+        if order == 2 and not expected and (closer := mode.tightened()):
+            self.modes[:] = [closer if x is mode else x for x in self.modes]
+            mode = closer
+        value, gradients = self._value_and_gradients(mode)
+        score, information = self._score(mode, gradients), np.zeros_like(self.penalty)
+        if order == 2:
+            information = (
+                self._working(mode, gradients) if expected else self._observed(mode, score)
+            )
+        return Evaluation(value, score, information)
 
     def evaluate(self, theta: Array, order: int = 1, expected: bool = False) -> Evaluation:
         """Return the value and score, and at `order` 2 the observed or a working information."""
-        information = np.zeros_like(self.penalty)
         try:
-            self._require_sound(mode := self.mode(theta), is_accepted=order == 2)
-            if order == 2 and not expected and (closer := mode.tightened()):
-                self.modes[:] = [closer if x is mode else x for x in self.modes]
-                mode = closer
-            value, gradients = self._value_and_gradients(mode)
-            score = self._score(mode, gradients)
-            if order == 2:
-                information = (
-                    self._working(mode, gradients) if expected else self._observed(mode, score)
-                )
+            value, score, information = self._unpenalised(self.mode(theta), order, expected)
         except np.linalg.LinAlgError:
-            return Evaluation(np.nan, np.nan * theta, np.nan * information)
-        return self._penalised(theta, value, score, information)
+            return Evaluation(np.nan, np.nan * theta, np.nan * self.penalty)
+        shrinkage, f = self.penalty @ theta, self.frequency
+        value = value / f - float(theta @ shrinkage) / 2
+        return Evaluation(value, score / f - shrinkage, information / f + self.penalty)
 
     def log_likelihood(self, theta: Array) -> float:
         """Return the Laplace approximation without the penalty, however `theta` was found."""
