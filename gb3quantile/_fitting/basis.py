@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.linalg.lapack import dtrtri
 
 from .._spans import block_diagonal, chunks
 from .._typing import Array
@@ -18,7 +18,6 @@ from .sparse import SparseColumns
 _ALIASED = 3e-7
 _EPS = np.finfo(float).eps
 _ROWS_IN_A_RUN = 2048
-WIDE = 100  # coefficients, from which a decomposition's time outweighs that of its call
 
 
 def _shares(weights: Array | None, n_rows: int) -> Array:
@@ -32,20 +31,6 @@ def _root_mean_squares(columns: Array, shares: Array) -> Array:
 def r_factor(matrix: Array) -> Array:
     """Return the R of a QR factorisation."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
-
-
-def inverse_cholesky(matrix: Array) -> Array | None:
-    """Return an upper triangular root of the inverse, for a wide matrix with a diagonal of ones.
-
-    It is None if the matrix is small or nearly singular. An eigendecomposition then serves.
-    """
-    if len(matrix) < WIDE:
-        return None
-    triangle, failed = dpotrf(matrix.T)
-    if failed:
-        return None
-    root = dtrtri(triangle, overwrite_c=True)[0]
-    return root if np.abs(root).max() < 1e4 else None
 
 
 def weighted_r_factor(columns: Array, shares: Array) -> Array:

@@ -12,7 +12,7 @@ from .sparse import SparseColumns
 
 DesignColumns = Array | SparseColumns
 
-_WIDE = 32  # columns, from which a symmetric product repays the roots of its weights
+_MANY_COLUMNS = 32  # from which a symmetric product repays the roots of its weights
 
 
 class Basis(NamedTuple):
@@ -68,10 +68,6 @@ class Block:
         columns = self.columns[:, rows] if isinstance(rows, slice) else self.columns.take(rows, 1)
         return replace(self, columns=columns)
 
-    def times(self, coef: Array) -> Array:
-        """Return X b."""
-        return coef @ self.columns
-
 
 def weighted_product(left: DesignColumns, weights: Array, right: DesignColumns) -> Array:
     """Return ``X' W Z`` for columns as (column, row), with no copy of the whole of either."""
@@ -79,7 +75,7 @@ def weighted_product(left: DesignColumns, weights: Array, right: DesignColumns) 
         return left.weighted_product(weights, right)
     if isinstance(right, SparseColumns):
         return right.weighted_product(weights, left).T
-    is_symmetric = left is right and len(left) >= _WIDE and weights.min() >= 0
+    is_symmetric = left is right and len(left) >= _MANY_COLUMNS and weights.min() >= 0
     product = np.zeros((len(left), len(right)))
     for rows in chunks(len(weights)):
         if is_symmetric:

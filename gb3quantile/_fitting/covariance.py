@@ -19,12 +19,13 @@ import numpy as np
 
 from .._spans import block_diagonal, consecutive
 from .._typing import Array
+from .matrix_roots import matrix_root
 from .maximum import Fit
 from .mixed.laplace import LaplaceObjective
 from .mixed.result import EffectErrors, effect_errors
 from .objective import Objective
 from .optimiser.quadratic import Quadratic
-from .sandwich import SANDWICHES, Equations, Scores, joint_variance, matrix_root
+from .sandwich import SANDWICHES, Equations, Scores, joint_variance
 from .smoothing.uncertainty import smoothing_uncertainty
 
 

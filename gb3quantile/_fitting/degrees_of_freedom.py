@@ -10,7 +10,7 @@ from .._typing import Array
 from .block import Block
 from .maximum import Fit
 from .mixed.result import hat_matrices
-from .smoothing.uncertainty import WIDE
+from .smoothing.uncertainty import VAGUE_VARIANCE
 
 
 class DegreesOfFreedom(NamedTuple):
@@ -66,7 +66,7 @@ def degrees_of_freedom(fit: Fit) -> DegreesOfFreedom:
 
     # The intervals of a ridge's slopes are nearly those without it, and so are their df.
     if design.are_ridges.any():
-        weak = np.minimum(fit.smoothing, fit.marginal.largest_information) / WIDE**2
+        weak = np.minimum(fit.smoothing, fit.marginal.largest_information) / VAGUE_VARIANCE**2
         smoothing = np.where(design.are_ridges, weak, fit.smoothing)
         wide = fit.marginal.posterior(smoothing).covariance[:p, :p]
 

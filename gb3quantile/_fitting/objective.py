@@ -154,8 +154,8 @@ class Objective:
     def shares(self, theta: Array) -> list[Array]:
         """Return what each part's coefficients add. A constant share has length 1."""
         return [
-            block.times(theta[span]) if len(block) > 1 or k >= self.n_predictors else theta[span]
-            for k, (span, block) in enumerate(zip(self.spans, self.blocks, strict=True))
+            theta[span] @ x.columns if len(x) > 1 or k >= self.n_predictors else theta[span]
+            for k, (span, x) in enumerate(zip(self.spans, self.blocks, strict=True))
         ]
 
     def changes(self, theta: Array) -> list[Array]:

@@ -22,9 +22,10 @@ from .._typing import Array
 from .block import weighted_product
 from .covariance import Blend, inverse_information_root, likelihood_equations
 from .degrees_of_freedom import edf_of
+from .matrix_roots import inverse_root
 from .maximum import Fit
 from .objective import Objective
-from .optimiser.newton import inverse_root, newton
+from .optimiser.newton import newton
 from .sandwich import Equations, Scores, widening
 from .shrinkage import Shrinkage, shrinkage
 from .smoothing.marginal_likelihood import MarginalLikelihood

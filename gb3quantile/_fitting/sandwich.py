@@ -20,10 +20,10 @@ from scipy import sparse
 from .._spans import block_diagonal, consecutive
 from .._typing import Array
 from .block import Block, weighted_product
+from .matrix_roots import inverse_root
 from .mixed.information import followed_scores
 from .mixed.laplace import LaplaceObjective
 from .objective import Objective
-from .optimiser.newton import inverse_root
 from .sparse import SparseColumns
 
 SANDWICHES = ("robust", "cluster")
@@ -179,9 +179,3 @@ def joint_variance(stack: Sequence[Equations]) -> Array:
                 block = ours.root.T @ ours.scores.times(theirs.scores) @ theirs.root
                 variance[spans[i], spans[j]], variance[spans[j], spans[i]] = block, block.T
     return variance
-
-
-def matrix_root(variance: Array) -> Array:
-    """Return L with ``L L'`` a variance that may be singular."""
-    sizes, axes = np.linalg.eigh(variance)
-    return axes * np.sqrt(np.maximum(sizes, 0.0))

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from .optimiser.newton import inverse_root
+from .matrix_roots import inverse_root
 
 _LEAST_GAP = 0.1  # of V1; where V0 is no smaller, noise alone still does not give a weight of 1
 # The standard deviations that are added to that mean, for all of d and for one column's part of it.

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
+from .._fitting.matrix_roots import inverse_root
 from .._fitting.maximum import Fit
-from .._fitting.optimiser.newton import inverse_root
 from .._tables.schema import Data
 from .._terms.term import FEWEST_ROWS, Term, each_column, straight_terms
 from .._typing import Array

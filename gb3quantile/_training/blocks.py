@@ -7,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from .. import _progress as progress
-from .._fitting.basis import WIDE, can_stand_in, rescaled, slopes_block
+from .._fitting.basis import can_stand_in, rescaled, slopes_block
 from .._fitting.block import Block, DesignColumns
+from .._fitting.matrix_roots import MANY_COEFFICIENTS
 from .._fitting.sparse import SparseColumns
 from .._likelihood.family import Submodel
 from .._spans import consecutive
@@ -35,7 +36,7 @@ def _for_fit(term: Term, data: Data) -> Iterator[tuple[slice, Array, Block | Non
 
 
 def _is_sparse(terms: Sequence[Term], data: Data) -> bool:
-    if (width := sum(term.width for term in terms)) < WIDE:
+    if (width := sum(term.width for term in terms)) < MANY_COEFFICIENTS:
         return False
     some = data.take(np.linspace(0, data.n_rows - 1, _ROWS_TO_TELL).astype(int))
     try:

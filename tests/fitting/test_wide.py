@@ -65,9 +65,9 @@ def test_a_wide_fit_equals_the_plain_one(name, weights, kinds, monkeypatch):
     params, errors, log_likelihood, edf = fitted(CASES[name], weights)
     assert any(kinds)
     monkeypatch.undo()
-    for module in ("basis", "optimiser.quadratic", "smoothing.marginal_likelihood"):
-        monkeypatch.setattr(f"gb3quantile._fitting.{module}.WIDE", np.inf)
-    monkeypatch.setattr("gb3quantile._training.blocks.WIDE", np.inf)
+    for module in ("matrix_roots", "optimiser.quadratic", "smoothing.marginal_likelihood"):
+        monkeypatch.setattr(f"gb3quantile._fitting.{module}.MANY_COEFFICIENTS", np.inf)
+    monkeypatch.setattr("gb3quantile._training.blocks.MANY_COEFFICIENTS", np.inf)
     expected = fitted(CASES[name], weights)
     assert np.nanmax(np.abs(params - expected[0]) / expected[1]) < 2e-3
     assert_allclose(errors, expected[1], 2e-3)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from ..._typing import Array
+from ..matrix_roots import spectral_inverse_root
 from .information import cross, dense_columns, gram
 from .mode import Mode
 
@@ -24,9 +25,8 @@ def _whitening(matrix: Array) -> tuple[Array, float]:
     triangle, failed = dpotrf(matrix, lower=1)
     if not failed and np.diag(triangle).min() > 1e-5:
         return dtrtri(triangle, lower=1)[0], 2 * float(np.log(np.diag(triangle)).sum())
-    sizes, axes = np.linalg.eigh(matrix)
-    sizes = np.maximum(np.abs(sizes), 1e-14)
-    return axes.T / np.sqrt(sizes)[:, None], float(np.log(sizes).sum())
+    root, log_determinant = spectral_inverse_root(matrix, np.ones(len(matrix)), 1e-14)
+    return root.T, log_determinant
 
 
 @dataclass(frozen=True)

@@ -4,25 +4,10 @@ import numpy as np
 
 from ... import _progress as progress
 from ..._typing import Array
-from ..basis import inverse_cholesky
+from ..matrix_roots import inverse_root
 from ..objective import Objective
 
 _MOST_STEPS, _MOST_HALVINGS = 100, 30
-_ROUNDING = 1e-12  # of an eigenvalue, once the diagonal is 1
-
-
-def inverse_root(matrix: Array) -> Array:
-    """Return R with ``R R'`` the inverse of a symmetric matrix, by the size of its eigenvalues.
-
-    Directions in which it is only rounding are left out.
-    """
-    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-200))
-    scaled = matrix * scale * scale[:, None]
-    if (root := inverse_cholesky(scaled)) is None:
-        sizes, axes = np.linalg.eigh(scaled)
-        kept = np.abs(sizes) > _ROUNDING
-        root = axes[:, kept] / np.sqrt(np.abs(sizes[kept]))
-    return scale[:, None] * root
 
 
 def newton(objective: Objective, theta: Array, free: slice, rise: float) -> tuple[Array, Array]:

@@ -18,12 +18,13 @@ from scipy.linalg.lapack import dgeqrf, dormqr
 
 from ..._spans import block_diagonal
 from ..._typing import Array
-from ..basis import WIDE, inverse_cholesky
 from ..block import weighted_product
+from ..matrix_roots import MANY_COEFFICIENTS, inverse_root
 from ..objective import Evaluation, Objective
 from .maximand import LinkSlopes, Maximand
 
 _ROUNDING = 1e-11  # curvature below this, per row, is rounding
+_LEAST_METRIC = 1e-14  # of its eigenvalues, once its diagonal is 1
 # A direction is flat when it gives some row's log shape or log-odds a standard error above this.
 _FLAT_ERROR = 500.0
 # At a finite maximum the Newton step moves no row's log shape or log-odds by more than this.
@@ -55,7 +56,7 @@ class Quadratic:
         """
         sizes, squares = np.abs(self.curvatures) + self.floor, self.slopes**2
         distinct, places = sizes, np.arange(len(sizes))
-        if len(sizes) >= WIDE:  # most are then the same
+        if len(sizes) >= MANY_COEFFICIENTS:  # most are then the same
             distinct, places = np.unique(sizes, return_inverse=True)
         likeness = np.exp(-np.square(4 * np.log(distinct / distinct[:, None])))
         return sizes + np.sqrt(likeness @ np.bincount(places, squares))[places]
@@ -110,15 +111,6 @@ def _largest_changes(objective: Objective, link_slopes: LinkSlopes, direction: A
     return np.array([0.0 if slope is None else np.abs(slope * x).max() for slope, x in changes])
 
 
-def _inverse_root(metric: Array) -> Array:
-    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(metric)), 1e-200))
-    metric = metric * scale * scale[:, None]
-    if (root := inverse_cholesky(metric)) is not None:
-        return scale[:, None] * root
-    eigenvalues, vectors = np.linalg.eigh(metric)
-    return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-14))
-
-
 def _inverse_metric_root(
     objective: Objective, link_slopes: LinkSlopes, information: Array
 ) -> Array:
@@ -129,7 +121,7 @@ def _inverse_metric_root(
     """
     n, root = objective.n_rows, np.zeros_like(information)
     if (rest := slice(objective.n_coefficients, objective.size)).start < rest.stop:
-        root[rest, rest] = _inverse_root(information[rest, rest] / n)
+        root[rest, rest] = inverse_root(information[rest, rest] / n, _LEAST_METRIC)
     for fed, span, block in zip(objective.feeds, objective.spans, objective.blocks, strict=True):
         slope = link_slopes[fed[0]]
         if slope is None:
@@ -142,7 +134,7 @@ def _inverse_metric_root(
         else:
             weights = np.square(slope) * objective.row_weights
             metric = (weighted_product(block.columns, weights, block.columns) + block.penalty) / n
-        root[span, span] = _inverse_root(metric)
+        root[span, span] = inverse_root(metric, _LEAST_METRIC)
     return root
 
 
@@ -151,9 +143,10 @@ def _eigen(information: Array, root: Array, first: int, n: int) -> tuple[Array, 
 
     The `first` coefficients of a concave mu all have the curvature n, since their metric is their
     information. They meet the q others only in a space of q dimensions, so only that is decomposed.
+    That needs their `root` to be triangular, as it is unless Cholesky failed.
     """
     q = len(root) - first
-    if first < max(WIDE, 2 * q) or np.tril(root[:first, :first], -1).any():  # not Cholesky's
+    if first < max(MANY_COEFFICIENTS, 2 * q) or np.tril(root[:first, :first], -1).any():
         curvatures, vectors = np.linalg.eigh(root.T @ information @ root)
         return curvatures, root @ vectors
     own, rest = root[:first, :first], root[first:, first:]

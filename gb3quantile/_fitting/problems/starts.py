@@ -8,8 +8,8 @@ from ..._math import interpolants
 from ..._math.density import equal_shapes
 from ..._math.links import MAX_LOG_SHAPE
 from ..._typing import Array
-from ..basis import inverse_cholesky
 from ..block import weighted_product
+from ..matrix_roots import inverse_cholesky
 from .shape_problem import ShapeProblem
 
 _GAUSS_NEWTON_STEPS = 8
@@ -38,7 +38,7 @@ def least_squares(problem: ShapeProblem, k: int, target: Array) -> tuple[Array, 
     ridge = block.penalty * min(weights @ (target - mean) ** 2 / weights.sum(), 1.0)
 
     def measure(coef: Array) -> tuple[float, Array, Array]:
-        value, slope, _ = link.forward(block.times(coef) + offset)
+        value, slope, _ = link.forward(coef @ block.columns + offset)
         residual = target - value
         return weights @ residual**2 + coef @ ridge @ coef, residual, np.asarray(slope)
 

@@ -32,7 +32,7 @@ from scipy.optimize import OptimizeResult, minimize
 
 from ... import _progress as progress
 from ..._typing import Array
-from ..basis import WIDE, r_factor
+from ..matrix_roots import MANY_COEFFICIENTS, spectral_inverse_root
 from ..objective import Evaluation
 from .penalties import Penalties
 from .profile import Profile
@@ -50,7 +50,7 @@ class Posterior:
     """The normal approximation to the coefficients, for weights of mean 1."""
 
     mode: Array
-    root: Array  # upper triangular
+    root: Array  # of the covariance
     log_determinant: float  # of H + S
 
     @cached_property
@@ -116,13 +116,13 @@ class MarginalLikelihood:
         np.fill_diagonal(triangle, diagonal)
         triangle, failed = dpotrf(triangle, overwrite_a=True)
         if failed:  # by rounding, where a shape is on its way to infinity
-            scale = np.sqrt(np.abs(diagonal))
-            penalised = (information + np.diag(diagonal - own)) / scale / scale[:, None]
-            eigenvalues, vectors = np.linalg.eigh(penalised)
-            lengths = np.sqrt(np.maximum(np.abs(eigenvalues), 1e-12))
-            triangle = r_factor(lengths[:, None] * vectors.T * scale)
-        log_determinant = 2 * np.log(np.abs(np.diag(triangle))).sum()
-        root = dtrtri(triangle, overwrite_c=True)[0]
+            scale = np.abs(diagonal) ** -0.5
+            scaled = (information + np.diag(diagonal - own)) * scale * scale[:, None]
+            root, log_determinant = spectral_inverse_root(scaled, scale, 1e-12)
+            log_determinant -= 2 * np.log(scale).sum()
+        else:
+            log_determinant = 2 * np.log(np.diag(triangle)).sum()
+            root = dtrtri(triangle, overwrite_c=True)[0]
         step = root @ ((score - penalty * self.theta) @ root)
         return Posterior(self.theta + step, root, log_determinant)
 
@@ -175,12 +175,11 @@ class MarginalLikelihood:
 
     def _scan(self, smoothing: Array, free: Array) -> tuple[Array, float]:
         """Return the best change to any one lambda, and its rise in V."""
-        scanned, best = np.flatnonzero(free), (smoothing, 0.0)
-        posterior = self.posterior(smoothing) if scanned.size else None
-        for j in scanned.tolist():
-            assert posterior is not None
+        best = smoothing, 0.0
+        for j in np.flatnonzero(free).tolist():
             trials = np.r_[smoothing[j], self.largest_information[j] / _SCANNED]
-            values = self.profile(j, posterior).log_marginal(1 / (self.frequency * trials))
+            profile = self.profile(j, self.posterior(smoothing))
+            values = profile.log_marginal(1 / (self.frequency * trials))
             if (rise := float(values.max() - values[0])) > best[1]:
                 best = np.where(np.arange(len(free)) == j, trials[values.argmax()], smoothing), rise
         return best
@@ -219,7 +218,7 @@ class MarginalLikelihood:
         if not free.any():
             return smoothing, 0.0
         information, stretch = self.largest_information[free], np.sqrt(1 + self.ranks[free] / 10)
-        if is_wide := len(self.theta) >= WIDE:
+        if is_wide := len(self.theta) >= MANY_COEFFICIENTS:
             stretch = np.sqrt(np.clip(np.nan_to_num(self._curvatures(smoothing)[free]), 0.05, 1e4))
         values, rises = [], [0.0]
 

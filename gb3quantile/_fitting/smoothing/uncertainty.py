@@ -25,26 +25,26 @@ import numpy as np
 from scipy.special import softmax
 
 from ..._typing import Array
+from ..matrix_roots import matrix_root
 from ..maximum import Fit
 from ..sandwich import Equations
 from .profile import Profile
 
 _GRID = np.exp(np.linspace(-8, 10, 73))  # of prior variances, in units that are set below
-WIDE = 100.0  # in those units, the variance of a prior that hardly shrinks
+VAGUE_VARIANCE = 100.0  # in those units, the variance of a prior that hardly shrinks
 _UNSEEN = 1e-11  # of the largest information; with less, a direction has no sampling error
 
 
 def _added_root(profile: Profile, squared_error: Array, variances: Array) -> Array:
     """Return the columns that raise the directions' `variances` to their `squared_error`."""
     sd = np.sqrt(variances)
-    eigenvalues, vectors = np.linalg.eigh((squared_error - np.diag(variances)) / sd / sd[:, None])
-    return profile.moves * sd @ (vectors * np.sqrt(np.maximum(eigenvalues, 0.0)))
+    return profile.moves * sd @ matrix_root((squared_error - np.diag(variances)) / sd / sd[:, None])
 
 
 def _of_smooth(profile: Profile, estimated: float) -> Array:
     priors = _GRID * max(estimated, 1 / profile.information.max())
     # Directions that the data cannot see at all would leave a flat prior without a finite variance.
-    log_prior = np.log(priors) / 2 - 2 * np.log1p(_GRID / WIDE)
+    log_prior = np.log(priors) / 2 - 2 * np.log1p(_GRID / VAGUE_VARIANCE)
     weights = softmax(profile.log_marginal(priors) + log_prior)
     means, variances = profile.posterior(np.r_[estimated, priors])
     shifts = means[1:] - means[0]
@@ -55,7 +55,9 @@ def _of_smooth(profile: Profile, estimated: float) -> Array:
 def _of_ridge(profile: Profile, estimated: float, meat: Array | None, is_floored: bool) -> Array:
     most = profile.information.max()
     sampling = 1 / np.where(profile.information > _UNSEEN * most, profile.information, most)
-    priors = np.array([np.full(len(sampling), estimated), WIDE * np.maximum(estimated, sampling)])
+    priors = np.array(
+        [np.full(len(sampling), estimated), VAGUE_VARIANCE * np.maximum(estimated, sampling)]
+    )
     (own_mean, mean), variances = profile.posterior(priors)
     if meat is not None:
         of_scores = np.sum(meat @ profile.moves * profile.moves, axis=0)

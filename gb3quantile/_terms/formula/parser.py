@@ -91,10 +91,7 @@ class Formula:
         else:
             k = self._read_operand(k) + 1
         while k < len(words) and (precedence := self._precedence(word := words[k])) >= least:
-            if word.text == "%in%" and previous in (
-                "*",
-                "/",
-            ):  # R and formulaic read it differently
+            if word.text == "%in%" and previous in ("*", "/"):  # R and formulaic differ on it
                 raise source.error("after * or /, this needs brackets: a * (b %in% c).", word)
             if precedence < _POWER:
                 k = self._read(k + 1, precedence + 1)
