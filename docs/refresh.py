@@ -2,6 +2,7 @@
 
 A text block directly after a Python block is what that block prints, and an image directly after
 either is the figure that it draws. With --check, nothing is written and stale output is an error.
+The pages run in one process, each with its own names and with the settings that the first one had.
 """
 
 import argparse
@@ -10,9 +11,13 @@ import difflib
 import io
 import re
 import sys
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import sklearn
 
 BLOCK = re.compile(
     r"^```python\n(?P<code>(?:(?!```).*\n)*)```\n"
@@ -36,6 +41,31 @@ def agree(shown, given):
     return True
 
 
+@contextlib.contextmanager
+def isolated():
+    """Undo what a page does to the warnings filters, the libraries' options and the figures."""
+    display = [x for key in dir(pd.options.display) for x in display_option(key)]
+    with (
+        warnings.catch_warnings(),
+        np.printoptions(),
+        np.errstate(**np.geterr()),
+        pd.option_context(*display),
+        sklearn.config_context(),
+        plt.rc_context(),
+    ):
+        try:
+            yield
+        finally:
+            plt.close("all")
+
+
+def display_option(key):
+    """Return the name and value of an option of pandas, or nothing for a group of options."""
+    value = getattr(pd.options.display, key)
+    return () if isinstance(value, type(pd.options)) else (f"display.{key}", value)
+
+
+@isolated()
 def refresh(page, check):
     namespace = {"__name__": "__main__"}
 

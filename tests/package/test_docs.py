@@ -4,18 +4,25 @@ import doctest
 import inspect
 import os
 import re
+import runpy
 import subprocess
 import sys
 import tomllib
+import warnings
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
+import sklearn
 
 import gb3quantile
 
 from helpers import ROOT, data_dir
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REFRESH = runpy.run_path(str(ROOT / "docs/refresh.py"))
+refresh, isolated = REFRESH["refresh"], REFRESH["isolated"]
 
 
 def python_blocks(page):
@@ -33,17 +40,56 @@ def run(*arguments, cwd):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
-def test_page_code_gives_the_output_shown(page, tmp_path):
-    run(ROOT / "docs/refresh.py", "--check", page, cwd=tmp_path)
+def test_page_code_gives_the_output_shown(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    refresh(page, check=True)
 
 
-def test_stale_output_is_noticed(tmp_path):
+@pytest.fixture
+def stale_page(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("```python\nprint('rate', 0.25)\n```\n\n```text\nrate 0.28\n```\n")
+    return page
+
+
+def test_stale_output_is_noticed(stale_page):
+    with pytest.raises(SystemExit, match="stale output"):
+        refresh(stale_page, check=True)
+    refresh(stale_page, check=False)
+    assert "```text\nrate 0.25\n" in stale_page.read_text()
+
+
+@pytest.mark.slow
+def test_stale_output_is_noticed_from_the_command_line(stale_page, tmp_path):
     with pytest.raises(AssertionError, match="stale output"):
-        run(ROOT / "docs/refresh.py", "--check", page, cwd=tmp_path)
-    run(ROOT / "docs/refresh.py", page, cwd=tmp_path)
-    assert "```text\nrate 0.25\n" in page.read_text()
+        run(ROOT / "docs/refresh.py", "--check", stale_page, cwd=tmp_path)
+    run(ROOT / "docs/refresh.py", stale_page, cwd=tmp_path)
+    assert "```text\nrate 0.25\n" in stale_page.read_text()
+
+
+def test_a_page_leaves_nothing_to_the_next_even_if_it_fails(tmp_path):
+    def state():
+        options = np.get_printoptions(), np.geterr(), sklearn.get_config(), pd.options.display.width
+        return *options, list(warnings.filters), plt.rcParams["font.size"], plt.get_fignums()
+
+    code = """
+import warnings, matplotlib.pyplot as plt, numpy as np, pandas as pd, sklearn
+assert "left" not in globals()
+left = plt.figure()
+warnings.simplefilter("ignore")
+np.set_printoptions(precision=2)
+np.seterr(all="ignore")
+pd.set_option("display.width", 33)
+sklearn.set_config(transform_output="pandas")
+plt.rc("font", size=33)
+raise LookupError
+"""
+    (page := tmp_path / "page.md").write_text(f"```python{code}```\n")
+    before = state()
+    for _ in range(2):
+        with pytest.raises(LookupError):
+            refresh(page, check=True)
+        assert state() == before
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -67,8 +113,11 @@ EXAMPLES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda p: p.stem)
-def test_example(path, tmp_path):
-    assert EXAMPLES[path.stem] in run(path, cwd=tmp_path)
+def test_example(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    with isolated():
+        runpy.run_path(str(path), run_name="__main__")
+    assert EXAMPLES[path.stem] in capsys.readouterr().out
 
 
 def test_each_figure_stands_beside_the_code_that_draws_it():
