@@ -29,8 +29,7 @@ from simulation.truth import FAMILIES
 
 BLOCK = 10  # samples in one task, and in one file
 MORE = 5  # times the samples for a cell that fails, as a few in hundreds do by chance
-# --quick draws one sample of every structure, with the families in turn. It draws more of these
-# cells, and stops if they are clearly off.
+# --quick draws one sample of every cell. It draws more of these, and stops if they are clearly off.
 QUICK_SAMPLES = 30
 QUICK = {
     ("plain", "two peaks"): ["conf_int"],
@@ -208,8 +207,7 @@ def main():
         results = with_more_samples(study(plan, args.replicates, folder, args), folder, args)
         sys.exit(1 if report(results) else 0)
     with tempfile.TemporaryDirectory() as scratch:
-        turns = [(s.families[k % len(s.families)], s.name) for k, s in enumerate(STRUCTURES)]
-        study({key: plan[key] for key in turns if key in plan}, 1, Path(scratch), args)
+        study(plan, 1, Path(scratch), args)
         report(results := study(QUICK, QUICK_SAMPLES, Path(scratch), args))
     slopes(args)
     if off := list(clearly_off(results)):

@@ -26,7 +26,7 @@ from sklearn.preprocessing import FunctionTransformer
 import gb3quantile as gb3
 
 # A case is a handful of choices, so shrinking a failure costs minutes and shows nothing more.
-QUICK = settings(phases=[Phase.generate], max_examples=18)
+QUICK = settings(phases=[Phase.generate], max_examples=40)
 N = 240
 LEVELS = ["west", "east", "north"]
 CONTAINERS = {
@@ -220,6 +220,7 @@ def test_the_order_of_rows_and_columns_changes_nothing(case):
     assert_same(found, case.answers(*case.fit(X, y, clusters)))
 
 
+@pytest.mark.slow
 @QUICK
 @given(cases(), st.sampled_from([0.5, -0.125]))
 def test_an_effect_is_the_ratio_of_two_predictions(case, step):
@@ -244,7 +245,7 @@ def test_an_effect_is_the_ratio_of_two_predictions(case, step):
 
 
 @pytest.mark.slow
-@settings(QUICK, max_examples=7)
+@settings(QUICK, max_examples=15)
 @given(cases(), st.sampled_from(["pairs", "parametric"]))
 def test_the_bootstrap_ignores_containers_and_rows_of_weight_0(case, kind):
     assume(case.wrapper in ("bare", "pipeline", "frozen"))
@@ -271,6 +272,7 @@ def test_the_bootstrap_ignores_containers_and_rows_of_weight_0(case, kind):
     assert_allclose(found, samples(X[1:], slice(1, None)), rtol=1e-6)
 
 
+@pytest.mark.slow
 @QUICK
 @given(cases(), st.sampled_from(["quantile", "mean"]))
 def test_a_marginal_effect_is_the_difference_of_two_predictions(case, target):

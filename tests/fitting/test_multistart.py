@@ -41,8 +41,8 @@ def test_another_optimiser_cannot_improve_on_the_fit(link, shape_link):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gb3quantile.UnboundedShapeWarning")
 @pytest.mark.parametrize("link", ["logit", "probit", "loglog", "cloglog"])
-def test_small_samples_all_converge(link):
-    for seed in range(60):  # benchmarks/recovery.py and link_choice.py fit thousands
+def test_200_small_samples_all_converge(link):
+    for seed in range(200):
         tau = (0.25, 0.5, 0.9)[seed % 3]
         X, y = make_gb3_regression(100, tau=tau, link=link, random_state=seed)
         model = paper_model(tau, link=link).fit(X, y)
