@@ -41,6 +41,10 @@ QUICK = {
     ("plain", "groups in the precision"): ["equal slopes"],
     ("counts", "frequency weights"): ["new y"],
 }
+# The default fit's main intervals get enough samples to tell a coverage of 85% from one of 93%.
+MAIN_SAMPLES = 250
+MAIN = {(family, "lines"): ["conf_int", "quantile", "effects", "new y"] for family in FAMILIES}
+MAIN_COVERAGE = 0.93  # which must pass
 MARKS = {"passes": "{}", "warns": "{}†", "too wide": "**{}**", "fails": "**{}**", "refuses": "r"}
 
 
@@ -151,13 +155,23 @@ def report(results):
     return verdicts.count("fails") + verdicts.count("too wide")
 
 
+def most_errors(key, size):
+    """Return the errors that an acceptable cell exceeds in no more than 1 of 1,000 quick runs.
+
+    The main prediction intervals, of 90%, are held to the same count as those of 95%. They can meet
+    it because a sample's error is then a share of 20 new rows, which varies far less than a miss.
+    """
+    level, is_main = OUTPUTS[key[2]].level, key[2] in MAIN.get(key[:2], ())
+    return stats.binom.ppf(0.999, size, 1 - MAIN_COVERAGE if is_main else min(level, 1 - level))
+
+
 def clearly_off(results):
-    """Yield the cells that err, unwarned, more than a correct one would in 1,000 quick runs."""
+    """Yield the cells that err, unwarned, more often than `most_errors` allows."""
     for key, each in results.items():
         level = OUTPUTS[key[2]].level
-        cell, most = Cell.of(each, level), stats.binom.ppf(0.999, len(each), min(level, 1 - level))
+        cell = Cell.of(each, level)
         errors = (cell.rate if level < 0.5 else 1 - cell.rate) * len(each)
-        if cell.verdict != "warns" and not errors <= most:
+        if cell.verdict != "warns" and not errors <= most_errors(key, len(each)) + 1e-9:
             yield f"{key}: {cell.rate:.2f}"
 
 
@@ -208,7 +222,9 @@ def main():
         sys.exit(1 if report(results) else 0)
     with tempfile.TemporaryDirectory() as scratch:
         study(plan, 1, Path(scratch), args)
-        report(results := study(QUICK, QUICK_SAMPLES, Path(scratch), args))
+        results = study(QUICK, QUICK_SAMPLES, Path(scratch), args)
+        results |= study(MAIN, MAIN_SAMPLES, Path(scratch), args)
+    report(results)
     slopes(args)
     if off := list(clearly_off(results)):
         sys.exit(f"These cells are clearly off: {off}")

@@ -1,9 +1,13 @@
 """The calibration study must be able to fail."""
 
+import sys
+from bisect import bisect_left
 from importlib import import_module
+from types import ModuleType
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from helpers import ROOT
 
@@ -15,6 +19,43 @@ ERRORS, UNIFORM = RNG.normal(size=(1000, 1)), RNG.uniform(size=1000)
 def cells(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     return import_module("simulation.cells")
+
+
+@pytest.fixture
+def gate(cells, monkeypatch):
+    monkeypatch.setitem(sys.modules, "one_thread", ModuleType("one_thread"))  # it sets os.environ
+    return import_module("calibration")
+
+
+def most_misses_that_pass(gate, cells, key, rows=1):
+    """Put counts of misses to the gate itself, for a cell that judges some rows in each sample."""
+    size = gate.MAIN_SAMPLES * rows
+
+    def fails(misses):
+        distances = np.where(np.arange(size) < misses, 2.0, 0.5).reshape(-1, rows)
+        return any(gate.clearly_off({key: [cells.Result({"x": x}, "") for x in distances]}))
+
+    return bisect_left(range(size + 1), True, key=fails) - 1
+
+
+@pytest.mark.parametrize("name", ["conf_int", "quantile", "effects", "new y"])
+@pytest.mark.parametrize("family", ["plain", "inflated", "counts"])
+def test_the_gate_catches_a_coverage_of_85_and_passes_one_of_93(gate, cells, family, name):
+    assert name in gate.MAIN[family, "lines"]
+    most = most_misses_that_pass(gate, cells, (family, "lines", name))
+    fails = {p: stats.binom.sf(most, gate.MAIN_SAMPLES, 1 - p) for p in (0.85, 0.93, 0.95)}
+    assert fails[0.85] >= 0.8
+    assert fails[0.93] < 1e-3  # for each of some twenty quantities
+    assert fails[0.95] < 1e-5
+
+
+def test_the_gate_tells_prediction_intervals_of_90_from_those_of_85(gate, cells):
+    # The 20 new rows of a sample share its fit. Their share of misses has a deviation of 0.07 to
+    # 0.08, and that of 10 independent rows has one of 0.095.
+    rows = 10
+    most = most_misses_that_pass(gate, cells, ("plain", "lines", "new y"), rows)
+    assert stats.binom.sf(most, rows * gate.MAIN_SAMPLES, 0.15) > 0.99
+    assert stats.binom.sf(most, rows * gate.MAIN_SAMPLES, 0.10) < 1e-3
 
 
 @pytest.mark.parametrize(
