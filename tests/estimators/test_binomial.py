@@ -106,6 +106,7 @@ def test_no_more_than_binomial_spread_is_binomial_regression(params):
         assert_allclose(fitted.shrunken_rates(table, y).rate, fitted.predict(table), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most", [30, 5000])
 def test_binomial_counts_converge_on_either_side_of_the_limit(most):
     for seed in range(12):
@@ -239,6 +240,7 @@ def test_observed_quantiles_are_the_least_counts_that_reach_each_level():
     assert_allclose(gb3.pinball_scorer(fitted, X, 100 * Y), -loss)
 
 
+@pytest.mark.slow
 def test_shrunken_rates_are_the_posterior_by_bayes_rule():
     fitted, grid = model(0.8).fit(X, Y), np.linspace(0, 1, 200_001)[:, None]
     density = fitted.predict_distribution(X[:8]).pdf(grid) * stats.binom.pmf(
@@ -254,6 +256,7 @@ def test_shrunken_rates_are_the_posterior_by_bayes_rule():
         assert_allclose(found[:, row], expected, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_residuals_intervals_and_calibration_hold_in_a_large_sample():
     table, y, rate = counts(3000)
     fitted = model().fit(table, y)

@@ -98,7 +98,16 @@ def test_the_spread_is_held_beyond_the_training_range():
 
 
 @pytest.mark.parametrize("tau", [0.03, 0.5, 0.9])
-@pytest.mark.parametrize("kind", ["20 rows", "heavy column", "tied y", "tied level", "wide"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "20 rows",
+        "heavy column",
+        "tied y",
+        "tied level",
+        pytest.param("wide", marks=pytest.mark.slow),
+    ],
+)
 def test_awkward_tables_fit(kind, tau):
     rng, table, y = np.random.default_rng(2), X[["a", "noise", "f"]], Y
     if kind == "20 rows":
@@ -166,6 +175,7 @@ def test_whole_weights_are_not_taken_as_copies_where_those_have_no_maximum():
     assert_allclose(model.coef_, 1, atol=0.1)
 
 
+@pytest.mark.slow
 def test_the_sandwich_of_a_few_groups_sees_a_spread_that_the_model_lacks():
     model, slopes, errors = GB3QuantileRegressor(mu_features="a + (1 | few)"), [], []
     for rng in map(np.random.default_rng, range(25)):

@@ -98,6 +98,7 @@ def test_a_smooth_with_a_knot_at_every_value_is_scipys_smoothing_spline():
     assert_allclose(model.predict_terms(X)["s(x, k=25)"][:, 0], peer - peer.mean(), atol=2e-4)
 
 
+@pytest.mark.slow
 def test_a_line_and_a_null_group_cost_next_to_nothing():
     found = []
     for seed in range(15):

@@ -81,6 +81,7 @@ def test_weighted_rows_and_their_copies_reach_the_same_penalties_to_rounding(see
     assert_allclose(found, expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_columns", [1, 10])
 def test_an_estimated_ridge_leaves_a_weak_slope_an_interval_that_covers(n_columns):
     rng, covered, widths = np.random.default_rng(0), [], []

@@ -79,6 +79,7 @@ def test_a_test_that_rejects_only_for_lack_of_groups_warns():
         assert likelihood_ratio_test(*(model.fit(table, y) for model in models)).pvalue < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("criterion", "rest"), [("bic", []), ("pvalue", ["(1 | h)"])])
 def test_the_selector_drops_null_effects_and_keeps_what_a_slope_rests_on(criterion, rest):
     full = GB3QuantileRegressor(mu_features="x + w + z + (x + w | g) + (1 | h)")

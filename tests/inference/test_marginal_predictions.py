@@ -292,6 +292,7 @@ def test_at_chooses_groups_whose_columns_are_terms_too(formula, at):
     assert_allclose(frame(model, X, at=at)["estimate"], model.predict(X.assign(**at)).mean())
 
 
+@pytest.mark.slow
 def test_intervals_cover_when_a_whole_arm_jumps_onto_a_bound():
     rng, covered, table = np.random.default_rng(0), [], X[:150].assign(male=np.arange(150) % 2)
     zero = np.array([0.1, 0.46])  # so that the men's median is close to the jump

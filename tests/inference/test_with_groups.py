@@ -50,6 +50,7 @@ def test_a_variance_that_is_estimated_as_0_leaves_a_new_group_some_room():
     assert_allclose(np.diff(ends), expected, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_of_five_groups_is_as_wide_as_students_interval():
     X, y = five_groups()
     model = GB3QuantileRegressor(mu_features="(1 | g)")
@@ -72,6 +73,7 @@ def test_the_inflated_bootstrap_takes_a_group_that_is_all_zeros(monkeypatch):
         gb3.bootstrap(model, X, y, **options)
 
 
+@pytest.mark.slow
 def test_equal_slopes_agrees_with_walds_test_of_a_precision_that_has_groups():
     rng, g, pairs = np.random.default_rng(0), np.repeat(np.arange(40), 15), []
     model = GB3QuantileRegressor(mu_features="z + (1 | g)", precision_features="z + (1 | g)")

@@ -139,6 +139,7 @@ def test_progress(frame, capsys):
     assert "tau=0.1, 2 of 3" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_workers_share_the_blas_threads(frame, monkeypatch):
     def report(X):
         from threadpoolctl import threadpool_info

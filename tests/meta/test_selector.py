@@ -23,6 +23,7 @@ EVERYWHERE = {"alpha_features": "all", "beta_features": "all"}
 runaways_allowed = pytest.mark.filterwarnings("ignore::gb3quantile.UnboundedShapeWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tau", "mu", "alpha", "beta", "log_likelihood"),
     [
@@ -88,6 +89,7 @@ def test_pure_noise_on_a_small_table(seed):
     assert np.ptp(selector.predict(X)) == 0
 
 
+@pytest.mark.slow
 @runaways_allowed
 def test_columns_of_a_runaway_shape_get_likelihood_ratio_p_values():
     model, table, y, _ = reference_case("bodyfat_full")

@@ -174,6 +174,7 @@ def test_over_new_groups_the_true_model_scores_no_worse():
     assert true > without
 
 
+@pytest.mark.slow
 def test_shrunken_rates_and_the_funnel_hold_in_fitted_and_in_new_groups():
     model = gb3.BinomialGB3QuantileRegressor(trials="n", mu_features="x + (1 | g)")
     for seed in (0, 1):

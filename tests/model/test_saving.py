@@ -135,6 +135,7 @@ def test_a_saved_search_names_no_private_module(frame):
     assert pickle.loads(saved).score(*frame) == search.score(*frame)
 
 
+@pytest.mark.slow
 def test_format_1_opens_before_the_package_is_imported():
     code = "import pickle; old = pickle.loads(b'cgb3quantile._tools.scorers\\n_PinballScorer\\n.')"
     code += "; import gb3quantile; print(old is type(gb3quantile.pinball_scorer))"

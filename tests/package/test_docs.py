@@ -164,7 +164,14 @@ def test_the_reference_lists_every_public_name():
     assert sorted(listed) == sorted(PUBLIC)
 
 
-@pytest.mark.parametrize("name", [n for n in PUBLIC if "Warning" not in n or n == "GB3Warning"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name == "GB3CovariateSelector"))
+        for name in PUBLIC
+        if "Warning" not in name or name == "GB3Warning"
+    ],
+)
 def test_each_docstring_has_an_example_that_holds(name):
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, None)
     failed, attempted = doctest.DocTestRunner().run(example)
@@ -184,6 +191,7 @@ def test_each_parameter_of_an_estimator_is_described(name):
     assert set(inspect.signature(PUBLIC[name]).parameters) <= described
 
 
+@pytest.mark.slow
 def test_optional_packages_are_imported_late(tmp_path):
     code = """
 import sys

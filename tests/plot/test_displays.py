@@ -57,6 +57,7 @@ def test_residual_plots_show_the_residuals(frame):
         show(kind="feature")
 
 
+@pytest.mark.slow
 def test_the_envelope_holds_a_right_model_and_not_a_wrong_one(frame):
     X, y = frame
 

@@ -82,6 +82,7 @@ def test_the_default_fit_finds_an_interaction_that_is_spread_over_many_component
     assert gb3.wald_test(model, "mu:gp(a, b, g)").pvalue < 0.01
 
 
+@pytest.mark.slow
 def test_the_noise_of_clusters_is_not_taken_for_an_interaction():
     p_values, clusters = [], np.arange(400) // 8
     for seed in range(8):
@@ -105,6 +106,7 @@ def test_an_interaction_gives_no_effect_to_a_column_outside_it():
     assert model.feature_importances_[2] < 0.1 * model.feature_importances_[:2].min()
 
 
+@pytest.mark.slow
 def test_without_interactions_it_shrinks_to_nothing_and_says_so():
     models = [fit("s(all) + gp(all)", *table(200, k, 0.0)[:2]) for k in range(9)]
     edfs = np.array([model.edf_["mu:gp(all)"] for model in models])
@@ -237,6 +239,7 @@ def test_a_surface_through_clusters_draws_a_warning():
         GB3QuantileRegressor(mu_features="gp(a, b)", cov_type="cluster").fit(X, y, clusters=town)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_a_process_that_separates_the_zeros_is_not_called_null():
     X, y, _ = table(300, seed=1)

@@ -44,6 +44,7 @@ def test_a_column_that_is_related_to_the_random_intercepts_is_named_and_its_mean
     assert lower < 0.5 < upper and "differs within" not in text_of(model.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [0.0, 200.0, "auto"])
 def test_unrelated_random_intercepts_get_no_note_even_if_a_ridge_shrinks_the_slopes(penalty):
     model = gb3.GB3QuantileRegressor(mu_features="x + w + year + (1 | g)", l2_penalty=penalty)
@@ -69,6 +70,7 @@ def test_many_small_groups_of_counts_are_not_taken_for_related_effects():
     assert "differs within" not in text_of(model.summary())
 
 
+@pytest.mark.slow
 def test_a_large_table_keeps_its_note():
     _, X, y = panel(0, 0.5, n_groups=2500, size=20)
     model = gb3.GB3QuantileRegressor(mu_features="x + (1 | g)").fit(X, y)
@@ -81,6 +83,7 @@ def test_a_clustered_covariance_keeps_the_note():
     assert "['x'] differs within" in text_of(model.fit(X, y, clusters=X["g"]).summary())
 
 
+@pytest.mark.slow
 def test_effects_that_a_cluster_of_groups_shares_are_not_taken_for_related_ones():
     model = gb3.GB3QuantileRegressor(mu_features="x + (1 | g)", cov_type="cluster")
     for rng, X, _ in (panel(seed, 0.0, n_groups=400) for seed in range(30)):

@@ -27,6 +27,7 @@ def test_columns_that_predict_a_bound_are_named_in_the_summary_and_the_effects(b
     assert "depends on" not in text_of(model.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.004, 0.4])
 def test_a_bound_that_falls_at_random_gets_no_note(share):
     for rng, X in map(table, range(15)):
@@ -72,6 +73,7 @@ def test_the_scatter_of_clusters_is_not_taken_for_detail_in_a_curve():
         assert "too low" not in text_of(model.fit(X, y, clusters=X["g"]).summary())
 
 
+@pytest.mark.slow
 def test_a_band_that_a_skewed_column_spoils_gets_a_note():
     def coverage_and_note(formula, size, seed):
         rng, X = table(seed, 200)
