@@ -18,7 +18,7 @@ from sklearn.preprocessing import MinMaxScaler, StandardScaler
 import gb3quantile as gb3
 from gb3quantile import BinomialGB3QuantileRegressor, GB3QuantileRegressor
 
-from helpers import data_dir, warnings_of
+from helpers import data_dir, shared_fit, warnings_of
 
 
 def counts(n=400, seed=0, most=300, shapes=(3, 6), centre=-1.5):
@@ -144,7 +144,7 @@ def test_a_level_with_no_events_is_separated():
 
 
 def test_the_true_rate_needs_no_trials_and_the_observed_rate_does():
-    fitted, bare = model().fit(X, Y), X.drop(columns="n")
+    fitted, bare = shared_fit(model(), X, Y), X.drop(columns="n")
     for name in ("predict", "predict_mean", "predict_interval", "predict_confidence_interval"):
         assert_array_equal(getattr(fitted, name)(bare), getattr(fitted, name)(X))
     assert fitted.param_names_[1:3] == ["mu:a", "mu:noise"]
@@ -222,7 +222,7 @@ def test_a_pipeline_that_scales_the_trials_is_told_the_fix(scaler):
         (scaler, ["a", "noise"]), remainder="passthrough", verbose_feature_names_out=False
     )
     fixed = make_pipeline(columns, model()).set_output(transform="pandas").fit(X, Y)
-    assert_allclose(fixed.predict(X), model().fit(X, Y).predict(X), rtol=1e-6)
+    assert_allclose(fixed.predict(X), shared_fit(model(), X, Y).predict(X), rtol=1e-6)
 
 
 def test_observed_quantiles_are_the_least_counts_that_reach_each_level():
@@ -297,7 +297,7 @@ def test_groups_and_smooths_are_recovered_and_a_new_group_is_averaged_over():
 @pytest.mark.parametrize("kind", ["pairs", "parametric"])
 def test_the_bootstrap_agrees_with_the_standard_errors(kind):
     result = gb3.bootstrap(model(), X, Y, kind=kind, n_resamples=50, random_state=0)
-    assert_allclose(result.std_errors[:3], model().fit(X, Y).std_errors_[:3], rtol=0.3)
+    assert_allclose(result.std_errors[:3], shared_fit(model(), X, Y).std_errors_[:3], rtol=0.3)
 
 
 def test_searches_selection_and_tests():
@@ -305,7 +305,7 @@ def test_searches_selection_and_tests():
     selector = gb3.GB3CovariateSelector(model(), threshold=0.001).fit(X, Y)
     assert search.best_params_["mu_features"] == selector.selected_["mu"] == ["a"]
     assert_array_equal(selector.shrunken_rates(X, Y), search.best_estimator_.shrunken_rates(X, Y))
-    full = model().fit(X, Y)
+    full = shared_fit(model(), X, Y)
     assert_allclose(
         gb3.likelihood_ratio_test(search, full), gb3.wald_test(full, ["mu:noise"]), rtol=0.05
     )

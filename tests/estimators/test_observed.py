@@ -7,7 +7,7 @@ from sklearn.pipeline import make_pipeline
 
 import gb3quantile as gb3
 
-from helpers import beta_frame
+from helpers import beta_frame, shared_fit
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"n": RNG.integers(20, 200, 3000)})
@@ -16,7 +16,7 @@ Y = RNG.binomial(X["n"], RNG.beta(30, 70, 3000)) / X["n"]
 
 @pytest.mark.parametrize("uncertainty", [False, True])
 def test_the_observed_interval_is_the_beta_binomials(uncertainty):
-    pipeline = make_pipeline(gb3.BinomialGB3QuantileRegressor(trials="n")).fit(X, Y)
+    pipeline = shared_fit(make_pipeline(gb3.BinomialGB3QuantileRegressor(trials="n")), X, Y)
     n = X[:50].to_numpy()
     ends = gb3.predict_interval(pipeline, X[:50], uncertainty=uncertainty, observed=True)
     assert_allclose(ends * n, stats.betabinom.ppf([0.05, 0.95], n, 30, 70), atol=1.01)

@@ -1,5 +1,7 @@
 """AIC, the likelihood-ratio test and the selector, with random effects."""
 
+from copy import deepcopy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,7 @@ from sklearn.base import clone
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor, likelihood_ratio_test
 
-from helpers import symmetric
+from helpers import shared_fit, symmetric
 
 RNG, G = np.random.default_rng(0), np.repeat(np.arange(40), 8)
 X = pd.DataFrame({"g": G, "h": np.arange(320) % 10, "z": RNG.normal(size=40)[G]})
@@ -19,7 +21,7 @@ Y = symmetric(RNG, RNG.normal(0, 0.6, 40)[G] + 0.4 * X["z"] + RNG.normal(0, 0.4,
 
 
 def fit(formula, method="ml", table=X):
-    return GB3QuantileRegressor(mu_features=formula, method=method).fit(table, Y)
+    return shared_fit(GB3QuantileRegressor(mu_features=formula, method=method), table, Y)
 
 
 def test_a_column_of_the_groups_moves_aic_and_the_test_as_it_moves_walds():
@@ -89,7 +91,7 @@ def test_the_selector_drops_null_effects_and_keeps_what_a_slope_rests_on(criteri
 
 
 def test_a_model_with_groups_and_clusters_can_be_tested():
-    small, large = (fit(f"{terms} + (1 | g)") for terms in ("x", "x + z"))
+    small, large = (deepcopy(fit(f"{terms} + (1 | g)")) for terms in ("x", "x + z"))
     ratio, variance = likelihood_ratio_test(small, large).statistic, large.covariance_[2, 2]
     for model in (small, large):
         model.set_params(cov_type="cluster").fit(X, Y, clusters=G)

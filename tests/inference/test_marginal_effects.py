@@ -13,7 +13,7 @@ from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures, StandardSca
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor, marginal_effects
 
-from helpers import beta_frame
+from helpers import beta_frame, shared_fit
 
 X, Y = beta_frame(400)
 X = X.assign(g=np.arange(400) % 3 * 10, h=pd.Categorical(list("uv") * 200, ["v", "u"]))
@@ -156,8 +156,8 @@ def test_memory_is_linear_in_the_rows():
     ],
 )
 def test_bad_arguments(options, message):
-    model = gb3.InflatedGB3QuantileRegressor(0.1, mu_features="a + log(g + 5)").fit(
-        X, Y * (Y > 0.2)
+    model = shared_fit(
+        gb3.InflatedGB3QuantileRegressor(0.1, mu_features="a + log(g + 5)"), X, Y * (Y > 0.2)
     )
     with pytest.raises(ValueError, match=message):
         marginal_effects(model, X, **options)

@@ -18,7 +18,7 @@ from sklearn.preprocessing import (
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor, marginal_effects, marginal_predictions
 
-from helpers import jacobian, symmetric, text_of
+from helpers import jacobian, shared_fit, symmetric, text_of
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"dose": RNG.lognormal(0, 0.5, 480), "arm": list("abc") * 160})
@@ -196,7 +196,7 @@ def test_a_grid_in_a_pipeline_takes_the_users_own_values(container):
 )
 def test_a_date_however_it_is_written(value):
     table = X.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(np.arange(480) % 50 * 2, "D"))
-    model = GB3QuantileRegressor(mu_features="s(day) + arm").fit(table, Y)
+    model = shared_fit(GB3QuantileRegressor(mu_features="s(day) + arm"), table, Y)
     expected = model.predict(table.assign(day=pd.Timestamp("2020-02-15"))).mean()
     assert_allclose(frame(model, table, at={"day": value})["estimate"], expected)
 
@@ -288,7 +288,7 @@ def test_a_table_says_when_it_leaves_the_training_range():
     ],
 )
 def test_at_chooses_groups_whose_columns_are_terms_too(formula, at):
-    model = GB3QuantileRegressor(mu_features=formula).fit(X, Y)
+    model = shared_fit(GB3QuantileRegressor(mu_features=formula), X, Y)
     assert_allclose(frame(model, X, at=at)["estimate"], model.predict(X.assign(**at)).mean())
 
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_array_equal
 
 from gb3quantile import GB3QuantileRegressor, MultiQuantileGB3Regressor
 
-from helpers import beta_frame
+from helpers import beta_frame, shared_fit
 
 X, Y = beta_frame(100)
 CONTAINERS = {
@@ -21,7 +21,7 @@ CONTAINERS = {
 @pytest.mark.parametrize("convert", CONTAINERS.values(), ids=CONTAINERS)
 @pytest.mark.parametrize("make", [GB3QuantileRegressor, MultiQuantileGB3Regressor])
 def test_named_columns_are_read_by_name(convert, make):
-    model, reordered = make().fit(X, Y), convert(X[["noise", "a"]])
+    model, reordered = shared_fit(make(), X, Y), convert(X[["noise", "a"]])
     assert_array_equal(model.predict(reordered), model.predict(X))
     assert_array_equal(make().fit(convert(X), Y).predict(reordered), model.predict(X))
 

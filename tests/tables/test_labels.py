@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from gb3quantile import GB3QuantileRegressor, SimilarLevelsWarning
 
-from helpers import symmetric
+from helpers import shared_fit, symmetric
 
 RNG, G = np.random.default_rng(0), np.repeat(np.arange(20), 10)
 Y = symmetric(RNG, RNG.normal(0, 0.6, 20)[G])
@@ -34,7 +34,8 @@ def fit(labels, formula="(1 | g)", **params):
 )
 def test_long_whole_numbers_stay_apart(table, formula):
     model = GB3QuantileRegressor(mu_features=formula).fit(table, Y)
-    expected = fit(G, formula).predict(pd.DataFrame({"g": G}))
+    plain = pd.DataFrame({"g": G})
+    expected = shared_fit(GB3QuantileRegressor(mu_features=formula), plain, Y).predict(plain)
     assert_allclose(pickle.loads(pickle.dumps(model)).predict(table), expected, rtol=1e-9)
 
 

@@ -10,7 +10,7 @@ from scipy.special import expit, logit, polygamma
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor, plot
 
-from helpers import symmetric, text_of
+from helpers import shared_fit, symmetric, text_of
 
 RNG, G = np.random.default_rng(0), np.repeat(np.arange(30), 12)
 X = pd.DataFrame({"g": G, "x": RNG.normal(size=360), "f": RNG.choice(list("abc"), 360)})
@@ -21,6 +21,10 @@ Y = symmetric(RNG, EFFECTS[:, 0] + EFFECTS[:, 1] * X["x"], 20)
 
 def fit(formula, y=Y, **params):
     return GB3QuantileRegressor(mu_features=formula, **params).fit(X, y)
+
+
+def shared(formula):
+    return shared_fit(GB3QuantileRegressor(mu_features=formula), X, Y)
 
 
 @pytest.mark.parametrize("method", ["ml", "reml"])
@@ -50,7 +54,7 @@ def test_a_random_slope_is_statsmodels_mixed_model(method):
     ],
 )
 def test_two_spellings_of_one_model(first, second):
-    one, other = fit(first), fit(second)
+    one, other = shared(first), shared(second)
     assert_allclose(one.marginal_log_likelihood_, other.marginal_log_likelihood_, atol=1e-3)
     assert_allclose(one.aic_, other.aic_, atol=2e-3)
     for which in ("fitted", "average"):
@@ -68,7 +72,7 @@ def test_the_names_of_the_effects():
 
 
 def test_the_report_and_the_plot_show_every_effect():
-    model = fit("x + (x | g)")
+    model = shared("x + (x | g)")
     report = gb3.group_effects(model, 0.9)
     frame = report.to_frame()
     assert list(frame) == ["part", "term", "level", "estimate", "std_error", "lower", "upper"]
@@ -104,7 +108,7 @@ def test_a_singular_covariance_is_a_result_with_a_note():
     model = GB3QuantileRegressor(mu_features="x + (x | g)").fit(table, y)
     assert model.converged_ and model.group_corr_["mu:g"][0, 1] > 0.9999
     assert "The fit is singular" in text_of(model.summary())
-    assert "singular" not in text_of(fit("x + (x | g)").summary())
+    assert "singular" not in text_of(shared("x + (x | g)").summary())
 
 
 @pytest.mark.parametrize(
@@ -148,7 +152,7 @@ def test_a_groups_panel_holds_the_other_columns_at_its_own_values():
 
 
 def test_the_paths_of_a_grid_leave_out_the_correlations():
-    grid = gb3.MultiQuantileGB3Regressor(fit("x + (x | g)"), [0.2, 0.8]).fit(X, Y)
+    grid = gb3.MultiQuantileGB3Regressor(shared("x + (x | g)"), [0.2, 0.8]).fit(X, Y)
     assert not any(
         "|" in term for _, term in plot.CoefficientPathDisplay.from_estimator(grid).terms
     )
