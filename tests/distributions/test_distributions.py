@@ -163,6 +163,7 @@ def test_quantiles_on_both_sides_of_the_switch_to_cornish_fisher(a, b):
 SHAPE_PAIRS = [(2e4, 3e6), (2, 3), (0.05, 0.1), (300, 2), (0.5, 1e5)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("a", "b"), SHAPE_PAIRS)
 def test_entropy_and_expect_are_the_betas(a, b):
     ours, beta = gb3(a, b, 1, loc=1, scale=2), stats.beta(a, b, loc=1, scale=2)

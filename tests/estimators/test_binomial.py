@@ -269,6 +269,7 @@ def test_residuals_intervals_and_calibration_hold_in_a_large_sample():
         assert_allclose(display.observed, display.nominal, atol=0.02)
 
 
+@pytest.mark.slow
 def test_groups_and_smooths_are_recovered_and_a_new_group_is_averaged_over():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(

@@ -241,6 +241,7 @@ def among_nulls(n, n_nulls, seed):
     return np.c_[np.arange(n) % 2, rng.normal(size=(n, n_nulls))], rng.normal(size=n)
 
 
+@pytest.mark.slow
 def test_one_columns_effect_on_the_spread_survives_twenty_null_columns():
     model, slopes = GB3QuantileRegressor(0.9), []
     for X, errors in (among_nulls(400, 20, seed) for seed in range(12)):

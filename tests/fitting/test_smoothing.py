@@ -244,6 +244,7 @@ def test_reml_solves_the_adjusted_score_equations():
     assert_allclose(jacobian(criterion, model.params_), 0, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_precision_is_one_slope_shared_by_both_shapes():
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.normal(size=(3000, 2)) + 3, columns=["a", "b"])
@@ -327,6 +328,7 @@ def test_an_estimated_ridge_makes_every_column_in_the_shapes_cheap(name, respons
     assert losses[1] < 1.05 * losses[0]
 
 
+@pytest.mark.slow
 def test_sandwiches_work_with_these_terms_or_say_why_not():
     X, y, _ = nearly_normal(n=3000, n_groups=150)
     y, formula = expit(y + np.sin(6 * X["x"])), "z + s(x) + (1 | g/h)"

@@ -57,7 +57,9 @@ def kinds(monkeypatch):
     return seen
 
 
-@pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["unweighted", "weighted"])
+@pytest.mark.parametrize(
+    "weights", [None, pytest.param(WEIGHTS, marks=pytest.mark.slow)], ids=["unweighted", "weighted"]
+)
 @pytest.mark.parametrize("name", CASES)
 def test_a_wide_fit_equals_the_plain_one(name, weights, kinds, monkeypatch):
     monkeypatch.setattr("gb3quantile._fitting.optimiser.bfgs._LIMITED_MEMORY", 100)

@@ -54,6 +54,7 @@ def test_depends_on_the_seed_and_not_on_n_jobs(frame, kind, capsys):
     assert "25 of 25" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_clusters_are_resampled_whole():
     X, y = paper_frame(500)
     copies = np.arange(500).repeat(4)
@@ -99,6 +100,7 @@ def assert_centred(result, expected):
     assert np.all(np.abs(np.median(result.samples, 0) - expected.params_) < expected.std_errors_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pairs", "parametric"])
 def test_resamples_what_the_final_step_was_fitted_on(kind):
     y = beta_frame(1000)[1]
@@ -109,6 +111,7 @@ def test_resamples_what_the_final_step_was_fitted_on(kind):
     assert lower < result.params[1] < upper < 2  # `transform` in place of `fit_transform` gives 5
 
 
+@pytest.mark.slow
 def test_weights_travel_as_they_do_in_fit():
     X, y = beta_frame()
     weights = np.where(np.abs(X["a"]) > 1, 9, 1)
@@ -124,6 +127,7 @@ def test_weights_travel_as_they_do_in_fit():
     assert_centred(result, unasked.fit(X, y, gb3quantileregressor__sample_weight=weights)[-1])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*ran to infinity")
 @pytest.mark.parametrize("routing", [False, True])
 def test_a_search_that_splits_by_groups(routing):

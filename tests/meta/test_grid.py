@@ -177,6 +177,7 @@ def test_on_a_dask_cluster(frame):
         assert_allclose(fitted.predict(X), clone(fitted).set_params(n_jobs=1).fit(X, y).predict(X))
 
 
+@pytest.mark.slow
 def test_threads_leave_the_warning_filters_alone(frame):
     pipeline = make_pipeline(StandardScaler(), paper_model())
     grid = MultiQuantileGB3Regressor(pipeline, np.arange(1, 13) / 13, n_jobs=4)

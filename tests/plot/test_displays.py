@@ -136,6 +136,7 @@ def test_calibration_counts_rows_below_each_quantile(frame):
     assert len(QuantileCurveDisplay.from_estimator(model, X.to_numpy()).lines_) == 2
 
 
+@pytest.mark.slow
 def test_a_right_inflated_model_follows_the_diagonal():
     X, y = inflated_frame(6000)
     model = InflatedGB3QuantileRegressor(zero_features=[2], one_features=[0], **PAPER).fit(X, y)

@@ -92,6 +92,7 @@ def test_a_band_that_a_skewed_column_spoils_gets_a_note():
     assert logged[0].mean() > 0.9 and not logged[1].any() and not flat[1].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("bound", "words"), [(0, "no events"), (1, "only events")])
 def test_structural_zeros_and_full_counts_get_a_note(bound, words, seed):
@@ -104,6 +105,7 @@ def test_structural_zeros_and_full_counts_get_a_note(bound, words, seed):
     assert f"of the rows have {words}" in summary and "sound" not in summary
 
 
+@pytest.mark.slow
 def test_the_shrunken_effects_of_small_groups_are_not_taken_for_excess_counts():
     rng, g = np.random.default_rng(0), np.arange(2000) // 2
     X = pd.DataFrame({"g": g, "n": 20})
