@@ -50,8 +50,8 @@ def test_the_gate_catches_a_coverage_of_85_and_passes_one_of_93(gate, cells, fam
 
 
 def test_the_gate_tells_prediction_intervals_of_90_from_those_of_85(gate, cells):
-    # The 20 new rows of a sample share its fit. Their share of misses has a deviation of 0.07 to
-    # 0.08, and that of 10 independent rows has one of 0.095.
+    # The 20 new rows of a sample share its fit. Their share of misses has a deviation of about
+    # 0.07, and that of 10 independent rows has one of 0.095.
     rows = 10
     most = most_misses_that_pass(gate, cells, ("plain", "lines", "new y"), rows)
     assert stats.binom.sf(most, rows * gate.MAIN_SAMPLES, 0.15) > 0.99
