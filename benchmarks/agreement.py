@@ -255,6 +255,7 @@ def main():
     options = parser(__doc__)
     options.add_argument("record", nargs="?", type=Path, help="made if missing, else compared with")
     options.add_argument("--model-based", action="store_true", help="make every fit so")
+    options.add_argument("--fresh", action="store_true", help="skip the saved fits of a draft")
     args = options.parse_args()
     cases = make_cases(args.seed, args.quick, args.model_based)
     with tempfile.TemporaryDirectory() as scratch:
@@ -264,7 +265,10 @@ def main():
             if args.record:
                 return
         record = pickle.loads(path.read_bytes())
-    tasks = [(case, saved) for case, (_, saved, _) in zip(cases, record, strict=True)]
+    tasks = [
+        (case, None if args.fresh else saved)
+        for case, (_, saved, _) in zip(cases, record, strict=True)
+    ]
     if failures := compare(cases, record, run(study, tasks, args.jobs)):
         sys.exit(f"{failures} results differ by more than {TOLERANCE:g}.")
 

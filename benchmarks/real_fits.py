@@ -83,7 +83,12 @@ def time_ratio(model, X, y):
 def trial(model, X, y, count):
     ratio = time_ratio(model, X, y)
     short = highest(model, X, y, count) - model.log_likelihood_ if count else np.nan
-    return ratio, short, model.converged_, "other maxim" in str(model.summary())
+    return (
+        ratio,
+        short,
+        model.converged_,
+        any(x.code == "other-maxima" for x in model.summary().notes),
+    )
 
 
 def main():

@@ -89,7 +89,7 @@ def row(label, repeats, small, large, measured, peer, peer_time=None):
 def main():
     args = parser(__doc__, data=True).parse_args()
     warnings.simplefilter("ignore")  # the peer's own overflows
-    n, repeats = (10_000, 1) if args.quick else (1_000_000, 3)
+    n, repeats = (20_000, 1) if args.quick else (1_000_000, 3)
     rows = []
     works = [
         ("five smooths", smooths, n),

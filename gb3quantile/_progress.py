@@ -1,17 +1,18 @@
 """Signs of life from long work, as plain lines, which a terminal, a notebook and a log all show."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from time import monotonic
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ._arguments import count
 
 _BETWEEN_ROUNDS, _LONGEST_SILENCE = 1.0, 5.0  # in seconds
+_T = TypeVar("_T")
 
 
 @dataclass
@@ -53,12 +54,18 @@ def stage(words: str) -> None:
         progress.show()
 
 
-def next_round(total: int | None = None, what: str = "round") -> None:
+def next_round(total: int | None = None, what: str = "round", number: int = 0) -> None:
     """Begin a round of the stage. The first is always shown, and then one in each second."""
     if progress := _current.get():
-        progress.round += 1
+        progress.round = number or progress.round + 1
         progress.detail = f"{what} {progress.round:,}" + (f" of {total:,}" if total else "")
         progress.show(_BETWEEN_ROUNDS if progress.round > 1 else 0.0)
+
+
+def counted(tasks: Sequence[_T], what: str) -> Iterator[_T]:
+    """Begin a round for each task as it is taken, by whichever thread takes it."""
+    context = copy_context()
+    return (context.run(next_round, len(tasks), what, k) or x for k, x in enumerate(tasks, 1))
 
 
 def still_working() -> None:

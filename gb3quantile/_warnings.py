@@ -4,10 +4,13 @@ import inspect
 import os
 import warnings
 from contextvars import ContextVar
+from typing import Any
 
 
 class GB3Warning(UserWarning):
     """The base class of this package's warnings, for a filter that covers them all.
+
+    A warning that a report can show too holds that note as its attribute `note`.
 
     Examples
     --------
@@ -19,7 +22,11 @@ class GB3Warning(UserWarning):
     ...     model = GB3QuantileRegressor().fit(X[:, [0, 0]], y)
     >>> caught[0].category.__name__
     'AliasedColumnWarning'
+    >>> caught[0].message.note.code
+    'aliased'
     """
+
+    note: Any = None
 
 
 class UnboundedShapeWarning(GB3Warning):
@@ -105,20 +112,19 @@ class InferenceWarning(GB3Warning):
 
 # While this holds a list, the package's warnings go into it. Unlike the warning filters, it is
 # private to a thread, so parallel fits cannot lose or swap their warnings.
-collector: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar(
-    "collector", default=None
-)
+Caught = list[tuple[str, type[Warning], Any]]
+collector: ContextVar[Caught | None] = ContextVar("collector", default=None)
 
 
-def warn(message: str, category: type[Warning]) -> None:
+def warn(message: str, category: type[Warning], note: Any = None) -> None:
     """Warn, and attribute the warning to the first caller outside this package."""
-    collected = collector.get()
-    if collected is not None:
-        collected.append((message, category))
+    if (collected := collector.get()) is not None:
+        collected.append((message, category, note))
         return
     package = os.path.dirname(__file__) + os.sep
     frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    vars(warning := category(message))["note"] = note
+    warnings.warn(warning, stacklevel=level)

@@ -3,6 +3,7 @@
 import json
 import os
 import warnings
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -177,5 +178,26 @@ def symmetric(rng, m, shape=8.0):
 
 
 def text_of(report):
-    """A report on one line, so that a note can be searched wherever it was wrapped."""
+    """A report on one line, so that a fact can be searched wherever it was wrapped."""
     return " ".join(str(report).split())
+
+
+def codes(report):
+    """Return those of a report's notes, or a display's."""
+    return [note.code for note in report.notes]
+
+
+def note_of(report, code):
+    """Return the one note with a code."""
+    (note,) = (note for note in report.notes if note.code == code)
+    return note
+
+
+@contextmanager
+def warns_of(*expected):
+    """Expect warnings that hold notes with these codes, and let no other warning pass."""
+    notes = []
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield notes
+    notes += [getattr(warning.message, "note", None) for warning in caught]
+    assert {note and note.code for note in notes} == set(expected)

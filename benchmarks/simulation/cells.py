@@ -16,19 +16,14 @@ WIDEST = 2.0  # an interval that would still cover at half its width is useless;
 FEW = 0.1  # of the samples; if more come without a warning, they must pass by themselves
 # Only these excuse a cell. Any other error stops the study, and any other warning is ignored.
 REFUSALS = ("only a ratio of likelihoods can test",)
-WARNINGS = (
-    "for mu's coefficients, a 5% test",
-    "shrinks the slopes",
-    "pass uncertainty=True",
-    "no spread beyond the binomial",
-)
+WARNINGS = "liberal-test", "shrunken-resamples", "estimates-taken-as-known", "spread-taken-as-zero"
 
 
 class Result(NamedTuple):
     """One output on one sample."""
 
     values: dict | None  # for each quantity, a p-value or `distances`; None if it was refused
-    said: str  # the refusal, the warning or the note that came with it
+    said: str  # the refusal, or the code of the warning or the note that came with it
 
 
 def distances(ends, truth):
@@ -52,7 +47,8 @@ def _judge(sample, name, note):
     if values is None:
         return None
     values = {key: distances(*x) if isinstance(x, tuple) else x for key, x in values.items()}
-    said = [str(x.message) for x in caught if any(words in str(x.message) for words in WARNINGS)]
+    notes = filter(None, (getattr(x.message, "note", None) for x in caught))
+    said = [x.code for x in notes if x.code in WARNINGS]
     return Result(values, said[0] if said else note)
 
 
@@ -62,12 +58,8 @@ def simulate(structure, family, names, seed, numbers):
     for k in numbers:
         rng = np.random.default_rng([seed, zlib.crc32(f"{structure.name} {family}".encode()), k])
         sample = Sample(Truth(structure, family), rng)
-        summary = " ".join(str(sample.model.summary()).split()) if structure.stated else ""
-        note = (
-            f"The summary says: {structure.stated}"
-            if summary and structure.stated in summary
-            else ""
-        )
+        notes = sample.model.summary().notes if structure.stated else ()
+        note = structure.stated if any(x.code == structure.stated for x in notes) else ""
         for name in names:
             sample.rng = np.random.default_rng([seed, k])  # whichever other outputs are run
             if (result := _judge(sample, name, note)) is not None:

@@ -5,7 +5,6 @@ hypothesis, or intervals with their truths. It returns None where it does not ap
 """
 
 import re
-import warnings
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -18,6 +17,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 
 import gb3quantile as gb3
+from gb3quantile._notes import raised
 
 from .truth import Truth
 
@@ -258,8 +258,8 @@ def probability_of_zero(sample):
 def least_q_value(sample, X, y, **options):
     """With no true outlier, the false discovery rate is the chance of any discovery."""
     report = gb3.outliers(sample.model, X, y, **options)
-    for note in (x for x in report.to_markdown().splitlines() if "pass uncertainty=True" in x):
-        warnings.warn(note.partition(". ")[2], stacklevel=1)  # the study reads only warnings
+    for note in report.notes:
+        raised(note, category=gb3.InferenceWarning)  # the study reads only warnings
     return {"q": report.to_frame()["q_value"].min()}
 
 

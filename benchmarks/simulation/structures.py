@@ -91,7 +91,7 @@ STRUCTURES = [
         rows=30,
         n_groups=30,
         families=("plain",),
-        stated="maximum likelihood understates the spread",
+        stated="few-rows",
     ),
     Structure(
         "30 rows, REML",
@@ -111,7 +111,7 @@ STRUCTURES = [
         "smooth, long tail",
         {"mu_features": f"{LINES} + s(exp(2 * w1), k=15)"},
         curve=long_tail,
-        stated="is very skewed",
+        stated="skewed-column",
         families=("plain",),
     ),
     Structure(
@@ -134,7 +134,7 @@ STRUCTURES = [
         curve=lambda X: sine(X) + twist(X),
         bands={"s(u)": sine, "gp(u, v, w1, z)": twist},
         nulls=("mu:z", "mu:s(w1)"),
-        stated="own band is somewhat too narrow",
+        stated="gp-band",
     ),
     Structure(
         "gp, no interaction",
@@ -298,7 +298,7 @@ STRUCTURES = [
         rows=300,
         n_groups=30,
         sampling="clusters",
-        stated="the error of outer quantiles is somewhat understated",
+        stated="few-clusters",
     ),
     Structure(
         "8 clusters",
@@ -306,7 +306,7 @@ STRUCTURES = [
         n_groups=8,
         sampling="clusters",
         families=("plain",),
-        stated="With so few, intervals can still be too narrow",
+        stated="few-clusters",
     ),
 ]
 

@@ -39,7 +39,7 @@ class Structure:
     nulls: tuple = ("mu:z",)  # true hypotheses for wald_test
     tau: float = 0.5
     families: tuple = FAMILIES
-    stated: str = ""  # words of a note in the summary that says why intervals fall short here
+    stated: str = ""  # the code of a note in the summary that says why intervals fall short here
 
     def slope(self, part):
         return ({"mu": 0.4, "precision": 0.0, "zero": 0.5} | self.slopes)[part]

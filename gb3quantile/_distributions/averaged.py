@@ -1,4 +1,4 @@
-"""The predictive distribution of y, averaged over the uncertainty in each row's parameters.
+"""The GB3 distribution, averaged over the uncertainty in each row's parameters.
 
 With a row's parameters normal about their estimates, with covariance ``L L'``::
 
@@ -11,37 +11,31 @@ likelihood is a narrow ridge along the last, which would be curved in the log sh
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
+from typing import Self
 
 import numpy as np
-from scipy.special import betainc, expit, ndtr, ndtri
+from scipy.special import expit, ndtr, ndtri
 
-from .._math import interpolants, tails
+from .._math import interpolants, moments, tails
 from .._math.density import kernel
 from .._math.links import MAX_LOG_SHAPE, MIN_LOG_SHAPE, Link
-from .._math.quadrature import safeguard
+from .._math.quadrature import hermite, safeguard
 from .._typing import Array
-from .bounded import Conditional
+from .gb3_interior import GB3Interior
+from .protocol import SCORES, Interior
 
 # Nodes for each dimension, and the standard deviations up to which each count serves. The
 # location's is in units of the distribution's own width. These keep a probability within 1e-3.
+# A count of 0 marks a location whose standard error exceeds that width. The location is then
+# integrated exactly, and the nodes go to the scatter of y about it.
 _LOCATION = np.array([0.1, 0.3, 0.6, 1.0]), (2, 3, 5, 9, 0)
 _SPREAD = np.array([0.06, 0.15]), (2, 3, 5)
 _SKEW = np.array([0.3]), (2, 3)
-# A count of 0 marks a location whose standard error exceeds that width. The location is then
-# integrated exactly, and the nodes go to the scatter of y about it.
-_SCATTER_NODES = 15
 _MAX_SHAPE_SD = 3.0  # a shape on its way to infinity has any standard error
 _NEWTON_STEPS = 60
-
-
-@cache
-def hermite(count: int) -> tuple[Array, Array]:
-    """Return the Gauss-Hermite nodes and weights for a mean over the standard normal."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return nodes, weights / weights.sum()
 
 
 def triangular(roots: Array) -> Array:
@@ -77,12 +71,12 @@ class _Mixture:
 
     def tail(self, t: Array, upper: Array, rows: Array) -> Array:
         """Return the probability below t, or above it where `upper`, on some rows."""
-        d, sign = t - self.centre[:, rows], np.where(upper, -1.0, 1.0)
+        d = t - self.centre[:, rows]
         if self.shapes is None:
-            return self.weights @ ndtr(sign * self._standardised(d, rows))
-        a, b = self.shapes[:2, :, rows]
-        a, b = np.where(upper, b, a), np.where(upper, a, b)
-        return self.weights @ tails.lower_tail(sign * d, a, b)
+            return self.weights @ ndtr(np.where(upper, -1.0, 1.0) * self._standardised(d, rows))
+        return self.weights @ tails.either_tail(
+            d, self.shapes[0][:, rows], self.shapes[1][:, rows], upper
+        )
 
     def _standardised(self, d: Array, rows: Array | slice) -> Array:
         assert self.eta is not None and self.width is not None
@@ -128,49 +122,54 @@ class _Mixture:
         return t
 
 
-def _tail(upper: bool, mixture: _Mixture, log_odds: Array, rows: Array) -> Array:
-    return mixture.tail(log_odds, np.array(upper), rows)
+@dataclass(frozen=True)
+class Averaged(Interior):
+    """The mixture of a `typical` distribution over normal errors in its parameters."""
 
-
-@dataclass(frozen=True, kw_only=True)
-class Averaged(Conditional):
-    """A `Conditional` whose quantiles and density allow for uncertainty in its parameters."""
-
+    typical: GB3Interior
     link: Link
     eta: Array  # mu's predictor
-    roots: Array  # (3, component, row): of the covariance of that predictor and the log shapes
+    cholesky: Array  # (3, 3, row): L for the spread, the skewness and that predictor
 
-    @cached_property
-    def _cholesky(self) -> Array:
-        """L for the spread, the skewness and mu's predictor, as (3, 3, row).
+    @classmethod
+    def of(cls, typical: GB3Interior, link: Link, eta: Array, roots: Array) -> Self:
+        """Make it from the roots of mu's predictor and the log shapes, as (3, component, row).
 
-        The delta method carries `roots` from the log shapes to the spread and the skewness. The
-        standard deviations of those two are then capped, since the normal approximation fails for
-        a shape that is nearly infinite.
+        The delta method carries those to the spread and the skewness. Their standard deviations are
+        then capped, since the normal approximation fails for a shape that is nearly infinite.
         """
-        of_eta, of_a, of_b = self.roots
-        share = expit(self.log_b - self.log_a)
+        (of_eta, of_a, of_b), share = roots, expit(typical.log_b - typical.log_a)
         cholesky = triangular(np.array([-share * of_a - (1 - share) * of_b, of_a - of_b, of_eta]))
         shape_sd = np.linalg.norm(cholesky[:2], axis=1, keepdims=True)
         cholesky[:2] /= np.maximum(shape_sd / _MAX_SHAPE_SD, 1.0)
-        return cholesky
+        return cls(typical, link, eta, cholesky)
+
+    def take(self, rows: Array) -> Self:
+        typical, cholesky = self.typical.take(rows), self.cholesky[:, :, rows]
+        return replace(self, typical=typical, eta=self.eta[rows], cholesky=cholesky)
 
     @cached_property
     def scales(self) -> tuple[Array, Array]:
         """The rough sd of each row's log-odds, and their location's standard error over that."""
-        width = np.broadcast_to(np.sqrt(np.exp(-self.log_a) + np.exp(-self.log_b)), self.eta.shape)
-        return width, self._cholesky[2, 2] * self.link.forward(self.eta)[1] / width
+        a, b = self.typical.shapes
+        width = np.broadcast_to(np.sqrt(1 / a + 1 / b), self.eta.shape)
+        return width, self.cholesky[2, 2] * self.link.forward(self.eta)[1] / width
+
+    @property
+    def width(self) -> Array:
+        """The rough sd of the mixture."""
+        return self.scales[0] * np.hypot(1, self.scales[1])
 
     def _log_shapes(self, rows: Array, shifts: Array) -> Array:
         """Return some rows' log shapes, after shifts of shape (2, node, row) in L's first two."""
-        log_a, log_b = (np.broadcast_to(x, self.eta.shape)[rows] for x in (self.log_a, self.log_b))
+        log_a, log_b = (some := self.typical.take(rows)).log_a, some.log_b
         spread, skew = np.logaddexp(-log_a, -log_b) + shifts[0], log_a - log_b + shifts[1]
         log_shapes = np.array([np.logaddexp(0, skew) - spread, np.logaddexp(0, -skew) - spread])
         return np.clip(log_shapes, MIN_LOG_SHAPE, MAX_LOG_SHAPE)
 
     def _mixture(self, rows: Array, counts: tuple[int, int, int]) -> _Mixture:
         """Return some rows' mixture, with `counts` nodes for the location, spread and skewness."""
-        cholesky, (n_location, *n_shapes) = self._cholesky[:, :, rows], counts
+        cholesky, (n_location, *n_shapes) = self.cholesky[:, :, rows], counts
         (first, first_weights), (second, second_weights) = map(hermite, n_shapes)
         nodes = np.array(list(product(first, second)))
         weights = np.outer(first_weights, second_weights).ravel()
@@ -185,8 +184,8 @@ class Averaged(Conditional):
                 interpolants.values(level, *flat).reshape(2, len(eta), -1), log_shapes.shape
             )
 
-        at_tau, peak = at(self.tau)
-        points, masses = hermite(n_location or _SCATTER_NODES)
+        at_tau, peak = at(self.typical.tau)
+        points, masses = hermite(n_location or len(SCORES))
         weights, n = np.outer(masses, weights).ravel(), len(rows)
         if n_location:
             m = self.link.forward(eta + points[:, None, None] * cholesky[2, 2])[0]
@@ -199,7 +198,7 @@ class Averaged(Conditional):
 
     def _counts(self) -> Array:
         """Return each row's numbers of nodes, as (3, row)."""
-        cholesky, (width, location) = self._cholesky, self.scales
+        cholesky, (width, location) = self.cholesky, self.scales
         # The location also moves with the shapes' nodes, so their rules must resolve that too.
         along = np.linalg.norm(cholesky[2, :2], axis=0) * self.link.forward(self.eta)[1] / width
         spread = np.maximum(cholesky[0, 0], along / 4)
@@ -217,76 +216,46 @@ class Averaged(Conditional):
     def _mixtures(self) -> list[tuple[Array, _Mixture]]:
         return list(self._by_rule(self._counts()))
 
-    def interior_log_odds(self, level: Array | float) -> Array:
-        """Return the log-odds of a quantile of the averaged GB3 part."""
-        (width, ratio), levels = self.scales, np.broadcast_to(level, self.eta.shape)
-        middle, stretch = super().interior_log_odds(0.5), np.hypot(1, ratio)
-        start = middle + (super().interior_log_odds(level) - middle) * stretch
+    def quantile(self, level: Array | float) -> Array:
+        levels, middle = np.broadcast_to(level, self.eta.shape), self.typical.quantile(0.5)
+        start = middle + (self.typical.quantile(level) - middle) * self.width / self.scales[0]
         quantile = np.empty(len(start))
         with np.errstate(all="ignore"):
             for rows, mixture in self._mixtures:
-                quantile[rows] = mixture.quantile(
-                    levels[rows], start[rows], (width * stretch)[rows]
-                )
+                quantile[rows] = mixture.quantile(levels[rows], start[rows], self.width[rows])
         return quantile
 
-    def _on_rows(self, function: Callable[..., Array], log_odds: Array, rows: Array) -> Array:
-        """Apply ``function(mixture, log_odds, its rows)`` to the mixture of each of some rows."""
-        values = np.empty(len(log_odds))
+    def _on_rows(self, function: Callable[..., Array], rows: Array, *by_row: Array) -> Array:
+        """Apply ``function(mixture, *by_row, its rows)`` to the mixture of each of some rows."""
+        values = np.empty(len(rows))
         with np.errstate(all="ignore"):
             for members, mixture in self._mixtures:
                 places = np.minimum(np.searchsorted(members, rows), len(members) - 1)
-                if (is_member := members[places] == rows).any():
-                    values[is_member] = function(mixture, log_odds[is_member], places[is_member])
+                if (some := members[places] == rows).any():
+                    values[some] = function(mixture, *(x[some] for x in (*by_row, places)))
         return values
 
-    def density_at(self, log_odds: Array, rows: Array) -> Array:
-        """Return the log density of the averaged GB3 part's log-odds, on some rows."""
-        return self._on_rows(_Mixture.log_density, log_odds, rows)
+    def density_at(self, t: Array, rows: Array) -> Array:
+        """Return the log density on some rows."""
+        return self._on_rows(_Mixture.log_density, rows, t)
 
-    def tail_at(self, log_odds: Array, upper: Array, rows: Array) -> Array:
-        """Return the probability below some rows' log-odds, or above them where `upper`."""
-        values = np.empty(len(rows))
-        for side in (False, True):
-            tail, some = partial(_tail, side), np.flatnonzero(upper == side)
-            values[some] = self._on_rows(tail, log_odds[some], rows[some])
-        return values
+    def log_density(self, t: Array) -> Array:
+        return self.density_at(t, np.arange(len(t)))
 
-    def interior_log_tails(self, log_odds: Array) -> tuple[Array, Array]:
-        """Return those of the averaged GB3 part, which are held above the log of 1e-300."""
-        rows = np.arange(len(log_odds))
-        below, above = (self._on_rows(partial(_tail, x), log_odds, rows) for x in (False, True))
+    def tail_at(self, t: Array, upper: Array, rows: Array) -> Array:
+        return self._on_rows(_Mixture.tail, rows, t, upper)
+
+    def log_tails(self, t: Array) -> tuple[Array, Array]:
+        """Hold each above the log of 1e-300."""
+        below, above = (self.tail_at(t, np.full(len(t), x), np.arange(len(t))) for x in (0, 1))
         return np.log(np.maximum(below, 1e-300)), np.log(np.maximum(above, 1e-300))
 
-    def landmarks(self) -> Array:
-        """Return log-odds that follow each row's core and its tails, as (point, row)."""
-        return self._log_odds_at_nodes
-
-    def binomial_tail(self, events: Array, trials: Array, rows: Array, upper: bool) -> Array:
-        """Return, on some rows, the probability of at most these events, or if `upper` of more.
-
-        The former is ``P(rate < B)``, with B a Beta(events + 1, trials - events) variable. The
-        narrower of the two gets the nodes, so that the other's distribution function is smooth.
-        """
-        a, b, (width, ratio) = events + 1, trials - events, self.scales
-        narrow = 1 / a + 1 / b < (width**2 * (1 + ratio**2))[rows]
-        (nodes, weights), values = hermite(_SCATTER_NODES), np.empty((_SCATTER_NODES, len(rows)))
-        tail = partial(_tail, upper)
-        for k, level in enumerate(ndtr(nodes) if narrow.any() else ()):
-            t = np.log(a / b)[narrow] + tails.quantile(level, a[narrow], b[narrow])
-            values[k, narrow] = self._on_rows(tail, t, rows[narrow])
-        if not narrow.all():
-            a, b, t = a[~narrow], b[~narrow], self._log_odds_at_nodes[:, rows[~narrow]]
-            values[:, ~narrow] = betainc(a, b, expit(t)) if upper else betainc(b, a, expit(-t))
-        return weights @ values
-
-    @cached_property
-    def _log_odds_at_nodes(self) -> Array:
-        """Each row's quantiles at the normal scores of the Gauss-Hermite rule, as (node, row)."""
-        return np.array(
-            [self.interior_log_odds(float(p)) for p in ndtr(hermite(_SCATTER_NODES)[0])]
-        )
-
-    def interior_log_density(self, log_odds: Array) -> Array:
-        """Return `density_at` on every row."""
-        return self.density_at(log_odds, np.arange(len(log_odds)))
+    def mean(self) -> Array:
+        rate = np.empty(len(self.eta))
+        for rows, mixture in self._mixtures:
+            if mixture.shapes is None:
+                rate[rows] = Interior.mean(self.take(rows))
+            else:
+                means = moments.mean(mixture.centre.ravel(), *mixture.shapes[:2].reshape(2, -1))
+                rate[rows] = mixture.weights @ means.reshape(mixture.centre.shape)
+        return rate

@@ -1,101 +1,121 @@
-"""A frozen distribution with point masses on its bounds, which SciPy's classes cannot hold."""
+"""Any `Distribution`, with the methods of a frozen SciPy one."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._arguments import as_generator
 from .._typing import Array
-from .bounded import Bounds
+from .protocol import Bounds, Distribution
 
 
-class InflatedDistribution:
-    """A frozen continuous distribution, mixed with masses on its bounds.
+@dataclass(frozen=True, repr=False, eq=False)
+class PredictiveDistribution:
+    """One distribution a row, with the names, arguments and broadcasting of SciPy's frozen ones.
 
-    The methods have the names, arguments and broadcasting of a frozen SciPy distribution.
-    `pdf` and `logpdf` give the density between the bounds, and the probability on them.
+    `pdf` and `logpdf` give the density, or the probability of a value that has one, such as a bound
+    or an observed count. `pmf` and `logpmf` are the same methods.
     """
 
-    def __init__(self, interior: Any, bounds: Bounds, masses: Array) -> None:
-        self._interior, self._bounds = interior, bounds
-        self._inside, self._low, self._high = masses
+    _distribution: Distribution
+    _n_rows: int
+
+    def _at(self, function: Callable[[Distribution, Array], Array], values: Any) -> Array:
+        """Apply a function to values that broadcast against the rows. NaN stays NaN."""
+        values, rows = np.broadcast_arrays(np.asarray(values, float), np.arange(self._n_rows))
+        results, known = np.full(values.shape, np.nan), ~np.isnan(values)
+        if known.any():
+            results[known] = function(self._distribution.take(rows[known]), values[known])
+        return results
 
     def support(self) -> Bounds:
         """Return the bounds."""
-        return self._bounds
+        return self._distribution.bounds
 
     def logpdf(self, y: Any) -> Array:
-        """Return the log density, or on a bound the log probability."""
-        y = np.asarray(y, dtype=float)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.select(
-                [y == self._bounds[0], y == self._bounds[1]],
-                [np.log(self._low), np.log(self._high)],
-                np.log(self._inside) + self._interior.logpdf(y),
-            )
+        """Return the log density, or the log probability of a value that has one."""
+
+        def of(each: Distribution, y: Array) -> Array:
+            floor = each.floor(np.clip(y, *each.bounds))
+            return each.log_likelihood(floor) + np.where(floor == y, 0.0, floor - np.inf)
+
+        return self._at(of, y)
 
     def pdf(self, y: Any) -> Array:
-        """Return the density, or on a bound the probability."""
+        """Return the density, or the probability of a value that has one."""
         return np.exp(self.logpdf(y))
+
+    pmf, logpmf = pdf, logpdf
+
+    def _log_tail(self, y: Any, upper: bool) -> Array:
+        def of(each: Distribution, y: Array) -> Array:
+            less, same, more = each.log_tails(each.floor(np.clip(y, *each.bounds)))
+            with np.errstate(invalid="ignore"):  # the larger tail is 1 less the smaller
+                own, other = (np.logaddexp(less, same), more)[:: -1 if upper else 1]
+                tail = np.where(own > other, np.log1p(-np.exp(np.minimum(other, own))), own)
+            return np.where(y < each.bounds[0], 0.0 if upper else -np.inf, tail)
+
+        return self._at(of, y)
+
+    def logcdf(self, y: Any) -> Array:
+        """Return the log probability of a value at or below y."""
+        return self._log_tail(y, upper=False)
+
+    def logsf(self, y: Any) -> Array:
+        """Return the log probability of a value above y."""
+        return self._log_tail(y, upper=True)
 
     def cdf(self, y: Any) -> Array:
         """Return the probability of a value at or below y."""
-        y = np.asarray(y, dtype=float)
-        below = np.where(y >= self._bounds[0], self._low, 0) + self._inside * self._interior.cdf(y)
-        return np.where(y >= self._bounds[1], 1.0, below)
+        return np.exp(self.logcdf(y))
 
     def sf(self, y: Any) -> Array:
         """Return the probability of a value above y."""
-        y = np.asarray(y, dtype=float)
-        above = np.where(y < self._bounds[1], self._high, 0) + self._inside * self._interior.sf(y)
-        return np.where(y < self._bounds[0], 1.0, above)
-
-    def _level(self, p: Any, before: Array) -> Array:
-        p = np.asarray(p, dtype=float)
-        level = np.clip((p - before) / np.maximum(self._inside, 1e-150), 0, 1)
-        return np.where((p >= 0) & (p <= 1), level, np.nan)
+        return np.exp(self.logsf(y))
 
     def ppf(self, q: Any) -> Array:
         """Return the q-quantile."""
-        return self._interior.ppf(self._level(q, self._low))
+
+        def of(each: Distribution, q: Array) -> Array:
+            inside = (q > 0) & (q < 1)
+            values = each.quantile(np.where(inside, q, 0.5))
+            return np.select([inside, q == 0, q == 1], [values, *each.bounds], np.nan)
+
+        return self._at(of, q)
 
     def isf(self, q: Any) -> Array:
         """Return the (1 - q)-quantile."""
-        return self._interior.isf(self._level(q, self._high))
+        return self.ppf(np.subtract(1, q))
 
     def median(self) -> Array:
         """Return the median."""
         return self.ppf(0.5)
 
-    def interval(self, confidence: float) -> tuple[Array, Array]:
+    def interval(self, confidence: Any) -> tuple[Array, Array]:
         """Return the central interval with at least this probability."""
-        if np.any((np.asarray(confidence) < 0) | (np.asarray(confidence) > 1)):
+        if np.any(np.abs(np.subtract(confidence, 0.5)) > 0.5):
             raise ValueError(f"confidence must be between 0 and 1; got {confidence!r}.")
-        return self.ppf((1 - confidence) / 2), self.isf((1 - confidence) / 2)
+        return self.ppf(np.subtract(1, confidence) / 2), self.ppf(np.add(1, confidence) / 2)
 
     def rvs(self, size: Any = None, random_state: Any = None) -> Array:
         """Draw values. As in SciPy, `size` is the shape of the result, and must hold the rows."""
-        shape = self._low.shape
-        if size is not None:
-            (n_rows,), shape = shape, tuple(np.atleast_1d(size))
-            if n_rows not in (1, *shape[-1:]):
-                raise ValueError(
-                    f"size does not match the broadcast shape of the parameters: {shape} must end "
-                    f"in the number of rows, {n_rows}. Leave size out for one draw a row."
-                )
+        shape = tuple(np.atleast_1d(self._n_rows if size is None else size).tolist())
+        if self._n_rows not in (1, *shape[-1:]):
+            raise ValueError(
+                f"size does not match the broadcast shape of the parameters: {shape} must end in "
+                f"the number of rows, {self._n_rows}. Leave size out for one draw a row."
+            )
         return self.ppf(as_generator(random_state).uniform(size=shape))
 
     def mean(self) -> Array:
         """Return the mean."""
-        lower, upper = self._bounds
-        return self._low * lower + self._high * upper + self._inside * self._interior.mean()
+        return self._distribution.mean()
 
     def var(self) -> Array:
-        """Return the variance, by the law of total variance."""
-        (lower, upper), mean = self._bounds, self.mean()
-        inner_mean, inner_variance = self._interior.stats("mv")
-        on_bounds = self._low * (lower - mean) ** 2 + self._high * (upper - mean) ** 2
-        return on_bounds + self._inside * (inner_variance + (inner_mean - mean) ** 2)
+        """Return the variance."""
+        return self._distribution.variance()
 
     def std(self) -> Array:
         """Return the standard deviation."""

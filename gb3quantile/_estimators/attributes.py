@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from .._likelihood.gb3 import GB3_PARTS
 from .._model.groups import FittedGroup
 from .._model.model import Model
 from .._spans import block_diagonal
@@ -12,7 +11,7 @@ from .._spans import block_diagonal
 
 def _coefficients(model: Model) -> dict[str, Any]:
     attributes: dict[str, Any] = {}
-    for name in model.family.penalty_arguments:
+    for name in model.family.roles:
         prefix, part = "" if name == "mu" else f"{name}_", model.parts.get(name)
         coef = np.empty(0) if part is None else part.coef.copy()
         if name not in model.family.shared:
@@ -44,8 +43,7 @@ def fitted_attributes(model: Model) -> dict[str, Any]:
         root = np.where(model.undefined[:, None], np.nan, model.root)
         with np.errstate(over="ignore", invalid="ignore"):
             covariance = root @ root.T
-    weight = model.step.weight if model.step else 0.0
-    marginal = model.log_likelihood if model.is_marginal else np.nan
+    weight = model.pinball_weight or 0.0
     return (
         _coefficients(model)
         | _groups(model)
@@ -55,12 +53,14 @@ def fitted_attributes(model: Model) -> dict[str, Any]:
             "covariance_": covariance,
             "std_errors_": None if covariance is None else model.std_errors.copy(),
             "log_likelihood_": outcome.log_likelihood,
-            "marginal_log_likelihood_": marginal,
+            "marginal_log_likelihood_": outcome.marginal_log_likelihood,
             "aic_": model.aic,
             "bic_": model.bic,
             "converged_": outcome.failure is None,
             "n_iter_": outcome.n_iter,
-            "unbounded_shapes_": tuple(name for name in outcome.unbounded if name in GB3_PARTS),
+            "unbounded_shapes_": tuple(
+                name for name in outcome.unbounded if name not in model.masses
+            ),
             "method_": "pinball" if weight == 1 else model.method,
             "pinball_weight_": weight,
             "penalties_": model.penalties,

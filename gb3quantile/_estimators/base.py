@@ -2,7 +2,7 @@
 
 from contextvars import ContextVar
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
@@ -10,18 +10,19 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import _progress as progress
 from .._arguments import as_generator, choice, flag, probabilities, probability
-from .._distributions.bounded import from_log_odds
+from .._checks.catalogue import notes_on_model, notes_on_training, repeat_warnings
+from .._checks.new_rows import checked
+from .._distributions.protocol import Distribution
 from .._likelihood.family import Family
 from .._model.model import Model
-from .._model.predictive import averaged
+from .._model.predictive import predictive
 from .._model.rows import Rows, read_random_effects
+from .._notes import raised
 from .._reports.report import Report
+from .._results.gradient import parts_behind
 from .._results.importances import importances
 from .._results.intervals import quantile_interval
-from .._results.new_rows import checked
-from .._results.notes import fit_notes, repeat_warnings
 from .._results.percent_changes import percent_changes
-from .._results.random_effects import mean_variance
 from .._results.summary import summarise
 from .._results.wald import critical_value
 from .._tables.informative import informative_rows
@@ -29,7 +30,6 @@ from .._tables.rowset import count_rows
 from .._tables.schema import Schema
 from .._tables.table import Table
 from .._terms.group import NEW_LABEL_ADVICE
-from .._training.cautions import cautions
 from .._training.fit import fit_model
 from .._training.frame import ModelFrame
 from .._training.sketching import with_null_spaces, with_sketches
@@ -44,27 +44,14 @@ from .saved import SavedEstimator
 witness: ContextVar[dict[str, Any] | None] = ContextVar("witness", default=None)
 
 
-class GB3Params(NamedTuple):
-    """The parameters of each row's GB3 distribution, with `mu` on the scale of the bounds."""
-
-    mu: Array
-    alpha: Array
-    beta: Array
-
-
 @dataclass(eq=False, repr=False)
-class BaseGB3Regressor(RegressorMixin, SavedEstimator):
+class BaseRegressor(RegressorMixin, SavedEstimator):
     """The parameters, fitting, prediction and inference of every family."""
 
     tau: float = 0.5
     _: KW_ONLY
     link: str = "logit"
-    alpha_link: str = "log"
-    beta_link: str = "log"
     mu_features: Any = "all"
-    alpha_features: Any = None
-    beta_features: Any = None
-    precision_features: Any = "auto"
     mu_offset: str | int | None = None
     bounds: tuple[float, float] = (0.0, 1.0)
     l2_penalty: float | str = 0.0
@@ -131,19 +118,22 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         """Add what only the training rows can tell, keep the model, and raise its warnings."""
         progress.stage("checking the fit")
         rows = Rows(with_null_spaces(with_sketches(model, frame), frame), frame.data)
-        in_data = cautions(rows, frame)
-        texts = tuple(caution.text for caution in in_data)
-        spreads = importances(rows, frame.weights)
-        pseudo_r2 = model.family.pseudo_r2(rows.distribution, frame.y, frame.row_weights)
-        model = replace(rows.model, importances=spreads, cautions=texts, pseudo_r2=pseudo_r2)
-        self._model = replace(model, own_variance=mean_variance(rows, frame.row_weights))
+        notes, fitted, weights = (
+            notes_on_training(rows, frame),
+            rows.parameters.distribution,
+            frame.row_weights,
+        )
+        own = np.sum(weights * fitted.interior.variance) / weights.sum() if model.groups else np.nan
+        self._model = replace(
+            rows.model,
+            importances=importances(rows, frame.weights),
+            notes=tuple(note._with(where=None) for note in notes),  # which quotes a training row
+            pseudo_r2=model.family.pseudo_r2(fitted, frame.y, weights),
+            own_variance=float(own),
+        )
         self.__dict__.update(fitted_attributes(self._model))
-        for text, category, where in in_data:
-            if category is not None:
-                warn(f"{text} {where}".strip(), category)
-        for message, category in fit_notes(self._model):
-            if category is not None:
-                warn(message, category)
+        for note in (*notes, *notes_on_model(self._model)):
+            raised(note)
 
     @property
     def feature_importances_(self) -> Array:
@@ -166,14 +156,30 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             validate_data(self, table.source, reset=False, skip_check_array=True)
         return {j: j for j in schema.names} if places is None else places
 
-    def _rows(self, X: Any, observed: bool = False, random_effects: str = "fitted") -> Rows:
-        """Return `_unchecked_rows`, with warnings about any that the model cannot speak for."""
-        return checked(self._unchecked_rows(X, observed, random_effects))
+    def _rows(
+        self,
+        X: Any,
+        observed: bool = False,
+        random_effects: str = "fitted",
+        tau: float | None = None,
+    ) -> Rows:
+        """Return `_unchecked_rows`, and warn of any whose distribution or `tau` is in doubt."""
+        rows = self._unchecked_rows(X, observed, random_effects)
+        return checked(rows, parts=() if tau is None else parts_behind(rows, tau))
 
-    def _rows_for_quantile(self, X: Any, tau: float, random_effects: str = "fitted") -> Rows:
-        """Return `_rows` for one quantile, on which the other parts may have no bearing."""
-        rows = self._unchecked_rows(X, False, random_effects)
-        return checked(rows, only_mu=rows.model.is_mu(tau) and not rows.averages)
+    def _predictive(
+        self,
+        X: Any,
+        uncertainty: Any = False,
+        observed: Any = False,
+        random_effects: Any = "fitted",
+    ) -> tuple[Distribution, Rows]:
+        """Return the distribution that every prediction is read from, and its rows."""
+        rows = self._rows(X, observed := flag(observed, "observed"), random_effects)
+        rows = rows.integrating if observed and rows.trials is not None else rows
+        return predictive(
+            rows, uncertainty=flag(uncertainty, "uncertainty"), observed=observed
+        ), rows
 
     def _unchecked_rows(
         self, X: Any, observed: bool = False, random_effects: str = "fitted"
@@ -211,7 +217,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             On the scale of `bounds`.
         """
         tau = self._fitted().family.tau
-        return self._rows_for_quantile(X, tau).distribution.quantile(tau)
+        return predictive(self._rows(X, tau=tau)).quantile(tau)
 
     def predict_mean(self, X: Any, *, random_effects: str = "fitted") -> Array:
         """Predict the mean of y, to a relative accuracy of 1e-8, or 1e-4 over all groups.
@@ -228,8 +234,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         ndarray of shape (n_samples,)
             On the scale of `bounds`. For the inflated estimator, the mean of the whole mixture.
         """
-        rows = self._rows(X, False, random_effects)
-        return np.concatenate([some.distribution.mean() for some in rows.chunks()])
+        return self._predictive(X, random_effects=random_effects)[0].mean()
 
     def predict_quantiles(
         self,
@@ -266,16 +271,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         ndarray of shape (n_samples, n_taus)
             One column for each level.
         """
-        levels, observed = probabilities(taus, "taus"), flag(observed, "observed")
-        rows = self._rows(X, observed, random_effects)
-        if flag(uncertainty, "uncertainty"):
-            observe = rows.model.family.observed
-            runs = (observe(x, some.trials) if observed else x for some, x in averaged(rows))
-        elif observed and rows.trials is not None:
-            return rows.observed_quantiles(levels)
-        else:
-            runs = (some.distribution for some in (rows.chunks() if rows.averages else [rows]))
-        return np.vstack([each.quantiles(levels) for each in runs])
+        levels = probabilities(taus, "taus")
+        return self._predictive(X, uncertainty, observed, random_effects)[0].quantiles(levels)
 
     def predict_interval(
         self,
@@ -310,10 +307,9 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             Lower and upper ends.
         """
         coverage = probability(coverage, "coverage")
-        repeat_warnings(self._fitted())
+        repeat_warnings(model := self._fitted())
         if uncertainty is None:
-            model = self._model  # one that an earlier release fitted predicts as it did
-            is_uncertain = not model.is_model_based or (bool(model.groups) and model.is_marginal)
+            is_uncertain = not model.is_model_based or bool(model.groups)
             named_reml = model.is_model_based and model.method == "reml"
             uncertainty = named_reml or (is_uncertain and model.root is not None)
         levels = [(1 - coverage) / 2, (1 + coverage) / 2]
@@ -353,24 +349,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         """
         tau = self._fitted().family.tau if tau is None else probability(tau, "tau")
         repeat_warnings(self._model)
-        return quantile_interval(self._rows_for_quantile(X, tau, random_effects), level, tau)
-
-    def predict_params(self, X: Any) -> GB3Params:
-        """Predict the parameters of each row's GB3 distribution.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
-            The columns that the model uses. Named ones are found by name.
-
-        Returns
-        -------
-        named tuple of ndarrays of shape (n_samples,)
-            `mu` on the scale of `bounds`, `alpha` and `beta`. A shape at infinity is about 1.4e12.
-        """
-        fitted = self._rows(X).distribution
-        alpha, beta = (np.broadcast_to(shape, fitted.m.shape).copy() for shape in fitted.shapes)
-        return GB3Params(from_log_odds(fitted.m, fitted.bounds), alpha, beta)
+        return quantile_interval(self._rows(X, False, random_effects, tau), level, tau)
 
     def predict_terms(self, X: Any, part: str = "mu") -> dict[str, Array]:
         """Split a part's linear predictor into the shares of its terms.
@@ -394,23 +373,37 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         repeat_warnings(rows.model)
         return rows.by_term(choice(part, "part", rows.model.parts))
 
-    def predict_distribution(self, X: Any) -> Any:
+    def predict_distribution(
+        self,
+        X: Any,
+        *,
+        uncertainty: bool = False,
+        observed: bool = False,
+        random_effects: str = "fitted",
+    ) -> Any:
         """Return the distribution of each row's y or, in the count model, of its true rate.
+
+        The other predictions are read from it, so its `ppf` is `predict_quantiles`.
 
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
             The columns that the model uses. Named ones are found by name.
+        uncertainty, observed : bool, default=False
+            As in `predict_quantiles`.
+        random_effects : {"fitted", "zero", "average"}, default="fitted"
+            As in `predict_quantiles`.
 
         Returns
         -------
         frozen distribution
-            SciPy's frozen `gb3q`, with one set of parameters a row, on the scale of `bounds`. For
-            the inflated estimator, the mixture, with SciPy's `pdf`, `logpdf`, `cdf`, `sf`, `ppf`,
-            `isf`, `rvs`, `mean`, `var`, `std`, `median`, `interval` and `support`.
+            One for each row, on the scale of `bounds`. It has SciPy's `pdf`, `logpdf`, `cdf`,
+            `logcdf`, `sf`, `logsf`, `ppf`, `isf`, `rvs`, `mean`, `var`, `std`, `median`, `interval`
+            and `support`. For a bound or an observed count, `pdf` is the probability. A plain GB3
+            distribution is SciPy's frozen `gb3q` itself.
         """
-        fitted = self._rows(X).distribution
-        return self._model.family.freeze(fitted)
+        distribution, rows = self._predictive(X, uncertainty, observed, random_effects)
+        return rows.model.family.freeze(distribution, rows.data.n_rows)
 
     def residuals(self, X: Any, y: Any, random_state: Any = None) -> Array:
         """Return quantile residuals, which are standard normal if the model is right.
@@ -432,9 +425,8 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         ndarray of shape (n_samples,)
             Finite even for a far outlier. Infinite only on a bound that never occurred at fit.
         """
-        rows = self._rows(X, observed=True)
-        y, rng = rows.response(y), as_generator(random_state)
-        return rows.over_new_groups(lambda some, y: some.observed.residuals(y, rng), y)
+        rows, rng = self._rows(X, observed=True), as_generator(random_state)
+        return predictive(rows.integrating, observed=True).residuals(rows.response(y), rng)
 
     def log_likelihood(self, X: Any, y: Any, uncertainty: bool = False) -> Array:
         """Return the log-likelihood of each row.
@@ -457,14 +449,9 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
             The log density on the scale of `bounds`; on a bound, or for a count, the log
             probability.
         """
-        rows, values = self._rows(X, observed=True), []
-        y, family = rows.response(y), rows.model.family
-        if not flag(uncertainty, "uncertainty"):
-            return rows.log_likelihood(y)
-        for some, each in averaged(rows):
-            observed = family.observed(each, some.trials)
-            values.append(observed.log_likelihood(some.data.rows.select(y)))
-        return np.concatenate(values)
+        rows, uncertainty = self._rows(X, observed=True), flag(uncertainty, "uncertainty")
+        fitted = predictive(rows.integrating, uncertainty=uncertainty, observed=True)
+        return fitted.log_likelihood(rows.response(y))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the mean of `log_likelihood`, which is comparable across links and taus.
@@ -485,7 +472,7 @@ class BaseGB3Regressor(RegressorMixin, SavedEstimator):
         """
         rows, weights = self._weighted_rows(X, sample_weight)
         y = rows.response(y)
-        values = rows.log_likelihood(y)
+        values = predictive(rows.integrating, observed=True).log_likelihood(y)
         for bound in rows.model.family.bounds:
             if (unseen := (y == bound) & np.isneginf(values)).any():
                 warn(

@@ -4,13 +4,15 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 from .._arguments import probability
+from .._checks.catalogue import repeat_warnings
+from .._checks.optimum_checks import SPREAD_AS_KNOWN
 from .._likelihood.binomial import BinomialFamily
+from .._notes import raised
 from .._results.empirical_bayes import shrunken
-from .._results.notes import repeat_warnings
 from .._tables.rowset import count_rows
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
-from .base import BaseGB3Regressor
+from .regressor import BaseGB3Regressor
 
 
 class ShrunkenRates(NamedTuple):
@@ -151,11 +153,7 @@ class BinomialGB3QuantileRegressor(BaseGB3Regressor):
         repeat_warnings(rows.model)
         rates = ShrunkenRates(*shrunken(rows, rows.response(y), level))
         if rows.model.has_no_spread and not rows.model.parts["mu"].groups:
-            warn(
-                "The fit found no spread beyond the binomial, so every true rate equals its "
-                "prediction and these intervals have no width. Use predict_confidence_interval.",
-                InferenceWarning,
-            )
+            raised(SPREAD_AS_KNOWN())
         elif (collapsed := rates.lower == rates.upper).any():
             warn(
                 f"The interval has no width in {count_rows(int(collapsed.sum()))}, whose predicted "

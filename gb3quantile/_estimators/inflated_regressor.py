@@ -3,9 +3,11 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
+
 from .._likelihood.inflated import InflatedFamily
 from .._typing import Array
-from .base import BaseGB3Regressor
+from .regressor import BaseGB3Regressor
 
 
 @dataclass(eq=False, repr=False)
@@ -102,4 +104,5 @@ class InflatedGB3QuantileRegressor(BaseGB3Regressor):
         ndarray of shape (n_samples, 2)
             For the lower bound, and for the upper.
         """
-        return self._rows(X).distribution.masses[1:].T
+        rows = self._rows(X)
+        return rows.parameters.distribution.masses[1:].T + np.zeros((rows.data.n_rows, 1))

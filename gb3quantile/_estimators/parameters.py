@@ -16,6 +16,7 @@ from .._terms.variable import FormulaTerm
 from .._training.settings import Settings
 from .._typing import Array
 
+_LOG = "log"
 _UNSEEN = ("error", "average")
 _COVARIANCES = ("auto", "observed", "expected", "robust", "cluster", None)
 _METHODS = ("auto", "ml", "reml", "pinball")
@@ -68,7 +69,7 @@ def _weight_type(given: Any, weights: Array | None, cov_type: str | None) -> str
 def _can_step(family: Family, of_mu: list[FormulaTerm], method: str) -> bool:
     """Tell whether mu is a quantile of what is observed, given only its coefficients."""
     group = next((term.label for term in of_mu if term.is_random), None)
-    if method == "pinball" and not family.has_density:
+    if method == "pinball" and not family.observes_rate:
         raise ValueError(
             "method='pinball' regresses on y itself, but mu is a quantile of the true rate, which "
             "counts do not show. Use method='auto', or GB3QuantileRegressor for a quantile of the "
@@ -79,17 +80,20 @@ def _can_step(family: Family, of_mu: list[FormulaTerm], method: str) -> bool:
             f"method='pinball' cannot fit the random effect {group} in mu. Use method='auto', or "
             "take it out of the formula and pass the groups as fit(X, y, clusters=...)."
         )
-    return family.has_density and not group
+    return family.can_step and not group
 
 
 def read_settings(
     estimator: Any, table: Table, sample_weight: Any
 ) -> tuple[Settings, RowSet, Array | None]:
     """Return an estimator's checked parameters, and the informative rows with their weights."""
+    roles = estimator._family.roles
     links = {
-        "mu": check.choice(estimator.link, "link", MU_LINKS),
-        "alpha": check.choice(estimator.alpha_link, "alpha_link", SHAPE_LINKS),
-        "beta": check.choice(estimator.beta_link, "beta_link", SHAPE_LINKS),
+        part: check.choice(
+            getattr(estimator, x.link), x.link, MU_LINKS if part == "mu" else SHAPE_LINKS
+        )
+        for part, x in roles.items()
+        if x.link
     }
     if isinstance(estimator.tau, list | tuple):
         raise ValueError(
@@ -98,29 +102,31 @@ def read_settings(
         )
     tau = check.probability(estimator.tau, "tau")
     family = estimator._family(tau, _bounds(estimator.bounds), links)
-    arguments = family.penalty_arguments
-    ridges = {part: _ridge(getattr(estimator, name), name) for part, name in arguments.items()}
+    ridges = {part: _ridge(getattr(estimator, x.penalty), x.penalty) for part, x in roles.items()}
     offset = () if estimator.mu_offset is None else ("mu_offset",)
     reserved = {key: _reserved(estimator, key, table) for key in offset + family.column_arguments}
-    assignments = {part: getattr(estimator, f"{part}_features") for part in arguments}
-    is_auto = isinstance(given := assignments["precision"], str) and given == "auto"
-    assignments |= {"precision": None} if is_auto else {}
+    assignments = {part: getattr(estimator, f"{part}_features") for part in roles}
+    is_auto = isinstance(given := assignments.get(family.automatic), str) and given == "auto"
+    assignments |= {family.automatic: None} if is_auto else {}
     rows, weights = informative_rows(table, sample_weight, reserved.get("trials"))
     terms = read_assignments(assignments, table, rows, reserved.values())
-    has_log_links = (links["alpha"], links["beta"]) == ("log", "log")
-    if terms["precision"] and not has_log_links:
+    has_log_links = all(links.get(shape, "log") == "log" for shape in family.shapes)
+    for part, shapes in (x for x in family.shared.items() if terms[x[0]] and not has_log_links):
         raise ValueError(
-            "precision_features adds to the logs of both shapes, so it needs alpha_link='log' and "
-            "beta_link='log'. With softplus, use alpha_features and beta_features."
+            f"{part}_features adds to the logs of the shapes, so it needs "
+            f"{' and '.join(f'{roles[x].link}={_LOG!r}' for x in shapes)}. With softplus, use "
+            f"{' and '.join(f'{x}_features' for x in shapes)}."
         )
     warm = check.flag(estimator.warm_start, "warm_start")
-    method = check.choice(estimator.method, "method", _METHODS)
+    method = check.choice(
+        estimator.method, "method", _METHODS if family.automatic else _METHODS[:-1]
+    )
     cov_type = check.choice(estimator.cov_type, "cov_type", _COVARIANCES)
-    has_shapes = bool(terms["alpha"] or terms["beta"])
+    has_shapes = any(terms[shape] for shape in family.shapes)
     is_model_based = method != "pinball" and (method != "auto" or has_shapes or given is None)
     is_automatic = is_auto and has_log_links and not (is_model_based or has_shapes)
-    if is_automatic and not ridges["precision"]:
-        ridges["precision"] = None
+    if (automatic := family.automatic if is_automatic else None) and not ridges[automatic]:
+        ridges[automatic] = None
     settings = Settings(
         family=family,
         ridges=ridges,
@@ -131,8 +137,8 @@ def read_settings(
         cov_type=cov_type,
         weight_type=_weight_type(estimator.weight_type, weights, cov_type),
         is_model_based=is_model_based,
-        automatic_precision=is_automatic,
-        screens_precision=is_automatic and ridges["precision"] is None,
+        automatic=automatic,
+        screens_automatic=is_automatic and ridges[automatic] is None,
         takes_step=_can_step(family, terms["mu"], method) and not is_model_based,
         pinball_weight=1.0 if method == "pinball" else None,
         max_iter=check.count(estimator.max_iter, "max_iter"),

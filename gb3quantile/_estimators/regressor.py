@@ -1,7 +1,55 @@
 """The GB3 quantile regression estimator."""
 
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._distributions.bounded import from_log_odds
 from .._likelihood.gb3 import GB3Family
-from .base import BaseGB3Regressor
+from .._typing import Array
+from .base import BaseRegressor
+
+
+class GB3Params(NamedTuple):
+    """The parameters of each row's GB3 distribution, with `mu` on the scale of the bounds."""
+
+    mu: Array
+    alpha: Array
+    beta: Array
+
+
+@dataclass(eq=False, repr=False)
+class BaseGB3Regressor(BaseRegressor):
+    """What the families whose interior is GB3 share."""
+
+    _: KW_ONLY
+    alpha_link: str = "log"
+    beta_link: str = "log"
+    alpha_features: Any = None
+    beta_features: Any = None
+    precision_features: Any = "auto"
+
+    def predict_params(self, X: Any) -> GB3Params:
+        """Predict the parameters of each row's GB3 distribution.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
+            The columns that the model uses. Named ones are found by name.
+
+        Returns
+        -------
+        named tuple of ndarrays of shape (n_samples,)
+            `mu` on the scale of `bounds`, `alpha` and `beta`. A shape at infinity is about 1.4e12.
+        """
+        fitted = self._rows(X).parameters.distribution
+        interior: Any = fitted.interior
+        return GB3Params(
+            *np.array(
+                np.broadcast_arrays(from_log_odds(interior.m, fitted.bounds), *interior.shapes)
+            )
+        )
 
 
 class GB3QuantileRegressor(BaseGB3Regressor):

@@ -35,6 +35,8 @@ class SavedEstimator(Saved, BaseEstimator):
             if version < FORMAT_VERSION:
                 model = state["_model"]
                 state = fitted_attributes(model) | state
+                if any(note.code == "conditional-likelihood" for note in model.notes):
+                    state["marginal_log_likelihood_"] = float("nan")
                 if model.has_sampling_weights:  # these once depended on the weights' scale
                     state |= {"aic_": model.aic, "bic_": model.bic}
         for name, parameter in signature(type(self)).parameters.items():

@@ -1,6 +1,6 @@
 """What marginal effects and predictions share: the rows, the targets, and the report."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,18 +9,21 @@ import numpy as np
 
 from .. import _arguments as check
 from .. import _progress as progress
-from .._likelihood.inflated import BOUNDARY_PARTS
+from .._checks import result_checks as found
+from .._checks.catalogue import by_tau, merged, notes_for, repeat_warnings
+from .._checks.optimum_checks import narrow_tails
 from .._meta.input_columns import InputColumns
 from .._meta.nesting import grid_levels, is_grid, unwrap
 from .._model.model import Model
+from .._model.predictive import predictive
 from .._model.rows import Rows
+from .._notes import Note, raised
 from .._reports.cells import Cell, interval_columns, plain_number
 from .._reports.contents import Entry
 from .._reports.report import Report
-from .._results.effects import NOT_ESTIMABLE, Change, Prediction, Target, value_of
-from .._results.notes import caveats_of_grid, covariance_fact, narrow_tails, repeat_warnings
-from .._results.random_effects import own_slopes
-from .._results.side_by_side import fixed_slopes_note
+from .._results.estimates import Result
+from .._results.facts import GROUPS, covariance_fact
+from .._results.gradient import Quantity, parts_behind
 from .._tables.column import require_complete
 from .._tables.labels import places_among
 from .._tables.rowset import count_rows
@@ -28,30 +31,8 @@ from .._tables.table import Table, take_rows
 from .._tables.vectors import read_weights
 from .._terms.assignment import resolve_one
 from .._typing import Array
-from .._warnings import InferenceWarning, warn
 
 _MOST_SUBGROUPS = 200
-_GROUPS = {
-    "fitted": "each row's own, so the result is about these groups",
-    "zero": "a typical one, whose effects are 0",
-    "average": "the mixture over the whole population",
-}
-_NEW_GROUPS = (
-    "Some rows are in groups that the fit did not see, whose effects are taken as exactly 0. For "
-    "groups in general, use random_effects='average'."
-)
-_JUMPS = (
-    "Many rows' quantiles are close to jumping onto a bound. Intervals allow for that roughly, "
-    "and 95% ones can cover only 90%. The probability of that bound is a steadier target."
-)
-_CROSSING = (
-    "The grid's quantiles cross in some rows, and were sorted. Each standard error is still that "
-    "of the fit at its own tau, so it is approximate."
-)
-_MOSTLY_CROSSING = (
-    "Most rows took their quantile from the fit at another tau, so the standard errors and "
-    "intervals do not belong to the estimates. Use the quantiles of one fit, which cannot cross."
-)
 
 
 def as_text(value: Any) -> str:
@@ -91,18 +72,24 @@ def _subgroups(by: Any, table: Table, weights: Array) -> Iterator[tuple[Any, Arr
         yield bool(level) if column.kind == "boolean" else level, weights * (codes == k)
 
 
-def _require_bound(model: Model, target: str) -> None:
-    if target not in model.family.penalty_arguments:
-        raise ValueError(
-            f"target={target!r} is the probability of lying on a bound, and only "
-            "InflatedGB3QuantileRegressor gives a bound any. Use 'quantile' or 'mean'."
+def _read_target(model: Model, target: Any) -> str:
+    family, options = model.family, ("quantile", "mean", *model.family.masses)
+    if not (isinstance(target, str) and target in options):
+        advice = (
+            ""
+            if family.masses
+            else " The probability of a bound needs InflatedGB3QuantileRegressor."
         )
-    if target not in model.parts:
+        raise ValueError(
+            f"target must be one of {', '.join(map(repr, options))}; got {target!r}.{advice}"
+        )
+    if target in family.masses and target not in model.parts:
         raise ValueError(
             f"target={target!r} is the probability of y = "
-            f"{model.family.bounds[BOUNDARY_PARTS.index(target)]:g}, which never occurred at fit, "
+            f"{family.bounds[family.roles[target].bound]:g}, which never occurred at fit, "
             "so the model takes it as 0 for every row."
         )
+    return target
 
 
 @dataclass(frozen=True)
@@ -114,7 +101,7 @@ class Averaging:
     levels: list[tuple[int, float]]  # the fit and the tau of each prediction; NaN if it has none
     subgroups: list[tuple[Any, Array]]  # each one's label, and each row's weight in it
     by: int | None = None
-    met: dict[str, None] = field(default_factory=dict)  # the notes that predictions gave cause for
+    notes: list[Note] = field(default_factory=list)  # that the work so far has given cause for
 
     @classmethod
     def read(
@@ -128,10 +115,10 @@ class Averaging:
         random_effects: str,
     ) -> Self:
         """Check the user's arguments."""
-        target = check.choice(target, "target", ("quantile", "mean", *BOUNDARY_PARTS))
         inner = unwrap(estimator, grids=True)[0]
         rows, weights = read_weights(sample_weight, Table(X).rows)
         inputs = InputColumns(table := Table(take_rows(X, rows)), estimator, random_effects)
+        target = _read_target(inputs.fits[0].model, target)
         if is_grid(inner):
             chosen, places = grid_levels(inner.taus_, taus)
             levels = list(zip(places.tolist(), chosen.tolist(), strict=True))
@@ -144,8 +131,6 @@ class Averaging:
             levels = [(0, np.nan)]
         else:
             raise ValueError(f"target={target!r} has no tau. Leave taus out.")
-        if target in BOUNDARY_PARTS:
-            _require_bound(inputs.fits[0].model, target)
         subgroups = list(
             _subgroups(by, table, np.ones(table.n_rows) if weights is None else weights)
         )
@@ -171,53 +156,43 @@ class Averaging:
         """The fits that are asked."""
         return [self.inputs.fits[k].model for k in dict(self.levels)]
 
-    @property
-    def targets(self) -> list[Target]:
-        """What each prediction is of."""
-        return [tau if self.target == "quantile" else self.target for tau in self.taus]
+    def predict(self, fits: list[Rows]) -> list[Quantity]:
+        """Return each prediction at some version of the rows.
 
-    def _targets(self, fits: list[Rows]) -> Iterator[tuple[Rows, Target]]:
-        return zip((fits[k] for k, _ in self.levels), self.targets, strict=True)
-
-    def _rearranged(self, fits: list[Rows]) -> Array | None:
-        """Return a grid's quantiles, sorted as in Chernozhukov et al. (2010), if it sorts them."""
-        inner = unwrap(self.inputs.estimator, grids=True)[0]
-        if self.target != "quantile" or not (is_grid(inner) and inner.rearrange):
-            return None
-        ordered = np.sort([x.distribution.quantile(x.model.family.tau) for x in fits], axis=0)
-        return ordered[np.argsort(np.argsort(inner.taus_))[[k for k, _ in self.levels]]]
-
-    def values(self, fits: list[Rows]) -> Array:
-        """Return the predictions at some version of the rows, as (tau, row)."""
-        if (ordered := self._rearranged(fits)) is not None:
-            return ordered
-        return np.array(
-            [value_of(rows.distribution, target) for rows, target in self._targets(fits)]
-        )
-
-    def predict(self, fits: list[Rows]) -> list[Prediction]:
-        """Return those `values` with their slopes."""
+        A grid's quantiles are sorted, as in Chernozhukov et al. (2010), if it sorts them.
+        """
         progress.still_working()
-        predictions = [Prediction.of(rows, target) for rows, target in self._targets(fits)]
-        if self.inputs.random_effects == "fitted" and fits[0].in_new_groups.any():
-            self.met[_NEW_GROUPS] = None
-        if any(near.mean() > 0.25 for x in predictions for near in x.near_jumps.values()):
-            self.met[_JUMPS] = None
-        if (ordered := self._rearranged(fits)) is None:
-            return predictions
-        if (crossed := ordered != [x.values for x in predictions]).any():
-            self.met[_CROSSING] = None
-        if crossed.mean(axis=1).max() > 0.5 and _MOSTLY_CROSSING not in self.met:
-            self.met[_MOSTLY_CROSSING] = None
-            warn(_MOSTLY_CROSSING, InferenceWarning)
-        return [x._replace(values=values) for x, values in zip(predictions, ordered, strict=True)]
+        inner, is_quantile = unwrap(self.inputs.estimator, grids=True)[0], self.target == "quantile"
+        each = [
+            Quantity.predicted(fits[k], x if is_quantile else self.target) for k, x in self.levels
+        ]
+        if not (is_quantile and is_grid(inner) and inner.rearrange):
+            return each
+        raw, asked = (
+            np.array([predictive(x).quantile(x.model.family.tau) for x in fits]),
+            [k for k, _ in self.levels],
+        )
+        ordered = np.sort(raw, axis=0)[np.argsort(np.argsort(inner.taus_))[asked]]
+        if (
+            np.mean(ordered != raw[asked], axis=1).max() > 0.5
+            and found.CROSSING() not in self.notes
+        ):
+            self.notes.append(found.CROSSING())
+        return [replace(x, given=values) for x, values in zip(each, ordered, strict=True)]
+
+    def warn(self) -> None:
+        """Warn of whatever makes the errors of these predictions unreliable."""
+        for model in self.models:
+            repeat_warnings(model, by_tau(model) if len(self.inputs.fits) > 1 else "")
+        if found.CROSSING() in self.notes:
+            raised(found.CROSSING())
 
     @property
     def quantity(self) -> str:
         """What is predicted, in words."""
         family = self.models[0].family
-        if self.target in BOUNDARY_PARTS:
-            return f"the probability that y is {family.bounds[BOUNDARY_PARTS.index(self.target)]:g}"
+        if self.target in family.masses:
+            return f"the probability that y is {family.bounds[family.roles[self.target].bound]:g}"
         return f"the {self.target} of {family.target}"
 
     def _facts(self, is_averaged: bool) -> Iterator[tuple[str, str]]:
@@ -226,64 +201,66 @@ class Averaging:
         if is_averaged or by:
             yield "Averaged", f"over {count_rows(table.n_rows)}{by}"
         if self.models[0].groups:
-            yield "Groups", _GROUPS[self.inputs.random_effects]
+            yield "Groups", GROUPS[self.inputs.random_effects]
         first, *others = self.models
-        if first.step and not others and any(tau != first.family.tau for tau in self.taus):
+        if first.has_step and not others and any(tau != first.family.tau for tau in self.taus):
             yield "Fitted at", f"tau={first.family.tau:g}; other quantiles rest on GB3's shape"
         yield covariance_fact(self.models)
 
-    def notes_on_columns(self, positions: Sequence[int]) -> Iterator[str]:
+    def notes_on_columns(self, positions: Sequence[int]) -> Iterator[Note]:
         """Yield what the model forces on the effects of some columns."""
-        inputs, model = self.inputs, self.models[0]
-        reached = {inputs.table.name(j): inputs.reaches(j)[self.levels[0][0]] for j in positions}
-        if inputs.random_effects == "fitted":
-            yield from own_slopes(model, set().union(*reached.values()))
+        inputs, model, name = self.inputs, self.models[0], self.inputs.table.name
         if self.target == "quantile" and len(self.levels) > 1:
-            fixed = [inputs.table.name(j) for j in positions if inputs.moves_only_mu(j)]
-            yield from fixed_slopes_note(self.models, fixed)
-        if self.target in BOUNDARY_PARTS:
+            yield from found.forced_slopes(
+                self.models, [name(j) for j in positions if inputs.moves_only_mu(j)]
+            )
+        if self.target in model.masses:
             part = model.parts[self.target]
             held = {*part.sources, *(j for group in part.groups for j in group.term.grouping)}
-            if lacking := [name for name, columns in reached.items() if not columns & held]:
-                yield (
-                    f"{self.target}_features lacks {', '.join(map(repr, lacking))}, so the model "
-                    "gives such a column no effect on the odds of that bound. Add it there to "
-                    "estimate one."
-                )
+            if lacking := [
+                name(j) for j in positions if not inputs.reaches(j)[self.levels[0][0]] & held
+            ]:
+                yield found.NOT_IN_PART(self.target, columns=lacking)
 
-    def _notes(self, results: Sequence[Change]) -> Iterator[str]:
-        yield from caveats_of_grid(self.models)
-        if (
-            any(x.aliased.any() for x in self.models)
-            and np.isnan([x.estimate for x in results]).any()
-        ):
-            yield NOT_ESTIMABLE
-        yield from self.met
-        if self.target == "quantile":
-            fits = ((self.inputs.fits[k].model, tau) for k, tau in self.levels)
-            yield from dict.fromkeys(x for model, tau in fits for x in narrow_tails(model, [tau]))
+    def _notes(self, results: Sequence[Result], moved: Sequence[int] | None) -> Iterator[Note]:
+        """Yield those that bear on the parts behind the predictions, and on any `moved` columns."""
+        by_model, inputs = dict[str, list[Note]](), self.inputs
+        for k, tau in self.levels:
+            model, is_quantile = inputs.fits[k].model, self.target == "quantile"
+            parts = parts_behind(inputs.fits[k], tau if is_quantile else self.target)
+            columns = [model.schema.names[x] for j in moved or () for x in inputs.reaches(j)[k]]
+            by_model.setdefault(by_tau(model), []).extend(
+                [
+                    *notes_for(model, parts=parts, columns=columns or None),
+                    *narrow_tails(model, [tau] * is_quantile),
+                ]
+            )
+        yield from merged(by_model)
+        yield from merged({"": self.notes})
+        estimates, errors = np.isnan(np.reshape(results, (-1, 5)).T[:2])
+        if estimates.any() and any(model.aliased.any() for model in self.models):
+            yield found.NOT_ESTIMABLE()
+        if (errors & ~estimates).any() and self.models[0].support:
+            yield found.NOT_MEASURED(clusters=bool(self.models[0].sample.n_clusters))
 
     def report(
         self,
         title: str,
         fact: tuple[str, str],
         names: Sequence[str],
-        results: Sequence[tuple[Sequence[Any], Change]],
-        notes: Iterable[str],
+        results: Sequence[tuple[Sequence[Any], Result]],
+        moved: Sequence[int] | None,
         level: float,
         tested: bool = True,
         unit: str = "",
         is_averaged: bool = True,
     ) -> Report:
         """Return results, each with its keys under `names`. Several taus stand side by side."""
-        for model in self.models:
-            repeat_warnings(
-                model, f" (tau={model.family.tau:g})" if len(self.inputs.fits) > 1 else ""
-            )
+        self.warn()
         changes = [change for _, change in results]
         keys = {name: [key[k] for key, _ in results] for k, name in enumerate(names)}
         numbers = dict(
-            zip(Change._fields, np.reshape(changes, (-1, len(Change._fields))).T, strict=True)
+            zip(Result._fields, np.reshape(changes, (-1, len(Result._fields))).T, strict=True)
         )
         if not tested:
             del numbers["p_value"]
@@ -303,14 +280,14 @@ class Averaging:
             _cells={"": _stacked(estimates, changes)}
             if across
             else _columns(estimates, numbers, level),
-            _notes=[*self._notes(changes), *notes],
+            _notes=list(self._notes(changes, moved)),
             _data=keys | numbers,
             _labels=range(len(changes)),
             _across=across,
         )
 
 
-def _stacked(estimates: list[Cell], changes: list[Change]) -> list[Entry]:
+def _stacked(estimates: list[Cell], changes: list[Result]) -> list[Entry]:
     return [
         (
             cell,

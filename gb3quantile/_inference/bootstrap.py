@@ -13,13 +13,17 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .. import _arguments as check
+from .. import _progress as progress
+from .._checks.optimum_checks import REMEDY, remedy
 from .._fitting.maximum import UnfittableError
 from .._meta.nesting import address, fit_and_watch, fitted_model, layers, unwrap
 from .._meta.parallel import run
 from .._model.model import Model
+from .._model.predictive import predictive
 from .._model.rows import Rows
+from .._notes import kind as kind_of_note
+from .._notes import raised
 from .._pickling import Saved
-from .._results.notes import remedy
 from .._results.wald import critical_value
 from .._tables.vectors import read_clusters
 from .._terms.term import penalised_columns
@@ -30,6 +34,19 @@ from .._warnings import InferenceWarning, warn
 
 _RESAMPLES_A_TASK = 10
 _LEAST_EDF = 0.9  # of a slope; with less, its bias is a third of its standard error or more
+
+_FAILED = kind_of_note(
+    "resamples-failed",
+    "{n_failed} of {n_resamples} resamples failed{kept:? and are left out, so the spread may be "
+    "understated}. " + REMEDY + " Or merge rare levels{pairs:?, or try kind='parametric'}.",
+    InferenceWarning,
+)
+_SHRUNKEN = kind_of_note(
+    "shrunken-resamples",
+    "The estimated penalty shrinks the slopes of {parts} in every resample, so their bootstrap "
+    "intervals are too narrow. Use the estimator's conf_int, or bootstrap without the penalty.",
+    InferenceWarning,
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -119,7 +136,7 @@ class _Resampler:
     def refit(self, rng: np.random.Generator) -> Model:
         y, weights = self.frame.y, self.weights
         if self.rows is not None:
-            y = self.rows.with_new_effects(rng).observed.draw(rng)
+            y = predictive(self.rows.with_new_effects(rng), observed=True).draw(rng)
         elif self.units is None:
             weights = 1.0 * rng.multinomial(int(weights.sum()), weights / weights.sum())
         else:
@@ -178,21 +195,16 @@ def _collate(
 ) -> BootstrapResult:
     kept = [result for result in results if result is not None]
     n_failed = len(results) - len(kept)
-    advice = f"{remedy(model)}; merge rare levels"
-    if kind == "pairs" and n_clusters is None:
-        advice += "; or try kind='parametric'"
+    figures = {"n_failed": n_failed, "n_resamples": len(results), "kept": len(kept) > 1}
+    failed = _FAILED(**figures, **remedy(model), pairs=kind == "pairs" and n_clusters is None)
     if len(kept) < 2:
-        raise ValueError(f"{n_failed} of {len(results)} resamples failed. {advice}.")
+        raise ValueError(failed.text)
     samples, infinite = (np.array(values) for values in zip(*kept, strict=True))
     errors = np.full(samples.shape[1], np.nan)
     for k in np.flatnonzero(~model.undefined & (np.sum(~infinite, axis=0) > 1)):
         errors[k] = samples[~infinite[:, k], k].std(ddof=1)
     if n_failed:
-        warn(
-            f"{n_failed} of {len(results)} resamples failed and are left out, so the spread may "
-            f"be understated. {advice}.",
-            InferenceWarning,
-        )
+        raised(failed)
     n_unbounded = int(infinite.any(axis=1).sum())
     if infinite[:, ~model.undefined].any():
         parts = dict.fromkeys(model.index[k][0] for k in np.flatnonzero(infinite.any(axis=0)))
@@ -216,12 +228,7 @@ def _warn_of_shrinkage(model: Model) -> None:
         slopes[: int(name not in model.family.shared)] = False
         is_shrunk = part.ridge_is_estimated and slopes.any() and part.edf[slopes].min() < _LEAST_EDF
         if is_shrunk and not part.is_automatic:
-            warn(
-                f"The estimated penalty shrinks the slopes of {name} towards 0 in every resample, "
-                "so their bootstrap intervals are too narrow. Use the estimator's conf_int, which "
-                "allows for that, or bootstrap the model without the penalty.",
-                InferenceWarning,
-            )
+            raised(_SHRUNKEN(name))
 
 
 def _wants_groups(layer: Any) -> bool:
@@ -341,14 +348,8 @@ def bootstrap(
     resampler = _resampler(model, frame, kind, units)
     _warn_of_shrinkage(model)
     starts = range(0, n_resamples, _RESAMPLES_A_TASK)
-    batches = run(
-        _refit,
-        [(resampler, model, seeds[start : start + _RESAMPLES_A_TASK]) for start in starts],
-        n_jobs=n_jobs,
-        verbose=verbose or final.verbose,
-        describe=lambda done: (
-            f"Fitted {min(done * _RESAMPLES_A_TASK, n_resamples)} of {n_resamples} resamples"
-        ),
-    )
+    tasks = [(resampler, model, seeds[start : start + _RESAMPLES_A_TASK]) for start in starts]
+    with progress.shown(verbose or final.verbose, "bootstrap"):
+        batches = run(_refit, tasks, n_jobs, f"{_RESAMPLES_A_TASK} resamples, batch")
     results = [result for batch in batches for result in batch]
     return _collate(model, results, kind, None if units is None else int(units.max()) + 1)

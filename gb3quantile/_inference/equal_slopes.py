@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import helmert
 
+from .._checks.catalogue import by_tau, repeat_warnings
 from .._meta.nesting import is_grid, unwrap
 from .._meta.scored_rows import ScoredRows, scored_rows
 from .._model.model import Model
 from .._model.rows import Rows
 from .._results.case_deletion import CaseDeletion
-from .._results.notes import repeat_warnings
 from .._results.wald import HypothesisTest, f_test, hotelling, picks
 from .._tables.rowset import first_few
 from .._tables.vectors import read_clusters
@@ -59,8 +59,7 @@ def _in_shapes(rows: Rows, weights: Array | None) -> Array:
     frequencies = np.ones(rows.data.n_rows) if weights is None else weights
     frequencies = frequencies / frequencies.mean() if model.has_sampling_weights else frequencies
     counts = np.zeros(len(mu.coef), dtype=int)
-    names = {*model.feeding("alpha"), *model.feeding("beta")}
-    for name, part in ((name, model.parts[name]) for name in names if model.parts[name].varies):
+    for name, part in (x for x in model.shape_parts.items() if x[1].varies):
         shared = [bool(set(term.sources) & set(part.sources)) for term in mu.terms]
         is_shared = np.repeat(shared, [term.width for term in mu.terms])
         counts += is_shared | _stand_ins(rows, name, frequencies)
@@ -100,10 +99,10 @@ def _slopes_and_influence(scored: ScoredRows, tested: list[tuple[str, str]]) -> 
     """Return the slopes as (fit, slope), and each row's influence on them as (fit, slope, row)."""
     by_fit = []
     for rows in scored.fits:
-        repeat_warnings(rows.model, f" (tau={rows.model.family.tau:g})")
+        repeat_warnings(rows.model, by_tau(rows.model))
         contrasts = picks(rows.model, np.array([rows.model.index.index(key) for key in tested]))
         deletion = CaseDeletion.of(rows, scored.y, scored.weights)
-        if rows.model.step:
+        if rows.model.has_step:
             by_fit.append(deletion.quantile_regression(contrasts))
         else:
             by_fit.append((contrasts @ rows.model.coef, deletion.influence_functions(contrasts)))
@@ -145,9 +144,7 @@ def _refer(differences: Array, root: Array, frequencies: Array, n_fitted: float)
 
 def _warn_of_split_groups(rows: Rows, clusters: Array) -> None:
     """Warn if a group that moves the spread is shared by clusters, which are then dependent."""
-    for _, group, codes in rows.groups_in(
-        {*rows.model.feeding("alpha"), *rows.model.feeding("beta")}
-    ):
+    for _, group, codes in rows.groups_in(rows.model.shape_parts):
         if np.unique([codes, clusters], axis=1)[0].size > np.unique(codes).size:
             warn(
                 f"Groups of {group.term.label} in a shape lie in several clusters, so this p-value "
@@ -159,7 +156,7 @@ def _warn_of_split_groups(rows: Rows, clusters: Array) -> None:
 def _free_slopes(scored: ScoredRows, terms: Any) -> dict[tuple[str, str], int]:
     """Return the tested slopes that can differ, each with its number of directions."""
     models = [rows.model for rows in scored.fits]
-    if all(model.step for model in models):
+    if all(model.has_step for model in models):
         return dict.fromkeys(_tested(models, terms), len(models) - 1)
     by_fit = [
         dict(zip(x.model.index, _in_shapes(x, scored.weights), strict=False)) for x in scored.fits

@@ -3,9 +3,9 @@
 from typing import Any
 
 from .._arguments import probability
+from .._checks.catalogue import repeat_warnings
 from .._meta.nesting import fitted_model
 from .._reports.report import Report
-from .._results.notes import caveats, covariance_fact, repeat_warnings
 from .._results.random_effects import effects_report
 
 
@@ -43,4 +43,4 @@ def group_effects(estimator: Any, level: float = 0.95) -> Report:
     if not model.groups:
         raise ValueError("The model has no random effects. Add a term such as (1 | g).")
     repeat_warnings(model)
-    return effects_report(model, level, [covariance_fact([model])], caveats(model))
+    return effects_report(model, level)

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from .._arguments import as_generator
+from .._checks.catalogue import notes_for, repeat_warnings
 from .._meta.nesting import unwrap
 from .._meta.scored_rows import scored_rows
+from .._model.predictive import predictive
 from .._reports.cells import Cell
 from .._reports.report import Report
 from .._results.case_deletion import CaseDeletion
-from .._results.notes import caveats, repeat_warnings
 from .._tables.rowset import index_of
 from .._typing import Array
 
@@ -30,7 +31,7 @@ def measures(
     scale = deletion.frame.frequencies.mean() if rows.model.has_sampling_weights else 1
     values = np.full((3, scored.rows.total), np.nan)
     values[:, scored.rows.select(np.arange(scored.rows.total))] = (
-        rows.observed.residuals(scored.y, as_generator(random_state)),
+        predictive(rows, observed=True).residuals(scored.y, as_generator(random_state)),
         deletion.leverages(),
         deletion.cooks_distances() / scale,
     )
@@ -87,11 +88,7 @@ def influence(
         _cells={
             header: [Cell((x,), 3) for x in data[key][worst]] for key, header in _HEADERS.items()
         },
-        _notes=[
-            "Deleting a row with Cook's distance D moves the coefficients by about the square root "
-            "of D standard errors each.",
-            *caveats(unwrap(estimator)[0]._model),
-        ],
+        _notes=notes_for(unwrap(estimator)[0]._model, ["estimates"]),
         _data=data,
         _labels=labels,
     )

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
-from .._likelihood.inflated import BOUNDARY_PARTS
+from .._checks.catalogue import repeat_warnings
+from .._checks.group_checks import approximations
+from .._checks.sample_checks import warn_of_few_rows, weights
 from .._meta.nesting import fitted_model
 from .._model.model import Model
-from .._results.notes import fit_notes, repeat_warnings
-from .._results.random_effects import poor_approximations
+from .._notes import raised
 from .._results.wald import (
     HypothesisTest,
     boundary_test,
@@ -18,10 +19,9 @@ from .._results.wald import (
     picks,
     term_contrasts,
     wald_statistic,
-    warn_of_few_rows,
 )
 from .._typing import Array
-from .._warnings import InferenceWarning, WeightScaleWarning, warn
+from .._warnings import InferenceWarning, warn
 from .nestedness import Nesting, check_nested, curves_of, different_data
 
 _TIE = 0.5
@@ -52,10 +52,9 @@ def _require_comparable(restricted: Model, full: Model) -> None:
                 "are not nested. Compare them by AIC or held-out log-likelihood."
             )
     for role, model in (("restricted", restricted), ("full", full)):
-        if not model.is_marginal:
+        if any(group.sketches is None for _, group in model.groups):
             raise ValueError(
-                f"The {role} model has groups, and was saved by a release that did not integrate "
-                "them out. Fit it again."
+                f"The {role} model was saved without what a test of groups needs. Fit it again."
             )
         if model.outcome.failure is not None:
             raise ValueError(f"The {role} model did not converge, so the test would be wrong.")
@@ -129,7 +128,7 @@ def _by_rao_scott(small: Model, large: Model, nesting: Nesting, ratio: float) ->
 
 def _ratio(small: Model, large: Model, doubt: str) -> float:
     """Return twice the gain in log-likelihood."""
-    gain = large.log_likelihood - small.log_likelihood
+    gain = large.outcome.maximum - small.outcome.maximum
     # The full model can set an added variance to 0, so a maximum just below that is a tie.
     tolerance = _TIE if large.n_effects > small.n_effects else 1e-4 if large.groups else 1e-6
     if gain < -tolerance - 1e-9 * large.sample.total_weight:
@@ -144,7 +143,7 @@ def _ratio(small: Model, large: Model, doubt: str) -> float:
 
 def _by_ratio(small: Model, large: Model, nesting: Nesting) -> HypothesisTest:
     """Refer the ratio to its usual distribution, with warnings where that is rough."""
-    if (df := round(large.n_parameters - small.n_parameters)) < 1:
+    if (df := round(large.outcome.n_parameters - small.outcome.n_parameters)) < 1:
         raise ValueError(_NOT_STRICT)
     refer = boundary_test if large.n_effects > small.n_effects else chi_square
     result = refer(_ratio(small, large, nesting.doubt), df)
@@ -166,7 +165,7 @@ def _by_ratio(small: Model, large: Model, nesting: Nesting) -> HypothesisTest:
             )
     added = [k for k, key in enumerate(large.index) if key not in small.index]
     between = large.dfs[added].min(initial=np.inf) if large.groups else np.inf
-    if np.isfinite(between) or any(large.index[k][0] not in BOUNDARY_PARTS for k in added):
+    if np.isfinite(between) or any(large.index[k][0] not in large.masses for k in added):
         warn_of_few_rows(large, result, False, between)
     return result
 
@@ -230,13 +229,11 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> HypothesisTest:
     else:
         result = _by_ratio(small, large, nesting)
     result.method = method
-    for text, category in fit_notes(large):
-        if category is WeightScaleWarning:
-            warn(text, category)
+    for note in weights(large):
+        raised(note)
     for model, role in ((small, "restricted"), (large, "full")):
-        repeat_warnings(model, f" (in the {role} model)")
-    kinds = [{group.approximation for _, group in model.groups} for model in (small, large)]
-    if {*kinds[0], *kinds[1]} != {"quadrature"}:
-        for note in dict.fromkeys([*poor_approximations(small), *poor_approximations(large)]):
-            warn(f"{note} The p-value is only a rough guide.", InferenceWarning)
+        repeat_warnings(model, f"in the {role} model")
+    if {group.approximation for x in (small, large) for _, group in x.groups} != {"quadrature"}:
+        for note in {x.text: x for x in (*approximations(small), *approximations(large))}.values():
+            raised(note, " The p-value is only a rough guide.", InferenceWarning)
     return result

@@ -1,34 +1,25 @@
 """Marginal effects: change a column of X, predict, and average the difference."""
 
-from collections.abc import Iterator, Sequence
-from functools import lru_cache, partial
+from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from .. import _arguments as check
 from .. import _progress as progress
-from .._meta.input_columns import InputColumns, changed_columns
+from .._checks import result_checks as found
+from .._checks.new_rows import checked, warn_of_extrapolation
+from .._meta.input_columns import InputColumns
+from .._notes import Note
 from .._reports.report import Report
 from .._results.contrasts import Contrast, Step, contrasts, n_pairs, pairs, read_steps, stepped
-from .._results.effects import (
-    Change,
-    Estimate,
-    Prediction,
-    average_change,
-    average_percent_change,
-    moved_coefficients,
-    parts_behind,
-    undetermined,
-    warn_of_saturation,
-)
-from .._results.new_rows import checked, warn_of_long_step
-from .._results.notes import cycles_note
-from .._tables.rowset import count_rows, first_few
+from .._results.effects import Change
+from .._results.estimates import Estimate, Result
+from .._results.gradient import Quantity
 from .._terms.assignment import resolve, resolve_one
 from .._typing import Array
 from .averaging import Averaging, read_compare, versus
-from .subgroups import subgroup_notes
 
 _CELLS_KEPT = 50_000_000  # of the tables and predictions at a factor's levels, between contrasts
 
@@ -52,44 +43,16 @@ def _contrasts(
     return [Contrast(words, None, np.where(inputs.missing(j), inputs.codes(j), numbers))]
 
 
-def average_changes(
-    start: Prediction,
-    end: Prediction,
-    subgroups: Sequence[Array],
-    percent: bool,
-    name: str | None,
-) -> Iterator[Estimate]:
-    """Yield the average change under each subgroup's weights. With no `name`, do not warn."""
-    counted = np.any(subgroups, axis=0)
-    if percent and (bad := counted & ((start.values <= 0) | (end.values < 0))).any():
-        raise ValueError(
-            f"A percentage change needs a positive prediction, and there is none in "
-            f"{count_rows(int(bad.sum()))}. {start.rows.data.rows.first(bad, start.values)} Use "
-            "scale='difference', or target='mean'."
-        )
-    moved = moved_coefficients(start, end, changed_columns(start.rows, end.rows))
-    arbitrary = undetermined(start.rows, end.rows, parts_behind(start), with_dropped=True)
-    average = average_percent_change if percent else partial(average_change, percent=False)
-    for weights in subgroups:
-        if weights[arbitrary].any() or not weights.any():
-            yield Estimate()
-        else:
-            change = average(start, end, moved, shares := weights / weights.sum())
-            if name is not None:
-                warn_of_saturation(start, end, moved, shares, change, name)
-            yield change
-
-
 def _versions(
-    averaging: Averaging, observed: list[Prediction], j: int, wanted: list[Contrast]
-) -> Iterator[tuple[Contrast, list[Prediction], list[Prediction]]]:
+    averaging: Averaging, observed: list[Quantity], j: int, wanted: list[Contrast]
+) -> Iterator[tuple[Contrast, list[Quantity], list[Quantity]]]:
     """Yield each of a column's contrasts, with the predictions before and after it."""
     inputs = averaging.inputs
     cells = inputs.table.n_rows * sum(len(x.rows.data.columns) + 10 for x in observed)
     is_pairwise = len({contrast.before for contrast in wanted}) > 1
 
     @lru_cache(max(_CELLS_KEPT // cells, 2) if is_pairwise else 2)
-    def at(level: Any) -> list[Prediction]:
+    def at(level: Any) -> list[Quantity]:
         return averaging.predict(inputs.fits_after_change(j, inputs.repeated(j, level)))
 
     for contrast in wanted:
@@ -109,7 +72,7 @@ def _versions(
 
 def _changes(
     averaging: Averaging,
-    observed: list[Prediction],
+    observed: list[Quantity],
     steps: dict[int, Step],
     pairwise: bool,
     percent: bool,
@@ -125,29 +88,46 @@ def _changes(
         wanted = _contrasts(inputs, j, step, pairwise, np.sum(present, axis=0))
         for each, starts, ends in _versions(averaging, observed, j, wanted):
             progress.next_round(total, "contrast")
-            moved = changed_columns(starts[0].rows, ends[0].rows) if each.before is None else set()
-            warned = warn_of_long_step(ends[0].rows, moved, each.words)
+            moved = starts[0].rows.changed_columns(ends[0].rows) if each.before is None else set()
+            averaging.notes.extend(
+                far := warn_of_extrapolation(ends[0].rows, moved, step=each.words)
+            )
             for tau, start, end in zip(averaging.taus, starts, ends, strict=True):
-                changes = average_changes(start, end, present, percent, None if warned else name)
+                changes = Change(start, end, percent).averages(
+                    present, None if far else name, averaging.notes
+                )
                 yield (name, each.words, tau), list(changes)
 
 
-def _notes(averaging: Averaging, positions: list[int]) -> Iterator[str]:
+def _not_joined(
+    averaging: Averaging, observed: list[Quantity], positions: list[int]
+) -> Iterator[Note]:
+    """Note the columns that no term behind the predictions joins with that of `by`."""
+    if (by := averaging.by) is None or len(averaging.subgroups) < 2:
+        return
+    inputs, joined = averaging.inputs, set[int]()
+    for (k, _), quantity in zip(averaging.levels, observed, strict=True):
+        for part in (quantity.rows.model.parts[name] for name in quantity.parts):
+            for term in (*part.terms, *(group.term for group in part.groups)):
+                if inputs.reaches(by)[k].intersection(term.sources):
+                    joined |= {
+                        j for j in positions if inputs.reaches(j)[k].intersection(term.sources)
+                    }
+    if apart := [inputs.table.name(j) for j in positions if j not in joined]:
+        yield found.NO_INTERACTION(columns=apart, first=apart[0], by=inputs.table.name(by))
+
+
+def _notes(averaging: Averaging, positions: list[int]) -> Iterator[Note]:
     """Yield what the reader must know of the columns that were moved."""
     inputs, table = averaging.inputs, averaging.inputs.table
     for j in positions:
-        if n_missing := int(inputs.missing(j).sum()):
-            yield (
-                f"{table.name(j)!r} is missing in {count_rows(n_missing)}, so its effect is "
-                f"averaged over the other {table.n_rows - n_missing:,}."
-            )
+        if n := inputs.missing(j).sum():
+            yield found.MISSING(columns=[table.name(j)], n_missing=n, n_present=table.n_rows - n)
     if unsure := [table.name(j) for j in positions if inputs.rests_on_rows(j)]:
-        yield (
-            f"The transformers do not tell which values {first_few(unsure)} had at fit, so the "
-            "contrasts are between those in these rows."
-        )
-    reached = set().union(*(inputs.reaches(j)[0] for j in positions))
-    yield from cycles_note(inputs.fits[0].model, reached)
+        yield found.CONTRASTS_FROM_ROWS(columns=unsure)
+    yield from found.cycles(
+        inputs.fits[0].model, {x for j in positions for x in inputs.reaches(j)[0]}
+    )
     yield from averaging.notes_on_columns(positions)
 
 
@@ -207,8 +187,8 @@ def marginal_effects(
         points. Each subgroup keeps its own rows, so a difference can also come from their other
         columns.
     level : float, default=0.95
-        The confidence level of the delta-method intervals. Those of a percentage are formed on
-        the log of the ratio, unless the moved quantile may fall to 0.
+        The confidence level. Intervals are by the delta method, and for a percentage on the log of
+        the ratio. Those of quantiles near their jump onto a bound are simulated, with a fixed seed.
     sample_weight : array-like of shape (n_samples,), default=None
         The weight of each row in the average.
     random_effects : {"fitted", "zero", "average"}, default="fitted"
@@ -254,24 +234,25 @@ def marginal_effects(
         positions, observed = _positions(inputs, columns), averaging.predict(inputs.fits)
         checked(inputs.fits[0])
         by_column = {j: steps[j] for j in positions}
-        results = list[tuple[tuple, Change]]()
+        results = list[tuple[tuple, Result]]()
         for key, changes in _changes(averaging, observed, by_column, pairwise, percent):
             changes = [changes[b].minus(changes[a]) for a, b in compared] or changes
             by_label = zip(labels, changes, strict=True)
             results += [((*key, label), change.tested(level)) for label, change in by_label]
-        how = "" if target in ("zero", "one") else ", on the scale of y"
+        how = "" if target in inputs.fits[0].model.masses else ", on the scale of y"
         if percent:
             how = ", as the average of each row's percentage change"
             how += "; differences are in percentage points" if compare else ""
+        how += "; each subgroup keeps its own rows and their other columns" * bool(compare)
+        averaging.notes.extend(
+            [*_notes(averaging, positions), *_not_joined(averaging, observed, positions)]
+        )
         return averaging.report(
             "Differences between marginal effects" if compare else "Marginal effects",
             ("Change", f"in {averaging.quantity}{how}"),
             ("column", "contrast", "tau", "by"),
             results,
-            [
-                *_notes(averaging, positions),
-                *subgroup_notes(averaging, observed, positions, compare),
-            ],
+            positions,
             level,
             unit="%" if percent and not compare else "",
         )

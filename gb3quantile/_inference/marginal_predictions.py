@@ -10,24 +10,26 @@ import numpy as np
 
 from .. import _arguments as check
 from .. import _progress as progress
-from .._meta.input_columns import InputColumns, changed_columns
+from .._checks.new_rows import beyond_range, checked, warn_of_extrapolation
+from .._meta.input_columns import InputColumns
 from .._model.rows import Rows
+from .._notes import Note
 from .._reports.report import Report
 from .._results.contrasts import pairs
-from .._results.effects import Change, Estimate, Prediction, average, parts_for, undetermined
-from .._results.intervals import average_interval
-from .._results.new_rows import beyond_range_notes, checked, warn_of_extrapolation
+from .._results.effects import Change, averages, undetermined
+from .._results.estimates import Estimate, Result
+from .._results.gradient import Quantity
+from .._results.intervals import average_result
 from .._tables.labels import places_among
 from .._tables.rowset import first_few
 from .._terms.assignment import resolve_one
 from .._typing import Array
 from .averaging import Averaging, read_compare, versus
-from .marginal_effects import average_changes
 
 _MOST_COMBINATIONS = 2000
 
 Setting = Mapping[int, Any]  # the value of each column of `at`, by its position
-Results = Iterator[tuple[tuple, Change]]
+Results = Iterator[tuple[tuple, Result]]
 
 
 def _known_levels(inputs: InputColumns, j: int) -> list[Any] | None:
@@ -92,65 +94,62 @@ def fits_at_each(
 ) -> Iterator[list[Rows]]:
     """Yield the fits at each setting. Only the first that leaves the data far behind warns."""
     checked(inputs.fits[0])
-    warned = False
+    warned = list[Note]()
     progress.stage("predicting")
     for setting in settings:
         progress.next_round(len(settings), "combination")
         held = {j: read_value(inputs, j, value) for j, value in setting.items()}
         try:
             fits = inputs.fits_held_at(held, along)
-            _ = fits[0].predictors
+            _ = fits[0].parameters
         except ValueError as error:
             words = ", ".join(f"{inputs.table.name(j)} = {x!r}" for j, x in setting.items())
             raise ValueError(f"The model cannot predict at {words}: {error}") from error
         warned = warned or warn_of_extrapolation(
-            fits[0], changed_columns(inputs.fits[0], fits[0]), "As it is set by at, "
+            fits[0], inputs.fits[0].changed_columns(fits[0]), at=True
         )
         yield fits
 
 
-def _range_notes(inputs: InputColumns, values: dict[int, list[Any]]) -> Iterator[str]:
+def _range_notes(inputs: InputColumns, values: dict[int, list[Any]]) -> Iterator[Note]:
     """Yield a note for each column that `at` sets beyond its training range."""
     for j, given in values.items():
         if inputs.levels(j) is None:
             cells = {j: [read_value(inputs, j, value) for value in given]}
             rows = inputs.at(dict.fromkeys(cells, 0), cells)[0]
-            yield from beyond_range_notes(rows, inputs.reaches(j)[0])
+            yield from beyond_range(rows, inputs.reaches(j)[0])
 
 
-def _arbitrary(averaging: Averaging, k: int, rows: Rows) -> Array:
+def _arbitrary(averaging: Averaging, k: int, quantity: Quantity) -> Array:
     """Mark the rows whose k-th prediction is not estimable, with their columns as they are set."""
-    is_mu = rows.model.is_mu(target := averaging.targets[k]) and not rows.averages
-    parts = ["mu"] if is_mu else parts_for(rows.model, target)
-    return undetermined(rows, averaging.inputs.fits[averaging.levels[k][0]], parts, True)
+    as_given = averaging.inputs.fits[averaging.levels[k][0]]
+    return undetermined(quantity.rows, as_given, quantity.parts, True)
 
 
 def average_values(averaging: Averaging, fits: list[Rows]) -> Array:
     """Return the estimates of `adjusted` alone, which is far quicker."""
-    weights = np.array([weights for _, weights in averaging.subgroups])
-    arbitrary = [_arbitrary(averaging, k, fits[fit]) for k, (fit, _) in enumerate(averaging.levels)]
-    averages = weights @ averaging.values(fits).T / weights.sum(axis=1, keepdims=True)
-    return np.where(weights @ np.transpose(arbitrary) > 0, np.nan, averages)
+    weights, each = (
+        np.array([weights for _, weights in averaging.subgroups]),
+        averaging.predict(fits),
+    )
+    values = weights @ np.transpose([x.values for x in each]) / weights.sum(axis=1, keepdims=True)
+    arbitrary = [_arbitrary(averaging, *x) for x in enumerate(each)]
+    return np.where(weights @ np.transpose(arbitrary) > 0, np.nan, values)
 
 
-def _averages(averaging: Averaging, k: int, prediction: Prediction) -> Iterator[Estimate]:
-    """Yield each subgroup's average of the k-th prediction."""
-    arbitrary = _arbitrary(averaging, k, prediction.rows)
-    for _, weights in averaging.subgroups:
-        yield (
-            Estimate() if weights[arbitrary].any() else average(prediction, weights / weights.sum())
-        )
+def _averages(averaging: Averaging, k: int, quantity: Quantity) -> list[Estimate]:
+    """Return each subgroup's average of the k-th prediction."""
+    subgroups = [weights for _, weights in averaging.subgroups]
+    return list(averages(quantity, subgroups, _arbitrary(averaging, k, quantity)))
 
 
-def adjusted(averaging: Averaging, fits: list[Rows], level: float) -> list[list[Change]]:
+def adjusted(averaging: Averaging, fits: list[Rows], level: float) -> list[list[Result]]:
     """Return the average predictions at one setting with their intervals, by subgroup and tau."""
-    results: list[list[Change]] = [[] for _ in averaging.subgroups]
-    for k, prediction in enumerate(averaging.predict(fits)):
-        each = averaging.subgroups, _averages(averaging, k, prediction), results
-        for (_, weights), estimate, changes in zip(*each, strict=True):
-            ends = average_interval(prediction, averaging.targets[k], weights, estimate, level)
-            changes.append(Change(estimate.value, estimate.std_error, np.nan, *ends))
-    return results
+    by_tau = [(x, _averages(averaging, k, x)) for k, x in enumerate(averaging.predict(fits))]
+    return [
+        [average_result(quantity, weights, estimates[k], level) for quantity, estimates in by_tau]
+        for k, (_, weights) in enumerate(averaging.subgroups)
+    ]
 
 
 def _predictions(averaging: Averaging, settings: list[Setting], level: float) -> Results:
@@ -166,14 +165,14 @@ def _between_settings(
     averaging: Averaging, settings: list[Setting], pairwise: bool, level: float
 ) -> Results:
     inputs, (labels, subgroups) = averaging.inputs, zip(*averaging.subgroups, strict=True)
-    compared, predictions = pairs(len(settings), pairwise, "at"), dict[int, list[Prediction]]()
+    compared, predictions = pairs(len(settings), pairwise, "at"), dict[int, list[Quantity]]()
     name, unread = ", ".join(map(inputs.table.name, settings[0])), fits_at_each(inputs, settings)
     for a, b in compared:  # which meet the settings in their order
         progress.still_working()
         predictions |= {k: averaging.predict(next(unread)) for k in (a, b) if k not in predictions}
         ends = predictions[b] if pairwise else predictions.pop(b)
         by_tau = (
-            list(average_changes(*x, subgroups, False, name))
+            list(Change(*x).averages(subgroups, name, averaging.notes))
             for x in zip(predictions[a], ends, strict=True)
         )
         keys = list(map(versus, settings[b].values(), settings[a].values()))
@@ -194,23 +193,10 @@ def _between_subgroups(
         pairs(len(labels), pairwise, "by"),
         fits_at_each(averaging.inputs, [setting]),
     )
-    by_tau = [list(_averages(averaging, *x)) for x in enumerate(averaging.predict(fits))]
-    for (a, b), (tau, averages) in product(compared, zip(averaging.taus, by_tau, strict=True)):
+    by_tau = [_averages(averaging, *x) for x in enumerate(averaging.predict(fits))]
+    for (a, b), (tau, each) in product(compared, zip(averaging.taus, by_tau, strict=True)):
         key = *setting.values(), versus(labels[b], labels[a]), tau
-        yield key, averages[b].minus(averages[a]).tested(level)
-
-
-def _notes_on_subgroups(averaging: Averaging) -> Iterator[str]:
-    yield (
-        "Each subgroup keeps its own rows, so the differences include those of their other "
-        "columns, which are taken as fixed. To hold those equal, move the column from by to at."
-    )
-    if averaging.models[0].groups and averaging.inputs.random_effects == "fitted":
-        yield (
-            "They also include the effects of each subgroup's own groups, so a small p-value says "
-            "only that these groups differ. For groups in general, pass random_effects='zero' or "
-            "'average'."
-        )
+        yield key, each[b].minus(each[a]).tested(level)
 
 
 def marginal_predictions(
@@ -262,8 +248,8 @@ def marginal_predictions(
         typical group, and "average" the whole population. The last two do not need the groups'
         columns.
     level : float, default=0.95
-        The confidence level of the delta-method intervals, which take the rows as fixed. That of a
-        prediction stays within the bounds.
+        The confidence level of the intervals, which take the rows as fixed and are formed as in
+        `marginal_effects`. That of a prediction stays within the bounds.
     sample_weight : array-like of shape (n_samples,), default=None
         The weight of each row in the average.
     verbose : int, default=0
@@ -295,25 +281,30 @@ def marginal_predictions(
         settings: list[Setting] = [
             dict(zip(values, x, strict=True)) for x in product(*values.values())
         ]
-        notes = list(averaging.notes_on_columns([j for j, x in values.items() if len(x) > 1]))
+        averaging.notes.extend(
+            averaging.notes_on_columns([j for j, x in values.items() if len(x) > 1])
+        )
+        what = averaging.quantity
         if compare is None:
             results = _predictions(averaging, settings, level)
         elif len(settings) > 1:
             results = _between_settings(averaging, settings, compare == "pairwise", level)
         else:
             results = _between_subgroups(averaging, settings[0], compare == "pairwise", level)
-            notes += _notes_on_subgroups(averaging)
+            what += ", in each subgroup's own rows, which are taken as fixed"
+        rows = list(results)
+        averaging.notes.extend(_range_notes(averaging.inputs, values))
         names = map(averaging.inputs.table.name, values)
         return averaging.report(
             "Differences between adjusted predictions" if compare else "Adjusted predictions",
-            ("Predicted", averaging.quantity),
+            ("Predicted", what),
             [
-                *(f"at_{x}" if x in ("by", "tau", *Change._fields) else x for x in names),
+                *(f"at_{x}" if x in ("by", "tau", *Result._fields) else x for x in names),
                 "by",
                 "tau",
             ],
-            list(results),
-            [*notes, *_range_notes(averaging.inputs, values)],
+            rows,
+            None,
             level,
             tested=bool(compare),
             is_averaged=any(

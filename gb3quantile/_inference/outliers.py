@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 
 from .._arguments import flag
+from .._checks import result_checks
+from .._checks.catalogue import WITH_ERRORS, notes_for, repeat_warnings
+from .._checks.new_rows import beyond_range, warn_of_extrapolation
 from .._meta.nesting import unwrap
 from .._model.rows import Rows
+from .._notes import Note
 from .._reports.cells import Cell
 from .._reports.report import Report
-from .._results.new_rows import beyond_range_notes, warn_of_extrapolation
-from .._results.notes import caveats, covariance_fact, repeat_warnings
-from .._results.random_effects import outlying_groups
-from .._results.tail_probabilities import DISCOVERY_RATE, Unusualness, log_tails, scores
+from .._results.facts import covariance_fact
+from .._results.tail_probabilities import DISCOVERY_RATE, Unusualness
 from .._tables.rowset import count_rows, index_of
 from .._typing import Array
-from .._warnings import InferenceWarning, warn
 
 _FEWEST_SHOWN, _MOST_SHOWN = 10, 40
-_NOTABLE_SHRINKAGE = 0.05
 
 
 def judged_rows(estimator: Any, X: Any, y: Any) -> tuple[Rows, Array]:
@@ -38,54 +38,16 @@ def _are_training_rows(rows: Rows, y: Array) -> bool:
     )
 
 
-def _cost_of_known_estimates(rows: Rows, found: Unusualness, flagged: Array) -> Iterator[str]:
-    """Yield a note if the error of the estimates would change what is said of the furthest rows."""
-    places = np.argsort(-np.abs(found.z))[: max(flagged.sum(), _FEWEST_SHOWN)]
-    tails = np.log(np.maximum(found.p_value, 1e-300) / 2)
-    tails[places] = log_tails(rows.take(places), found.observed[places], True).min(axis=1)
-    z, _, q_values = scores(np.column_stack([tails, np.zeros(len(tails))]))
-    is_far = (np.abs(found.z[places]) > 1) & np.isfinite(found.z[places])
-    shrinkage = (
-        1 - np.median(np.abs(z[places][is_far] / found.z[places][is_far])) if is_far.any() else 0
-    )
-    if (kept := np.sum(q_values[flagged] <= DISCOVERY_RATE)) < flagged.sum():
-        change = f"The number of flagged rows falls from {flagged.sum():,} to {kept:,}"
-    elif shrinkage > _NOTABLE_SHRINKAGE:
-        change = f"The largest z-scores are {shrinkage:.0%} smaller"
-    else:
-        return
-    note = (
-        f"{change} once the error of the estimates is allowed for. For rows that the fit did not "
-        "see, pass uncertainty=True."
-    )
-    if kept < flagged.sum() / 2:
-        warn(note, InferenceWarning)
-    yield note
-
-
-def _notes(rows: Rows, found: Unusualness, flagged: Array, uncertainty: bool) -> Iterator[str]:
+def _notes(rows: Rows, found: Unusualness, flagged: Array, uncertainty: bool) -> Iterator[Note]:
     model = rows.model
-    yield (
-        "expected is the mean. z is the normal score of the two-sided p-value, and the q-value is "
-        "the false discovery rate at which the row is flagged (Benjamini and Hochberg). All rest "
-        "on the model's tails, so check its residuals."
-    )
-    if lower := model.family.bounds[0]:
-        yield f"The ratio is of the distances from the lower bound, {lower:g}."
-    if any(model.sample.boundary_counts):
-        yield (
-            "No p-value is less than twice the row's probability of the bound on its side, so no "
-            "row can be flagged towards a bound that is common."
-        )
-    if impossible := int(np.isinf(found.z).sum()):
-        yield f"In {count_rows(impossible)}, y is on a bound that never occurred at fit, so p is 0."
+    yield from notes_for(model, [*WITH_ERRORS[: 1 + uncertainty], "groups"])
+    yield from beyond_range(rows, rows.data.columns)
     if not (uncertainty or model.root is None or _are_training_rows(rows, found.observed)):
-        yield from _cost_of_known_estimates(rows, found, flagged)
-    if model.groups and not rows.in_new_groups.all():
-        yield "A row is judged against its own group. To find unusual groups, use group_effects."
-    yield from beyond_range_notes(rows, rows.data.columns)
-    yield from outlying_groups(model)
-    yield from caveats(model)
+        yield result_checks.ESTIMATES_AS_KNOWN()
+    if model.masses and (n_rows := np.sum(np.isin(found.observed, model.family.bounds) & ~flagged)):
+        yield result_checks.COMMON_BOUND(n_rows=n_rows)
+    if n_rows := np.isinf(found.z).sum():
+        yield result_checks.UNSEEN_BOUND(n_rows=n_rows)
 
 
 def _apart_from(bounds: tuple[float, float], value: float, expected: Cell) -> Cell:
@@ -150,7 +112,7 @@ def outliers(estimator: Any, X: Any, y: Any, *, uncertainty: bool = False) -> Re
         : np.clip(flagged.sum(), _FEWEST_SHOWN, _MOST_SHOWN)
     ]
     counted = f"{flagged.sum():,} of {count_rows(len(values))}"
-    sizes = list(map(Cell.estimate, found.expected[shown]))
+    sizes, lower = list(map(Cell.estimate, found.expected[shown])), rows.model.family.bounds[0]
     how = (
         covariance_fact([rows.model])[1]
         if uncertainty
@@ -162,6 +124,10 @@ def outliers(estimator: Any, X: Any, y: Any, *, uncertainty: bool = False) -> Re
             (
                 "Flagged",
                 f"{counted}, at a false discovery rate of {DISCOVERY_RATE:.0%}",
+            ),
+            (
+                "Expected",
+                "the mean" + (f"; the ratio is of the distances from {lower:g}" if lower else ""),
             ),
             ("Covariance", how),
         ],

@@ -1,9 +1,52 @@
-"""Quantiles and intervals from a Pipeline or search, which forwards only `predict`."""
+"""Distributions and quantiles from a Pipeline or search, which forwards only `predict`."""
 
 from typing import Any
 
 from .._meta.nesting import unwrap
 from .._typing import Array
+
+
+def predict_distribution(
+    estimator: Any,
+    X: Any,
+    *,
+    uncertainty: bool = False,
+    observed: bool = False,
+    random_effects: str = "fitted",
+) -> Any:
+    """Return each row's distribution from the GB3 estimator inside another.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        A GB3 estimator, or a Pipeline, search or selector that holds one.
+    X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
+        The columns, before any transformers.
+    uncertainty, observed : bool, default=False
+        As in `predict_quantiles`.
+    random_effects : {"fitted", "zero", "average"}, default="fitted"
+        For each row's own group, a typical group, or the mixture over all groups.
+
+    Returns
+    -------
+    frozen distribution
+        As from `GB3QuantileRegressor.predict_distribution`.
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sklearn.preprocessing import StandardScaler
+    >>> from gb3quantile import GB3QuantileRegressor, predict_distribution
+    >>> from gb3quantile.datasets import make_gb3_regression
+    >>> X, y = make_gb3_regression(random_state=0)
+    >>> pipeline = make_pipeline(StandardScaler(), GB3QuantileRegressor()).fit(X, y)
+    >>> predict_distribution(pipeline, X, uncertainty=True).sf(0.5).shape
+    (305,)
+    """
+    model, seen = unwrap(estimator, X)
+    return model.predict_distribution(
+        seen, uncertainty=uncertainty, observed=observed, random_effects=random_effects
+    )
 
 
 def predict_quantiles(

@@ -7,17 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from .._likelihood.inflated import BOUNDARY_PARTS
+from .._checks.catalogue import repeat_warnings
+from .._checks.sample_checks import warn_of_few_rows
 from .._meta.nesting import fitted_model
 from .._model.model import Model
-from .._results.notes import repeat_warnings
 from .._results.wald import (
     HypothesisTest,
     picks,
     term_contrasts,
     variance_test,
     wald_statistic,
-    warn_of_few_rows,
 )
 from .._terms.assignment import unknown_name
 from .._terms.term import Term
@@ -141,6 +140,6 @@ def wald_test(model: Any, terms: Iterable[Any]) -> HypothesisTest:
             "without it."
         )
     repeat_warnings(fitted)
-    if any(fitted.index[k][0] not in BOUNDARY_PARTS for k in places):
+    if any(fitted.index[k][0] not in fitted.masses for k in places):
         warn_of_few_rows(fitted, result, is_wald=True)
     return result

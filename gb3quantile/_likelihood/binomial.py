@@ -12,21 +12,19 @@ The complete data can be the rate itself, or its place d in its distribution. Th
 when the shapes are huge, and the second when the trials are, so each row takes the safer one.
 """
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from scipy.special import expit, ndtr
 
-from .._distributions.averaged import hermite
-from .._distributions.bounded import Conditional
+from .._distributions.bounded import Bounded
 from .._distributions.counts import Counts, events_of
 from .._math import interpolants
 from .._math.compound import Binomial, Joint
 from .._math.links import MAX_LOG_SHAPE
 from .._math.pseudo_r2 import of_squared_error
-from .._math.quadrature import rules
+from .._math.quadrature import hermite, rules
 from .._records import record
 from .._tables.column import Column
 from .._tables.rowset import RowSet
@@ -69,7 +67,7 @@ class BinomialFamily(GB3Family):
 
     title = "Binomial GB3 quantile regression"
     column_arguments = ("trials",)
-    takes_bounds, has_density = True, False
+    takes_bounds, observes_rate = True, False
     observation, target, informative = "counts", "the true rate", "positive weight and trials"
     pseudo_r2_of = "the squared error of the rates (Efron)"
 
@@ -80,10 +78,10 @@ class BinomialFamily(GB3Family):
         parts = (*GB3_PARTS, "precision")
         return [Submodel(parts, rows, "", likelihood, response, counts.constant)]
 
-    def observed(self, rate: Conditional, trials: Any) -> Counts:
-        return Counts(rate, trials)
+    def observed(self, rate: Bounded, trials: Any) -> Counts:
+        return Counts(self.bounds, rate, trials)
 
-    def pseudo_r2(self, fitted: Conditional, y: Array, weights: Array) -> float:
+    def pseudo_r2(self, fitted: Bounded, y: Array, weights: Array) -> float:
         """Use the mean. Unlike a quantile, it is the same for the true and the observed rate."""
         return of_squared_error(y, fitted.mean(), weights)
 
@@ -103,15 +101,8 @@ class BinomialFamily(GB3Family):
     def counts(self, y: Array, trials: Any) -> dict[str, Array]:
         return {"y": events_of(y, trials, self.bounds), "trials": trials}
 
-    def hides_spread(self, y: Array, trials: Any, weights: Array) -> bool:
-        return spread_is_hidden(events_of(y, trials, self.bounds), trials, weights)
-
     def describe_rows(self, boundary_counts: tuple[int, int], totals: tuple[float, ...]) -> str:
         return " ({:,.0f} events in {:,.0f} trials)".format(*totals)
-
-    def notes(self, parts: Collection[str]) -> list[str]:
-        note = "mu is the tau-quantile of the true rate, free of sampling noise."
-        return [note, *super().notes(parts)]
 
 
 def _posterior_moments(y: Array, centre: Array, a: Array, b: Array, order: int) -> Array:

@@ -1,16 +1,17 @@
 """What the layers above may ask of a family and of its likelihoods. None of them tests its kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from functools import cached_property
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
-from .._distributions.bounded import Bounds, Conditional, from_log_odds
-from .._distributions.counts import Counts
-from .._distributions.libby_novick import gb3q
-from .._math.links import Link
+from .._distributions.bounded import Bounded, from_log_odds
+from .._distributions.frozen import PredictiveDistribution
+from .._distributions.protocol import Bounds, Distribution, Interior
+from .._math.links import MU_LINKS, SHAPE_LINKS, Link
 from .._math.pseudo_r2 import of_pinball_loss
 from .._tables.column import Column
 from .._tables.response import snap, within_bounds
@@ -66,6 +67,21 @@ class Submodel(NamedTuple):
     constant: Array | float  # each row's log-likelihood that holds no coefficient
 
 
+class Role(NamedTuple):
+    """What one part of a family is for. The layers above know a part only by this.
+
+    The first part is always "mu", the quantile. A part's columns are in ``<part>_features``.
+    """
+
+    kind: Literal["quantile", "shape", "mass"]
+    penalty: str  # the argument that holds its ridge
+    link: str = ""  # the argument that names its link; without one it is the log, or the logit
+    adds_to: tuple[str, ...] = ()  # shapes; it then has no predictor or intercept of its own
+    is_automatic: bool = False  # whether it gets mu's columns when the user leaves it to us
+    bound: int = 0  # of a mass: 0 for the lower, and 1 for the upper
+    limit: str = ""  # of a shape: what holds when it is infinite
+
+
 @dataclass(frozen=True)
 class Family(ABC):
     """The distribution of y, given its linear predictors. The defaults describe a continuous y.
@@ -78,42 +94,75 @@ class Family(ABC):
     links: dict[str, str]
 
     title: ClassVar[str]
-    penalty_arguments: ClassVar[dict[str, str]]  # for each part, in the order of `params_`
-    shared: ClassVar[dict[str, tuple[str, ...]]] = {}  # parts that add to others' predictors
+    roles: ClassVar[dict[str, Role]]  # of each part, in the order of `params_`
     column_arguments: ClassVar[tuple[str, ...]] = ()  # the arguments that must name a column of X
     takes_bounds: ClassVar[bool] = False  # whether y may equal a bound
-    has_density: ClassVar[bool] = True  # between the bounds; if so, y cannot do without spread
+    observes_rate: ClassVar[bool] = True  # whether y is the rate itself, so that it has a spread
     # Words for messages: what is observed, what is predicted, and what a row needs to count.
     observation: ClassVar[str] = "rates"
     target: ClassVar[str] = "y"
     informative: ClassVar[str] = "positive weight"
     pseudo_r2_of: ClassVar[str] = "the pinball loss at tau (Koenker and Machado)"
 
-    @abstractmethod
+    def _of_kind(self, kind: str) -> tuple[str, ...]:
+        return tuple(name for name, x in self.roles.items() if x.kind == kind and not x.adds_to)
+
+    @cached_property
+    def shapes(self) -> tuple[str, ...]:
+        """The predictors that set the spread and the skewness."""
+        return self._of_kind("shape")
+
+    @cached_property
+    def masses(self) -> tuple[str, ...]:
+        """The predictors of the log-odds of a bound against the interior."""
+        return self._of_kind("mass")
+
+    @cached_property
+    def shared(self) -> dict[str, tuple[str, ...]]:
+        """The parts that add to others' predictors, each with those."""
+        return {name: role.adds_to for name, role in self.roles.items() if role.adds_to}
+
+    @cached_property
+    def automatic(self) -> str | None:
+        """The part that may get mu's columns. Without one, every fit is model-based."""
+        return next((name for name, role in self.roles.items() if role.is_automatic), None)
+
+    @property
+    def can_step(self) -> bool:
+        """Whether it has the pinball step."""
+        return self.observes_rate and self.automatic is not None
+
     def link(self, part: str) -> Link:
-        """Return the map from a part's predictor to its log-odds or log shape."""
+        """Return the map from a part's predictor to its log-odds, or to the log of its shape."""
+        return (MU_LINKS if part == "mu" else SHAPE_LINKS)[self.links.get(part, "log")]
 
     @abstractmethod
     def submodels(self, y: Array, trials: Array | None) -> list[Submodel]:
         """Return the likelihood of y. A part that is in no submodel gets no coefficients."""
 
     @abstractmethod
-    def distribution(self, etas: Mapping[str, Array], n_rows: int) -> Conditional:
-        """Return the distribution of each row's `target`."""
+    def interior(self, etas: Mapping[str, Array]) -> Interior:
+        """Return each row's distribution between the bounds. A shape's eta may have length 1."""
 
-    def observed(self, rate: Conditional, trials: Array | None) -> Conditional | Counts:
+    def mixture(self, etas: Mapping[str, Array], roots: Array, is_exact: bool) -> Interior:
+        """Return the `interior` averaged over normal errors in mu's predictor and the shapes'.
+
+        `roots` is (predictor, component, row). The errors are exactly normal if they are the
+        effects of groups. Those of estimates may be taken as normal on any scale.
+        """
+        raise ValueError(f"{self.title} cannot average over uncertainty, or over new groups.")
+
+    def observed(self, rate: Bounded, trials: Array | None) -> Distribution:
         """Return the distribution of y as it is observed."""
         return rate
 
-    def freeze(self, fitted: Conditional) -> Any:
-        """Return the distributions with the methods of a frozen SciPy one."""
-        lower, upper = self.bounds
-        mu, alpha, beta = np.broadcast_arrays(from_log_odds(fitted.m, (0.0, 1.0)), *fitted.shapes)
-        return gb3q(mu, alpha.copy(), beta.copy(), self.tau, loc=lower, scale=upper - lower)
+    def freeze(self, distribution: Distribution, n_rows: int) -> Any:
+        """Return it with the methods of a frozen SciPy distribution."""
+        return PredictiveDistribution(distribution, n_rows)
 
-    def pseudo_r2(self, fitted: Conditional, y: Array, weights: Array) -> float:
+    def pseudo_r2(self, fitted: Bounded, y: Array, weights: Array) -> float:
         """Return the share of a loss that the fit saves on its own rows, over the best constant."""
-        mu = from_log_odds(fitted.m, self.bounds)
+        mu = from_log_odds(fitted.interior.quantile(self.tau), self.bounds)
         if not (inside := (y > self.bounds[0]) & (y < self.bounds[1])).all():
             y, mu, weights = y[inside], mu[inside], weights[inside]
         return of_pinball_loss(y, mu, self.tau, weights)
@@ -136,10 +185,6 @@ class Family(ABC):
         """Return any whole numbers behind y, by the argument that gave them."""
         return {}
 
-    def hides_spread(self, y: Array, trials: Array | None, weights: Array) -> bool:
-        """Tell whether the way in which y is observed leaves little trace of its spread."""
-        return False
-
     def boundary_counts(self, y: Array) -> tuple[int, int]:
         """Count the rows that belong to a point mass on the lower bound, and on the upper."""
         return 0, 0
@@ -150,9 +195,5 @@ class Family(ABC):
 
     def scale_name(self, part: str) -> str:
         """Return what a part's linear predictor is in units of."""
-        link = self.links.get(part, "log" if part in self.shared else "logit")
+        link = self.links.get(part, "log" if self.roles[part].kind == "shape" else "logit")
         return {"logit": "log-odds"}.get(link, f"{link} scale")
-
-    def notes(self, parts: Collection[str]) -> list[str]:
-        """Return what a summary says about the meaning of these parts."""
-        return []

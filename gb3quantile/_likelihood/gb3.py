@@ -12,18 +12,24 @@ is `density.kernel`, and r its slope in d. c is the tau-quantile of d, and `peak
 `c` and `peak` have shape (6, n_rows): the value, then the derivatives in x, z, xx, xz and zz.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from .._distributions.bounded import Conditional, to_log_odds
+from .._distributions.averaged import Averaged, triangular
+from .._distributions.bounded import Bounded, from_log_odds, to_log_odds
+from .._distributions.gb3_interior import GB3Interior
+from .._distributions.libby_novick import gb3q
+from .._distributions.population import Population
+from .._distributions.protocol import Distribution
 from .._math import interpolants
 from .._math.density import kernel
-from .._math.links import MU_LINKS, SHAPE_LINKS, Derivatives, Link, log_shape
+from .._math.links import Derivatives, Link, log_shape
 from .._records import record
 from .._typing import Array
-from .family import Family, Information, Likelihood, RowDerivatives, Submodel
+from .family import Family, Information, Likelihood, Role, RowDerivatives, Submodel
 
 GB3_PARTS = ("mu", "alpha", "beta")
 SHAPES = (1, 2)  # the places of alpha and beta among the predictors
@@ -36,12 +42,12 @@ class GB3Family(Family):
     """A response strictly between its bounds."""
 
     title = "GB3 quantile regression"
-    penalty_arguments = {"mu": "l2_penalty"}
-    penalty_arguments |= dict.fromkeys(("alpha", "beta", "precision"), "shape_penalty")
-    shared = {"precision": ("alpha", "beta")}
-
-    def link(self, part: str) -> Link:
-        return (MU_LINKS if part == "mu" else SHAPE_LINKS)[self.links.get(part, "log")]
+    roles = {
+        "mu": Role("quantile", "l2_penalty", "link"),
+        "alpha": Role("shape", "shape_penalty", "alpha_link", limit="(1 - y) / y is gamma"),
+        "beta": Role("shape", "shape_penalty", "beta_link", limit="y / (1 - y) is gamma"),
+        "precision": Role("shape", "shape_penalty", adds_to=("alpha", "beta"), is_automatic=True),
+    }
 
     def submodels(self, y: Array, trials: Array | None) -> list[Submodel]:
         inside = (y > self.bounds[0]) & (y < self.bounds[1])
@@ -50,14 +56,30 @@ class GB3Family(Family):
         parts = (*GB3_PARTS, "precision")
         return [Submodel(parts, inside, where, likelihood, *to_log_odds(response, self.bounds))]
 
-    def distribution(self, etas: Mapping[str, Array], n_rows: int) -> Conditional:
-        m = np.broadcast_to(self.link("mu").forward(etas["mu"])[0], n_rows)
-        log_a, log_b = (log_shape(self.link(p), etas[p])[0] for p in ("alpha", "beta"))
-        return Conditional(self.tau, self.bounds, m, log_a, log_b)
+    def interior(self, etas: Mapping[str, Array]) -> GB3Interior:
+        log_a, log_b = (log_shape(self.link(name), etas[name])[0] for name in self.shapes)
+        return GB3Interior(self.tau, self.link("mu").forward(etas["mu"])[0], log_a, log_b)
 
-    def notes(self, parts: Collection[str]) -> list[str]:
-        note = "precision adds to both log alpha and log beta: more means less spread."
-        return [note] if "precision" in parts else []
+    def mixture(self, etas: Mapping[str, Array], roots: Array, is_exact: bool) -> Averaged:
+        typical, (link, of_a, of_b) = self.interior(etas), map(self.link, GB3_PARTS)
+        eta, *shapes = np.broadcast_arrays(*(etas[name] for name in GB3_PARTS))
+        if is_exact:
+            cholesky = triangular(roots[[1, 2, 0]])
+            return Population(typical, link, eta, cholesky, (of_a, of_b), np.array(shapes))
+        by_a, by_b = log_shape(of_a, shapes[0])[1], log_shape(of_b, shapes[1])[1]
+        return Averaged.of(
+            typical, link, eta, np.array([roots[0], by_a * roots[1], by_b * roots[2]])
+        )
+
+    def freeze(self, distribution: Distribution, n_rows: int) -> Any:
+        """Return SciPy's own frozen `gb3q`, if that is what it is."""
+        interior = distribution.interior if isinstance(distribution, Bounded) else None
+        if self.masses or not isinstance(interior, GB3Interior):
+            return super().freeze(distribution, n_rows)
+        mu, a, b = np.array(
+            np.broadcast_arrays(from_log_odds(interior.m, (0, 1)), *interior.shapes)
+        )
+        return gb3q(mu, a, b, self.tau, loc=self.bounds[0], scale=self.bounds[1] - self.bounds[0])
 
 
 @dataclass(frozen=True)

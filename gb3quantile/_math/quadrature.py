@@ -13,6 +13,7 @@ sinh map takes the place of Hermite's nodes, because small shapes give long expo
 """
 
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,13 @@ class Rule(NamedTuple):
     values: tuple[Array, ...]  # what the function returned at the nodes
     place: Callable[[Array], Array]  # from the share of the way along the nodes to x
     share: Callable[[Array], Array]  # and back
+
+
+@cache
+def hermite(count: int) -> tuple[Array, Array]:
+    """Return the Gauss-Hermite nodes and weights for a mean over the standard normal."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights / weights.sum()
 
 
 def safeguard(trial: Array, low: Array, high: Array, accept: Array | bool = False) -> Array:

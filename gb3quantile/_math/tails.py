@@ -98,11 +98,12 @@ def log_tails(d: Array, a: Array, b: Array) -> tuple[Array, Array]:
     )
 
 
-def lower_tail(d: Array, a: Array, b: Array) -> Array:
-    """Return F(d), by one call of SciPy where the shapes and d are ordinary.
+def either_tail(d: Array, a: Array, b: Array, upper: Array) -> Array:
+    """Return F(d), or 1 - F(d) where `upper`, by one call of SciPy where all is ordinary.
 
-    It is quicker than `log_tails`, and its arguments must all have one shape.
+    It is quicker than `log_tails`. d and the shapes must all have one shape.
     """
+    d, a, b = np.where(upper, -d, d), np.where(upper, b, a), np.where(upper, a, b)
     t = d + np.log(a / b)
     cdf = special.betainc(a, b, special.expit(t))
     if (extreme := (np.abs(t) > 12) | (np.maximum(a, b) > 1e6)).any():
@@ -122,8 +123,9 @@ def randomised_score(less: Array, same: Array, more: Array, rng: Any) -> Array:
     distribution function would round to 0 or 1.
     """
     uniform = rng.uniform(np.finfo(float).tiny, 1.0, len(same))
-    below = np.logaddexp(less, same + np.log(uniform))
-    return normal_score(below, np.logaddexp(more, same + np.log1p(-uniform)))
+    with np.errstate(invalid="ignore"):  # NaN stays NaN
+        below = np.logaddexp(less, same + np.log(uniform))
+        return normal_score(below, np.logaddexp(more, same + np.log1p(-uniform)))
 
 
 def _cornish_fisher(p: Array, a: Array, b: Array) -> Array:

@@ -77,7 +77,6 @@ class Elimination:
     fit_params: dict[str, Any]
     criterion: str
     n_jobs: int | None
-    verbose: int
 
     def fit(self, choices: Choices) -> Any:
         """Return a copy of the estimator, fitted with just these terms."""
@@ -89,14 +88,9 @@ class Elimination:
             model = self.fit(choices)._model
         return Trial(tuple(choice for choice in choices if choice[0] in model.parts), model)
 
-    def _try_all(self, candidates: Sequence[Choices], verbose: int = 0) -> list[Trial]:
-        return run(
-            self._try,
-            [(choices,) for choices in candidates],
-            n_jobs=self.n_jobs if len(candidates) > 1 else 1,
-            verbose=verbose,
-            describe=lambda done: f"Fitted {done} of {len(candidates)} models",
-        )
+    def _try_all(self, candidates: Sequence[Choices]) -> list[Trial]:
+        n_jobs = self.n_jobs if len(candidates) > 1 else 1
+        return run(self._try, [(choices,) for choices in candidates], n_jobs, "model")
 
     def _without_each(self, trial: Trial, removals: Sequence[Choice]) -> dict[Choice, Trial]:
         candidates = [tuple(c for c in trial.choices if c != removed) for removed in removals]
@@ -135,7 +129,7 @@ class Elimination:
         return Step(following, removed, rule, p_value)
 
     def _next(self, trial: Trial, threshold: float) -> Step | None:
-        in_shapes = [c for c in removable(trial.choices) if c[0] in ("alpha", "beta", "precision")]
+        in_shapes = [c for c in removable(trial.choices) if c[0] in trial.model.shape_parts]
         if not trial.sound and in_shapes:
             return self._by_criterion(trial, in_shapes, "unsound")
         if self.criterion == "pvalue":
@@ -156,4 +150,4 @@ class Elimination:
         masks = product([True, False], repeat=len(full.choices))
         subsets = [tuple(compress(full.choices, mask)) for mask in masks][1:]
         subsets = [subset for subset in subsets if is_complete(subset, full.choices)]
-        return [Step(trial) for trial in (full, *self._try_all(subsets, self.verbose))]
+        return [Step(trial) for trial in (full, *self._try_all(subsets))]

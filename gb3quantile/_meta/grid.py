@@ -8,15 +8,16 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
+from .. import _progress as progress
 from .._arguments import flag, probabilities
 from .._model.rows import read_random_effects
 from .._reports.report import Report
 from .._results.side_by_side import side_by_side
 from .._tables.table import take_rows
 from .._typing import Array
-from .._warnings import warn
+from .._warnings import Caught, warn
 from .nesting import fit_and_watch, fitted_model, layers, unwrap
-from .parallel import Caught, collect_warnings, run
+from .parallel import collect_warnings, run
 from .scorers import pinball_scorer
 from .wrapper import Wrapper
 
@@ -139,21 +140,19 @@ class MultiQuantileGB3Regressor(Wrapper):
         flag(self.rearrange, "rearrange")
         inner = self._inner()
         name, routed = _tau_parameter(inner), self._routed(fit_params)
-        results = run(
-            _fit_one,
-            [(clone(inner).set_params(**{name: tau}), tau, X, y, routed) for tau in taus.tolist()],
-            n_jobs=self.n_jobs,
-            verbose=self.verbose,
-            describe=lambda done: f"Fitted tau={taus[done - 1]:g}, {done} of {len(taus)}",
-        )
+        tasks = [
+            (clone(inner).set_params(**{name: tau}), tau, X, y, routed) for tau in taus.tolist()
+        ]
+        with progress.shown(self.verbose, type(self).__name__):
+            results = run(_fit_one, tasks, self.n_jobs, "tau")
         estimators, predictions, weights, caught = zip(*results, strict=True)
         with self._all_or_nothing():
             self.estimators_, self.taus_ = list(estimators), taus
             self.crossing_rate_ = self._crossing_rate(np.column_stack(predictions), weights[0])
             self._adopt_features(estimators[0])
             for tau, messages in zip(taus, caught, strict=True):
-                for message, category in dict.fromkeys(messages):
-                    warn(f"{message} (tau={tau:g})", _buildable(category, UserWarning))
+                for message, category, note in {x[:2]: x for x in messages}.values():
+                    warn(f"{message} (tau={tau:g})", _buildable(category, UserWarning), note)
         return self
 
     def _raw(self, X: Any, observed: bool = False, random_effects: str = "fitted") -> Array:

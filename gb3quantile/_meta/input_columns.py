@@ -26,22 +26,13 @@ def _fits_at(estimator: Any, X: Any, random_effects: str) -> list[Rows]:
     inner, seen = unwrap(estimator, X, grids=True)
     members = inner.estimators_ if is_grid(inner) else [inner]
     return [
-        model._unchecked_rows(table, False, random_effects)
+        model._unchecked_rows(table, random_effects=random_effects)
         for model, table in (unwrap(member, seen) for member in members)
     ]
 
 
 def _transformers(estimator: Any) -> list[Any]:
     return [step for _, _, steps in layers(estimator, True, grids=True) for step in steps]
-
-
-def changed_columns(first: Rows, second: Rows) -> set[int]:
-    """Return the model's columns that differ between two versions of some rows."""
-    before, after = first.data.columns, second.data.columns
-    pairs = ((j, x, after[j]) for j, x in before.items() if x is not after[j])
-    return {
-        j for j, a, b in pairs if a.levels != b.levels or not np.array_equal(a.values, b.values)
-    }
 
 
 def _remembered(method: Callable[[Any, int], _T]) -> Callable[[Any, int], _T]:
@@ -170,7 +161,7 @@ class InputColumns(TableEditor):
                 far = 10 * (np.abs(numbers).max() + 10) if step == 1 else 10 * step
                 for move in (step, -step, far, -far):  # one may be clipped, binned or refused
                     probes.append(self._probe(position, self.cells(position, numbers + move)))
-                    if probes[-1] and any(map(changed_columns, self.fits, probes[-1])):
+                    if probes[-1] and any(map(Rows.changed_columns, self.fits, probes[-1])):
                         break
         except TypeError:  # it holds lists or the like, which no step can move
             pass
@@ -179,7 +170,7 @@ class InputColumns(TableEditor):
     def _with_changed(self, reached: list[set[int]], probes: Iterable[Any]) -> list[set[int]]:
         for probe in filter(None, probes):
             for columns, rows, probed in zip(reached, self.fits, probe, strict=True):
-                columns |= changed_columns(rows, probed)
+                columns |= rows.changed_columns(probed)
         return reached
 
     def probe_with(self, position: int, values: Sequence[Any]) -> None:
@@ -203,9 +194,11 @@ class InputColumns(TableEditor):
         """Tell whether a column is in mu's terms, and nothing lets it move the spread."""
         pairs = list(zip((rows.model for rows in self.fits), self.reaches(position), strict=True))
         slopes = (x & set(g.term.slope_sources) for model, x in pairs for _, g in model.groups)
-        if self.fits[0].averages and any(slopes):  # they spread the population out along it
+        if self.fits[0].integrates and any(slopes):  # they spread the population out along it
             return False
-        if len(pairs) > 1 and all(model.step for model, _ in pairs):  # each tau has its own slopes
+        if len(pairs) > 1 and all(
+            model.has_step for model, _ in pairs
+        ):  # each tau has its own slopes
             return False
         in_mu = any(reached & set(model.parts["mu"].sources) for model, reached in pairs)
         others = ((p, x) for model, x in pairs for name, p in model.parts.items() if name != "mu")
@@ -224,7 +217,7 @@ class InputColumns(TableEditor):
         if probes[0] is None or probes[1] is None:
             return False
         schema, verdicts = self.fits[0].model.schema, []
-        for j in changed_columns(probes[0][0], probes[1][0]) & set(schema.ranges):
+        for j in probes[0][0].changed_columns(probes[1][0]) & set(schema.ranges):
             values = np.array([probe[0].data.columns[j].values for probe in filter(None, probes)])
             if not np.ptp(values, axis=1).any():  # it depends on no other column
                 (low, high), ends = schema.ranges[j], np.sort(values[:2, 0])
@@ -261,7 +254,9 @@ class InputColumns(TableEditor):
         inwards = np.where(column.values < distinct[-1], nudge, -nudge)
         nudged = self._probe(position, column.values + inwards)
         pooled = self._probe(position, np.full(self.table.n_rows, distinct[0] + nudge))
-        return nudged is None or pooled is None or not any(map(changed_columns, nudged, pooled))
+        return (
+            nudged is None or pooled is None or not any(map(Rows.changed_columns, nudged, pooled))
+        )
 
     def _fitted_levels(self, position: int) -> list[Any] | None:
         """Return the levels of the model's factor, if a column reaches one as it is."""

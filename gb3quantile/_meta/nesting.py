@@ -1,16 +1,19 @@
 """The one way to the GB3 estimator inside pipelines, searches, selectors and their like."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.feature_selection import RFE
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.validation import check_is_fitted
 
 from .._arguments import probabilities
-from .._estimators.base import BaseGB3Regressor, witness
+from .._estimators.base import BaseRegressor, witness
 from .._model.model import Model
 from .._training.frame import ModelFrame
 from .._typing import Array
@@ -25,6 +28,10 @@ def is_grid(estimator: Any) -> bool:
     return hasattr(estimator, "taus") and not isinstance(estimator, FrozenEstimator)
 
 
+def _columns(names: list[str], X: Any) -> Any:
+    return nw.from_native(X, eager_only=True).select(names).to_native()
+
+
 def _inside(outer: Any, fitted: bool) -> tuple[str, Any, list[Any]]:
     """Return the next estimator in, its parameter name, and the transformers on the way to it."""
     if isinstance(outer, Pipeline):
@@ -35,8 +42,10 @@ def _inside(outer: Any, fitted: bool) -> tuple[str, Any, list[Any]]:
     if not fitted:
         inner = outer._inner() if hasattr(outer, "_inner") else getattr(outer, "estimator", None)
         return "estimator", inner, []
-    if isinstance(outer, RFE):
-        return "estimator", outer.estimator_, [outer]
+    if isinstance(outer, RFE):  # it may have fitted to a frame, though `transform` gives an array
+        is_named = hasattr(outer.estimator_, "feature_names_in_")
+        by_name = FunctionTransformer(partial(_columns, outer.get_feature_names_out().tolist()))
+        return "estimator", outer.estimator_, [by_name if is_named else outer]
     if getattr(outer, "refit", True) is False:
         raise ValueError("The search has refit=False, so it holds no fitted model.")
     return "estimator", getattr(outer, "best_estimator_", None), []
@@ -53,7 +62,7 @@ def layers(estimator: Any, fitted: bool, grids: bool = False) -> Iterator[tuple[
         if fitted and hasattr(estimator, "fit") and not is_container:
             check_is_fitted(estimator)
         yield prefix, estimator, steps
-        if isinstance(estimator, BaseGB3Regressor) or (grids and is_grid(estimator)):
+        if isinstance(estimator, BaseRegressor) or (grids and is_grid(estimator)):
             return
         if is_grid(estimator):
             raise ValueError("This takes a model of one tau. Pass one of the grid's estimators_.")

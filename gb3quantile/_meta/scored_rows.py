@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._distributions.protocol import Distribution
+from .._model.predictive import predictive
 from .._model.rows import Rows
 from .._tables.rowset import RowSet, index_of
 from .._tables.table import take_rows
@@ -26,10 +28,15 @@ class ScoredRows(NamedTuple):
         """The level of each fit."""
         return np.array([rows.model.family.tau for rows in self.fits])
 
+    def observed(self, fit: int = 0) -> Distribution:
+        """Return the distribution by which one fit judges y."""
+        return predictive(self.fits[fit].integrating, observed=True)
+
     def quantiles(self) -> Array:
         """Return each fit's quantile of the observed y at its own level, as (row, fit)."""
-        pairs = zip(self.fits, self.taus[:, None], strict=True)
-        by_fit = np.hstack([rows.observed_quantiles(tau) for rows, tau in pairs])
+        by_fit = np.transpose(
+            [self.observed(k).quantile(x) for k, x in enumerate(self.taus.tolist())]
+        )
         if self.rearrange:
             by_fit[:, np.argsort(self.taus)] = np.sort(by_fit, axis=1)
         return by_fit

@@ -8,7 +8,6 @@ import numpy as np
 from sklearn.metrics import d2_pinball_score, mean_pinball_loss
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from .._distributions.crps import crps
 from .._pickling import Saved
 from .nesting import NotOursError, is_grid, unwrap
 from .scored_rows import scored_rows
@@ -63,8 +62,7 @@ class _Scorer(Saved, saved_as="_PinballScorer", once_in="gb3quantile._tools.scor
                 raise ValueError(
                     "A grid has no one distribution for crps_scorer. Use pinball_scorer."
                 )
-            by_row = scored.fits[0].over_new_groups(lambda x, y: crps(x.observed, y), scored.y)
-            return -float(np.average(by_row, weights=scored.weights))
+            return -float(np.average(scored.observed().crps(scored.y), weights=scored.weights))
         metric, sign = _METRICS[self._name]
         scores = [
             metric(scored.y, column, alpha=tau, sample_weight=scored.weights)

@@ -9,7 +9,8 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _arguments as check
-from .._estimators.base import BaseGB3Regressor
+from .. import _progress as progress
+from .._estimators.base import BaseRegressor
 from .._estimators.binomial_regressor import BinomialGB3QuantileRegressor
 from .._estimators.inflated_regressor import InflatedGB3QuantileRegressor
 from .._estimators.parameters import read_settings
@@ -62,10 +63,10 @@ class _Spelling:
         }
 
 
-def _progress(step: Step) -> str:
-    what = "Fitted the full model"
+def _in_words(step: Step) -> str:
+    what = "fitted the full model"
     if step.removed:
-        what = f"Removed {step.removed[1].label} from {step.removed[0]}"
+        what = f"removed {step.removed[1].label} from {step.removed[0]}"
     return f"{printable(what)}: AIC {step.trial.model.aic:.2f}"
 
 
@@ -164,7 +165,7 @@ class GB3CovariateSelector(Wrapper):
         check.choice(self.method, "method", ("backward", "exhaustive"))
         check.choice(self.criterion, "criterion", ("pvalue", "aic", "bic"))
         check.probability(self.threshold, "threshold")
-        if not isinstance(inner, BaseGB3Regressor):
+        if not isinstance(inner, BaseRegressor):
             raise ValueError(
                 f"estimator must be a GB3 estimator; got {type(inner).__name__}. "
                 "To preprocess, make the selector the last step of the Pipeline."
@@ -211,21 +212,25 @@ class GB3CovariateSelector(Wrapper):
         # The kind of fit must not change when the last smooth goes, or a shape's last column.
         if settings.is_model_based and settings.reml:
             inner = clone(inner).set_params(method="reml")
-        if settings.is_model_based and not settings.terms["precision"]:
-            inner = clone(inner).set_params(precision_features=None)
+        if (
+            settings.is_model_based
+            and (name := settings.family.automatic)
+            and not settings.terms[name]
+        ):
+            inner = clone(inner).set_params(**{f"{name}_features": None})
         elif settings.is_model_based and not settings.reml:
             inner = clone(inner).set_params(method="ml")
-        search = Elimination(inner, parts, X, y, routed, self.criterion, self.n_jobs, self.verbose)
-        if self.method == "exhaustive":
-            steps = search.exhaustive(choices)
-            best = min((step.trial for step in steps), key=search.rank).choices
-        else:
-            steps = []
-            for step in search.backward(choices, self.threshold):
-                steps.append(step)
-                if self.verbose:
-                    print(_progress(step), flush=True)
-            best = steps[-1].trial.choices
+        search = Elimination(inner, parts, X, y, routed, self.criterion, self.n_jobs)
+        with progress.shown(self.verbose, type(self).__name__):
+            if self.method == "exhaustive":
+                steps = search.exhaustive(choices)
+                best = min((step.trial for step in steps), key=search.rank).choices
+            else:
+                steps = []
+                for step in search.backward(choices, self.threshold):
+                    steps.append(step)
+                    progress.stage(_in_words(step))
+                best = steps[-1].trial.choices
         formulas = {p: is_formula(getattr(inner, f"{p}_features"), table) for p in parts}
         spelling = _Spelling(table.names, formulas)
         chosen = search.fit(tuple((part, term.as_spelt()) for part, term in best))

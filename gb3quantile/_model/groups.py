@@ -31,7 +31,7 @@ class FittedGroup:
     factor: Array  # (k, k)
     effects: Array  # (k, G): v at its conditional mode
     edf: Array  # (k, k): the sum over the groups of the identity less the covariance of v
-    df: float  # of the estimate of a variance; infinite if an old format took that as known
+    df: float  # of the estimate of a variance; infinite if that is taken as known
     n_parameters: int  # the variances and covariances that were estimated
     approximation: str = "laplace"  # or "quadrature", or "quasi" for penalised quasi-likelihood
     laplace_error: float = 0.0  # how far quadrature would raise the log of its spread, if notably
@@ -39,6 +39,11 @@ class FittedGroup:
     conditional: Any = None  # those on further components, as the arrays of a CSR matrix
     covariance_root: Any = None  # (k, k, component): those of the covariance of v
     sketches: Array | None = None  # of its columns, each times a number for its group
+
+    @cached_property
+    def level_names(self) -> list[Any]:
+        """Each group's level, as text if several columns make it up."""
+        return [":".join(map(str, x)) if isinstance(x, tuple) else x for x in self.term.keys]
 
     @property
     def sds(self) -> Array:
@@ -83,8 +88,6 @@ class FittedGroup:
             return np.full(self.effects.shape, np.nan)
         codes, identity = np.arange(n := self.term.n_levels), np.eye(len(self.factor))
         errors = np.array([self.errors(codes, np.outer(row, np.ones(n))) for row in self.factor])
-        if self.covariance_root is None or not self.n_parameters:  # an old format stays as it was
-            return errors
         unseen = self.factor @ (identity - self.edf / (n - 1))
         added = np.sum(unseen @ (self.widening @ self.widening - identity) * unseen, axis=1)
         return np.sqrt(errors**2 + np.maximum(added, 0)[:, None])
@@ -132,7 +135,7 @@ class FittedGroup:
         return sparse.csr_matrix(self.conditional, (self.effects.size, n_further), copy=True)
 
     def require_covariance_root(self) -> Array:
-        """Return `covariance_root`, or raise if an old format did not keep it."""
+        """Return `covariance_root`, or raise if the model was saved without it."""
         if self.covariance_root is None:
             raise ValueError(
                 "An interval for random_effects='average' needs the error of the groups' variance, "

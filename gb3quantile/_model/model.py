@@ -1,14 +1,16 @@
 """A fitted model: everything that prediction and inference read, and no training data."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from .._fitting.basis import r_factor
 from .._fitting.sandwich import SANDWICHES
 from .._fitting.support import Support
 from .._likelihood.family import Family
+from .._notes import Note
 from .._records import record
 from .._spans import consecutive
 from .._tables.schema import Schema
@@ -38,7 +40,7 @@ class Part:
     coef: Array
     aliased: Array
     infinite: Array
-    edf: Array  # NaN where an old format did not keep it
+    edf: Array  # NaN where it is not known
     df: Array | None  # of each coefficient's t reference, under REML or with groups
     sketches: Array | None = None  # of the slopes' columns; see `sketches`
     offset_sketch: Array | None = None
@@ -86,7 +88,8 @@ class Part:
 
 @record(
     "Sample",
-    "n_rows total_weight n_clusters weight_type boundary_counts weighted n_snapped totals sketches",
+    "n_rows total_weight n_clusters weight_type boundary_counts weighted n_snapped totals sketches "
+    "clusters_are_groups",
 )
 @dataclass(frozen=True)
 class Sample:
@@ -101,6 +104,7 @@ class Sample:
     n_snapped: int  # values of y that were moved onto a bound
     totals: tuple[float, ...]  # of `Family.counts`
     sketches: dict[str, Array] = field(default_factory=dict)  # each after its vector's mean
+    clusters_are_groups: bool = False  # whether they are those of a random effect, and not given
 
     @property
     def mean_weight(self) -> float:
@@ -115,7 +119,8 @@ class Sample:
 
 @record(
     "Outcome",
-    "log_likelihood marginal_log_likelihood n_iter failure unbounded n_pinned rival finite_lead",
+    "log_likelihood marginal_log_likelihood n_iter failure unbounded n_pinned rival finite_lead "
+    "maximum n_parameters",
     n_pinned="n_interpolated",
     rival="lead",
 )
@@ -124,29 +129,21 @@ class Outcome:
     """Where the optimiser ended."""
 
     log_likelihood: float  # given the estimated random effects
-    marginal_log_likelihood: float | None  # with those integrated out; a format before 8 has none
+    marginal_log_likelihood: float  # with those integrated out
     n_iter: int
     failure: str | None  # why that is not a maximum
     unbounded: tuple[str, ...]  # the parts that ran to infinity
     n_interpolated: int  # rows that the shapes force mu to pass through
     lead: float | None  # over the next highest maximum, if a start found one
     finite_lead: float | None  # if a shape is unbounded, over the highest finite maximum found
-
-
-@record("PinballStep", "weight log_likelihood n_parameters")
-@dataclass(frozen=True)
-class PinballStep:
-    """How far mu moved towards a quantile regression, and what AIC and BIC were before that."""
-
-    weight: float
-    log_likelihood: float  # the marginal one
-    n_parameters: float
+    maximum: float  # the log-likelihood of AIC and BIC, which is from before any pinball step
+    n_parameters: float  # that they count
 
 
 @record(
     "Model",
     "family schema parts method residual_df cov_type root n_doubts n_ridge support sample "
-    "outcome importances cautions pseudo_r2 is_model_based step own_variance",
+    "outcome importances notes pseudo_r2 is_model_based pinball_weight own_variance",
     n_doubts="n_smoothing",
 )
 @dataclass(frozen=True)
@@ -166,10 +163,10 @@ class Model:
     sample: Sample
     outcome: Outcome
     importances: dict[int, float] | None = None  # the spread that each column gives mu's predictor
-    cautions: tuple[str, ...] = ()  # what the training rows gave reason to warn of
-    pseudo_r2: float = np.nan  # see `Family.pseudo_r2`; a format before 9 has none
+    notes: tuple[Note, ...] = ()  # what only the training rows could tell
+    pseudo_r2: float = np.nan  # see `Family.pseudo_r2`
     is_model_based: bool = True  # whether the fit took GB3 as exactly right
-    step: PinballStep | None = None
+    pinball_weight: float | None = None  # None if the fit has no pinball step
     own_variance: float = np.nan  # with groups, the mean variance of a row's log-odds about them
 
     @cached_property
@@ -186,6 +183,11 @@ class Model:
     def infinite(self) -> Array:
         """Which coefficients ran to infinity."""
         return np.concatenate([part.infinite for part in self.parts.values()])
+
+    @cached_property
+    def coef_edf(self) -> Array:
+        """The effective degrees of freedom of each coefficient."""
+        return np.concatenate([part.edf for part in self.parts.values()])
 
     @cached_property
     def uninformed(self) -> Array:
@@ -210,6 +212,10 @@ class Model:
         spans = consecutive(len(part.coef) for part in self.parts.values())
         return dict(zip(self.parts, spans, strict=True))
 
+    def names_of(self, terms: Iterable[Term]) -> list[str]:
+        """Return the columns of X that some terms read."""
+        return list(dict.fromkeys(self.schema.names[j] for term in terms for j in term.sources))
+
     def places(self, part: str) -> list[tuple[Term, Array]]:
         """Return a part's terms but the intercept, each with its places in `coef`."""
         first = self.spans[part].start
@@ -227,26 +233,38 @@ class Model:
         return bool(self.smoothing_parameters) or any(term.sources for term in ridged)
 
     @property
-    def shape_parts(self) -> list[Part]:
+    def shape_parts(self) -> dict[str, Part]:
         """The parts that add to a shape."""
-        return [self.parts[key] for key in {*self.feeding("alpha"), *self.feeding("beta")}]
+        return {
+            name: x for name, x in self.parts.items() if self.family.roles[name].kind == "shape"
+        }
+
+    @cached_property
+    def masses(self) -> list[str]:
+        """The parts for the bounds that occurred."""
+        return [name for name in self.family.masses if name in self.parts]
+
+    @property
+    def has_step(self) -> bool:
+        """Whether the fit has a pinball step, even one of weight 0."""
+        return self.pinball_weight is not None
 
     @property
     def free_columns(self) -> set[int]:
         """The columns of X whose slopes in mu can differ from one tau's fit to another's."""
-        parts = [*self.shape_parts, *([self.parts["mu"]] if self.step else [])]
+        parts = [*self.shape_parts.values(), *([self.parts["mu"]] if self.has_step else [])]
         return {j for part in parts for j in part.sources}
 
     @property
     def has_no_spread(self) -> bool:
         """Whether counts ended at the limit where the true rate is a function of the columns."""
-        constant = not any(part.coef[1:].any() for part in self.shape_parts)
-        both = {"alpha", "beta"} <= set(self.outcome.unbounded)
-        return both and constant and not self.family.has_density
+        constant = not any(part.coef[1:].any() for part in self.shape_parts.values())
+        both = set(self.family.shapes) <= set(self.outcome.unbounded)
+        return both and constant and not self.family.observes_rate
 
-    def is_mu(self, tau: float | str) -> bool:
-        """Tell whether a quantile of y is mu itself, so that no other part bears on it."""
-        return tau == self.family.tau and not any(self.sample.boundary_counts)
+    def predictors(self, parts: Iterable[str]) -> list[str]:
+        """Return those of some parts that have a predictor of their own."""
+        return [name for name in parts if name not in self.family.shared]
 
     def feeding(self, name: str) -> list[str]:
         """Return the parts that add up to one predictor."""
@@ -302,7 +320,7 @@ class Model:
         for name, part in self.parts.items():
             by_key |= {(name, k): value for k, value in part.smoothing.items()}
             if part.ridge_is_estimated and part.ridge:
-                by_key[self.family.penalty_arguments[name]] = part.ridge
+                by_key[self.family.roles[name].penalty] = part.ridge
         return by_key
 
     @property
@@ -320,18 +338,6 @@ class Model:
         return self.n_coefficients + float(sum(np.trace(group.edf) for _, group in self.groups))
 
     @property
-    def is_marginal(self) -> bool:
-        """Whether its likelihood is known with any random effects integrated out."""
-        return not self.groups or self.outcome.marginal_log_likelihood is not None
-
-    @property
-    def n_parameters(self) -> float:
-        """What AIC and BIC count: the coefficients, and the groups' variances and covariances."""
-        if self.step is not None:
-            return self.step.n_parameters
-        return self.n_coefficients + self.n_covariances if self.is_marginal else self.total_edf
-
-    @property
     def n_covariances(self) -> int:
         """The number of variances and covariances that were estimated for random effects."""
         return sum(group.n_parameters for _, group in self.groups)
@@ -340,12 +346,6 @@ class Model:
     def n_effects(self) -> int:
         """The number of random effects whose variance was estimated."""
         return sum(group.term.width for _, group in self.groups if group.n_parameters)
-
-    @property
-    def log_likelihood(self) -> float:
-        """The marginal log-likelihood, if it is known."""
-        marginal = self.outcome.marginal_log_likelihood
-        return self.outcome.log_likelihood if marginal is None else marginal
 
     @property
     def has_sampling_weights(self) -> bool:
@@ -364,22 +364,24 @@ class Model:
     @property
     def comparable_log_likelihood(self) -> float:
         """The log-likelihood, with sampling weights scaled to average 1."""
-        return self.log_likelihood / self._weight_of_a_row
+        return self.outcome.marginal_log_likelihood / self._weight_of_a_row
 
     @property
     def maximum(self) -> float:
         """The same before any pinball step, which is what compares with another model's."""
-        return (self.step or self).log_likelihood / self._weight_of_a_row
+        return self.outcome.maximum / self._weight_of_a_row
 
     @property
     def aic(self) -> float:
         """Akaike's criterion."""
-        return 2 * self.n_parameters - 2 * self.maximum
+        return 2 * self.outcome.n_parameters - 2 * self.maximum
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion."""
-        return float(np.log(self.sample.n_observations)) * self.n_parameters - 2 * self.maximum
+        return (
+            float(np.log(self.sample.n_observations)) * self.outcome.n_parameters - 2 * self.maximum
+        )
 
     @property
     def df(self) -> float:
@@ -402,6 +404,13 @@ class Model:
                 "again with cov_type='auto'."
             )
         return self.root
+
+    def share(self, places: Array, matrix: Array) -> tuple[Array, Array]:
+        """Return what some coefficients add at their design columns, and its standard error."""
+        errors = np.full(matrix.shape[1], np.nan)
+        if self.root is not None and not (self.infinite | self.uninformed)[places].any():
+            errors = np.hypot.reduce(r_factor(self.root[places].T) @ matrix, axis=0, initial=0.0)
+        return self.coef[places] @ matrix, errors
 
     def root_for_tests(self, curves: bool) -> Array:
         """Return the root. A test of curves takes the smoothing parameters as known."""

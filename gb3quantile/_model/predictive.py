@@ -1,75 +1,75 @@
-"""Predictive distributions that allow for the uncertainty of the estimates, and for new groups.
+"""The one way from a fitted model and some rows to the distribution of their y.
 
-Each row's predictors are taken as normal, with their estimates and covariance, and its distribution
-is averaged over them by Gauss-Hermite quadrature. With few groups a predictor is nearer to
-Student's t, so the normal is given the variance of that.
+To allow for the uncertainty of the estimates, each row's predictors are taken as normal, with their
+estimates and covariance. With few groups a predictor is nearer to Student's t, so the normal is
+given the variance of that.
 """
 
-from collections.abc import Iterator
-from itertools import product
+from dataclasses import replace
 
 import numpy as np
 
-from .._distributions.averaged import Averaged, hermite
-from .._fitting.basis import r_factor
+from .._distributions.averaged import triangular
+from .._distributions.bounded import Bounded
+from .._distributions.masses import log_mean_probabilities
+from .._distributions.piecewise import Piecewise
+from .._distributions.protocol import Distribution
 from .._fitting.degrees_of_freedom import satterthwaite
-from .._likelihood.inflated import BOUNDARY_PARTS, log_probabilities
-from .._math.links import log_shape
 from .._typing import Array
-from .errors import PredictorErrors
+from .roots import Root, dense
 from .rows import Rows
 
 _FEWEST_DF = 3.0  # of a t distribution that has a variance
 _NODES = 11  # for the log-odds of each bound; a new group can give them a deviation of 2 or more
 
 
-def predictive_root(errors: PredictorErrors, name: str) -> Array:
-    """Return a predictor's root, widened for the uncertainty of the groups' variances.
+def predictive_roots(rows: Rows, *names: str) -> Array:
+    """Return the `dense` roots of some predictors, widened for the error of the groups' variances.
 
     A new y needs only the error that is right on average over the slopes. So the components that
     make room for each slope of a ridge apart are left out.
     """
-    rows, root = errors.rows, errors.root(name)
-    n_common = rows.model.require_root().shape[1]
-    root[n_common - rows.model.n_ridge : n_common] = 0.0
-    if not rows.model.groups:
-        return root
-    df = np.maximum(satterthwaite(errors.variance_shares(name, root), np.inf), _FEWEST_DF)
-    return root / np.sqrt(1 - 2 / df)
+    rows, roots, scales = replace(rows, integrates=False) if rows.integrates else rows, [], []
+    for name in names:
+        roots.append(root := Root.of(rows, {name: 1.0}))
+        root.common[len(root.common) - rows.model.n_ridge :] = 0.0
+        df = np.maximum(satterthwaite(root.variance_shares(), np.inf), _FEWEST_DF)
+        scales.append(np.atleast_1d(1 / np.sqrt(1 - 2 / df)))
+    return dense(*roots) * np.array(scales)[:, None]
 
 
-def _log_masses(errors: PredictorErrors) -> Array:
-    """Return the log of the mean probabilities of the interior and of each bound."""
-    rows, model, n = errors.rows, errors.rows.model, errors.rows.data.n_rows
-    seen = [name for name in BOUNDARY_PARTS if name in model.parts]
-    roots = np.stack([predictive_root(errors, name) for name in seen])
-    triangle = r_factor(roots.T)  # (row, component, bound)
-    etas, total = {name: rows.predictor(name) for name in seen}, np.full((3, n), -np.inf)
-    for point in product(zip(*hermite(_NODES), strict=True), repeat=triangle.shape[1]):
-        nodes, weights = np.array(point).T
-        moved = dict.fromkeys(BOUNDARY_PARTS, np.array([-np.inf]))
-        for name, move in zip(seen, np.einsum("k,nkb->bn", nodes, triangle), strict=True):
-            # Under separation the error is huge, and only Wilson's scale gives it a meaning.
-            separated = name in model.outcome.unbounded
-            moved[name] = etas[name] + (2 * np.arcsinh(move / 2) if separated else move)
-        each = log_probabilities(list(moved.values()), n) + np.log(weights.prod())
-        total = np.logaddexp(total, each)
-    return total
+def _uncertain(rows: Rows) -> Bounded:
+    """Return the rate's distribution, averaged over the estimates' errors and over new groups."""
+    model, parameters, masses = rows.model, rows.parameters, None
+    family, roots = model.family, predictive_roots(rows, "mu", *model.family.shapes)
+    if names := model.masses:
+        by_name = dict(zip(names, predictive_roots(rows, *names), strict=True))
+        cholesky = triangular(parameters.by_bound(by_name, 0.0))
+        n_nodes = [_NODES if x.any() else 1 for x in cholesky.swapaxes(0, 1)]
+        separated = [family.roles[x].bound for x in names if x in model.outcome.unbounded]
+        etas = parameters.by_bound(parameters.etas, -np.inf)
+        masses = log_mean_probabilities(etas, cholesky, n_nodes, [k in separated for k in (0, 1)])
+    return Bounded(family.bounds, family.mixture(parameters.etas, roots, False), masses)
 
 
-def averaged(rows: Rows) -> Iterator[tuple[Rows, Averaged]]:
-    """Yield runs of the rows, each with its averaged distribution."""
-    family = rows.model.family
-    for some in rows.chunks():
-        errors, fitted = (
-            PredictorErrors(some),
-            family.distribution(some.predictors, some.data.n_rows),
-        )
-        roots = [predictive_root(errors, "mu")]
-        for name in ("alpha", "beta"):
-            slope = log_shape(family.link(name), some.predictor(name))[1]
-            roots.append(predictive_root(errors, name) * slope)
-        masses = None if fitted.log_masses is None else _log_masses(errors)
-        parameters = fitted.tau, fitted.bounds, fitted.m, fitted.log_a, fitted.log_b, masses
-        eta = np.broadcast_to(some.predictor("mu"), some.data.n_rows)
-        yield some, Averaged(*parameters, link=family.link("mu"), eta=eta, roots=np.stack(roots))
+def predictive(rows: Rows, *, uncertainty: bool = False, observed: bool = False) -> Distribution:
+    """Return the distribution of each row's rate or, if `observed`, of y as it is recorded.
+
+    The rows say what stands for their random effects; see `Rows.under`.
+    """
+    kinds, pieces = np.zeros(rows.data.n_rows, dtype=int), [rows]
+    if uncertainty:
+        pieces = list(rows.chunks())
+        kinds = np.repeat(np.arange(len(pieces)), [some.data.n_rows for some in pieces])
+    elif rows.integrates:
+        are_new, kinds = np.unique(rows.in_new_groups, return_inverse=True)
+        places = (np.flatnonzero(rows.in_new_groups == is_new) for is_new in are_new)
+        pieces = list(map(rows.take, places))
+
+    def of(some: Rows) -> Distribution:
+        rate = _uncertain(some) if uncertainty else some.parameters.distribution
+        return rows.model.family.observed(rate, some.trials) if observed else rate
+
+    return (
+        Piecewise.of(list(map(of, pieces)), kinds) if uncertainty or rows.integrates else of(rows)
+    )

@@ -8,9 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._arguments import choice
-from .._distributions.bounded import Conditional
-from .._fitting.basis import r_factor
-from .._likelihood.inflated import BOUNDARY_PARTS
+from .._distributions.piecewise import ROWS_TO_MIX
 from .._spans import chunks
 from .._tables.schema import Data, Schema
 from .._terms.term import Term, design_matrix, distinct
@@ -18,12 +16,11 @@ from .._typing import Array
 from .estimability import undetermined_rows
 from .groups import FittedGroup
 from .model import Model
-from .population import log_masses, population
+from .row_parameters import Parameters
 
 _CELLS = 2**22  # of a matrix that is built for some rows at once: 32 MB
 # Codes that stand for no fitted level: an unknown effect about 0, and an effect of exactly 0.
 NEW_GROUP, TYPICAL_GROUP = -1, -2
-_ROWS_TO_MIX = 2048  # at once, since each row's mixture has up to some hundreds of components
 
 
 def read_random_effects(value: Any) -> str:
@@ -33,12 +30,12 @@ def read_random_effects(value: Any) -> str:
 
 @dataclass(frozen=True)
 class Rows:
-    """Each row's predictors, their uncertainty, and the distribution of its y."""
+    """Each row's groups and predictors. `predictive` makes the distribution of its y from them."""
 
     model: Model
     data: Data
     held: dict[int, Array] = field(default_factory=dict)  # `groups` that are not read from `data`
-    averages: bool = False  # whether `distribution` is the mixture over the effects of new groups
+    integrates: bool = False  # whether the effects of new groups are integrated out, or taken as 0
 
     @cached_property
     def groups(self) -> list[Array]:
@@ -65,11 +62,22 @@ class Rows:
         """Return the rows in their own groups, in typical ones, or averaged over all groups."""
         if random_effects == "fitted" or not self.model.groups:
             return self
-        averages = random_effects == "average"
-        codes = np.full(self.data.n_rows, NEW_GROUP if averages else TYPICAL_GROUP)
+        integrates = random_effects == "average"
+        codes = np.full(self.data.n_rows, NEW_GROUP if integrates else TYPICAL_GROUP)
         return replace(
-            self, held=dict.fromkeys(range(len(self.model.groups)), codes), averages=averages
+            self, held=dict.fromkeys(range(len(self.model.groups)), codes), integrates=integrates
         )
+
+    @cached_property
+    def integrating(self) -> Self:
+        """The same, with the effects of any new groups integrated out. That is how y is judged."""
+        return replace(self, integrates=True) if self.in_new_groups.any() else self
+
+    @property
+    def most_df(self) -> float:
+        """The degrees of freedom of the groups' variances, if results rest on those."""
+        counts = [group.term.n_levels - 1 for _, group in self.model.groups]
+        return min(counts) if self.integrates else np.inf
 
     def in_groups(self, groups: Sequence[Array], unless: Collection[int] = ()) -> Self:
         """Return the rows in other `groups`, but for those that only columns in `unless` name."""
@@ -90,11 +98,24 @@ class Rows:
         held = {k: codes[places] for k, codes in enumerate(self.groups)}
         return replace(self, data=self.data.take(places), held=held)
 
+    @property
+    def rows_at_once(self) -> int:
+        """The most that leave room for a matrix with every coefficient, or for their mixtures."""
+        size = max(_CELLS // (len(self.model.coef) + 200), 1)
+        return min(size, ROWS_TO_MIX) if self.integrates else size
+
+    def changed_columns(self, other: Self) -> set[int]:
+        """Return the model's columns that differ in another version of the same rows."""
+        pairs = ((j, x, other.data.columns[j]) for j, x in self.data.columns.items())
+        return {
+            j
+            for j, a, b in pairs
+            if a is not b and (a.levels != b.levels or not np.array_equal(a.values, b.values))
+        }
+
     def chunks(self) -> Iterator[Self]:
-        """Yield the rows in runs that are short enough for a matrix with every coefficient."""
-        n, size = self.data.n_rows, max(_CELLS // (len(self.model.coef) + 200), 1)
-        size = min(size, _ROWS_TO_MIX) if self.averages else size
-        if n <= size:
+        """Yield the rows in runs of `rows_at_once`."""
+        if (n := self.data.n_rows) <= (size := self.rows_at_once):
             yield self
             return
         yield from (self.take(np.arange(*run.indices(n))) for run in chunks(n, size))
@@ -148,13 +169,8 @@ class Rows:
     def by_term(self, name: str) -> dict[str, Array]:
         """Return each term's share of a part's predictor and its standard error, as (row, 2)."""
         model, part, n = self.model, self.model.parts[name], self.data.n_rows
-        shares, first = [], model.spans[name].start
-        for term, span in part.blocks:
-            places, matrix, error = first + np.r_[span], term.matrix(self.data), np.full(n, np.nan)
-            if model.root is not None and not (model.infinite | model.uninformed)[places].any():
-                root = r_factor(model.root[places].T) @ matrix
-                error = np.hypot.reduce(root, axis=0, initial=0.0)
-            shares.append((term.label, part.coef[span] @ matrix, error))
+        places = np.r_[model.spans[name]]
+        shares = [(x.label, *model.share(places[at], x.matrix(self.data))) for x, at in part.blocks]
         for _, group, codes in self.groups_in([name]):
             each = group.term.names, group.term.matrix(self.data), group.estimates, group.std_errors
             for label, z, effects, errors, sd in zip(*each, group.sds, strict=True):
@@ -171,71 +187,17 @@ class Rows:
         return self.model.schema.trials_in(self.data)
 
     @cached_property
-    def predictors(self) -> dict[str, Array]:
-        """The predictors that the family takes."""
-        shared = self.model.family.shared
-        return {name: self.predictor(name) for name in self.model.parts if name not in shared}
-
-    @cached_property
-    def new_variances(self) -> dict[str, Array]:
-        """By part, the variance that the unknown effects of new groups give each row."""
-        variances: dict[str, Array] = {}
-        for (part, _), codes, x in zip(self.model.groups, self.groups, self.loadings, strict=True):
-            variances[part] = variances.get(part, 0.0) + np.square(x).sum(axis=0) * (
-                codes == NEW_GROUP
-            )
-        return variances
-
-    def distribution_at(self, etas: dict[str, Array], variances: dict[str, Array]) -> Conditional:
-        """Return the `distribution`, with some `predictors` and `new_variances` changed."""
-        family, n, changed = self.model.family, self.data.n_rows, {*etas, *variances}
-        etas, masses = self.predictors | etas, None
-        if not self.averages:
-            return family.distribution(etas, n)
-        variances = self.new_variances | variances
-        if changed and changed.isdisjoint(BOUNDARY_PARTS):
-            masses = self.distribution.log_masses
-        elif not etas.keys().isdisjoint(BOUNDARY_PARTS):
-            masses = log_masses(etas, variances, n)
-        return population(family, etas, variances, n, masses)
-
-    @cached_property
-    def distribution(self) -> Conditional:
-        """The distribution of each row's y or, for counts, of its true rate."""
-        return self.distribution_at({}, {})
-
-    @cached_property
-    def observed(self) -> Any:
-        """The distribution of y as it is observed: a `Conditional`, or `Counts`."""
-        return self.model.family.observed(self.distribution, self.trials)
-
-    def over_new_groups(self, function: Callable[..., Array], *by_row: Array) -> Array:
-        """Return ``function(rows, *by_row)``, with the effects of new groups integrated out.
-
-        Whatever judges an observed y goes through this. The result has its rows on the first axis.
-        """
-        if not (is_new := self.in_new_groups).any():
-            return function(self, *by_row)
-        seen, new = np.flatnonzero(~is_new), np.flatnonzero(is_new)
-        runs = [(seen, False)] if seen.size else []
-        runs += [(new[run], True) for run in chunks(len(new), _ROWS_TO_MIX)]
-        results = [
-            function(replace(self.take(places), averages=averages), *(x[places] for x in by_row))
-            for places, averages in runs
-        ]
-        return np.concatenate(results)[np.argsort(np.r_[seen, new])]
-
-    def log_likelihood(self, y: Array) -> Array:
-        """Return each row's, `over_new_groups`."""
-        return self.over_new_groups(lambda rows, y: rows.observed.log_likelihood(y), y)
-
-    def observed_quantiles(self, levels: Array) -> Array:
-        """Return those of y as it is observed, `over_new_groups`, as (row, level)."""
-        return self.over_new_groups(lambda rows: rows.observed.quantiles(levels))
-
-    def share_below(self, y: Array, levels: Array) -> Array:
-        """Return how far each y counts as below each of those."""
-        return self.over_new_groups(lambda rows, y: rows.observed.share_below(y, levels), y)
+    def parameters(self) -> Parameters:
+        """Its predictors, and by part the variance of the effects that are integrated out."""
+        model, variances = self.model, dict[str, Array]()
+        etas = {name: self.predictor(name) for name in model.predictors(model.parts)}
+        etas["mu"] = np.broadcast_to(etas["mu"], self.data.n_rows)
+        for k, (part, _) in enumerate(model.groups if self.integrates else ()):
+            own = np.square(self.loadings[k]).sum(axis=0) * (self.groups[k] == NEW_GROUP)
+            variances[part] = variances.get(part, 0.0) + own
+        return Parameters(
+            model.family, etas, variances if variances and self.in_new_groups.any() else {}
+        )
 
     def response(self, y: Any) -> Array:
         """Return the user's y on these rows, checked."""

@@ -1,11 +1,13 @@
 """Reading the saved form of a fitted model, in every released format. See docs/saved-format.md."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._fitting.sandwich import SANDWICHES
+from .._notes import kind
 from .._records import TAG, from_plain
 from .model import Model
 
@@ -14,17 +16,27 @@ FORMAT_VERSION = 10
 
 Record = dict[str, Any]
 
+_IN_WORDS = kind("saved-text", "{text}")  # formats before 10 kept their notes as sentences
+_GIVEN_EFFECTS = kind(
+    "conditional-likelihood",
+    "An earlier release fitted this model, so its log-likelihood, AIC and BIC are given the "
+    "groups' effects, and cannot be compared with a new fit's.",
+    about="coefficients",
+)
+
 # The keys that some older format lacks, each with the value that its absence stood for.
 _ADDED: dict[str, Record] = {
     "Model": {"method": "ml", "residual_df": np.inf, "cautions": (), "pseudo_r2": np.nan}
     | {"n_doubts": 0, "n_ridge": 0, "support": None, "importances": None}
-    | {"is_model_based": True, "step": None, "own_variance": np.nan},
+    | {"is_model_based": True, "pinball_weight": None, "own_variance": np.nan},
     "Part": {"learnt_ridge": False, "smoothing": {}, "groups": (), "is_automatic": False}
     | dict.fromkeys(["edf", "df", "sketches", "offset_sketch", "null_space"]),
-    "Sample": {"weighted": False, "n_snapped": 0, "totals": None, "sketches": {}},
+    "Sample": {"weighted": False, "n_snapped": 0, "totals": None, "sketches": {}}
+    | {"clusters_are_groups": False},
     "Support": {"model_root": None},
     "FittedGroup": {"df": np.inf},
-    "Outcome": {"rival": None, "finite_lead": None, "marginal_log_likelihood": None},
+    "Outcome": {"rival": None, "finite_lead": None, "marginal_log_likelihood": None}
+    | {"maximum": None, "n_parameters": None},
     "Schema": {"keys": None, "trials": None, "trials_name": "", "ranges": {}, "few_valued": ()},
     "Number": {"expression": None},
     "Factor": {"absent": [], "shares": None, "full": False},
@@ -55,6 +67,7 @@ def _upgrade(version: int, record: Record) -> Record:
     if record[TAG] == "Model":  # the covariance once decided what the weights meant
         weight_type = "sampling" if record["cov_type"] in SANDWICHES else "auto"
         record["sample"] = record["sample"] | {"weight_type": weight_type}
+        record["notes"] = tuple(_IN_WORDS(text=text) for text in record["cautions"])
     if record[TAG] == "Group" and version < 8:
         record |= {"name": record["label"].removeprefix("(1 | ").removesuffix(")"), "columns": (0,)}
         record["terms"] = ({TAG: "Intercept", "label": "intercept", "sources": (), "identity": ()},)
@@ -95,9 +108,21 @@ def _records_of_format_1(state: Record) -> Record:
     return state | {TAG: "Model", "parts": parts} | {k: state | x for k, x in records.items()}
 
 
+def _with_criteria(model: Model) -> Model:
+    """Fill in what AIC and BIC are made of. Before format 8, that was given the groups' effects."""
+    outcome, notes, n_parameters = model.outcome, model.notes, model.n_coefficients
+    if (maximum := outcome.marginal_log_likelihood) is None:
+        maximum, n_parameters = outcome.log_likelihood, model.total_edf
+        notes += (_GIVEN_EFFECTS(),) if model.groups else ()
+    else:
+        n_parameters += model.n_covariances
+    outcome = replace(outcome, marginal_log_likelihood=maximum, maximum=maximum)
+    return replace(model, outcome=replace(outcome, n_parameters=n_parameters), notes=notes)
+
+
 def read_model(plain: Record, version: int) -> Model:
     """Return the model that a saved state stands for."""
     if version == FORMAT_VERSION:
         return from_plain(plain)
     records = _records_of_format_1(plain) if version == 1 else plain
-    return from_plain(records, partial(_upgrade, version))
+    return _with_criteria(from_plain(records, partial(_upgrade, version)))

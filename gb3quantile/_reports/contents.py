@@ -10,12 +10,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._notes import Note
 from . import text
 from .cells import Cell
 from .layout import without_levels
 
 Entry = str | Cell | tuple[Cell, ...]  # text, a number, or several on lines of their own
 _FACTOR_CALL = r"\bC\(`?([^(),`]+)`?(?:, *ref *=[^()]*)?\)"  # C(g), which also goes by g
+_REFERENCES = "reference-levels"
 
 
 def lines_of(entry: Entry) -> tuple[str | Cell, ...]:
@@ -56,7 +58,7 @@ class Contents:
     _index: Sequence[Sequence[str]]  # each shown row's keys
     _cells: Mapping[str, Sequence[Entry]]
     _footer: Sequence[Sequence[Any]] = ()  # rows that `keep` leaves alone
-    _notes: Sequence[str]
+    _notes: Sequence[Note]
     _column_names: Sequence[str] | None = None
     _across: str | None = None  # a key whose values stand side by side, from one column of cells
 
@@ -64,9 +66,11 @@ class Contents:
         """Return the report without what a name stands for, unless that is a row of its body."""
         if not isinstance(name, str) or any(_answers_to(key, name) for key in self._index):
             return None
-        if name in ("notes", "Reference levels"):
-            notes = [x for x in self._notes if ("Reference levels: " in x) == (name == "notes")]
-            return replace(self, _notes=notes)
+        if name == "notes":
+            return replace(self, _notes=[x for x in self._notes if x.code == _REFERENCES])
+        code = _REFERENCES if name == "Reference levels" else name
+        if code == _REFERENCES or any(x.code == code for x in self._notes):
+            return replace(self, _notes=[x for x in self._notes if x.code != code])
         if _folded(name) == "covariance":
             raise ValueError(f"drop has {name!r}, which every table must name.")
         facts, n = list(_facts_without(self._facts, name)), len(self._keys)
@@ -136,7 +140,11 @@ class Contents:
                 shown[rows] = wanted
         places = np.flatnonzero(shown).tolist()
         cells = {name: [column[k] for k in places] for name, column in self._cells.items()}
-        return replace(self, _index=[self._index[k] for k in places], _cells=cells)
+        index, notes = [self._index[k] for k in places], self._notes
+        if "part" in self._keys:  # a note leaves with the last row of the parts that it bears on
+            gone = {key[0] for key in self._index} - {key[0] for key in index}
+            notes = [x for x in notes if not (x.parts and gone.issuperset(x.parts))]
+        return replace(self, _index=index, _cells=cells, _notes=notes)
 
     def _side_by_side(self) -> Self:
         """Return the report with a column for each value of the key `_across`."""

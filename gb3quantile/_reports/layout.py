@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from .._notes import Note
 from .cells import Piece
 
 Rows = list[list[Piece]]
@@ -59,11 +60,9 @@ class Wording:
         before = r"(?:(?<![^ ])(?=(?:{0}):)|(?<=\w:)|(?<=, by )|(?<=part: )|(?<=of |at )(?=y\b))"
         return self._renamed(text, before + r"({0})(?=[ :.,;])")
 
-    def note(self, text: str) -> str:
-        """Return a note, in which a name is quoted, or is in a list of reference levels."""
-        if "Reference levels: " in text:
-            return self._renamed(text, r"(?<=[:;=] )({})(?= = | in |;|\.$)")
-        return self._renamed(text, r"(?<=')({})(?=')")
+    def note(self, note: Note) -> str:
+        """Return a note, with the names among its figures."""
+        return note._worded(self.text, self.name)
 
 
 class Layout(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import _arguments as check
+from .._notes import Note
 from .._pickling import Saved
 from . import latex, markdown, text
 from .cells import Cell, Piece, usual_decimals
@@ -53,6 +54,11 @@ class Report(Contents, Saved):
     _data: Mapping[Any, Any]
     _labels: Any = None  # the frame's index, if it is not the keys
     _all_keys: Sequence[Any] = ()  # those of the frame, if it has rows that are not shown
+
+    @property
+    def notes(self) -> list[Note]:
+        """The notes under the table, each with a stable `code` and its `text`."""
+        return list(self._notes)
 
     def to_frame(self) -> Any:
         """Return the numbers, unrounded.
@@ -165,8 +171,8 @@ class Report(Contents, Saved):
             The rows to show, and those to leave out. An entry is a term, a part, ``"part:term"``
             or a pair. The name of a factor stands for all of its levels. `drop` also takes a
             statistic, such as "std error", "z", "p-value" or "interval"; a column that is the same
-            in every row, such as "part"; a measure of fit; a fact, such as "Links"; and "notes",
-            which leaves the "Reference levels".
+            in every row, such as "part"; a measure of fit; a fact, such as "Links"; the code of a
+            note; and "notes", which leaves the "Reference levels".
         caption : str, default=None
             The text above the table. None means the report's title.
         digits : int, default=None
@@ -242,7 +248,9 @@ class Report(Contents, Saved):
     def __repr__(self) -> str:
         layout = self._layout(Wording(), lambda x: len(text.in_blocks(x)) == 1)
         blocks = text.in_blocks(layout) if self._across or self._column_names else [layout]
-        return text.plain_text(self._title, self._facts, blocks, self._notes)
+        return text.plain_text(self._title, self._facts, blocks, [x.text for x in self._notes])
 
     def _repr_html_(self) -> str:
-        return text.html(self._title, self._facts, self._layout(Wording()), self._notes)
+        return text.html(
+            self._title, self._facts, self._layout(Wording()), [x.text for x in self._notes]
+        )

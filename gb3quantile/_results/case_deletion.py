@@ -9,9 +9,9 @@ import numpy as np
 from .._fitting.leverage import leverages
 from .._fitting.maximum import Fit
 from .._fitting.pinball_step import take_step
-from .._fitting.problems.gb3_problem import GB3Problem
-from .._model.errors import PredictorErrors
 from .._model.model import Model
+from .._model.predictive import predictive
+from .._model.roots import Root, dense
 from .._model.rows import Rows
 from .._spans import chunks
 from .._training.assembly import places_in
@@ -26,7 +26,7 @@ _MOST_INFORMATION = 0.95
 
 
 def _require_training_rows(rows: Rows, y: Array, weights: Array | None) -> None:
-    model, values = rows.model, rows.observed.log_likelihood(y)
+    model, values = rows.model, predictive(rows, observed=True).log_likelihood(y)
     total = values.sum() if weights is None else weights @ values
     if not abs(total - model.outcome.log_likelihood) < 1e-6 * model.sample.total_weight:
         advice = "Pass the X and y of the fit. A Pipeline's transform must repeat its fit."
@@ -69,7 +69,7 @@ class CaseDeletion:
             cov_type="cluster" if model.support and model.groups else "observed",
             weight_type=model.sample.weight_type,
             is_model_based=model.is_model_based,
-            automatic_precision=any(part.is_automatic for part in parts.values()),
+            automatic=next((name for name, part in parts.items() if part.is_automatic), None),
             start=model,
             given=model.smoothing_parameters,
         )
@@ -77,9 +77,7 @@ class CaseDeletion:
         offset = parts["mu"].offset
         frame = ModelFrame(settings, model.schema, rows.data, y, weights, 1.0, terms, offset)
         fitted = fit_model(replace(frame.scaled(), settings=replace(settings, cov_type="observed")))
-        return cls(
-            fitted.frame, fitted.model, fitted.fits, model.step.weight if model.step else 0.0
-        )
+        return cls(fitted.frame, fitted.model, fitted.fits, model.pinball_weight or 0.0)
 
     def _after_step(self, weight: float) -> tuple[Fit, Iterator[tuple[Array, Array]]]:
         """Return the first fit after a step, and runs of rows' places with their influences."""
@@ -106,7 +104,7 @@ class CaseDeletion:
         n_common = model.require_root().shape[1]
         from_smoothing = slice(n_common - model.n_smoothing, n_common)
         for submodel, scale in ((x.design.submodel, _root_scale(x)) for x in self.fits[first:]):
-            names = [name for name in submodel.parts if name not in model.family.shared]
+            names = model.predictors(submodel.parts)
             run = slice(0, 0)
             for some in Rows(model, self.frame.data.take(submodel.rows)).chunks():
                 run = slice(run.stop, run.stop + some.data.n_rows)
@@ -117,7 +115,7 @@ class CaseDeletion:
                 information = np.zeros((len(places), len(names), len(names)))
                 for (i, j), values in by_row.information.items():
                     information[:, i, j] = information[:, j, i] = frequencies[places] * values
-                roots = scale * np.stack(list(map(PredictorErrors(some).root, names)))
+                roots = scale * dense(*(Root.of(some, {name: 1.0}) for name in names))
                 roots[:, from_smoothing] = 0.0
                 scores = frequencies[places] * np.array(np.broadcast_arrays(*by_row.score))
                 yield places, roots, scores, information
@@ -167,7 +165,6 @@ class CaseDeletion:
     def leverages(self) -> Array:
         """Return the diagonal of mu's hat matrix, which is 0 for a row that mu is not fitted to."""
         fit, diagonal = self.fits[0], np.zeros(len(self.frame.y))
-        assert isinstance(fit.problem, GB3Problem)  # the first submodel holds mu
         theta = fit.theta
         by_row = leverages(fit.objective, theta, *fit.problem.location(theta))
         diagonal[fit.design.submodel.rows] = np.minimum(by_row * fit.objective.row_weights, 1)

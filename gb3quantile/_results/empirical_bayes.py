@@ -1,15 +1,14 @@
 """What each row's own count says of its true rate, by empirical Bayes."""
 
-from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .._distributions.bounded import from_log_odds
-from .._distributions.counts import Counts
-from .._model.errors import PredictorErrors
-from .._model.predictive import predictive_root
+from .._model.predictive import predictive_roots
 from .._model.rows import Rows
+from .._spans import chunks
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
 
@@ -22,20 +21,20 @@ def _posterior(levels: Array, rows: Rows, y: Array) -> Array:
     median is added to the posterior's own, as in Kass and Steffey (1989). That is right both for a
     training row and for a new one.
     """
-    model, trials = rows.model, rows.trials
-    assert trials is not None
-    threshold = model.family.distribution(rows.predictors, len(y)).m
-    if not model.groups or model.root is None:
-        return rows.observed.posterior(y, levels, threshold).T
-    errors = PredictorErrors(rows)
-    squares = np.square(predictive_root(errors, "mu"))
-    variances = {"mu": squares[errors.of_new_groups].sum(axis=0)}
-    error = np.sqrt(squares[: errors.of_new_groups.start].sum(axis=0))
+    model, parameters = rows.model, rows.parameters
+    threshold = model.family.link("mu").forward(eta := parameters.etas["mu"])[0]
 
     def after(shift: Array | float, wanted: Array) -> Array:
-        prior = rows.distribution_at({"mu": rows.predictors["mu"] + shift}, variances)
-        return Counts(prior, trials).posterior(y, wanted, threshold)
+        prior = parameters.moved({"mu": eta + shift}).distribution
+        counts: Any = model.family.observed(prior, rows.trials)
+        return counts.posterior(y, wanted, threshold)
 
+    if not model.groups or model.root is None:
+        return after(0.0, levels).T
+    squares = np.square(predictive_roots(rows, "mu")[0])
+    of_fit, of_new = np.split(squares, [-sum(len(group.factor) for _, group in model.groups)])
+    error = np.sqrt(of_fit.sum(axis=0))
+    parameters = parameters.moved({}, {"mu": of_new.sum(axis=0)} if rows.integrates else {})
     median, *others, exceedance = after(0.0, levels)
     sd = np.abs(after(error, levels[:1])[0] - after(-error, levels[:1])[0]) / 2
     scores = ndtri(levels[1:, None])
@@ -55,12 +54,10 @@ def shrunken(rows: Rows, y: Array, level: float) -> Array:
             "as known, and are too narrow. Fit it again with cov_type='auto'.",
             InferenceWarning,
         )
-    levels, runs = np.array([0.5, (1 - level) / 2, (1 + level) / 2]), list[Array]()
-    for some in rows.chunks():
-        first = sum(map(len, runs))
-        runs.append(
-            some.over_new_groups(partial(_posterior, levels), y[first:][: some.data.n_rows])
-        )
-    results = np.vstack(runs).T.copy()
+    levels, results = np.array([0.5, (1 - level) / 2, (1 + level) / 2]), np.empty((4, len(y)))
+    for is_new in (False, True):
+        places = np.flatnonzero(rows.in_new_groups == is_new)
+        for run in (places[x] for x in chunks(len(places), rows.integrating.rows_at_once)):
+            results[:, run] = _posterior(levels, rows.take(run).integrating, y[run]).T
     results[:-1] = from_log_odds(results[:-1], rows.model.family.bounds)
     return results

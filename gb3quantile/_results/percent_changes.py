@@ -9,9 +9,12 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 from .._arguments import choice, probability
-from .._likelihood.inflated import BOUNDARY_PARTS
+from .._checks.catalogue import notes_for, repeat_warnings
+from .._checks.new_rows import warn_of_extrapolation
+from .._checks.result_checks import NOT_ESTIMABLE, TAYLOR, cycles
 from .._model.model import Model
 from .._model.rows import Rows
+from .._notes import Note
 from .._reports.cells import Cell, interval_columns
 from .._reports.report import Report
 from .._tables.column import Column
@@ -20,47 +23,31 @@ from .._terms.assignment import unknown_name
 from .._terms.term import distinct
 from .._typing import Array
 from .contrasts import Step, contrasts, read_steps, stepped
-from .effects import (
-    NOT_ESTIMABLE,
-    Change,
-    Prediction,
-    average_change,
-    moved_coefficients,
-    undetermined,
-    warn_of_saturation,
-)
-from .new_rows import warn_of_long_step
-from .notes import caveats, covariance_fact, cycles_note, repeat_warnings
-from .random_effects import own_slopes
-
-# From a linear predictor to the log of the quantity that changes, and the slope of that log.
-LogResponse = Callable[[Array], tuple[Array, Any]]
+from .effects import Change
+from .estimates import Estimate
+from .facts import GROUPS, covariance_fact
+from .gradient import Quantity
 
 
-def _log_response(model: Model, part: str, method: str) -> LogResponse:
-    if part in BOUNDARY_PARTS:
-        return lambda eta: (eta, 1.0)
-    link = model.family.link(part)
+def _log_response(model: Model, part: str, method: str) -> Callable[[Array], Array]:
+    """Return the map from a part's predictor to the log of what changes by a percentage."""
+    link, (lower, upper) = model.family.link(part), model.family.bounds
     if part != "mu":
-        return lambda eta: link.forward(eta)[:2]
-    lower, upper = model.family.bounds
+        return lambda eta: link.forward(eta)[0]
 
-    def exact(eta: Array) -> tuple[Array, Array]:
-        m, slope, _ = link.forward(eta)
+    def exact(eta: Array) -> Array:
         if lower == 0:  # the width cancels in a ratio, and the log of mu cannot underflow
-            return log_expit(m), slope * expit(-m)
-        value = lower + (upper - lower) * expit(m)
-        if np.any(value <= 0):
+            return log_expit(link.forward(eta)[0])
+        if np.any((value := lower + (upper - lower) * expit(link.forward(eta)[0])) <= 0):
             raise ValueError(
                 f"A percentage change needs a positive quantile, and with bounds=({lower:g}, "
                 f"{upper:g}) it is not always positive. Compare predict() on two tables instead."
             )
-        return np.log(value), slope * (upper - lower) * expit(m) * expit(-m) / value
+        return np.log(value)
 
     if method == "exact":
         return exact
-    tangent = exact(np.zeros(1))[1]
-    return lambda eta: (tangent * eta, tangent)
+    return partial(np.multiply, np.diff(exact(np.array([-1e-5, 1e-5]))) / 2e-5)
 
 
 def _position(model: Model, key: Any) -> int:
@@ -94,89 +81,73 @@ def _versions(
         yield key, words, held_at(before), held_at(after)
 
 
-def _first_part(model: Model, j: int) -> str:
-    return next(name for name, part in model.parts.items() if j in part.sources)
-
-
 def _part_changes(
-    rows: Rows, part: str, response: LogResponse, steps: Mapping[int, Step], level: float
-) -> Iterator[tuple[str, str, Change]]:
-    """Yield the name, the words and the change of each contrast. Rows keep their groups."""
-    model, eta = rows.model, rows.predictor(part)
-    shares = np.full(rows.data.n_rows, 1 / rows.data.n_rows)
+    rows: Rows, part: str, method: str, steps: Mapping[int, Step], notes: list[Note]
+) -> Iterator[tuple[str, str, Estimate]]:
+    """Yield the name, the words and the estimate of each contrast. Rows keep their groups."""
+    model, response = rows.model, _log_response(rows.model, part, method)
 
-    def share(j: int, some: Rows) -> Array:
-        return some.total(part, lambda term: j in term.sources)
-
-    def predict(j: int, rest: Array, column: Column) -> Prediction:
+    def at(j: int, column: Column) -> Quantity:
         moved = Rows(model, rows.data.with_column(j, column)).in_groups(rows.groups)
         try:
-            moved_share = share(j, moved)
+            return Quantity.of_part(moved, part, response)
         except ValueError as error:
             raise ValueError(
                 f"effects cannot move {model.schema.names[j]!r} by its step, because then "
                 f"{str(error).partition('. ')[0]}. Pass a smaller step, or only rows where it "
                 "can move."
             ) from None
-        values, slope = response(rest + moved_share)
-        return Prediction(moved, values, {part: slope})
 
-    for j in model.parts[part].sources:
-        rest = eta - share(j, rows)
-        for name, words, before, after in _versions(model, part, j, rows.data.columns[j], steps[j]):
-            start, end = predict(j, rest, before), predict(j, rest, after)
-            moved = moved_coefficients(start, end, {j})
-            lone = before.kind == "category" and before.levels == after.levels
-            aliased = lone or (moved.any() and model.aliased[moved].all())
-            is_step = before is rows.data.columns[j] and part == _first_part(model, j)
-            warned = is_step and warn_of_long_step(end.rows, {j}, words)
-            arbitrary = undetermined(start.rows, end.rows, model.feeding(part), with_dropped=False)
-            if aliased or model.infinite[moved].any() or arbitrary.any():
-                yield name, words, Change()
+    observed = Quantity.of_part(rows, part, response)
+    for j, column in ((j, rows.data.columns[j]) for j in model.parts[part].sources):
+        is_first = part == next(name for name, x in model.parts.items() if j in x.sources)
+        for name, words, before, after in _versions(model, part, j, column, steps[j]):
+            start = observed if before is column else at(j, before)
+            change = Change(start, at(j, after), percent=True, are_logs=True)
+            stepped_in = {j} if start is observed and is_first else set()
+            notes += (far := warn_of_extrapolation(change.end.rows, stepped_in, step=words))
+            moved, lone = change.moved, before.kind == "category" and before.levels == after.levels
+            if lone or (moved.any() and model.aliased[moved].all()) or model.infinite[moved].any():
+                yield name, words, Estimate()
             else:
-                change = average_change(start, end, moved, shares, True)
-                if not warned:
-                    warn_of_saturation(start, end, moved, shares, change, name)
-                yield name, words, change.tested(level)
+                all_rows = [np.ones(len(start.values))]
+                yield name, words, next(change.averages(all_rows, None if far else name, notes))
 
 
-def _notes(model: Model, method: str) -> list[str]:
-    parts = model.parts
-    notes = ["mu: change in the tau-quantile. alpha, beta: change in that shape."]
-    if any(part in parts for part in BOUNDARY_PARTS):
-        notes = [
-            "mu: change in the tau-quantile of y given that it lies between the bounds. alpha, "
-            "beta: change in that shape. zero, one: change in the odds of that bound."
-        ]
-    if "precision" in model.named_parts:
-        notes.append("precision: change that its terms make in both shapes; more is less spread.")
-    if method == "taylor":
-        notes.append(
-            "The Taylor approximation expands about a predictor of 0. It is poor far from there, "
-            "as for small rates; method='exact' has no such limit."
-        )
-    moved = model.schema.names
-    return notes + own_slopes(model, moved) + cycles_note(model, moved) + caveats(model)
+def _what_changes(model: Model, parts: list[str]) -> str:
+    words = {"quantile": "mu, the tau-quantile" + " between the bounds" * bool(model.masses)}
+    words |= {"shape": "the shapes", "mass": "the odds of a bound against lying between them"}
+    return "; ".join(
+        dict.fromkeys(f"in {words[model.family.roles[x].kind]}" for x in parts or ["mu"])
+    )
 
 
 def percent_changes(rows: Rows, step: Any, level: float, method: str) -> Report:
     """Return percentage changes, with delta-method intervals formed on the log of the ratio."""
     model, level = rows.model, probability(level, "level")
-    method = choice(method, "method", ("exact", "taylor"))
+    method, notes = choice(method, "method", ("exact", "taylor")), list[Note]()
     steps, index, results = read_steps(step, partial(_position, model)), [], []
-    for part in (name for name, x in model.named_parts.items() if x.sources):
-        added = list(_part_changes(rows, part, _log_response(model, part, method), steps, level))
+    for part in (parts := [name for name, x in model.named_parts.items() if x.sources]):
+        added = list(_part_changes(rows, part, method, steps, notes))
         names = distinct(["intercept", *(name for name, _, _ in added)])[1:]  # as in the summary
         index += [(part, name) for name in names]
         results += added
     repeat_warnings(model)
-    percent, error, p_value, lower, upper = np.reshape([x for *_, x in results], (-1, 5)).T
+    tested = [estimate.tested(level) for *_, estimate in results]
+    percent, error, p_value, lower, upper = np.reshape(tested, (-1, 5)).T
     how = f"exact, averaged over {rows.data.n_rows:,} rows" if method == "exact" else method
-    lacks_some = model.aliased.any() and np.isnan(percent).any()
+    notes += [TAYLOR("mu")] if method == "taylor" else []
+    notes += [NOT_ESTIMABLE()] if model.aliased.any() and np.isnan(percent).any() else []
     changes = [replace(x, unit="%") for x in map(Cell.estimate, percent, error, p_value)]
     return Report(
         _title="Percentage changes",
-        _facts=[("tau", f"{model.family.tau:g}"), ("Method", how), covariance_fact([model])],
+        _facts=[
+            ("tau", f"{model.family.tau:g}"),
+            ("Change", _what_changes(model, parts)),
+            ("Method", how),
+            *([("Groups", GROUPS["fitted"])] if model.groups else []),
+            covariance_fact([model]),
+        ],
         _index=index,
         _data={"percent_change": percent, "lower": lower, "upper": upper},
         _cells={
@@ -184,5 +155,5 @@ def percent_changes(rows: Rows, step: Any, level: float, method: str) -> Report:
             "change": changes,
             **interval_columns(changes, lower, upper, level),
         },
-        _notes=_notes(model, method) + ([NOT_ESTIMABLE] if lacks_some else []),
+        _notes=[*notes_for(model, parts=parts), *cycles(model, model.schema.names), *notes],
     )

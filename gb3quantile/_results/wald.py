@@ -10,9 +10,7 @@ from .._arguments import probability
 from .._model.model import Model
 from .._terms.term import Term
 from .._typing import Array
-from .._warnings import InferenceWarning, warn
 
-_LARGEST_SIZE = 0.09  # of a 5% test, before it is called misleading
 _ROUNDING = 1e-5
 _HUGE = 3.0  # the standard deviation of a term, on the scale of its link
 
@@ -51,9 +49,6 @@ class HypothesisTest(_Triple):
         names += ["f_statistic", "df_denominator"] if self.distribution == "F" else []
         names += [name for name in ("method", "terms") if getattr(self, name)]
         return f"HypothesisTest({', '.join(f'{x}={getattr(self, x)!r}' for x in names)})"
-
-
-ChiSquareResult = HypothesisTest  # the name under which earlier releases pickled it
 
 
 def critical_value(level: float, df: Any) -> Any:
@@ -120,7 +115,7 @@ def term_contrasts(model: Model, term: Term, places: Array, free: Array | bool =
     if not (kept & (scales > 0)).any():  # a level whose rows share one value
         return contrasts[:0]
     contrasts *= scales[kept, None]
-    edf = np.concatenate([part.edf for part in model.parts.values()])[places[kept]]
+    edf = model.coef_edf[places[kept]]
     axes = np.linalg.svd(contrasts @ model.root_for_tests(True), full_matrices=False)[0]
     return axes[:, : max(int(np.ceil(np.sum(edf * (2 - edf)) - 0.05)), 1)].T @ contrasts
 
@@ -177,12 +172,14 @@ def variance_test(model: Model, terms: Sequence[tuple[Term, Array]]) -> Hypothes
     of its coefficients b, twice the rise in the marginal likelihood from a variance of 0 is
     ``b' inv(C) b + log det(lambda C)``, if the other penalties are held. That is referred as in
     `boundary_test`. The result is None for any other terms, and for a model-based fit with a
-    sandwich. So it is with clusters or sampling weights, whose noise lambda takes for signal.
+    sandwich. So it is with clusters or sampling weights, whose noise lambda takes for signal,
+    unless those clusters are groups that the model itself holds.
 
     That formula fails where a huge term nearly separates the rows, as Wald's test does (Hauck and
     Donner 1977). The result is then NaN.
     """
-    is_survey = model.sample.n_clusters is not None or model.has_sampling_weights
+    has_clusters = model.sample.n_clusters is not None and not model.sample.clusters_are_groups
+    is_survey = has_clusters or model.has_sampling_weights
     is_barred = is_survey or (model.has_sandwich and model.is_model_based)
     if is_barred or any(term.n_slopes for term, _ in terms):
         return None
@@ -202,7 +199,7 @@ def variance_test(model: Model, terms: Sequence[tuple[Term, Array]]) -> Hypothes
     if model.is_model_based:
         ratio = np.sum(np.square(coef @ axes / sizes) + 2 * np.log(np.minimum(sizes, 1)))
     else:
-        edf = np.concatenate([part.edf for part in model.parts.values()])[places]
+        edf = model.coef_edf[places]
         ratio = _adjusted_ratio(coef, np.sum(root**2, axis=1), edf.clip(1e-12, 1 - 1e-12))
     test = boundary_test(ratio, len(terms))
     size = np.linalg.norm(model.coef[places] * np.r_[tuple(x.curve_scales for x, _ in terms)])
@@ -214,33 +211,3 @@ def term_test(model: Model, terms: Sequence[tuple[Term, Array]]) -> HypothesisTe
     return variance_test(model, terms) or wald_statistic(
         model, np.vstack([term_contrasts(model, *term) for term in terms])
     )
-
-
-def warn_of_few_rows(
-    model: Model, test: HypothesisTest, is_wald: bool, between: float = np.inf
-) -> None:
-    """Warn if a chi-square test rejects only because maximum likelihood understates the spread.
-
-    In a normal linear model with n rows and p coefficients, Wald's statistic is
-    ``n q F / (n - p)``, and the likelihood ratio's is ``n log(1 + q F / (n - p))``. That gives
-    both the true size of a 5% test, and a p-value that allows for it. A column that varies
-    `between` groups has only those degrees of freedom in place of ``n - p``.
-    """
-    n = model.sample.n_observations
-    n *= 1 - sum(model.sample.boundary_counts) / model.sample.n_rows
-    left, q = max(n - model.parts["mu"].edf.sum(), 1.0), test.df
-    n, left, units = (
-        (between + q + 1, between, "groups") if between < left / 2 else (n, left, "rows")
-    )
-    if test.distribution != "chi-square" or model.has_no_spread or not test.pvalue < 0.05:
-        return
-    ratios = np.array([special.chdtri(q, 0.05), test.statistic]) / n
-    ratios = ratios if is_wald else np.expm1(np.minimum(ratios, 100))
-    size, p_value = special.fdtrc(q, left, ratios * left / q)
-    if size > _LARGEST_SIZE and p_value > 0.05:
-        warn(
-            f"With so few {units} for mu's coefficients, a 5% test after maximum likelihood "
-            f"rejects about {size:.0%} of true nulls, and this p-value would be about "
-            f'{p_value:.2f}. Fit with method="reml", and use wald_test.',
-            InferenceWarning,
-        )

@@ -16,6 +16,7 @@ from typing import Self
 
 import numpy as np
 
+from .._notes import Note, kind
 from .._records import record
 from .._tables.schema import Data
 from .._typing import Array
@@ -29,6 +30,13 @@ _ROUNDING = 1e-9  # of a period
 _SIZE = 12  # the default k, which follows any pattern of months
 _YEAR, _A_MONDAY = 365.25, 4  # in days, and in days since 1970
 _NOT_IN_DAYS = 12, 24, 52, 168  # periods that were likely meant in months, hours or weeks
+
+_IN_DAYS = kind(
+    "period-in-days",
+    "The period of {term} is counted in days.",
+    about="coefficients",
+    is_label=True,
+)
 
 
 def _fourier(harmonics: Array, x: Array) -> Array:
@@ -122,10 +130,10 @@ class Cycle(Smooth):
         functions[0] -= functions[1:].sum(axis=0)  # so that they add up to the constant
         return functions * own
 
-    def notes(self, name: str, edf: float, p_value: float) -> Iterator[str]:
+    def notes(self, edf: float) -> Iterator[Note]:
         is_usual = any(abs(self._period / days - 1) < 0.01 for days in (1, 7, _YEAR))
         if self.number.is_date and not (self.level or is_usual):
-            yield f"The period of {name} is counted in days."
+            yield _IN_DAYS()
 
 
 @dataclass(frozen=True)

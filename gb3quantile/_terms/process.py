@@ -16,9 +16,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from .._fitting.block import Block
+from .._notes import Note, kind
 from .._records import record
 from .._spans import chunks, consecutive
-from .._tables.rowset import RowSet, first_few
+from .._tables.rowset import RowSet
 from .._tables.schema import Data
 from .._typing import Array
 from .bare_column import ColumnVariable
@@ -38,7 +39,28 @@ _MOST_ROWS = 4000  # that the centres and the components are found from, for a d
 _CELLS = 2**16  # of the correlations that are computed at once, so that they stay in cache
 _NO_EDF, _FULL_EDF = 0.5, 0.8  # degrees of freedom, and their share of the basis
 _REPEATS, _MOST_DUMMIES = 3, 250  # rows at a point, on average, and the points that are then tested
-_UNCLEAR = 0.05  # a p-value
+_CLEAR_EDF = 5.0  # with fewer, there is too little of a surface for its band to matter
+
+_RIVALS = kind(
+    "gp-takes-main-effects",
+    "{term} can take up the effects of {rivals!r}, whose tests may then miss a real one. Give it "
+    "all of their columns, or give each shared column a term of its own.",
+    about="coefficients",
+)
+_ISOTROPIC = kind(
+    "gp-band",
+    "If only a few columns of {term} interact, its own band is somewhat too narrow.",
+    about="coefficients",
+)
+_FULL = kind(
+    "basis-nearly-used",
+    "{term} uses nearly all of its {rank} basis functions. Double k, and compare AIC.",
+)
+_UNEQUAL_RANGES = kind(
+    "unequal-ranges",
+    "One column of {term} has {ratio:,.0f} times another's range, so it can hardly bend along the "
+    "shorter. Unless they have the same units, use gp() in its place.",
+)
 _UNEQUAL = 10.0  # a ratio of ranges that suggests different units
 
 
@@ -79,11 +101,7 @@ class Process(Term):
 
     @property
     def height(self) -> str:
-        return "Beyond the main effects" if self.leaves_main_effects else "Effect"
-
-    @property
-    def leaves_main_effects(self) -> bool:
-        return len(self.mains) > 1 + self.n_lines
+        return "Beyond the main effects" if len(self.mains) > 1 + self.n_lines else "Effect"
 
     def _lines(self, data: Data) -> Array:
         return self.kernel.coordinates(data) if self.n_lines else np.empty((0, data.n_rows))
@@ -137,41 +155,19 @@ class Process(Term):
     def surface(self) -> Surface:
         return Surface(self, self.n_lines > 0)
 
-    def notes(self, name: str, edf: float, p_value: float) -> Iterator[str]:
-        what = "add to the other terms" if self.leaves_main_effects or self.rivals else "matter"
+    def notes(self, edf: float) -> Iterator[Note]:
         if not self.n_lines and edf < _NO_EDF:
-            yield f"{name} has shrunk to nothing: there is no sign that its columns {what}."
-        elif self.rivals:
-            yield (
-                f"{name} shares columns with {first_few(self.rivals)}, and can take up their "
-                "effects. So those are not main effects, and their tests may miss a real effect. "
-                "Give it all of their columns, or give each shared column a term of its own."
-            )
-        elif p_value > _UNCLEAR:
-            yield f"{name} has mostly shrunk away: it is not clear that its columns {what}."
-        elif self.leaves_main_effects:
-            yield (
-                f"{name} leaves to the other terms in its columns all that they can follow. So "
-                "those are main effects, averaged over the other columns of the training rows."
-            )
-        if len(self.sources) > 2 and not (self.n_lines or edf < _NO_EDF or p_value > _UNCLEAR):
-            yield (
-                f"{name} is equally smooth in all its columns. If only a few of them interact, its "
-                "own band is somewhat too narrow, and a term of just those is sharper."
-            )
+            return
+        if self.rivals:
+            yield _RIVALS(rivals=self.rivals)
+        if len(self.sources) > 2 and not self.n_lines and edf > _CLEAR_EDF:
+            yield _ISOTROPIC()
         rank = self.n_penalised - 1
         if edf - self.n_lines > _FULL_EDF * rank > 0 and len(self.values) > 1.2 * rank:
-            yield (
-                f"{name} uses nearly all of its {rank} basis functions, so it may miss detail. "
-                "Double k, and compare AIC."
-            )
+            yield _FULL(rank=rank)
         ranges = [np.ptp(values) for values, _ in self.kernel.mappings]
         if self.n_lines and max(ranges) > _UNEQUAL * min(ranges):
-            yield (
-                f"{name} is equally smooth in every direction, but the range of one column is "
-                f"{max(ranges) / min(ranges):,.0f} times another's, so it can hardly bend along "
-                "the shorter. Unless they have the same units, use gp() in its place."
-            )
+            yield _UNEQUAL_RANGES(ratio=max(ranges) / min(ranges))
 
 
 def _columns(call: Call) -> Iterator[Variable]:

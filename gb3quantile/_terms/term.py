@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .._fitting.block import Block
+from .._notes import Note
 from .._records import record
 from .._tables.schema import Data
 from .._typing import Array
@@ -93,11 +94,6 @@ class Term(ABC):
         return {}
 
     @property
-    def leaves_main_effects(self) -> bool:
-        """Whether other terms are meant to hold the main effects of its columns."""
-        return False
-
-    @property
     def logged_in(self) -> tuple[int, ...]:
         """The columns of X whose log it takes."""
         return tuple(j for term in self.inner for j in term.logged_in)
@@ -151,8 +147,8 @@ class Term(ABC):
         """Return what to draw over its columns, if it has no `curve`."""
         return None
 
-    def notes(self, name: str, edf: float, p_value: float) -> Iterable[str]:
-        """Return what the summary must say of it. `p_value` is of its variance, or else NaN."""
+    def notes(self, edf: float) -> Iterable[Note]:
+        """Return what must be said of a penalised term. Each note is then given `term` and part."""
         return ()
 
     def finer_basis(self, data: Data) -> Array | None:

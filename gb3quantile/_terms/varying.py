@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._fitting.block import Block
+from .._notes import Note, kind
 from .._records import record
 from .._tables.schema import Data
 from .._typing import Array
@@ -19,6 +20,20 @@ from .variable import FormulaTerm, TrainingRows
 
 _SPANNED = 1e-7  # the share of z's spread that earlier slopes may leave
 _FAR = 5.0  # standard deviations from 0
+
+_FAR_FROM_ZERO = kind(
+    "slope-far-from-zero",
+    "{number} is far from 0 for its spread, so the band and test of {term} are unreliable. Centre "
+    "it, as in I({number}{shift:+.4g}).",
+    about="errors",
+)
+_DEPARTURE = kind(
+    "departure-from-slope",
+    "Another term gives {number} a slope, so the p-value of {term} tests whether that slope "
+    "varies.",
+    about="coefficients",
+    is_label=True,
+)
 
 
 @record("VaryingSlope", "label sources identity smooth number has_constant far_mean")
@@ -79,19 +94,12 @@ class VaryingSlope(Term):
         finer = self.smooth.finer_basis(data)
         return None if finer is None else finer * self.number.values(data)
 
-    def notes(self, name: str, edf: float, p_value: float) -> Iterator[str]:
-        yield from self.smooth.notes(name, edf - self.has_constant, p_value)
+    def notes(self, edf: float) -> Iterator[Note]:
+        yield from self.smooth.notes(edf - self.has_constant)
         if self.far_mean:
-            yield (
-                f"{self.number.label} is far from 0 for its spread, so {name} can hardly be told "
-                "from a smooth by itself, and its band and test are unreliable. Centre it, as in "
-                f"I({self.number.label} {'-+'[self.far_mean < 0]} {abs(self.far_mean):.4g})."
-            )
+            yield _FAR_FROM_ZERO(number=self.number.label, shift=-self.far_mean)
         if not self.has_constant:
-            yield (
-                f"Another term gives {self.number.label} a slope, so {name} is the departure from "
-                "that slope, and its p-value tests whether the slope varies."
-            )
+            yield _DEPARTURE(number=self.number.label)
 
 
 def require_smooth_and_number(asked: FormulaTerm, argument: str) -> None:

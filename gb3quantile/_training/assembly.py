@@ -12,7 +12,7 @@ from .._fitting.pinball_step import Step
 from .._fitting.sandwich import SANDWICHES
 from .._fitting.support import Support, support
 from .._model.groups import FittedGroup
-from .._model.model import Model, Outcome, Part, PinballStep, Sample
+from .._model.model import Model, Outcome, Part, Sample
 from .._spans import block_diagonal, consecutive
 from .._terms.term import penalised_columns
 from .._typing import Array
@@ -55,13 +55,13 @@ def _parts(
     dfs = np.broadcast_to(satterthwaite([*dof.variance_shares.values()], df), dof.edf.shape)
     for name, places in by_part.items():
         terms = tuple(term for term in frame.terms[name] if not term.is_random)
-        ridge, ridge_key = settings.ridges[name], settings.family.penalty_arguments[name]
+        ridge, ridge_key = settings.ridges[name], settings.family.roles[name].penalty
         parts[name] = Part(
             terms=terms,
             offset=frame.offset if name == "mu" else None,
             ridge=smoothing.get(ridge_key, 0.0) if ridge is None else ridge,
             ridge_is_estimated=ridge is None,
-            is_automatic=name == "precision" and settings.automatic_precision,
+            is_automatic=name == settings.automatic,
             smoothing={k: smoothing[name, k] for k, term in enumerate(terms) if term.n_penalised},
             groups=tuple(groups.get(name, ())),
             coef=fit.coef[places],
@@ -94,6 +94,7 @@ def _sample(frame: ModelFrame) -> Sample:
         weighted=bool(np.any(weights != 1)),
         n_snapped=frame.n_snapped,
         totals=tuple(float(weights @ x) for x in family.counts(y, frame.trials).values()),
+        clusters_are_groups=clusters is not None and frame.clusters is None,
     )
 
 
@@ -118,6 +119,8 @@ def _outcome(frame: ModelFrame, fits: list[Fit], step: Step | None) -> Outcome:
         n_interpolated=sum(fit.limits.n_interpolated for fit in fits),
         lead=lead,
         finite_lead=finite_lead,
+        maximum=_in_all(frame, fits, step.before)[1] if step else marginal,
+        n_parameters=np.nan,  # until the model can count them
     )
 
 
@@ -135,12 +138,12 @@ def _support(frame: ModelFrame, fits: list[Fit], places: list[Array]) -> Support
     )
 
 
-def _after_step(model: Model, step: Step, places: Array, maximum: float) -> Model:
+def _after_step(model: Model, step: Step, places: Array) -> Model:
     """Record the step, and give mu the degrees of freedom that it added."""
-    mu, stepped = model.parts["mu"], PinballStep(step.weight, maximum, model.n_parameters)
+    mu = model.parts["mu"]
     if step.edf is not None:
         mu = replace(mu, edf=mu.edf + step.weight * (step.edf[places] - mu.edf).clip(0))
-    return replace(model, parts=model.parts | {"mu": mu}, step=stepped)
+    return replace(model, parts=model.parts | {"mu": mu}, pinball_weight=step.weight)
 
 
 def assemble(
@@ -176,6 +179,6 @@ def assemble(
         sample=_sample(frame),
         outcome=_outcome(frame, fits, step),
     )
-    if step is None:
-        return model
-    return _after_step(model, step, by_parts[0]["mu"], _in_all(frame, fits, step.before)[1])
+    outcome = replace(model.outcome, n_parameters=model.n_coefficients + model.n_covariances)
+    model = replace(model, outcome=outcome)
+    return model if step is None else _after_step(model, step, by_parts[0]["mu"])

@@ -88,7 +88,7 @@ def part_blocks(
     keys = [(name, k) for k, x in enumerate(frame.terms[name]) if x.n_penalised and not x.is_random]
 
     sets = None
-    if name == "precision" and frame.settings.automatic_precision:
+    if name == frame.settings.automatic:
         sources = [term.sources for term in terms]
         sets = np.repeat(list(map(sources.index, sources)), [term.width for term in terms])
 

@@ -13,7 +13,6 @@ from .._fitting.covariance import covariance_roots
 from .._fitting.maximum import Fit, UnfittableError, maximise
 from .._fitting.pinball_step import Step, take_step
 from .._likelihood.family import Submodel
-from .._likelihood.gb3 import SHAPES
 from .._model.model import Model
 from .assembly import assemble, by_column
 from .automatic import FEWEST_TO_SCREEN, standing_out
@@ -37,7 +36,7 @@ def _maximum(frame: ModelFrame, submodel: Submodel) -> Fit:
     design = build_design(rows, submodel)
     offset = rows.offset.values(rows.data) if rows.offset and has_mu else None
     progress.stage(f"maximising the likelihood{of_parts}")
-    are_constant = len(frame.terms["alpha"]) == len(frame.terms["beta"]) == 1
+    are_constant = all(len(frame.terms[name]) == 1 for name in settings.family.shapes)
     return maximise(
         design,
         design.objective(rows.weights, rows.unit, offset, settings.sampling_weights),
@@ -58,8 +57,8 @@ def _retreats(frame: ModelFrame) -> Iterator[ModelFrame]:
     that whole weights make into copies.
     """
     yield frame
-    if frame.settings.automatic_precision and frame.terms.get("precision"):
-        yield (frame := replace(frame, terms=frame.terms | {"precision": []}))
+    if (name := frame.settings.automatic) and frame.terms.get(name):
+        yield (frame := replace(frame, terms=frame.terms | {name: []}))
     if frame.has_groups and frame.settings.weight_type == "auto" and frame.row_weights.max() > 1:
         yield replace(frame, settings=replace(frame.settings, weight_type="sampling")).scaled()
 
@@ -70,7 +69,8 @@ def _maximum_of_mu(frame: ModelFrame) -> tuple[ModelFrame, Fit]:
     for each, following in pairwise(frames):
         with suppress(UnfittableError):
             fit = _maximum(each, each.submodels[0])
-            is_spoilt = fit.limits.n_interpolated or set(fit.limits.unbounded) & set(SHAPES)
+            unbounded = {fit.design.submodel.parts[k] for k in fit.limits.unbounded}
+            is_spoilt = fit.limits.n_interpolated or unbounded & {*frame.settings.family.shapes}
             is_spoilt = is_spoilt and following.terms is not each.terms
             if fit.solution.status in ("converged", "max_iter") and not is_spoilt:
                 return each, fit
@@ -84,12 +84,12 @@ def fit_model(frame: ModelFrame) -> Fitted:
     the optimisation; and the result. The pinball step comes after the optimisation.
     """
     frame, first = _maximum_of_mu(frame)
-    if frame.settings.screens_precision:
-        frame = replace(frame, settings=replace(frame.settings, screens_precision=False))
-        terms = frame.terms["precision"]
+    if (name := frame.settings.automatic) and frame.settings.screens_automatic:
+        frame = replace(frame, settings=replace(frame.settings, screens_automatic=False))
+        terms = frame.terms[name]
         is_open = len(terms) >= FEWEST_TO_SCREEN and first.solution.status == "converged"
-        if is_open and (kept := standing_out(first, terms, by_column(frame, first, "precision"))):
-            return fit_model(replace(frame, terms=frame.terms | {"precision": kept}))
+        if is_open and (kept := standing_out(first, terms, by_column(frame, first, name))):
+            return fit_model(replace(frame, terms=frame.terms | {name: kept}))
     settings, (cov_type, units), step = frame.settings, frame.covariance, None
     if settings.takes_step and first.solution.status != "degenerate":
         progress.stage("taking the pinball step")

@@ -117,10 +117,10 @@ class ModelFrame:
                 terms[name] = [*intercept, *build_terms(settings.terms[name], rows)]
         total = sum(term.width for part in terms.values() for term in part if not term.is_random)
         require_within_limit(total, "that counts the terms of every part")
-        if settings.automatic_precision:
+        if settings.automatic:
             some, room = self.take(submodels[0].rows), MAX_COEFFICIENTS - total
             counts = np.ones(len(some.y)) if settings.sampling_weights else some.frequencies
-            terms["precision"] = automatic_terms(terms["mu"], some.data, counts, room)
+            terms[settings.automatic] = automatic_terms(terms["mu"], some.data, counts, room)
         return terms
 
     def _outermost_groups(self) -> Array | None:

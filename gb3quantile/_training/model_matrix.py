@@ -94,7 +94,7 @@ def build_design(frame: ModelFrame, submodel: Submodel) -> Design:
         if fed := tuple(map(submodel.parts.index, family.shared.get(name, ()))):
             shared.append(fed)
         ridge = frame.settings.ridges[name]
-        ridge_or_key = family.penalty_arguments[name] if ridge is None else ridge
+        ridge_or_key = family.roles[name].penalty if ridge is None else ridge
         parts.append(part_blocks(frame, submodel, part, ridge_or_key, [slopes[k] for k in fed]))
         slopes.append(parts[-1][0][0])
         random += _random_blocks(frame, name, slopes[-1])

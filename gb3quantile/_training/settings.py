@@ -21,8 +21,8 @@ class Settings:
     cov_type: str | None = "observed"
     weight_type: str = "auto"  # which is left only where whole weights are taken as frequencies
     is_model_based: bool = True  # whether GB3 is taken as exactly right
-    automatic_precision: bool = False  # whether the precision gets mu's columns
-    screens_precision: bool = False  # whether it may keep only those that stand out
+    automatic: str | None = None  # the part that gets mu's columns
+    screens_automatic: bool = False  # whether it may keep only those that stand out
     takes_step: bool = False  # the pinball step
     pinball_weight: float | None = None  # None is to be estimated
     max_iter: int = 500

@@ -18,11 +18,11 @@ def _coverage(sample: ScoredRows, taus: Any, grid: bool) -> tuple[Array, Array]:
     """Return increasing levels, and how far each y counts as below each quantile, by row."""
     if not grid:
         levels = np.unique(probabilities(np.arange(1, 20) / 20 if taus is None else taus, "taus"))
-        return levels, sample.fits[0].share_below(sample.y, levels)
+        return levels, sample.observed().share_below(sample.y, levels)
     levels, places = grid_levels(sample.taus, taus)
     shares = []
     for level, k, quantile in zip(levels, places, sample.quantiles().T[places], strict=True):
-        tie_share = sample.fits[k].share_below(sample.y, np.array([level]))[:, 0]
+        tie_share = sample.observed(k).share_below(sample.y, np.array([level]))[:, 0]
         is_tie = np.isclose(sample.y, quantile, rtol=1e-12, atol=0)
         shares.append(np.where(is_tie, tie_share, sample.y < quantile))
     return levels, np.column_stack(shares)

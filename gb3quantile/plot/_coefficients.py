@@ -9,14 +9,16 @@ from typing import Any, Self
 import numpy as np
 
 from .._arguments import probabilities
+from .._checks.catalogue import by_tau, repeat_warnings
+from .._checks.result_checks import forced_slopes
 from .._meta.nesting import fitted_model, is_grid, unwrap
+from .._notes import Note
 from .._reports.layout import without_levels
-from .._results.notes import repeat_warnings
-from .._results.side_by_side import aligned, asked_for, forced_slopes
+from .._results.side_by_side import aligned, asked_for
 from .._results.summary import Line
 from .._results.wald import critical_value
 from .._typing import Array
-from ._common import GREY, Display, legend_beside, literal_lines, name_axes, panel_axes, pyplot
+from ._common import GREY, Display, caption, legend_beside, name_axes, panel_axes, pyplot
 
 _MOST_PANELS, _MOST_DUMMIES = 48, 7
 _SAME = 0.1  # of a standard error, which is less than the eye can see within the bands
@@ -65,7 +67,9 @@ class CoefficientPathDisplay(Display):
     df : float, default=inf
         The degrees of freedom of their t reference.
     note : str, default=""
-        Text to print with the panels.
+        Text to print with the panels, which is cut to two lines.
+    notes : list of notes, default=()
+        The notes behind that text, as in `Report.notes`.
     scales : dict, default=None
         What the coefficients of each part are in units of, such as "log-odds".
 
@@ -94,6 +98,7 @@ class CoefficientPathDisplay(Display):
     levels: Sequence[float] = (0.9, 0.95, 0.99)
     df: float = np.inf
     note: str = ""
+    notes: Sequence[Note] = ()
     scales: Mapping[str, str] | None = None
 
     @classmethod
@@ -158,15 +163,15 @@ class CoefficientPathDisplay(Display):
         display = cls(multi.taus_[order], chosen, np.array(estimates), errors, levels=levels)
         display.df = min(x.df for key in chosen for x in paths[key])
         display.scales = {part: models[0].family.scale_name(part) for part, _ in chosen}
-        notes = forced_slopes(models)
-        if terms is None and (same := [":".join(key) for key in asked if key not in varying]):
-            more = f", and {len(same) - 6} more" if len(same) > 6 else ""
-            notes.append(f"Left out as flat or infinite: {', '.join(same[:6])}{more}.")
-        if terms is None and (hidden := len(varying) - len(chosen)):
-            notes.append(f"{hidden} other coefficients are not shown; choose them with terms=.")
-        display.note = " ".join(notes)
+        display.notes = list(forced_slopes(models))
+        display.note = " ".join(map(str, display.notes))
+        if terms is None and (hidden := [":".join(key) for key in asked if key not in chosen]):
+            why = (
+                "flat or infinite" if len(chosen) == len(varying) else "flat, infinite or too many"
+            )
+            display.note += f" Left out as {why}: {', '.join(hidden)}."
         for model in models:
-            repeat_warnings(model, f" (tau={model.family.tau:g})")
+            repeat_warnings(model, by_tau(model))
         return display.plot(ax=ax)
 
     def _panel(self, ax: Any, estimate: Array, error: Array, levels: Array) -> None:
@@ -197,6 +202,5 @@ class CoefficientPathDisplay(Display):
             scale = f" ({self.scales[part]})" if self.scales else ""
             name_axes(self.ax_[k], y=f"Coefficient{scale}", title=f"{part}: {term}")
         legend_beside(self.ax_[-1], title="Interval", fontsize="small")
-        if self.note:
-            figure = self.ax_[0].figure
-            figure.supxlabel(literal_lines(self.note, figure), fontsize="small")
+        if text := caption(figure := self.ax_[0].figure, self.note):
+            figure.supxlabel(text, fontsize="small")

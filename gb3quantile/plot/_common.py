@@ -103,9 +103,14 @@ def scatter(ax: Any, x: Array, y: Array, colour: str = BLUE, bold: Any = False) 
     return ax.scatter(x, y, color=colour, linewidths=0, zorder=2, **style)
 
 
-def literal_lines(text: str, host: Any) -> str:
-    """Return a note in small type, broken into lines as wide as some axes or a figure."""
-    return textwrap.fill(literal(text), int(14 * (host.bbox.width / host.figure.dpi)))
+def caption(host: Any, note: str, held: str = "") -> str:
+    """Return at most two lines of small type, as wide as some axes or a figure.
+
+    The held values get the room that the note leaves, and whatever is too long ends in dots.
+    """
+    width = int(14 * host.bbox.width / host.figure.dpi)
+    held = textwrap.shorten(held, max(2 * width - len(note) - 12, width // 3, 9), placeholder=" …")
+    return textwrap.fill(literal(f"{held} {note}".strip()), width, max_lines=2, placeholder=" …")
 
 
 def residual_guides(ax: Any) -> None:

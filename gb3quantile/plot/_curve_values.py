@@ -3,20 +3,22 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 
+from .._checks.new_rows import checked
+from .._checks.result_checks import NOT_ESTIMABLE, STRAYS
 from .._inference.averaging import Averaging, as_text
 from .._inference.marginal_predictions import adjusted, average_values, fits_at_each, read_value
 from .._meta.input_columns import InputColumns
+from .._model.predictive import predictive
 from .._model.rows import TYPICAL_GROUP, Rows
+from .._notes import Note, raised
 from .._reports.cells import plain_number
-from .._results.effects import NOT_ESTIMABLE
 from .._results.intervals import quantile_interval
-from .._results.new_rows import checked
 from .._typing import Array
-from .._warnings import InferenceWarning, warn
+from .._warnings import InferenceWarning
 from ._common import evenly_spaced
 
 _ROWS_TO_CHECK = 20_000
@@ -34,29 +36,20 @@ def _in_typical_groups(rows: Rows, chosen: set[int]) -> Rows:
     return rows if rows.held else rows.in_groups([typical] * len(rows.model.groups), chosen)
 
 
-class Strays(NamedTuple):
-    """How far the share of points beyond a curve is from that beyond their own quantiles."""
+def _strays(
+    y: Array, drawn: Array, own: Array, ties: Array, tau: float, panel: str
+) -> tuple[float, Note]:
+    """Compare the share of y beyond the `drawn` curve with that beyond their `own` quantiles.
 
-    excess: float  # the difference of those shares, less its standard error
-    words: str
-    is_shifted: bool  # whether the curve is off to one side of the rows' own quantiles
-
-    @classmethod
-    def of(cls, y: Array, drawn: Array, own: Array, ties: Array, tau: float, where: str) -> Self:
-        """Compare each y with the curve that is `drawn` there, and with its `own` quantile.
-
-        One that equals either, as on a bound, counts as below it by its share in `ties`.
-        """
-        below = np.where(y == [drawn, own], ties, y < [drawn, own])
-        side, beyond = ("above", 1 - below) if tau >= 0.5 else ("below", below)
-        (share, right), error = beyond.mean(axis=1), np.linalg.norm(beyond[0] - beyond[1]) / len(y)
-        words = (
-            f"{share:.0%} of the points{where} lie {side} the {tau:g} curve, but {right:.0%} "
-            f"{side} their own row's quantile."
-        )
-        return cls(
-            abs(share - right) - error, words, abs(np.mean(drawn - own)) > np.std(drawn - own) / 2
-        )
+    Return the difference less its standard error, and a note. A y that equals either, as on a
+    bound, counts as below it by its share in `ties`.
+    """
+    below = np.where(y == [drawn, own], ties, y < [drawn, own])
+    beyond = 1 - below if tau >= 0.5 else below
+    (share, right), error = beyond.mean(axis=1), np.linalg.norm(beyond[0] - beyond[1]) / len(y)
+    shifted = abs(np.mean(drawn - own)) > np.std(drawn - own) / 2  # off to one side of them
+    note = STRAYS(share=share, right=right, tau=tau, above=tau >= 0.5, panel=panel, shifted=shifted)
+    return abs(share - right) - error, note
 
 
 @dataclass(frozen=True)
@@ -141,7 +134,7 @@ class Curves:
             fits = inputs.at(rows, values | of_panel | {self.position: self.values})
             fits = list(map(_in_typical_groups, fits, reached))
             checked(fits[0])
-            quantiles.append(self.averaging.values(fits).T)
+            quantiles.append(np.transpose([x.values for x in self.averaging.predict(fits)]))
             if level is not None:
                 ends = [quantile_interval(fits[k], level, tau) for k, tau in self.averaging.levels]
                 bands.append(np.stack(ends, axis=1))
@@ -159,25 +152,27 @@ class Curves:
             results = np.stack([np.array(adjusted(averaging, x, level)) for x in each], axis=1)
             quantiles, bands = results[..., 0], results[..., -2:]
         if np.isnan(quantiles).any():
-            warn(f"The curves have gaps. {NOT_ESTIMABLE}", InferenceWarning)
+            raised(NOT_ESTIMABLE(), " So the curves have gaps.", InferenceWarning)
         return quantiles, bands
 
-    def strays(self, grid: Array, quantiles: Array, x: Array, y: Array) -> Strays | None:
-        """Return the curve that its points follow worst, unless they follow all of them.
+    def strays(self, grid: Array, quantiles: Array, x: Array, y: Array) -> list[Note]:
+        """Note the curve that its points follow worst, unless they follow all of them.
 
         Each point is compared with the curve and with its own row's quantile, so that neither a
         poor fit nor the noise of a count is blamed on the other columns.
         """
         places = np.flatnonzero(np.isfinite(x + y))
         if not (places := places[evenly_spaced(len(places), _ROWS_TO_CHECK)]).size:
-            return None
+            return []
         fits, found = [rows.take(places) for rows in self._inputs.fits], []
-        own, x, y = self.averaging.values(fits), x[places], y[places]
+        own, x, y = np.array([x.values for x in self.averaging.predict(fits)]), x[places], y[places]
         for k, (fit, tau) in enumerate(self.averaging.levels):
-            ties = fits[fit].distribution.share_below(y, np.array([tau]))[:, 0]
+            ties = predictive(fits[fit]).share_below(y, np.array([tau]))[:, 0]
             for (value, rows), curves in zip(self.panels, quantiles, strict=True):
-                where, some = "" if self.split is None else f" for {as_text(value)}", rows[places]
+                where, some = as_text(value), rows[places]
                 if some.any() and np.isfinite(curves).all():
                     drawn = np.interp(x[some], grid, curves[:, k])
-                    found.append(Strays.of(y[some], drawn, own[k, some], ties[some], tau, where))
-        return max((x for x in found if x.excess > _NOTABLE), default=None)
+                    found.append(_strays(y[some], drawn, own[k, some], ties[some], tau, where))
+        return [
+            note for excess, note in sorted(found, key=lambda x: -x[0])[:1] if excess > _NOTABLE
+        ]

@@ -1,6 +1,6 @@
 """Fitted quantile curves over the data."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
@@ -10,9 +10,8 @@ from .._arguments import count, flag, probabilities, probability
 from .._inference.averaging import Averaging
 from .._meta.input_columns import InputColumns
 from .._meta.nesting import is_grid, unwrap
+from .._notes import Note
 from .._reports.cells import plain_number
-from .._results.notes import repeat_warnings
-from .._results.side_by_side import fixed_slopes_note
 from .._tables.dates import numbers_or_days
 from .._tables.vectors import read_y
 from .._terms.assignment import resolve_one
@@ -20,12 +19,12 @@ from .._typing import Array
 from ._common import (
     MOST_PANELS,
     Display,
+    caption,
     date_ticks,
     get_axes,
     grid_along,
     legend_beside,
     level_ticks,
-    literal_lines,
     name_axes,
     panel_axes,
     pyplot,
@@ -33,12 +32,11 @@ from ._common import (
     share_y,
     x_scale,
 )
-from ._curve_values import Curves, Strays, setting_text
+from ._curve_values import Curves, setting_text
 from ._labels import centile, label_line_ends
 
 _POINTS, _POINTS_TO_AVERAGE = 200, 40
 _POINTS_IN_A_CYCLE, _MOST_POINTS = 12, 10_000
-_MOST_HELD = 20  # values that the picture lists
 _JITTER = 0.25  # of the points about their level
 _FAR_SHARE = 0.01  # of the points, which may be drawn on the edge if they would squash the rest
 _DEFAULT_TAUS = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -70,32 +68,14 @@ def _panels(inputs: InputColumns, split: int | None, average: bool) -> list[tupl
     return [(x, codes == k) for k, x in enumerate(levels) if not average or k in codes]
 
 
-def _notes(
-    curves: Curves, average: bool, strays: Strays | None, level: float | None, has_points: bool
-) -> Iterator[str]:
-    inputs, models = curves.averaging.inputs, curves.averaging.models
-    if average:
-        whose = "the" if curves.split is None else "each panel's"
-        yield f"Each curve is the average of {whose} rows' own quantiles."
-    if average and curves.split is not None:
-        yield "So the panels also differ by their other columns."
-    if strays and average:
-        yield f"The points also vary in the other columns, so {strays.words}"
-    elif strays and strays.is_shifted:
-        yield f"The held values are far from typical: {strays.words} Try average=True."
-    elif strays:
-        yield f"So {strays.words}"
-    if level is not None:
-        yield f"The bands are pointwise {100 * level:g}% confidence intervals."
-    yield from curves.averaging.met
-    if models[0].family.target != "y":
-        noise = ", and the points have sampling noise too" if has_points else ""
-        yield f"The curves are of {models[0].family.target}{noise}."
-    if inputs.random_effects != "fitted" and models[0].groups:
-        whose = "a typical group" if inputs.random_effects == "zero" else "all groups together"
-        yield f"The quantiles are those of {whose}."
-    if len(curves.averaging.taus) > 1 and inputs.moves_only_mu(curves.position):
-        yield from fixed_slopes_note(models, [inputs.table.name(curves.position)])
+def _whose(averaging: Averaging, average: bool) -> str:
+    """Return what the curves are of, if that is not y in a row with the held values."""
+    family, groups = averaging.models[0].family, averaging.models[0].groups
+    words = [] if family.observes_rate else [f"of {family.target}"]
+    if groups and (how := averaging.inputs.random_effects) != "fitted":
+        words.append("for a typical group" if how == "zero" else "for all groups together")
+    words += ["averaged over the rows"] * average
+    return f"Quantiles {', '.join(words)}." if words else ""
 
 
 def _enough_points(inputs: InputColumns, position: int, n_points: int) -> int:
@@ -143,7 +123,11 @@ class QuantileCurveDisplay(Display):
     x_is_date : bool, default=False
         Whether `grid` and `x` are days since 1970, to be shown as dates.
     note : str, default=""
-        Further text to print with the curves.
+        Further text to print with the curves. With `held`, it is cut to two lines.
+    notes : list of notes, default=()
+        The notes on the curves, as in `Report.notes`. `note` gives the first in words.
+    level : float, default=None
+        The level of the bands, for the legend.
     line_labels : bool, default=False
         Name each curve by its centile at its right end, in place of the legend.
     bold_tau : float, default=0.5
@@ -183,6 +167,8 @@ class QuantileCurveDisplay(Display):
     by_codes: Array | None = None
     x_is_date: bool = False
     note: str = ""
+    notes: Sequence[Note] = ()
+    level: float | None = None
     line_labels: bool = False
     bold_tau: float = 0.5
 
@@ -277,10 +263,12 @@ class QuantileCurveDisplay(Display):
         )
         curves = Curves(averaging, position, values, given, split, panels)
         quantiles, bands = curves.averaged(level) if average else curves.held(level)
-        for model in averaging.models if level else ():
-            repeat_warnings(model)
+        if level:
+            averaging.warn()
         points = None if y is None else read_y(y, table.rows, missing=True).values.copy()
-        strays = None if points is None else curves.strays(grid, quantiles, x, points)
+        strays = [] if points is None else curves.strays(grid, quantiles, x, points)
+        strays = [note._with(shifted=False) for note in strays] if average else strays
+        notes = [*strays, *averaging.notes, *averaging.notes_on_columns([position])]
         by_labels = by_codes = None
         if split is None:
             quantiles, bands = quantiles[0], None if bands is None else bands[0]
@@ -302,7 +290,9 @@ class QuantileCurveDisplay(Display):
             by_codes=by_codes,
             bold_tau=0.5 if averaging.models[1:] else averaging.models[0].family.tau,
             x_is_date=x_levels is None and inputs.is_date(position),
-            note=" ".join(_notes(curves, average, strays, level, y is not None)),
+            note=" ".join([_whose(averaging, average), *map(str, notes[:1])]).strip(),
+            notes=notes,
+            level=level,
             line_labels=flag(line_labels, "line_labels"),
         ).plot(ax=ax)
 
@@ -330,6 +320,9 @@ class QuantileCurveDisplay(Display):
         for edge, far, marker in ((low, y < low, "v"), (high, y > high, "^")):
             if far.any():
                 ax.scatter(x[far], np.full(far.sum(), edge), s=22, color="0.3", marker=marker, lw=0)
+                k = np.nanargmax(np.abs(y - edge) * far)
+                style = {"textcoords": "offset points", "va": "center", "fontsize": "x-small"}
+                ax.annotate(plain_number(y[k]), (x[k], edge), (5, 0), **style).set_in_layout(False)
         scatter(ax, x, np.where((y < low) | (y > high), np.nan, y), colour="0.55")
 
     def _panel(self, ax: Any, quantiles: Array, bands: Array | None, shown: Any) -> None:
@@ -374,21 +367,18 @@ class QuantileCurveDisplay(Display):
                 self._panel(panel, self.quantiles[k], bands, self.by_codes == k)
                 name_axes(panel, title=label)
             share_y(self.ax_)
-        axes, held = np.ravel(self.ax_), self.held.split(", ")
+        axes, bands = np.ravel(self.ax_), f"{100 * self.level:g}% bands" if self.level else ""
         if not self.line_labels:
-            legend_beside(axes[-1], title="Quantile", ncols=1 + len(self.taus) // 14)
-        more = f", and {len(held) - _MOST_HELD} more" if len(held) > _MOST_HELD else ""
-        note = f"Held at {', '.join(held[:_MOST_HELD])}{more}. " if self.held else ""
-        note += "The points vary in these too. " if self.held and self.y is not None else ""
-        note, (low, high) = note + self.note, self._edges()
-        if self.y is not None and (far := self.y[(self.y < low) | (self.y > high)]).size:
-            farthest = plain_number(far[np.abs(far - (low + high) / 2).argmax()])
-            note += f" Triangles stand for points beyond the axis, as far as {farthest}."
-        if note := note.strip():
-            if self.by_labels is None:
-                axes[0].set_title(literal_lines(note, axes[0]), fontsize="small", loc="left")
-            else:
-                axes[0].figure.supxlabel(literal_lines(note, axes[0].figure), fontsize="small")
+            legend_beside(
+                axes[-1], title=f"Quantile\n{bands}".strip(), ncols=1 + len(self.taus) // 14
+            )
+        host = axes[0] if self.by_labels is None else axes[0].figure
+        note = f"{self.note} With {bands}." if bands and self.line_labels else self.note
+        text = caption(host, note, self.held and f"Held at {self.held}.")
+        if self.by_labels is None:
+            host.set_title(text, fontsize="small", loc="left")
+        elif text:
+            host.supxlabel(text, fontsize="small")
         beyond = 0.0 if self.x_levels is None else _JITTER + 0.03
         for panel in axes if self.line_labels else ():
             lines = [line for line in self.lines_ if line.axes is panel]

@@ -9,6 +9,7 @@ from sklearn.base import clone
 
 from .. import _progress as progress
 from .._meta.parallel import collect_warnings
+from .._model.predictive import predictive
 from .._model.rows import Rows
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
@@ -31,7 +32,7 @@ def _refitted_residuals(model: Any, X: Any, n_simulations: int, rng: Any) -> Ite
     progress.stage("refitting")
     for _ in range(n_simulations):
         progress.next_round(n_simulations, "sample")
-        y = rows.with_new_effects(rng).observed.draw(rng)
+        y = predictive(rows.with_new_effects(rng), observed=True).draw(rng)
         with collect_warnings():
             other = clone(model).set_params(cov_type=None, verbose=0).fit(X, y)
         if other.converged_:

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from scipy.stats import binom, false_discovery_control
 
 from .._arguments import count, probabilities
-from .._distributions.bounded import Conditional
+from .._distributions.bounded import Bounded
 from .._distributions.counts import Counts
 from .._inference.outliers import judged_rows
 from .._model.rows import Rows
@@ -32,22 +32,22 @@ _FEW_ROWS, _SMALL_SHARE = 10, 0.02  # that may be moved, before z-scores are dra
 _CLEARANCE = 0.04  # of a moved point from the curve, as a share of that curve's distance from 1
 
 
-def _typical(rows: Rows, expected: Array) -> Conditional:
+def _typical(rows: Rows, expected: Array) -> Bounded:
     """Return the true rate of the median row, among those in new groups if they are the most."""
     are_new = bool(rows.in_new_groups.mean() > 0.5)
     places = np.flatnonzero(rows.in_new_groups == are_new)
     median = places[np.argsort(expected[places])[[len(places) // 2]]]
-    return replace(rows.take(median), averages=are_new).distribution
+    return rows.take(median).integrating.parameters.distribution
 
 
-def _limits(one: Conditional, grid: Array, levels: Array) -> Array:
+def _limits(one: Bounded, grid: Array, levels: Array) -> Array:
     """Return one row's limits at other trials, over its mean, as (level, side, point).
 
     The limits are quantiles of the count, interpolated between whole numbers as in Spiegelhalter
     (2005). Overdispersion comes from the fitted GB3 distribution, and not from an adjustment.
     """
     rate, tail = one.take(np.zeros(len(grid), dtype=int)), (1 - levels) / 2
-    typical, limits = Counts(replace(rate, bounds=(0.0, 1.0)), grid), []
+    typical, limits = Counts((0.0, 1.0), replace(rate, bounds=(0.0, 1.0)), grid), []
     for p in np.column_stack([tail, 1 - tail]).reshape(-1, 1):
         # It lies between the last count that is inside and the first that is out.
         y = typical.quantiles(p)[:, 0]

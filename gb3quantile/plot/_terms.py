@@ -7,12 +7,11 @@ from typing import Any, NamedTuple, Self, TypeGuard
 import numpy as np
 
 from .._arguments import probability
+from .._checks.catalogue import repeat_warnings
 from .._meta.nesting import unwrap
-from .._model.model import Model
 from .._model.rows import Rows
 from .._results.importances import interaction_strengths
-from .._results.notes import repeat_warnings
-from .._results.random_effects import effects_df, level_names
+from .._results.random_effects import effects_df
 from .._results.wald import critical_value
 from .._terms.term import Surface, Term
 from .._typing import Array
@@ -32,7 +31,9 @@ _POINTS, _MOST_RUG, _MOST_BARS = 200, 1000, 150
 _MAP_POINTS, _MOST_CURVES = 70, 12
 
 
-class _Fields(NamedTuple):
+class Panel(NamedTuple):
+    """A smooth along a grid, or a group's effects in order."""
+
     part: str
     term: str
     x_label: str
@@ -40,24 +41,11 @@ class _Fields(NamedTuple):
     estimates: Array
     std_errors: Array
     rug: Array | None  # None for a group
-
-
-class Panel(_Fields):
-    """A smooth along a grid, or a group's effects in order."""
-
-    height = "Effect"  # what the estimates are
-    period = 0.0  # of a cycle
+    height: str = "Effect"  # what the estimates are
+    period: float = 0.0  # of a cycle
 
 
 AnyPanel = Panel | MapPanel | PairsPanel
-
-
-def _heights(model: Model, places: Array, matrix: Array) -> tuple[Array, Array]:
-    """Return the estimates and their standard errors, at some columns of a term's design."""
-    errors = np.full(matrix.shape[1], np.nan)
-    if model.root is not None and not model.infinite[places].any():
-        errors = np.linalg.norm(model.root[places].T @ matrix, axis=0)
-    return model.coef[places] @ matrix, errors
 
 
 def _surface_panels(rows: Rows, name: str, surface: Surface, places: Array) -> Iterator[AnyPanel]:
@@ -73,7 +61,7 @@ def _surface_panels(rows: Rows, name: str, surface: Surface, places: Array) -> I
         return
     axes = [Axis.of(term, data, j, names[j], _MAP_POINTS) for j in term.sources]
     x, *others = axes = sorted(axes, key=lambda axis: axis.levels is not None)
-    heights = _heights(model, places, term.matrix(crossed(data, axes[::-1])))
+    heights = model.share(places, term.matrix(crossed(data, axes[::-1])))
     estimates, errors = np.reshape(heights, (2, -1, len(x.grid)))
     if not others:
         rug = None if x.levels else x.shown(x.rows)
@@ -89,10 +77,10 @@ def _surface_panels(rows: Rows, name: str, surface: Surface, places: Array) -> I
 
 def _term_panels(rows: Rows, name: str, term: Term, places: Array) -> Iterator[AnyPanel]:
     if (curve := term.curve(rows.data, _POINTS)) is not None:
-        heights = _heights(rows.model, places, curve.matrix)
-        panel = Panel(name, term.label, curve.x_label, curve.grid, *heights, curve.rug)
-        panel.period = curve.period
-        yield panel
+        heights = rows.model.share(places, curve.matrix)
+        yield Panel(
+            name, term.label, curve.x_label, curve.grid, *heights, curve.rug, period=curve.period
+        )
     elif (surface := term.surface()) is not None:
         yield from _surface_panels(rows, name, surface, places)
 
@@ -102,11 +90,9 @@ def _panels(rows: Rows) -> Iterator[AnyPanel]:
     for name, part in model.parts.items():
         for term, places in model.places(name):
             for panel in _term_panels(rows, name, term, places):
-                if isinstance(panel, Panel):
-                    panel.height = term.height
-                yield panel
+                yield panel._replace(height=term.height) if isinstance(panel, Panel) else panel
         for group in part.groups:
-            keys = level_names(group)
+            keys = group.level_names
             for label, effects, errors in zip(
                 group.term.names, group.estimates, group.std_errors, strict=True
             ):
@@ -151,7 +137,7 @@ def _draw_along(ax: Any, panel: Panel, critical: float) -> None:
         rug = rug[evenly_spaced(len(rug), _MOST_RUG)]
         ax.vlines(rug, 0, 0.03, transform=ax.get_xaxis_transform(), color="k", lw=0.5, alpha=0.5)
         if rug.dtype.kind == "M":
-            date_ticks(ax.xaxis, getattr(panel, "period", 0.0))
+            date_ticks(ax.xaxis, panel.period)
     ax.axhline(0, color=GREY, lw=0.8, ls="--")
     name_axes(ax, x=panel.x_label)
 
@@ -265,5 +251,4 @@ class TermDisplay(Display):
                 panel.draw(axes, critical_value(self.level, df), scale)
                 continue
             _draw_along(axes, panel, critical_value(self.level, df))
-            height = getattr(panel, "height", "Effect")
-            name_axes(axes, y=f"{height}{scale}, with {100 * self.level:g}% interval")
+            name_axes(axes, y=f"{panel.height}{scale}, with {100 * self.level:g}% interval")

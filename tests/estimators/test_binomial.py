@@ -18,7 +18,7 @@ from sklearn.preprocessing import MinMaxScaler, StandardScaler
 import gb3quantile as gb3
 from gb3quantile import BinomialGB3QuantileRegressor, GB3QuantileRegressor
 
-from helpers import data_dir, shared_fit, warnings_of
+from helpers import codes, data_dir, shared_fit, warnings_of, warns_of
 
 
 def counts(n=400, seed=0, most=300, shapes=(3, 6), centre=-1.5):
@@ -101,8 +101,8 @@ def test_no_more_than_binomial_spread_is_binomial_regression(params):
     assert_allclose(fitted.params_[:3], peer.params, atol=1e-5)
     assert_allclose(fitted.std_errors_[:3], peer.bse, rtol=1e-4)
     assert_allclose(fitted.log_likelihood_, peer.llf, atol=1e-5)
-    assert "no more than binomial spread" in str(fitted.summary())
-    with pytest.warns(gb3.InferenceWarning, match="no width"):
+    assert "no-spread" in codes(fitted.summary())
+    with warns_of("spread-taken-as-zero"):
         assert_allclose(fitted.shrunken_rates(table, y).rate, fitted.predict(table), rtol=1e-4)
 
 
@@ -126,7 +126,7 @@ def test_single_trials_estimate_only_the_centre(pairs):
     table, _, rate = counts(800)
     table["n"] = 1 + (np.arange(800) < pairs)
     y = np.random.default_rng(1).binomial(table["n"], rate) / table["n"]
-    with pytest.warns(gb3.WeakSpreadWarning, match="Only the centre"):
+    with warns_of("weak-spread"):
         fitted = model().fit(table, y)
     peer = sm.GLM(
         y, sm.add_constant(table[["a", "noise"]]), sm.families.Binomial(), var_weights=table["n"]

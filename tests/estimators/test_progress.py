@@ -80,7 +80,7 @@ def test_work_that_refits_a_verbose_model_counts_its_samples(capsys):
     seen = stages(capsys)
     assert seen[:2] == ["refitting", "refitting, sample 1 of 3"] and seen.count("done") == 1
     gb3.bootstrap(model, X, Y, n_resamples=3, random_state=0)
-    assert "Fitted 3 of 3 resamples" in capsys.readouterr().out
+    assert stages(capsys)[-2:] == ["10 resamples, batch 1 of 1", "done"]
 
 
 def test_a_bad_verbose_is_named():

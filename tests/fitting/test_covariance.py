@@ -5,7 +5,16 @@ from scipy import stats
 
 from gb3quantile import GB3QuantileRegressor, InferenceWarning, gb3q, wald_test
 
-from helpers import beta_frame, hessian, jacobian, mild, paper_model, real, textbook_rows
+from helpers import (
+    beta_frame,
+    codes,
+    hessian,
+    jacobian,
+    mild,
+    paper_model,
+    real,
+    textbook_rows,
+)
 
 
 @pytest.mark.parametrize("penalty", [0.0, 10.0])
@@ -111,7 +120,7 @@ def test_dummies_of_the_clusters_themselves_get_no_standard_errors():
     model.fit(table, table["cfr"], clusters=table["state"])
     known = [n for n, e in zip(model.param_names_, model.std_errors_, strict=True) if e > 0]
     assert known == ["mu:log_density", "alpha:intercept", "beta:intercept"]
-    assert "single cluster" in " ".join(str(model.summary()).split())
+    assert "single-cluster" in codes(model.summary())
     assert model.effects(table).to_frame()["lower"].notna().sum() == 1
     with pytest.raises(ValueError, match="single cluster"):
         wald_test(model, [("mu", "state")])
@@ -132,5 +141,7 @@ def test_a_column_that_one_unit_informs_gets_no_standard_error(cov_type, size):
 def test_a_column_that_two_clusters_inform_gets_a_note():
     X, y = beta_frame()
     model, labels = GB3QuantileRegressor(cov_type="cluster"), np.arange(300) // 10
-    assert "Very few" not in str(model.fit(X, y, clusters=labels).summary())
-    assert "Very few" in str(model.fit(X.assign(t=labels < 2), y, clusters=labels).summary())
+    assert "few-informative-clusters" not in codes(model.fit(X, y, clusters=labels).summary())
+    assert "few-informative-clusters" in codes(
+        model.fit(X.assign(t=labels < 2), y, clusters=labels).summary()
+    )

@@ -22,15 +22,24 @@ from gb3quantile._fitting.objective import Objective
 from gb3quantile._likelihood.gb3 import GB3Likelihood
 from gb3quantile._math.links import MU_LINKS, SHAPE_LINKS
 
-from helpers import blocks_of, data_dir, hessian, jacobian, symmetric, text_of
+from helpers import (
+    blocks_of,
+    codes,
+    data_dir,
+    hessian,
+    jacobian,
+    note_of,
+    symmetric,
+    text_of,
+)
 
 
 def random_design(layout, n, rng):
     """Return blocks for some (codes, number of effects, part)."""
     blocks = []
-    for codes, k, part in layout:
+    for levels, k, part in layout:
         columns = np.vstack([np.ones(n), rng.normal(size=(k - 1, n))])
-        blocks.append(RandomBlock(columns, np.eye(k), codes, codes.tobytes(), part))
+        blocks.append(RandomBlock(columns, np.eye(k), levels, levels.tobytes(), part))
     return RandomDesign.of(blocks)
 
 
@@ -164,9 +173,9 @@ def test_the_summary_says_how_far_quadrature_would_move_a_standard_deviation():
     counts, sds = np.bincount(is_zero.reshape(-1, 2).sum(axis=1)), np.arange(0.5, 3, 0.01)
     chances = stats.binom.pmf(np.arange(3)[:, None, None], 2, expit(np.outer(sds, nodes)))
     exact = sds[(counts @ np.log(chances @ weights)).argmax()] / model.group_sd_["zero:g"] - 1
-    words = text_of(model.summary()).partition("standard deviation would be about ")[2].split()
-    assert words[1] == "larger." and 0.5 < float(words[0][:-1]) / 100 / exact < 1.5
-    assert "Laplace" not in text_of(binary((40, 30), 1.0)[0].summary())
+    figures = note_of(model.summary(), "poor-laplace").figures
+    assert figures["larger"] and 0.5 < figures["change"] / exact < 1.5
+    assert "poor-laplace" not in codes(binary((40, 30), 1.0)[0].summary())
 
 
 def rare_zeros(**params):
@@ -193,12 +202,12 @@ def test_the_false_maximum_of_rare_events_gives_way_to_the_exact_one():
     null = rare_zeros()[0]
     statistic = 2 * (exact(best) - exact([null.zero_intercept_, 0]))
     assert_allclose(gb3.likelihood_ratio_test(null, model).statistic, statistic, atol=1e-3)
-    assert "Gauss-Hermite quadrature" in text_of(model.summary())
+    assert "by adaptive quadrature" in text_of(model.summary())
 
 
 def test_that_false_maximum_is_seen_beside_a_larger_factor_too():
     model = rare_zeros(zero_features="(1 | g) + (1 | k)")[0]
-    assert model.group_sd_["zero:g"] < 3 and "quasi-likelihood" in text_of(model.summary())
+    assert model.group_sd_["zero:g"] < 3 and "quasi-likelihood" in codes(model.summary())
 
 
 def test_a_likelihood_with_two_modes_in_a_group_is_fitted_another_way_and_says_so():
@@ -206,7 +215,7 @@ def test_a_likelihood_with_two_modes_in_a_group_is_fitted_another_way_and_says_s
     y = symmetric(rng, rng.normal(-3, 2.5, 20)[g], 1.0)
     model = GB3QuantileRegressor(link="cauchit", mu_features="(1 | g)")
     assert model.fit(pd.DataFrame({"g": g}), y).converged_
-    assert "penalised quasi-likelihood" in text_of(model.summary())
+    assert "quasi-likelihood" in codes(model.summary())
     assert np.corrcoef(logit(model.predict(pd.DataFrame({"g": g}))), logit(y))[0, 1] > 0.5
 
 

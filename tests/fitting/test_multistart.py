@@ -13,7 +13,17 @@ from gb3quantile import GB3QuantileRegressor, UnboundedShapeWarning, gb3q
 from gb3quantile._fitting.problems import multistart
 from gb3quantile.datasets import make_gb3_regression
 
-from helpers import INVERSE_LINKS, TRUTH, data_dir, mild, paper_model, real, textbook_rows
+from helpers import (
+    INVERSE_LINKS,
+    TRUTH,
+    codes,
+    data_dir,
+    mild,
+    note_of,
+    paper_model,
+    real,
+    textbook_rows,
+)
 
 
 def skewed(n=300, seed=0):
@@ -128,7 +138,7 @@ def test_a_spread_that_truly_varies_a_lot_is_not_called_overfitted():
     steep = {"alpha_coef": (5, 0, 0, 2.5), "beta_coef": (5, 0, 0, 2.5)}
     X, y = make_gb3_regression(1000, random_state=0, **steep)
     model = paper_model(alpha_features=[2]).fit(X, y)
-    assert "overfitted" not in str(model.summary())
+    assert "overfitted-shapes" not in codes(model.summary())
 
 
 def test_running_out_of_iterations_warns():
@@ -137,7 +147,7 @@ def test_running_out_of_iterations_warns():
     assert not model.converged_
     assert model.n_iter_ <= 2
     assert np.isfinite(model.std_errors_).all()
-    assert "did not converge" in str(model.summary())
+    assert "not-converged" in codes(model.summary())
 
 
 def test_a_y_that_is_an_exact_function_of_x_is_not_called_converged():
@@ -214,11 +224,11 @@ def test_narrow_maxima_of_real_tables_are_reached(k, scale):
 
 def test_the_summary_tells_of_other_maxima_only_when_there_are_some():
     model, X, y, _ = hard(2)
-    assert "3.61 lower" in " ".join(str(model.fit(X, y).summary()).split())
+    assert round(note_of(model.fit(X, y).summary(), "other-maxima").figures["lead"], 2) == 3.61
     twice = model.fit(X, y, sample_weight=np.full(len(y), 2))
-    assert "7.22 lower" in " ".join(str(twice.summary()).split())
+    assert round(note_of(twice.summary(), "other-maxima").figures["lead"], 2) == 7.22
     model.set_params(alpha_features=None, beta_features=None)
-    assert "maxima" not in str(model.fit(X, y).summary())
+    assert "other-maxima" not in codes(model.fit(X, y).summary())
 
 
 @pytest.mark.filterwarnings("ignore::gb3quantile.GB3Warning")

@@ -18,7 +18,14 @@ from gb3quantile._fitting.shrinkage import shrinkage
 from gb3quantile._likelihood.pinball import SmoothedPinball
 from gb3quantile._math import interpolants
 
-from helpers import INVERSE_LINKS, beta_frame, data_dir, jacobian, symmetric
+from helpers import (
+    INVERSE_LINKS,
+    beta_frame,
+    codes,
+    data_dir,
+    jacobian,
+    symmetric,
+)
 
 # The second peak of these tables is far out in any GB3 distribution.
 pytestmark = pytest.mark.filterwarnings("ignore::gb3quantile.OutlierWarning")
@@ -185,7 +192,7 @@ def test_a_grid_tests_slopes_that_no_shape_lets_differ():
     grid.fit(X, expit(z))
     x, w = (gb3.equal_slopes_test(grid, X, expit(z), [name]).pvalue for name in ("x", "w"))
     assert x < 1e-4 and w > 0.05
-    assert "forces" not in str(grid.summary())
+    assert "equal-slopes-forced" not in codes(grid.summary())
 
 
 def test_cooks_distance_follows_the_fits_without_each_row():
@@ -290,4 +297,4 @@ def test_equal_slopes_are_not_rejected_for_skewed_errors():
 def test_a_quantile_with_hardly_a_row_beyond_it_is_not_said_to_be_contradicted():
     rng, model = np.random.default_rng(0), GB3QuantileRegressor(0.99, method="ml")
     for X in rng.normal(size=(20, 100, 3)):
-        assert "contradict" not in str(model.fit(X, rng.beta(2, 5, 100)).summary())
+        assert "wrong-quantile" not in codes(model.fit(X, rng.beta(2, 5, 100)).summary())

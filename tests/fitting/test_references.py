@@ -9,7 +9,7 @@ from sklearn.base import clone
 
 from gb3quantile import UnboundedShapeWarning
 
-from helpers import fitted_reference, reference_case, references
+from helpers import fitted_reference, note_of, reference_case, references
 
 # Half of the anxiety scores are zeros that were moved to 0.01.
 pytestmark = pytest.mark.filterwarnings("ignore::gb3quantile.PiledResponseWarning")
@@ -62,7 +62,7 @@ def test_the_beta_limit_is_the_gamma_regression_of_the_odds():
     assert_allclose(model.log_likelihood_, 46.81541, atol=1e-5)
     assert_allclose(model.coef_, [-0.0115894, 0.1296772], atol=1e-7)
     assert_allclose(model.std_errors_[1:3], [0.0028990, 0.0341369], atol=1e-7)
-    assert "beta is unbounded" in str(model.summary())
+    assert note_of(model.summary(), "infinite-shape").parts == ("beta",)
 
 
 def test_a_penalty_too_faint_to_stop_a_runaway_still_warns():

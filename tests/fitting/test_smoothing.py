@@ -17,7 +17,7 @@ from sklearn.model_selection import KFold
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor, InflatedGB3QuantileRegressor
 
-from helpers import beta_frame, hessian, jacobian, real
+from helpers import beta_frame, codes, hessian, jacobian, real
 
 
 def nearly_normal(n=600, n_groups=40, seed=0, sd=0.1):
@@ -224,8 +224,8 @@ def test_reml_is_least_squares_with_t_intervals_on_a_nearly_normal_table():
     assert_allclose(gb3.wald_test(model, ["mu:x1", "mu:x2"]).pvalue, 1, atol=1e-6)
     exact = peer.get_prediction(sm.add_constant(X)).conf_int(obs=True, alpha=0.1)
     assert_allclose(np.diff(logit(model.predict_interval(X))), np.diff(exact), rtol=0.03)
-    assert 'method="reml"' in str(fit("all", X, y, method="ml").summary())
-    assert 'method="reml"' not in str(model.summary())
+    assert "few-rows" in codes(fit("all", X, y, method="ml").summary())
+    assert "few-rows" not in codes(model.summary())
     test = gb3.likelihood_ratio_test(fit([0], X, y), model)
     assert (test.method, test.df) == ("Wald", 3)
 

@@ -17,7 +17,7 @@ from gb3quantile import (
     marginal_effects,
 )
 
-from helpers import symmetric, text_of
+from helpers import codes, symmetric
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -48,7 +48,7 @@ def test_a_code_for_a_missing_value_never_flattens_a_curve_in_silence(code, form
         model.fit(X, y)
     (message,) = (str(each.message) for each in caught if each.category is OutlierWarning)
     assert f"{formula} reaches {code:.10g}" in message
-    assert "rounding can flatten the curve" in text_of(model.summary())
+    assert "far-value" in codes(model.summary())
 
 
 @pytest.mark.parametrize("doses", [[0.0], [3.0], [2.0, 7.0]])
@@ -65,7 +65,7 @@ def test_a_level_with_one_or_two_values_gets_a_flat_or_straight_curve(doses):
     effects = marginal_effects(model, X, ["dose"], by="arm").to_frame()["estimate"]
     assert effects.isna().tolist() == [is_flat, False]
     assert_allclose(np.diff(curve, len(doses)), 0, atol=1e-9)
-    assert ("Flat in mu" in text_of(model.summary())) == is_flat
+    assert ("flat-curve" in codes(model.summary())) == is_flat
 
 
 @pytest.mark.parametrize("seed", range(3))

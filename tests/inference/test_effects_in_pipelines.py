@@ -18,7 +18,7 @@ from sklearn.preprocessing import (
 
 from gb3quantile import GB3QuantileRegressor, InflatedGB3QuantileRegressor, marginal_effects, plot
 
-from helpers import symmetric, text_of
+from helpers import note_of, symmetric
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"kids": RNG.poisson(0.7, 300), "region": RNG.choice(list("abc"), 300)})
@@ -34,7 +34,7 @@ def test_imputed_rows_are_left_out_and_counted(blank):
     report, whole = marginal_effects(pipeline.fit(gaps, Y), gaps), gaps[known]
     expected = np.mean(pipeline.predict(whole + 1) - pipeline.predict(whole))
     assert_allclose(report.to_frame()["estimate"], expected)
-    assert "missing in 100 rows" in text_of(report)
+    assert note_of(report, "missing-values").figures["n_missing"] == 100
 
 
 @pytest.mark.parametrize("query", ["region == 'b' and kids < 2", "urban == 1", "kids == 0"])

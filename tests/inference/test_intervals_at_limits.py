@@ -10,7 +10,7 @@ from statsmodels.stats.proportion import proportion_confint
 import gb3quantile as gb3
 from gb3quantile import InflatedGB3QuantileRegressor, marginal_effects, marginal_predictions
 
-from helpers import symmetric, text_of
+from helpers import codes, symmetric, warns_of
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"x": RNG.uniform(1, 2, 200), "arm": np.repeat(["a", "b"], 100)})
@@ -28,7 +28,7 @@ def test_two_medians_on_a_bound_that_they_might_leave_can_differ():
     each = marginal_predictions(model, X, at=at).to_frame()
     report = marginal_predictions(model, X, at=at, compare="reference")
     difference = report.to_frame().iloc[0]
-    assert difference["estimate"] == 0 and "close to jumping" in text_of(report)
+    assert difference["estimate"] == 0 and difference["p_value"] == 1
     assert difference["lower"] < -each["upper"][0] / 2 < 0 < each["upper"][1] / 2
     assert difference["upper"] > each["upper"][1] / 2
     far = marginal_effects(with_zeros(80, 85), X, ["arm"]).to_frame().iloc[0]
@@ -56,14 +56,13 @@ def test_outer_quantiles_say_that_an_infinite_shape_is_taken_as_known():
     y = expit(0.4 * X["x"] + np.random.default_rng(0).lognormal(size=200) / 3 - 3)
     model = gb3.GB3QuantileRegressor(mu_features="x", method="ml").fit(X, y)
     assert model.unbounded_shapes_
-    with pytest.warns(gb3.InferenceWarning, match="at infinity.*reml"):
+    with warns_of("skewness-taken-as-known"):
         model.predict_confidence_interval(X, tau=0.03)
-    assert "at infinity" in text_of(marginal_predictions(model, X, taus=[0.03]))
-    assert "at infinity" not in text_of(marginal_predictions(model, X, taus=[0.1, 0.9]))
+    assert "skewness-taken-as-known" in codes(marginal_predictions(model, X, taus=[0.03]))
+    assert "skewness-taken-as-known" not in codes(marginal_predictions(model, X, taus=[0.1, 0.9]))
     model.set_params(method="reml").fit(X, y).predict_confidence_interval(X, tau=0.03)
 
 
-@pytest.mark.filterwarnings("ignore::gb3quantile.ExtrapolationWarning")
 def test_a_grid_warns_when_most_estimates_come_from_another_fit():
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, (400, 1))
@@ -71,15 +70,9 @@ def test_a_grid_warns_when_most_estimates_come_from_another_fit():
     grid = gb3.MultiQuantileGB3Regressor(model, [0.1, 0.9]).fit(
         x, symmetric(rng, x[:, 0], 9 * 9 ** x[:, 0])
     )
-    assert "cross" not in text_of(marginal_predictions(grid, x))
-    with pytest.warns(gb3.InferenceWarning, match="fit at another tau"):
+    assert "crossing" not in codes(marginal_predictions(grid, x))
+    with warns_of("crossing", "extrapolation"):
         marginal_predictions(grid, x, at={0: 5})
-
-
-def test_a_rise_from_near_a_jump_keeps_its_interval_on_the_log():
-    found = marginal_effects(with_zeros(46, 10), X, ["arm"], scale="percent").to_frame().iloc[0]
-    lower, estimate, upper = 100 + found[["lower", "estimate", "upper"]].astype(float)
-    assert_allclose(lower * upper, estimate**2)
 
 
 def test_a_percentage_ignores_the_jumps_of_rows_that_do_not_count():
@@ -92,3 +85,32 @@ def test_a_percentage_ignores_the_jumps_of_rows_that_do_not_count():
         for rows in (table, table[:200])
     )
     assert_allclose([both["lower"], both["upper"]], [alone["lower"], alone["upper"]])
+
+
+@pytest.mark.parametrize("zeros", [(20, 46), (46, 10), (44, 49)])
+@pytest.mark.parametrize("scale", ["difference", "percent"])
+def test_an_interval_near_a_jump_holds_the_percentiles_of_exact_draws(zeros, scale):
+    model, rows = with_zeros(*zeros, method="ml"), X[:1].assign(x=1.5)
+    draws = np.random.default_rng(1).multivariate_normal(model.params_, model.covariance_, 20_000)
+    (intercept, slope, *_, in_a, shift), shapes = draws.T, np.exp(model.params_[2:4])
+    ends = []
+    for log_odds, fitted in ((in_a, model.params_[-2]), (in_a + shift, model.params_[-2:].sum())):
+        level = 0.5 - 0.5 * np.exp(fitted + 2 * np.arcsinh((log_odds - fitted) / 2))
+        ends.append(gb3.gb3q.ppf(level.clip(0), expit(intercept + 1.5 * slope), *shapes, 0.5))
+    changes = ends[1] - ends[0]
+    if scale == "percent":
+        changes = 100 * changes[ends[0] > 0] / ends[0][ends[0] > 0]
+    found = marginal_effects(model, rows, ["arm"], scale=scale).to_frame().iloc[0]
+    assert np.mean(changes < found["lower"]) < 0.035 and np.mean(changes > found["upper"]) < 0.035
+    assert found["upper"] - found["lower"] < 1.1 * np.ptp(np.quantile(changes, [0.001, 0.999]))
+
+
+@pytest.mark.parametrize("zeros", [(10, 46), (40, 52), (46, 49), (35, 45)])
+def test_a_simulated_interval_is_repeatable_and_agrees_with_its_p_value(zeros):
+    model, state = with_zeros(*zeros), np.random.get_state()[1].copy()  # noqa: NPY002
+    first, again = (marginal_effects(model, X, ["arm"]).to_frame().iloc[0] for _ in range(2))
+    assert first.equals(again) and np.array_equal(state, np.random.get_state()[1])  # noqa: NPY002
+    for factor in (0.9, 1.1):
+        level = 1 - min(factor * first["p_value"], 0.999)
+        found = marginal_effects(model, X, ["arm"], level=level).to_frame().iloc[0]
+        assert (found["lower"] <= 0 <= found["upper"]) == (factor < 1 or first["p_value"] == 1)

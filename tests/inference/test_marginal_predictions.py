@@ -18,7 +18,7 @@ from sklearn.preprocessing import (
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor, marginal_effects, marginal_predictions
 
-from helpers import jacobian, shared_fit, symmetric, text_of
+from helpers import codes, jacobian, note_of, shared_fit, symmetric, text_of, warns_of
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"dose": RNG.lognormal(0, 0.5, 480), "arm": list("abc") * 160})
@@ -115,19 +115,16 @@ def test_nearly_alike_rows_get_nearly_one_rows_interval(random_effects):
         assert_allclose(found[["lower", "upper"]], one, 2e-3)
 
 
-def test_at_can_choose_a_group_and_a_new_group_is_noted():
+def test_at_can_choose_a_group_and_a_new_group_is_a_typical_one():
     found = frame(MIXED, X, at={"site": [3, 7]})["estimate"]
     assert_allclose(found, [MIXED.predict(X.assign(site=k)).mean() for k in (3, 7)])
     report = marginal_predictions(MIXED, X.assign(site=99))
-    assert "groups that the fit did not see" in text_of(report)
     assert_allclose(
         report.to_frame().iloc[:, 2:], frame(MIXED, X, random_effects="zero").iloc[:, 2:]
     )
     with pytest.raises(ValueError, match="sets 'site' to 99"):
         frame(MIXED, X.assign(site=99), at={"site": 99})
-    assert "did not see" not in text_of(
-        marginal_predictions(MIXED, X.assign(site=99), at={"site": 3})
-    )
+    assert_allclose(frame(MIXED, X.assign(site=99), at={"site": 3})["estimate"], found[0])
 
 
 def test_the_probability_of_a_bound():
@@ -144,8 +141,8 @@ def test_the_probability_of_a_bound():
     moved = X.assign(dose=X["dose"] + X["dose"].std())
     expected = [delta(lambda p: zero(p, moved) - zero(p, X), INFLATED), (0, 0)]
     assert_allclose(report.to_frame()[["estimate", "std_error"]], expected, 1e-6)
-    assert "zero_features lacks 'male'" in text_of(report)
-    with pytest.raises(ValueError, match="only InflatedGB3"):
+    assert note_of(report, "not-in-part").columns == ("male",)
+    with pytest.raises(ValueError, match="needs InflatedGB3"):
         frame(PLAIN, X, target="one")
     with pytest.raises(ValueError, match="never occurred"):
         frame(gb3.InflatedGB3QuantileRegressor(**FORMULA).fit(X, Y), X, target="one")
@@ -207,7 +204,7 @@ def test_an_empty_cell_is_not_estimable_and_far_values_warn():
         model = GB3QuantileRegressor(mu_features="arm * male").fit(X[kept], Y[kept])
     report = marginal_predictions(model, X[kept], at={"arm": "c"}, by="male")
     assert report.to_frame()["estimate"].isna().tolist() == [False, True]
-    assert "not estimable" in text_of(report)
+    assert "not-estimable" in codes(report)
     with pytest.warns(gb3.ExtrapolationWarning) as caught:
         frame(PLAIN, X, at={"dose": [50, 60]})
     assert len(caught) == 1
@@ -215,9 +212,9 @@ def test_an_empty_cell_is_not_estimable_and_far_values_warn():
 
 def test_a_difference_that_the_model_forces_is_noted():
     options = {"by": "male", "compare": "reference"}
-    text = text_of(marginal_effects(PLAIN, X, ["dose", "arm"], **options))
-    assert "joins 'male' with 'arm'." in text
-    assert "No term" not in text_of(marginal_effects(PLAIN, X, ["dose"], **options))
+    note = note_of(marginal_effects(PLAIN, X, ["dose", "arm"], **options), "no-interaction")
+    assert note.columns == ("arm",) and note.figures["by"] == "male"
+    assert "no-interaction" not in codes(marginal_effects(PLAIN, X, ["dose"], **options))
 
 
 def test_a_proportional_step_is_a_step_in_the_log():
@@ -275,7 +272,7 @@ def test_a_table_says_when_it_leaves_the_training_range():
             marginal_predictions(PLAIN, X, at={"dose": [1, dose]}),
             gb3.outliers(PLAIN, new, [0.5]),
         ):
-            assert ("The fit saw 'dose' only from" in text_of(report)) == is_noted
+            assert ("beyond-range" in codes(report)) == is_noted
 
 
 @pytest.mark.parametrize(
@@ -315,10 +312,10 @@ def test_intervals_cover_when_a_whole_arm_jumps_onto_a_bound():
 def test_outer_quantiles_of_counts_without_spread_say_so():
     y = np.round(40 * special.expit(X["dose"] / 2 + X["male"] / 4 - 1)) / 40
     model = gb3.BinomialGB3QuantileRegressor(trials="n", mu_features="dose").fit(X, y)
-    with pytest.warns(gb3.InferenceWarning, match="outer quantiles are too narrow"):
+    with warns_of("spread-taken-as-zero"):
         model.predict_confidence_interval(X, tau=0.975)
-    assert "too narrow" in text_of(marginal_predictions(model, X, taus=[0.5, 0.975]))
-    assert "too narrow" not in text_of(marginal_predictions(model, X))
+    assert "spread-taken-as-zero" in codes(marginal_predictions(model, X, taus=[0.5, 0.975]))
+    assert "spread-taken-as-zero" not in codes(marginal_predictions(model, X))
 
 
 def test_the_error_allows_for_a_row_whose_change_peaks_at_the_jump():
@@ -340,22 +337,23 @@ def test_the_error_allows_for_a_row_whose_change_peaks_at_the_jump():
 def test_few_clusters_are_noted(size, is_noted):
     model = GB3QuantileRegressor(cov_type="cluster", **FORMULA)
     report = marginal_predictions(model.fit(X, Y, clusters=np.arange(480) // size), X, taus=0.9)
-    assert ("With so few" in text_of(report)) == is_noted
+    assert ("few-clusters" in codes(report)) == is_noted
 
 
 def test_an_interaction_counts_only_in_the_parts_behind_the_target():
     options = {"by": "male", "compare": "reference"}
-    assert "No term" in text_of(marginal_effects(INFLATED, X, ["dose"], target="zero", **options))
-    assert "No term" not in text_of(marginal_effects(INFLATED, X, ["dose"], **options))
+    assert "no-interaction" in codes(
+        marginal_effects(INFLATED, X, ["dose"], target="zero", **options)
+    )
+    assert "no-interaction" not in codes(marginal_effects(INFLATED, X, ["dose"], **options))
 
 
-def test_subgroups_that_differ_in_other_columns_are_noted_until_their_rows_are_copies():
+def test_subgroups_of_copied_rows_differ_only_by_the_interaction():
     model = GB3QuantileRegressor(mu_features="arm * male + dose").fit(X, Y)
     options = {"by": "male", "compare": "reference"}
-    assert "also differ in ['dose']" in text_of(marginal_effects(model, X, ["arm"], **options))
+    assert "keeps its own rows" in text_of(marginal_effects(model, X, ["arm"], **options))
     copies = pd.concat([X.assign(male=0), X.assign(male=1)])
     report = marginal_effects(model, copies, ["arm"], **options)
-    assert "also differ" not in text_of(report)
     cells = frame(model, X, at={"male": [0, 1], "arm": ["a", "b"]})["estimate"]
     assert_allclose(report.to_frame()["estimate"][0], cells @ [1, -1, -1, 1])
 
@@ -393,7 +391,7 @@ def test_a_difference_between_fitted_groups_says_what_it_is_about():
     table, options = X.assign(half=X["site"] < 6), {"by": "half", "compare": "reference"}
     for effects in ("fitted", "zero"):
         text = text_of(marginal_predictions(MIXED, table, random_effects=effects, **options))
-        assert ("these groups differ" in text) == (effects == "fitted")
+        assert ("about these groups" in text) == (effects == "fitted")
 
 
 def test_subgroups_are_compared_with_the_reference_of_the_fit():

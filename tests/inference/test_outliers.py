@@ -10,7 +10,7 @@ from statsmodels.stats.multitest import multipletests
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor, outliers
 
-from helpers import beta_frame, symmetric, text_of
+from helpers import beta_frame, codes, symmetric, text_of
 
 X, Y = beta_frame()
 X.index = Y.index = [f"unit {k}" for k in range(300)]
@@ -48,7 +48,7 @@ def test_a_bound_has_its_whole_mass():
     assert_allclose(found["p_value"][6:], two_sided(fitted.cdf(y), fitted.sf(y))[6:])
     unseen = outliers(model, X[:2], [1, 0.5])
     assert unseen.to_frame().iloc[0, 3:].tolist() == [np.inf, 0, 0]
-    assert "never occurred at fit" in text_of(unseen)
+    assert "unseen-bound" in codes(unseen)
 
 
 def test_counts_are_exact_and_are_what_the_funnel_draws():
@@ -105,18 +105,18 @@ def test_new_rows_of_small_groups_need_the_uncertainty():
     known, averaged = (outliers(model, *again, uncertainty=x) for x in (False, True))
     assert known.to_frame()["z"].std() > 1.15
     assert abs(averaged.to_frame()["z"].std() - 1) < 0.05
-    assert "pass uncertainty=True" in text_of(known)
-    assert "pass uncertainty=True" not in text_of(averaged)
+    assert "estimates-taken-as-known" in codes(known)
+    assert "estimates-taken-as-known" not in codes(averaged)
 
 
-def test_flags_that_rest_on_known_estimates_are_counted():
+def test_flags_that_rest_on_known_estimates_are_noted():
     rng = np.random.default_rng(0)
     model = GB3QuantileRegressor().fit(rng.normal(size=(30, 1)), rng.beta(4, 6, 30))
     X = np.zeros((20, 1))
     y = model.predict_quantiles(X[:1], [0.998, 0.999, *np.linspace(0.1, 0.9, 18)])[0]
     assert (outliers(model, X, y, uncertainty=True).to_frame()["q_value"] > 0.05).all()
-    with pytest.warns(gb3.InferenceWarning, match="flagged rows falls from 2 to 0 once"):
-        outliers(model, X, y)
+    assert codes(report := outliers(model, X, y)) == ["estimates-taken-as-known"]
+    assert (report.to_frame()["q_value"] <= 0.05).sum() == 2
 
 
 def test_a_group_that_hides_its_rows_is_named():
@@ -126,7 +126,7 @@ def test_a_group_that_hides_its_rows_is_named():
         table, y = grouped(rng, effects + shift * (np.arange(50) == 7), 6)
         model = GB3QuantileRegressor(mu_features="(1 | g)").fit(table, y)
         for report in (model.summary(), outliers(model, table, y)):
-            assert ("(1 | g) of [7] lies" in text_of(report)) == bool(shift)
+            assert [x.figures["levels"] for x in report.notes] == [[7]] * bool(shift)
 
 
 def test_planted_outliers_are_found_at_the_promised_rate():
@@ -150,11 +150,11 @@ def test_a_grid_is_refused():
 def test_a_ratio_from_another_bound_than_0_says_so():
     for lower in (0, 10):
         model = GB3QuantileRegressor(bounds=(lower, 20)).fit(X, y := 10 + 10 * Y)
-        assert ("from the lower bound, 10." in text_of(outliers(model, X, y))) == bool(lower)
+        assert ("distances from 10 " in text_of(outliers(model, X, y))) == bool(lower)
 
 
 def test_an_inflated_model_says_that_its_p_values_have_a_floor():
     model = gb3.InflatedGB3QuantileRegressor().fit(X, y := Y * (np.arange(300) % 9 > 0))
     report = outliers(model, X, y)
     assert_allclose(report.to_frame()["p_value"][y == 0], 2 * np.mean(y == 0), 1e-6)
-    assert "No p-value is less than twice" in text_of(report)
+    assert "common-bound" in codes(report)

@@ -66,9 +66,7 @@ def test_the_inflated_bootstrap_takes_a_group_that_is_all_zeros(monkeypatch):
     model, y = gb3.InflatedGB3QuantileRegressor(mu_features="(1 | g)"), y * (X["g"] > 0)
     options = {"kind": "parametric", "n_resamples": 8, "random_state": 0}
     assert gb3.bootstrap(model, X, y, **options).n_failed == 0
-    monkeypatch.setattr(
-        "gb3quantile._distributions.bounded.Conditional.draw", lambda *_: int("a bug")
-    )
+    monkeypatch.setattr("gb3quantile._distributions.bounded.Bounded.draw", lambda *_: int("a bug"))
     with pytest.raises(ValueError, match="a bug"):
         gb3.bootstrap(model, X, y, **options)
 

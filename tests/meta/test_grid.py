@@ -197,17 +197,16 @@ def test_a_filter_on_a_warnings_text_works(frame):
 @pytest.mark.parametrize(
     ("params", "said"),
     [
-        ({}, "forces the same slopes"),
-        ({"link": "probit"}, "only through the curve of the link"),
-        ({"alpha_features": ["t1"]}, "lack 't2', 't3'. For such columns the model forces nearly"),
+        ({}, (("t1", "t2", "t3"), False)),
+        ({"link": "probit"}, (("t1", "t2", "t3"), True)),
+        ({"alpha_features": ["t1"]}, (("t2", "t3"), True)),
         ({"precision_features": "all"}, None),
     ],
 )
 def test_slopes_that_the_model_forces_are_called_so(frame, params, said):
     grid = MultiQuantileGB3Regressor(GB3QuantileRegressor(**params, method="ml"), TAUS).fit(*frame)
-    figure = CoefficientPathDisplay.from_estimator(grid).figure_
-    for text in (str(grid.summary()), figure.get_supxlabel()):
-        text = " ".join(text.split())
-        assert (said in text and "_features" in text) if said else "shapes lack" not in text
+    for shown in (grid.summary(), CoefficientPathDisplay.from_estimator(grid)):
+        notes = (x for x in shown.notes if x.code == "equal-slopes-forced")
+        assert [(x.columns, x.figures["nearly"]) for x in notes] == ([said] if said else [])
     slopes = np.array([fit.coef_ for fit in grid.estimators_])
     assert np.allclose(slopes, slopes[0], atol=1e-6) == (not params)

@@ -17,7 +17,14 @@ from gb3quantile import (
     gb3q,
 )
 
-from helpers import inflated_frame, paper_frame, paper_model, real, reference_case
+from helpers import (
+    codes,
+    inflated_frame,
+    paper_frame,
+    paper_model,
+    real,
+    reference_case,
+)
 
 EVERYWHERE = {"alpha_features": "all", "beta_features": "all"}
 runaways_allowed = pytest.mark.filterwarnings("ignore::gb3quantile.UnboundedShapeWarning")
@@ -75,7 +82,7 @@ def test_exhaustive_finds_the_least_criterion(frame, n_jobs, capsys):
     ]
     assert_allclose(sorted(step["bic"] for step in selector.history_), sorted(bics))
     assert_allclose(selector.best_estimator_.bic_, min(bics))
-    assert "models" in capsys.readouterr().out
+    assert "model 1 of 15" in capsys.readouterr().out
 
 
 @pytest.mark.slow
@@ -106,7 +113,7 @@ def test_an_overfitted_model_is_not_selected():
     X = table[["gravity", "pressure", "temp10", "temp"]]
     selector = GB3CovariateSelector().fit(X, table["yield"])
     assert selector.history_[1]["rule"] == "unsound"
-    assert "overfitted" not in str(selector.summary())
+    assert "overfitted-shapes" not in codes(selector.summary())
 
 
 def test_aliased_columns_go_first_and_factors_stay_whole(frame):

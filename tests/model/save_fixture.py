@@ -79,6 +79,7 @@ def whole_format():
             y,
         ),
         "pinball": (gb3.GB3QuantileRegressor(0.9, mu_features="a + s(c) + g", method="pinball"), y),
+        "noted": (gb3.InflatedGB3QuantileRegressor(mu_features="a + b"), y * (X["a"] < 0.7)),
         "multi": (gb3.MultiQuantileGB3Regressor(small, [0.8, 0.2]), y),
         "selector": (gb3.GB3CovariateSelector(small), y),
     }

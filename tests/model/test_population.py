@@ -205,4 +205,4 @@ def test_the_plots_of_a_right_model_in_small_groups_look_right():
     _, low, high = display.envelope
     assert display.residuals.std() < 0.8
     assert np.mean((low < np.sort(display.residuals)) & (np.sort(display.residuals) < high)) > 0.7
-    assert "these groups' own slopes" in " ".join(str(gb3.marginal_effects(model, X)).split())
+    assert "about these groups" in " ".join(str(gb3.marginal_effects(model, X)).split())

@@ -27,7 +27,7 @@ from gb3quantile import (
 from gb3quantile._model.saving import FORMAT_VERSION
 from gb3quantile._records import SCHEMA
 
-from helpers import ROOT, paper_frame, paper_model
+from helpers import ROOT, codes, paper_frame, paper_model
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -62,7 +62,7 @@ def test_a_saved_model_can_be_tested_against_a_fresh_one(version):
     with unchecked if version == 1 else nullcontext():
         result = likelihood_ratio_test(small, saved)
     assert_allclose(result, likelihood_ratio_test(small, clone(saved).fit(X, y)), rtol=1e-6)
-    assert ("early release" in str(compare_models({"a": small, "b": saved}))) == (version == 1)
+    assert ("rows-not-checked" in codes(compare_models({"a": small, "b": saved}))) == (version == 1)
     if version > 1:
         with pytest.raises(ValueError, match="not nested"):
             likelihood_ratio_test(small.set_params(mu_features=["c"]).fit(X, y), saved)

@@ -9,7 +9,17 @@ import gb3quantile
 
 from helpers import ROOT
 
-ORDER = ["plot", "_inference", "_meta", "_estimators", "_results", "_training", "_model", "_terms"]
+ORDER = [
+    "plot",
+    "_inference",
+    "_meta",
+    "_estimators",
+    "_results",
+    "_checks",
+    "_training",
+    "_model",
+    "_terms",
+]
 ORDER += ["_fitting", "_likelihood", "_distributions", "_tables", "_reports", "_math"]
 PACKAGE = ROOT / "gb3quantile"
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor, plot
 
-from helpers import inflated_frame, symmetric
+from helpers import inflated_frame, note_of, symmetric
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"x": RNG.normal(size=600), "year": np.arange(600) % 5, "sex": list("fm") * 300})
@@ -42,16 +42,17 @@ def test_averaged_curves_are_means_over_each_panels_rows():
     assert_allclose(
         banded.bands.swapaxes(0, 1).reshape(-1, 2), table.to_frame()[["lower", "upper"]]
     )
-    assert plain.held == "" and "average of each panel's rows" in plain.note
+    assert plain.held == "" and "averaged over the rows" in plain.note
 
 
 def test_the_picture_says_when_its_points_miss_its_curves():
     assert curves(MODEL, X, Y, "x").held.startswith("year = 2")  # of five equally common years
     first = curves(MODEL, X, Y, "x", taus=[0.9], at={"year": 0})
     above = np.mean(np.interp(X["x"], first.grid, first.quantiles[:, 0]) < Y)
-    assert f"far from typical: {above:.0%} of the points lie above the 0.9 curve" in first.note
+    note = note_of(first, "points-stray")
+    assert note.figures["share"] == above and note.figures["shifted"] and note.text in first.note
     alone = GB3QuantileRegressor(mu_features="x").fit(X, Y)
-    assert "of the points" not in curves(alone, X, Y, "x").note
+    assert not curves(alone, X, Y, "x").notes
 
 
 def test_centiles_are_named_on_their_lines():
@@ -107,18 +108,18 @@ def test_long_labels_are_whole_apart_and_inside_the_picture():
     assert all(display.figure_.bbox.contains(*p) for box in boxes(texts) for p in box.corners())
 
 
-def test_points_about_curves_of_the_true_rate_are_said_to_be_noisy():
+def test_curves_of_the_true_rate_say_so():
     table, y = X.assign(n=20), np.random.default_rng(2).binomial(20, Y) / 20
     model = gb3.BinomialGB3QuantileRegressor(trials="n", mu_features="x + year").fit(table, y)
-    assert "true rate, and the points have sampling noise" in curves(model, table, y, "x").note
-    assert "noise" not in curves(model, table, None, "x").note + curves(MODEL, X, Y, "x").note
+    assert "of the true rate" in curves(model, table, y, "x").note
+    assert "true rate" not in curves(MODEL, X, Y, "x").note
 
 
 def test_points_on_a_bound_count_by_their_share():
     y = Y * (np.random.default_rng(1).logistic(size=600) > X["year"] - 3)
     model = gb3.InflatedGB3QuantileRegressor(mu_features="x + year", zero_features="year").fit(X, y)
-    note = curves(model, X, y, "x", taus=[0.25], at={"year": 0}).note
-    assert abs(int(note.partition("but ")[2][:2]) - 25) < 4
+    display = curves(model, X, y, "x", taus=[0.25], at={"year": 0})
+    assert abs(note_of(display, "points-stray").figures["right"] - 0.25) < 0.04
 
 
 @pytest.mark.parametrize("level", [None, 0.9])
@@ -139,9 +140,9 @@ def test_one_far_point_does_not_squash_the_curves():
     y[0] = 0.9
     display = curves(model, X, y, "x", level=0.9)
     assert display.ax_.get_ylim()[1] < 0.1 and display.y[0] == 0.9
-    words = " ".join(display.ax_.get_title("left").split())
-    assert "beyond the axis, as far as 0.9." in words and "90% confidence" in words
-    assert "Triangles" not in curves(MODEL, X, Y, "x").ax_.get_title("left")
+    assert [text.get_text() for text in display.ax_.texts] == ["0.9"]
+    assert "90% bands" in display.ax_.get_legend().get_title().get_text()
+    assert not curves(MODEL, X, Y, "x").ax_.texts
 
 
 def test_labels_stand_clear_of_a_factors_points():

@@ -196,7 +196,7 @@ def test_paths_leave_out_the_dummies_of_a_large_factor(frame):
     )
     display = CoefficientPathDisplay.from_estimator(grid)
     assert [term for part, term in display.terms if part == "mu"] == ["intercept", "t1", "t2", "t3"]
-    assert "other coefficients are not shown" in " ".join(display.figure_.get_supxlabel().split())
+    assert "too many: mu:g[" in " ".join(display.figure_.get_supxlabel().split())
 
 
 def test_terms_and_influence_show_what_the_model_computes(frame):

@@ -63,7 +63,7 @@ def test_every_form_names_its_covariance_and_has_no_exponent(name):
 
 @pytest.mark.parametrize("name", ["summary", "odds ratios", "percent", "groups", "outliers"])
 def test_decimal_points_line_up(name):
-    body = re.split(r"\n-{9,}\n", str(REPORTS[name]))[2].splitlines()
+    body = re.split(r"\n-{9,}\n", f"{REPORTS[name]}\n")[2].splitlines()
     assert len({tuple(x.start() for x in re.finditer(r"\.", row)) for row in body}) == 1
     for column in list(zip(*rows_of(REPORTS[name].to_markdown())[2:], strict=True))[-2:]:
         assert len({len(cell.partition(".")[2]) for cell in column}) == 1

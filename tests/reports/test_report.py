@@ -3,14 +3,13 @@
 import re
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor
 
-from helpers import beta_frame, real
+from helpers import beta_frame, note_of, real
 
 X, Y = beta_frame()
 HOSTILE = r"[a_b] 5% & $x^2$ \input{f} | <b> #~ *"
@@ -51,20 +50,7 @@ def test_p_values_infinite_shapes_and_notes():
     assert r"beta & intercept & $\infty$" in report.to_latex()
     for text in (str(report), report.to_markdown(), report.to_latex()):
         assert "28.0" not in text
-        assert "beta is unbounded: the likelihood is highest" in " ".join(text.split())
-
-
-def test_an_infinite_shape_is_called_sound_unless_rows_are_few():
-    table = pd.DataFrame({"g": pd.Categorical(np.arange(480) % 120)})
-    model = GB3QuantileRegressor(0.1, method="ml").fit(
-        table, np.random.default_rng(0).beta(6, 6, 480)
-    )
-    text = " ".join(str(model.summary()).split())
-    assert model.unbounded_shapes_ and "sound" not in text
-    assert "artefact" in text and "quantiles lie too close together" in text
-    odds = np.random.default_rng(0).uniform(size=300)  # a shorter upper tail than any GB3 has
-    model = GB3QuantileRegressor(mu_features="a", method="ml").fit(X, odds / (1 + odds))
-    assert "That limit is a sound model" in " ".join(str(model.summary()).split())
+        assert note_of(report, "infinite-shape").text in " ".join(text.split())
 
 
 def test_keep_and_drop():

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor, compare_models
 
-from helpers import symmetric, text_of
+from helpers import codes, note_of, symmetric, text_of
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"x": RNG.normal(size=200), "z": RNG.normal(size=200), "k": np.arange(200) % 8})
@@ -26,23 +26,23 @@ def test_the_scale_of_survey_weights_changes_no_measure_of_fit():
     for k, model in models.items():
         assert_allclose(report.to_frame().loc["fit", (k, "estimate")], expected)
         assert_allclose([model.aic_, model.bic_], expected[2:])
-    assert "cannot be compared" not in text_of(report)
+    assert "not-comparable" not in codes(report)
     counted = compare_models(
         {
             "survey": models[1],
             "frequency": fit(weights=weights, method="ml", weight_type="frequency"),
         }
     )
-    assert "cannot be compared" in text_of(counted)
+    assert "not-comparable" in codes(counted)
 
 
 def test_a_mass_is_not_compared_with_a_density():
     y = np.r_[0, 0, Y[2:]]
     mass = gb3.InflatedGB3QuantileRegressor(mu_features="x").fit(X, y)
     density = GB3QuantileRegressor(mu_features="x", bounds=(-0.2, 1)).fit(X, y)
-    assert "cannot be compared" in text_of(compare_models({"mass": mass, "density": density}))
+    assert "not-comparable" in codes(compare_models({"mass": mass, "density": density}))
     wider = compare_models({"usual": fit(), "wider": fit(bounds=(-0.2, 1))})
-    assert "cannot be compared" not in text_of(wider)
+    assert "not-comparable" not in codes(wider)
 
 
 def test_a_term_has_one_row_however_it_is_spelt():
@@ -61,16 +61,15 @@ def test_tables_and_plots_across_taus_name_the_slopes_that_cannot_vary():
         gb3.marginal_effects(grid.estimators_[0], X, taus=[0.1, 0.9]),
         compare_models(dict(enumerate(grid.estimators_))),
     ):
-        assert "the shapes lack 'z'." in text_of(report)
-    assert "shapes lack" not in text_of(gb3.marginal_effects(grid, X, ["x"]))
-    assert "shapes lack" not in text_of(gb3.marginal_effects(grid, X, taus=[0.1]))
-    figure = gb3.plot.CoefficientPathDisplay.from_estimator(grid).figure_
-    texts = figure.findobj(lambda artist: hasattr(artist, "get_text"))
-    assert "the shapes lack 'z'." in text_of(" ".join(text.get_text() for text in texts))
+        assert note_of(report, "equal-slopes-forced").columns == ("z",)
+    assert "equal-slopes-forced" not in codes(gb3.marginal_effects(grid, X, ["x"]))
+    assert "equal-slopes-forced" not in codes(gb3.marginal_effects(grid, X, taus=[0.1]))
+    display = gb3.plot.CoefficientPathDisplay.from_estimator(grid)
+    assert note_of(display, "equal-slopes-forced").text in text_of(display.figure_.get_supxlabel())
 
 
 def test_survey_weights_that_differ_by_more_than_their_scale_are_not_compared():
     weights = np.where(Y > 0.5, 1.0, 5.0)
     for other in (None, 6 - weights):
         models = {k: fit(weights=x, cov_type="robust") for k, x in enumerate([other, weights])}
-        assert "differ in their rows, response or weights" in text_of(compare_models(models))
+        assert note_of(compare_models(models), "not-comparable").figures == {"rows": True}

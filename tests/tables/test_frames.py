@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gb3quantile import AliasedColumnWarning, GB3QuantileRegressor
 
-from helpers import mild, real
+from helpers import mild, note_of, real
 
 X, Y = mild(120)
 GROUPS = ["mid", "low", "high"] * 40
@@ -35,7 +35,7 @@ def test_strings_and_booleans_are_coded_against_a_reference(make):
     expected = fit(by_hand, method="ml")
     assert_array_equal(model.params_, expected.params_)
     assert_allclose(model.predict(table[:1]), expected.predict(by_hand[:1]))
-    assert "g = high" in str(model.summary())
+    assert "g = high" in note_of(model.summary(), "reference-levels").text
 
 
 def test_a_declared_order_sets_the_reference_and_unused_levels_are_dropped():

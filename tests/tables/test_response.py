@@ -14,7 +14,7 @@ from gb3quantile import (
     pinball_scorer,
 )
 
-from helpers import beta_frame
+from helpers import beta_frame, note_of
 
 X, Y = beta_frame()
 EXACT = Y.mask(Y > 0.7, 1.0).mask(Y < 0.15, 0.0)
@@ -38,7 +38,7 @@ def test_y_within_rounding_of_a_bound_is_on_it(y, bounds):
     assert_allclose(model.params_, InflatedGB3QuantileRegressor(0.9).fit(X, EXACT).params_, 1e-4)
     assert_allclose(model.log_likelihood(X, y).sum(), model.log_likelihood_)
     moved = np.sum(np.isin(EXACT, (0, 1)) & ~np.isin(np.asarray(y, dtype=float), bounds))
-    assert f"In {moved} rows, y missed a bound" in str(model.summary())
+    assert note_of(model.summary(), "snapped-to-bound").figures == {"n_rows": moved}
 
 
 def test_a_small_rate_is_not_a_zero():

@@ -10,6 +10,8 @@ from scipy.special import expit
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor
 
+from helpers import codes
+
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"hour": RNG.uniform(0, 24, 400), "days": RNG.integers(0, 1000, 400)})
 X["date"] = pd.Timestamp("1970-01-01") + pd.to_timedelta(X["days"], "D")
@@ -83,7 +85,7 @@ def test_times_keep_their_clock_through_summer_time():
         zoned[times.hour != 2], y[times.hour != 2]
     )
     effect = gb3.marginal_effects(model, zoned[times.hour != 2])
-    assert abs(effect.to_frame()["estimate"].item()) < 1e-9 and "around a cycle" in str(effect)
+    assert abs(effect.to_frame()["estimate"].item()) < 1e-9 and "step-around-cycle" in codes(effect)
     with pytest.warns(gb3.GB3Warning, match=r"UTC\+0, and was in UTC-5"):
         model.predict(zoned.assign(t=times.tz_convert("UTC")))
     display = gb3.plot.QuantileCurveDisplay.from_estimator(model, zoned, feature="t")

@@ -5,7 +5,7 @@ from scipy.special import logit
 
 from gb3quantile import GB3QuantileRegressor, InflatedGB3QuantileRegressor, UnseenLevelWarning
 
-from helpers import beta_frame
+from helpers import beta_frame, codes
 
 X, Y = beta_frame()
 X["g"] = list("abccd") * 60
@@ -25,7 +25,7 @@ def test_a_level_that_a_part_has_not_seen_is_never_its_reference(how, level):
     assert_allclose(model.params_[:11], expected.params_)
     effects = model.effects(X[seen])
     assert_allclose(effects.to_frame(), expected.effects(X[seen]).to_frame())
-    assert "has not seen" in str(effects)
+    assert "unseen-level" in codes(effects)
     reference = X.assign(g=X["g"].where(seen, X["g"][seen].min()))
     assert_array_equal(model.predict(X), model.predict(reference))
 

@@ -10,7 +10,7 @@ from scipy.special import expit, logit, polygamma
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor, plot
 
-from helpers import shared_fit, symmetric, text_of
+from helpers import codes, shared_fit, symmetric, text_of
 
 RNG, G = np.random.default_rng(0), np.repeat(np.arange(30), 12)
 X = pd.DataFrame({"g": G, "x": RNG.normal(size=360), "f": RNG.choice(list("abc"), 360)})
@@ -107,8 +107,8 @@ def test_a_singular_covariance_is_a_result_with_a_note():
     y = expit(EFFECTS[:, 0] * (1 + table["x"] / 2) + noise)
     model = GB3QuantileRegressor(mu_features="x + (x | g)").fit(table, y)
     assert model.converged_ and model.group_corr_["mu:g"][0, 1] > 0.9999
-    assert "The fit is singular" in text_of(model.summary())
-    assert "singular" not in text_of(shared("x + (x | g)").summary())
+    assert "singular" in codes(model.summary())
+    assert "singular" not in codes(shared("x + (x | g)").summary())
 
 
 @pytest.mark.parametrize(
@@ -139,7 +139,7 @@ def test_effects_that_the_rows_cannot_tell_warn(formula, words):
 
 
 def test_a_slope_with_no_fixed_one_has_a_note():
-    assert "forced to average 0" in text_of(fit("(x | g)").summary())
+    assert "no-fixed-slope" in codes(fit("(x | g)").summary())
 
 
 def test_a_groups_panel_holds_the_other_columns_at_its_own_values():

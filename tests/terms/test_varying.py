@@ -7,6 +7,8 @@ from scipy.special import expit, logit
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor
 
+from helpers import codes
+
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"x": RNG.uniform(size=400), "z": RNG.normal(size=400), "g": ["u", "v"] * 200})
 SLOPE = 0.3 + np.sin(5 * X["x"]) / 2
@@ -27,12 +29,12 @@ def test_beside_its_own_slope_it_is_the_departure_and_the_same_model():
     alone, beside = fit("z:s(x)"), fit("z + s(x):z")
     assert_allclose(beside.predict(X), alone.predict(X), rtol=1e-6)
     assert_allclose(beside.coef_[0], SLOPE.mean(), atol=0.03)
-    assert "tests whether the slope varies" in " ".join(str(beside.summary()).split())
+    assert "departure-from-slope" in codes(beside.summary())
 
 
 def test_a_number_far_from_0_gets_a_note():
-    assert "Centre it" in str(fit("s(x) * I(z + 50)").summary()).replace("\n", " ")
-    assert "Centre" not in str(fit("s(x) * z").summary())
+    assert "slope-far-from-zero" in codes(fit("s(x) * I(z + 50)").summary())
+    assert "slope-far-from-zero" not in codes(fit("s(x) * z").summary())
 
 
 def test_a_process_leaves_a_varying_slope_its_effect():

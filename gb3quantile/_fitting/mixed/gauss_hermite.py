@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import logsumexp
 
-from ..._distributions.averaged import hermite
+from ..._math.quadrature import hermite
 from ..._typing import Array
 from ..objective import Evaluation, Objective
 from .cholesky import Cholesky, Pattern

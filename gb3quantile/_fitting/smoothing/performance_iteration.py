@@ -144,7 +144,7 @@ class PerformanceIteration:
             before, promised = promised, rise + start.gain * frequency
             near_end = promised < negligible or before / 2 < promised < unseen
             if not (near_end or problem.is_degenerate(start.theta)):
-                theta, used = _improve_coefficients(problem, start)  # step 3
+                theta, used = _improve_coefficients(problem, start, self.tol)  # step 3
                 n_iter += used
                 continue
             solution = local_maximum(problem, start.theta, self.tol, self.max_iter, start)
@@ -209,7 +209,7 @@ def first_start(problem: Problem, penalties: Penalties) -> Array:
     return replace(problem, objective=objective).start()
 
 
-def _improve_coefficients(problem: Problem, start: Quadratic) -> tuple[Array, int]:
+def _improve_coefficients(problem: Problem, start: Quadratic, tol: float) -> tuple[Array, int]:
     """Take a few BFGS steps, and then any jump to a limit. Return their end and their number."""
     objective, least = problem.objective, problem.objective.least_tolerance
     if isinstance(objective, LaplaceObjective) and objective.is_quasi and start.gain > 0.5:
@@ -218,6 +218,8 @@ def _improve_coefficients(problem: Problem, start: Quadratic) -> tuple[Array, in
         return next(
             (x for x in trials if objective.evaluate(x).value > start.value), start.theta
         ), 1
+    if max(tol, start.gain) < least:  # no line search can see the rise that is asked for
+        return start.theta + start.step, 1
     aim = max(start.gain / 1000, least and resolution(objective, least))
     theta, n_iter = bfgs_round(objective, start.theta, start, aim, _ITERATIONS_A_ROUND)
     higher = problem.jump(theta, None, converged=False)

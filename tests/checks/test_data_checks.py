@@ -9,6 +9,7 @@ from gb3quantile import GB3QuantileRegressor, InflatedGB3QuantileRegressor
 
 from helpers import (
     beta_frame,
+    codes,
     fitted_reference,
     raised,
     real,
@@ -34,7 +35,7 @@ def test_clipped_and_squeezed_bounds_warn(change):
     table = real("loss_aversion")
     with pytest.warns(gb3.PiledResponseWarning, match="InflatedGB3QuantileRegressor"):
         model = GB3QuantileRegressor(0.75).fit(table[["age", "male"]], change(table["invest"]))
-    assert "piled up" in str(model.summary())
+    assert "piled-response" in codes(model.summary())
 
 
 @pytest.mark.parametrize("shapes", [(8, 12), (0.6, 8), (0.5, 0.5), (2, 60)])

@@ -6,7 +6,7 @@ from scipy import stats
 
 import gb3quantile as gb3
 
-from helpers import symmetric, text_of
+from helpers import symmetric, warns_of
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"x": RNG.normal(size=200), "n": RNG.integers(2000, 50000, 200)})
@@ -35,8 +35,8 @@ def counts(trials="n", **params):
 def test_rates_that_are_not_events_over_these_trials_name_their_cause(model, y, message):
     with pytest.warns(gb3.GB3Warning, match=message):
         model.fit(X, y)
-    assert len(model._model.cautions) == 1
-    assert model._model.cautions[0] in text_of(model.summary())
+    (note,) = model._model.notes
+    assert note in model.summary().notes
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,7 @@ def test_whole_percentages_of_few_trials_are_silent():
 def test_trials_that_are_weights_too_warn(weights):
     with pytest.warns(gb3.WeightScaleWarning) as caught:
         counts().fit(X, Y, sample_weight=weights)
-    assert "sample_weight is the trials" in str(caught[0].message)
+    assert caught[0].message.note.code == "weighted-by-trials"
 
 
 @pytest.mark.parametrize(
@@ -96,8 +96,9 @@ def test_a_wrong_denominator_shows_in_percentages_with_one_decimal():
 
 def test_fractions_under_bounds_for_percentages_are_named_in_the_other_families():
     y = np.minimum(symmetric(np.random.default_rng(0), np.full(200, 1.0)) * 1.3, 1)
-    with pytest.warns(gb3.PiledResponseWarning, match="may hold fractions"):
+    with warns_of("piled-response") as notes:
         gb3.InflatedGB3QuantileRegressor(mu_features="x", bounds=(0, 100)).fit(X, y)
+    assert notes[0].figures["fractions"]
 
 
 def test_whole_percentages_over_the_wrong_trials_are_told_of_both_causes():
@@ -115,7 +116,7 @@ def test_the_log_of_the_trials_as_an_offset_warns():
     table = X.assign(logged=np.log(X["n"] / 1000).round(2), other=np.log(X["people"] / X["n"]))
     with pytest.warns(gb3.GB3Warning, match="'logged', is the log of the trials"):
         counts(mu_offset="logged").fit(table, Y)
-    assert not counts(mu_offset="other").fit(table, Y)._model.cautions
+    assert not counts(mu_offset="other").fit(table, Y)._model.notes
 
 
 @pytest.mark.parametrize(

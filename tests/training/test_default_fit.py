@@ -13,7 +13,7 @@ from sklearn.base import clone
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor
 
-from helpers import beta_frame, symmetric, text_of
+from helpers import beta_frame, codes, symmetric, text_of
 
 RNG = np.random.default_rng(0)
 X, Y = beta_frame(400)
@@ -198,9 +198,7 @@ def test_the_selector_keeps_the_kind_of_fit():
 def test_a_model_based_summary_says_when_the_data_contradict_its_quantile():
     def is_noted(y, **params):
         model = GB3QuantileRegressor(0.9, mu_features="a", **params).fit(X, y)
-        return "contradict this model's 0.9-quantile" in (text := text_of(model.summary())) and (
-            "method='pinball'" in text
-        )
+        return "wrong-quantile" in codes(model.summary())
 
     rngs = list(map(np.random.default_rng, range(40)))
     assert sum(is_noted(symmetric(rng, X["a"]), method="ml") for rng in rngs) <= 2

@@ -10,7 +10,7 @@ from sklearn.preprocessing import StandardScaler
 import gb3quantile as gb3
 from gb3quantile import ExtrapolationWarning, GB3QuantileRegressor
 
-from helpers import symmetric, text_of, warnings_of
+from helpers import codes, symmetric, warnings_of
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"x": np.linspace(10, 20, 300), "z": RNG.normal(size=300)})
@@ -57,7 +57,7 @@ def test_an_empty_cell_gets_no_effect_and_the_others_keep_theirs(formula):
     report = gb3.marginal_effects(model, X, ["h"], by="g")
     cells = pd.Series(model.predict(X)).groupby([X["g"], X["h"]]).first().unstack()
     assert_allclose(report.to_frame()["estimate"], cells["on"] - cells["off"])  # NaN for c
-    assert "not estimable" in text_of(report)
+    assert "not-estimable" in codes(report)
     assert gb3.marginal_effects(model, X, ["h"]).to_frame()["p_value"].isna().all()
     assert np.isnan(model.effects(X).to_frame().loc[("mu", "h[on]"), "percent_change"])
     with pytest.warns(gb3.InferenceWarning, match="not estimable in 1 row"):
@@ -69,7 +69,7 @@ def test_only_dummies_get_the_advice_on_encoders():
     dummies = pd.get_dummies(X["g"], dtype=float)
     for table, advised in ((dummies, True), (X[["x"]].assign(twice=2 * X["x"] + 1), False)):
         (warning,) = warnings_of(GB3QuantileRegressor().fit, table, Y)
-        assert ("OneHotEncoder" in str(warning.message)) == advised
+        assert warning.message.note.figures["dummies"] == advised
 
 
 @pytest.mark.filterwarnings("ignore::gb3quantile.AliasedColumnWarning")

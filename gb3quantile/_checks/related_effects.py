@@ -14,13 +14,18 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._model.rows import Rows
+from .._notes import Note, kind
 from .._spans import chunks
-from .._tables.rowset import first_few
-from .._terms.term import each_column
+from .._terms.term import Term, each_column
+from .._training.frame import ModelFrame
 from .._typing import Array
-from .data_checks import Caution
-from .frame import ModelFrame
 from .score_tests import MOST_COLUMNS, SIZE
+
+_RELATED = kind(
+    "related-effects",
+    "The slope of mu in {terms!r} differs within the groups of {grouping!r} and between them, and "
+    "the fit mixes the two. To part them, add each group's mean of the term as a further column.",
+)
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,7 @@ def _on_all_rows(rows: Rows, frame: ModelFrame) -> tuple[Array, Array, Array]:
     """Return the rows that inform mu, with their scores and information. A sample splits groups."""
     submodel = next(x for x in frame.submodels if "mu" in x.parts)
     places, runs = np.flatnonzero(submodel.rows), []
-    names = [name for name in submodel.parts if name not in rows.model.family.shared]
+    names = rows.model.predictors(submodel.parts)
     for run in chunks(len(places)):
         some = rows.take(places[run])
         etas = [some.predictor(name) for name in names]
@@ -78,7 +83,7 @@ def _on_all_rows(rows: Rows, frame: ModelFrame) -> tuple[Array, Array, Array]:
     return places, counts * score, counts * np.maximum(information, 1e-30)
 
 
-def _p_values(rows: Rows, frame: ModelFrame) -> Iterator[tuple[float, str, str]]:
+def _p_values(rows: Rows, frame: ModelFrame) -> Iterator[tuple[float, Term, str]]:
     """Yield a p-value for each slope and random intercept, with their term and their grouping."""
     part, family = rows.model.parts["mu"], rows.model.family
     blocks = [x for x in part.blocks if x[0].sources and 0 < x[0].n_slopes <= MOST_COLUMNS]
@@ -87,7 +92,7 @@ def _p_values(rows: Rows, frame: ModelFrame) -> Iterator[tuple[float, str, str]]
     if not (blocks and groups) or (part.ridge and not part.ridge_is_estimated):
         return
     places, score, information = _on_all_rows(rows, frame)
-    bias = 0.0 if family.has_density and family.links["mu"] == "logit" else 1.0  # a binomial's
+    bias = 0.0 if family.observes_rate and family.links["mu"] == "logit" else 1.0  # a binomial's
     clusters = None if frame.clusters is None else frame.clusters[places]
     for group, levels in groups:
         _, first, codes = np.unique(levels[places], return_index=True, return_inverse=True)
@@ -96,19 +101,15 @@ def _p_values(rows: Rows, frame: ModelFrame) -> Iterator[tuple[float, str, str]]
             columns = islice(each_column(term, rows.data), term.n_slopes)
             for column, is_aliased in zip(columns, part.aliased[span], strict=False):
                 if not is_aliased:
-                    yield scores.p_value(column[places]), term.written_as, group.name
+                    yield scores.p_value(column[places]), term, group.name
 
 
-def related_effects(rows: Rows, frame: ModelFrame) -> Iterator[Caution]:
+def related_effects(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
     """Yield a note for each grouping whose intercepts are clearly related to some column."""
     with np.errstate(all="ignore"):
         tests = list(_p_values(rows, frame))
-    clear = sorted(test for test in tests if test[0] * len(tests) < SIZE)
+    clear = sorted((x for x in tests if x[0] * len(tests) < SIZE), key=lambda test: test[0])
     for name in dict.fromkeys(group for _, _, group in clear):
-        labels = list(dict.fromkeys(label for _, label, group in clear if group == name))
-        yield Caution(
-            f"The slope of mu in {first_few(labels, 6)} differs within the groups of {name!r} and "
-            f"between them (score test, p < {SIZE:g}). The fit mixes the two, so its interval may "
-            "hold neither. To part them, add each group's mean of the column, taken after any "
-            "transformation, as a further column."
-        )
+        terms = {term.written_as: term for _, term, group in clear if group == name}
+        columns = rows.model.names_of(terms.values())
+        yield _RELATED("mu", columns=columns, terms=list(terms), grouping=name)

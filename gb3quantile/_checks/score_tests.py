@@ -13,17 +13,15 @@ import numpy as np
 from scipy.linalg import orth, qr
 from scipy.special import chdtrc, fdtrc, ndtr
 
-from .._distributions.bounded import Conditional, to_log_odds
+from .._distributions.bounded import to_log_odds
 from .._likelihood.family import RowDerivatives, Submodel
-from .._likelihood.inflated import BOUNDARY_PARTS
 from .._likelihood.pinball import half_spacing
-from .._model.predictive import averaged
+from .._model.predictive import predictive
 from .._model.rows import Rows
-from .._tables.rowset import first_few
+from .._notes import Note, kind
 from .._terms.term import design_matrix, penalised_columns
+from .._training.frame import ModelFrame
 from .._typing import Array
-from .data_checks import Caution
-from .frame import ModelFrame
 
 SIZE = 0.001  # of each kind of test, shared among the terms by Bonferroni's rule
 _SIZE_FOR_TAU = 0.01  # of the test of the quantile, on which every result rests
@@ -32,6 +30,33 @@ _MOST_ROWS, MOST_COLUMNS = 10_000, 200  # that a test looks at, which bounds its
 # The skewness of a column is a sign of its own, so a weak test or a curve that bends will do.
 _SIZE_IF_SKEWED, _EDF_IF_SKEWED = 0.05, 2.0
 _EXCESS_ROWS, _EXCESS = 5, 1.1  # seen rows must pass the expected by this many, and this factor
+
+_BOUND = kind(
+    "bound-lacks-columns",
+    "Whether y is {bound:g} depends on {terms!r}, but the {parts} part does not, so predictions "
+    "and effects miss that. Add them to {parts}_features.",
+)
+_SKEWED = kind(
+    "skewed-column",
+    "The column of {term} in {parts} is very skewed, so its band may be too narrow where the "
+    "values crowd together. Transform the column, as in s(log(x)).",
+    about="errors",
+)
+_COARSE = kind(
+    "basis-too-small",
+    "k may be too low in {term} in {parts}. Double k, and compare AIC. But if rows with the same "
+    "value are dependent, as on one day or at one place, add a random intercept first.",
+)
+_EXCESS_COUNTS = kind(
+    "excess-counts",
+    "{share:.2%} of the rows have {upper:?only}{upper:~no} events, where the model expects "
+    "{expected:.2%}. Look for a column that explains them, or for a fault in their records.",
+)
+_WRONG_QUANTILE = kind(
+    "wrong-quantile",
+    "The data contradict this model's {tau:g}-quantile, so mu's coefficients are biased. Set "
+    "method='pinball', or leave method, precision_features and the shapes at their defaults.",
+)
 
 
 def _rao_scott(values: Array, counts: Array) -> float:
@@ -64,7 +89,7 @@ class _Scores:
             chosen = np.random.default_rng(0).choice(chosen, _MOST_ROWS, replace=False)
         frame = frame.take(places[chosen])
         rows = Rows(rows.model, frame.data)
-        names = [name for name in submodel.parts if name not in rows.model.family.shared]
+        names = rows.model.predictors(submodel.parts)
         etas = [rows.predictor(name) for name in names]
         with np.errstate(all="ignore"):
             by_row = submodel.likelihood.derivatives(submodel.response[chosen], etas, 2, True)
@@ -166,79 +191,58 @@ def _rescaled(columns: Array) -> Array:
     return columns / np.where(sizes > 0, sizes, 1.0)
 
 
-def _columns_of_bounds(scores: _Scores) -> Iterator[Caution]:
+def _columns_of_bounds(scores: _Scores) -> Iterator[Note]:
     """Test whether mu's terms predict a bound whose part lacks their columns."""
     model, data = scores.rows.model, scores.rows.data
-    for name, bound in zip(BOUNDARY_PARTS, model.family.bounds, strict=True):
+    for name in model.masses:
         if name not in scores.names or len((part := model.parts[name]).coef) > MOST_COLUMNS:
             continue
         held = {*part.sources, *(j for group in part.groups for j in group.term.grouping)}
         lacking = (term for term in model.parts["mu"].terms if set(term.sources) - held)
         terms = [term for term in lacking if term.width <= MOST_COLUMNS]
         fitted = design_matrix(part.terms, data)
-        tests = [(scores.added_columns(name, fitted, t.matrix(data)), t.written_as) for t in terms]
-        if labels := list(dict.fromkeys(x for p, x in sorted(tests) if p * len(terms) < SIZE)):
-            yield Caution(
-                f"Whether y is {bound:g} depends on {first_few(labels, 6)} (score test, p < "
-                f"{SIZE:g}), but the {name} part does not. So predictions and marginal effects "
-                f"miss what these do to that probability. Add them to {name}_features."
+        tests = [(scores.added_columns(name, fitted, term.matrix(data)), term) for term in terms]
+        if clear := [x for p, x in sorted(tests, key=lambda x: x[0]) if p * len(terms) < SIZE]:
+            labels, bound = (
+                dict.fromkeys(x.written_as for x in clear),
+                model.family.roles[name].bound,
             )
+            figures = {"terms": list(labels), "bound": model.family.bounds[bound]}
+            yield _BOUND(name, columns=model.names_of(clear), **figures)
 
 
-def _size_of_bases(scores: _Scores, parts: tuple[str, ...]) -> Iterator[Caution]:
+def _size_of_bases(scores: _Scores, parts: tuple[str, ...]) -> Iterator[Note]:
     """Test whether a finer basis finds something that a smooth's own cannot follow."""
     model, data = scores.rows.model, scores.rows.data
     terms = [(name, *block) for name in parts for block in model.parts[name].blocks]
-    n_curves, rough, skewed = sum(term.curve_scales is not None for _, term, _ in terms), [], []
+    n_curves = sum(term.curve_scales is not None for _, term, _ in terms)
     for name, term, span in terms:
         if (ranks := term.basis_on_ranks(data)) is not None and (
             model.parts[name].edf[span].sum() > _EDF_IF_SKEWED
             or scores.added_columns(name, ranks[:1], ranks) * n_curves < _SIZE_IF_SKEWED
         ):
-            skewed.append(f"{name}:{term.label}")
+            yield _SKEWED(name, columns=model.names_of([term]), term=term.label)
         if (finer := term.finer_basis(data)) is not None:
             fitted = np.vstack([finer.sum(axis=0), term.matrix(data)])
             if scores.added_columns(name, fitted, finer) * n_curves < SIZE:
-                rough.append(f"{name}:{term.label}")
-    if skewed:
-        yield Caution(
-            f"The column of {first_few(skewed, 6)} is very skewed. One smoothing parameter cannot "
-            "suit both ends, so the band may be too narrow where the values crowd together. "
-            "Transform the column, as in s(log(x))."
-        )
-    if rough:
-        yield Caution(
-            f"k may be too low in {first_few(rough, 6)}: the data have a pattern that its basis "
-            f"cannot follow (score test, p < {SIZE:g}). Double k, and compare AIC. But if "
-            "rows with the same value are dependent, as on one day or at one place, add a "
-            "random intercept first."
-        )
+                yield _COARSE(name, columns=model.names_of([term]), term=term.label)
 
 
-def _chances(rows: Rows, bound: float) -> Iterator[Array]:
-    """Yield each row's probability of a bound. With groups, yield it again over their errors.
+def _excess_counts(scores: _Scores, frame: ModelFrame) -> Iterator[Note]:
+    """Test whether more rows have no events, or only events, than the model expects.
 
-    Shrunken effects vary less than the true ones, so they expect too few rows on a bound.
+    Shrunken effects vary less than the true ones, so they expect too few rows on a bound. With
+    groups, the test is therefore repeated over their errors.
     """
-
-    def under(some: Rows, rate: Conditional) -> Array:
-        counts = some.model.family.observed(rate, some.trials)
-        return np.exp(counts.log_likelihood(np.full(some.data.n_rows, bound)))
-
-    yield under(rows, rows.distribution)
-    if rows.model.groups:
-        yield np.concatenate([under(*run) for run in averaged(rows)])
-
-
-def _excess_counts(scores: _Scores, frame: ModelFrame) -> Iterator[Caution]:
-    """Test whether more rows have no events, or only events, than the model expects."""
     rows, y, counts = scores.rows, scores.frame.y, scores.frame.counts_of_rows
     if rows.model.groups and rows.model.root is None:
         return
-    for bound, words in zip(rows.model.family.bounds, ("no", "only"), strict=True):
+    for upper, bound in enumerate(rows.model.family.bounds):
         if (seen := counts @ (y == bound)) <= _EXCESS_ROWS:
             continue
-        for chances in _chances(rows, bound):
+        for uncertainty in (False, True) if rows.model.groups else (False,):
+            fitted = predictive(rows, uncertainty=uncertainty, observed=True)
+            chances = np.exp(fitted.log_likelihood(np.full(len(y), bound)))
             # Weighting up unlikely rows gives the test its power; the floor tames single outliers.
             moment = ((y == bound) - chances) / np.sqrt(np.maximum(chances, 0.01))
             most = max(_EXCESS * (expected := counts @ chances), _EXCESS_ROWS + expected)
@@ -246,35 +250,20 @@ def _excess_counts(scores: _Scores, frame: ModelFrame) -> Iterator[Caution]:
                 break
         else:
             share = np.average(frame.y == bound, weights=frame.weights)
-            yield Caution(
-                f"{share:.2%} of the rows have {words} events, where the model expects "
-                f"{share * expected / seen:.2%} (score test, p < {SIZE:g}). It has no point mass "
-                "there, so such rows can distort its quantiles. Look for a column that explains "
-                "them, or for a fault in their records."
-            )
+            yield _EXCESS_COUNTS(share=share, upper=bool(upper), expected=share * expected / seen)
 
 
-def _wrong_quantile(scores: _Scores) -> Iterator[Caution]:
-    """Test whether mu is the tau-quantile that a model-based fit takes it for."""
-    if scores.pinball_equations() < _SIZE_FOR_TAU:
-        yield Caution(
-            f"The data contradict this model's {scores.rows.model.family.tau:g}-quantile, so "
-            "mu's coefficients are biased: along some columns, the wrong share of rows lies below "
-            f"it (test of the pinball equations, p < {_SIZE_FOR_TAU:g}). Set method='pinball', or "
-            "leave method, precision_features and the shapes' columns at their defaults."
-        )
-
-
-def lack_of_fit(rows: Rows, frame: ModelFrame) -> Iterator[Caution]:
+def lack_of_fit(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
     """Yield a note for each thing that the training rows clearly ask for, and the model lacks."""
-    model = rows.model
-    has_curves, has_bounds = model.in_curves.any(), any(x in frame.y for x in model.family.bounds)
-    could_step = model.is_model_based and model.family.has_density and not model.parts["mu"].groups
-    for submodel in frame.submodels if has_curves or has_bounds or could_step else ():
-        is_masses = submodel.parts[0] in BOUNDARY_PARTS
-        if has_curves or is_masses or could_step or not model.family.has_density:
+    model, family = rows.model, rows.model.family
+    could_step = model.is_model_based and family.can_step and not model.parts["mu"].groups
+    has_counts = frame.trials is not None and any(x in frame.y for x in family.bounds)
+    for submodel in frame.submodels:
+        has_mu = "mu" in submodel.parts
+        if model.in_curves.any() or could_step or has_counts or not has_mu:
             scores = _Scores.of(rows, frame, submodel)
-            yield from _wrong_quantile(scores) if could_step and not is_masses else ()
+            if could_step and has_mu and scores.pinball_equations() < _SIZE_FOR_TAU:
+                yield _WRONG_QUANTILE("mu", tau=family.tau)
             yield from _columns_of_bounds(scores)
             yield from _size_of_bases(scores, submodel.parts)
-            yield from () if model.family.has_density else _excess_counts(scores, frame)
+            yield from _excess_counts(scores, frame) if has_counts else ()

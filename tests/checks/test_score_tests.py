@@ -7,7 +7,7 @@ from scipy.special import expit
 
 import gb3quantile as gb3
 
-from helpers import symmetric, text_of
+from helpers import codes, note_of, symmetric
 
 
 def table(seed, n=500):
@@ -21,10 +21,12 @@ def test_columns_that_predict_a_bound_are_named_in_the_summary_and_the_effects(b
     rng, X = table(0)
     y = np.where(rng.uniform(size=500) < expit(X["z"]), bound, symmetric(rng, 0.3 * X["z"]))
     model = gb3.InflatedGB3QuantileRegressor(mu_features="x + z").fit(X, y)
-    for report in (model.summary(), model.effects(X), gb3.marginal_effects(model, X)):
-        assert f"Whether y is {bound} depends on ['z']" in text_of(report)
+    for report in (model.summary(), gb3.marginal_effects(model, X)):
+        note = note_of(report, "bound-lacks-columns")
+        assert (note.parts, note.columns, note.figures["bound"]) == ((part,), ("z",), bound)
+    assert not gb3.marginal_effects(model, X, ["x"]).notes and not model.effects(X).notes
     model.set_params(**{f"{part}_features": "z"}).fit(X, y)
-    assert "depends on" not in text_of(model.summary())
+    assert "bound-lacks-columns" not in codes(model.summary())
 
 
 @pytest.mark.slow
@@ -33,7 +35,7 @@ def test_a_bound_that_falls_at_random_gets_no_note(share):
     for rng, X in map(table, range(15)):
         y = np.where(rng.uniform(size=500) < share, 0, symmetric(rng, 0.3 * X["z"]))
         model = gb3.InflatedGB3QuantileRegressor(mu_features="x + exp(2 * z) + arm").fit(X, y)
-        assert "depends on" not in text_of(model.summary())
+        assert "bound-lacks-columns" not in codes(model.summary())
 
 
 @pytest.mark.parametrize("n_clusters", [10, 50])
@@ -43,25 +45,25 @@ def test_zeros_that_come_in_clusters_are_not_credited_to_a_column_of_the_cluster
         X["w"] = rng.normal(size=50)[X["g"]]
         y = np.where(rng.uniform(size=50)[X["g"]] < 0.3, 0, symmetric(rng, 0.3 * X["w"]))
         model = gb3.InflatedGB3QuantileRegressor(mu_features="w", cov_type="cluster")
-        assert "depends on" not in text_of(model.fit(X, y, clusters=X["g"]).summary())
+        assert "bound-lacks-columns" not in codes(model.fit(X, y, clusters=X["g"]).summary())
 
 
 @pytest.mark.parametrize(
     ("formula", "speed", "named"),
     [
-        ("s(x)", 3, "['mu:s(x)']"),
-        ("s(x) + (1 | g)", 3, "['mu:s(x)']"),
-        ("s(x) + s(z)", 5, "['mu:s(x)']"),
-        ("s(x, by=arm)", 3, "['mu:s(x, by=arm)[a]', 'mu:s(x, by=arm)[b]']"),
-        ("s(x, k=40)", 3, None),
-        ("s(x)", 1, None),  # which uses 8 of its 9 degrees of freedom, and needs no more
+        ("s(x)", 3, ["s(x)"]),
+        ("s(x) + (1 | g)", 3, ["s(x)"]),
+        ("s(x) + s(z)", 5, ["s(x)"]),
+        ("s(x, by=arm)", 3, ["s(x, by=arm)[a]", "s(x, by=arm)[b]"]),
+        ("s(x, k=40)", 3, []),
+        ("s(x)", 1, []),  # which uses 8 of its 9 degrees of freedom, and needs no more
     ],
 )
 def test_a_basis_that_is_too_small_is_named(formula, speed, named):
     rng, X = table(0)
     y = symmetric(rng, 0.6 * np.sin(speed * X["x"]), 20)
-    summary = text_of(gb3.GB3QuantileRegressor(mu_features=formula).fit(X, y).summary())
-    assert f"k may be too low in {named}" in summary if named else "too low" not in summary
+    notes = gb3.GB3QuantileRegressor(mu_features=formula).fit(X, y).summary().notes
+    assert [x.figures["term"] for x in notes if x.code == "basis-too-small"] == named
 
 
 def test_the_scatter_of_clusters_is_not_taken_for_detail_in_a_curve():
@@ -70,7 +72,7 @@ def test_the_scatter_of_clusters_is_not_taken_for_detail_in_a_curve():
     X["w"], y = rng.normal(size=25)[X["g"]], symmetric(rng, rng.normal(0, 0.5, 25)[X["g"]])
     model = gb3.GB3QuantileRegressor(mu_features="s(w)", cov_type="cluster")
     with pytest.warns(gb3.InferenceWarning, match="clusters' own levels"):
-        assert "too low" not in text_of(model.fit(X, y, clusters=X["g"]).summary())
+        assert "basis-too-small" not in codes(model.fit(X, y, clusters=X["g"]).summary())
 
 
 @pytest.mark.slow
@@ -81,7 +83,7 @@ def test_a_band_that_a_skewed_column_spoils_gets_a_note():
         model = gb3.GB3QuantileRegressor(mu_features=formula).fit(X, symmetric(rng, m))
         lower, upper = model.predict_confidence_interval(X).T
         covered = (lower < expit(m)) & (expit(m) < upper)
-        return covered.mean(), "is very skewed" in text_of(model.summary())
+        return covered.mean(), "skewed-column" in codes(model.summary())
 
     raw, logged, flat = (
         np.array([coverage_and_note(*case, seed) for seed in range(16)]).T
@@ -99,10 +101,10 @@ def test_structural_zeros_and_full_counts_get_a_note(bound, words, seed):
     rng, X = table(seed)
     rate = symmetric(rng, (2 * bound - 1) + 0.5 * X["z"])
     model = gb3.BinomialGB3QuantileRegressor(trials="n", mu_features="z")
-    assert words not in text_of(model.fit(X, rng.binomial(X["n"], rate) / X["n"]).summary())
+    assert "excess-counts" not in codes(model.fit(X, rng.binomial(X["n"], rate) / X["n"]).summary())
     rate = np.where(rng.uniform(size=500) < 0.3, bound, rate)
-    summary = text_of(model.fit(X, rng.binomial(X["n"], rate) / X["n"]).summary())
-    assert f"of the rows have {words}" in summary and "sound" not in summary
+    summary = model.fit(X, rng.binomial(X["n"], rate) / X["n"]).summary()
+    assert words in note_of(summary, "excess-counts").text
 
 
 @pytest.mark.slow
@@ -112,4 +114,4 @@ def test_the_shrunken_effects_of_small_groups_are_not_taken_for_excess_counts():
     y = rng.binomial(20, symmetric(rng, rng.normal(-1, 1, 1000)[g], 10)) / 20
     model = gb3.BinomialGB3QuantileRegressor(trials="n", mu_features="(1 | g)").fit(X, y)
     assert np.mean(y == 0) > 1.25 * np.exp(model.log_likelihood(X, 0 * y)).mean()
-    assert "of the rows have" not in text_of(model.summary())
+    assert "excess-counts" not in codes(model.summary())

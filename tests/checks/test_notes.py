@@ -9,11 +9,12 @@ from gb3quantile import GB3QuantileRegressor
 from helpers import (
     TRUTH,
     beta_frame,
+    codes,
+    note_of,
     paper_frame,
     paper_model,
     raised,
     real,
-    text_of,
     textbook_rows,
     warnings_of,
 )
@@ -61,8 +62,8 @@ def test_advice_fits_the_settings():
         return str(warnings_of(GB3QuantileRegressor(max_iter=1, **params).fit, X, Y)[0].message)
 
     assert "shape_penalty" not in advice()
-    assert "Move the shapes' columns to precision_features" in advice(beta_features="all")
-    assert 'Set shape_penalty="auto", or use fewer' in advice(precision_features="all")
+    assert "move the shapes' columns to precision_features" in advice(beta_features="all")
+    assert 'set shape_penalty="auto", or use fewer' in advice(precision_features="all")
     assert "shape_penalty" not in advice(precision_features="all", shape_penalty="auto")
     assert "raise shape_penalty above 1," in advice(beta_features="all", shape_penalty=1)
 
@@ -84,8 +85,8 @@ def test_a_finite_maximum_that_is_nearly_as_high_is_mentioned():
 def test_a_smooth_beside_its_own_line_says_what_it_tests():
     beside, alone = (GB3QuantileRegressor(mu_features=f).fit(X, Y) for f in ("a + s(a)", "s(a)"))
     assert gb3.wald_test(beside, ["mu:s(a)"]).pvalue > 0.05 > gb3.wald_test(alone, ["mu:s(a)"])[2]
-    assert "the straight line of ['mu:s(a)']" in text_of(beside.summary())
-    assert "the straight line of" not in text_of(alone.summary())
+    assert note_of(beside.summary(), "curve-without-line").figures == {"terms": ["s(a)"]}
+    assert "curve-without-line" not in codes(alone.summary())
 
 
 def test_effects_at_several_taus_give_a_note_once_whatever_its_figures():
@@ -93,8 +94,8 @@ def test_effects_at_several_taus_give_a_note_once_whatever_its_figures():
     grid = gb3.MultiQuantileGB3Regressor(model, [0.1, 0.9])
     said = warnings_of(grid.fit, X, Y.mask(Y.index == 0, 1e-30))
     assert sum(x.category is gb3.OutlierWarning for x in said) == 2
-    assert len({each._model.cautions for each in grid.estimators_}) == 2
-    assert text_of(gb3.marginal_effects(grid, X, step=0.1)).count("y is far outside") == 1
+    assert len({each._model.notes[0].text for each in grid.estimators_}) == 2
+    assert note_of(gb3.marginal_effects(grid, X, step=0.1), "outliers").figures["others"] == 1
 
 
 def test_the_lead_over_a_finite_maximum_ignores_the_scale_of_survey_weights():

@@ -1,0 +1,174 @@
+"""Terms that add nothing, or that hold something which they were not meant to."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from .._model.model import Model, Part
+from .._model.rows import Rows
+from .._notes import Note, kind
+from .._training.frame import ModelFrame
+from .._warnings import AliasedColumnWarning, InferenceWarning, OutlierWarning, UnseenLevelWarning
+
+_REFERENCES = kind(
+    "reference-levels",
+    "Reference levels: {references:*{column:name} = {level:name}{parts:? in {parts}}}.",
+    about="coefficients",
+    is_label=True,
+)
+_ALIASED = kind(
+    "aliased",
+    "Aliased in {parts}: {names!r}{lines:?{names:?, and }the straight line of {lines}}. Each is "
+    "constant or a linear combination of earlier columns{interior:? on the rows between the bounds}"
+    "{shared:?, or is in all of {shared} already}, so it gets coefficient 0. "
+    "{cells:?In an interaction the usual cause is an empty cell. Merge levels, or drop the term.}"
+    "{cells:~Drop it.}{dummies:? For the dummies of a factor, use OneHotEncoder(drop='first').}",
+    AliasedColumnWarning,
+    "coefficients",
+)
+_WITHOUT_LINE = kind(
+    "curve-without-line",
+    "Other terms of {parts} hold the straight line of {terms}, so its edf and p-value are for the "
+    "departure from that line.",
+    about="coefficients",
+    is_label=True,
+)
+_FLAT = kind(
+    "flat-curve",
+    "Flat in {parts}, since the column has one value there: {terms!r}.",
+    about="coefficients",
+)
+_UNSEEN = kind(
+    "unseen-level",
+    "{parts} has not seen these levels of {columns!r}: {levels!r}. They occur only "
+    "{interior:?on a bound or }in rows of weight 0, so it treats them as "
+    "{average:?the average level}{average:~the reference, {reference!r}}. Merge them with others.",
+    UnseenLevelWarning,
+)
+UNTESTED = kind(
+    "no-p-value",
+    "{terms} in {parts} has no p-value: {clusters:?its edf is too large for so few clusters}"
+    "{clusters:~it nearly separates the rows}. Compare the AIC of a fit without it.",
+    about="coefficients",
+)
+_FAR_VALUE = kind(
+    "far-value",
+    "The column of {term} reaches {farthest:.10g}, while its other values crowd around "
+    "{median:.3g}, so rounding can flatten the curve. If that is a code for a missing value or an "
+    "error, correct it. If not, transform the column, as in s(log(x)).",
+    OutlierWarning,
+)
+_THROUGH_CLUSTERS = kind(
+    "curve-through-clusters",
+    "{terms!r} can follow the clusters' own levels, so the cluster covariance is far too small. "
+    "Add a random intercept for the clusters, as in (1 | g).",
+    InferenceWarning,
+    "errors",
+)
+
+
+def reference_levels(model: Model) -> Iterator[Note]:
+    """Name each factor's reference, with its parts if they do not agree on one."""
+    references = []
+    for j, name in model.schema.names.items():
+        parts_of: dict[Any, list[str]] = {}
+        for key, part in model.named_parts.items():
+            factor = part.factors.get(j)
+            if factor and not factor.every_level and factor.levels[0] is not False:
+                parts_of.setdefault(factor.levels[0], []).append(key)
+        for level, parts in parts_of.items():
+            parts = parts if len(parts_of) > 1 else []
+            references.append({"column": name, "level": str(level), "parts": parts})
+    if references:
+        yield _REFERENCES(references=references)
+
+
+def _has_all_dummies(part: Part) -> bool:
+    """Tell whether some aliased columns add up to 1, as the dummies of all levels do."""
+    vectors = () if part.null_space is None else part.null_space
+    each = ((vector[0], vector[1:][vector[1:] != 0]) for vector in vectors)
+    return any(len(weights) > 1 and np.allclose(weights, -constant) for constant, weights in each)
+
+
+def _aliased(model: Model, name: str, interior: bool) -> Iterator[Note]:
+    """A smooth's line that another term also draws, as in ``x + s(x)``, is no fault."""
+    part, names, lines, drawn = model.parts[name], list[str](), list[str](), list[str]()
+    blocks = [(term, span) for term, span in part.blocks if part.aliased[span].any()]
+    for term, span in blocks:
+        if term.curve_scales is None:
+            names += compress(part.names[span], part.aliased[span])
+        elif term.curve_scales.any():
+            others = (other for other in part.terms if other.identity != term.identity)
+            is_drawn = any(set(term.sources) & set(other.sources) for other in others)
+            (drawn if is_drawn else lines).append(term.label)
+    if names or lines:
+        factors = [term for term, _ in blocks if term.factors()]
+        yield _ALIASED(
+            name,
+            names=names,
+            lines=lines,
+            interior=interior,
+            shared=model.family.roles[name].adds_to,
+            cells=any(len(term.sources) > 1 for term in factors),
+            dummies=not factors and _has_all_dummies(part),
+        )
+    if drawn:
+        yield _WITHOUT_LINE(name, terms=drawn)
+
+
+def redundant_columns(model: Model) -> Iterator[Note]:
+    """Look for columns, curves and levels of which a part's rows say nothing."""
+    for name, part in model.named_parts.items():
+        interior = bool(model.masses) and name not in model.masses
+        yield from _aliased(model, name, interior) if part.aliased.any() else ()
+        curves = (term for term in part.terms if term.curve_scales is not None)
+        if flat := [term.label for term in curves if not np.any(term.curve_scales)]:
+            yield _FLAT(name, terms=flat)
+        for x in (factor for factor in part.factors.values() if factor.absent):
+            like = {"average": x.shares is not None, "reference": x.levels[0]}
+            yield _UNSEEN(
+                name, columns=model.names_of([x]), levels=x.absent, interior=interior, **like
+            )
+
+
+def own_notes(model: Model) -> Iterator[Note]:
+    """Ask each penalised term what it has to say."""
+    for name, part in model.parts.items():
+        for term, span in (x for x in part.blocks if x[0].n_penalised):
+            for note in term.notes(float(part.edf[span].sum())):
+                yield replace(note, parts=(name,), columns=(*model.names_of([term]),))._with(
+                    term=term.label
+                )
+
+
+def far_values(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
+    """Look for a smooth whose column has values so far out that it cannot bend among the rest."""
+    terms = {term.written_as: term for part in rows.model.parts.values() for term in part.terms}
+    for label, term in terms.items():
+        if (x := term.too_far_out(rows.data)) is not None:
+            farthest = x[np.abs(x - (median := np.median(np.unique(x)))).argmax()]
+            where = rows.data.rows.first(x == farthest, x)
+            yield _FAR_VALUE(term=label, farthest=farthest, median=median, where=where)
+
+
+def curves_through_clusters(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
+    """Look for a term that bends along a column which is constant in each cluster.
+
+    Its smoothing parameter takes the rows as independent. So it follows the clusters' own levels,
+    and leaves the sandwich nothing to measure.
+    """
+    if frame.clusters is None:
+        return
+    first = np.unique(frame.clusters, return_index=True)[1][frame.clusters]
+    columns, labels = rows.data.columns.items(), []
+    constant = {j for j, column in columns if np.array_equal(column.values, column.values[first])}
+    for name, part in rows.model.parts.items():
+        for term, span in part.blocks if not part.groups else ():
+            along = constant.intersection([*term.curved_in, *term.periods])
+            if along and part.edf[span][term.n_slopes :].sum() > 0.5:
+                labels.append(f"{name}:{term.label}")
+    if labels and len(set(first)) < len(first) / 1.5:
+        yield _THROUGH_CLUSTERS(terms=labels)

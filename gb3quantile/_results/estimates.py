@@ -1,0 +1,106 @@
+"""An estimate with its error, and from those its interval and its test."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats.qmc import Sobol
+
+from .._typing import Array
+from .wald import critical_value, two_sided
+
+_LOG2_DRAWS, _LOG2_FEWEST, _LOG2_CELLS = 10, 8, 24
+_MOST_SOBOL = 64  # dimensions; in more, so few points are no more even than random ones
+_FAR = 40.0  # a normal score that no test reaches
+
+
+@lru_cache(maxsize=1)
+def normal_draws(n_components: int) -> Array:
+    """Return draws of a model's standard normal components, as (component, draw).
+
+    They are seeded, so a result is the same on every call, and all of one model's results share
+    them, so that their differences can be simulated too. Shifted Sobol' points steady the tails.
+    """
+    log2 = int(np.clip(_LOG2_CELLS - np.log2(n_components), _LOG2_FEWEST, _LOG2_DRAWS))
+    uniform = np.random.default_rng(0).uniform(size=(n_components, 2**log2))
+    points = Sobol(min(n_components, _MOST_SOBOL), scramble=False).random_base2(log2).T
+    uniform[: len(points)] = (points + uniform[: len(points), :1]) % 1
+    return ndtri(uniform)
+
+
+class Result(NamedTuple):
+    """A row of a report. By default, one that is not estimable."""
+
+    estimate: float = np.nan
+    std_error: float = np.nan
+    p_value: float = np.nan
+    lower: float = np.nan
+    upper: float = np.nan
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A number with the `Root.vector` of its error, or with simulated values if that misleads."""
+
+    value: float = np.nan
+    root: Array = field(default_factory=lambda: np.full(1, np.nan))
+    df: float = np.inf
+    is_log_ratio: bool = False  # if so, it is reported as a percentage
+    simulated: Array | None = None  # at the `normal_draws`; NaN where it is not defined
+
+    @cached_property
+    def reported(self) -> Self:
+        """The same, on the scale on which it is shown."""
+        if not self.is_log_ratio:
+            return self
+        with np.errstate(over="ignore"):
+            percent = 100 * np.expm1(self.value)
+        return replace(self, value=percent, root=(100 + percent) * self.root, is_log_ratio=False)
+
+    @property
+    def draws(self) -> Array:
+        """Its simulated values, or those that the delta method implies."""
+        if self.simulated is not None:
+            return self.simulated
+        if not (self.root.any() and np.isfinite(self.root).all()):
+            return self.value + self.root.sum(keepdims=True)
+        return self.value + self.root @ normal_draws(len(self.root))
+
+    def minus(self, other: "Estimate") -> "Estimate":
+        """Return the difference from another of the same fit; for percentages, in points."""
+        a, b = self.reported, other.reported
+        draws = None if a.simulated is None and b.simulated is None else a.draws - b.draws
+        return Estimate(a.value - b.value, a.root - b.root, min(a.df, b.df), False, draws)
+
+    def tested(self, level: float) -> Result:
+        """Return it with its interval and its test of 0, which are Wald's or by percentiles."""
+        ends = np.array([-1, 1]) * critical_value(level, self.df)
+        if self.simulated is not None and np.isfinite(self.simulated).sum() > 1:
+            return self._by_percentiles(self.simulated, ends)
+        error, shown = np.linalg.norm(self.root), self.reported
+        p_value = float(two_sided(self.value / error, self.df)) if error > 0 else np.nan
+        with np.errstate(over="ignore"):
+            ends = self.value + ends * error
+            lower, upper = 100 * np.expm1(ends) if self.is_log_ratio else ends
+        return Result(shown.value, float(np.linalg.norm(shown.root)), p_value, lower, upper)
+
+    def _by_percentiles(self, draws: Array, ends: Array) -> Result:
+        """Read the draws at normal scores (Krinsky and Robb 1986), and go straight on beyond.
+
+        Skewed or shifted draws show a bias in the estimate, which percentiles would double. So each
+        end also reaches its reflection in the estimate, as in the basic bootstrap, but no further
+        than the draws go. The standard error is that of the central 95% of the draws.
+        """
+        draws = np.sort(draws[np.isfinite(draws)])
+        scores, k = ndtri((np.arange(len(draws)) + 0.5) / len(draws)), 1 + len(draws) // 100
+        error = float(np.ptp(np.interp([-1.96, 1.96], scores, draws))) / 3.92
+        slopes = (draws[[0, -1]] - draws[[k, -1 - k]]) / (scores[k] - scores[0])
+        reflected = np.clip(2 * self.value - draws[::-1], draws[0], draws[-1])
+        wider = np.where(scores < 0, np.minimum(draws, reflected), np.maximum(draws, reflected))
+        first, last = draws[[0, -1]] + slopes * (_FAR - scores[-1])
+        draws, scores = np.r_[first, wider, last], np.r_[-_FAR, scores, _FAR]
+        score = np.clip(0.0, *np.interp([-1e-300, 1e-300], draws, scores))  # 0 may have a mass
+        p_value = float(two_sided(score, self.df))
+        return Result(self.value, error, p_value, *np.interp(ends, scores, draws))

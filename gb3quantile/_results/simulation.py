@@ -1,0 +1,134 @@
+"""Simulation of a quantile that is near its jump onto a bound, where the delta method fails.
+
+With masses on the bounds, the tau-quantile of y is the interior's quantile at the level::
+
+    tau + (tau - 1) exp(eta_lower) + tau exp(eta_upper)
+
+It is on a bound once that leaves (0, 1), and no derivative sees this coming. So the log-odds eta of
+the bounds are drawn from their roots, and the level is computed exactly. The interior is smooth: it
+is tabulated over the levels, and its own error is drawn by the delta method on its log-odds.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import expit, ndtr, ndtri
+
+from .._distributions.bounded import at_level
+from .._distributions.masses import wilson
+from .._model.roots import Root, dense
+from .._model.rows import Rows
+from .._spans import chunks
+from .._typing import Array
+from .estimates import normal_draws
+from .gradient import Quantity
+
+_REACH = 3.0  # standard errors, within which a jump is near
+# The interior is computed at these normal scores. A spline through them gives it on a finer grid,
+# which is even in the log-odds of the level, and between whose points it is taken as straight.
+_SCORES, _GRID = np.linspace(-3.6, 3.6, 7), np.linspace(-12, 12, 97)
+_ONTO_GRID = CubicSpline(_SCORES, np.eye(len(_SCORES)))(ndtri(expit(_GRID)))
+_ROWS_AT_ONCE = 256
+
+
+class Level(NamedTuple):
+    """The level of the interior that gives each row's tau-quantile, and what moves it."""
+
+    tau: float
+    weights: Array  # of each bound's odds, as (bound, 1)
+    log_odds: Array  # (bound, row)
+    roots: list[Root]
+
+    @classmethod
+    def of(cls, rows: Rows, tau: float) -> Self:
+        """Find it. Over all groups, the odds are those of the mean probabilities."""
+        bounds = {name: rows.model.family.roles[name].bound for name in rows.model.masses}
+
+        def log_odds(name: str) -> Quantity:
+            if not rows.integrates:
+                return Quantity.of_part(rows, name, np.asarray)
+            signs = np.eye(3)[1 + bounds[name]] - [1, 0, 0]
+            return Quantity.of(
+                rows, lambda x: signs @ np.maximum(x.distribution.logs, -1e3), [*bounds]
+            )
+
+        odds, weights = list(map(log_odds, bounds)), tau - 1 + np.array([*bounds.values()])[:, None]
+        return cls(tau, weights, np.array([x.values for x in odds]), [x.root() for x in odds])
+
+    def after(self, moves: Array) -> Array:
+        """Return it after some moves of the log-odds, as (..., bound, row), on Wilson's scale."""
+        odds = np.exp(np.minimum(self.log_odds + wilson(moves), 200))
+        return self.tau + np.sum(self.weights * odds, axis=-2)
+
+    def margin(self, z: Array | float, side: int) -> tuple[Array, Array]:
+        """Return how far z standard errors move it one way, and the multiples of `roots` that do.
+
+        Each bound's odds go to the end of Wilson's interval, and those moves add up as vectors.
+        """
+        errors, signs = np.array([root.std_errors for root in self.roots]), np.sign(self.weights)
+        steps = side * signs * wilson(z * np.minimum(errors, 1e20))
+        moves = np.abs(self.weights * np.exp(np.minimum(self.log_odds, 200)) * np.expm1(steps))
+        multiples = signs * moves / np.maximum(errors, 1e-150)
+        return length(multiples, dense(*self.roots)), multiples
+
+
+def length(multiples: Array, roots: Array) -> Array:
+    """Return that of a sum of `dense` roots, each times its multiple in each row."""
+    return np.hypot.reduce(np.einsum("kn,kcn->cn", multiples, roots), axis=0, initial=0.0)
+
+
+def interior_quantile(rows: Rows, level: Array | float) -> Quantity:
+    """Return the log-odds of a quantile of the interior, for one of `Rows.chunks`."""
+    parts = [name for name in rows.model.parts if name not in rows.model.masses]
+    return Quantity.of(rows, lambda x: x.distribution.interior.quantile(level), parts)
+
+
+def near_jump(quantity: Quantity) -> Array:
+    """Mark the rows whose quantile may be on a bound, and may be off it."""
+    if quantity.tau is None or not quantity.rows.model.masses:
+        return np.zeros(quantity.rows.data.n_rows, dtype=bool)
+    marked = []
+    for some in quantity.rows.chunks():
+        level = Level.of(some, quantity.tau)
+        here = level.after(np.zeros(1))
+        low, high = (here + side * level.margin(_REACH, side)[0] for side in (-1, 1))
+        marked.append(((low <= 0) & (high > 0)) | ((low < 1) & (high >= 1)))
+    return np.concatenate(marked)
+
+
+def _moves(root: Root) -> Array:
+    """Return each row's error in each of the `normal_draws`, as (draw, row)."""
+    draws = normal_draws(len(root.common) + root.rows.model.n_further)
+    moves = draws[: len(root.common)].T @ root.common
+    return moves + (root.further @ draws[len(root.common) :]).T if root.new else moves
+
+
+def _quantiles(rows: Rows, tau: float) -> Array:
+    """Return each row's simulated quantile, as (draw, row)."""
+    level, fitted = Level.of(rows, tau), rows.parameters.distribution
+    levels = level.after(np.stack(list(map(_moves, level.roots)), axis=1))
+    table = _ONTO_GRID @ np.array([fitted.interior.quantile(p) for p in ndtr(_SCORES).tolist()])
+    usual = np.clip(np.clip(levels, 0, 1).mean(axis=0), 1e-3, 1 - 1e-3)
+
+    def log_odds(levels: Array) -> Array:
+        place = (np.log(levels / (1 - levels)) - _GRID[0]) / (_GRID[1] - _GRID[0])
+        cell = np.clip(place.astype(int), 0, len(_GRID) - 2)
+        flat = cell * table.shape[1] + np.arange(table.shape[1])
+        found = table.take(flat) + np.diff(table, axis=0).take(flat) * (place - cell)
+        return found + _moves(interior_quantile(rows, usual).root())
+
+    return at_level(levels, log_odds, fitted.bounds)
+
+
+def simulated_sum(
+    quantities: Sequence[Quantity], weights: Array, function: Callable[..., Array]
+) -> Array:
+    """Return draws of a weighted sum of a function of some versions of each row's quantile."""
+    places, total = np.flatnonzero(weights), np.zeros(1)
+    for run in chunks(len(places), min(_ROWS_AT_ONCE, quantities[0].rows.rows_at_once)):
+        each = (_quantiles(x.rows.take(places[run]), x.tau) for x in quantities if x.tau)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            total = total + function(*each) @ weights[places[run]]
+    return total

@@ -1,0 +1,97 @@
+"""Notes as records: what they hold, which report shows which, and how few there are."""
+
+import pickle
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import gb3quantile as gb3
+from gb3quantile._notes import KINDS
+
+from helpers import ROOT, codes, note_of, symmetric, warns_of
+
+RNG = np.random.default_rng(0)
+X = pd.DataFrame({"x": RNG.normal(size=400), "z": RNG.normal(size=400), "n": 30})
+X["arm"], X["g"] = RNG.choice(["a", "b"], 400), np.arange(400) % 40
+RATE = np.asarray(symmetric(RNG, 0.4 * X["x"] + RNG.normal(0, 0.3, 40)[X["g"]]))
+ZEROS = RATE * (RNG.uniform(size=400) > expit(X["z"] - 2))
+FAMILIES = {
+    "plain": (gb3.GB3QuantileRegressor(), RATE),
+    "inflated": (gb3.InflatedGB3QuantileRegressor(zero_features="z"), ZEROS),
+    "counts": (gb3.BinomialGB3QuantileRegressor(trials="n"), RNG.binomial(30, RATE) / 30),
+}
+
+
+@pytest.mark.parametrize("formula", ["x + z + arm", "s(x) + z + (1 | g)"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_an_ordinary_fit_prints_no_note_but_its_reference_levels(family, formula):
+    model, y = FAMILIES[family]
+    model.set_params(mu_features=formula).fit(X, y)
+    assert codes(model.summary(exponentiate=True)) == ["reference-levels"] * ("arm" in formula)
+    reports = model.effects(X), gb3.marginal_effects(model, X), gb3.marginal_predictions(model, X)
+    for report in (*reports, gb3.influence(model, X, y)):
+        assert not report.notes and set(str(report).splitlines()[-1]) == {"-"}
+    assert set(codes(gb3.outliers(model, X, y))) <= {"common-bound"}
+
+
+def test_a_note_shows_only_where_it_bears():
+    with warns_of("separation"):
+        model = gb3.InflatedGB3QuantileRegressor(mu_features="x + z", zero_features="arm")
+        model.fit(X, np.where(X["arm"] == "a", ZEROS, RATE))
+    note = note_of(summary := model.summary(), "separation")
+    assert (note.severity, note.parts) == ("warning", ("zero",))
+    assert note.figures["names"] == ["arm[b]"] and str(note) == note.text
+    assert note_of(summary, "reference-levels").severity == "info"
+    assert "Separation" in summary.to_markdown(keep="zero")
+    for options in ({"keep": "mu"}, {"drop": "separation"}, {"drop": "notes"}):
+        assert "Separation" not in summary.to_markdown(**options)
+    assert note in gb3.marginal_effects(model, X, ["x"], target="mean").notes
+    with warns_of("aliased"):
+        model = gb3.GB3QuantileRegressor(mu_features="x + z + I(2 * z)").fit(X, RATE)
+    assert codes(model.summary()) == ["aliased"] and not gb3.marginal_effects(model, X, ["x"]).notes
+
+
+def test_a_saved_note_is_data_without_words_or_rows():
+    y = np.where(np.arange(400) == 7, 1.2345e-31, RATE)
+    with warns_of("outliers") as (notes):
+        model = gb3.GB3QuantileRegressor(mu_features="x").fit(X, y)
+    assert "1.2345e-31" in notes[0].text
+    saved = pickle.dumps(model)
+    assert b"outliers" in saved and b"far outside" not in saved and b"1.2345e-31" not in saved
+    assert pickle.loads(saved).summary().notes == model.summary().notes
+    assert note_of(pickle.loads(pickle.dumps(model.summary())), "outliers").figures["n_rows"] == 1
+
+
+def test_the_names_in_a_note_stay_text_and_can_be_renamed():
+    name = "{0}{x!r:*}_<b>$"
+    with warns_of("aliased"):
+        model = gb3.GB3QuantileRegressor().fit(X[["x"]].assign(**{name: X["x"]}), RATE)
+    summary = model.summary()
+    assert f"'{name}'" in summary.notes[0].text and "<b>$" not in summary._repr_html_()
+    assert r"'\{0\}\{x!r:*\}\_$<$b$>$\$'" in summary.to_latex()
+    assert "'Twin'" in summary.to_markdown(rename={name: "Twin"})
+
+
+def test_a_caption_has_at_most_two_lines():
+    wide = X.assign(**{f"a_long_name_{k}": RNG.normal(size=400) for k in range(25)})
+    model = gb3.GB3QuantileRegressor(method="ml", mu_features=". - n - g").fit(wide, RATE)
+    curves = gb3.plot.QuantileCurveDisplay.from_estimator(model, wide, RATE, "z", at={"x": 2})
+    assert codes(curves) == ["points-stray", "equal-slopes-forced"]
+    first, second = curves.ax_.get_title("left").splitlines()
+    assert first.startswith("Held at x = 2") and f"{first} {second}".endswith(curves.notes[0].text)
+    curves.note = curves.held = ""
+    assert not curves.plot().ax_.get_title("left")
+    grid = gb3.MultiQuantileGB3Regressor(model, [0.2, 0.8]).fit(wide, RATE)
+    assert (
+        gb3.plot.CoefficientPathDisplay.from_estimator(grid).figure_.get_supxlabel().count("\n") < 2
+    )
+
+
+def test_the_manual_lists_every_code_and_marks_the_warnings():
+    page = (ROOT / "docs" / "notes.md").read_text(encoding="utf-8").partition("## The codes")[2]
+    cells = " ".join(line.split("|")[2] for line in page.splitlines() if line.startswith("|"))
+    listed = {code: bool(mark) for code, mark in re.findall(r"`([a-z-]+)`(†?)", cells)}
+    assert listed == {code: kind.category is not None for code, kind in KINDS.items()}
