@@ -16,7 +16,8 @@ class PredictiveDistribution:
     """One distribution a row, with the names, arguments and broadcasting of SciPy's frozen ones.
 
     `pdf` and `logpdf` give the density, or the probability of a value that has one, such as a bound
-    or an observed count. `pmf` and `logpmf` are the same methods.
+    or an observed count. `pmf` and `logpmf` are the same methods. Values are taken exactly, so pass
+    an observed rate as events over trials, and not rounded.
     """
 
     _distribution: Distribution
@@ -107,7 +108,7 @@ class PredictiveDistribution:
                 f"size does not match the broadcast shape of the parameters: {shape} must end in "
                 f"the number of rows, {self._n_rows}. Leave size out for one draw a row."
             )
-        return self.ppf(as_generator(random_state).uniform(size=shape))
+        return self._at(lambda each, _: each.draw(as_generator(random_state)), np.zeros(shape))
 
     def mean(self) -> Array:
         """Return the mean."""

@@ -58,7 +58,7 @@ class Interior(ABC):
 
     def draw(self, rng: Any) -> Array:
         """Draw one t a row."""
-        return self.quantile(rng.uniform(size=self.landmarks.shape[1]))
+        return self.quantile(rng.uniform(size=len(self.quantile(0.5))))
 
     @cached_property
     def landmarks(self) -> Array:
