@@ -45,9 +45,9 @@ _AT_LIMIT = kind(
     "The likelihood is highest with {parts} at infinity{limit:?, where {limit}}." + _NEAR,
     about="coefficients",
 )
-_NO_SPREAD = kind(
+NO_SPREAD = kind(
     "no-spread",
-    "The counts show no more than binomial spread, so the shapes are infinite.",
+    "The counts show only binomial spread, so the shapes are infinite and all quantiles are equal.",
     about="coefficients",
 )
 _NOT_CONVERGED = kind(
@@ -127,7 +127,7 @@ def optimum(model: Model) -> Iterator[Note]:
     for name in outcome.unbounded:
         yield from _unbounded(model, name)
     if model.has_no_spread:
-        yield _NO_SPREAD(*model.family.shapes)
+        yield NO_SPREAD()
     if outcome.failure is not None:
         links = not set(model.family.links.values()) <= {"logit", "log"}
         yield _NOT_CONVERGED(**{outcome.failure: True}, links=links, **remedy(model))

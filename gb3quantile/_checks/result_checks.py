@@ -9,6 +9,7 @@ from .._model.model import Model
 from .._model.sketches import same
 from .._notes import Note, kind
 from .._warnings import InferenceWarning
+from .optimum_checks import NO_SPREAD
 
 NOT_ESTIMABLE = kind(
     "not-estimable",
@@ -61,12 +62,11 @@ TAYLOR = kind(
 )
 ESTIMATES_AS_KNOWN = kind(
     "estimates-taken-as-known",
-    "These are not the rows of the fit, so z is too large unless you pass uncertainty=True.",
+    "For rows that the fit did not see, z is too large unless you pass uncertainty=True.",
 )
 COMMON_BOUND = kind(
     "common-bound",
-    "No p-value is less than twice the probability of the bound on its side, so {n_rows:rows} on a "
-    "bound could not be flagged.",
+    "In {n_rows:rows}, y is on a bound that is too likely under the model to be flagged.",
 )
 UNSEEN_BOUND = kind(
     "unseen-bound", "In {n_rows:rows}, y is on a bound that never occurred at fit, so p is 0."
@@ -74,7 +74,7 @@ UNSEEN_BOUND = kind(
 STRAYS = kind(
     "points-stray",
     "{share:.0%} of the points{panel:? for {panel}} lie {above:?above}{above:~below} the {tau:g} "
-    "curve, not {right:.0%}.{shifted:? Try average=True.}",
+    "curve; the model expects {right:.0%}.{shifted:? Try average=True.}",
 )
 _CYCLE = kind(
     "step-around-cycle",
@@ -110,7 +110,9 @@ def forced_slopes(models: Sequence[Model], names: Sequence[str] | None = None) -
         free = {model.schema.names[j] for model in models for j in model.free_columns}
         in_mu = dict.fromkeys(m.schema.names[j] for m in models for j in m.parts["mu"].sources)
         names = [name for name in in_mu if name not in free]
-    if names:
+    if all(model.has_no_spread for model in models):
+        yield NO_SPREAD()
+    elif names:
         family, shapes = models[0].family, (x for m in models for x in m.shape_parts.values())
         nearly = any(x.varies for x in shapes) or any(
             m.family.links["mu"] != "logit" for m in models

@@ -203,7 +203,7 @@ class Averaging:
         if self.models[0].groups:
             yield "Groups", GROUPS[self.inputs.random_effects]
         first, *others = self.models
-        if first.has_step and not others and any(tau != first.family.tau for tau in self.taus):
+        if self.target == "quantile" and not others and set(self.taus) != {first.family.tau}:
             yield "Fitted at", f"tau={first.family.tau:g}; other quantiles rest on GB3's shape"
         yield covariance_fact(self.models)
 

@@ -6,11 +6,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import reduce
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
 
-from .._notes import Note
+from .._notes import KINDS, Note
 from . import text
 from .cells import Cell
 from .layout import without_levels
@@ -69,7 +70,7 @@ class Contents:
         if name == "notes":
             return replace(self, _notes=[x for x in self._notes if x.code == _REFERENCES])
         code = _REFERENCES if name == "Reference levels" else name
-        if code == _REFERENCES or any(x.code == code for x in self._notes):
+        if code in KINDS:
             return replace(self, _notes=[x for x in self._notes if x.code != code])
         if _folded(name) == "covariance":
             raise ValueError(f"drop has {name!r}, which every table must name.")
@@ -132,7 +133,7 @@ class Contents:
                 rows = np.array([_answers_to(key, name) for key in self._index])
                 if not rows.any():
                     known = list(dict.fromkeys(x for key in self._index for x in key))
-                    known += [] if wanted else [x for x, _ in self._facts]
+                    known += [] if wanted else [*dict(self._facts), *(x.code for x in self._notes)]
                     close = get_close_matches(str(name), known, n=5, cutoff=0)
                     raise ValueError(
                         f"{argument} has {name!r}, which names no row. The nearest are {close}."
@@ -140,11 +141,23 @@ class Contents:
                 shown[rows] = wanted
         places = np.flatnonzero(shown).tolist()
         cells = {name: [column[k] for k in places] for name, column in self._cells.items()}
-        index, notes = [self._index[k] for k in places], self._notes
-        if "part" in self._keys:  # a note leaves with the last row of the parts that it bears on
-            gone = {key[0] for key in self._index} - {key[0] for key in index}
-            notes = [x for x in notes if not (x.parts and gone.issuperset(x.parts))]
-        return replace(self, _index=index, _cells=cells, _notes=notes)
+        index = [self._index[k] for k in places]
+        return replace(self, _index=index, _cells=cells, _notes=list(self._notes_on(index)))
+
+    def _notes_on(self, index: Sequence[Sequence[str]]) -> Iterator[Note]:
+        """Yield the notes but those whose parts, or whose columns, have lost their last row."""
+        parts = {key[0] for key in self._index if "part" in self._keys} - {key[0] for key in index}
+        before, after = ("\n".join(chain(*keys)) for keys in (self._index, index))
+
+        def is_gone(column: str) -> bool:
+            return column in before and column not in after
+
+        for note in (x for x in self._notes if not (x.parts and parts.issuperset(x.parts))):
+            if note.code == _REFERENCES:
+                shown = [x for x in note.figures["references"] if not is_gone(x["column"])]
+                yield from [note._with(references=shown)] * bool(shown)
+            elif not (note.columns and all(map(is_gone, note.columns))):
+                yield note
 
     def _side_by_side(self) -> Self:
         """Return the report with a column for each value of the key `_across`."""

@@ -102,7 +102,7 @@ def _notes(named: Mapping[Any, Model], table: Mapping[Any, list[Line]], about: A
             named.items(), zip(*table.values(), strict=True), strict=True
         )
     }
-    return [*merged(by_model), *forced_slopes(list(named.values()))]
+    return merged({"": [*merged(by_model), *forced_slopes(list(named.values()))]})
 
 
 def _measures(model: Model) -> dict[str, Cell]:

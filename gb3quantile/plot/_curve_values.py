@@ -162,7 +162,8 @@ class Curves:
         poor fit nor the noise of a count is blamed on the other columns.
         """
         places = np.flatnonzero(np.isfinite(x + y))
-        if not (places := places[evenly_spaced(len(places), _ROWS_TO_CHECK)]).size:
+        places = places[evenly_spaced(len(places), _ROWS_TO_CHECK)]
+        if not places.size or self.averaging.models[0].has_no_spread:
             return []
         fits, found = [rows.take(places) for rows in self._inputs.fits], []
         own, x, y = np.array([x.values for x in self.averaging.predict(fits)]), x[places], y[places]

@@ -197,7 +197,7 @@ class FunnelDisplay(Display):
 
     def _scale_ratios(self, ax: Any, heights: Array) -> None:
         if (moved := heights != self.ratios).any():
-            label = f"{moved.sum()} drawn across a curve, as their own limits differ"
+            label = f"{moved.sum()} moved to the side on which their own limits put them"
             ends = self.trials[moved], heights[moved], self.ratios[moved]
             ax.vlines(*ends, color=GREY, lw=0.6, label=label)
         # The line to a moved point's own ratio may leave the picture.

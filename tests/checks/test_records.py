@@ -54,6 +54,29 @@ def test_a_note_shows_only_where_it_bears():
     assert codes(model.summary()) == ["aliased"] and not gb3.marginal_effects(model, X, ["x"]).notes
 
 
+def test_a_note_leaves_with_its_column_and_any_code_can_be_dropped():
+    table = X.assign(site=np.where(X["g"] < 20, "north", "south"))
+    summary = gb3.GB3QuantileRegressor(mu_features="x + arm + site").fit(table, RATE).summary()
+    assert "Reference levels: arm = a." in summary.to_markdown(drop="site")
+    assert "Reference" not in summary.to_markdown(keep=["mu:x"])
+    assert summary.to_markdown(drop="few-rows") == summary.to_markdown()
+    with pytest.raises(ValueError, match="nearest are \\['reference-levels'"):
+        summary.to_markdown(drop="reference_levels")
+
+
+def test_counts_without_spread_say_why_their_quantiles_are_equal():
+    y = np.rint(30 * expit(X["x"] / 2) + X["z"].clip(-1, 1)) / 30
+    model = gb3.BinomialGB3QuantileRegressor(trials="n", mu_features="x").fit(X, y)
+    grid = gb3.MultiQuantileGB3Regressor(model, taus=[0.2, 0.8]).fit(X, y)
+    assert codes(grid.summary()) == ["no-spread"]
+    assert note_of(grid.summary(), "no-spread").text in grid.summary().to_markdown(keep="mu")
+    report = gb3.marginal_effects(model, X, ["x"], taus=[0.2, 0.8])
+    assert sorted(codes(report)) == ["no-spread", "spread-taken-as-zero"]
+    assert "Fitted at" in str(report)
+    assert "Fitted at" not in str(gb3.marginal_effects(model, X, ["x"], target="mean"))
+    assert codes(gb3.plot.QuantileCurveDisplay.from_estimator(model, X, y, "x")) == ["no-spread"]
+
+
 def test_a_saved_note_is_data_without_words_or_rows():
     y = np.where(np.arange(400) == 7, 1.2345e-31, RATE)
     with warns_of("outliers") as (notes):
