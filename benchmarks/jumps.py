@@ -25,6 +25,7 @@ class Design(NamedTuple):
     slope: float = 0.0  # of their log-odds in x
     shape: float = 8.0  # a large one makes the jump abrupt
     tau: float = 0.5  # above 0.5, the bound is the upper one
+    further: str = ""  # terms of the bound's part that have no effect
 
     def chance(self, X):
         return expit(logit(np.take(self.chances, X["arm"])) + self.slope * X["x"].to_numpy())
@@ -49,6 +50,8 @@ DESIGNS = {
     "rows cross, abrupt": Design(300, (0.25, 0.35), 1.0, 30.0),
     "rows cross, weak slope": Design(300, (0.4, 0.45), 0.3),
     "tau 0.9, 8% ones": Design(300, (0.03, 0.08), 0.5, tau=0.9),
+    "20 levels, 42% zeros": Design(600, (0.42, 0.42), further=" + site"),
+    "20 levels, 56% zeros": Design(600, (0.56, 0.56), further=" + site"),
 }
 
 
@@ -57,7 +60,9 @@ def sample(name, seed, number):
     design, rng = DESIGNS[name], generator(seed, number)
     n, part = design.n_rows, "zero" if design.tau <= 0.5 else "one"
     X = pd.DataFrame({"x": stats.norm.ppf((np.arange(n) + 0.5) / n), "arm": np.arange(n) % 2})
-    terms = {"mu_features": "x", f"{part}_features": "x + arm" if design.slope else "arm"}
+    X["site"] = np.char.mod("s%d", np.arange(n) // 2 % 20)
+    formula = ("x + arm" if design.slope else "arm") + design.further
+    terms = {"mu_features": "x", f"{part}_features": formula}
     model = gb3.InflatedGB3QuantileRegressor(design.tau, **terms)
     model.fit(X, design.at_level(X, rng.uniform(size=n)))
 
@@ -72,7 +77,7 @@ def sample(name, seed, number):
     few = pd.DataFrame(
         {"x": (edge / design.slope if design.slope else 0) + np.r_[-0.25, -0.6, 0.2]}
     )
-    few, in_a, in_b = few.assign(arm=1), truth(X.assign(arm=0)), truth(X.assign(arm=1))
+    few, in_a, in_b = few.assign(arm=1, site="s0"), truth(X.assign(arm=0)), truth(X.assign(arm=1))
     by_arm = np.diff([change(X[X["arm"] == k]).mean() for k in (0, 1)]).item()
     questions = {
         "prediction": (gb3.marginal_predictions, X, {"at": {"arm": 1}}, in_b.mean()),

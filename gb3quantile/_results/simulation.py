@@ -9,7 +9,7 @@ the bounds are drawn from their roots, and the level is computed exactly. The in
 is tabulated over the levels, and its own error is drawn by the delta method on its log-odds.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -105,10 +105,28 @@ def _moves(root: Root) -> Array:
     return moves + (root.further @ draws[len(root.common) :]).T if root.new else moves
 
 
-def _quantiles(rows: Rows, tau: float) -> Array:
-    """Return each row's simulated quantile, as (draw, row)."""
+def _hidden_share(runs: Iterable[tuple[Rows, Array]], tau: float) -> float:
+    """Return the share of some rows' errors in their level that a weighted average hides.
+
+    Independent errors cancel in the average of a smooth function. At a jump they leave a bias,
+    which no sample can show. With the equivalent of k independent rows, the share is 1 - 2 / k.
+    """
+    total = np.zeros(1)
+    for rows, weights in runs:
+        level = Level.of(rows, tau)
+        slopes = level.margin(1.0, 1)[1]
+        moves = sum(x * _moves(root) for x, root in zip(slopes, level.roots, strict=True))
+        total = total + moves / np.maximum(np.std(moves, axis=0), 1e-150) @ weights
+    return max(1 - 2 * float(np.var(total)), 0.0)
+
+
+def _quantiles(rows: Rows, tau: float, hidden: float) -> Array:
+    """Return each row's simulated quantile, as (draw, row). The `hidden` share moves them all."""
     level, fitted = Level.of(rows, tau), rows.parameters.distribution
-    levels = level.after(np.stack(list(map(_moves, level.roots)), axis=1))
+    moves = np.stack(list(map(_moves, level.roots)), axis=1)
+    common = np.random.default_rng(0).permutation(ndtri((np.arange(len(moves)) + 0.5) / len(moves)))
+    errors = np.sign(level.weights) * moves.std(axis=0)
+    levels = level.after(moves + hidden * common[:, None, None] * errors)
     table = _ONTO_GRID @ np.array([fitted.interior.quantile(p) for p in ndtr(_SCORES).tolist()])
     usual = np.clip(np.clip(levels, 0, 1).mean(axis=0), 1e-3, 1 - 1e-3)
 
@@ -125,10 +143,19 @@ def _quantiles(rows: Rows, tau: float) -> Array:
 def simulated_sum(
     quantities: Sequence[Quantity], weights: Array, function: Callable[..., Array]
 ) -> Array:
-    """Return draws of a weighted sum of a function of some versions of each row's quantile."""
-    places, total = np.flatnonzero(weights), np.zeros(1)
-    for run in chunks(len(places), min(_ROWS_AT_ONCE, quantities[0].rows.rows_at_once)):
-        each = (_quantiles(x.rows.take(places[run]), x.tau) for x in quantities if x.tau)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            total = total + function(*each) @ weights[places[run]]
-    return total
+    """Return draws of a weighted sum of a function of some versions of each row's quantile.
+
+    In each draw, the rows where the function is defined stand for the rest.
+    """
+    places, size = np.flatnonzero(weights), min(_ROWS_AT_ONCE, quantities[0].rows.rows_at_once)
+    runs, shares = [places[run] for run in chunks(len(places), size)], weights / weights.sum()
+    tau, sums = quantities[0].tau or np.nan, np.zeros((3, 1))
+    hidden = [_hidden_share(((x.rows.take(r), shares[r]) for r in runs), tau) for x in quantities]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for run in runs:
+            pairs = zip(quantities, hidden, strict=True)
+            values = function(*(_quantiles(x.rows.take(run), tau, share) for x, share in pairs))
+            defined = np.isfinite(values)
+            terms = np.where(defined, values, 0), defined, np.ones_like(values)
+            sums = sums + np.array(terms) @ weights[run]
+        return sums[0] * (sums[2] / sums[1])

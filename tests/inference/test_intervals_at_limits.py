@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import expit
+from scipy.special import expit, ndtri
 from statsmodels.stats.proportion import proportion_confint
 
 import gb3quantile as gb3
@@ -85,6 +85,37 @@ def test_a_percentage_ignores_the_jumps_of_rows_that_do_not_count():
         for rows in (table, table[:200])
     )
     assert_allclose([both["lower"], both["upper"]], [alone["lower"], alone["upper"]])
+
+
+def many_levels(chance, seed):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame({"arm": np.arange(900) % 2, "site": np.char.mod("s%d", np.r_[:900] // 30)})
+    y = expit(0.5 + 0.3 * table["arm"] + rng.normal(0, 0.4, 900)) * (rng.uniform(size=900) > chance)
+    return InflatedGB3QuantileRegressor(mu_features="arm", zero_features="site").fit(
+        table, y
+    ), table
+
+
+@pytest.mark.parametrize("chance", [0.4, 0.6])
+@pytest.mark.parametrize("seed", [1, 27])
+def test_an_average_over_many_levels_near_a_jump_allows_for_its_bias(chance, seed):
+    level = max((0.5 - chance) / (1 - chance), 0)
+    truth = expit(np.r_[0.5, 0.8] + 0.4 * ndtri(level)).mean()
+    found = marginal_predictions(*many_levels(chance, seed)).to_frame().iloc[0]
+    assert found["lower"] <= min(truth, found["estimate"])
+    assert max(truth, found["estimate"]) <= found["upper"] < 0.7
+
+
+def test_a_percentage_over_many_levels_near_a_jump_keeps_its_error():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"arm": rng.integers(2, size=2000), "site": np.r_[:2000] // 50})
+    y = expit(0.05 * table["arm"] + rng.normal(-0.5, 0.6, 2000)) * (np.r_[:2000] % 50 > 20)
+    model = InflatedGB3QuantileRegressor(mu_features="arm", zero_features="C(site)").fit(table, y)
+    found = marginal_effects(model, table, ["arm"], scale="percent").to_frame().iloc[0]
+    # Every site has the same share of zeros, so a fit without them is far from the jump.
+    inside = InflatedGB3QuantileRegressor(mu_features="arm").fit(table, y)
+    peer = marginal_effects(inside, table, ["arm"], scale="percent").to_frame().iloc[0]
+    assert found["std_error"] == pytest.approx(peer["std_error"], rel=0.25)
 
 
 @pytest.mark.parametrize("zeros", [(20, 46), (46, 10), (44, 49)])
