@@ -20,6 +20,7 @@ from .protocol import SCORE_WEIGHTS, SCORES, Bounds, Distribution
 
 _BLOCK, _BLOCK_TO_SCORE = 4096, 512  # rows whose nodes are in memory at once
 _INTERVALS_FOR_A_CDF = 160  # a spline through these gives it to about 1e-6
+_TIE = 1e-9  # in the log of a tail, so that a quantile undoes the distribution function
 
 
 def events_of(y: Array, trials: Array, bounds: tuple[float, float]) -> Array:
@@ -172,7 +173,7 @@ class Counts(Distribution):
         for upper in np.unique(levels > 0.5).tolist():
             p = levels[some := (levels > 0.5) == upper]
             tail = self._log_tail(events[some], rows[some], upper)
-            reached[some] = tail <= np.log1p(-p) if upper else tail >= np.log(p)
+            reached[some] = tail - _TIE <= np.log1p(-p) if upper else tail + _TIE >= np.log(p)
         return reached
 
     def quantile(self, level: Array | float) -> Array:

@@ -16,8 +16,8 @@ class PredictiveDistribution:
     """One distribution a row, with the names, arguments and broadcasting of SciPy's frozen ones.
 
     `pdf` and `logpdf` give the density, or the probability of a value that has one, such as a bound
-    or an observed count. `pmf` and `logpmf` are the same methods. Values are taken exactly, so pass
-    an observed rate as events over trials, and not rounded.
+    or an observed count. Values are taken exactly, so pass an observed rate as events over trials,
+    and not rounded.
     """
 
     _distribution: Distribution
@@ -48,7 +48,14 @@ class PredictiveDistribution:
         """Return the density, or the probability of a value that has one."""
         return np.exp(self.logpdf(y))
 
-    pmf, logpmf = pdf, logpdf
+    def logpmf(self, y: Any) -> Array:
+        """Return the log probability of y itself."""
+        own = self._at(lambda each, y: each.log_tails(np.clip(y, *each.bounds))[1], y)
+        return np.where(own == -np.inf, own, self.logpdf(y))
+
+    def pmf(self, y: Any) -> Array:
+        """Return the probability of y itself, which is 0 where it has a density."""
+        return np.exp(self.logpmf(y))
 
     def _log_tail(self, y: Any, upper: bool) -> Array:
         def of(each: Distribution, y: Array) -> Array:

@@ -105,6 +105,14 @@ def test_it_takes_any_value_as_scipy_does(family):
     assert_array_equal(pickle.loads(pickle.dumps(found)).median(), found.median())
 
 
+def test_only_a_bound_or_a_count_has_a_probability_of_its_own():
+    model = fitted("inflated")
+    chances = model.predict_distribution(NEW).pmf([[10], [30], [17], [31]])
+    assert_allclose(chances, np.c_[model.predict_boundary_proba(NEW), np.zeros((3, 2))].T)
+    found = fitted("counts").predict_distribution(X, observed=True)
+    assert_allclose(found.ppf(found.cdf(Y["counts"])), Y["counts"])
+
+
 def test_a_row_without_trials_has_no_observed_rate():
     found = fitted("counts").predict_distribution(NEW.assign(n=[4, 0, 4]), observed=True)
     for values in (found.mean(), found.var(), found.cdf(20), found.pmf(20), found.ppf(0.5)):
