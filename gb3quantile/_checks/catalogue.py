@@ -46,7 +46,8 @@ _OF_MODEL = (
 )
 
 WITH_ERRORS: tuple[About, ...] = ("estimates", "errors")
-IN_A_SUMMARY: tuple[About, ...] = (*WITH_ERRORS, "groups", "coefficients")
+OVER_GROUPS: tuple[About, ...] = (*WITH_ERRORS, "groups")
+IN_A_SUMMARY: tuple[About, ...] = (*OVER_GROUPS, "coefficients")
 _REPEATED = UnboundedShapeWarning, OverfittedShapeWarning, ConvergenceWarning
 
 
@@ -92,8 +93,9 @@ def merged(by_model: Mapping[str, Iterable[Note]]) -> list[Note]:
     """
     alike: dict[str, dict[str, Note]] = {}
     for name, note in ((name, note) for name, notes in by_model.items() for note in notes):
-        names = {k: x for k, x in note.figures.items() if not isinstance(x, int | float)}
-        alike.setdefault(repr((note.code, note.parts, note.columns, names)), {})[name] = note
+        names = {k: x for k, x in note.figures.items() if type(x) not in (int, float)}
+        key = repr((note.code, note.parts, note.columns, names))
+        alike.setdefault(key, {}).setdefault(name, note)
     notes = []
     for holders in alike.values():
         (name, first), *others = holders.items()

@@ -203,12 +203,8 @@ def _columns_of_bounds(scores: _Scores) -> Iterator[Note]:
         fitted = design_matrix(part.terms, data)
         tests = [(scores.added_columns(name, fitted, term.matrix(data)), term) for term in terms]
         if clear := [x for p, x in sorted(tests, key=lambda x: x[0]) if p * len(terms) < SIZE]:
-            labels, bound = (
-                dict.fromkeys(x.written_as for x in clear),
-                model.family.roles[name].bound,
-            )
-            figures = {"terms": list(labels), "bound": model.family.bounds[bound]}
-            yield _BOUND(name, columns=model.names_of(clear), **figures)
+            bound = model.family.bounds[model.family.roles[name].bound]
+            yield _BOUND(name, terms=list(dict.fromkeys(x.written_as for x in clear)), bound=bound)
 
 
 def _size_of_bases(scores: _Scores, parts: tuple[str, ...]) -> Iterator[Note]:
@@ -225,7 +221,7 @@ def _size_of_bases(scores: _Scores, parts: tuple[str, ...]) -> Iterator[Note]:
         if (finer := term.finer_basis(data)) is not None:
             fitted = np.vstack([finer.sum(axis=0), term.matrix(data)])
             if scores.added_columns(name, fitted, finer) * n_curves < SIZE:
-                yield _COARSE(name, columns=model.names_of([term]), term=term.label)
+                yield _COARSE(name, term=term.label)
 
 
 def _excess_counts(scores: _Scores, frame: ModelFrame) -> Iterator[Note]:

@@ -10,7 +10,7 @@ import numpy as np
 from .. import _arguments as check
 from .. import _progress as progress
 from .._checks import result_checks as found
-from .._checks.catalogue import by_tau, merged, notes_for, repeat_warnings
+from .._checks.catalogue import OVER_GROUPS, WITH_ERRORS, by_tau, merged, notes_for, repeat_warnings
 from .._checks.optimum_checks import narrow_tails
 from .._meta.input_columns import InputColumns
 from .._meta.nesting import grid_levels, is_grid, unwrap
@@ -225,16 +225,14 @@ class Averaging:
     def _notes(self, results: Sequence[Result], moved: Sequence[int] | None) -> Iterator[Note]:
         """Yield those that bear on the parts behind the predictions, and on any `moved` columns."""
         by_model, inputs = dict[str, list[Note]](), self.inputs
+        about = OVER_GROUPS if inputs.fits[0].integrates else WITH_ERRORS
         for k, tau in self.levels:
             model, is_quantile = inputs.fits[k].model, self.target == "quantile"
             parts = parts_behind(inputs.fits[k], tau if is_quantile else self.target)
             columns = [model.schema.names[x] for j in moved or () for x in inputs.reaches(j)[k]]
-            by_model.setdefault(by_tau(model), []).extend(
-                [
-                    *notes_for(model, parts=parts, columns=columns or None),
-                    *narrow_tails(model, [tau] * is_quantile),
-                ]
-            )
+            own = by_model.setdefault(by_tau(model), [])
+            own += notes_for(model, about, parts, columns or None)
+            own += narrow_tails(model, [tau] * is_quantile)
         yield from merged(by_model)
         yield from merged({"": self.notes})
         estimates, errors = np.isnan(np.reshape(results, (-1, 5)).T[:2])

@@ -77,6 +77,25 @@ def test_counts_without_spread_say_why_their_quantiles_are_equal():
     assert codes(gb3.plot.QuantileCurveDisplay.from_estimator(model, X, y, "x")) == ["no-spread"]
 
 
+def test_a_lack_of_fit_bears_on_every_column():
+    model = gb3.InflatedGB3QuantileRegressor(mu_features="x + z", zero_features="x").fit(X, ZEROS)
+    assert codes(gb3.marginal_effects(model, X, ["x"], target="mean")) == ["bound-lacks-columns"]
+
+
+def test_notes_that_differ_in_more_than_numbers_stay_apart():
+    with warns_of("piled-response"):
+        model = gb3.GB3QuantileRegressor(mu_features="x").fit(X, RATE.clip(0.3, 0.7))
+    assert codes(gb3.marginal_effects(model, X)) == codes(model.summary()) == 2 * ["piled-response"]
+
+
+def test_a_prediction_over_all_groups_has_the_notes_on_their_spread():
+    with warns_of("variance-not-estimable"):
+        model = gb3.GB3QuantileRegressor(mu_features="C(g) + (1 | g)").fit(X, RATE)
+    for how, expected in (("fitted", False), ("average", True)):
+        report = gb3.marginal_predictions(model, X, random_effects=how)
+        assert ("variance-not-estimable" in codes(report)) is expected
+
+
 def test_a_saved_note_is_data_without_words_or_rows():
     y = np.where(np.arange(400) == 7, 1.2345e-31, RATE)
     with warns_of("outliers") as (notes):

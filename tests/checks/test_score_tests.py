@@ -23,8 +23,8 @@ def test_columns_that_predict_a_bound_are_named_in_the_summary_and_the_effects(b
     model = gb3.InflatedGB3QuantileRegressor(mu_features="x + z").fit(X, y)
     for report in (model.summary(), gb3.marginal_effects(model, X)):
         note = note_of(report, "bound-lacks-columns")
-        assert (note.parts, note.columns, note.figures["bound"]) == ((part,), ("z",), bound)
-    assert not gb3.marginal_effects(model, X, ["x"]).notes and not model.effects(X).notes
+        assert (note.parts, note.figures) == ((part,), {"terms": ["z"], "bound": bound})
+    assert not model.effects(X).notes
     model.set_params(**{f"{part}_features": "z"}).fit(X, y)
     assert "bound-lacks-columns" not in codes(model.summary())
 
