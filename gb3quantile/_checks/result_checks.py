@@ -64,10 +64,6 @@ ESTIMATES_AS_KNOWN = kind(
     "estimates-taken-as-known",
     "For rows that the fit did not see, z is too large unless you pass uncertainty=True.",
 )
-COMMON_BOUND = kind(
-    "common-bound",
-    "In {n_rows:rows}, y is on a bound that is too likely under the model to be flagged.",
-)
 UNSEEN_BOUND = kind(
     "unseen-bound", "In {n_rows:rows}, y is on a bound that never occurred at fit, so p is 0."
 )

@@ -9,7 +9,6 @@ from scipy import special
 
 from .._model.model import Model
 from .._notes import Note, kind, raised
-from .._typing import Array
 from .._warnings import InferenceWarning, WeightScaleWarning
 
 _USUAL_WEIGHTS = 20.0  # counts of identical rows seldom average more, and populations always do
@@ -31,11 +30,6 @@ _UNMEASURED = kind(
     "No standard error for {names!r}: each depends on a single {clusters:?cluster}{clusters:~row}. "
     "Merge rare levels, or use cov_type='observed' for them.",
     about="coefficients",
-)
-_THINLY_MEASURED = kind(
-    "few-informative-clusters",
-    "Very few clusters carry the information on {names!r}, so those errors tend to be too small.",
-    about="errors",
 )
 _FEW_CLUSTERS = kind(
     "few-clusters",
@@ -79,24 +73,13 @@ def weights(model: Model) -> Iterator[Note]:
         yield _LARGE_WEIGHTS(mean=model.sample.mean_weight, total=model.sample.total_weight)
 
 
-def _on_coefficients(model: Model, marked: Array) -> tuple[list[str], dict]:
-    """Return the parts of some coefficients, and their names and columns."""
-    terms = (x for name in model.parts for x, at in model.places(name) if marked[at].any())
-    keys, columns = list(compress(model.index, marked)), model.names_of(terms)
-    figures = {"columns": columns, "names": [":".join(key) for key in keys]}
-    return list(dict.fromkeys(part for part, _ in keys)), figures
-
-
 def sandwich(model: Model) -> Iterator[Note]:
     """Look for what too few clusters, or too few rows, have to measure."""
     if model.support is None:  # there is no sandwich, or the model's variance is a floor under it
         return
-    if model.uninformed.any():
-        parts, figures = _on_coefficients(model, model.uninformed)
-        yield _UNMEASURED(*parts, **figures, clusters=bool(model.sample.n_clusters))
-    if (few := model.support.few_clusters & ~model.undefined).any():
-        parts, figures = _on_coefficients(model, few)
-        yield _THINLY_MEASURED(*parts, **figures)
+    if keys := list(compress(model.index, model.uninformed)):
+        parts, names = dict.fromkeys(part for part, _ in keys), list(map(":".join, keys))
+        yield _UNMEASURED(*parts, names=names, clusters=bool(model.sample.n_clusters))
     if (model.sample.n_clusters or np.inf) < _CLUSTERS_FOR_TAILS:
         yield _FEW_CLUSTERS(n_clusters=model.sample.n_clusters)
 

@@ -17,18 +17,15 @@ from .maximum import Fit
 
 # One cluster informs a direction alone when it holds all but this share of its sum of squares.
 _LEFT_TO_OTHERS = 0.01
-# With fewer effective clusters than this, even a t reference leaves intervals too narrow.
-_FEWEST_CLUSTERS = 5
 
 
-@record("Support", "blind uninformed thin model_root", blind="directions", thin="few_clusters")
+@record("Support", "blind uninformed model_root", blind="directions")
 @dataclass(frozen=True)
 class Support:
     """How well the clusters support each coefficient's standard error."""
 
     directions: Array  # (coefficient, m); each moves one cluster's predictor by 1 or more, alone
     uninformed: Array  # the coefficients that those directions move
-    few_clusters: Array  # those that rest on very few clusters
     model_root: Array | None = None  # of the model-based covariance, after maximum likelihood
 
 
@@ -45,15 +42,11 @@ def _single_cluster_directions(rooted: Array, clusters: Array) -> Iterator[tuple
 
 
 def support(fit: Fit, clusters: Array | None) -> Support:
-    """Examine the intercepts and slopes of one fit. Without `clusters`, each row is one.
-
-    A coefficient's effective number of clusters is ``1 / sum(share**2)``, over the clusters' shares
-    of its variance under least squares, in the manner of Carter, Schnepel and Steigerwald (2017).
-    """
+    """Examine the intercepts and slopes of one fit. Without `clusters`, each row is one."""
     design, objective, n = fit.design, fit.objective, fit.objective.n_rows
     codes = np.arange(n) if clusters is None else clusters[design.submodel.rows]
-    uninformed, few = np.zeros((2, len(design.to_raw)), dtype=bool)
-    directions = [np.empty((len(few), 0))]
+    uninformed = np.zeros(len(design.to_raw), dtype=bool)
+    directions = [np.empty((len(uninformed), 0))]
     for k, (block, *_) in enumerate(design.parts):
         columns, to_raw, places = block.dense, block.basis.to_raw, design.places[k]
         if k >= objective.n_predictors:  # a shared part borrows an intercept
@@ -64,11 +57,6 @@ def support(fit: Fit, clusters: Array | None) -> Support:
         for direction, left in _single_cluster_directions(rooted, codes):
             # Short of exact, every coefficient is moved a little, in proportion to what is left.
             uninformed[places] |= np.square(unit @ direction) > left / _LEFT_TO_OTHERS + 1e-10
-            directions.append(np.zeros((len(few), 1)))
+            directions.append(np.zeros((len(uninformed), 1)))
             directions[-1][places, 0] = to_raw @ direction
-        if clusters is not None:
-            limit = min(_FEWEST_CLUSTERS, len(np.unique(codes)) / 2)
-            for j in np.flatnonzero((lengths > 0) & ~uninformed[places]):
-                shares = np.bincount(codes, np.square(unit[j] @ rooted))
-                few[places[j]] = 1 / np.sum(shares**2) < limit
-    return Support(np.hstack(directions), uninformed, few)
+    return Support(np.hstack(directions), uninformed)

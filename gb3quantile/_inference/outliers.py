@@ -38,14 +38,12 @@ def _are_training_rows(rows: Rows, y: Array) -> bool:
     )
 
 
-def _notes(rows: Rows, found: Unusualness, flagged: Array, uncertainty: bool) -> Iterator[Note]:
+def _notes(rows: Rows, found: Unusualness, uncertainty: bool) -> Iterator[Note]:
     model = rows.model
     yield from notes_for(model, [*WITH_ERRORS[: 1 + uncertainty], "groups"])
     yield from beyond_range(rows, rows.data.columns)
     if not (uncertainty or model.root is None or _are_training_rows(rows, found.observed)):
         yield result_checks.ESTIMATES_AS_KNOWN()
-    if model.masses and (n_rows := np.sum(np.isin(found.observed, model.family.bounds) & ~flagged)):
-        yield result_checks.COMMON_BOUND(n_rows=n_rows)
     if n_rows := np.isinf(found.z).sum():
         yield result_checks.UNSEEN_BOUND(n_rows=n_rows)
 
@@ -144,7 +142,7 @@ def outliers(estimator: Any, X: Any, y: Any, *, uncertainty: bool = False) -> Re
             "p-value": list(map(Cell.probability, found.p_value[shown])),
             "q-value": list(map(Cell.probability, found.q_value[shown])),
         },
-        _notes=list(_notes(rows, found, flagged, uncertainty)),
+        _notes=list(_notes(rows, found, uncertainty)),
         _data=dict(zip(found._fields, data, strict=True)),
         _labels=labels,
     )

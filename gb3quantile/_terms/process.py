@@ -37,24 +37,13 @@ _LEAST_RANK, _MOST_RANK, _MOST_BY_DEFAULT = 3, 1000, 150
 _LEAST_CENTRES = 300  # or twice the rank, if the rows allow
 _MOST_ROWS = 4000  # that the centres and the components are found from, for a default rank
 _CELLS = 2**16  # of the correlations that are computed at once, so that they stay in cache
-_NO_EDF, _FULL_EDF = 0.5, 0.8  # degrees of freedom, and their share of the basis
 _REPEATS, _MOST_DUMMIES = 3, 250  # rows at a point, on average, and the points that are then tested
 _CLEAR_EDF = 5.0  # with fewer, there is too little of a surface for its band to matter
 
-_RIVALS = kind(
-    "gp-takes-main-effects",
-    "{term} can take up the effects of {rivals!r}, whose tests may then miss a real one. Give it "
-    "all of their columns, or give each shared column a term of its own.",
-    about="coefficients",
-)
 _ISOTROPIC = kind(
     "gp-band",
     "If only a few columns of {term} interact, its own band is somewhat too narrow.",
     about="coefficients",
-)
-_FULL = kind(
-    "basis-nearly-used",
-    "{term} uses nearly all of its {rank} basis functions. Double k, and compare AIC.",
 )
 _UNEQUAL_RANGES = kind(
     "unequal-ranges",
@@ -66,7 +55,7 @@ _UNEQUAL = 10.0  # a ratio of ranges that suggests different units
 
 @record(
     "Process",
-    "label sources identity kernel n_lines rivals values mains projection scales near kept dropped",
+    "label sources identity kernel n_lines values mains projection scales near kept dropped",
 )
 @dataclass(frozen=True)
 class Process(Term):
@@ -74,7 +63,6 @@ class Process(Term):
 
     kernel: Kernel
     n_lines: int  # a surface has one along each column, with no penalty
-    rivals: tuple[str, ...]  # the labels of earlier terms whose main effects it may take up
     values: Array  # (centre, component)
     mains: tuple[Term, ...]  # the intercept, its lines, and the earlier terms in its columns
     projection: Array  # (column of the mains, component): what is taken out
@@ -156,15 +144,8 @@ class Process(Term):
         return Surface(self, self.n_lines > 0)
 
     def notes(self, edf: float) -> Iterator[Note]:
-        if not self.n_lines and edf < _NO_EDF:
-            return
-        if self.rivals:
-            yield _RIVALS(rivals=self.rivals)
         if len(self.sources) > 2 and not self.n_lines and edf > _CLEAR_EDF:
             yield _ISOTROPIC()
-        rank = self.n_penalised - 1
-        if edf - self.n_lines > _FULL_EDF * rank > 0 and len(self.values) > 1.2 * rank:
-            yield _FULL(rank=rank)
         ranges = [np.ptp(values) for values, _ in self.kernel.mappings]
         if self.n_lines and max(ranges) > _UNEQUAL * min(ranges):
             yield _UNEQUAL_RANGES(ratio=max(ranges) / min(ranges))
@@ -262,14 +243,11 @@ class ProcessVariable(Variable, call="gp"):
         n_centres = max(2 * rank, _LEAST_CENTRES)
         kernel = Kernel.build(columns, data, weights, n_centres, self.keeps_units)
         n_lines = len(columns) * self.keeps_units
-        earlier = [term for term in rows.earlier if not term.is_random]
-        within = [term for term in earlier if set(term.sources) <= set(self.sources)]
-        bare = set(self.sources).difference(*(term.sources for term in within))
-        rivals = tuple(dict.fromkeys(x.written_as for x in earlier if bare.intersection(x.sources)))
+        within = [x for x in rows.earlier if not x.is_random and {*x.sources} <= {*self.sources}]
         mains = (*columns[:n_lines], *within)
         sources = tuple(dict.fromkeys(j for column in self.columns for j in column.sources))
         parts = components(kernel, n_lines, mains, data, weights, rank)
-        return [Process(self.label, sources, kernel, n_lines, rivals, *parts)]
+        return [Process(self.label, sources, kernel, n_lines, *parts)]
 
 
 @dataclass(frozen=True)

@@ -19,14 +19,7 @@ from .term import Curve, Surface, Term
 from .variable import FormulaTerm, TrainingRows
 
 _SPANNED = 1e-7  # the share of z's spread that earlier slopes may leave
-_FAR = 5.0  # standard deviations from 0
 
-_FAR_FROM_ZERO = kind(
-    "slope-far-from-zero",
-    "{number} is far from 0 for its spread, so the band and test of {term} are unreliable. Centre "
-    "it, as in I({number}{shift:+.4g}).",
-    about="errors",
-)
 _DEPARTURE = kind(
     "departure-from-slope",
     "Another term gives {number} a slope, so the p-value of {term} tests whether that slope "
@@ -36,7 +29,7 @@ _DEPARTURE = kind(
 )
 
 
-@record("VaryingSlope", "label sources identity smooth number has_constant far_mean")
+@record("VaryingSlope", "label sources identity smooth number has_constant")
 @dataclass(frozen=True)
 class VaryingSlope(Term):
     """The product of a number and a smooth, a cycle or a surface."""
@@ -44,7 +37,6 @@ class VaryingSlope(Term):
     smooth: Term
     number: Number
     has_constant: bool
-    far_mean: float  # of the number, if that is far from 0 for its spread; or else 0
 
     @property
     def inner(self) -> list[Term]:
@@ -96,8 +88,6 @@ class VaryingSlope(Term):
 
     def notes(self, edf: float) -> Iterator[Note]:
         yield from self.smooth.notes(edf - self.has_constant)
-        if self.far_mean:
-            yield _FAR_FROM_ZERO(number=self.number.label, shift=-self.far_mean)
         if not self.has_constant:
             yield _DEPARTURE(number=self.number.label)
 
@@ -139,9 +129,4 @@ def varying_slope(asked: FormulaTerm, rows: TrainingRows) -> list[Term]:
         )
     alike = (x for x in rows.earlier if isinstance(x, VaryingSlope) and x.number == number)
     (curve,) = smooth.build(rows._replace(earlier=[term.smooth for term in alike]))
-    mean = float(np.average(z := number.values(rows.data), weights=rows.weights))
-    is_far = np.average((z / (mean or 1.0) - 1) ** 2, weights=rows.weights) < _FAR**-2
-    has_constant = not _has_a_slope(number, rows)
-    return [
-        VaryingSlope(asked.label, asked.sources, curve, number, has_constant, mean * bool(is_far))
-    ]
+    return [VaryingSlope(asked.label, asked.sources, curve, number, not _has_a_slope(number, rows))]

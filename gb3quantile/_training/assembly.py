@@ -133,7 +133,6 @@ def _support(frame: ModelFrame, fits: list[Fit], places: list[Array]) -> Support
     return Support(
         block_diagonal(*(each.directions[order] for each, order in pairs)),
         np.concatenate([each.uninformed[order] for each, order in pairs]),
-        np.concatenate([each.few_clusters[order] for each, order in pairs]),
         by_model,
     )
 

@@ -32,9 +32,8 @@ def test_an_ordinary_fit_prints_no_note_but_its_reference_levels(family, formula
     model.set_params(mu_features=formula).fit(X, y)
     assert codes(model.summary(exponentiate=True)) == ["reference-levels"] * ("arm" in formula)
     reports = model.effects(X), gb3.marginal_effects(model, X), gb3.marginal_predictions(model, X)
-    for report in (*reports, gb3.influence(model, X, y)):
+    for report in (*reports, gb3.influence(model, X, y), gb3.outliers(model, X, y)):
         assert not report.notes and set(str(report).splitlines()[-1]) == {"-"}
-    assert set(codes(gb3.outliers(model, X, y))) <= {"common-bound"}
 
 
 def test_a_note_shows_only_where_it_bears():

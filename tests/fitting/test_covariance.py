@@ -136,12 +136,3 @@ def test_a_column_that_one_unit_informs_gets_no_standard_error(cov_type, size):
     with pytest.warns(InferenceWarning, match="row 0"):
         ends = model.predict_confidence_interval(X)
     assert np.isnan(ends[:, 0]).tolist() == (X["treated"] > 0).tolist()
-
-
-def test_a_column_that_two_clusters_inform_gets_a_note():
-    X, y = beta_frame()
-    model, labels = GB3QuantileRegressor(cov_type="cluster"), np.arange(300) // 10
-    assert "few-informative-clusters" not in codes(model.fit(X, y, clusters=labels).summary())
-    assert "few-informative-clusters" in codes(
-        model.fit(X.assign(t=labels < 2), y, clusters=labels).summary()
-    )

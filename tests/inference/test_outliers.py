@@ -153,8 +153,7 @@ def test_a_ratio_from_another_bound_than_0_says_so():
         assert ("distances from 10 " in text_of(outliers(model, X, y))) == bool(lower)
 
 
-def test_an_inflated_model_says_that_its_p_values_have_a_floor():
+def test_the_p_values_of_an_inflated_model_have_a_floor():
     model = gb3.InflatedGB3QuantileRegressor().fit(X, y := Y * (np.arange(300) % 9 > 0))
     report = outliers(model, X, y)
     assert_allclose(report.to_frame()["p_value"][y == 0], 2 * np.mean(y == 0), 1e-6)
-    assert "common-bound" in codes(report)

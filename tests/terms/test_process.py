@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor
 
-from helpers import codes, note_of
+from helpers import codes
 
 
 def table(n=500, seed=0, twist=1.0):
@@ -217,12 +217,6 @@ def test_intervals_widen_in_a_gap_that_the_ranks_close():
     assert gap > 2 * seen
 
 
-def test_a_term_that_only_shares_a_column_is_said_to_be_no_main_effect():
-    X, y, _ = table(300)
-    summary = fit("s(a, by=g) + s(b) + gp(a, b)", X, y).summary()
-    assert note_of(summary, "gp-takes-main-effects").figures["rivals"] == ("s(a, by=g)",)
-
-
 def test_a_surface_through_clusters_draws_a_warning():
     rng, town = np.random.default_rng(0), np.arange(300) % 20
     X = table(20)[0].iloc[town]
@@ -242,9 +236,8 @@ def test_a_process_that_separates_the_zeros_is_not_called_null():
     assert gb3.GB3CovariateSelector(model).fit(X, y).selected_["zero"]
 
 
-def test_a_basis_that_is_too_small_is_reported():
+def test_a_default_gp_has_no_note():
     X, y, _ = table()
-    assert "basis-nearly-used" in codes(fit("gp(a, b, k=6)", X, y).summary())
     assert not fit("gp(a, b)", X, y).summary().notes
 
 

@@ -32,11 +32,6 @@ def test_beside_its_own_slope_it_is_the_departure_and_the_same_model():
     assert "departure-from-slope" in codes(beside.summary())
 
 
-def test_a_number_far_from_0_gets_a_note():
-    assert "slope-far-from-zero" in codes(fit("s(x) * I(z + 50)").summary())
-    assert "slope-far-from-zero" not in codes(fit("s(x) * z").summary())
-
-
 def test_a_process_leaves_a_varying_slope_its_effect():
     table = fit("s(x):z + gp(x, g):z").summary().to_frame()
     assert table.loc[("mu", "s(x):z"), "p_value"] < 1e-10 and table["edf"].dropna().iloc[1] < 3
