@@ -130,6 +130,11 @@ class Case:
         X, y = make_table(self.seed + 1000, self.family)
         X["site"] += 8 * (np.arange(N) < 20)  # some of these are new groups
         X = CONTAINERS[self.container](change(X))
+        # An inflated quantile's errors may be simulated, and then only agree to the draws' noise.
+        of_quantile, of_mean = (
+            gb3.marginal_effects(outer, X, ["a"], by="flag", target=x).to_frame().iloc[:, 4:]
+            for x in ("quantile", "mean")
+        )
         return {
             "predict": outer.predict(X),
             "pinball": gb3.pinball_scorer(outer, X, y),
@@ -145,7 +150,9 @@ class Case:
             "average": model.predict_confidence_interval(X[:5], random_effects="average"),
             "groups": list(model.group_sd_.values()),
             "importances": np.sort(model.feature_importances_),
-            "marginal": gb3.marginal_effects(outer, X, ["a"], by="flag").to_frame().iloc[:, 4:],
+            "marginal": of_quantile["estimate"] if self.family == "inflated" else of_quantile,
+            "marginal mean": of_mean,
+            "simulated": of_quantile["std_error"],
             "aic": model.aic_,
             "crossing": getattr(outer, "crossing_rate_", 0),
         }
@@ -165,7 +172,8 @@ def cases(cov_types=("observed", "expected", "robust", "cluster")):
 
 def assert_same(found, expected):
     for name, value in expected.items():
-        assert_allclose(found[name], value, rtol=1e-4, atol=1e-6, err_msg=name)
+        rtol = 0.1 if name == "simulated" else 1e-4
+        assert_allclose(found[name], value, rtol=rtol, atol=1e-6, err_msg=name)
 
 
 @pytest.mark.slow

@@ -51,7 +51,7 @@ def test_depends_on_the_seed_and_not_on_n_jobs(frame, kind, capsys):
     )
     assert_array_equal(first.samples, again.samples)
     assert not np.allclose(first.samples, other.samples)
-    assert "25 of 25" in capsys.readouterr().out
+    assert "10 resamples, batch 1 of 3" in capsys.readouterr().out
 
 
 @pytest.mark.slow

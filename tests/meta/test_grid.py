@@ -136,7 +136,7 @@ def test_progress(frame, capsys):
     MultiQuantileGB3Regressor(taus=TAUS).fit(*frame)
     assert not capsys.readouterr().out
     MultiQuantileGB3Regressor(taus=TAUS, verbose=1, n_jobs=2).fit(*frame)
-    assert "tau=0.1, 2 of 3" in capsys.readouterr().out
+    assert "tau 1 of 3" in capsys.readouterr().out
 
 
 @pytest.mark.slow
