@@ -199,6 +199,9 @@ class Averaged(Interior):
     def _counts(self) -> Array:
         """Return each row's numbers of nodes, as (3, row)."""
         cholesky, (width, location) = self.cholesky, self.scales
+        # With a shape at infinity the skewness's axis is rounding, which must not choose the rule.
+        stray = cholesky[2, 1] * (cholesky[1, 1] < 1e-12 * np.abs(cholesky[1, 0]))
+        location = np.hypot(location, stray * self.link.forward(self.eta)[1] / width)
         # The location also moves with the shapes' nodes, so their rules must resolve that too.
         along = np.linalg.norm(cholesky[2, :2], axis=0) * self.link.forward(self.eta)[1] / width
         spread = np.maximum(cholesky[0, 0], along / 4)
