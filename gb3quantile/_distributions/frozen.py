@@ -35,14 +35,16 @@ class PredictiveDistribution:
         """Return the bounds."""
         return self._distribution.bounds
 
-    def logpdf(self, y: Any) -> Array:
-        """Return the log density, or the log probability of a value that has one."""
-
+    def _if_possible(self, log: Callable[[Distribution, Array], Array], y: Any) -> Array:
         def of(each: Distribution, y: Array) -> Array:
             floor = each.floor(np.clip(y, *each.bounds))
-            return each.log_likelihood(floor) + np.where(floor == y, 0.0, floor - np.inf)
+            return log(each, floor) + np.where(floor == y, 0.0, floor - np.inf)
 
         return self._at(of, y)
+
+    def logpdf(self, y: Any) -> Array:
+        """Return the log density, or the log probability of a value that has one."""
+        return self._if_possible(lambda each, y: each.log_likelihood(y), y)
 
     def pdf(self, y: Any) -> Array:
         """Return the density, or the probability of a value that has one."""
@@ -50,8 +52,7 @@ class PredictiveDistribution:
 
     def logpmf(self, y: Any) -> Array:
         """Return the log probability of y itself."""
-        own = self._at(lambda each, y: each.log_tails(np.clip(y, *each.bounds))[1], y)
-        return np.where(own == -np.inf, own, self.logpdf(y))
+        return self._if_possible(lambda each, y: each.log_tails(y)[1], y)
 
     def pmf(self, y: Any) -> Array:
         """Return the probability of y itself, which is 0 where it has a density."""

@@ -30,6 +30,11 @@ def normal_draws(n_components: int) -> Array:
     return ndtri(uniform)
 
 
+def even_scores(n: int) -> Array:
+    """Return the normal scores of n ordered draws."""
+    return ndtri((np.arange(n) + 0.5) / n)
+
+
 class Result(NamedTuple):
     """A row of a report. By default, one that is not estimable."""
 
@@ -94,7 +99,7 @@ class Estimate:
         than the draws go. The standard error is that of the central 95% of the draws.
         """
         draws = np.sort(draws[np.isfinite(draws)])
-        scores, k = ndtri((np.arange(len(draws)) + 0.5) / len(draws)), 1 + len(draws) // 100
+        scores, k = even_scores(len(draws)), 1 + len(draws) // 100
         error = float(np.ptp(np.interp([-1.96, 1.96], scores, draws))) / 3.92
         slopes = (draws[[0, -1]] - draws[[k, -1 - k]]) / (scores[k] - scores[0])
         reflected = np.clip(2 * self.value - draws[::-1], draws[0], draws[-1])

@@ -22,7 +22,7 @@ from .._model.roots import Root, dense
 from .._model.rows import Rows
 from .._spans import chunks
 from .._typing import Array
-from .estimates import normal_draws
+from .estimates import even_scores, normal_draws
 from .gradient import Quantity
 
 _REACH = 3.0  # standard errors, within which a jump is near
@@ -124,7 +124,7 @@ def _quantiles(rows: Rows, tau: float, hidden: float) -> Array:
     """Return each row's simulated quantile, as (draw, row). The `hidden` share moves them all."""
     level, fitted = Level.of(rows, tau), rows.parameters.distribution
     moves = np.stack(list(map(_moves, level.roots)), axis=1)
-    common = np.random.default_rng(0).permutation(ndtri((np.arange(len(moves)) + 0.5) / len(moves)))
+    common = np.random.default_rng(0).permutation(even_scores(len(moves)))
     errors = np.sign(level.weights) * moves.std(axis=0)
     levels = level.after(moves + hidden * common[:, None, None] * errors)
     table = _ONTO_GRID @ np.array([fitted.interior.quantile(p) for p in ndtr(_SCORES).tolist()])
