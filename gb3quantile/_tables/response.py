@@ -22,13 +22,18 @@ def snap(y: Column, bounds: tuple[float, float]) -> Array:
     return values
 
 
+def look_whole(values: Array) -> bool:
+    """Tell whether they are whole numbers but for rounding, as a float32 rate times trials is."""
+    return bool(np.allclose(values, np.rint(values), rtol=1e-6, atol=0))
+
+
 def _outside_error(y: Column, values: Array, bounds: tuple[float, float], on: int) -> ValueError:
     outside = (values < bounds[0]) | (values > bounds[1])
     advice = "Set bounds to the interval that y can take, or correct or drop such rows."
     widespread = outside.sum() > max(1, _STRAY * len(values))
     if widespread and values.min() >= 0 and values.max() <= 100 and bounds == (0, 1):
         advice = "If these are percentages, set bounds=(0, 100); if not, correct those rows."
-    if widespread and values.min() >= 0 and np.all(values % 1 == 0):
+    if widespread and values.min() >= 0 and look_whole(values):
         advice = (
             "These are whole numbers. If they count events, pass events / trials to "
             f"BinomialGB3QuantileRegressor, with the trials in a column of X. {advice}"

@@ -5,7 +5,7 @@ import numpy as np
 from .._typing import Array
 from .column import Column
 from .disguised_text import as_numbers
-from .response import snap
+from .response import look_whole, snap
 from .rowset import count_rows
 
 _HALF_A_PERCENT = 0.005 + 1e-6  # what rounding a rate to a whole percentage can move it
@@ -55,15 +55,15 @@ def _gives_whole_events(rate: Array, trials: Array) -> bool:
 
 def _other_units(y: Array, trials: Array, bounds: tuple[float, float]) -> list[str]:
     """Return the advice for each other reading of y that fits every row."""
-    ways = []
-    if np.all(y % 1 == 0) and np.mean((y >= 0) & (y <= trials)) >= _MOST:
+    ways, could_count = [], np.mean((y >= 0) & (np.rint(y) <= trials)) >= _MOST
+    if could_count and look_whole(y):
         scale = "" if bounds == (0, 1) else ", on the scale of bounds"
         advice = f"It looks like counts of events: pass events / trials{scale}."
         could_be_rates = bounds != (0, 1) and bounds[0] <= y.min() and y.max() <= bounds[1]
         ways.append(f"{advice} Or is it a rate? {_CHECK_TRIALS}" if could_be_rates else advice)
     elif bounds == (0, 1) and y.max() > 1:
         widths = (x for x in UNITS if _gives_whole_events(y / x, trials))
-        if (width := next(widths, None)) == 1:
+        if (width := next(widths, None)) == 1 and np.mean(y <= 1) >= _MOST:
             return ["Those rows have more events than trials. Correct or drop such rows."]
         if width is not None and y.max() <= width:
             return [f"It looks like {UNITS[width]}: set bounds=(0, {width:g})."]
@@ -72,6 +72,7 @@ def _other_units(y: Array, trials: Array, bounds: tuple[float, float]) -> list[s
     if bounds != (0, 1) and _is_attainable(y, trials).all():
         ways.append("It looks like fractions: leave bounds at (0, 1).")
     if not ways and np.mean(y > bounds[1]) > 1 - _MOST:
+        ways += ["If it counts events, pass events / trials."] if could_count else []
         ways.append("If it is a rate per 1,000, or the like, set bounds=(0, 1000) to match.")
     return ways
 
