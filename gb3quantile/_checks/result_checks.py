@@ -23,19 +23,6 @@ NOT_MEASURED = kind(
     "a sandwich cannot measure. Merge rare levels, or use cov_type='observed'.",
     InferenceWarning,
 )
-SATURATED = kind(
-    "saturated-effect",
-    "The data hardly determine the effect of {columns!r}: it moves the log-odds of mu by "
-    "{change:.3g}, with a standard error of {error:.3g}. mu is pushed against a bound, so the "
-    "interval is far too narrow. Use a smaller step.",
-    InferenceWarning,
-)
-CROSSING = kind(
-    "crossing",
-    "Most rows took their quantile from the fit at another tau, so the errors do not belong to the "
-    "estimates. Use the quantiles of one fit, which cannot cross.",
-    InferenceWarning,
-)
 MISSING = kind(
     "missing-values",
     "{columns!r} is missing in {n_missing:rows}, so its effect is averaged over the other "

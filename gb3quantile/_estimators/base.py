@@ -23,12 +23,14 @@ from .._results.gradient import parts_behind
 from .._results.importances import importances
 from .._results.intervals import quantile_interval
 from .._results.percent_changes import percent_changes
+from .._results.row_sampling import require_weights
 from .._results.summary import summarise
 from .._results.wald import critical_value
 from .._tables.informative import informative_rows
 from .._tables.rowset import count_rows
 from .._tables.schema import Schema
-from .._tables.table import Table
+from .._tables.table import Table, take_rows
+from .._tables.vectors import read_weights
 from .._terms.group import NEW_LABEL_ADVICE
 from .._training.fit import fit_model
 from .._training.frame import ModelFrame
@@ -176,7 +178,6 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
     ) -> tuple[Distribution, Rows]:
         """Return the distribution that every prediction is read from, and its rows."""
         rows = self._rows(X, observed := flag(observed, "observed"), random_effects)
-        rows = rows.integrating if observed and rows.trials is not None else rows
         return predictive(
             rows, uncertainty=flag(uncertainty, "uncertainty"), observed=observed
         ), rows
@@ -200,16 +201,17 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         rows, weights = informative_rows(table, sample_weight, trials)
         return checked(Rows(model, schema.read(table, rows, places)), is_scored=True), weights
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, *, random_effects: str = "fitted") -> Array:
         """Predict the tau-quantile of y or, in the count model, of the true rate.
 
-        A group that the fit did not see is taken as a typical one. For the quantile over all such
-        groups, use `predict_quantiles` with ``random_effects="average"``.
+        For a group that the fit did not see, it is the quantile over all such groups.
 
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
             The columns that the model uses. Named ones are found by name.
+        random_effects : {"fitted", "zero", "average"}, default="fitted"
+            As in `predict_quantiles`.
 
         Returns
         -------
@@ -217,7 +219,7 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
             On the scale of `bounds`.
         """
         tau = self._fitted().family.tau
-        return predictive(self._rows(X, tau=tau)).quantile(tau)
+        return predictive(self._rows(X, False, random_effects, tau)).quantile(tau)
 
     def predict_mean(self, X: Any, *, random_effects: str = "fitted") -> Array:
         """Predict the mean of y, to a relative accuracy of 1e-8, or 1e-4 over all groups.
@@ -254,17 +256,16 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         taus : array-like of shape (n_taus,)
             Levels in (0, 1), in any order.
         uncertainty : bool, default=False
-            Average over the uncertainty of the estimates, and over the effect of a new group. The
-            result is the same on every call.
+            Average over the uncertainty of the estimates. The result is the same on every call.
         observed : bool, default=False
             For the count model, describe the observed rate, with the sampling noise of each row's
             trials, in place of the true rate. X then needs the trials, and a row with none gives
-            NaN. A new group's effects are integrated out. It changes nothing in the other models.
+            NaN. It changes nothing in the other models.
         random_effects : {"fitted", "zero", "average"}, default="fitted"
-            "fitted" gives a row its own group's effects, and 0 for a group that the fit did not
-            see. "zero" describes a typical group, whose effects are 0. "average" describes the
-            whole population, which is the mixture over all groups. The last two do not need the
-            columns that name the groups.
+            "fitted" gives a row its own group's effects, and integrates over those of a group that
+            the fit did not see. "zero" describes a typical group, whose effects are 0. "average"
+            describes the whole population, which is the mixture over all groups. The last two do
+            not need the columns that name the groups.
 
         Returns
         -------
@@ -294,8 +295,7 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         coverage : float, default=0.9
             The probability that the interval holds that value. For a count, it is at least this.
         uncertainty : bool or None, default=None
-            As in `predict_quantiles`. None is True for a fit by REML, as the default is, or with
-            groups. It is False after maximum likelihood, and for a default fit with no covariance.
+            As in `predict_quantiles`. None is True whenever the fit has a covariance.
         observed : bool, default=False
             As in `predict_quantiles`.
         random_effects : {"fitted", "zero", "average"}, default="fitted"
@@ -308,10 +308,7 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         """
         coverage = probability(coverage, "coverage")
         repeat_warnings(model := self._fitted())
-        if uncertainty is None:
-            is_uncertain = not model.is_model_based or bool(model.groups)
-            named_reml = model.is_model_based and model.method == "reml"
-            uncertainty = named_reml or (is_uncertain and model.root is not None)
+        uncertainty = model.root is not None if uncertainty is None else uncertainty
         levels = [(1 - coverage) / 2, (1 + coverage) / 2]
         return self.predict_quantiles(
             X, levels, uncertainty, observed=observed, random_effects=random_effects
@@ -327,7 +324,7 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
     ) -> Array:
         """Return a confidence interval for a quantile itself, such as the limits of a centile.
 
-        For a group that the fit did not see, it is an interval for that group's own quantile.
+        For a group that the fit did not see, it is the quantile over all such groups.
 
         Parameters
         ----------
@@ -339,8 +336,8 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
             Which quantile of the fitted distribution. None means the model's own. Any other also
             carries the error of the shapes.
         random_effects : {"fitted", "zero", "average"}, default="fitted"
-            As in `predict_quantiles`. An interval for the "average" allows for the error of the
-            groups' variances too.
+            As in `predict_quantiles`. An interval over groups allows for the error of their
+            variances too.
 
         Returns
         -------
@@ -349,7 +346,11 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         """
         tau = self._fitted().family.tau if tau is None else probability(tau, "tau")
         repeat_warnings(self._model)
-        return quantile_interval(self._rows(X, False, random_effects, tau), level, tau)
+        rows = self._rows(X, False, random_effects, tau)
+        ends = np.empty((rows.data.n_rows, 2))
+        for some in (rows.in_new_groups == x for x in np.unique(rows.in_new_groups)):
+            ends[some] = quantile_interval(rows.take(some), level, tau)
+        return ends
 
     def predict_terms(self, X: Any, part: str = "mu") -> dict[str, Array]:
         """Split a part's linear predictor into the shares of its terms.
@@ -426,7 +427,7 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
             Finite even for a far outlier. Infinite only on a bound that never occurred at fit.
         """
         rows, rng = self._rows(X, observed=True), as_generator(random_state)
-        return predictive(rows.integrating, observed=True).residuals(rows.response(y), rng)
+        return predictive(rows, observed=True).residuals(rows.response(y), rng)
 
     def log_likelihood(self, X: Any, y: Any, uncertainty: bool = False) -> Array:
         """Return the log-likelihood of each row.
@@ -450,7 +451,7 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
             probability.
         """
         rows, uncertainty = self._rows(X, observed=True), flag(uncertainty, "uncertainty")
-        fitted = predictive(rows.integrating, uncertainty=uncertainty, observed=True)
+        fitted = predictive(rows, uncertainty=uncertainty, observed=True)
         return fitted.log_likelihood(rows.response(y))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -524,7 +525,14 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         return summarise(self._fitted(), level, flag(exponentiate, "exponentiate"))
 
     def effects(
-        self, X: Any, step: Any = 1.0, level: float = 0.95, method: str = "exact"
+        self,
+        X: Any,
+        step: Any = None,
+        level: float = 0.95,
+        method: str = "exact",
+        *,
+        sample_weight: Any = None,
+        random_effects: str = "average",
     ) -> Report:
         """Return the percentage change that each column makes, with the others held fixed.
 
@@ -535,15 +543,22 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
             The rows over which the changes are averaged.
-        step : float, str or mapping, default=1.0
-            How much is added to each column, or to the columns named; the others get 1. "10%" adds
-            a tenth of each value, and "sd" the column's standard deviation in X. Whatever the step,
-            a column that held only 0 and 1 at fit goes from 0 to 1, and a factor from its reference
-            to each level.
+        step : float, str or mapping, default=None
+            How much is added to each column, or to the columns named. "10%" adds a tenth of each
+            value, and "sd" the column's standard deviation in X. None is 1, or a power of ten near
+            its standard deviation if 1 exceeds its training range. Whatever the step, a column that
+            held only 0 and 1 at fit goes from 0 to 1, and a factor from its reference to each
+            level.
         level : float, default=0.95
-            The confidence level of the delta-method intervals.
+            The confidence level of the intervals, which take the rows as fixed, as the paper does.
         method : {"exact", "taylor"}, default="exact"
             "taylor" is the paper's first-order approximation about a predictor of 0.
+        sample_weight : array-like of shape (n_samples,) or 1, default=None
+            The weight of each row in the average. After a weighted fit it must be given, and 1
+            means equal weights.
+        random_effects : {"average", "fitted", "zero"}, default="average"
+            "average" describes the population's quantile and odds, and a typical group's shapes.
+            "fitted" keeps each row in its own groups, and "zero" describes a typical one.
 
         Returns
         -------
@@ -551,4 +566,7 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
             Prints as text and shows as HTML. Its ``to_frame()`` is indexed by (`part`, `term`),
             with columns `percent_change`, `lower` and `upper`.
         """
-        return percent_changes(self._rows(X), step, level, method)
+        kept, weights = read_weights(sample_weight, Table(X).rows)
+        require_weights(self._fitted(), weights, len(kept))
+        rows = self._rows(take_rows(X, kept), random_effects=random_effects)
+        return percent_changes(rows, step, level, method, weights, random_effects)

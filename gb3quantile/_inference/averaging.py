@@ -1,6 +1,7 @@
 """What marginal effects and predictions share: the rows, the targets, and the report."""
 
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -15,15 +16,16 @@ from .._checks.optimum_checks import narrow_tails
 from .._meta.input_columns import InputColumns
 from .._meta.nesting import grid_levels, is_grid, unwrap
 from .._model.model import Model
-from .._model.predictive import predictive
 from .._model.rows import Rows
-from .._notes import Note, raised
+from .._notes import Note
 from .._reports.cells import Cell, interval_columns, plain_number
 from .._reports.contents import Entry
 from .._reports.report import Report
+from .._results.comparisons import holm
 from .._results.estimates import Result
 from .._results.facts import GROUPS, covariance_fact
-from .._results.gradient import Quantity, parts_behind
+from .._results.gradient import Quantity, parts_behind, rearranged
+from .._results.row_sampling import RowSampling, require_weights
 from .._tables.column import require_complete
 from .._tables.labels import places_among
 from .._tables.rowset import count_rows
@@ -47,9 +49,24 @@ def versus(after: Any, before: Any) -> Any:
     return after if after == before else f"{as_text(after)} vs {as_text(before)}"
 
 
-def read_compare(compare: Any) -> str | None:
-    """Return the checked argument `compare`."""
-    return check.choice(compare, "compare", (None, "reference", "pairwise"))
+def read_adjust(adjust: Any) -> bool:
+    """Return whether the argument `adjust` asks for Holm's rule."""
+    return check.choice(adjust, "adjust", (None, "holm")) is not None
+
+
+def _with_named_groups(inputs: InputColumns, positions: Sequence[int]) -> InputColumns:
+    """Keep the rows in their own groups, if a question is about some of those by name.
+
+    A number with a trend, as in ``year + (1 | year)``, names none. Nor does a part of a label.
+    """
+    model = inputs.fits[0].model
+    if not (positions and model.groups and inputs.random_effects == "average" and inputs.labelled):
+        return inputs
+    own = InputColumns(inputs.table, inputs.estimator)
+    named = {x for j in positions for x in own.reaches(j)[0]}
+    factors = named & {j for part in model.parts.values() for j in part.factors}
+    is_whole = any(factors.issuperset(group.term.grouping) for _, group in model.groups)
+    return own if is_whole or named & model.only_grouping else inputs
 
 
 def _subgroups(by: Any, table: Table, weights: Array) -> Iterator[tuple[Any, Array]]:
@@ -101,6 +118,8 @@ class Averaging:
     levels: list[tuple[int, float]]  # the fit and the tau of each prediction; NaN if it has none
     subgroups: list[tuple[Any, Array]]  # each one's label, and each row's weight in it
     by: int | None = None
+    weights: Array | None = None  # that the user gave
+    is_sample: bool = False  # whether the errors allow for the sampling of the rows
     notes: list[Note] = field(default_factory=list)  # that the work so far has given cause for
 
     @classmethod
@@ -113,15 +132,18 @@ class Averaging:
         by: Any,
         sample_weight: Any,
         random_effects: str,
+        rows: str = "auto",
+        named: Callable[[Table], Iterable[int]] = lambda _: (),
     ) -> Self:
-        """Check the user's arguments."""
+        """Check the user's arguments. `named` finds the columns that the question sets or moves."""
         inner = unwrap(estimator, grids=True)[0]
-        rows, weights = read_weights(sample_weight, Table(X).rows)
-        inputs = InputColumns(table := Table(take_rows(X, rows)), estimator, random_effects)
+        rows = check.choice(rows, "rows", ("auto", "sample", "fixed"))
+        kept, weights = read_weights(sample_weight, Table(X).rows)
+        inputs = InputColumns(table := Table(take_rows(X, kept)), estimator, random_effects)
         target = _read_target(inputs.fits[0].model, target)
         if is_grid(inner):
-            chosen, places = grid_levels(inner.taus_, taus)
-            levels = list(zip(places.tolist(), chosen.tolist(), strict=True))
+            places = grid_levels(inner.taus_, taus)[1]
+            levels = list(zip(places.tolist(), inner.taus_[places].tolist(), strict=True))
         elif target == "quantile":
             chosen = check.probabilities(
                 inputs.fits[0].model.family.tau if taus is None else taus, "taus"
@@ -134,9 +156,36 @@ class Averaging:
         subgroups = list(
             _subgroups(by, table, np.ones(table.n_rows) if weights is None else weights)
         )
-        return cls(
-            inputs, target, levels, subgroups, None if by is None else resolve_one(by, table, "by")
+        by = None if by is None else resolve_one(by, table, "by")
+        inputs = _with_named_groups(inputs, [*named(table), *([] if by is None else [by])])
+        is_sample = inputs.are_training_rows if rows == "auto" else rows == "sample"
+        return cls(inputs, target, levels, subgroups, by, weights, is_sample)
+
+    def leaves_columns(self, chosen: Collection[int | None]) -> bool:
+        """Tell whether the model reads any column but some `chosen` ones, so that rows differ."""
+        others = (j for j in range(self.inputs.table.n_columns) if j not in chosen)
+        return any(self.inputs.role(j) != "unused" for j in others)
+
+    def require_weights(self) -> None:
+        """Refuse to go on without weights, if the fit had them."""
+        require_weights(self.models[0], self.weights, self.inputs.table.n_rows)
+
+    @property
+    def row_weights(self) -> Array:
+        """The weights, or ones if there are none."""
+        return np.ones(self.inputs.table.n_rows) if self.weights is None else self.weights
+
+    @cached_property
+    def sampling(self) -> RowSampling | None:
+        """How the rows were drawn, unless they are taken as fixed."""
+        if not self.is_sample:
+            return None
+        inputs, model = self.inputs, self.inputs.fits[0].model
+        labelled, columns = (
+            inputs.labelled if model.groups else None,
+            inputs.partitions(model.sample.n_clusters),
         )
+        return RowSampling.of(inputs.fits[0], self.row_weights, labelled, columns)
 
     def from_reference(self) -> Self:
         """Return it with the subgroups in the order of the fit's levels, whatever X declares."""
@@ -157,35 +206,21 @@ class Averaging:
         return [self.inputs.fits[k].model for k in dict(self.levels)]
 
     def predict(self, fits: list[Rows]) -> list[Quantity]:
-        """Return each prediction at some version of the rows.
-
-        A grid's quantiles are sorted, as in Chernozhukov et al. (2010), if it sorts them.
-        """
+        """Return each prediction at some version of the rows. A grid may sort its quantiles."""
         progress.still_working()
-        inner, is_quantile = unwrap(self.inputs.estimator, grids=True)[0], self.target == "quantile"
-        each = [
-            Quantity.predicted(fits[k], x if is_quantile else self.target) for k, x in self.levels
-        ]
-        if not (is_quantile and is_grid(inner) and inner.rearrange):
-            return each
-        raw, asked = (
-            np.array([predictive(x).quantile(x.model.family.tau) for x in fits]),
-            [k for k, _ in self.levels],
-        )
-        ordered = np.sort(raw, axis=0)[np.argsort(np.argsort(inner.taus_))[asked]]
-        if (
-            np.mean(ordered != raw[asked], axis=1).max() > 0.5
-            and found.CROSSING() not in self.notes
-        ):
-            self.notes.append(found.CROSSING())
-        return [replace(x, given=values) for x, values in zip(each, ordered, strict=True)]
+        inner = unwrap(self.inputs.estimator, grids=True)[0]
+        if self.target != "quantile":
+            return [Quantity.predicted(fits[k], self.target) for k, _ in self.levels]
+        own = dict[tuple[int, float], Quantity]()
+        if is_grid(inner) and inner.rearrange:
+            each = rearranged([Quantity.predicted(x, x.model.family.tau) for x in fits])
+            own = {(k, x.model.family.tau): each[k] for k, x in enumerate(fits)}
+        return [own.get((k, x)) or Quantity.predicted(fits[k], x) for k, x in self.levels]
 
     def warn(self) -> None:
         """Warn of whatever makes the errors of these predictions unreliable."""
         for model in self.models:
             repeat_warnings(model, by_tau(model) if len(self.inputs.fits) > 1 else "")
-        if found.CROSSING() in self.notes:
-            raised(found.CROSSING())
 
     @property
     def quantity(self) -> str:
@@ -199,7 +234,9 @@ class Averaging:
         table = self.inputs.table
         by = "" if self.by is None else f", by {table.name(self.by)}"
         if is_averaged or by:
-            yield "Averaged", f"over {count_rows(table.n_rows)}{by}"
+            weighted = ", with weights" * bool(np.ptp(self.row_weights))
+            drawn = self.sampling.words if self.sampling else "fixed"
+            yield "Averaged", f"over {count_rows(table.n_rows)}{weighted}{by}; the rows are {drawn}"
         if self.models[0].groups:
             yield "Groups", GROUPS[self.inputs.random_effects]
         first, *others = self.models
@@ -252,10 +289,20 @@ class Averaging:
         tested: bool = True,
         unit: str = "",
         is_averaged: bool = True,
+        families: Sequence[Hashable] = (),
     ) -> Report:
-        """Return results, each with its keys under `names`. Several taus stand side by side."""
+        """Return results, each with its keys under `names`. Several taus stand side by side.
+
+        P-values are adjusted within any `families`, of which each result has one.
+        """
         self.warn()
-        changes = [change for _, change in results]
+        changes, facts = [change for _, change in results], [fact, *self._facts(is_averaged)]
+        if (size := max(Counter(families).values(), default=1)) > 1:
+            adjusted = holm(np.array([x.p_value for x in changes]), families)
+            changes = [x._replace(p_value=p) for x, p in zip(changes, adjusted, strict=True)]
+            facts.append(
+                ("P-values", f"by Holm's rule for {size:,} comparisons; intervals are not adjusted")
+            )
         keys = {name: [key[k] for key, _ in results] for k, name in enumerate(names)}
         numbers = dict(
             zip(Result._fields, np.reshape(changes, (-1, len(Result._fields))).T, strict=True)
@@ -267,12 +314,12 @@ class Averaging:
         if self.by is not None and (name := self.inputs.table.name(self.by)) not in texts:
             texts = {name if key == "by" else key: column for key, column in texts.items()}
         estimates = [replace(Cell.estimate(*x[:3]), unit=unit) for x in changes]
-        across = "tau" if len(self.levels) > 1 and changes else None
+        across = "tau" if len(set(texts.get("tau", ()))) > 1 else None
         if across:
             title += f": estimate [{100 * level:g}% interval]"
         return Report(
             _title=title,
-            _facts=[fact, *self._facts(is_averaged)],
+            _facts=facts,
             _keys=list(texts),
             _index=list(zip(*texts.values(), strict=True)),
             _cells={"": _stacked(estimates, changes)}

@@ -24,7 +24,7 @@ from .._tables.labels import places_among
 from .._tables.rowset import first_few
 from .._terms.assignment import resolve_one
 from .._typing import Array
-from .averaging import Averaging, read_compare, versus
+from .averaging import Averaging, as_text, read_adjust, versus
 
 _MOST_COMBINATIONS = 2000
 
@@ -137,10 +137,13 @@ def average_values(averaging: Averaging, fits: list[Rows]) -> Array:
     return np.where(weights @ np.transpose(arbitrary) > 0, np.nan, values)
 
 
-def _averages(averaging: Averaging, k: int, quantity: Quantity) -> list[Estimate]:
+def _averages(
+    averaging: Averaging, k: int, quantity: Quantity, to_compare: bool = False
+) -> list[Estimate]:
     """Return each subgroup's average of the k-th prediction."""
     subgroups = [weights for _, weights in averaging.subgroups]
-    return list(averages(quantity, subgroups, _arbitrary(averaging, k, quantity)))
+    arbitrary = _arbitrary(averaging, k, quantity)
+    return list(averages(quantity, subgroups, arbitrary, averaging.sampling, to_compare))
 
 
 def adjusted(averaging: Averaging, fits: list[Rows], level: float) -> list[list[Result]]:
@@ -161,21 +164,30 @@ def _predictions(averaging: Averaging, settings: list[Setting], level: float) ->
                 yield (*setting.values(), label, tau), change
 
 
+def _difference_keys(after: Setting, before: Setting) -> list[Any]:
+    """Return each column's key. If several differ, the first of them names both cells."""
+    differing = [j for j in after if after[j] != before[j]]
+    if len(differing) < 2:
+        return list(map(versus, after.values(), before.values()))
+    cells = (f"({', '.join(as_text(x[j]) for j in differing)})" for x in (after, before))
+    return [*({**after} | dict.fromkeys(differing, "") | {differing[0]: versus(*cells)}).values()]
+
+
 def _between_settings(
     averaging: Averaging, settings: list[Setting], pairwise: bool, level: float
 ) -> Results:
     inputs, (labels, subgroups) = averaging.inputs, zip(*averaging.subgroups, strict=True)
     compared, predictions = pairs(len(settings), pairwise, "at"), dict[int, list[Quantity]]()
-    name, unread = ", ".join(map(inputs.table.name, settings[0])), fits_at_each(inputs, settings)
+    unread = fits_at_each(inputs, settings)
     for a, b in compared:  # which meet the settings in their order
         progress.still_working()
         predictions |= {k: averaging.predict(next(unread)) for k in (a, b) if k not in predictions}
         ends = predictions[b] if pairwise else predictions.pop(b)
         by_tau = (
-            list(Change(*x).averages(subgroups, name, averaging.notes))
+            list(Change(*x).averages(subgroups, averaging.sampling))
             for x in zip(predictions[a], ends, strict=True)
         )
-        keys = list(map(versus, settings[b].values(), settings[a].values()))
+        keys = _difference_keys(settings[b], settings[a])
         for label, changes in zip(labels, zip(*by_tau, strict=True), strict=True):
             for tau, change in zip(averaging.taus, changes, strict=True):
                 yield (*keys, label, tau), change.tested(level)
@@ -193,7 +205,7 @@ def _between_subgroups(
         pairs(len(labels), pairwise, "by"),
         fits_at_each(averaging.inputs, [setting]),
     )
-    by_tau = [_averages(averaging, *x) for x in enumerate(averaging.predict(fits))]
+    by_tau = [_averages(averaging, *x, True) for x in enumerate(averaging.predict(fits))]
     for (a, b), (tau, each) in product(compared, zip(averaging.taus, by_tau, strict=True)):
         key = *setting.values(), versus(labels[b], labels[a]), tau
         yield key, each[b].minus(each[a]).tested(level)
@@ -208,7 +220,9 @@ def marginal_predictions(
     taus: Any = None,
     target: str = "quantile",
     compare: str | None = None,
-    random_effects: str = "fitted",
+    adjust: str | None = "holm",
+    rows: str = "auto",
+    random_effects: str = "average",
     level: float = 0.95,
     sample_weight: Any = None,
     verbose: int = 0,
@@ -241,17 +255,23 @@ def marginal_predictions(
         the upper bound. The count model predicts the true rate.
     compare : {"reference", "pairwise"}, default=None
         Give differences with their p-values: each combination of `at` less the first, or less every
-        earlier one, within each subgroup. If `at` has only one, the subgroups are compared. The
-        p-values are not adjusted for their number.
-    random_effects : {"fitted", "zero", "average"}, default="fitted"
-        "fitted" keeps each row in its own groups, unless `at` chooses others. "zero" describes a
-        typical group, and "average" the whole population. The last two do not need the groups'
-        columns.
+        earlier one, within each subgroup. If `at` has only one, the subgroups are compared.
+    adjust : {"holm", None}, default="holm"
+        Adjust those p-values for their number by Holm's rule, within each tau and any subgroup. The
+        intervals are not adjusted.
+    rows : {"auto", "sample", "fixed"}, default="auto"
+        "sample" describes the population from which the rows were drawn, and "fixed" just these
+        rows, as in `marginal_effects`. "auto" is "sample" for the training rows.
+    random_effects : {"average", "fitted", "zero"}, default="average"
+        "average" describes the whole population of groups, and "zero" a typical group. Neither
+        needs the groups' columns. "fitted" keeps each row in its own groups, unless `at` chooses
+        others. So does "average" when `at` or `by` names the label of some groups.
     level : float, default=0.95
-        The confidence level of the intervals, which take the rows as fixed and are formed as in
-        `marginal_effects`. That of a prediction stays within the bounds.
-    sample_weight : array-like of shape (n_samples,), default=None
-        The weight of each row in the average.
+        The confidence level of the intervals, which are formed as in `marginal_effects`. That of a
+        prediction stays within the bounds.
+    sample_weight : array-like of shape (n_samples,) or 1, default=None
+        The weight of each row in the average. After a weighted fit it must be given, unless `at`
+        sets every column, and 1 means equal weights.
     verbose : int, default=0
         If positive, print the stage, the combination and the time as the work goes on.
 
@@ -259,8 +279,9 @@ def marginal_predictions(
     -------
     Report
         Its frame has a column for each key of `at`, then `by`, `tau`, `estimate`, `std_error`,
-        `lower` and `upper`. With `compare`, the keys read "b vs a", and it has `p_value` too. A
-        key with one of those names gets the prefix ``at_``.
+        `lower` and `upper`. With `compare`, the keys read "b vs a", and it has `p_value` too. If
+        two cells differ in several columns, the first of those reads "(b, d) vs (a, c)". A key with
+        one of the frame's own names gets the prefix ``at_``.
 
     Examples
     --------
@@ -274,8 +295,21 @@ def marginal_predictions(
     """
     with progress.shown(verbose, "marginal_predictions"):
         progress.stage("reading the table")
-        level, compare = check.probability(level, "level"), read_compare(compare)
-        averaging = Averaging.read(estimator, X, taus, target, by, sample_weight, random_effects)
+        compare = check.choice(compare, "compare", (None, "reference", "pairwise"))
+        level, adjusts = check.probability(level, "level"), read_adjust(adjust)
+        averaging = Averaging.read(
+            estimator,
+            X,
+            taus,
+            target,
+            by,
+            sample_weight,
+            random_effects,
+            rows,
+            lambda table: (
+                [resolve_one(x, table, "at") for x in at] if isinstance(at, Mapping) else []
+            ),
+        )
         averaging = averaging.from_reference() if compare else averaging
         values = _read_at(averaging.inputs, {} if at is None else at)
         settings: list[Setting] = [
@@ -284,15 +318,17 @@ def marginal_predictions(
         averaging.notes.extend(
             averaging.notes_on_columns([j for j, x in values.items() if len(x) > 1])
         )
-        what = averaging.quantity
+        what, is_averaged = averaging.quantity, averaging.leaves_columns(values)
+        if is_averaged:
+            averaging.require_weights()
         if compare is None:
             results = _predictions(averaging, settings, level)
         elif len(settings) > 1:
             results = _between_settings(averaging, settings, compare == "pairwise", level)
         else:
             results = _between_subgroups(averaging, settings[0], compare == "pairwise", level)
-            what += ", in each subgroup's own rows, which are taken as fixed"
-        rows = list(results)
+            what += ", in each subgroup's own rows"
+        table, in_common = list(results), -2 if len(settings) > 1 else -1
         averaging.notes.extend(_range_notes(averaging.inputs, values))
         names = map(averaging.inputs.table.name, values)
         return averaging.report(
@@ -303,12 +339,10 @@ def marginal_predictions(
                 "by",
                 "tau",
             ],
-            rows,
+            table,
             None,
             level,
             tested=bool(compare),
-            is_averaged=any(
-                j not in values and averaging.inputs.role(j) != "unused"
-                for j in range(averaging.inputs.table.n_columns)
-            ),
+            is_averaged=is_averaged,
+            families=[repr(key[in_common:]) for key, _ in table if compare and adjusts],
         )

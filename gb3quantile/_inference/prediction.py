@@ -25,7 +25,8 @@ def predict_distribution(
     uncertainty, observed : bool, default=False
         As in `predict_quantiles`.
     random_effects : {"fitted", "zero", "average"}, default="fitted"
-        For each row's own group, a typical group, or the mixture over all groups.
+        For each row's own group, a typical group, or the mixture over all groups. A group that the
+        fit did not see gets that mixture under "fitted" too.
 
     Returns
     -------
@@ -69,12 +70,13 @@ def predict_quantiles(
     taus : array-like of shape (n_taus,)
         Levels in (0, 1), in any order.
     uncertainty : bool, default=False
-        Average over the uncertainty of the estimates, and over the effect of a new group.
+        Average over the uncertainty of the estimates.
     observed : bool, default=False
         For the count model, describe the observed rate in place of the true one. X then needs the
         trials. It changes nothing in the other models.
     random_effects : {"fitted", "zero", "average"}, default="fitted"
-        For each row's own group, a typical group, or the mixture over all groups.
+        For each row's own group, a typical group, or the mixture over all groups. A group that the
+        fit did not see gets that mixture under "fitted" too.
 
     Returns
     -------
@@ -120,12 +122,12 @@ def predict_interval(
     coverage : float, default=0.9
         The probability that the interval contains that value.
     uncertainty : bool or None, default=None
-        As in `predict_quantiles`. None is True for a fit by REML or with groups, and otherwise
-        False.
+        As in `predict_quantiles`. None is True whenever the fit has a covariance.
     observed : bool, default=False
         As in `predict_quantiles`.
     random_effects : {"fitted", "zero", "average"}, default="fitted"
-        For each row's own group, a typical group, or the mixture over all groups.
+        For each row's own group, a typical group, or the mixture over all groups. A group that the
+        fit did not see gets that mixture under "fitted" too.
 
     Returns
     -------

@@ -52,9 +52,9 @@ _DIFFERENTIATE = np.diag(np.arange(1.0, _TERMS), k=1)
 _N_DERIVATIVES = (1, 3, 6)  # up to order 0, 1 and 2
 # Balances the truncation of a central difference against noise of about 1e-14 in the quantile.
 _DIFFERENCE = 1e-4
-# Below this many rows, exact values cost less than the tiles would.
+# Below this many rows, exact values can cost less than the tiles would.
 _ROWS_WORTH_A_TABLE = 4096
-_FEW_ROWS = 600
+_FEW_ROWS, _PAIRS_TO_KEEP = 600, 100
 _DIAGONAL_TERMS, _ROUGH = 40, 1e-9
 
 
@@ -215,6 +215,13 @@ def evaluate(tau: float, log_a: Array, log_b: Array, order: int, rough: bool = F
     return out.take(place, axis=1).reshape(n_derivatives, 2, n)
 
 
+@lru_cache(maxsize=512)
+def _kept_values(tau: float, pairs: bytes) -> Array:
+    """Return `_exact_values` at a few pairs of log shapes, each written as one complex number."""
+    log_shapes = np.frombuffer(pairs, complex)
+    return _exact_values(tau, log_shapes.real, log_shapes.imag)
+
+
 def values(
     tau: float, log_a: Array, log_b: Array, fitted: bool = False, rough: bool = False
 ) -> Array:
@@ -225,6 +232,11 @@ def values(
     log_a, log_b = np.broadcast_arrays(log_a, log_b)
     n, block = len(log_a), 2 * _ROWS_WORTH_A_TABLE
     if n < _ROWS_WORTH_A_TABLE and not fitted:
-        return _exact_values(tau, log_a, log_b)
+        pairs, places = np.unique(log_a + 1j * log_b, return_inverse=True)
+        if len(pairs) <= _PAIRS_TO_KEEP:
+            return _kept_values(tau, pairs.tobytes())[:, places]
+        n_tiles = 1 + (np.ptp(log_a) + np.ptp(log_b) + np.ptp(log_a - log_b) ** 2) / 4
+        if not len(pairs) > _TERMS**2 / 2 * n_tiles:
+            return _exact_values(tau, pairs.real, pairs.imag)[:, places]
     blocks = (slice(start, start + block) for start in range(0, n, block))
     return np.hstack([evaluate(tau, log_a[rows], log_b[rows], 0, rough)[0] for rows in blocks])

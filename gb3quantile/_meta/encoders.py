@@ -48,7 +48,8 @@ def _by_column(steps: Iterable[Any], names: Array) -> Iterator[tuple[Any, list[s
 
 
 def _is_known(value: Any) -> bool:
-    return value is not None and (value == value) is True
+    same = value == value  # which is no boolean for pandas' NA
+    return value is not None and (same is True or same is np.True_)
 
 
 def fitted_levels(steps: Iterable[Any], names: Array) -> dict[str, list[Any]]:
@@ -66,4 +67,5 @@ def missing_values(steps: Iterable[Any], names: Array) -> dict[str, Any]:
     found = (
         (getattr(x, "missing_values", None), columns) for x, columns in _by_column(steps, names)
     )
-    return {name: value for value, columns in found if _is_known(value) for name in columns}
+    known = ((x.item() if isinstance(x, np.generic) else x, columns) for x, columns in found)
+    return {name: value for value, columns in known if _is_known(value) for name in columns}

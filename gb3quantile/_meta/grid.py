@@ -177,7 +177,8 @@ class MultiQuantileGB3Regressor(Wrapper):
         observed : bool, default=False
             For count models, predict quantiles of the observed rate, and not of the true one.
         random_effects : {"fitted", "zero", "average"}, default="fitted"
-            For each row's own group, a typical group, or the mixture over all groups.
+            For each row's own group, a typical group, or the mixture over all groups. A group that
+            the fit did not see gets that mixture under "fitted" too.
 
         Returns
         -------

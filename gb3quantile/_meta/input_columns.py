@@ -1,16 +1,18 @@
 """The columns of X as the user has them, and what the model inside a wrapper makes of them."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import cached_property, wraps
 from itertools import product
 from typing import Any, TypeVar
 
 import numpy as np
 
+from .._model.row_summary import are_training_rows
 from .._model.rows import Rows
 from .._tables.column import Column, read_column
-from .._tables.dates import days_of
+from .._tables.dates import days_of, numbers_or_days
 from .._tables.editing import Replacement, TableEditor
 from .._tables.labels import places_among
 from .._typing import Array
@@ -21,12 +23,12 @@ _T = TypeVar("_T")
 _DAYS_OF_A_PROBE = 400  # which changes the year, the month, the day and the weekday
 
 
-def _fits_at(estimator: Any, X: Any, random_effects: str) -> list[Rows]:
+def _fits_at(estimator: Any, X: Any, random_effects: str, observed: bool = False) -> list[Rows]:
     """Return the fitted model at the rows of X, or each of a grid's."""
     inner, seen = unwrap(estimator, X, grids=True)
     members = inner.estimators_ if is_grid(inner) else [inner]
     return [
-        model._unchecked_rows(table, random_effects=random_effects)
+        model._unchecked_rows(table, observed, random_effects)
         for model, table in (unwrap(member, seen) for member in members)
     ]
 
@@ -67,6 +69,57 @@ class InputColumns(TableEditor):
         """The fitted models at the table's rows."""
         return self.fits_at(self.table.source)
 
+    @cached_property
+    def labelled(self) -> Rows | None:
+        """The first fit with each row in its own groups, if X names those."""
+        with suppress(ValueError):
+            return _fits_at(self.estimator, self.table.source, "fitted")[0]
+        return None
+
+    @cached_property
+    def are_training_rows(self) -> bool:
+        """Whether these are the rows of the fit, beside any that have no trials."""
+        rows = self.fits[0]
+        if rows.model.schema.trials is not None and self.table.n_rows > rows.model.sample.n_rows:
+            with suppress(ValueError):
+                rows = _fits_at(self.estimator, self.table.source, "zero", True)[0]
+                rows = rows.take(np.asarray(rows.trials) > 0)
+        return are_training_rows(rows)
+
+    def partitions(self, n_values: int | None) -> Iterator[Array]:
+        """Yield the codes of each complete column that has so many values."""
+        for j in range(self.table.n_columns):
+            with suppress(TypeError, ValueError):  # an unused column may hold anything
+                column = self.table.column(j)
+                if column.is_complete and len(column.distinct[0]) == n_values:
+                    yield column.distinct[1]
+
+    def spread(self, position: int) -> tuple[float, float]:
+        """Return the length of a number's training range, and its standard deviation there.
+
+        Behind transformers, those of the columns that it reaches are carried back along their
+        slopes, unless X itself tells.
+        """
+        rows, reached = self.fits[0], self.reaches(position)
+        if not self._transforms:
+            pairs = zip(self.fits, reached, strict=True)
+            return max((x.model.schema.spread(j) for x, js in pairs for j in js), default=(0, 0))
+        numbers = self.codes(position)
+        known = (
+            numbers[~self.missing(position)] if not self.missing(position).all() else np.zeros(1)
+        )
+        own = float(np.ptp(known)), float(np.std(known))
+        if own[0] >= 1 or self.are_training_rows:
+            return own
+        nudge = 1.0 if self.is_date(position) else 1e-3 * (own[0] or abs(known[0]) or 1.0)
+        moved = np.where(self.missing(position), numbers, numbers + nudge)
+        probe, found = self._probe(position, self.cells(position, moved)) or self.fits, []
+        for j in rows.changed_columns(probe[0]) & set(rows.model.schema.ranges):
+            before, after = (numbers_or_days(x.data.columns[j]) for x in (rows, probe[0]))
+            slope = np.abs(after - before).mean() / nudge
+            found.append(tuple(x / slope for x in rows.model.schema.spread(j)))
+        return max(own, min(found, default=own))  # type: ignore[return-value]
+
     def _fits_with(self, replacements: Mapping[int, Replacement]) -> list[Rows]:
         """Return the fits with some columns replaced. Only transformers need the whole table."""
         if self._transforms:
@@ -78,7 +131,7 @@ class InputColumns(TableEditor):
                 for j in reached:
                     column = read_column(cells, datas[k].columns[j].label, datas[k].rows)
                     datas[k] = datas[k].with_column(j, column)
-        return [replace(rows, data=data) for rows, data in zip(self.fits, datas, strict=True)]
+        return [rows.with_data(data) for rows, data in zip(self.fits, datas, strict=True)]
 
     @cached_property
     def _transforms(self) -> list[Any]:

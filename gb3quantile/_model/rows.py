@@ -59,9 +59,12 @@ class Rows:
         return self.model.schema.without(set(self.model.schema.names) - set(self.data.columns))
 
     def under(self, random_effects: str) -> Self:
-        """Return the rows in their own groups, in typical ones, or averaged over all groups."""
+        """Return the rows in their own groups, in typical ones, or averaged over all groups.
+
+        A group that the fit did not see is averaged over too.
+        """
         if random_effects == "fitted" or not self.model.groups:
-            return self
+            return self.integrating
         integrates = random_effects == "average"
         codes = np.full(self.data.n_rows, NEW_GROUP if integrates else TYPICAL_GROUP)
         return replace(
@@ -70,7 +73,7 @@ class Rows:
 
     @cached_property
     def integrating(self) -> Self:
-        """The same, with the effects of any new groups integrated out. That is how y is judged."""
+        """The same, with the effects of any new groups integrated out."""
         return replace(self, integrates=True) if self.in_new_groups.any() else self
 
     @property
@@ -83,7 +86,11 @@ class Rows:
         """Return the rows in other `groups`, but for those that only columns in `unless` name."""
         terms = enumerate(group.term for _, group in self.model.groups)
         held = {k: groups[k] for k, term in terms if not set(term.grouping) <= set(unless)}
-        return replace(self, held=self.held | held) if held else self
+        return replace(self, held=self.held | held, integrates=False).integrating if held else self
+
+    def with_data(self, data: Data) -> Self:
+        """Return another version of the rows, whose columns may name other groups."""
+        return replace(self, data=data, integrates=False).integrating
 
     def with_new_effects(self, rng: np.random.Generator) -> Self:
         """Return the same rows, with each group's effects drawn from their normal distribution."""
@@ -96,7 +103,8 @@ class Rows:
     def take(self, places: Array) -> Self:
         """Return the rows at some places."""
         held = {k: codes[places] for k, codes in enumerate(self.groups)}
-        return replace(self, data=self.data.take(places), held=held)
+        some = replace(self, data=self.data.take(places), held=held, integrates=False)
+        return some.integrating if self.integrates else some
 
     @property
     def rows_at_once(self) -> int:

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -28,6 +28,13 @@ class Step(NamedTuple):
 
     size: float
     unit: str = ""  # or "%", or "sd"
+
+    @classmethod
+    def usual(cls, span: float, sd: float) -> Self:
+        """Return 1, or a power of ten near a column's sd if 1 exceeds the `span` of its range."""
+        if not 0 < span < 1 - 1e-9:
+            return cls(1.0)
+        return cls(10.0 ** min(round(np.log10(sd or span)), int(np.floor(np.log10(span) + 1e-9))))
 
 
 def n_pairs(n: int, pairwise: bool) -> int:
@@ -55,7 +62,9 @@ def contrasts(
     return [Contrast(f"{after} vs {before}", before, after) for before, after in ends]
 
 
-def _read_step(value: Any) -> Step:
+def _read_step(value: Any) -> Step | None:
+    if value is None:
+        return None
     if is_number(value):
         return Step(float(value))
     pattern = r"([-+]?(?:\d+\.?\d*|\.\d+))\s*(%|sd)|sd"
@@ -67,9 +76,9 @@ def _read_step(value: Any) -> Step:
     )
 
 
-def read_steps(step: Any, position_of: Callable[[Any], int]) -> Mapping[int, Step]:
-    """Return the step of any column, by its position."""
-    named, usual = (step, Step(1.0)) if isinstance(step, Mapping) else ({}, _read_step(step))
+def read_steps(step: Any, position_of: Callable[[Any], int]) -> Mapping[int, Step | None]:
+    """Return the step of any column by its position, or None where the user left it to us."""
+    named, usual = (step, None) if isinstance(step, Mapping) else ({}, _read_step(step))
     return defaultdict(lambda: usual, {position_of(k): _read_step(x) for k, x in named.items()})
 
 

@@ -2,8 +2,8 @@
 
 A contrast gives two versions of some rows, with the values f_i and g_i. With shares s_i that sum to
 1, the estimate is ``sum s_i (g_i - f_i)``, or for a percentage ``log sum s_i g_i / f_i``. An
-adjusted prediction is ``sum s_i f_i``, the predictive margin of Graubard and Korn (1999). The rows
-are taken as fixed. The error is the delta method's, but rows that are near a jump are simulated.
+adjusted prediction is ``sum s_i f_i``, the predictive margin of Graubard and Korn (1999). The error
+is the delta method's, or is simulated where that fails. A `RowSampling` adds that of the rows.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -13,17 +13,15 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp
 
-from .._checks.result_checks import SATURATED
+from .._fitting.degrees_of_freedom import satterthwaite
 from .._model.estimability import undetermined_changes
 from .._model.rows import Rows
-from .._notes import Note, raised
 from .._tables.rowset import count_rows
 from .._typing import Array
 from .estimates import Estimate
 from .gradient import Quantity
-from .simulation import near_jump, simulated_sum
-
-_LARGEST_ERROR = 2.0  # of a change in the log-odds of mu, for the delta method to hold
+from .row_sampling import RowSampling
+from .simulation import may_level_off, near_jump, simulated_errors, simulated_sum
 
 
 def undetermined(start: Rows, end: Rows, parts: Sequence[str], with_dropped: bool) -> Array:
@@ -53,10 +51,32 @@ def _with_draws(
     return replace(of_others.reported, simulated=draws)
 
 
+def _levelled(
+    estimate: Estimate,
+    versions: Sequence[Quantity],
+    slopes: Sequence[Array],
+    shares: Array,
+    average: Callable,
+) -> Estimate:
+    """Simulate an `average` of some versions, if it may level off. `slopes` are its own in each."""
+    if not any(may_level_off(x, shares) for x in versions):
+        return estimate
+    rest = sum(x.root(by, x.flat_in).vector for x, by in zip(versions, slopes, strict=True))
+    draws = Estimate(estimate.value, np.asarray(rest)).draws
+    return replace(estimate, simulated=draws + simulated_errors(versions, shares, average))
+
+
 def averages(
-    quantity: Quantity, subgroups: Sequence[Array], arbitrary: Array
+    quantity: Quantity,
+    subgroups: Sequence[Array],
+    arbitrary: Array,
+    sampling: RowSampling | None = None,
+    to_compare: bool = False,
 ) -> Iterator[Estimate]:
-    """Yield the average under each subgroup's weights, unless one of its rows is `arbitrary`."""
+    """Yield the average under each subgroup's weights, unless one of its rows is `arbitrary`.
+
+    An interval for one of them is formed on its log-odds, but that of a difference cannot be.
+    """
     rows, has_errors = quantity.rows, quantity.rows.model.root is not None
     near = near_jump(quantity) if has_errors else arbitrary
     unmeasured = rows.uninformed(quantity.parts)
@@ -65,12 +85,15 @@ def averages(
         if np.isnan(value) or not has_errors or shares[unmeasured].any():
             yield Estimate(value)
             continue
-        root = quantity.root(shares)
-        estimate = Estimate(value, root.vector, root.degrees_of_freedom().item())
+        roots = [quantity.root(shares), *(x.root(shares) for x, on in quantity.lenders if on.any())]
+        df = min(root.degrees_of_freedom().item() for root in roots)
+        estimate = Estimate(value, roots[0].vector, df, borrowed=quantity.borrowed(shares))
         if shares[near].any():
             of_others = replace(estimate, root=quantity.root(shares * ~near).vector)
             estimate = _with_draws(of_others, [quantity], shares, near, np.asarray)
-        yield estimate
+        elif to_compare:
+            estimate = _levelled(estimate, [quantity], [shares], shares, lambda s, f: f @ s)
+        yield sampling.added_to(estimate, quantity.values - value, shares) if sampling else estimate
 
 
 @dataclass(frozen=True)
@@ -100,6 +123,7 @@ class Change:
         """The rows that differ in some predictor, and are near a jump in either version."""
         if not (near := near_jump(self.start) | near_jump(self.end)).any():
             return near
+        near &= self.start.kept & self.end.kept
         before, after = self.start.rows.parameters.etas, self.end.rows.parameters.etas
         return near & (sum(before[name] != after[name] for name in before) + self._differs > 0)
 
@@ -107,55 +131,63 @@ class Change:
     def _differs(self) -> Array:
         return self.start.values != self.end.values
 
-    def _value(self, shares: Array) -> tuple[float, Array, Array]:
-        """Return the average change, and its derivatives in each row's two values."""
-        first, second, counted = self.start.values, self.end.values, shares > 0
-        if not self.percent:
-            return float(shares[counted] @ (second - first)[counted]), -shares, shares
+    def _by_row(self, first: Array, second: Array) -> Array:
+        """Return each row's difference, or the log of its ratio."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            logs = np.where(counted, second - first if self.are_logs else np.log(second / first), 0)
-            value = float(logsumexp(logs[counted], b=shares[counted])) if logs.any() else 0.0
-            slopes = shares * np.exp(logs - value)
-            by_start, by_end = np.nan_to_num(
-                [slopes / (1 if self.are_logs else x) for x in (first, second)]
-            )
-        return value, -by_start, by_end
+            return np.log(second / first) if self.percent and not self.are_logs else second - first
 
-    def average(self, shares: Array) -> Estimate:
-        """Return the average. Its df are the least of those of the coefficients that it moves."""
-        rows, (value, by_start, by_end) = self.start.rows, self._value(shares)
-        df = rows.model.dfs[self.moved].min(initial=min(rows.model.df, rows.most_df))
-        estimate = Estimate(value, df=df, is_log_ratio=self.percent)
-        if rows.model.root is None or rows.model.uninformed[self.moved].any():
-            return estimate
-        near, root = self._near & (shares > 0), np.zeros(1)
-        if shares[self._differs].any() or near.any():  # or else it is exactly 0
-            root = self.start.root(by_start * ~near).vector + self.end.root(by_end * ~near).vector
-        if not near.any():
-            return replace(estimate, root=root)
-        function = (lambda f, g: 100 * (g / f - 1)) if self.percent else (lambda f, g: g - f)
-        return _with_draws(
-            replace(estimate, root=root), [self.start, self.end], shares, near, function
-        )
+    def _mean(self, shares: Array, first: Array, second: Array) -> Array:
+        """Return the average change over the last axis."""
+        changes = self._by_row(first, second)
+        if self.percent and changes.any():
+            return logsumexp(changes, -1, shares)
+        return changes @ shares
 
-    def _saturation(self, shares: Array, change: Estimate, name: str) -> Iterator[Note]:
-        """Look for an effect that is significant only because the link is flat where mu goes.
+    def _df(self, root: Array) -> float:
+        """Return the least df of the coefficients that it moves.
 
-        The delta method's error vanishes there, however little the data say of the predictor.
+        Over all groups, the share of its error that those do not explain has the groups' df.
         """
-        if "mu" in self.start.names and change.tested(0.95).p_value < 0.05:
-            link, versions = self.start.rows.model.family.link("mu"), (self.start, self.end)
-            start, end = (
-                Quantity.of_part(x.rows, "mu", lambda eta: link.forward(eta)[0]) for x in versions
-            )
-            value, error, *_ = Change(start, end).average(shares).tested(0.95)
-            if error > max(_LARGEST_ERROR, abs(value) / 3):
-                yield SATURATED("mu", columns=[name], change=value, error=error)
+        model, most = self.start.rows.model, self.start.rows.most_df
+        df = model.dfs[self.moved].min(initial=model.df)
+        if most >= df or not (root.any() and np.isfinite(root).all()):
+            return df
+        own = model.require_root()[self.moved].T
+        explained = own @ np.linalg.lstsq(own, root[: len(own)], rcond=None)[0]
+        return float(satterthwaite([(1 - explained @ explained / (root @ root), most)], df))
+
+    def average(self, shares: Array, sampling: RowSampling | None = None) -> Estimate:
+        """Return the average under some shares."""
+        start, end, model, counted = self.start, self.end, self.start.rows.model, shares > 0
+        value = float(self._mean(shares[counted], start.values[counted], end.values[counted]))
+        estimate = Estimate(value, is_log_ratio=self.percent)
+        if model.root is None or model.uninformed[self.moved].any():
+            return estimate
+        near = self._near & counted
+        if not (shares[self._differs].any() or near.any()):
+            return replace(estimate, root=np.zeros(1))
+        by_start = by_end = shares
+        with np.errstate(all="ignore"):
+            deviations = np.where(counted, self._by_row(start.values, end.values) - value, 0.0)
+            if self.percent:
+                slopes, deviations = shares * np.exp(deviations), np.expm1(deviations)
+                scales = (1 if self.are_logs else x.values for x in (start, end))
+                by_start, by_end = np.nan_to_num([slopes / x for x in scales])
+        root = end.root(by_end * ~near).vector - start.root(by_start * ~near).vector
+        borrowed = end.borrowed(by_end) - start.borrowed(by_start)
+        estimate = replace(estimate, root=root, df=self._df(root), borrowed=borrowed)
+        if near.any():
+            function = (lambda f, g: 100 * (g / f - 1)) if self.percent else (lambda f, g: g - f)
+            deviations = deviations * (100 + estimate.reported.value if self.percent else 1)
+            estimate = _with_draws(estimate, [start, end], shares, near, function)
+        elif not (start.lenders or end.lenders):
+            estimate = _levelled(estimate, [start, end], [-by_start, by_end], shares, self._mean)
+        return sampling.added_to(estimate, deviations, shares) if sampling else estimate
 
     def averages(
-        self, subgroups: Sequence[Array], name: str | None, notes: list[Note]
+        self, subgroups: Sequence[Array], sampling: RowSampling | None = None
     ) -> Iterator[Estimate]:
-        """Yield the average under each subgroup's weights. With a `name`, check it for `notes`."""
+        """Yield the average under each subgroup's weights."""
         start, end = self.start, self.end
         is_ratio = self.percent and not self.are_logs
         if (
@@ -169,9 +201,5 @@ class Change:
             )
         arbitrary = undetermined(start.rows, end.rows, start.parts, not self.are_logs)
         for weights in subgroups:
-            if weights[arbitrary].any() or not weights.any():
-                yield Estimate()
-                continue
-            change = self.average(shares := weights / weights.sum())
-            notes += map(raised, self._saturation(shares, change, name) if name else ())
-            yield change
+            is_defined = weights.any() and not weights[arbitrary].any()
+            yield self.average(weights / weights.sum(), sampling) if is_defined else Estimate()

@@ -35,6 +35,11 @@ def even_scores(n: int) -> Array:
     return ndtri((np.arange(n) + 0.5) / n)
 
 
+def _spread(ordered: Array) -> float:
+    """Return the standard error that the central 95% of some draws imply."""
+    return float(np.ptp(np.interp([-1.96, 1.96], even_scores(len(ordered)), ordered))) / 3.92
+
+
 class Result(NamedTuple):
     """A row of a report. By default, one that is not estimable."""
 
@@ -54,6 +59,8 @@ class Estimate:
     df: float = np.inf
     is_log_ratio: bool = False  # if so, it is reported as a percentage
     simulated: Array | None = None  # at the `normal_draws`; NaN where it is not defined
+    borrowed: Array = field(default_factory=lambda: np.zeros((1, 1)))  # as in `Quantity.borrowed`
+    sampling: Array = field(default_factory=lambda: np.zeros(1))  # on the units of `RowSampling`
 
     @cached_property
     def reported(self) -> Self:
@@ -62,7 +69,28 @@ class Estimate:
             return self
         with np.errstate(over="ignore"):
             percent = 100 * np.expm1(self.value)
-        return replace(self, value=percent, root=(100 + percent) * self.root, is_log_ratio=False)
+            draws = None if self.simulated is None else 100 * np.expm1(self.simulated)
+        roots = {x: (100 + percent) * getattr(self, x) for x in ("root", "borrowed", "sampling")}
+        return replace(self, value=percent, is_log_ratio=False, simulated=draws, **roots)
+
+    @cached_property
+    def _ordered(self) -> Array | None:
+        draws = np.empty(0) if self.simulated is None else self.simulated
+        return np.sort(draws[np.isfinite(draws)]) if np.isfinite(draws).sum() > 1 else None
+
+    @property
+    def _own_error(self) -> float:
+        return float(np.linalg.norm(self.root)) if self._ordered is None else _spread(self._ordered)
+
+    @property
+    def error_of_fit(self) -> float:
+        """The standard error at fixed rows. Those of several fits add, as if they moved as one."""
+        return self._own_error + float(np.linalg.norm(self.borrowed, axis=1).sum())
+
+    @property
+    def error(self) -> float:
+        """The whole standard error."""
+        return float(np.hypot(self.error_of_fit, np.linalg.norm(self.sampling)))
 
     @property
     def draws(self) -> Array:
@@ -77,35 +105,40 @@ class Estimate:
         """Return the difference from another of the same fit; for percentages, in points."""
         a, b = self.reported, other.reported
         draws = None if a.simulated is None and b.simulated is None else a.draws - b.draws
-        return Estimate(a.value - b.value, a.root - b.root, min(a.df, b.df), False, draws)
+        others = a.borrowed - b.borrowed, a.sampling - b.sampling
+        return Estimate(a.value - b.value, a.root - b.root, min(a.df, b.df), False, draws, *others)
 
     def tested(self, level: float) -> Result:
         """Return it with its interval and its test of 0, which are Wald's or by percentiles."""
-        ends = np.array([-1, 1]) * critical_value(level, self.df)
-        if self.simulated is not None and np.isfinite(self.simulated).sum() > 1:
-            return self._by_percentiles(self.simulated, ends)
-        error, shown = np.linalg.norm(self.root), self.reported
-        p_value = float(two_sided(self.value / error, self.df)) if error > 0 else np.nan
-        with np.errstate(over="ignore"):
+        ends, error = np.array([-1, 1]) * critical_value(level, self.df), self.error
+        if (draws := self._ordered) is not None:
+            rest = np.sqrt(max(error**2 - self._own_error**2, 0.0))
+            scores = np.random.default_rng(1).permutation(even_scores(len(draws)))
+            # Draws that tie at an end are on a bound, which no further error can pass.
+            limits = np.where(draws[[0, -1]] == draws[[1, -2]], draws[[0, -1]], [-np.inf, np.inf])
+            draws = np.sort(np.clip(draws + rest * scores, *limits))
+            p_value, ends = self._by_percentiles(draws, ends)
+        else:
+            p_value = (
+                float(two_sided(np.divide(self.value, error), self.df)) if error > 0 else np.nan
+            )
             ends = self.value + ends * error
+        with np.errstate(over="ignore"):
             lower, upper = 100 * np.expm1(ends) if self.is_log_ratio else ends
-        return Result(shown.value, float(np.linalg.norm(shown.root)), p_value, lower, upper)
+        return Result(self.reported.value, self.reported.error, p_value, lower, upper)
 
-    def _by_percentiles(self, draws: Array, ends: Array) -> Result:
+    def _by_percentiles(self, draws: Array, ends: Array) -> tuple[float, Array]:
         """Read the draws at normal scores (Krinsky and Robb 1986), and go straight on beyond.
 
         Skewed or shifted draws show a bias in the estimate, which percentiles would double. So each
         end also reaches its reflection in the estimate, as in the basic bootstrap, but no further
-        than the draws go. The standard error is that of the central 95% of the draws.
+        than the draws go.
         """
-        draws = np.sort(draws[np.isfinite(draws)])
         scores, k = even_scores(len(draws)), 1 + len(draws) // 100
-        error = float(np.ptp(np.interp([-1.96, 1.96], scores, draws))) / 3.92
         slopes = (draws[[0, -1]] - draws[[k, -1 - k]]) / (scores[k] - scores[0])
         reflected = np.clip(2 * self.value - draws[::-1], draws[0], draws[-1])
         wider = np.where(scores < 0, np.minimum(draws, reflected), np.maximum(draws, reflected))
         first, last = draws[[0, -1]] + slopes * (_FAR - scores[-1])
         draws, scores = np.r_[first, wider, last], np.r_[-_FAR, scores, _FAR]
         score = np.clip(0.0, *np.interp([-1e-300, 1e-300], draws, scores))  # 0 may have a mass
-        p_value = float(two_sided(score, self.df))
-        return Result(self.value, error, p_value, *np.interp(ends, scores, draws))
+        return float(two_sided(score, self.df)), np.interp(ends, scores, draws)

@@ -1,7 +1,7 @@
 """A quantity that is read off each row, and its gradient, for the delta method."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -16,7 +16,7 @@ Target = float | str  # the level of a quantile, "mean", or the part of a bound 
 
 # The step of a predictor is as short as the function's own error allows: that of a distribution,
 # and of a mixture over groups. That of a variance is a share of itself.
-_STEP, _STEP_IN_A_MIXTURE, _SHARE = 1e-4, 1e-3, 0.02
+_STEP, _STEP_IN_A_MIXTURE, _SHARE = 1e-4, 5e-4, 2e-3
 # Central differences, as pairs of a multiple of the step and its weight. Richardson's extrapolation
 # from two longer steps loses fewer digits, and is cheap for a closed form.
 _PLAIN, _RICHARDSON = ((1, 1.0),), ((10, 4 / 3), (20, -1 / 3))
@@ -40,7 +40,8 @@ class Quantity:
     runs: Sequence[Parameters]  # of rows that are few enough to evaluate at once
     tau: float | None = None  # if it is a quantile of y
     differences: tuple[tuple[int, float], ...] = _PLAIN
-    given: Array | None = None  # values that stand in for the function's
+    flat_in: str | None = None  # a predictor at whose far values it levels off against a bound
+    lenders: Sequence[tuple["Quantity", Array]] = ()  # other fits', each with the rows it gives
 
     @classmethod
     def of(
@@ -66,11 +67,13 @@ class Quantity:
         """Make a quantile, the mean, or the probability of a bound."""
         parts = parts_behind(rows, target)
         if not isinstance(target, str):
-            return cls.of(rows, lambda x: x.distribution.quantile(target), parts, target)
-        if target == "mean":
-            return cls.of(rows, lambda x: x.distribution.mean(), parts)
-        place = 1 + rows.model.family.roles[target].bound
-        return cls.of(rows, lambda x: x.distribution.masses[place], parts)
+            made = cls.of(rows, lambda x: x.distribution.quantile(target), parts, target)
+        elif target == "mean":
+            made = cls.of(rows, lambda x: x.distribution.mean(), parts)
+        else:
+            place = 1 + rows.model.family.roles[target].bound
+            made = cls.of(rows, lambda x: x.distribution.masses[place], parts)
+        return replace(made, flat_in=str(target) if target in parts else "mu")
 
     @property
     def parts(self) -> list[str]:
@@ -78,14 +81,29 @@ class Quantity:
         return list(dict.fromkeys(x for name in self.names for x in self.rows.model.feeding(name)))
 
     @cached_property
+    def _by_run(self) -> list[Array]:
+        return [self.function(run.moved({})) for run in self.runs]
+
+    @cached_property
     def values(self) -> Array:
         """Its value in each row."""
-        if self.given is not None:
-            return self.given
-        return np.concatenate([self.function(run.moved({})) for run in self.runs])
+        values = np.concatenate(self._by_run)
+        for lender, given in self.lenders:
+            values = np.where(given, lender.values, values)
+        return values
 
-    def _slope(self, run: Parameters, name: str, of_variance: bool) -> Array:
-        """Return a central difference in one predictor, or in the variance of one part."""
+    @cached_property
+    def kept(self) -> Array:
+        """Which rows have their value from its own fit."""
+        return ~np.any([np.zeros(self.rows.data.n_rows), *(x for _, x in self.lenders)], axis=0)
+
+    def _slope(self, run: Parameters, here: Array, name: str, of_variance: bool) -> Array:
+        """Return a difference in one predictor, or in the variance of one part.
+
+        It is central, but a mixture is costly enough for it to go forward from the values `here`.
+        """
+        if of_variance and not run.variances:  # all of its rows are in fitted groups
+            return np.zeros(len(here))
         x = (run.variances if of_variance else run.etas)[name]
         step = _STEP_IN_A_MIXTURE if run.variances else _STEP * np.maximum(np.abs(x) / 10, 1)
         step = _SHARE * x if of_variance else step
@@ -94,20 +112,50 @@ class Quantity:
             move = {name: x + k * step}
             return self.function(run.moved({}, move) if of_variance else run.moved(move))
 
-        rise = sum(weight * (at(k) - at(-k)) / k for k, weight in self.differences)
-        return rise / np.maximum(2 * step, 1e-300)
+        if run.variances:
+            return (at(1) - here) / np.maximum(step, 1e-300)
+        return sum(weight * (at(k) - at(-k)) / k for k, weight in self.differences) / (2 * step)
 
     @cached_property
     def _slopes(self) -> list[dict[str, Array]]:
-        of_groups = [part for part in self.runs[0].variances if part in self.parts]
+        runs = list(zip(self.runs, self._by_run, strict=True))
+        of_groups = [part for part in self.parts if any(part in x.variances for x in self.runs)]
         return [
-            {
-                name: np.concatenate([self._slope(run, name, kind) for run in self.runs])
-                for name in names
-            }
+            {name: np.concatenate([self._slope(*x, name, kind) for x in runs]) for name in names}
             for kind, names in ((False, self.names), (True, of_groups))
         ]
 
-    def root(self, weights: Array | None = None) -> Root:
-        """Return the root of its error in each row, or of its sum with some `weights`."""
-        return Root.of(self.rows, self._slopes[0], self._slopes[1], weights)
+    def root(self, weights: Array | None = None, but: str | None = None) -> Root:
+        """Return the root of its error in each row, or of its sum with some `weights`.
+
+        That leaves out the error of the predictor `but`, and the rows that are `borrowed`.
+        """
+        slopes = {name: x * (name != but) for name, x in self._slopes[0].items()}
+        weights = None if weights is None else weights * self.kept
+        return Root.of(self.rows, slopes, self._slopes[1], weights)
+
+    def borrowed(self, weights: Array) -> Array:
+        """Return the roots that a sum has from its `lenders`, as (fit, component)."""
+        if self.kept.all():
+            return np.zeros((1, 1))
+        models = [lender.rows.model for lender, _ in self.lenders]
+        sizes = [x.require_root().shape[1] + x.n_further for x in models]
+        roots = np.zeros((len(sizes), max(sizes)))
+        for root, size, (lender, given) in zip(roots, sizes, self.lenders, strict=True):
+            root[:size] = lender.root(weights * given).vector if given.any() else 0.0
+        return roots
+
+
+def rearranged(quantiles: Sequence[Quantity]) -> list[Quantity]:
+    """Sort several fits' quantiles in each row, as in Chernozhukov and others (2010).
+
+    A value keeps the gradient of the fit that gave it.
+    """
+    order = np.argsort([x.tau or np.nan for x in quantiles])
+    places = np.argsort([quantiles[k].values for k in order], axis=0, kind="stable")
+    sorted_ = list(quantiles)
+    for k, sources in zip(order, order[places], strict=True):
+        if np.any(sources != k):
+            lenders = [(x, (sources == j) & (j != k)) for j, x in enumerate(quantiles)]
+            sorted_[k] = replace(quantiles[k], lenders=lenders)
+    return sorted_

@@ -1,6 +1,6 @@
 """The report of `effects`: percentage changes in mu, the shapes and the odds of a bound."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,10 +9,11 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 from .._arguments import choice, probability
-from .._checks.catalogue import notes_for, repeat_warnings
+from .._checks.catalogue import OVER_GROUPS, WITH_ERRORS, notes_for, repeat_warnings
 from .._checks.new_rows import warn_of_extrapolation
 from .._checks.result_checks import NOT_ESTIMABLE, TAYLOR, cycles
 from .._model.model import Model
+from .._model.row_parameters import Parameters
 from .._model.rows import Rows
 from .._notes import Note
 from .._reports.cells import Cell, interval_columns
@@ -27,27 +28,46 @@ from .effects import Change
 from .estimates import Estimate
 from .facts import GROUPS, covariance_fact
 from .gradient import Quantity
+from .simulation import log_odds_of_bound
 
 
-def _log_response(model: Model, part: str, method: str) -> Callable[[Array], Array]:
-    """Return the map from a part's predictor to the log of what changes by a percentage."""
-    link, (lower, upper) = model.family.link(part), model.family.bounds
+def _log_rate(model: Model, log_odds: Array) -> Array:
+    lower, upper = model.family.bounds
+    if lower == 0:  # the width cancels in a ratio, and the log of mu cannot underflow
+        return log_expit(log_odds)
+    if np.any((value := lower + (upper - lower) * expit(log_odds)) <= 0):
+        raise ValueError(
+            f"A percentage change needs a positive quantile, and with bounds=({lower:g}, "
+            f"{upper:g}) it is not always positive. Compare predict() on two tables instead."
+        )
+    return np.log(value)
+
+
+def _log_response(rows: Rows, part: str, method: str) -> Quantity:
+    """Return the log of what changes by a percentage.
+
+    Over groups, mu is the population's quantile between the bounds, and the odds of a bound are
+    those of the mean probabilities. A shape is that of a typical group.
+    """
+    model, link = rows.model, rows.model.family.link(part)
+    peers = [x for x in model.parts if (x in model.masses) == (part in model.masses)]
+    mixes = method == "exact" and rows.integrates and any(model.parts[x].groups for x in peers)
+    if part in model.masses and method == "exact":
+        return log_odds_of_bound(rows, part)
     if part != "mu":
-        return lambda eta: link.forward(eta)[0]
+        return Quantity.of_part(rows, part, lambda eta: link.forward(eta)[0])
 
     def exact(eta: Array) -> Array:
-        if lower == 0:  # the width cancels in a ratio, and the log of mu cannot underflow
-            return log_expit(link.forward(eta)[0])
-        if np.any((value := lower + (upper - lower) * expit(link.forward(eta)[0])) <= 0):
-            raise ValueError(
-                f"A percentage change needs a positive quantile, and with bounds=({lower:g}, "
-                f"{upper:g}) it is not always positive. Compare predict() on two tables instead."
-            )
-        return np.log(value)
+        return _log_rate(model, link.forward(eta)[0])
 
-    if method == "exact":
-        return exact
-    return partial(np.multiply, np.diff(exact(np.array([-1e-5, 1e-5]))) / 2e-5)
+    def of_population(x: Parameters) -> Array:
+        return _log_rate(model, x.distribution.interior.quantile(model.family.tau))
+
+    if method == "taylor":
+        slope = np.diff(exact(np.array([-1e-5, 1e-5]))) / 2e-5
+        return Quantity.of_part(rows, part, partial(np.multiply, slope))
+    made = Quantity.of(rows, of_population, peers) if mixes else Quantity.of_part(rows, part, exact)
+    return replace(made, flat_in=part)
 
 
 def _position(model: Model, key: Any) -> int:
@@ -58,7 +78,7 @@ def _position(model: Model, key: Any) -> int:
 
 
 def _versions(
-    model: Model, part: str, j: int, column: Column, step: Step
+    model: Model, part: str, j: int, column: Column, step: Step | None, weights: Array
 ) -> Iterator[tuple[str, str, Column, Column]]:
     """Yield the name and the words of each contrast, with the column before and after it."""
     name, factors = model.schema.names[j], (model.parts[key].factors for key in model.feeding(part))
@@ -73,7 +93,8 @@ def _versions(
         return replace(column, kind="category", values=zeros, levels=[value])
 
     if levels is None and j not in model.schema.binary:
-        words, numbers = stepped(step, name, numbers_or_days(column), days_of(column) is not None)
+        step, is_date = step or Step.usual(*model.schema.spread(j)), days_of(column) is not None
+        words, numbers = stepped(step, name, numbers_or_days(column), is_date, weights)
         yield name, words, column, holding(column, numbers)
         return
     for words, before, after in contrasts(levels):
@@ -82,15 +103,20 @@ def _versions(
 
 
 def _part_changes(
-    rows: Rows, part: str, method: str, steps: Mapping[int, Step], notes: list[Note]
+    rows: Rows,
+    part: str,
+    method: str,
+    steps: Mapping[int, Step | None],
+    weights: Array,
+    notes: list[Note],
 ) -> Iterator[tuple[str, str, Estimate]]:
     """Yield the name, the words and the estimate of each contrast. Rows keep their groups."""
-    model, response = rows.model, _log_response(rows.model, part, method)
+    model = rows.model
 
     def at(j: int, column: Column) -> Quantity:
         moved = Rows(model, rows.data.with_column(j, column)).in_groups(rows.groups)
         try:
-            return Quantity.of_part(moved, part, response)
+            return _log_response(moved, part, method)
         except ValueError as error:
             raise ValueError(
                 f"effects cannot move {model.schema.names[j]!r} by its step, because then "
@@ -98,20 +124,19 @@ def _part_changes(
                 "can move."
             ) from None
 
-    observed = Quantity.of_part(rows, part, response)
+    observed = _log_response(rows, part, method)
     for j, column in ((j, rows.data.columns[j]) for j in model.parts[part].sources):
         is_first = part == next(name for name, x in model.parts.items() if j in x.sources)
-        for name, words, before, after in _versions(model, part, j, column, steps[j]):
+        for name, words, before, after in _versions(model, part, j, column, steps[j], weights):
             start = observed if before is column else at(j, before)
             change = Change(start, at(j, after), percent=True, are_logs=True)
             stepped_in = {j} if start is observed and is_first else set()
-            notes += (far := warn_of_extrapolation(change.end.rows, stepped_in, step=words))
+            notes += warn_of_extrapolation(change.end.rows, stepped_in, step=words)
             moved, lone = change.moved, before.kind == "category" and before.levels == after.levels
             if lone or (moved.any() and model.aliased[moved].all()) or model.infinite[moved].any():
                 yield name, words, Estimate()
             else:
-                all_rows = [np.ones(len(start.values))]
-                yield name, words, next(change.averages(all_rows, None if far else name, notes))
+                yield name, words, next(change.averages([weights]))
 
 
 def _what_changes(model: Model, parts: list[str]) -> str:
@@ -122,20 +147,27 @@ def _what_changes(model: Model, parts: list[str]) -> str:
     )
 
 
-def percent_changes(rows: Rows, step: Any, level: float, method: str) -> Report:
+def percent_changes(
+    rows: Rows, step: Any, level: float, method: str, weights: Array | None, random_effects: str
+) -> Report:
     """Return percentage changes, with delta-method intervals formed on the log of the ratio."""
     model, level = rows.model, probability(level, "level")
     method, notes = choice(method, "method", ("exact", "taylor")), list[Note]()
     steps, index, results = read_steps(step, partial(_position, model)), [], []
+    weights = np.ones(rows.data.n_rows) if weights is None else weights
     for part in (parts := [name for name, x in model.named_parts.items() if x.sources]):
-        added = list(_part_changes(rows, part, method, steps, notes))
+        added = list(_part_changes(rows, part, method, steps, weights, notes))
         names = distinct(["intercept", *(name for name, _, _ in added)])[1:]  # as in the summary
         index += [(part, name) for name in names]
         results += added
     repeat_warnings(model)
     tested = [estimate.tested(level) for *_, estimate in results]
     percent, error, p_value, lower, upper = np.reshape(tested, (-1, 5)).T
-    how = f"exact, averaged over {rows.data.n_rows:,} rows" if method == "exact" else method
+    weighted = ", with weights" * bool(np.ptp(weights))
+    how = (
+        f"exact, averaged over {rows.data.n_rows:,} rows{weighted}" if method == "exact" else method
+    )
+    groups = "zero" if (method, random_effects) == ("taylor", "average") else random_effects
     notes += [TAYLOR("mu")] if method == "taylor" else []
     notes += [NOT_ESTIMABLE()] if model.aliased.any() and np.isnan(percent).any() else []
     changes = [replace(x, unit="%") for x in map(Cell.estimate, percent, error, p_value)]
@@ -145,7 +177,7 @@ def percent_changes(rows: Rows, step: Any, level: float, method: str) -> Report:
             ("tau", f"{model.family.tau:g}"),
             ("Change", _what_changes(model, parts)),
             ("Method", how),
-            *([("Groups", GROUPS["fitted"])] if model.groups else []),
+            *([("Groups", GROUPS[groups])] if model.groups else []),
             covariance_fact([model]),
         ],
         _index=index,
@@ -155,5 +187,9 @@ def percent_changes(rows: Rows, step: Any, level: float, method: str) -> Report:
             "change": changes,
             **interval_columns(changes, lower, upper, level),
         },
-        _notes=[*notes_for(model, parts=parts), *cycles(model, model.schema.names), *notes],
+        _notes=[
+            *notes_for(model, OVER_GROUPS if rows.integrates else WITH_ERRORS, parts),
+            *cycles(model, model.schema.names),
+            *notes,
+        ],
     )

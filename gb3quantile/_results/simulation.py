@@ -1,4 +1,7 @@
-"""Simulation of a quantile that is near its jump onto a bound, where the delta method fails.
+"""Simulation where the delta method fails: on a flat stretch of the link, and near a jump.
+
+A prediction levels off against a bound, so its derivative vanishes there however little the data
+say of its predictor. A predictor with a large error is therefore drawn, and put through the link.
 
 With masses on the bounds, the tau-quantile of y is the interior's quantile at the level::
 
@@ -31,6 +34,18 @@ _REACH = 3.0  # standard errors, within which a jump is near
 _SCORES, _GRID = np.linspace(-3.6, 3.6, 7), np.linspace(-12, 12, 97)
 _ONTO_GRID = CubicSpline(_SCORES, np.eye(len(_SCORES)))(ndtri(expit(_GRID)))
 _ROWS_AT_ONCE = 256
+_LARGEST_ERROR = 0.7  # of an average log-odds, for the delta method to hold
+_MOVES = np.linspace(-4, 4, 33)  # of a drawn predictor, at which a quantity is computed
+
+
+def log_odds_of_bound(rows: Rows, name: str) -> Quantity:
+    """Return those against the interior. Over groups, they are of the mean probabilities."""
+    if not (rows.integrates and any(rows.model.parts[x].groups for x in rows.model.masses)):
+        return Quantity.of_part(rows, name, np.asarray)
+    signs = np.eye(3)[1 + rows.model.family.roles[name].bound] - [1, 0, 0]
+    return Quantity.of(
+        rows, lambda x: signs @ np.maximum(x.distribution.logs, -1e3), rows.model.masses
+    )
 
 
 class Level(NamedTuple):
@@ -43,18 +58,10 @@ class Level(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows, tau: float) -> Self:
-        """Find it. Over all groups, the odds are those of the mean probabilities."""
+        """Find it."""
         bounds = {name: rows.model.family.roles[name].bound for name in rows.model.masses}
-
-        def log_odds(name: str) -> Quantity:
-            if not rows.integrates:
-                return Quantity.of_part(rows, name, np.asarray)
-            signs = np.eye(3)[1 + bounds[name]] - [1, 0, 0]
-            return Quantity.of(
-                rows, lambda x: signs @ np.maximum(x.distribution.logs, -1e3), [*bounds]
-            )
-
-        odds, weights = list(map(log_odds, bounds)), tau - 1 + np.array([*bounds.values()])[:, None]
+        odds = [log_odds_of_bound(rows, name) for name in bounds]
+        weights = tau - 1 + np.array([*bounds.values()])[:, None]
         return cls(tau, weights, np.array([x.values for x in odds]), [x.root() for x in odds])
 
     def after(self, moves: Array) -> Array:
@@ -95,7 +102,7 @@ def near_jump(quantity: Quantity) -> Array:
         here = level.after(np.zeros(1))
         low, high = (here + side * level.margin(_REACH, side)[0] for side in (-1, 1))
         marked.append(((low <= 0) & (high > 0)) | ((low < 1) & (high >= 1)))
-    return np.concatenate(marked)
+    return np.concatenate(marked) & quantity.kept
 
 
 def _moves(root: Root) -> Array:
@@ -159,3 +166,43 @@ def simulated_sum(
             terms = np.where(defined, values, 0), defined, np.ones_like(values)
             sums = sums + np.array(terms) @ weights[run]
         return sums[0] * (sums[2] / sums[1])
+
+
+def may_level_off(quantity: Quantity, shares: Array) -> bool:
+    """Tell whether the link bends too much within the error of some rows' average log-odds."""
+    if (name := quantity.flat_in) is None or quantity.lenders:
+        return False
+    rows, slope = quantity.rows, np.ones(1)
+    if name == "mu":
+        etas = np.concatenate([run.etas[name] for run in quantity.runs])
+        slope = slope * rows.model.family.link(name).forward(etas)[1]
+    return bool(np.linalg.norm(Root.of(rows, {name: slope}, None, shares).vector) > _LARGEST_ERROR)
+
+
+def _through_link(quantity: Quantity, places: Array) -> Array:
+    """Return some rows' values as (draw, row), the first of which is at the estimates."""
+    rows, name = quantity.rows.take(places), str(quantity.flat_in)
+    root, run = Root.of(rows, {name: 1.0}), rows.parameters
+    scores = np.vstack([np.zeros(len(places)), _moves(root) / np.maximum(root.std_errors, 1e-150)])
+    moves = np.outer(_MOVES, root.std_errors)
+    etas = run.etas[name] + (moves if name == "mu" else wilson(moves))
+    table = np.transpose([quantity.function(run.moved({name: eta})) for eta in etas])
+    return np.transpose([np.interp(z, _MOVES, x) for z, x in zip(scores.T, table, strict=True)])
+
+
+def simulated_errors(
+    quantities: Sequence[Quantity], shares: Array, average: Callable[..., Array]
+) -> Array:
+    """Return draws of the error that their `flat_in` predictor gives an `average` of versions.
+
+    Of many rows, a systematic sample along the last version stands for all.
+    """
+    places = np.flatnonzero(shares)
+    weights = shares[places]
+    if len(places) > _ROWS_AT_ONCE:
+        order = np.lexsort([x.values for x in quantities])
+        weights = np.full(_ROWS_AT_ONCE, 1 / _ROWS_AT_ONCE)
+        places = order[np.searchsorted(shares[order].cumsum(), weights.cumsum() - weights / 2)]
+    with np.errstate(all="ignore"):
+        values = average(weights, *(_through_link(x, places) for x in quantities))
+        return values[1:] - values[0]

@@ -73,7 +73,7 @@ class Data:
         return self.take(places), totals
 
 
-@record("Schema", "named names binary keys trials trials_name ranges few_valued")
+@record("Schema", "named names binary keys trials trials_name ranges few_valued moments clustering")
 @dataclass(frozen=True)
 class Schema:
     """What a fitted model remembers of the training table's columns."""
@@ -86,6 +86,8 @@ class Schema:
     trials_name: str = ""
     ranges: dict[int, tuple[float, float]] = field(default_factory=dict)  # of the numeric columns
     few_valued: tuple[int, ...] = ()  # those with at most one value between the ends of their range
+    moments: dict[int, tuple[float, float]] | None = None  # as in `row_summary`
+    clustering: Array | None = None  # likewise, if the rows came in clusters or groups
 
     def with_trials(self) -> Self:
         """Return the schema that has the trials among its used columns."""
@@ -96,6 +98,11 @@ class Schema:
     def without(self, positions: Collection[int]) -> Self:
         """Return the schema that does not use some columns."""
         return replace(self, names={j: x for j, x in self.names.items() if j not in positions})
+
+    def spread(self, position: int) -> tuple[float, float]:
+        """Return the length of a column's training range, and its standard deviation."""
+        span = float(np.ptp(self.ranges.get(position, 0.0)))
+        return span, self.moments[position][1] if self.moments else span / 4
 
     def trials_in(self, data: Data) -> Array | None:
         """Return the trials, if the model has them."""

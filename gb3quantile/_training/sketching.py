@@ -7,7 +7,11 @@ import numpy as np
 from .._model.estimability import null_space
 from .._model.groups import FittedGroup
 from .._model.model import Model
+from .._model.row_summary import clustering, moments
+from .._model.rows import Rows
 from .._model.sketches import Projection
+from .._tables.schema import Schema
+from .._tables.vectors import are_whole
 from .._terms.term import Term, each_column
 from .._typing import Array
 from .frame import ModelFrame
@@ -29,6 +33,18 @@ def _of_slopes(term: Term, projection: Projection, rows: ModelFrame) -> Array:
     return np.vstack([sketches, np.zeros((term.n_penalised, sketches.shape[1]))])
 
 
+def _with_row_summary(model: Model, frame: ModelFrame) -> Schema:
+    """Summarise the columns, and how they vary between any clusters or the widest groups."""
+    schema, data, clusters, weights = model.schema, frame.data, frame.clusters, frame.row_weights
+    schema = replace(schema, moments=moments(schema, data, schema.names))
+    if clusters is None and model.groups:
+        clusters = min((x.term.on_rows(data).codes(data) for _, x in model.groups), key=np.max)
+    if clusters is None:
+        return schema
+    copies = weights if are_whole(weights) and not model.has_sampling_weights else 1.0
+    return replace(schema, clustering=clustering(Rows(model, data), weights, copies, clusters))
+
+
 def with_sketches(model: Model, frame: ModelFrame) -> Model:
     """Sketch the response and the weights, and the columns that the user gave each part."""
     whole, parts = Projection(len(frame.y)), dict(model.parts)
@@ -48,7 +64,8 @@ def with_sketches(model: Model, frame: ModelFrame) -> Model:
             if part.offset is not None:
                 offset = projection.sketch([part.offset.matrix(rows.data)], rows.weights)[0]
                 parts[name] = replace(parts[name], offset_sketch=offset)
-    return replace(model, parts=parts, sample=replace(model.sample, sketches=sketches))
+    sample, schema = replace(model.sample, sketches=sketches), _with_row_summary(model, frame)
+    return replace(model, parts=parts, sample=sample, schema=schema)
 
 
 def with_null_spaces(model: Model, frame: ModelFrame) -> Model:

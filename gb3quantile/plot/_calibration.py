@@ -28,9 +28,9 @@ def _coverage(sample: ScoredRows, taus: Any, grid: bool) -> tuple[Array, Array]:
     return levels, np.column_stack(shares)
 
 
-def _design_effect(rows: Rows, shares: Array) -> float:
+def _design_effect(rows: Rows, shares: Array, weights: Array) -> float:
     """Return by how much the rows that share a new group raise the variance of the coverage."""
-    centred, effects = shares - shares.mean(axis=0), [1.0]
+    centred, effects = weights[:, None] * (shares - weights @ shares), [1.0]
     for _, group, codes in rows.groups_in(rows.model.parts):
         if (is_new := codes == NEW_GROUP).any() and centred.any():
             labels = group.term.on_rows(rows.data).codes(rows.data)
@@ -91,6 +91,7 @@ class QuantileCalibrationDisplay(Display):
         *,
         taus: Any = None,
         level: float = 0.95,
+        sample_weight: Any = None,
         ax: Any = None,
     ) -> Self:
         """Plot a fitted model's calibration, best on rows that it was not fitted to.
@@ -110,6 +111,8 @@ class QuantileCalibrationDisplay(Display):
             The levels. None means those of a multi-quantile model, or else 0.05, 0.1, ..., 0.95.
         level : float, default=0.95
             The pointwise level of the band that a correct model stays within.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How much each row counts in the shares. The band is for Kish's effective number of rows.
         ax : matplotlib Axes, default=None
             Where to draw. None makes a new figure.
 
@@ -118,10 +121,12 @@ class QuantileCalibrationDisplay(Display):
         QuantileCalibrationDisplay
             The drawn display.
         """
-        sample = scored_rows(estimator, X, y)
+        sample = scored_rows(estimator, X, y, sample_weight)
         nominal, shares = _coverage(sample, taus, is_grid(unwrap(estimator, grids=True)[0]))
-        n_samples = round(len(sample.y) / _design_effect(sample.fits[0], shares))
-        return cls(nominal, shares.mean(axis=0), n_samples=n_samples, level=level).plot(ax=ax)
+        weights = np.ones(len(shares)) if sample.weights is None else sample.weights
+        observed, weights = np.average(shares, 0, weights), weights / weights.sum()
+        n_samples = round(1 / (weights @ weights) / _design_effect(sample.fits[0], shares, weights))
+        return cls(nominal, observed, n_samples=n_samples, level=level).plot(ax=ax)
 
     def _draw(self, ax: Any) -> None:
         grid = np.linspace(0, 1, 201)

@@ -95,10 +95,16 @@ def share_y(axes: Array) -> None:
         panel.set_ylim(limits.min(), limits.max())
 
 
-def scatter(ax: Any, x: Array, y: Array, colour: str = BLUE, bold: Any = False) -> Any:
-    """Draw points, smaller and fainter as they get more crowded, unless they are `bold`."""
+def scatter(
+    ax: Any, x: Array, y: Array, colour: str = BLUE, bold: Any = False, weights: Array | None = None
+) -> Any:
+    """Draw points, smaller and fainter as they get more crowded, unless they are `bold`.
+
+    Their areas follow any `weights`, as far as they stay legible.
+    """
     crowding = float(np.clip(np.sqrt(300 / len(x)), 0.25, 1.0))
-    style = {"s": np.where(bold, 20, 16 * crowding), "rasterized": len(x) > 5000}
+    areas = 1.0 if weights is None else np.clip(weights / weights.mean(), 0.2, 10)
+    style = {"s": areas * np.where(bold, 20, 16 * crowding), "rasterized": len(x) > 5000}
     style["alpha"] = np.full(len(x), np.where(bold, 1.0, 0.65 * np.sqrt(crowding)))
     return ax.scatter(x, y, color=colour, linewidths=0, zorder=2, **style)
 
@@ -122,6 +128,15 @@ def residual_guides(ax: Any) -> None:
 def evenly_spaced(n: int, most: int) -> Array:
     """Return at most `most` of the positions 0 to n - 1, evenly spaced from first to last."""
     return np.unique(np.linspace(0, n - 1, min(n, most)).astype(int))
+
+
+def weighted_median(values: Array, weights: Array) -> float:
+    """Return that of the values which are not NaN. Whole weights count as copies of their rows."""
+    order = np.argsort(values)[: np.sum(~np.isnan(values))]
+    if not order.size:
+        return np.nan
+    shares = np.cumsum(weights[order]) / weights[order].sum()
+    return float(values[order[np.searchsorted(shares, [0.5 - 1e-12, 0.5 + 1e-12])]].mean())
 
 
 def grid_along(x: Array, n_points: int) -> Array:

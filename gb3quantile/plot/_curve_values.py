@@ -16,6 +16,7 @@ from .._model.predictive import predictive
 from .._model.rows import TYPICAL_GROUP, Rows
 from .._notes import Note, raised
 from .._reports.cells import plain_number
+from .._results.gradient import Quantity
 from .._results.intervals import quantile_interval
 from .._typing import Array
 from .._warnings import InferenceWarning
@@ -36,8 +37,16 @@ def _in_typical_groups(rows: Rows, chosen: set[int]) -> Rows:
     return rows if rows.held else rows.in_groups([typical] * len(rows.model.groups), chosen)
 
 
+def _band(quantile: Quantity, level: float) -> Array:
+    """Return each row's interval, from the fit that gave its value."""
+    ends = quantile_interval(quantile.rows, level, quantile.tau or np.nan)
+    for lender, given in (x for x in quantile.lenders if x[1].any()):
+        ends[given] = _band(lender, level)[given]
+    return ends
+
+
 def _strays(
-    y: Array, drawn: Array, own: Array, ties: Array, tau: float, panel: str
+    y: Array, drawn: Array, own: Array, ties: Array, weights: Array, tau: float, panel: str
 ) -> tuple[float, Note]:
     """Compare the share of y beyond the `drawn` curve with that beyond their `own` quantiles.
 
@@ -46,7 +55,11 @@ def _strays(
     """
     below = np.where(y == [drawn, own], ties, y < [drawn, own])
     beyond = 1 - below if tau >= 0.5 else below
-    (share, right), error = beyond.mean(axis=1), np.linalg.norm(beyond[0] - beyond[1]) / len(y)
+    shares = weights / weights.sum()
+    (share, right), error = (
+        np.average(beyond, 1, weights),
+        np.linalg.norm(shares * (beyond[0] - beyond[1])),
+    )
     shifted = abs(np.mean(drawn - own)) > np.std(drawn - own) / 2  # off to one side of them
     note = STRAYS(share=share, right=right, tau=tau, above=tau >= 0.5, panel=panel, shifted=shifted)
     return abs(share - right) - error, note
@@ -82,14 +95,15 @@ class Curves:
         if not (present := np.flatnonzero(~column.missing & among)).size:
             return 0, None
         distinct, codes = column.take(present, column.rows).distinct
+        weights, rows = self.averaging.row_weights[present], inputs.fits[0]
+        counts = np.bincount(codes, weights)
         if inputs.role(j) == "term" and inputs.levels(j) is not None:
-            counts, rows = np.bincount(codes), inputs.fits[0]
             tied = np.flatnonzero(counts == counts.max())
             eta = np.broadcast_to(rows.predictor("mu"), inputs.table.n_rows)[present]
-            ranked = tied[np.argsort(np.bincount(codes, eta)[tied], kind="stable")]
+            ranked = tied[np.argsort(np.bincount(codes, weights * eta)[tied], kind="stable")]
             code = ranked[(len(tied) - 1) // 2] if len(tied) > 2 else tied[0]
         else:
-            code = np.sort(codes)[(len(codes) - 1) // 2]
+            code = np.searchsorted(counts.cumsum() / counts.sum(), 0.5 - 1e-12)
         value = bool(distinct[code]) if column.kind == "boolean" else distinct[code]
         return int(present[np.argmax(codes == code)]), value
 
@@ -134,15 +148,18 @@ class Curves:
             fits = inputs.at(rows, values | of_panel | {self.position: self.values})
             fits = list(map(_in_typical_groups, fits, reached))
             checked(fits[0])
-            quantiles.append(np.transpose([x.values for x in self.averaging.predict(fits)]))
+            predicted = self.averaging.predict(fits)
+            quantiles.append(np.transpose([x.values for x in predicted]))
             if level is not None:
-                ends = [quantile_interval(fits[k], level, tau) for k, tau in self.averaging.levels]
-                bands.append(np.stack(ends, axis=1))
+                bands.append(np.stack([_band(x, level) for x in predicted], axis=1))
         return np.array(quantiles), np.array(bands) if bands else None
 
     def averaged(self, level: float | None) -> tuple[Array, Array | None]:
         """Average over each panel's own rows, as `marginal_predictions` does."""
-        averaging = replace(self.averaging, subgroups=[(x, 1.0 * rows) for x, rows in self.panels])
+        chosen, weights = {*self.given, self.position, self.split}, self.averaging.row_weights
+        if self._inputs.fits[0].held and not self.averaging.leaves_columns(chosen):
+            return self.held(level)  # all the rows are alike
+        averaging = replace(self.averaging, subgroups=[(x, weights * on) for x, on in self.panels])
         settings = [{**self.given, self.position: value} for value in self.values]
         along = self.position if self._inputs.levels(self.position) is None else None
         each, bands = fits_at_each(self._inputs, settings, along), None
@@ -167,13 +184,15 @@ class Curves:
             return []
         fits, found = [rows.take(places) for rows in self._inputs.fits], []
         own, x, y = np.array([x.values for x in self.averaging.predict(fits)]), x[places], y[places]
+        weights = self.averaging.row_weights[places]
         for k, (fit, tau) in enumerate(self.averaging.levels):
             ties = predictive(fits[fit]).share_below(y, np.array([tau]))[:, 0]
             for (value, rows), curves in zip(self.panels, quantiles, strict=True):
                 where, some = as_text(value), rows[places]
                 if some.any() and np.isfinite(curves).all():
                     drawn = np.interp(x[some], grid, curves[:, k])
-                    found.append(_strays(y[some], drawn, own[k, some], ties[some], tau, where))
+                    each = y[some], drawn, own[k, some], ties[some], weights[some]
+                    found.append(_strays(*each, tau, where))
         return [
             note for excess, note in sorted(found, key=lambda x: -x[0])[:1] if excess > _NOTABLE
         ]

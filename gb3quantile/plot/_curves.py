@@ -14,7 +14,8 @@ from .._meta.nesting import is_grid, unwrap
 from .._notes import Note
 from .._reports.cells import plain_number
 from .._tables.dates import numbers_or_days
-from .._tables.vectors import read_y
+from .._tables.table import Table
+from .._tables.vectors import read_weights, read_y
 from .._terms.assignment import resolve_one
 from .._typing import Array
 from ._common import (
@@ -36,7 +37,7 @@ from ._common import (
 from ._curve_values import Curves, setting_text
 from ._labels import centile, label_line_ends
 
-_POINTS, _POINTS_TO_AVERAGE = 200, 40
+_POINTS, _POINTS_TO_AVERAGE, _POINTS_OF_A_LINE = 200, 40, 15
 _POINTS_IN_A_CYCLE, _MOST_POINTS = 12, 10_000
 _JITTER = 0.25  # of the points about their level
 _FAR_SHARE = 0.01  # of the points, which may be drawn on the edge if they would squash the rest
@@ -79,6 +80,14 @@ def _whose(averaging: Averaging, average: bool) -> str:
     return f"Quantiles {', '.join(words)}." if words else ""
 
 
+def _points_to_average(inputs: InputColumns, position: int) -> int:
+    """Take fewer where each is a costly mixture over groups, and the column has no curve."""
+    rows, reached = inputs.fits[0], inputs.reaches(position)[0]
+    terms = (x for part in rows.model.parts.values() for x in part.terms)
+    bends = len(reached) > 1 or any(reached & {*x.curved_in, *x.periods} for x in terms)
+    return _POINTS_OF_A_LINE if rows.integrates and not bends else _POINTS_TO_AVERAGE
+
+
 def _enough_points(inputs: InputColumns, position: int, n_points: int) -> int:
     """Raise the number of points for a short cycle, which would otherwise show as a longer one."""
     rows, reached = inputs.fits[0], inputs.reaches(position)[0]
@@ -109,6 +118,8 @@ class QuantileCurveDisplay(Display):
         Their increasing levels.
     x, y : ndarray of shape (n_samples,), default=None
         The data to draw underneath.
+    weights : ndarray of shape (n_samples,), default=None
+        Their weights, which set their areas.
     x_label, y_label : str
         The names of the axes.
     x_levels : list, default=None
@@ -159,6 +170,7 @@ class QuantileCurveDisplay(Display):
     _: KW_ONLY
     x: Array | None = None
     y: Array | None = None
+    weights: Array | None = None
     x_label: str = "x"
     y_label: str = "y"
     x_levels: Sequence[Any] | None = None
@@ -186,8 +198,9 @@ class QuantileCurveDisplay(Display):
         by: str | int | None = None,
         level: float | None = None,
         n_points: int | None = None,
-        random_effects: str = "fitted",
+        random_effects: str | None = None,
         average: bool = False,
+        sample_weight: Any = None,
         line_labels: bool = False,
         ax: Any = None,
     ) -> Self:
@@ -220,18 +233,22 @@ class QuantileCurveDisplay(Display):
         level : float, default=None
             The level of a pointwise confidence band about each curve. None draws no bands.
         n_points : int, default=None
-            The number of points on each curve. None means 200, or 40 with `average`. A short cycle
-            gets more.
-        random_effects : {"fitted", "zero", "average"}, default="fitted"
+            The number of points on each curve. None means 200, or up to 40 with `average`. A short
+            cycle gets more.
+        random_effects : {"fitted", "zero", "average"}, default=None
             "fitted" draws any group that `feature`, `at` or `by` chooses, and otherwise a typical
             one. "zero" always draws a typical group, and "average" the quantiles of the whole
-            population. The last two do not need the columns that name the groups.
+            population. The last two do not need the columns that name the groups. None is "fitted"
+            for held curves, and as in `marginal_predictions` for averaged ones.
         average : bool, default=False
             Average each quantile over the rows of X, or of each panel, in place of holding the
             other columns. The curves and bands are then those of `marginal_predictions`, and under
             "fitted" each row keeps its groups. It does so even along a number that names them, as
             in ``year + (1 | year)``. Every row is predicted at every point, so pass a sample of a
             large table.
+        sample_weight : array-like of shape (n_samples,) or 1, default=None
+            The weight of each row in the averages and the held values, and the area of its point.
+            After a weighted fit `average` needs it, and 1 means equal weights.
         line_labels : bool, default=False
             Name each curve by its centile at its right end, in place of the legend.
         ax : matplotlib Axes or array of them, default=None
@@ -244,16 +261,30 @@ class QuantileCurveDisplay(Display):
         """
         if not is_grid(unwrap(estimator, grids=True)[0]):
             taus = np.unique(probabilities(_DEFAULT_TAUS if taus is None else taus, "taus"))
-        averaging = Averaging.read(estimator, X, taus, "quantile", None, None, random_effects)
-        inputs, table, average = averaging.inputs, averaging.inputs.table, flag(average, "average")
+        table, average = Table(X), flag(average, "average")
         level = None if level is None else probability(level, "level")
         position = resolve_one(feature, table, "feature")
         split = None if by is None else resolve_one(by, table, "by")
         given = {resolve_one(key, table, "at"): value for key, value in (at or {}).items()}
-        _require_used(inputs, [position, *given, *([] if split is None else [split])])
+        chosen = [position, *given, *([] if split is None else [split])]
+        if random_effects is None:
+            random_effects = "average" if average else "fitted"
+        averaging = Averaging.read(
+            estimator,
+            X,
+            taus,
+            "quantile",
+            None,
+            sample_weight,
+            random_effects,
+            named=lambda _: chosen,
+        )
+        if average:
+            averaging.require_weights()
+        _require_used(inputs := averaging.inputs, chosen)
         x_levels, x = inputs.levels(position), inputs.codes(position)
         if x_levels is None:
-            usual = _POINTS_TO_AVERAGE if average else _POINTS
+            usual = _points_to_average(inputs, position) if average else _POINTS
             size = usual if n_points is None else count(n_points, "n_points", 2)
             grid = grid_along(x, _enough_points(inputs, position, size))
         else:
@@ -266,7 +297,8 @@ class QuantileCurveDisplay(Display):
         quantiles, bands = curves.averaged(level) if average else curves.held(level)
         if level:
             averaging.warn()
-        points = None if y is None else read_y(y, table.rows, missing=True).values.copy()
+        kept = read_weights(sample_weight, table.rows)[0]
+        points = None if y is None else read_y(y, kept, missing=True).values.copy()
         strays = [] if points is None else curves.strays(grid, quantiles, x, points)
         strays = [note._with(shifted=False) for note in strays] if average else strays
         notes = [*strays, *averaging.notes, *averaging.notes_on_columns([position])]
@@ -283,6 +315,7 @@ class QuantileCurveDisplay(Display):
             np.array(averaging.taus),
             x=x,
             y=points,
+            weights=averaging.weights,
             x_label=table.name(position),
             y_label=str(getattr(y, "name", None) or "y"),
             x_levels=x_levels,
@@ -315,7 +348,7 @@ class QuantileCurveDisplay(Display):
             return -np.inf, np.inf
         return low - (high - low) / 2, high + (high - low) / 2
 
-    def _points(self, ax: Any, x: Array, y: Array) -> None:
+    def _points(self, ax: Any, x: Array, y: Array, weights: Array | None) -> None:
         if self.x_levels is not None:
             x = x + np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(x))
         low, high = self._edges()
@@ -325,11 +358,13 @@ class QuantileCurveDisplay(Display):
                 k = np.nanargmax(np.abs(y - edge) * far)
                 style = {"textcoords": "offset points", "va": "center", "fontsize": "x-small"}
                 ax.annotate(plain_number(y[k]), (x[k], edge), (5, 0), **style).set_in_layout(False)
-        scatter(ax, x, np.where((y < low) | (y > high), np.nan, y), colour="0.55")
+        scatter(ax, x, np.where((y < low) | (y > high), np.nan, y), "0.55", weights=weights)
 
     def _panel(self, ax: Any, quantiles: Array, bands: Array | None, shown: Any) -> None:
         if self.x is not None and self.y is not None and len(x := self.x[shown]):
-            self._points(ax, x, self.y[shown])
+            self._points(
+                ax, x, self.y[shown], None if self.weights is None else self.weights[shown]
+            )
         colours = pyplot().get_cmap("viridis")(np.linspace(0.0, 0.85, len(self.taus)))
         for k, (tau, colour) in enumerate(zip(self.taus, colours, strict=True)):
             style = {

@@ -10,7 +10,9 @@ from sklearn.base import clone
 from .. import _progress as progress
 from .._meta.parallel import collect_warnings
 from .._model.predictive import predictive
+from .._model.row_summary import are_training_rows
 from .._model.rows import Rows
+from .._results.row_sampling import require_weights
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
 
@@ -18,23 +20,33 @@ from .._warnings import InferenceWarning, warn
 _ENVELOPE_POINTS = 1000
 
 
-def normal_positions(n: int) -> Array:
-    """Return Blom's (1958) approximation to the n expected normal order statistics.
+def normal_positions(weights: Array) -> Array:
+    """Return Blom's (1958) approximation to the expected normal order statistics.
 
-    The i-th is ``ndtri((i - 3/8) / (n + 1/4))``.
+    With equal weights the i-th of n is ``ndtri((i - 3/8) / (n + 1/4))``.
     """
-    return ndtri((np.arange(1, n + 1) - 0.375) / (n + 0.25))
+    counts = weights / weights.mean()
+    return ndtri((np.cumsum(counts) - counts / 2 + 0.125) / (len(counts) + 0.25))
 
 
-def _refitted_residuals(model: Any, X: Any, n_simulations: int, rng: Any) -> Iterator[Array]:
-    """Yield the residuals of each simulated sample whose refit converges."""
+def _ordered_at(positions: Array, residuals: Array, weights: Array) -> Array:
+    order = np.argsort(residuals)
+    return np.interp(positions, normal_positions(weights[order]), residuals[order])
+
+
+def _refitted_residuals(
+    model: Any, X: Any, weights: Array | None, n: int, rng: Any
+) -> Iterator[Array]:
+    """Yield the residuals of each of n simulated samples whose refit converges."""
     rows = model._rows(X, observed=True)
+    require_weights(rows.model, weights, rows.data.n_rows)
+    weights = weights if rows.model.sample.weighted else None
     progress.stage("refitting")
-    for _ in range(n_simulations):
-        progress.next_round(n_simulations, "sample")
+    for _ in range(n):
+        progress.next_round(n, "sample")
         y = predictive(rows.with_new_effects(rng), observed=True).draw(rng)
         with collect_warnings():
-            other = clone(model).set_params(cov_type=None, verbose=0).fit(X, y)
+            other = clone(model).set_params(cov_type=None, verbose=0).fit(X, y, weights)
         if other.converged_:
             yield other.residuals(X, y, rng)
 
@@ -51,33 +63,71 @@ def _sd_of_training_rows(rows: Rows, n: int) -> float:
     return float(np.sqrt(max(1 - edf / n, 0.01)))
 
 
-def _ranks(n: int) -> Array:
-    """Return those of n ordered residuals at which an envelope is computed."""
-    if n <= _ENVELOPE_POINTS:
-        return np.arange(n)
-    positions = normal_positions(n)
+def _normal_residuals(
+    rows: Rows, y: Any, seen: Array, weights: Array, n: int, rng: Any
+) -> Iterator[Array]:
+    """Yield n normal samples in place of the residuals that were `seen`.
+
+    A fit sets the mean and the spread of its own rows' residuals, unless some are randomised. So
+    the samples are then given the same two, as in the test of Lilliefors (1967).
+    """
+    model, sd = rows.model, _sd_of_training_rows(rows, len(seen))
+    are_set = model.family.observes_rate and not model.masses and are_training_rows(rows)
+    are_set = are_set and np.isclose(
+        rows.response(y).mean(), model.sample.sketches["y"][0], 1e-9, 0
+    )
+    mean, spread = _moments(seen, weights) if are_set else (0.0, sd)
+    for _ in range(n):
+        draws = rng.standard_normal(len(seen))
+        own_mean, own_spread = _moments(draws, weights) if are_set else (0.0, 1.0)
+        yield mean + spread * (draws - own_mean) / own_spread
+
+
+def _moments(values: Array, weights: Array) -> tuple[float, float]:
+    mean = np.average(values, weights=weights)
+    return mean, np.sqrt(np.average((values - mean) ** 2, weights=weights))
+
+
+def _positions(n: int) -> Array:
+    """Return the normal quantiles at which an envelope of n ordered residuals is computed."""
+    positions = normal_positions(np.ones(n))
     grid = np.linspace(positions[0], positions[-1], _ENVELOPE_POINTS)
-    return np.unique(np.searchsorted(positions, grid).clip(max=n - 1))
+    if n <= _ENVELOPE_POINTS:
+        return positions
+    return np.unique(positions[np.searchsorted(positions, grid).clip(max=n - 1)])
 
 
 def envelopes(
-    model: Any, X: Any, panels: list[Array], n_simulations: int, level: float, refit: bool, rng: Any
+    model: Any,
+    X: Any,
+    y: Any,
+    residuals: Array,
+    weights: Array | None,
+    panels: list[Array],
+    n_simulations: int,
+    level: float,
+    refit: bool,
+    rng: Any,
 ) -> list[Array]:
     """Return normal quantiles and the two ends of a simulated envelope, as (3, point).
 
     There is one for each mask of rows in `panels`. It is Atkinson's (1981), for signed residuals,
-    and with pointwise quantiles of the simulated order statistics in place of their extremes.
+    and with pointwise quantiles of the simulated order statistics in place of their extremes. Each
+    row is one draw, which counts by its weight.
     """
     drawn = np.any(panels, axis=0)
-    ranks = [_ranks(rows.sum()) for rows in panels]
+    counts = np.ones(drawn.sum()) if weights is None else weights[drawn]
+    samples: Iterator[Array]
     if refit:
-        samples = (x[drawn] for x in _refitted_residuals(model, X, n_simulations, rng))
-    else:  # under the fitted model, the residuals are exactly standard normal
-        sd = _sd_of_training_rows(model._unchecked_rows(X), drawn.sum())
-        samples = (sd * rng.standard_normal(drawn.sum()) for _ in range(n_simulations))
-    pairs = [(rows[drawn], places) for rows, places in zip(panels, ranks, strict=True)]
+        samples = (x[drawn] for x in _refitted_residuals(model, X, weights, n_simulations, rng))
+    else:
+        about = model._unchecked_rows(X), y, residuals[drawn], counts
+        samples = _normal_residuals(*about, n_simulations, rng)
+    pairs = [(rows[drawn], _positions(rows.sum())) for rows in panels]
     with progress.shown(model.verbose if refit else 0, "envelope"):
-        simulated = [[np.sort(x[rows])[places] for rows, places in pairs] for x in samples]
+        simulated = [
+            [_ordered_at(at, x[rows], counts[rows]) for rows, at in pairs] for x in samples
+        ]
     if failed := n_simulations - len(simulated):
         if not simulated:
             raise ValueError("No simulated sample converged. Use refit=False.")
@@ -87,8 +137,6 @@ def envelopes(
         )
     tails = [(1 - level) / 2, (1 + level) / 2]
     return [
-        np.vstack(
-            [normal_positions(rows.sum())[places], np.quantile(x, tails, axis=0, method="weibull")]
-        )
-        for (rows, places), x in zip(pairs, zip(*simulated, strict=True), strict=True)
+        np.vstack([positions, np.quantile(x, tails, axis=0, method="weibull")])
+        for (_, positions), x in zip(pairs, zip(*simulated, strict=True), strict=True)
     ]

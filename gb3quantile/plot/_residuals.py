@@ -13,7 +13,8 @@ from .._meta.nesting import unwrap
 from .._reports.cells import plain_number
 from .._tables.dates import date_text
 from .._tables.rowset import count_rows
-from .._tables.table import Table
+from .._tables.table import Table, take_rows
+from .._tables.vectors import read_weights, read_y
 from .._terms.assignment import resolve_one
 from .._typing import Array
 from .._warnings import UnseenBoundWarning, warn
@@ -30,6 +31,7 @@ from ._common import (
     residual_guides,
     scatter,
     share_y,
+    weighted_median,
     x_scale,
 )
 from ._envelope import envelopes, normal_positions
@@ -101,6 +103,8 @@ class QuantileResidualDisplay(Display):
         For "qq" and "worm": the title of each panel.
     by_codes : ndarray of shape (n_samples,), default=None
         The panel of each row.
+    weights : ndarray of shape (n_samples,), default=None
+        How much each row counts.
 
     Attributes
     ----------
@@ -132,6 +136,7 @@ class QuantileResidualDisplay(Display):
     x_is_date: bool = False
     by_labels: Sequence[str] | None = None
     by_codes: Array | None = None
+    weights: Array | None = None
 
     @classmethod
     def from_estimator(
@@ -146,6 +151,7 @@ class QuantileResidualDisplay(Display):
         level: float = 0.95,
         n_simulations: int = 199,
         refit: bool = False,
+        sample_weight: Any = None,
         random_state: Any = None,
         ax: Any = None,
     ) -> Self:
@@ -173,10 +179,12 @@ class QuantileResidualDisplay(Display):
         n_simulations : int, default=199
             The number of simulated samples behind it.
         refit : bool, default=False
-            Refit the model, unweighted, to each simulated sample. That is the right envelope for
-            training rows. Without it the envelope is right for new rows, and too wide for those.
-            With groups in mu, it is then scaled to the smaller spread of the training residuals.
-            Refitting takes as long as `n_simulations` fits, which the model's `verbose` counts.
+            Refit the model to each simulated sample, for the exact envelope of training rows. That
+            takes as long as `n_simulations` fits, which the model's `verbose` counts. Without it,
+            their envelope allows for the fitted location and spread, unless y has counts or bounds.
+        sample_weight : array-like of shape (n_samples,) or 1, default=None
+            How much each row counts in the order and the medians, and the area of its point. A row
+            of weight 0 is left out. After a weighted fit, `refit` needs it.
         random_state : int, RandomState, Generator or None, default=None
             For the envelope, and for residuals on a bound.
         ax : matplotlib Axes, default=None
@@ -197,6 +205,9 @@ class QuantileResidualDisplay(Display):
         if by is not None and kind not in ("qq", "worm"):
             raise ValueError(f"by splits a worm or QQ plot into panels; got kind={kind!r}.")
         rng = check.as_generator(random_state)
+        kept, weights = read_weights(sample_weight, Table(X).rows)
+        if kept.positions is not None:
+            X, y = take_rows(X, kept), read_y(y, kept).values
         model, seen = unwrap(estimator, X)
         residuals = model.residuals(seen, y, rng)
         if infinite := int(np.isinf(residuals).sum()):
@@ -204,7 +215,9 @@ class QuantileResidualDisplay(Display):
                 f"{infinite} residuals are infinite and not drawn: y is on a bound unseen at fit.",
                 UnseenBoundWarning,
             )
-        display = cls(residuals, kind=kind, level=check.probability(level, "level"))
+        display = cls(
+            residuals, kind=kind, level=check.probability(level, "level"), weights=weights
+        )
         if kind == "fitted":
             display.x = model.predict(seen)
             display.x_label = f"Fitted {model._model.family.tau:g} quantile"
@@ -229,14 +242,22 @@ class QuantileResidualDisplay(Display):
                     inputs, resolve_one(by, table, "by"), drawn
                 )
                 panels = [display.by_codes == k for k in range(len(display.by_labels))]
-            simulated = envelopes(model, seen, panels, size, level, refit, rng)
+            simulated = envelopes(
+                model, seen, y, residuals, weights, panels, size, level, refit, rng
+            )
             display.envelope = simulated[0] if by is None else simulated
         return display.plot(ax=ax)
 
-    def _plot_ordered(self, ax: Any, residuals: Array, envelope: Any) -> None:
-        """Draw the QQ plot, or the worm plot of van Buuren and Fredriks (2001)."""
-        ordered = np.sort(residuals[~np.isnan(residuals)])
-        positions, is_worm = normal_positions(len(ordered)), self.kind == "worm"
+    @property
+    def _counts(self) -> Array:
+        return np.ones(len(self.residuals)) if self.weights is None else self.weights
+
+    def _plot_ordered(self, ax: Any, shown: Any, envelope: Any) -> None:
+        """Draw the QQ plot of some rows, or the worm plot of van Buuren and Fredriks (2001)."""
+        places = np.flatnonzero(shown & ~np.isnan(self.residuals))
+        places = places[np.argsort(self.residuals[places])]
+        ordered, weights = self.residuals[places], self._counts[places]
+        positions, is_worm = normal_positions(weights), self.kind == "worm"
         slope = 1.0 if is_worm else 0.0  # of the line that is subtracted
         if envelope is not None:
             at, low, high = envelope
@@ -246,7 +267,9 @@ class QuantileResidualDisplay(Display):
         ends = positions[[0, -1]]
         ax.plot(ends, (1 - slope) * ends, color=GREY, lw=1, zorder=1)
         far = np.maximum(np.abs(ordered), np.abs(positions)) > _FAR
-        self.scatter_ = scatter(ax, positions, ordered - slope * positions, bold=far)
+        self.scatter_ = scatter(
+            ax, positions, ordered - slope * positions, bold=far, weights=weights
+        )
         ax.set_xlabel("Normal quantile")
         ax.set_ylabel("Residual less normal quantile" if is_worm else "Quantile residual")
 
@@ -271,10 +294,11 @@ class QuantileResidualDisplay(Display):
                 ax.axvline(known.min() - gap / 2, color=GREY, lw=0.8)
                 style = {"transform": ax.get_xaxis_transform(), "ha": "center", "fontsize": "small"}
                 ax.text(known.min() - gap, 1.01, "blank", **style)
-        self.scatter_ = scatter(ax, x + jitter, self.residuals, bold=np.abs(self.residuals) > _FAR)
+        far = np.abs(self.residuals) > _FAR
+        self.scatter_ = scatter(ax, x + jitter, self.residuals, bold=far, weights=self.weights)
         members = [bins == value for value in np.unique(bins[np.isfinite(bins)])]
-        middles = [np.median(x[rows]) for rows in members]
-        medians = [np.nanmedian(self.residuals[rows]) for rows in members]
+        middles = [weighted_median(x[rows], self._counts[rows]) for rows in members]
+        medians = [weighted_median(self.residuals[rows], self._counts[rows]) for rows in members]
         line = "-" if levels is None else ""
         ax.plot(middles, medians, color=VERMILION, marker="o", ms=4, ls=line, label="Binned median")
         ax.legend(**_ABOVE)
@@ -287,11 +311,9 @@ class QuantileResidualDisplay(Display):
     def _plot_panels(self, ax: Any, labels: Sequence[str]) -> None:
         self.ax_ = panel_axes(ax, len(labels), (3.5, 2.9), 2 if len(labels) == 4 else 3)
         for k, (panel, label) in enumerate(zip(self.ax_, labels, strict=True)):
-            residuals = self.residuals[self.by_codes == k]
-            self._plot_ordered(
-                panel, residuals, None if self.envelope is None else self.envelope[k]
-            )
-            name_axes(panel, title=f"{label} ({count_rows(len(residuals))})")
+            shown = np.asarray(self.by_codes) == k
+            self._plot_ordered(panel, shown, None if self.envelope is None else self.envelope[k])
+            name_axes(panel, title=f"{label} ({count_rows(int(shown.sum()))})")
         share_y(self.ax_)
         if self.envelope is not None:
             self.ax_[0].legend(loc="upper center", frameon=False, fontsize="small")
@@ -305,7 +327,7 @@ class QuantileResidualDisplay(Display):
             return
         self.ax_ = get_axes(ax, (float(np.clip(0.17 * len(self.x_levels or ()), 5, 12)), 4.4))
         if ordered:
-            self._plot_ordered(self.ax_, self.residuals, self.envelope)
+            self._plot_ordered(self.ax_, True, self.envelope)
             if self.envelope is not None:
                 self.ax_.legend(**_ABOVE)
         else:

@@ -63,25 +63,15 @@ def test_outer_quantiles_say_that_an_infinite_shape_is_taken_as_known():
     model.set_params(method="reml").fit(X, y).predict_confidence_interval(X, tau=0.03)
 
 
-def test_a_grid_warns_when_most_estimates_come_from_another_fit():
-    rng = np.random.default_rng(0)
-    x = rng.uniform(-1, 1, (400, 1))
-    model = gb3.GB3QuantileRegressor(precision_features="all")
-    grid = gb3.MultiQuantileGB3Regressor(model, [0.1, 0.9]).fit(
-        x, symmetric(rng, x[:, 0], 9 * 9 ** x[:, 0])
-    )
-    assert "crossing" not in codes(marginal_predictions(grid, x))
-    with warns_of("crossing", "extrapolation"):
-        marginal_predictions(grid, x, at={0: 5})
-
-
 def test_a_percentage_ignores_the_jumps_of_rows_that_do_not_count():
     y = np.where(np.arange(200) % 100 < 10, 0, Y)
     table = pd.concat([X.assign(site="p"), X.assign(site="q")])
     y = np.r_[y, np.where(np.arange(200) % 100 < np.repeat([10, 48], 100), 0, Y)]
     model = InflatedGB3QuantileRegressor(mu_features="x", zero_features="arm * site").fit(table, y)
     both, alone = (
-        marginal_effects(model, rows, ["arm"], by="site", scale="percent").to_frame().iloc[0]
+        marginal_effects(model, rows, ["arm"], by="site", scale="percent", rows="fixed")
+        .to_frame()
+        .iloc[0]
         for rows in (table, table[:200])
     )
     assert_allclose([both["lower"], both["upper"]], [alone["lower"], alone["upper"]])

@@ -76,10 +76,12 @@ def test_percentages_are_the_papers_effects():
     model = GB3QuantileRegressor(mu_features="s(a) + h * noise + (1 | g)", mu_offset="noise").fit(
         X, Y
     )
-    found = frame(model, X, ["h", "noise", "a"], scale="percent", step={"a": 0.3})
-    assert_allclose(
-        found[["estimate", "lower", "upper"]], model.effects(X, {"a": 0.3}).to_frame(), 1e-6
-    )
+    options = {"scale": "percent", "step": {"a": 0.3}, "rows": "fixed"}
+    found = frame(model, X, ["h", "noise", "a"], random_effects="fitted", **options)
+    expected = model.effects(X, {"a": 0.3}, random_effects="fitted").to_frame()
+    assert_allclose(found[["estimate", "lower", "upper"]], expected, 1e-6)
+    found, expected = frame(model, X, ["h", "noise", "a"], **options), model.effects(X, {"a": 0.3})
+    assert_allclose(found["estimate"], expected.to_frame()["percent_change"], 1e-6)
 
 
 def test_subgroups_and_weights():
@@ -107,7 +109,7 @@ def test_intervals_agree_with_the_bootstraps(family):
     if family == "counts":
         model, y = gb3.BinomialGB3QuantileRegressor(trials="n", **params), rng.binomial(30, y) / 30
     found = [
-        frame(model.fit(table, y), table, **options).iloc[0]
+        frame(model.fit(table, y), table, rows="fixed", **options).iloc[0]
         for options in ({"taus": [0.8]}, {"target": "mean"})
     ]
     samples = []
@@ -190,5 +192,5 @@ def test_the_error_allows_for_rows_whose_quantile_jumps_onto_a_bound():
         level = 0.5 - 0.5 * np.exp(draws[:, :1] + draws[:, 1:] * x)
         return stats.beta.ppf(np.maximum(level, 0), 20, 20).mean(axis=1)
 
-    error = frame(model, table, step=0.5)["std_error"].item()
+    error = frame(model, table, step=0.5, rows="fixed")["std_error"].item()
     assert_allclose(error, np.std(medians(x + 0.5) - medians(x)), rtol=0.25)

@@ -77,7 +77,7 @@ def test_differences_between_subgroups_carry_their_covariance():
     def percent(p):
         return 100 * (by_hand(p, X.assign(dose=1.1 * X["dose"]), 0.9) / by_hand(p, X, 0.9) - 1)
 
-    options = {"by": "male", "taus": 0.9, "compare": "reference"}
+    options = {"by": "male", "taus": 0.9, "compare": "reference", "rows": "fixed"}
     effects = marginal_effects(PLAIN, X, "dose", step="10%", scale="percent", **options).to_frame()
     for found, function in (
         (frame(PLAIN, X, **options), lambda p: gap(by_hand(p, X, 0.9))),
@@ -115,13 +115,14 @@ def test_nearly_alike_rows_get_nearly_one_rows_interval(random_effects):
         assert_allclose(found[["lower", "upper"]], one, 2e-3)
 
 
-def test_at_can_choose_a_group_and_a_new_group_is_a_typical_one():
+def test_at_can_choose_a_group_and_a_new_group_is_the_population():
     found = frame(MIXED, X, at={"site": [3, 7]})["estimate"]
     assert_allclose(found, [MIXED.predict(X.assign(site=k)).mean() for k in (3, 7)])
-    report = marginal_predictions(MIXED, X.assign(site=99))
-    assert_allclose(
-        report.to_frame().iloc[:, 2:], frame(MIXED, X, random_effects="zero").iloc[:, 2:]
+    new, population = (
+        frame(MIXED, X.assign(site=99), random_effects="fitted"),
+        frame(MIXED, X, rows="fixed"),
     )
+    assert_allclose(new.iloc[:, 2:], population.iloc[:, 2:])
     with pytest.raises(ValueError, match="sets 'site' to 99"):
         frame(MIXED, X.assign(site=99), at={"site": 99})
     assert_allclose(frame(MIXED, X.assign(site=99), at={"site": 3})["estimate"], found[0])
@@ -132,12 +133,12 @@ def test_the_probability_of_a_bound():
         odds = np.exp(params[-3] + params[-2] * rows["dose"])
         return np.mean(odds / (1 + odds + np.exp(params[-1])))
 
-    found = frame(INFLATED, X, target="zero").iloc[0]
+    found = frame(INFLATED, X, target="zero", rows="fixed").iloc[0]
     assert_allclose(
         found[["estimate", "std_error"]].tolist(), delta(lambda p: zero(p, X), INFLATED), 1e-6
     )
     assert_allclose(found["estimate"], np.mean(BOUNDED == 0), 1e-5)
-    report = marginal_effects(INFLATED, X, ["dose", "male"], step="sd", target="zero")
+    report = marginal_effects(INFLATED, X, ["dose", "male"], step="sd", target="zero", rows="fixed")
     moved = X.assign(dose=X["dose"] + X["dose"].std())
     expected = [delta(lambda p: zero(p, moved) - zero(p, X), INFLATED), (0, 0)]
     assert_allclose(report.to_frame()[["estimate", "std_error"]], expected, 1e-6)
@@ -286,7 +287,9 @@ def test_a_table_says_when_it_leaves_the_training_range():
 )
 def test_at_chooses_groups_whose_columns_are_terms_too(formula, at):
     model = shared_fit(GB3QuantileRegressor(mu_features=formula), X, Y)
-    assert_allclose(frame(model, X, at=at)["estimate"], model.predict(X.assign(**at)).mean())
+    how = "fitted" if formula == "site + (1 | site)" else "average"  # a trend names no group
+    found = frame(model, X, at=at, random_effects=how)
+    assert_allclose(found["estimate"], model.predict(X.assign(**at)).mean())
 
 
 @pytest.mark.slow

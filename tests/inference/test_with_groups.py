@@ -31,10 +31,10 @@ def test_a_row_keeps_its_group_when_a_column_that_names_it_moves():
     assert_allclose(nested.effects(X).to_frame(), by_id.effects(X).to_frame(), rtol=1e-6)
 
 
-def test_a_new_group_of_five_gets_students_prediction_interval():
+def test_the_median_over_five_groups_gets_students_interval():
     X, y = five_groups()
     means = logit(y).reshape(5, -1).mean(axis=1)
-    margin = stats.t.ppf(0.975, 4) * means.std(ddof=1) * np.sqrt(1 + 1 / 5)
+    margin = stats.t.ppf(0.975, 4) * means.std(ddof=1) * np.sqrt(1 / 5)
     model = GB3QuantileRegressor(mu_features="(1 | g)").fit(X, y)
     ends = logit(model.predict_confidence_interval(pd.DataFrame({"g": [99]})))[0]
     assert_allclose(ends, means.mean() + np.array([-margin, margin]), atol=0.02 * margin)
@@ -44,10 +44,13 @@ def test_a_variance_that_is_estimated_as_0_leaves_a_new_group_some_room():
     X, y = pd.DataFrame({"g": np.arange(200) // 40}), np.tile(five_groups()[1][:40], 5)
     model = GB3QuantileRegressor(mu_features="(1 | g)").fit(X, y)
     of_one_mean = logit(y).var() / 40
-    expected = 2 * 1.96 * np.sqrt(of_one_mean * (1 / 5 + np.sqrt(2 / 4)))
-    ends = logit(model.predict_confidence_interval(pd.DataFrame({"g": [99]})))
+    new = pd.DataFrame({"g": [99]})
+    of_new, of_typical = (
+        np.diff(logit(model.predict_interval(new, random_effects=x))).item() / (2 * 1.645)
+        for x in ("fitted", "zero")
+    )
     assert model.group_sd_["mu:g"] < 1e-3
-    assert_allclose(np.diff(ends), expected, rtol=0.15)
+    assert_allclose(of_new**2 - of_typical**2, of_one_mean * np.sqrt(2 / 4), rtol=0.15)
 
 
 @pytest.mark.slow

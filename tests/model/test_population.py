@@ -113,11 +113,11 @@ def test_rows_of_fitted_and_new_groups_do_not_affect_each_other():
     assert_allclose(model.log_likelihood(X, y[:16]), alone)
 
 
-def test_a_typical_group_needs_no_column_and_is_a_new_one_without_its_spread():
+def test_a_typical_group_needs_no_column_and_has_the_fixed_effects_alone():
     model, new = fitted("plain"), NEW.assign(g=-1)
     pipeline = make_pipeline("passthrough", model)
     found = gb3.predict_quantiles(pipeline, NEW, [0.7], random_effects="zero")[:, 0]
-    assert_allclose(found, model.predict(new))
+    assert_allclose(logit(found), model.params_[0] + model.params_[1] * NEW["x"])
     ends = logit(model.predict_confidence_interval(NEW, random_effects="zero"))
     design = np.column_stack([np.ones(3), NEW["x"]])
     errors = np.sqrt(np.sum(design @ model.covariance_[:2, :2] * design, axis=1))
@@ -141,7 +141,7 @@ def test_effects_and_curves_are_made_of_predictions(kind, which):
     display = plot.QuantileCurveDisplay.from_estimator(
         model, X, feature="x", n_points=4, random_effects=which
     )
-    grid = pd.DataFrame({"x": display.grid, "g": -1})
+    grid, which = pd.DataFrame({"x": display.grid}), which.replace("fitted", "zero")
     assert_allclose(
         display.quantiles, model.predict_quantiles(grid, display.taus, random_effects=which)
     )
@@ -205,4 +205,64 @@ def test_the_plots_of_a_right_model_in_small_groups_look_right():
     _, low, high = display.envelope
     assert display.residuals.std() < 0.8
     assert np.mean((low < np.sort(display.residuals)) & (np.sort(display.residuals) < high)) > 0.7
-    assert "about these groups" in " ".join(str(gb3.marginal_effects(model, X)).split())
+    report = gb3.marginal_effects(model, X, random_effects="fitted")
+    assert "about these groups" in " ".join(str(report).split())
+
+
+@pytest.mark.parametrize("kind", ["plain", "precision", "inflated", "counts"])
+def test_every_prediction_for_a_new_group_is_the_populations(kind):
+    model, new, over = fitted(kind), NEW.assign(g=-1), {"random_effects": "average"}
+    expected = model.predict_quantiles(NEW, [0.7], **over)[:, 0]
+    piped = make_pipeline("passthrough", model)
+    for found in (
+        model.predict(new),
+        model.predict(NEW, **over),
+        model.predict_distribution(new).ppf(0.7),
+        gb3.predict_quantiles(piped, new, [0.7])[:, 0],
+        model.predict_interval(new, 0.4, uncertainty=False)[:, 1],
+    ):
+        assert_allclose(found, expected)
+    assert_allclose(model.predict_mean(new), model.predict_mean(NEW, **over))
+    both = pd.concat([new, NEW.assign(g=3)])
+    ends = [
+        model.predict_confidence_interval(NEW, **over),
+        model.predict_confidence_interval(both[3:]),
+    ]
+    assert_allclose(model.predict_confidence_interval(both), np.vstack(ends))
+    assert_allclose(
+        model.predict_params(both).mu[:3], expit(model.params_[:2] @ [np.ones(3), NEW["x"]])
+    )
+    if kind == "inflated":
+        assert_allclose(model.predict_boundary_proba(new)[:, 0], mixture(model, 0)[2], rtol=1e-3)
+
+
+@pytest.mark.parametrize("link", ["logit", "cloglog"])
+@pytest.mark.parametrize("shape", [0.7, 8.0, 200.0])
+def test_many_new_groups_get_what_each_gets_alone(link, shape):
+    """Many rows read their quantiles from a table."""
+    X, y, _, rng = table(2, shape=shape)
+    y = y * (rng.uniform(size=len(y)) > expit(X["x"] - 3))
+    model = gb3.InflatedGB3QuantileRegressor(
+        mu_features="x + (x | g)", zero_features="x", link=link
+    )
+    model, new = model.fit(X, y), X.assign(g=-1)
+    together, alone = (model.predict_quantiles(x, [0.3, 0.95]) for x in (new, new[::16]))
+    assert_allclose(together[::16], alone, rtol=1e-4)
+
+
+def test_an_average_over_fitted_and_new_groups_in_several_runs():
+    model, X = fitted("plain"), NEW.assign(g=3)
+    rows = pd.concat([X] * 1400 + [X.assign(g=-1)] * 100)
+    options = {"random_effects": "fitted", "step": 0.5}
+    found = gb3.marginal_effects(model, rows, **options).to_frame()
+    same = gb3.marginal_effects(model, rows[4197:4203], sample_weight=[14] * 3 + [1] * 3, **options)
+    assert_allclose(found.iloc[:, 4:6], same.to_frame().iloc[:, 4:6], rtol=2e-3)
+
+
+@pytest.mark.parametrize("cov_type", ["auto", None])
+def test_an_interval_allows_for_the_estimates_whenever_it_can(cov_type):
+    X, y, _, _ = table(0)
+    for method in ("ml", "reml"):
+        model = GB3QuantileRegressor(mu_features="x", method=method, cov_type=cov_type).fit(X, y)
+        expected = model.predict_quantiles(NEW, [0.05, 0.95], uncertainty=cov_type is not None)
+        assert_allclose(model.predict_interval(NEW), expected)

@@ -1,0 +1,57 @@
+"""What a model remembers of how its rows were sampled, which does not grow with their number."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from .._tables.dates import days_of
+from .._tables.schema import Data, Schema
+from .._typing import Array
+from .rows import Rows
+
+
+def moments(schema: Schema, data: Data, positions: Iterable[int]) -> dict[int, tuple[float, float]]:
+    """Return the mean and standard deviation of numbers, and those of the counts of other values.
+
+    They do not depend on the order of the rows.
+    """
+    found = {}
+    for j in positions:
+        column = data.columns[j]
+        x = column.values if column.kind == "number" else None
+        if j not in schema.ranges or (x is None and (x := days_of(column)) is None):
+            x = np.unique(column.values, return_counts=True)[1]
+        scale = np.abs(x).max() or 1.0
+        found[j] = float(scale * np.mean(x / scale)), float(scale * np.std(x / scale))
+    return found
+
+
+def are_training_rows(rows: Rows) -> bool:
+    """Tell whether these are the rows of the fit, in any order."""
+    schema = rows.model.schema
+    if schema.moments is None or rows.data.n_rows != rows.model.sample.n_rows:
+        return False
+    found = moments(schema, rows.data, schema.moments.keys() & rows.data.columns)
+    return all(
+        np.allclose(x, schema.moments[j], 0, 1e-5 * x[1] + 1e-9 * abs(x[0]))
+        for j, x in found.items()
+    )
+
+
+def term_shares(rows: Rows, weights: Array) -> Array:
+    """Return what each named term adds to its predictor, about its mean, as (term, row)."""
+    shares = [np.zeros(rows.data.n_rows)]
+    for part in rows.model.named_parts.values():
+        shares += [x.predictor(rows.data, part.coef[at]) for x, at in part.blocks if x.sources]
+        shares += [] if part.offset is None else [part.offset.values(rows.data)]
+    return shares - np.average(shares, 1, weights)[:, None]
+
+
+def clustering(rows: Rows, weights: Array, copies: Array | float, clusters: Array) -> Array:
+    """Return the covariance of the means of the `term_shares`: by cluster, and then by row.
+
+    Each row counts as so many independent `copies` in the second.
+    """
+    by_row = term_shares(rows, weights) * (weights / weights.sum())
+    totals = np.array([np.bincount(clusters, x) for x in by_row])
+    return np.array([totals @ totals.T, by_row / copies @ by_row.T])
