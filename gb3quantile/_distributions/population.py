@@ -5,7 +5,7 @@ which is exact. And the rules are finer, since a group's effect is often larger 
 y about it. They keep a probability within about 1e-5, or 1e-3 if a shape is below 0.5.
 
 A quantile's distance from mu is a smooth function of a few numbers, so many rows read it from a
-table. That keeps it within about 1e-5 of the mixture's standard deviation.
+table, which is about as accurate as those rules.
 """
 
 from dataclasses import dataclass, replace
@@ -29,6 +29,7 @@ _LOCATION = np.array([0.0, 0.3, 1.0]), (1, 9, 21, 0)
 _SHAPE = np.array([1e-7, 0.1, 0.6]), (1, 3, 7, 13)
 _FAR = -16.0  # the log of a tail that the nodes no longer follow
 _ROWS_WORTH_A_TABLE = 100
+_ROWS_WORTH_A_COSTLY_TABLE = 4000  # one of three dimensions, with groups in the shapes too
 # The widths of a tile in the coordinates of `_distances`. The shapes' own variances are not tiled.
 _TILE = np.array([1.0, 1.0, 0.7, 1.0, 2.0, 0.0, 0.0, 0.0])
 # For the mean: Hermite's nodes for mu's effect, by its standard deviation on the log-odds, and a
@@ -67,7 +68,8 @@ class Population(Averaged):
             *self.cholesky[[0, 1, 1], [0, 0, 1]],
         )
         settings, always = (typical.tau, self.link, self.shape_links), [1, 2] + [0] * (not is_logit)
-        distances = tabulated(_distances, settings, np.array(points), _TILE, always)
+        is_costly = self.cholesky[:2].any() and len(self.eta) < _ROWS_WORTH_A_COSTLY_TABLE
+        distances = tabulated(_distances, settings, np.array(points), _TILE, always, 3 - is_costly)
         quantile = typical.m + self.width * distances
         if (missed := np.flatnonzero(np.isnan(distances))).size:
             levels = np.broadcast_to(level, self.eta.shape)[missed]

@@ -12,7 +12,7 @@ from numpy.polynomial import chebyshev
 
 from .._typing import Array
 
-_TERMS, _MOST_DIMENSIONS = 7, 3
+_TERMS = 7
 _MOST_TILES = 40  # on each side of 0, along a coordinate
 _TOLERANCE = 1e-4  # of the last terms of a series, which are larger than its error
 _NODES = chebyshev.chebpts1(_TERMS)
@@ -38,16 +38,22 @@ def _tile(function: Callable[..., Array], settings: tuple, centre: tuple, widths
 
 
 def tabulated(
-    function: Callable[..., Array], settings: tuple, points: Array, widths: Array, always: Sequence
+    function: Callable[..., Array],
+    settings: tuple,
+    points: Array,
+    widths: Array,
+    always: Sequence,
+    most: int,
 ) -> Array:
     """Return ``function(*settings, points)``, or NaN where no table serves.
 
     `points` is (coordinate, point), and `widths` are those of a tile. A coordinate that is the same
-    for all points is taken exactly, unless it is among those that are `always` tiled.
+    for all points is taken exactly, unless it is among those that are `always` tiled. No table has
+    more than `most` dimensions.
     """
     is_tiled, values = np.ptp(points, axis=1) > 1e-10, np.full(points.shape[1], np.nan)
     is_tiled[always] = True
-    if is_tiled.sum() > _MOST_DIMENSIONS or not widths[is_tiled].all():
+    if is_tiled.sum() > most or not widths[is_tiled].all():
         return values
     places = points[is_tiled] / widths[is_tiled, None]
     cells, sizes = np.floor(places), tuple((widths * is_tiled).tolist())

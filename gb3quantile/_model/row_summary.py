@@ -9,6 +9,8 @@ from .._tables.schema import Data, Schema
 from .._typing import Array
 from .rows import Rows
 
+_MOST_SHARES = 32
+
 
 def moments(schema: Schema, data: Data, positions: Iterable[int]) -> dict[int, tuple[float, float]]:
     """Return the mean and standard deviation of numbers, and those of the counts of other values.
@@ -20,9 +22,9 @@ def moments(schema: Schema, data: Data, positions: Iterable[int]) -> dict[int, t
         column = data.columns[j]
         x = column.values if column.kind == "number" else None
         if j not in schema.ranges or (x is None and (x := days_of(column)) is None):
-            x = np.unique(column.values, return_counts=True)[1]
-        scale = np.abs(x).max() or 1.0
-        found[j] = float(scale * np.mean(x / scale)), float(scale * np.std(x / scale))
+            x = np.bincount(column.distinct[1] + 1)
+        scale = max(map(abs, schema.ranges.get(j, [1.0]))) or 1.0  # so that no square overflows
+        found[j] = float(scale * np.mean(x := x / scale)), float(scale * np.std(x))
     return found
 
 
@@ -39,11 +41,16 @@ def are_training_rows(rows: Rows) -> bool:
 
 
 def term_shares(rows: Rows, weights: Array) -> Array:
-    """Return what each named term adds to its predictor, about its mean, as (term, row)."""
-    shares = [np.zeros(rows.data.n_rows)]
-    for part in rows.model.named_parts.values():
-        shares += [x.predictor(rows.data, part.coef[at]) for x, at in part.blocks if x.sources]
-        shares += [] if part.offset is None else [part.offset.values(rows.data)]
+    """Return what each named term adds to its predictor, about its mean, as (term, row).
+
+    Of very many terms, several share each place.
+    """
+    parts = rows.model.named_parts.values()
+    terms = [(x, part.coef[at]) for part in parts for x, at in part.blocks if x.sources]
+    terms += [(part.offset, np.ones(1)) for part in parts if part.offset is not None]
+    shares = np.zeros((np.clip(len(terms), 1, _MOST_SHARES), rows.data.n_rows))
+    for k, (term, coef) in enumerate(terms):
+        shares[k % _MOST_SHARES] += term.predictor(rows.data, coef)
     return shares - np.average(shares, 1, weights)[:, None]
 
 

@@ -16,7 +16,8 @@ Target = float | str  # the level of a quantile, "mean", or the part of a bound 
 
 # The step of a predictor is as short as the function's own error allows: that of a distribution,
 # and of a mixture over groups. That of a variance is a share of itself.
-_STEP, _STEP_IN_A_MIXTURE, _SHARE = 1e-4, 5e-4, 2e-3
+_STEP, _STEP_IN_A_MIXTURE, _SHARE = 1e-4, 1e-3, 0.02
+_ROWS_TO_GO_FORWARD, _FORWARD = 100, 0.2  # with this share of the step
 # Central differences, as pairs of a multiple of the step and its weight. Richardson's extrapolation
 # from two longer steps loses fewer digits, and is cheap for a closed form.
 _PLAIN, _RICHARDSON = ((1, 1.0),), ((10, 4 / 3), (20, -1 / 3))
@@ -100,7 +101,7 @@ class Quantity:
     def _slope(self, run: Parameters, here: Array, name: str, of_variance: bool) -> Array:
         """Return a difference in one predictor, or in the variance of one part.
 
-        It is central, but a mixture is costly enough for it to go forward from the values `here`.
+        It is central, but mixtures for many rows are so costly that it goes forward from `here`.
         """
         if of_variance and not run.variances:  # all of its rows are in fitted groups
             return np.zeros(len(here))
@@ -108,13 +109,14 @@ class Quantity:
         step = _STEP_IN_A_MIXTURE if run.variances else _STEP * np.maximum(np.abs(x) / 10, 1)
         step = _SHARE * x if of_variance else step
 
-        def at(k: int) -> Array:
+        def at(k: float) -> Array:
             move = {name: x + k * step}
             return self.function(run.moved({}, move) if of_variance else run.moved(move))
 
-        if run.variances:
-            return (at(1) - here) / np.maximum(step, 1e-300)
-        return sum(weight * (at(k) - at(-k)) / k for k, weight in self.differences) / (2 * step)
+        if run.variances and len(here) >= _ROWS_TO_GO_FORWARD:
+            return (at(_FORWARD) - here) / np.maximum(_FORWARD * step, 1e-300)
+        rise = sum(weight * (at(k) - at(-k)) / k for k, weight in self.differences)
+        return rise / np.maximum(2 * step, 1e-300)
 
     @cached_property
     def _slopes(self) -> list[dict[str, Array]]:

@@ -32,9 +32,9 @@ def require_weights(model: Model, sample_weight: Any, n_rows: int) -> None:
 
 
 def _outermost(factors: Sequence[Array]) -> list[Array]:
-    """Return the grouping factors that lie within no other."""
+    """Return the grouping factors of several levels that lie within no other."""
     kept = list[Array]()
-    for codes in sorted(factors, key=np.max):
+    for codes in sorted(filter(np.any, factors), key=np.max):
         kept += [] if any(lie_within(codes, outer) for outer in kept) else [codes]
     return kept
 
@@ -125,7 +125,7 @@ class RowSampling:
         variances = [x @ x for x in totals]
         variance = max(sum(variances) - (len(totals) - 1) * (by_row @ by_row), *variances)
         scale = np.sqrt(variance / max(sum(variances), 1e-300))
-        return scale * np.concatenate(totals), min(1 / (x @ x) for x in held)
+        return scale * np.concatenate(totals), min(1 / float(x @ x) for x in held)
 
     def added_to(self, estimate: Estimate, deviations: Array, shares: Array) -> Estimate:
         """Return an average with this error too. `deviations` are those of its rows from it."""

@@ -44,9 +44,10 @@ def test_a_step_that_leaves_the_data_warns():
     share, model = X[["x"]] / 100, GB3QuantileRegressor(mu_features="poly(x, 2)")
     pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), model).fit(share, Y)
     with pytest.warns(ExtrapolationWarning, match=r"step of \+1, 'x'.*smaller step"):
-        gb3.marginal_effects(pipeline, share)
+        gb3.marginal_effects(pipeline, share, step=1)
+    assert not warnings_of(gb3.marginal_effects, pipeline, share)
     with pytest.warns(ExtrapolationWarning, match="0.1 to 0.2, in 300 rows"):
-        model.fit(share, Y).effects(share)
+        model.fit(share, Y).effects(share, step=1)
     assert not warnings_of(gb3.marginal_effects, model, share, step=0.04)
 
 
@@ -91,11 +92,10 @@ def test_a_logged_column_in_smaller_units_warns(formula):
 
 
 @pytest.mark.parametrize("formula", ["s(dose, by=h)", "dose * h"])
-def test_an_effect_that_pushes_mu_against_a_bound_is_not_significant_in_silence(formula):
+def test_an_effect_that_pushes_mu_against_a_bound_is_not_significant(formula):
     table = X.assign(dose=np.where(X["h"] == "on", X["x"] - 12, 1e-4 * X["z"]))
     y = symmetric(np.random.default_rng(0), np.zeros(300))
     model = GB3QuantileRegressor(mu_features=formula).fit(table, y)
-    with pytest.warns(gb3.InferenceWarning, match="hardly determine the effect of 'h'"):
-        gb3.marginal_effects(model, table, ["h"])
-    overlapping = X.assign(dose=X["x"])
-    assert not warnings_of(gb3.marginal_effects, model.fit(overlapping, Y), overlapping, ["h"])
+    found = gb3.marginal_effects(model, table, ["h"]).to_frame().iloc[0]
+    assert abs(found["estimate"]) > 0.1 and found["p_value"] > 0.05
+    assert found["lower"] < 0 < found["upper"]

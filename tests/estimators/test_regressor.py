@@ -38,7 +38,7 @@ def test_prediction_methods_describe_one_distribution(frame):
     taus = np.array([0.9, 0.25, 0.1])
     expected = expit(shift + logit(stats.beta.ppf(taus[:, None], a, b))).T
     assert_allclose(model.predict_quantiles(X, taus), expected, rtol=1e-9)
-    assert_allclose(model.predict_interval(X, 0.8), expected[:, [2, 0]], rtol=1e-9)
+    assert_allclose(model.predict_interval(X, 0.8, False), expected[:, [2, 0]], rtol=1e-9)
     assert_allclose(model.predict_distribution(X).ppf(0.9), expected[:, 0], rtol=1e-9)
     assert_allclose(model.log_likelihood(X, y), textbook_rows(model.params_, X, y, 0.25), atol=1e-8)
     levels = stats.beta.cdf(expit(logit(y) - shift), a, b)

@@ -108,7 +108,11 @@ def test_it_gets_effects_and_intervals(model):
     def ends(coef):
         return expit(DESIGN @ coef), expit(DESIGN @ coef + coef[1])
 
-    found = gb3.marginal_effects(model, X, "x").to_frame().loc[0, ["estimate", "std_error"]]
+    found = (
+        gb3.marginal_effects(model, X, "x", rows="fixed")
+        .to_frame()
+        .loc[0, ["estimate", "std_error"]]
+    )
     assert_allclose(found.tolist(), delta_method(lambda b: np.diff(ends(b), axis=0).mean()), 1e-5)
     log, error = delta_method(lambda b: np.log(np.mean(ends(b)[1] / ends(b)[0])))
     expected = 100 * np.expm1(log + error * ndtri([0.5, 0.025, 0.975]))

@@ -48,17 +48,17 @@ def test_new_groups_are_averaged_over_in_the_masses_too():
     assert_allclose([np.mean(y <= middle), np.mean(y <= high)], [0.5, 0.9], atol=0.04)
 
 
-def test_intervals_use_it_by_default_under_reml_alone():
+def test_intervals_use_it_by_default():
     X, y = beta_frame(40)
-    for method, averaged in (("ml", False), ("reml", True)):
+    for method in ("ml", "reml"):
         model = GB3QuantileRegressor(method=method).fit(X, y)
-        assert_array_equal(model.predict_interval(X), model.predict_interval(X, 0.9, averaged))
+        assert_array_equal(model.predict_interval(X), model.predict_interval(X, 0.9, True))
         assert np.all(
             np.diff(model.predict_interval(X, 0.9, True))
             > np.diff(model.predict_interval(X, 0.9, False))
         )
     with pytest.raises(ValueError, match="cov_type=None"):
-        model.set_params(cov_type=None).fit(X, y).predict_interval(X)
+        model.set_params(cov_type=None).fit(X, y).predict_interval(X, uncertainty=True)
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "cauchit"])
