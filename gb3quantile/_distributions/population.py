@@ -68,8 +68,8 @@ class Population(Averaged):
             *self.cholesky[[0, 1, 1], [0, 0, 1]],
         )
         settings, always = (typical.tau, self.link, self.shape_links), [1, 2] + [0] * (not is_logit)
-        is_costly = self.cholesky[:2].any() and len(self.eta) < _ROWS_WORTH_A_COSTLY_TABLE
-        distances = tabulated(_distances, settings, np.array(points), _TILE, always, 3 - is_costly)
+        most = 2 if self.cholesky[:2].any() and len(self.eta) < _ROWS_WORTH_A_COSTLY_TABLE else 3
+        distances = tabulated(_distances, settings, np.array(points), _TILE, always, most)
         quantile = typical.m + self.width * distances
         if (missed := np.flatnonzero(np.isnan(distances))).size:
             levels = np.broadcast_to(level, self.eta.shape)[missed]
