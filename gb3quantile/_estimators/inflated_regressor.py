@@ -91,18 +91,20 @@ class InflatedGB3QuantileRegressor(BaseGB3Regressor):
     one_features: Any = None
     boundary_penalty: float | str = 0.0
 
-    def predict_boundary_proba(self, X: Any) -> Array:
+    def predict_boundary_proba(self, X: Any, *, random_effects: str = "fitted") -> Array:
         """Predict the probability that y equals each bound.
 
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
             The columns that the model uses. Named ones are found by name.
+        random_effects : {"fitted", "zero", "average"}, default="fitted"
+            As in `predict_quantiles`.
 
         Returns
         -------
         ndarray of shape (n_samples, 2)
             For the lower bound, and for the upper.
         """
-        rows = self._rows(X)
+        rows = self._rows(X, random_effects=random_effects)
         return rows.parameters.distribution.masses[1:].T + np.zeros((rows.data.n_rows, 1))

@@ -1,6 +1,6 @@
 """The GB3 quantile regression estimator."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +33,8 @@ class BaseGB3Regressor(BaseRegressor):
     def predict_params(self, X: Any) -> GB3Params:
         """Predict the parameters of each row's GB3 distribution.
 
+        A mixture over groups is not GB3, so a group that the fit did not see gets a typical one's.
+
         Parameters
         ----------
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
@@ -43,7 +45,7 @@ class BaseGB3Regressor(BaseRegressor):
         named tuple of ndarrays of shape (n_samples,)
             `mu` on the scale of `bounds`, `alpha` and `beta`. A shape at infinity is about 1.4e12.
         """
-        fitted = self._rows(X).parameters.distribution
+        fitted = replace(self._rows(X), integrates=False).parameters.distribution
         interior: Any = fitted.interior
         return GB3Params(
             *np.array(

@@ -139,7 +139,7 @@ class FittedGroup:
         if self.covariance_root is None:
             raise ValueError(
                 "An interval for random_effects='average' needs the error of the groups' variance, "
-                "and this model was saved without it. Fit it again."
+                "and this model was saved without it. Fit it again, or pass random_effects='zero'."
             )
         return self.covariance_root
 

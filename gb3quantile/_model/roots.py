@@ -52,6 +52,8 @@ class Root:
             gradient = np.hstack([[], *sums])[:, None] if is_sum else rows.design(part) * slope
             common += model.require_root()[model.spans[part]].T @ gradient
             for k, group, codes in rows.groups_in([part]):
+                if codes.max() < 0 and (is_sum or rows.integrates):
+                    continue
                 design = group.design(codes, loadings := rows.loadings[k] * slope)
                 design = sparse.csr_matrix(design.sum(axis=0)) if is_sum else design
                 common += (design @ group.common_root).T

@@ -37,7 +37,8 @@ _ADDED: dict[str, Record] = {
     "FittedGroup": {"df": np.inf},
     "Outcome": {"rival": None, "finite_lead": None, "marginal_log_likelihood": None}
     | {"maximum": None, "n_parameters": None},
-    "Schema": {"keys": None, "trials": None, "trials_name": "", "ranges": {}, "few_valued": ()},
+    "Schema": {"keys": None, "trials": None, "trials_name": "", "ranges": {}, "few_valued": ()}
+    | {"moments": None, "clustering": None},
     "Number": {"expression": None},
     "Factor": {"absent": [], "shares": None, "full": False},
 }

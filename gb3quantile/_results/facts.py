@@ -94,8 +94,12 @@ def facts_of(model: Model) -> Iterator[tuple[str, str]]:
             "Weights",
             f"{kind} weights, with total weight {model.sample.total_weight:,.10g}{scaled}",
         )
-    if groups := {group.term.name: group.term.n_levels for _, group in model.groups}:
-        yield "Groups", ", ".join(f"{name}: {count:,}" for name, count in groups.items())
+    inside = " with a row between the bounds" * bool(model.masses)
+    if groups := {
+        x.term.name: f"{x.term.n_levels:,}{inside * (part not in model.masses)}"
+        for part, x in model.groups
+    }:
+        yield "Groups", ", ".join(f"{name}: {count}" for name, count in groups.items())
     if shares := intraclass_correlations(model):
         yield "ICC", ", ".join(f"{key} {share:.3f}" for key, share in shares.items())
     left = f"; {model.residual_df:,.1f} residual degrees of freedom"

@@ -7,7 +7,7 @@ from .._checks.result_checks import NOT_MEASURED
 from .._distributions.bounded import at_level, from_log_odds, to_log_odds
 from .._distributions.masses import wilson
 from .._model.roots import Root, dense
-from .._model.rows import NEW_GROUP, TYPICAL_GROUP, Rows
+from .._model.rows import Rows
 from .._notes import raised
 from .._typing import Array
 from .estimates import Estimate, Result
@@ -72,10 +72,7 @@ def _one_of_alike(rows: Rows, weights: Array) -> Rows | None:
     read = (column.values for j, column in rows.data.columns.items() if j not in naming)
     if any(np.ptp(x[counted]) for x in (*read, *rows.groups)):
         return None
-    one = rows.take(counted[:1])
-    if one.integrates or not one.in_new_groups.any():
-        return one
-    return one.in_groups([np.where(x == NEW_GROUP, TYPICAL_GROUP, x) for x in one.groups])
+    return rows.take(counted[:1])
 
 
 def average_result(quantity: Quantity, weights: Array, estimate: Estimate, level: float) -> Result:

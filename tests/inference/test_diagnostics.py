@@ -213,7 +213,10 @@ def test_quantiles_and_intervals_in_one_line():
         GB3QuantileRegressor(mu_features=["a"], method="ml").fit(X, y).predict_interval(X, 0.8)
     )
     assert_allclose(
-        [gb3.predict_interval(search, X, 0.8), gb3.predict_quantiles(search, X, [0.1, 0.9])],
+        [
+            gb3.predict_interval(search, X, 0.8),
+            gb3.predict_quantiles(search, X, [0.1, 0.9], uncertainty=True),
+        ],
         [expected] * 2,
         1e-6,
     )

@@ -17,7 +17,9 @@ def results(model, X, y):
     found = {"predict": model.predict(X), "score": model.score(X, y)}
     found["summary"] = model.summary().to_frame().to_numpy()
     if hasattr(model, "effects"):
-        found["effects"] = model.effects(X).to_frame().to_numpy()
+        found["effects"] = (
+            model.effects(X, 1, sample_weight=1, random_effects="fitted").to_frame().to_numpy()
+        )
         found["quantiles"] = model.predict_quantiles(X, [0.05, 0.6])
         found["averaged"] = model.predict_interval(X, uncertainty=True)
         found["interval"] = model.predict_confidence_interval(X)
