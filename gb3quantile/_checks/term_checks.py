@@ -75,7 +75,7 @@ def reference_levels(model: Model) -> Iterator[Note]:
     references = []
     for j, name in model.schema.names.items():
         parts_of: dict[Any, list[str]] = {}
-        for key, part in model.named_parts.items():
+        for key, part in model.shown_parts.items():
             factor = part.factors.get(j)
             if factor and not factor.every_level and factor.levels[0] is not False:
                 parts_of.setdefault(factor.levels[0], []).append(key)

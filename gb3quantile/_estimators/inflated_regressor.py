@@ -24,10 +24,12 @@ class InflatedGB3QuantileRegressor(BaseGB3Regressor):
     ----------
     tau : float, default=0.5
         The quantile of the mixture that `predict` gives, and of the GB3 part that mu stands for.
-    zero_features, one_features : column assignment, default=None
+    zero_features, one_features : column assignment or "auto", default="auto"
         The columns for the log-odds of the lower and the upper bound, against lying between them.
+        "auto" is mu's columns under an estimated ridge, and None is a constant probability.
     boundary_penalty : float or "auto", default=0.0
         Ridge penalty on the standardised slopes of those two parts, on the scale of `l2_penalty`.
+        For a part that is left at "auto", 0 means that it is estimated.
     bounds : (float, float), default=(0.0, 1.0)
         The least and the greatest y. A value that misses one by a few roundings is taken as on it.
     link : {"logit", "probit", "loglog", "cloglog", "cauchit"}, default="logit"
@@ -80,15 +82,15 @@ class InflatedGB3QuantileRegressor(BaseGB3Regressor):
     >>> X, y = make_gb3_regression(400, random_state=0)
     >>> y[:100] = 0
     >>> model = InflatedGB3QuantileRegressor(tau=0.2).fit(X, y)
-    >>> model.predict_boundary_proba(X[:1]).round(3).tolist(), model.predict(X[:1]).tolist()
+    >>> model.predict_boundary_proba(X[:1]).round(2).tolist(), model.predict(X[:1]).tolist()
     ([[0.25, 0.0]], [0.0])
     """
 
     _family = InflatedFamily
 
     _: KW_ONLY
-    zero_features: Any = None
-    one_features: Any = None
+    zero_features: Any = "auto"
+    one_features: Any = "auto"
     boundary_penalty: float | str = 0.0
 
     def predict_boundary_proba(self, X: Any, *, random_effects: str = "fitted") -> Array:

@@ -106,8 +106,11 @@ def read_settings(
     offset = () if estimator.mu_offset is None else ("mu_offset",)
     reserved = {key: _reserved(estimator, key, table) for key in offset + family.column_arguments}
     assignments = {part: getattr(estimator, f"{part}_features") for part in roles}
-    is_auto = isinstance(given := assignments.get(family.automatic), str) and given == "auto"
-    assignments |= {family.automatic: None} if is_auto else {}
+    given, offered = assignments.get(family.automatic), (family.automatic, *family.masses)
+    left = [
+        k for k, x in assignments.items() if k in offered and isinstance(x, str) and x == "auto"
+    ]
+    assignments |= dict.fromkeys(left)
     rows, weights = informative_rows(table, sample_weight, reserved.get("trials"))
     terms = read_assignments(assignments, table, rows, reserved.values())
     has_log_links = all(links.get(shape, "log") == "log" for shape in family.shapes)
@@ -124,9 +127,9 @@ def read_settings(
     cov_type = check.choice(estimator.cov_type, "cov_type", _COVARIANCES)
     has_shapes = any(terms[shape] for shape in family.shapes)
     is_model_based = method != "pinball" and (method != "auto" or has_shapes or given is None)
-    is_automatic = is_auto and has_log_links and not (is_model_based or has_shapes)
-    if (automatic := family.automatic if is_automatic else None) and not ridges[automatic]:
-        ridges[automatic] = None
+    spread_follows = has_log_links and not (is_model_based or has_shapes)
+    automatic = tuple(part for part in left if part in family.masses or spread_follows)
+    ridges |= {part: None for part in automatic if not ridges[part]}
     settings = Settings(
         family=family,
         ridges=ridges,
@@ -138,7 +141,7 @@ def read_settings(
         weight_type=_weight_type(estimator.weight_type, weights, cov_type),
         is_model_based=is_model_based,
         automatic=automatic,
-        screens_automatic=is_automatic and ridges[automatic] is None,
+        screens_automatic=family.automatic in automatic and ridges[family.automatic] is None,
         takes_step=_can_step(family, terms["mu"], method) and not is_model_based,
         pinball_weight=1.0 if method == "pinball" else None,
         max_iter=check.count(estimator.max_iter, "max_iter"),

@@ -227,6 +227,11 @@ class Model:
         return {name: part for name, part in self.parts.items() if not part.is_automatic}
 
     @property
+    def shown_parts(self) -> dict[str, Part]:
+        """All but an automatic precision, whose coefficients answer nobody's question."""
+        return {k: x for k, x in self.parts.items() if k in self.masses or not x.is_automatic}
+
+    @property
     def is_penalised(self) -> bool:
         """Whether some penalty has coefficients to act on."""
         ridged = (term for part in self.parts.values() if part.ridge for term in part.terms)

@@ -22,7 +22,7 @@ from .._typing import Array
 
 # Deleting a row that holds nearly all of the information in some direction moves the estimate
 # without limit, so one Newton step is cut off at this share.
-_MOST_INFORMATION = 0.95
+MOST_INFORMATION = 0.95
 
 
 def _require_training_rows(rows: Rows, y: Array, weights: Array | None) -> None:
@@ -36,6 +36,25 @@ def _require_training_rows(rows: Rows, y: Array, weights: Array | None) -> None:
             f"This needs the rows that the model was fitted to, and these {len(y):,} have the "
             f"log-likelihood {total:.6g}, not {model.outcome.log_likelihood:.6g}. {advice}"
         )
+
+
+def training_frame(rows: Rows, y: Array, weights: Array | None) -> ModelFrame:
+    """Return the frame that gives the model again, with the same terms and penalties."""
+    model, parts = rows.model, rows.model.parts
+    settings = Settings(
+        model.family,
+        {name: None if p.ridge_is_estimated else p.ridge for name, p in parts.items()},
+        method=model.method,
+        cov_type="cluster" if model.support and model.groups else "observed",
+        weight_type=model.sample.weight_type,
+        is_model_based=model.is_model_based,
+        automatic=tuple(name for name, part in parts.items() if part.is_automatic),
+        start=model,
+        given=model.smoothing_parameters,
+    )
+    terms = {name: [*p.terms, *(group.term for group in p.groups)] for name, p in parts.items()}
+    offset = parts["mu"].offset
+    return ModelFrame(settings, model.schema, rows.data, y, weights, 1.0, terms, offset).scaled()
 
 
 def _root_scale(fit: Fit) -> float:
@@ -60,24 +79,9 @@ class CaseDeletion:
     def of(cls, rows: Rows, y: Array, weights: Array | None) -> Self:
         """Find the maximum again, with the same terms and penalties."""
         _require_training_rows(rows, y, weights)
-        model, parts = rows.model, rows.model.parts
-        ridges = {name: None if p.ridge_is_estimated else p.ridge for name, p in parts.items()}
-        settings = Settings(
-            model.family,
-            ridges,
-            method=model.method,
-            cov_type="cluster" if model.support and model.groups else "observed",
-            weight_type=model.sample.weight_type,
-            is_model_based=model.is_model_based,
-            automatic=next((name for name, part in parts.items() if part.is_automatic), None),
-            start=model,
-            given=model.smoothing_parameters,
-        )
-        terms = {name: [*p.terms, *(group.term for group in p.groups)] for name, p in parts.items()}
-        offset = parts["mu"].offset
-        frame = ModelFrame(settings, model.schema, rows.data, y, weights, 1.0, terms, offset)
-        fitted = fit_model(replace(frame.scaled(), settings=replace(settings, cov_type="observed")))
-        return cls(fitted.frame, fitted.model, fitted.fits, model.pinball_weight or 0.0)
+        frame = training_frame(rows, y, weights)
+        fitted = fit_model(replace(frame, settings=replace(frame.settings, cov_type="observed")))
+        return cls(fitted.frame, fitted.model, fitted.fits, rows.model.pinball_weight or 0.0)
 
     def _after_step(self, weight: float) -> tuple[Fit, Iterator[tuple[Array, Array]]]:
         """Return the first fit after a step, and runs of rows' places with their influences."""
@@ -150,14 +154,14 @@ class CaseDeletion:
         distances, fit = np.zeros(len(self.frame.y)), self.fits[0]
         if self.pinball_weight:
             metric = fit.solution.point.information * fit.objective.frequency
-            left = 1 - np.minimum(self.leverages(), _MOST_INFORMATION)
+            left = 1 - np.minimum(self.leverages(), MOST_INFORMATION)
             for places, moves in self._after_step(self.pinball_weight)[1]:
                 distances[places] = np.sum(metric @ moves * moves, axis=0) / left[places] ** 2
         for places, roots, scores, information in self._runs(2, first=self.pinball_weight > 0):
             variances, axes = np.linalg.eigh(np.einsum("icn,jcn->nij", roots, roots))
             root = axes * np.sqrt(np.maximum(variances, 0))[:, None]
             shares, axes = np.linalg.eigh(root.swapaxes(1, 2) @ information @ root)
-            left = 1 - np.minimum(shares, _MOST_INFORMATION)
+            left = 1 - np.minimum(shares, MOST_INFORMATION)
             steps = np.einsum("nij,in->nj", root @ axes, scores) / left
             distances[places] += np.sum(steps**2, axis=1)
         return distances / self.model.total_edf

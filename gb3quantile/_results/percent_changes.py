@@ -155,7 +155,7 @@ def percent_changes(
     method, notes = choice(method, "method", ("exact", "taylor")), list[Note]()
     steps, index, results = read_steps(step, partial(_position, model)), [], []
     weights = np.ones(rows.data.n_rows) if weights is None else weights
-    for part in (parts := [name for name, x in model.named_parts.items() if x.sources]):
+    for part in (parts := [name for name, x in model.shown_parts.items() if x.sources]):
         added = list(_part_changes(rows, part, method, steps, weights, notes))
         names = distinct(["intercept", *(name for name, _, _ in added)])[1:]  # as in the summary
         index += [(part, name) for name in names]

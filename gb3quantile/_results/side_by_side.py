@@ -59,7 +59,7 @@ def aligned(models: Sequence[Model]) -> dict[tuple[str, str], list[Line]]:
 
 def asked_for(models: Sequence[Model], keys: Iterable[tuple[str, str]]) -> list[bool]:
     """Mark the rows that are worth showing, which those of an automatic precision are not."""
-    return [any(part in model.named_parts for model in models) for part, _ in keys]
+    return [any(part in model.shown_parts for model in models) for part, _ in keys]
 
 
 def _stacked(table: Sequence[Line], data: dict[str, Array], intervals: bool) -> list[Entry]:
@@ -83,8 +83,8 @@ def _facts(named: Mapping[Any, Model], headings: Sequence[str]) -> list[tuple[st
     by_model = [dict(facts_of(model)) for model in named.values()]
     for model, known in zip(named.values(), by_model, strict=True):
         known["Method"] = method_name(model)
-        if any(len(other.named_parts) < len(other.parts) for other in named.values()):
-            is_named = len(model.named_parts) == len(model.parts)
+        if any(len(other.shown_parts) < len(other.parts) for other in named.values()):
+            is_named = len(model.shown_parts) == len(model.parts)
             known["Spread"] = "as shown" if is_named else "follows mu's columns, under a ridge"
     present = (heading for heading in headings if any(heading in known for known in by_model))
     values = {heading: [known.get(heading, "none") for known in by_model] for heading in present}
@@ -97,7 +97,7 @@ def _facts(named: Mapping[Any, Model], headings: Sequence[str]) -> list[tuple[st
 def _notes(named: Mapping[Any, Model], table: Mapping[Any, list[Line]], about: Any) -> list[Note]:
     """Return the notes on the rows that are shown, each once."""
     by_model = {
-        str(name): [*notes_for(model, about, model.named_parts), *untested(model, column)]
+        str(name): [*notes_for(model, about, model.shown_parts), *untested(model, column)]
         for (name, model), column in zip(
             named.items(), zip(*table.values(), strict=True), strict=True
         )

@@ -61,7 +61,7 @@ def _parts(
             offset=frame.offset if name == "mu" else None,
             ridge=smoothing.get(ridge_key, 0.0) if ridge is None else ridge,
             ridge_is_estimated=ridge is None,
-            is_automatic=name == settings.automatic,
+            is_automatic=name in settings.automatic,
             smoothing={k: smoothing[name, k] for k, term in enumerate(terms) if term.n_penalised},
             groups=tuple(groups.get(name, ())),
             coef=fit.coef[places],

@@ -13,6 +13,7 @@ from .._terms.term import FEWEST_ROWS, Term, each_column, straight_terms
 from .._typing import Array
 
 _MOST_COLUMNS = 100  # which keeps their cost a small share of a wide model's
+_FEWEST_ON_A_BOUND = 5
 _SIZE = 0.05
 FEWEST_TO_SCREEN = 6  # terms; among fewer, a slope that stands out keeps the ridge weak
 
@@ -21,6 +22,16 @@ def _is_informed(term: Term, data: Data, weights: Array) -> bool:
     """Tell whether each design column leaves its least value, and its greatest, on enough rows."""
     columns = () if term.has_reference else each_column(term, data)
     return all(weights @ (x != end) >= FEWEST_ROWS for x in columns for end in (x.min(), x.max()))
+
+
+def room_for_a_bound(on_it: float, between: float) -> int:
+    """Return the coefficients that a bound can afford, given the rows on it and between the bounds.
+
+    A logistic regression learns from its rarer outcome. With fewer of those than slopes, the room
+    that intervals leave for the ridge's shrinkage would take every probability from 0 to 1.
+    """
+    rarer = int(min(on_it, between))
+    return rarer if rarer >= _FEWEST_ON_A_BOUND else 0
 
 
 def automatic_terms(of_mu: Sequence[Term], data: Data, weights: Array, room: int) -> list[Term]:

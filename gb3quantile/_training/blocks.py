@@ -88,7 +88,7 @@ def part_blocks(
     keys = [(name, k) for k, x in enumerate(frame.terms[name]) if x.n_penalised and not x.is_random]
 
     sets = None
-    if name == frame.settings.automatic:
+    if name in frame.settings.automatic and terms:
         sources = [term.sources for term in terms]
         sets = np.repeat(list(map(sources.index, sources)), [term.width for term in terms])
 

@@ -57,7 +57,7 @@ def _retreats(frame: ModelFrame) -> Iterator[ModelFrame]:
     that whole weights make into copies.
     """
     yield frame
-    if (name := frame.settings.automatic) and frame.terms.get(name):
+    if (name := frame.settings.automatic_precision) and frame.terms.get(name):
         yield (frame := replace(frame, terms=frame.terms | {name: []}))
     if frame.has_groups and frame.settings.weight_type == "auto" and frame.row_weights.max() > 1:
         yield replace(frame, settings=replace(frame.settings, weight_type="sampling")).scaled()
@@ -84,7 +84,7 @@ def fit_model(frame: ModelFrame) -> Fitted:
     the optimisation; and the result. The pinball step comes after the optimisation.
     """
     frame, first = _maximum_of_mu(frame)
-    if (name := frame.settings.automatic) and frame.settings.screens_automatic:
+    if (name := frame.settings.automatic_precision) and frame.settings.screens_automatic:
         frame = replace(frame, settings=replace(frame.settings, screens_automatic=False))
         terms = frame.terms[name]
         is_open = len(terms) >= FEWEST_TO_SCREEN and first.solution.status == "converged"

@@ -1,5 +1,6 @@
 """The model frame, as R calls it: the checked training rows, and the terms built from them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -17,9 +18,9 @@ from .._terms.assignment import MAX_COEFFICIENTS, require_within_limit
 from .._terms.building import build_terms, read_training_columns
 from .._terms.number import Number
 from .._terms.term import Intercept, Term
-from .._terms.variable import TrainingRows
+from .._terms.variable import FormulaTerm, TrainingRows
 from .._typing import Array
-from .automatic import automatic_terms
+from .automatic import automatic_terms, room_for_a_bound
 from .settings import Settings
 
 _GROUPS_TO_CLUSTER = 30  # with fewer, a sandwich by group is too noisy
@@ -99,6 +100,7 @@ class ModelFrame:
         """
         settings, weights = self.settings, self.weights
         has_prior = settings.has_smoothing or settings.reml or settings.given or self.has_groups
+        has_prior = has_prior or any(len(self.terms.get(x, ())) > 1 for x in settings.automatic)
         if weights is None or not (settings.sampling_weights and has_prior):
             return self
         as_named = settings.is_model_based and settings.cov_type == "cluster" and are_whole(weights)
@@ -109,19 +111,36 @@ class ModelFrame:
         """Find each part's levels and knots on the rows of its own submodel."""
         settings, terms = self.settings, dict[str, list[Term]]()
         dates = [j for j in self.schema.ranges if self.data.columns[j].kind != "number"]
-        for submodel in (submodels := self.submodels):
-            some = self.take(submodel.rows)
+
+        def built(wanted: Sequence[FormulaTerm], some: Self) -> list[Term]:
             rows = TrainingRows(table, some.data, some.frequencies, settings.average_unseen, dates)
+            return build_terms(wanted, rows)
+
+        frames = [(submodel, self.take(submodel.rows)) for submodel in self.submodels]
+        for submodel, some in frames:
             for name in submodel.parts:
                 intercept = [] if name in settings.family.shared else [Intercept()]
-                terms[name] = [*intercept, *build_terms(settings.terms[name], rows)]
+                terms[name] = [*intercept, *built(settings.terms[name], some)]
         total = sum(term.width for part in terms.values() for term in part if not term.is_random)
         require_within_limit(total, "that counts the terms of every part")
-        if settings.automatic:
-            some, room = self.take(submodels[0].rows), MAX_COEFFICIENTS - total
-            counts = np.ones(len(some.y)) if settings.sampling_weights else some.frequencies
-            terms[settings.automatic] = automatic_terms(terms["mu"], some.data, counts, room)
+        if precision := settings.automatic_precision:
+            some, room = frames[0][1], MAX_COEFFICIENTS - total
+            terms[precision] = automatic_terms(terms["mu"], some.data, some._evidence, room)
+            total += sum(term.width for term in terms[precision])
+        if masses := [x for x in settings.family.masses if x in settings.automatic and x in terms]:
+            # A level may occur only on a bound, so mu's terms are built again, on every row.
+            of_mu = built([term for term in settings.terms["mu"] if not term.is_random], self)
+            inside, most = frames[0][1]._evidence.sum(), (MAX_COEFFICIENTS - total) // 2
+            for name in masses:
+                bound = settings.family.bounds[settings.family.roles[name].bound]
+                room = min(room_for_a_bound(self._evidence[self.y == bound].sum(), inside), most)
+                terms[name] += automatic_terms(of_mu, self.data, self._evidence, room)
         return terms
+
+    @property
+    def _evidence(self) -> Array:
+        """The number of rows that each one counts as, in deciding what a table can afford."""
+        return np.ones(len(self.y)) if self.settings.sampling_weights else self.frequencies
 
     def _outermost_groups(self) -> Array | None:
         """Return the codes of a grouping factor of many levels that holds all the others."""

@@ -36,8 +36,13 @@ class Settings:
         return self.weight_type == "sampling"
 
     @property
+    def automatic_precision(self) -> str | None:
+        """The part of the shapes that gets mu's columns, if there is one."""
+        return self.family.automatic if self.family.automatic in self.automatic else None
+
+    @property
     def has_smoothing(self) -> bool:
-        """Whether a smooth, a group or an "auto" ridge brings a smoothing parameter."""
+        """Whether a smooth, a group or an "auto" ridge that the user named brings a penalty."""
         return any(
             term.is_penalised or self.ridges[part] is None
             for part, terms in self.terms.items()

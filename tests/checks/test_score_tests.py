@@ -20,7 +20,9 @@ def table(seed, n=500):
 def test_columns_that_predict_a_bound_are_named_in_the_summary_and_the_effects(bound, part):
     rng, X = table(0)
     y = np.where(rng.uniform(size=500) < expit(X["z"]), bound, symmetric(rng, 0.3 * X["z"]))
-    model = gb3.InflatedGB3QuantileRegressor(mu_features="x + z").fit(X, y)
+    model = gb3.InflatedGB3QuantileRegressor(mu_features="x + z", **{f"{part}_features": None}).fit(
+        X, y
+    )
     for report in (model.summary(), gb3.marginal_effects(model, X)):
         note = note_of(report, "bound-lacks-columns")
         assert (note.parts, note.figures) == ((part,), {"terms": ["z"], "bound": bound})
@@ -34,7 +36,9 @@ def test_columns_that_predict_a_bound_are_named_in_the_summary_and_the_effects(b
 def test_a_bound_that_falls_at_random_gets_no_note(share):
     for rng, X in map(table, range(15)):
         y = np.where(rng.uniform(size=500) < share, 0, symmetric(rng, 0.3 * X["z"]))
-        model = gb3.InflatedGB3QuantileRegressor(mu_features="x + exp(2 * z) + arm").fit(X, y)
+        model = gb3.InflatedGB3QuantileRegressor(
+            mu_features="x + exp(2 * z) + arm", zero_features=None
+        ).fit(X, y)
         assert "bound-lacks-columns" not in codes(model.summary())
 
 

@@ -44,7 +44,7 @@ def three_families(family, n=250):
     y = pd.Series(gb3.gb3q.rvs(expit(X["a"] / 2), 1.5, 2, 0.5, random_state=rng))
     if family == "inflated":
         model = gb3.InflatedGB3QuantileRegressor(
-            mu_features=["a"], zero_features=["a"], method="ml"
+            mu_features=["a"], zero_features=["a"], one_features=None, method="ml"
         )
         return model, X, y.mask(rng.logistic(size=n) > 1.5 + X["a"], 0).mask(X.index % 9 == 0, 1)
     if family == "counts":

@@ -1,0 +1,96 @@
+"""The probabilities of the bounds follow mu's columns, unless the user names theirs."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import gb3quantile as gb3
+from gb3quantile import InflatedGB3QuantileRegressor as Inflated
+
+from helpers import symmetric
+
+
+def table(n=600, seed=0):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"x": rng.normal(size=n), "z": rng.uniform(size=n), "g": np.arange(n) % 20})
+    X["arm"] = rng.choice(list("abc"), n)
+    zero = rng.uniform(size=n) < expit(-1.5 - X["x"])
+    return X, np.where(zero, 0, symmetric(rng, 0.2 * X["x"] - 1))
+
+
+def names(model, part):
+    return [x.partition(":")[2] for x in model.param_names_ if x.startswith(f"{part}:")]
+
+
+@pytest.mark.parametrize("params", [{}, {"method": "ml"}, {"alpha_features": "x"}])
+def test_a_large_table_gives_the_logistic_regression(params):
+    X, y = table(6000)
+    model = Inflated(mu_features="x + z", **params).fit(X, y)
+    peer = sm.Logit(y == 0, sm.add_constant(X[["x", "z"]])).fit(disp=0)
+    assert_allclose(model.predict_boundary_proba(X)[:, 0], peer.predict(), atol=0.005)
+    assert model.method_ == ("ml" if params else "reml")  # the ridge does not choose the method
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [("s(x) + arm + (1 | g)", ["arm[b]", "arm[c]", "x"]), ("x * z", ["x", "z", "x:z"]), ("1", [])],
+)
+def test_they_have_mus_columns_but_not_its_groups(formula, expected):
+    model = Inflated(mu_features=formula).fit(*table())
+    assert names(model, "zero") == ["intercept", *expected]
+    assert names(model, "one") == []
+
+
+def test_what_is_named_is_fitted_as_named():
+    X, y = table()
+    y[:60] = 1
+    model = Inflated(mu_features="x + z", zero_features="z").fit(X, y)
+    assert (names(model, "zero"), names(model, "one")) == (
+        ["intercept", "z"],
+        ["intercept", "x", "z"],
+    )
+    assert "zero:z" not in model.penalties_
+    constant = Inflated(mu_features="x", zero_features=None, one_features=None).fit(X, y)
+    assert_allclose(constant.predict_boundary_proba(X[:1])[0], [np.mean(y == 0), 0.1], 1e-5)
+    assert Inflated(mu_features="x", boundary_penalty=3).fit(X, y).penalties_["zero:x"] == 3
+
+
+@pytest.mark.filterwarnings("ignore::gb3quantile.UnseenLevelWarning")
+@pytest.mark.parametrize("level", ["a", "c"])
+def test_a_level_that_is_always_on_a_bound_is_predicted_there(level):
+    X, y = table()
+    model = Inflated(mu_features="x + arm").fit(X, np.where(X["arm"] == level, 0, y))
+    assert np.all(model.predict_boundary_proba(X[X["arm"] == level])[:, 0] > 0.8)
+
+
+def test_a_bound_of_a_few_rows_stays_constant():
+    X, y = table()
+    y = np.where(np.arange(600) < 3, 0, np.where(y == 0, 0.2, y))
+    assert names(Inflated(mu_features="x + z + arm").fit(X, y), "zero") == ["intercept"]
+
+
+def test_the_scale_of_sampling_weights_does_not_move_the_ridge():
+    (X, y), weights = table(), np.random.default_rng(0).uniform(1, 3, 600)
+    small, large = (
+        Inflated(mu_features="x + z", method="ml").fit(X, y, sample_weight=k * weights)
+        for k in (1, 1000)
+    )
+    assert_allclose(small.params_, large.params_, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_effect_on_the_mean_is_covered():
+    rng, covered = np.random.default_rng(0), []
+    noise = np.log(rng.gamma(8, size=(2000, 1)) / rng.gamma(8, size=(2000, 1)))
+    for X, y in (table(300, seed) for seed in range(80)):
+        before, after = (
+            np.mean(expit(1.5 + x) * expit(0.2 * x - 1 + noise))
+            for x in (X["x"].to_numpy() + step for step in (0, 1))
+        )
+        model = Inflated(mu_features="x + z").fit(X, y)
+        found = gb3.marginal_effects(model, X, ["x"], target="mean").to_frame().iloc[0]
+        covered.append(found["lower"] < after - before < found["upper"])
+    assert np.mean(covered) > 0.88
