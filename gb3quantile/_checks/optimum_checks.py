@@ -1,6 +1,6 @@
 """Where the optimiser ended: at infinity, short of a maximum, or at one of several."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from itertools import compress
 from typing import Any
 
@@ -9,14 +9,12 @@ from sklearn.exceptions import ConvergenceWarning
 from .._model.model import Model
 from .._notes import Note, kind
 from .._warnings import (
-    InferenceWarning,
     OverfittedShapeWarning,
     SeparationWarning,
     UnboundedShapeWarning,
 )
 
 _NEARLY_AS_HIGH = 2.0  # in log-likelihood
-_OUTER = 0.4  # the distance of a tau from the median, beyond which the skewness decides much
 
 REMEDY = (
     "To steady the fit, {shared:?move the shapes' columns to {shared}_features, or }"
@@ -76,18 +74,6 @@ _OVERFITTED = kind(
     "too small. " + REMEDY,
     OverfittedShapeWarning,
 )
-SPREAD_AS_KNOWN = kind(
-    "spread-taken-as-zero",
-    "The fit found no spread beyond the binomial, and intervals do not allow for a small one, so "
-    "those of outer quantiles and of shrunken rates are too narrow.",
-    InferenceWarning,
-)
-_SKEWNESS_AS_KNOWN = kind(
-    "skewness-taken-as-known",
-    "The fit puts {shape} at infinity, so intervals of quantiles beyond 0.1 and 0.9 can be far too "
-    "narrow. Fit with method='reml', which keeps the shapes finite.",
-    InferenceWarning,
-)
 
 
 def remedy(model: Model, parts: Collection[str] | None = None) -> dict[str, Any]:
@@ -135,12 +121,3 @@ def optimum(model: Model) -> Iterator[Note]:
         yield _OTHER_MAXIMA(lead=outcome.lead, **remedy(model))
     if outcome.n_interpolated:
         yield _OVERFITTED(n_rows=outcome.n_interpolated, **remedy(model))
-
-
-def narrow_tails(model: Model, taus: Sequence[float]) -> Iterator[Note]:
-    """Look for a limit that the intervals of some quantiles take as known."""
-    shapes = [name for name in model.outcome.unbounded if name in model.family.shapes]
-    if model.has_no_spread and any(tau != 0.5 for tau in taus):
-        yield SPREAD_AS_KNOWN()
-    elif shapes and any(round(abs(tau - 0.5), 12) > _OUTER for tau in taus):
-        yield _SKEWNESS_AS_KNOWN(shape=shapes[0])

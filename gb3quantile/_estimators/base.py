@@ -34,6 +34,7 @@ from .._tables.vectors import read_weights
 from .._terms.group import NEW_LABEL_ADVICE
 from .._training.fit import fit_model
 from .._training.frame import ModelFrame
+from .._training.regularised import with_regularised
 from .._training.sketching import with_null_spaces, with_sketches
 from .._typing import Array
 from .._warnings import UnseenBoundWarning, warn
@@ -109,7 +110,7 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
             frame = ModelFrame.read(settings, table, rows, y, weights, clusters)
             try:
                 model, frame = fit_model(frame)[:2]
-                self._keep(model, frame)
+                self._keep(with_regularised(model, frame), frame)
             except MemoryError as error:
                 raise frame.memory_error() from error
         if (watcher := witness.get()) is not None:

@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 
 from .._arguments import probability
 from .._checks.catalogue import repeat_warnings
-from .._checks.optimum_checks import SPREAD_AS_KNOWN
 from .._likelihood.binomial import BinomialFamily
-from .._notes import raised
 from .._results.empirical_bayes import shrunken
 from .._tables.rowset import count_rows
 from .._typing import Array
@@ -129,9 +127,8 @@ class BinomialGB3QuantileRegressor(BaseGB3Regressor):
         """Estimate each row's true rate from its own count and from the model.
 
         A row with few trials is drawn towards what the model predicts, and one with many keeps
-        its observed rate. Without groups, the model's estimates are taken as known. With
-        groups, the intervals allow for the error of a fitted group's effect on mu, and for the
-        unknown effects of a new group.
+        its observed rate. The intervals allow for the error of the estimates, that of the spread
+        included, and for the unknown effects of a new group.
 
         Parameters
         ----------
@@ -152,9 +149,7 @@ class BinomialGB3QuantileRegressor(BaseGB3Regressor):
         rows, level = self._rows(X, observed=True), probability(level, "level")
         repeat_warnings(rows.model)
         rates = ShrunkenRates(*shrunken(rows, rows.response(y), level))
-        if rows.model.has_no_spread and not rows.model.parts["mu"].groups:
-            raised(SPREAD_AS_KNOWN())
-        elif (collapsed := rates.lower == rates.upper).any():
+        if (collapsed := rates.lower == rates.upper).any() and not rows.model.has_no_spread:
             warn(
                 f"The interval has no width in {count_rows(int(collapsed.sum()))}, whose predicted "
                 f"rate is on a bound. {rows.data.rows.first(collapsed)} Check that X is in the "

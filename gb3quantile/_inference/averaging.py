@@ -12,7 +12,6 @@ from .. import _arguments as check
 from .. import _progress as progress
 from .._checks import result_checks as found
 from .._checks.catalogue import OVER_GROUPS, WITH_ERRORS, by_tau, merged, notes_for, repeat_warnings
-from .._checks.optimum_checks import narrow_tails
 from .._meta.input_columns import InputColumns
 from .._meta.nesting import grid_levels, is_grid, unwrap
 from .._model.model import Model
@@ -269,7 +268,6 @@ class Averaging:
             columns = [model.schema.names[x] for j in moved or () for x in inputs.reaches(j)[k]]
             own = by_model.setdefault(by_tau(model), [])
             own += notes_for(model, about, parts, columns or None)
-            own += narrow_tails(model, [tau] * is_quantile)
         yield from merged(by_model)
         yield from merged({"": self.notes})
         estimates, errors = np.isnan(np.reshape(results, (-1, 5)).T[:2])

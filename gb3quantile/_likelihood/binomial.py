@@ -190,14 +190,28 @@ def _binomial(y: Array, log_odds: Array, order: int) -> RowDerivatives:
     return RowDerivatives(value, [score, zeros, zeros], information)
 
 
+def _spread_prior(x: Array, z: Array, share: float, expected: bool) -> RowDerivatives:
+    """Return a share of ``log(s) - s``, the log of a gamma density for ``s**2 = 1 / a + 1 / b``."""
+    log_s, by_x, by_z = np.logaddexp(-x, -z) / 2, -expit(z - x) / 2, -expit(x - z) / 2
+    s = np.exp(log_s)
+    bend = 0.0 if expected else 2 * (1 - s) * by_x * by_z
+    pairs = {(1, 1): s * by_x**2 - bend, (1, 2): s * by_x * by_z + bend, (2, 2): s * by_z**2 - bend}
+    score = [np.zeros(1), share * (1 - s) * by_x, share * (1 - s) * by_z]
+    return RowDerivatives(share * (log_s - s), score, {k: share * v for k, v in pairs.items()})
+
+
 @dataclass(frozen=True)
 class BinomialLikelihood(GB3Likelihood):
     """y has shape (n_rows, 2), and holds the events and the trials."""
 
     exact: bool = False  # whether the expected information is Fisher's, at 44 times the cost
+    prior_share: float = 0.0  # each row's, of `_spread_prior`
 
     def with_fisher_information(self) -> Self:
         return replace(self, exact=True)
+
+    def with_spread_prior(self, share: float) -> Self:
+        return replace(self, prior_share=share)
 
     def sampling_variance(self, y: Array, m: Array) -> Array | float:
         return 1 / np.maximum(y[:, 1] * expit(m) * expit(-m), 1e-100)
@@ -231,7 +245,8 @@ class BinomialLikelihood(GB3Likelihood):
         linked = self.linked(etas)
         m, x, z = (value for value, _, _ in linked)
         c, peak = interpolants.evaluate(self.tau, x, z, order).swapaxes(0, 1)
-        if min(x.min(), z.min()) >= MAX_LOG_SHAPE and y[:, 1].max() <= _TRIALS_AT_LIMIT:
+        at_limit = min(x.min(), z.min()) >= MAX_LOG_SHAPE and not self.prior_share
+        if at_limit and y[:, 1].max() <= _TRIALS_AT_LIMIT:
             rows = _binomial(y, m - c[0], order)
             return through_links(rows, linked, expected)
         centre, *logs = np.broadcast_arrays(m - c[0], x, z, y[:, 0])[:3]
@@ -246,6 +261,8 @@ class BinomialLikelihood(GB3Likelihood):
                 reliability = 1 / (1 + complete[0, 0] * self.sampling_variance(y, centre))
                 information = _working_information(complete, information[0, 0], reliability)
         rows = RowDerivatives(moments[0] + peak[0], _score(moments, c, peak), information)
+        if self.prior_share:
+            rows = rows.plus(_spread_prior(x, z, self.prior_share, expected))
         return through_links(rows, linked, expected)
 
 

@@ -52,6 +52,10 @@ class Likelihood(ABC):
         """Return a likelihood whose expected information is exact, and not just a working one."""
         return self
 
+    def with_spread_prior(self, share: float) -> Self:
+        """If the spread can end at 0, give each row a `share` of a prior that keeps it off."""
+        return self
+
 
 class Submodel(NamedTuple):
     """Some parts whose likelihood shares no coefficient with the rest, so is maximised alone.

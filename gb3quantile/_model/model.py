@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._fitting.basis import r_factor
 from .._fitting.sandwich import SANDWICHES
@@ -143,7 +144,7 @@ class Outcome:
 @record(
     "Model",
     "family schema parts method residual_df cov_type root n_doubts n_ridge support sample "
-    "outcome importances notes pseudo_r2 is_model_based pinball_weight own_variance",
+    "outcome importances notes pseudo_r2 is_model_based pinball_weight own_variance regularised",
     n_doubts="n_smoothing",
 )
 @dataclass(frozen=True)
@@ -168,6 +169,7 @@ class Model:
     is_model_based: bool = True  # whether the fit took GB3 as exactly right
     pinball_weight: float | None = None  # None if the fit has no pinball step
     own_variance: float = np.nan  # with groups, the mean variance of a row's log-odds about them
+    regularised: "Model | None" = None  # a second fit; see `_training/regularised.py`
 
     @cached_property
     def coef(self) -> Array:
@@ -267,6 +269,11 @@ class Model:
         both = set(self.family.shapes) <= set(self.outcome.unbounded)
         return both and constant and not self.family.observes_rate
 
+    @property
+    def mu_follows_spread(self) -> bool:
+        """Whether mu is seen only through the spread, as an outer quantile of true rates is."""
+        return not self.family.observes_rate and self.family.tau != 0.5
+
     def predictors(self, parts: Iterable[str]) -> list[str]:
         """Return those of some parts that have a predictor of their own."""
         return [name for name in parts if name not in self.family.shared]
@@ -284,6 +291,11 @@ class Model:
     def n_further(self) -> int:
         """The number of components that only random effects load on."""
         return max((group.n_further for _, group in self.groups), default=0)
+
+    @property
+    def n_components(self) -> int:
+        """The number of all components of a result's error, with one for a `regularised` fit."""
+        return self.require_root().shape[1] + self.n_further + bool(self.regularised)
 
     @property
     def only_grouping(self) -> set[int]:
@@ -430,7 +442,14 @@ class Model:
 
     @cached_property
     def std_errors(self) -> Array:
-        """Standard errors, which are all NaN without a covariance."""
+        """Standard errors, which are all NaN without a covariance.
+
+        An intercept that follows the spread allows for the `regularised` fit.
+        """
         if self.root is None:
             return np.full(len(self.coef), np.nan)
-        return np.where(self.undefined, np.nan, np.hypot.reduce(self.root, axis=1, initial=0.0))
+        errors = np.hypot.reduce(self.root, axis=1, initial=0.0)
+        if self.regularised and self.mu_follows_spread and not self.is_model_based:
+            shift = abs(self.regularised.coef[0] - self.coef[0]) / ndtri(0.975)
+            errors[0] = max(errors[0], np.linalg.norm(self.regularised.require_root()[0]) + shift)
+        return np.where(self.undefined, np.nan, errors)

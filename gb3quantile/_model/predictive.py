@@ -59,7 +59,7 @@ def predictive(rows: Rows, *, uncertainty: bool = False, observed: bool = False)
     """
     kinds, pieces = np.zeros(rows.data.n_rows, dtype=int), [rows]
     if uncertainty:
-        pieces = list(rows.chunks())
+        pieces = list(rows.regularised.chunks())
         kinds = np.repeat(np.arange(len(pieces)), [some.data.n_rows for some in pieces])
     elif rows.integrates:
         are_new, kinds = np.unique(rows.in_new_groups, return_inverse=True)

@@ -27,6 +27,7 @@ class Root:
     common: Array  # (component, result), on the components of `Model.root`
     further: Any  # sparse (result, component), on those that only fitted groups have; or 0
     new: list[Array]  # for each random term, (effect, result) on a new group's spherical effects
+    beyond: Array  # (1, result), on one for all that `Model.regularised` adds; or (0, result)
 
     @classmethod
     def of(
@@ -66,7 +67,7 @@ class Root:
                 products = np.einsum(f"an,bn->ab{'' if is_sum else 'n'}", x * scale, x)
                 moves = np.tensordot(group.require_covariance_root(), products, ([0, 1], [0, 1]))
                 common += moves.reshape(common.shape)
-        return cls(rows, common, further, new)
+        return cls(rows, common, further, new, 0.0 * common[: bool(model.regularised)])
 
     @property
     def of_new_groups(self) -> Array:
@@ -83,7 +84,7 @@ class Root:
     def vector(self) -> Array:
         """All the loadings of a sum."""
         further = [self.further.toarray().ravel()] if self.new else []
-        return np.concatenate([self.common.ravel(), *further])
+        return np.concatenate([self.common.ravel(), *further, self.beyond.ravel()])
 
     def variance_shares(self) -> list[tuple[Array, float]]:
         """Return each random term's share of each result's variance, and that term's df.
@@ -132,7 +133,7 @@ def _squared_covariances(common: Array, own: Any, known: Array, further: Any) ->
 
 def dense(*roots: Root) -> Array:
     """Return short roots as (root, component, row), with the same products within each row."""
-    pieces = [np.array([root.common for root in roots])]
+    pieces = [np.array([root.common for root in roots]), np.array([root.beyond for root in roots])]
     if roots[0].new:
         products = [[np.ravel(a.further.multiply(b.further).sum(1)) for a in roots] for b in roots]
         sizes, axes = np.linalg.eigh(np.transpose(products))

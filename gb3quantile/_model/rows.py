@@ -77,6 +77,11 @@ class Rows:
         return replace(self, integrates=True) if self.in_new_groups.any() else self
 
     @property
+    def regularised(self) -> Self:
+        """The same rows in `Model.regularised`, if there is one."""
+        return replace(self, model=self.model.regularised) if self.model.regularised else self
+
+    @property
     def most_df(self) -> float:
         """The degrees of freedom of the groups' variances, if results rest on those."""
         counts = [group.term.n_levels - 1 for _, group in self.model.groups]

@@ -1,11 +1,13 @@
 """What each row's own count says of its true rate, by empirical Bayes."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .._distributions.bounded import from_log_odds
+from .._distributions.averaged import triangular
+from .._distributions.bounded import Bounded, from_log_odds
 from .._model.predictive import predictive_roots
 from .._model.rows import Rows
 from .._spans import chunks
@@ -19,24 +21,32 @@ def _posterior(levels: Array, rows: Rows, y: Array) -> Array:
     A new group's effect is part of the prior. A fitted group's cannot be, since the row's own count
     may have gone into it. So the variance that the error of the predictor gives the posterior
     median is added to the posterior's own, as in Kass and Steffey (1989). That is right both for a
-    training row and for a new one.
+    training row and for a new one. Where the spread is uncertain, the prior is averaged over it.
     """
-    model, parameters = rows.model, rows.parameters
-    threshold = model.family.link("mu").forward(eta := parameters.etas["mu"])[0]
+    family, is_averaged = rows.model.family, rows.model.regularised is not None
+    threshold = family.link("mu").forward(rows.parameters.etas["mu"])[0]
+    rows = rows.regularised
+    parameters = rows.parameters
 
-    def after(shift: Array | float, wanted: Array) -> Array:
-        prior = parameters.moved({"mu": eta + shift}).distribution
-        counts: Any = model.family.observed(prior, rows.trials)
+    def after(prior: Bounded, wanted: Array) -> Array:
+        counts: Any = family.observed(prior, rows.trials)
         return counts.posterior(y, wanted, threshold)
 
-    if not model.groups or model.root is None:
-        return after(0.0, levels).T
-    squares = np.square(predictive_roots(rows, "mu")[0])
-    of_fit, of_new = np.split(squares, [-sum(len(group.factor) for _, group in model.groups)])
-    error = np.sqrt(of_fit.sum(axis=0))
-    parameters = parameters.moved({}, {"mu": of_new.sum(axis=0)} if rows.integrates else {})
-    median, *others, exceedance = after(0.0, levels)
-    sd = np.abs(after(error, levels[:1])[0] - after(-error, levels[:1])[0]) / 2
+    if rows.model.root is None:
+        return after(parameters.distribution, levels).T
+    roots = predictive_roots(rows, "mu", *(family.shapes if is_averaged else ()))
+    n_of_fit = roots.shape[1] - sum(len(group.factor) for _, group in rows.model.groups)
+    of_new = np.square(roots[0, n_of_fit:]).sum(axis=0)
+    parameters = parameters.moved({}, {"mu": of_new} if rows.integrates else {})
+    cholesky = triangular(np.roll(roots[:, :n_of_fit], -1, axis=0))  # with mu last
+    error, cholesky[-1, -1] = cholesky[-1, -1].copy(), np.sqrt(of_new)
+    roots = np.roll(cholesky, 1, axis=0)  # mu keeps only the error that it shares with the shapes
+    prior = parameters.distribution
+    if is_averaged:
+        prior = replace(prior, interior=family.mixture(parameters.etas, roots, False))
+    median, *others, exceedance = after(prior, levels)
+    moved = (parameters.moved({"mu": parameters.etas["mu"] + x}) for x in (-error, error))
+    sd = np.ptp([after(x.distribution, levels[:1])[0] for x in moved], axis=0) / 2
     scores = ndtri(levels[1:, None])
     ends = median + np.sign(scores) * np.hypot(others - median, scores * sd)
     # The threshold's distance from the median, over the standard deviation that this implies.
@@ -48,9 +58,9 @@ def _posterior(levels: Array, rows: Rows, y: Array) -> Array:
 
 def shrunken(rows: Rows, y: Array, level: float) -> Array:
     """Return the rate, the ends of its interval and the exceedance, as (4, row)."""
-    if rows.model.groups and rows.model.root is None:
+    if rows.model.root is None:
         warn(
-            "The model was fitted with cov_type=None, so these intervals take the groups' effects "
+            "The model was fitted with cov_type=None, so these intervals take the estimates "
             "as known, and are too narrow. Fit it again with cov_type='auto'.",
             InferenceWarning,
         )

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._model.roots import Root
 from .._model.row_parameters import Parameters
@@ -127,21 +128,39 @@ class Quantity:
             for kind, names in ((False, self.names), (True, of_groups))
         ]
 
+    @cached_property
+    def _regularised(self) -> tuple[Self, Self]:
+        """Its function on these rows, and on the same in `Model.regularised`."""
+        own, other = (
+            self.of(x, self.function, self.names) for x in (self.rows, self.rows.regularised)
+        )
+        return own, other
+
     def root(self, weights: Array | None = None, but: str | None = None) -> Root:
         """Return the root of its error in each row, or of its sum with some `weights`.
 
-        That leaves out the error of the predictor `but`, and the rows that are `borrowed`.
+        That leaves out the error of the predictor `but`, and the rows that are `borrowed`. If the
+        shapes bear on it, its error is raised until its 95% interval holds any regularised fit's.
         """
         slopes = {name: x * (name != but) for name, x in self._slopes[0].items()}
         weights = None if weights is None else weights * self.kept
-        return Root.of(self.rows, slopes, self._slopes[1], weights)
+        root = Root.of(self.rows, slopes, self._slopes[1], weights)
+        has_shapes = len(self.names) > 1 or self.rows.model.mu_follows_spread
+        if but or not (root.beyond.size and "mu" in self.names and has_shapes):
+            return root
+        own, other = self._regularised
+        shift = other.values - own.values
+        shift = shift if weights is None else weights @ shift
+        needed = other.root(weights).std_errors + np.abs(shift) / ndtri(0.975)
+        added = np.sqrt(np.maximum(needed**2 - root.std_errors**2, 0))
+        # A wider spread moves the tails apart, and leaves a change within one tail as it is.
+        return replace(root, beyond=np.copysign(added, (self.tau or 0.5) - 0.5)[None])
 
     def borrowed(self, weights: Array) -> Array:
         """Return the roots that a sum has from its `lenders`, as (fit, component)."""
         if self.kept.all():
             return np.zeros((1, 1))
-        models = [lender.rows.model for lender, _ in self.lenders]
-        sizes = [x.require_root().shape[1] + x.n_further for x in models]
+        sizes = [lender.rows.model.n_components for lender, _ in self.lenders]
         roots = np.zeros((len(sizes), max(sizes)))
         for root, size, (lender, given) in zip(roots, sizes, self.lenders, strict=True):
             root[:size] = lender.root(weights * given).vector if given.any() else 0.0

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from .._checks.optimum_checks import narrow_tails
 from .._checks.result_checks import NOT_MEASURED
 from .._distributions.bounded import at_level, from_log_odds, to_log_odds
 from .._distributions.masses import wilson
@@ -55,8 +54,6 @@ def _ends(rows: Rows, tau: float, level: float) -> Array:
 def quantile_interval(rows: Rows, level: float, tau: float) -> Array:
     """Return a Wald interval for a quantile, formed on the link's scale or the log-odds."""
     model, parts, runs = rows.model, parts_behind(rows, tau), []
-    for note in narrow_tails(model, [] if tau == model.family.tau else [tau]):
-        raised(note)
     for some in rows.chunks():
         runs.append((_ends(some, tau, level), some.undetermined(parts), some.uninformed(parts)))
     ends, undetermined, uninformed = (np.concatenate(each) for each in zip(*runs, strict=True))

@@ -107,9 +107,10 @@ def near_jump(quantity: Quantity) -> Array:
 
 def _moves(root: Root) -> Array:
     """Return each row's error in each of the `normal_draws`, as (draw, row)."""
-    draws = normal_draws(len(root.common) + root.rows.model.n_further)
-    moves = draws[: len(root.common)].T @ root.common
-    return moves + (root.further @ draws[len(root.common) :]).T if root.new else moves
+    draws, first = normal_draws(root.rows.model.n_components), len(root.common)
+    common, further, beyond = np.split(draws, [first, first + root.rows.model.n_further])
+    moves = common.T @ root.common + beyond.T @ root.beyond
+    return moves + (root.further @ further).T if root.new else moves
 
 
 def _hidden_share(runs: Iterable[tuple[Rows, Array]], tau: float) -> float:

@@ -63,7 +63,7 @@ def _other_units(y: Array, trials: Array, bounds: tuple[float, float]) -> list[s
         ways.append(f"{advice} Or is it a rate? {_CHECK_TRIALS}" if could_be_rates else advice)
     elif bounds == (0, 1) and y.max() > 1:
         widths = (x for x in UNITS if _gives_whole_events(y / x, trials))
-        if (width := next(widths, None)) == 1 and np.mean(y <= 1) >= _MOST:
+        if (width := next(widths, None)) == 1 and np.median(y) <= 1:
             return ["Those rows have more events than trials. Correct or drop such rows."]
         if width is not None and y.max() <= width:
             return [f"It looks like {UNITS[width]}: set bounds=(0, {width:g})."]

@@ -239,5 +239,8 @@ class ModelFrame:
                     f"y is constant{where}: every value is {y[0]:.10g}. There is no spread to "
                     "model."
                 )
-            submodels.append(submodel._replace(parts=parts, where=where))
+            likelihood = submodel.likelihood
+            if self.settings.has_spread_prior:
+                likelihood = likelihood.with_spread_prior(1 / self.frequencies.sum())
+            submodels.append(submodel._replace(parts=parts, where=where, likelihood=likelihood))
         return submodels

@@ -21,10 +21,11 @@ class Settings:
     cov_type: str | None = "observed"
     weight_type: str = "auto"  # which is left only where whole weights are taken as frequencies
     is_model_based: bool = True  # whether GB3 is taken as exactly right
-    automatic: str | None = None  # the part that gets mu's columns
-    screens_automatic: bool = False  # whether it may keep only those that stand out
+    automatic: tuple[str, ...] = ()  # the parts that get mu's columns
+    screens_automatic: bool = False  # whether the precision may keep only those that stand out
     takes_step: bool = False  # the pinball step
     pinball_weight: float | None = None  # None is to be estimated
+    has_spread_prior: bool = False  # see `regularised`
     max_iter: int = 500
     tol: float = 1e-8
     start: Model | None = None  # the last fit, for a warm start

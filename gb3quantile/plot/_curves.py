@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 
 from .._arguments import count, flag, probabilities, probability
-from .._checks.optimum_checks import narrow_tails
 from .._inference.averaging import Averaging
 from .._meta.input_columns import InputColumns
 from .._meta.nesting import is_grid, unwrap
@@ -302,7 +301,6 @@ class QuantileCurveDisplay(Display):
         strays = [] if points is None else curves.strays(grid, quantiles, x, points)
         strays = [note._with(shifted=False) for note in strays] if average else strays
         notes = [*strays, *averaging.notes, *averaging.notes_on_columns([position])]
-        notes += narrow_tails(averaging.models[0], averaging.taus) if level else ()
         by_labels = by_codes = None
         if split is None:
             quantiles, bands = quantiles[0], None if bands is None else bands[0]

@@ -133,6 +133,13 @@ def test_rates_beyond_1_are_told_of_the_unit_that_gives_whole_events(y, message)
         counts().fit(X, y)
 
 
+@pytest.mark.parametrize("rate", [Y, Y.astype("float32"), Y.round(4)])
+def test_events_that_carry_rounding_are_told_to_be_divided(rate):
+    with pytest.raises(ValueError, match="pass events / trials") as caught:
+        counts().fit(X, rate * X["n"] * (1 + 1e-15))
+    assert "drop" not in str(caught.value)
+
+
 def test_a_few_exact_rates_do_not_hide_coarse_rounding():
     with pytest.warns(gb3.GB3Warning, match="rounded to steps of 0.01,"):
         counts().fit(X, Y.round(2).mask(X.index < 3, Y))

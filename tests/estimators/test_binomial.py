@@ -99,11 +99,13 @@ def test_no_more_than_binomial_spread_is_binomial_regression(params):
     assert fitted.converged_
     assert fitted.unbounded_shapes_ == ("alpha", "beta")
     assert_allclose(fitted.params_[:3], peer.params, atol=1e-5)
-    assert_allclose(fitted.std_errors_[:3], peer.bse, rtol=1e-4)
+    first = int("tau" in params)  # an outer quantile's intercept allows for a small spread
+    assert_allclose(fitted.std_errors_[first:3], peer.bse[first:], rtol=1e-4)
+    assert fitted.std_errors_[0] > (2 if first else 0.99) * peer.bse.iloc[0]
     assert_allclose(fitted.log_likelihood_, peer.llf, atol=1e-5)
     assert "no-spread" in codes(fitted.summary())
-    with warns_of("spread-taken-as-zero"):
-        assert_allclose(fitted.shrunken_rates(table, y).rate, fitted.predict(table), rtol=1e-4)
+    rates = fitted.shrunken_rates(table, y)
+    assert np.all((rates.lower < peer.predict()) & (peer.predict() < rates.upper))
 
 
 @pytest.mark.slow

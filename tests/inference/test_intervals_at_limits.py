@@ -10,7 +10,7 @@ from statsmodels.stats.proportion import proportion_confint
 import gb3quantile as gb3
 from gb3quantile import InflatedGB3QuantileRegressor, marginal_effects, marginal_predictions
 
-from helpers import codes, symmetric, warns_of
+from helpers import symmetric
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"x": RNG.uniform(1, 2, 200), "arm": np.repeat(["a", "b"], 100)})
@@ -50,17 +50,6 @@ def test_an_arm_without_zeros_gets_wilsons_interval_under_any_covariance(cov_typ
     found = marginal_predictions(model, X, at={"arm": "b"}, target="zero").to_frame()
     # Clusters have a t reference, with 49 degrees of freedom.
     assert_allclose(found["upper"], proportion_confint(0, 100, method="wilson")[1], 0.06)
-
-
-def test_outer_quantiles_say_that_an_infinite_shape_is_taken_as_known():
-    y = expit(0.4 * X["x"] + np.random.default_rng(0).lognormal(size=200) / 3 - 3)
-    model = gb3.GB3QuantileRegressor(mu_features="x", method="ml").fit(X, y)
-    assert model.unbounded_shapes_
-    with warns_of("skewness-taken-as-known"):
-        model.predict_confidence_interval(X, tau=0.03)
-    assert "skewness-taken-as-known" in codes(marginal_predictions(model, X, taus=[0.03]))
-    assert "skewness-taken-as-known" not in codes(marginal_predictions(model, X, taus=[0.1, 0.9]))
-    model.set_params(method="reml").fit(X, y).predict_confidence_interval(X, tau=0.03)
 
 
 def test_a_percentage_ignores_the_jumps_of_rows_that_do_not_count():
@@ -103,7 +92,7 @@ def test_a_percentage_over_many_levels_near_a_jump_keeps_its_error():
     model = InflatedGB3QuantileRegressor(mu_features="arm", zero_features="C(site)").fit(table, y)
     found = marginal_effects(model, table, ["arm"], scale="percent").to_frame().iloc[0]
     # Every site has the same share of zeros, so a fit without them is far from the jump.
-    inside = InflatedGB3QuantileRegressor(mu_features="arm").fit(table, y)
+    inside = InflatedGB3QuantileRegressor(mu_features="arm", zero_features=None).fit(table, y)
     peer = marginal_effects(inside, table, ["arm"], scale="percent").to_frame().iloc[0]
     assert found["std_error"] == pytest.approx(peer["std_error"], rel=0.25)
 
