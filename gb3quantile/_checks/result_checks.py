@@ -47,10 +47,6 @@ TAYLOR = kind(
     "taylor",
     "The Taylor approximation is poor far from a predictor of 0, as for small rates.",
 )
-ESTIMATES_AS_KNOWN = kind(
-    "estimates-taken-as-known",
-    "For rows that the fit did not see, z is too large unless you pass uncertainty=True.",
-)
 UNSEEN_BOUND = kind(
     "unseen-bound", "In {n_rows:rows}, y is on a bound that never occurred at fit, so p is 0."
 )

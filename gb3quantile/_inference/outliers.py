@@ -15,7 +15,7 @@ from .._notes import Note
 from .._reports.cells import Cell
 from .._reports.report import Report
 from .._results.facts import covariance_fact
-from .._results.tail_probabilities import DISCOVERY_RATE, Unusualness
+from .._results.tail_probabilities import DISCOVERY_RATE, Unusualness, is_training_table
 from .._tables.rowset import count_rows, index_of
 from .._typing import Array
 
@@ -30,20 +30,10 @@ def judged_rows(estimator: Any, X: Any, y: Any) -> tuple[Rows, Array]:
     return rows, rows.response(y)
 
 
-def _are_training_rows(rows: Rows, y: Array) -> bool:
-    sample = rows.model.sample
-    mean = rows.model.family.counts(y, rows.trials).get("y", y).mean()
-    return len(y) == sample.n_rows and bool(
-        np.isclose(sample.sketches.get("y", [mean])[0], mean, 1e-9, 0)
-    )
-
-
 def _notes(rows: Rows, found: Unusualness, uncertainty: bool) -> Iterator[Note]:
     model = rows.model
     yield from notes_for(model, [*WITH_ERRORS[: 1 + uncertainty], "groups"])
     yield from beyond_range(rows, rows.data.columns)
-    if not (uncertainty or model.root is None or _are_training_rows(rows, found.observed)):
-        yield result_checks.ESTIMATES_AS_KNOWN()
     if n_rows := np.isinf(found.z).sum():
         yield result_checks.UNSEEN_BOUND(n_rows=n_rows)
 
@@ -58,7 +48,7 @@ def _apart_from(bounds: tuple[float, float], value: float, expected: Cell) -> Ce
     )
 
 
-def outliers(estimator: Any, X: Any, y: Any, *, uncertainty: bool = False) -> Report:
+def outliers(estimator: Any, X: Any, y: Any, *, uncertainty: bool | None = None) -> Report:
     """Return how unusual each row's y is, given its columns, and control false discoveries.
 
     The p-values are exact tail probabilities, also for a count and for a value on a bound, and
@@ -73,10 +63,10 @@ def outliers(estimator: Any, X: Any, y: Any, *, uncertainty: bool = False) -> Re
         The columns, with any trials. They may be the training rows, or new ones.
     y : array-like of shape (n_samples,)
         The response.
-    uncertainty : bool, default=False
-        Allow for the error of the estimates, and of each group's effects. Use it for rows that the
-        fit did not see, which are otherwise flagged too often. The training rows do not need it,
-        since the fit was drawn towards them.
+    uncertainty : bool or None, default=None
+        Whether to allow for the error of the estimates, and of each group's effects. None does so
+        if the fit has a covariance. If X and y are the whole training table, it also judges each
+        row by the fit without it, so that an outlier neither hides itself nor accuses its group.
 
     Returns
     -------
@@ -98,7 +88,7 @@ def outliers(estimator: Any, X: Any, y: Any, *, uncertainty: bool = False) -> Re
     >>> outliers(model, X, y).to_frame().query("q_value <= 0.05").index.tolist()
     [7]
     """
-    uncertainty = flag(uncertainty, "uncertainty")
+    uncertainty = None if uncertainty is None else flag(uncertainty, "uncertainty")
     rows, values = judged_rows(estimator, X, y)
     repeat_warnings(rows.model)
     found, kept = Unusualness.of(rows, values, uncertainty), rows.data.rows
@@ -111,11 +101,11 @@ def outliers(estimator: Any, X: Any, y: Any, *, uncertainty: bool = False) -> Re
     ]
     counted = f"{flagged.sum():,} of {count_rows(len(values))}"
     sizes, lower = list(map(Cell.estimate, found.expected[shown])), rows.model.family.bounds[0]
-    how = (
-        covariance_fact([rows.model])[1]
-        if uncertainty
-        else "none: the estimates are taken as known"
-    )
+    is_uncertain = uncertainty is not False and rows.model.root is not None
+    how = "none: the estimates are taken as known"
+    if is_uncertain:
+        is_deleted = uncertainty is None and is_training_table(rows, values)
+        how = covariance_fact([rows.model])[1] + "; each row is left out of the fit" * is_deleted
     return Report(
         _title="The most unusual rows",
         _facts=[
@@ -142,7 +132,7 @@ def outliers(estimator: Any, X: Any, y: Any, *, uncertainty: bool = False) -> Re
             "p-value": list(map(Cell.probability, found.p_value[shown])),
             "q-value": list(map(Cell.probability, found.q_value[shown])),
         },
-        _notes=list(_notes(rows, found, uncertainty)),
+        _notes=list(_notes(rows, found, is_uncertain)),
         _data=dict(zip(found._fields, data, strict=True)),
         _labels=labels,
     )

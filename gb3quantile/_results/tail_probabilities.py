@@ -7,10 +7,20 @@ from scipy.stats import false_discovery_control
 
 from .._math.tails import normal_score
 from .._model.predictive import predictive
+from .._model.row_summary import are_training_rows
 from .._model.rows import Rows
 from .._typing import Array
+from .deletion_residuals import deleted_log_tails
 
 DISCOVERY_RATE = 0.05  # at which reports and plots count a row as flagged
+
+
+def is_training_table(rows: Rows, y: Array) -> bool:
+    """Tell whether these are the rows of the fit, with the same mean response."""
+    mean = rows.model.family.counts(y, rows.trials).get("y", y).mean()
+    return are_training_rows(rows) and np.allclose(
+        rows.model.sample.sketches["y"][0], mean, 1e-9, 0
+    )
 
 
 class Unusualness(NamedTuple):
@@ -24,18 +34,24 @@ class Unusualness(NamedTuple):
     q_value: Array
 
     @classmethod
-    def of(cls, rows: Rows, y: Array, uncertainty: bool = False) -> Self:
+    def of(cls, rows: Rows, y: Array, uncertainty: bool | None = None) -> Self:
         """Judge each y. Its ratio to the mean is measured from the lower bound.
 
         The p-value is twice the smaller tail, and at most 1. Both tails hold y's own probability,
         so for a count or a bound the test is exact and conservative. z is the normal score of that
         tail, and the q-value is the adjustment of Benjamini and Hochberg (1995).
+
+        With `uncertainty` left at None, new rows allow for it, and training rows are deleted.
         """
         expected, lower = predictive(rows.integrating).mean(), rows.model.family.bounds[0]
         with np.errstate(divide="ignore", invalid="ignore"):  # the mean can round to the bound
             ratios = (y - lower) / (expected - lower)
-        fitted = predictive(rows.integrating, uncertainty=uncertainty, observed=True)
-        less, same, more = fitted.log_tails(y)
+        is_left = uncertainty is None and rows.model.root is not None
+        if is_left and is_training_table(rows, y):
+            less, same, more = deleted_log_tails(rows, y)
+        else:
+            fitted = predictive(rows.integrating, uncertainty=uncertainty or is_left, observed=True)
+            less, same, more = fitted.log_tails(y)
         tails = np.logaddexp([less, more], same)
         smaller = np.minimum(tails.min(axis=0), np.log(0.5))
         z = np.where(smaller < np.log(0.5), normal_score(*tails), 0.0)

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from statsmodels.stats.multitest import multipletests
@@ -25,7 +26,8 @@ def test_a_density_has_its_residuals_and_the_usual_adjustment():
         X, 10 + 10 * Y
     )
     y = 10 + 10 * Y.mask(Y.index == "unit 7", 1e-12)
-    report, fitted = outliers(model, X, y), model[-1].predict_distribution(model[0].transform(X))
+    report = outliers(model, X, y, uncertainty=False)
+    fitted = model[-1].predict_distribution(model[0].transform(X))
     found, p_values = report.to_frame(), two_sided(fitted.cdf(y), fitted.sf(y))
     assert found.index.equals(X.index)
     assert list(found) == ["observed", "expected", "ratio", "z", "p_value", "q_value"]
@@ -42,8 +44,11 @@ def test_a_density_has_its_residuals_and_the_usual_adjustment():
 
 def test_a_bound_has_its_whole_mass():
     y = Y.mask(np.arange(300) < 6, 0)
-    model = gb3.InflatedGB3QuantileRegressor().fit(X, y)
-    found, fitted = outliers(model, X, y).to_frame(), model.predict_distribution(X)
+    model = gb3.InflatedGB3QuantileRegressor(zero_features=None).fit(X, y)
+    found, fitted = (
+        outliers(model, X, y, uncertainty=False).to_frame(),
+        model.predict_distribution(X),
+    )
     assert_allclose(found[["p_value", "z"]][:6], [[0.04, stats.norm.ppf(0.02)]] * 6, 1e-5)
     assert_allclose(found["p_value"][6:], two_sided(fitted.cdf(y), fitted.sf(y))[6:])
     unseen = outliers(model, X[:2], [1, 0.5])
@@ -58,7 +63,7 @@ def test_counts_are_exact_and_are_what_the_funnel_draws():
     y = events / table["n"]
     model = gb3.BinomialGB3QuantileRegressor(trials="n").fit(table, y)
     y = y.mask(np.arange(300) == (table["n"] * (table["a"] < -1)).argmax(), 1)
-    found = outliers(model, table, y).to_frame()
+    found = outliers(model, table, y, uncertainty=False).to_frame()
     assert found.iloc[0].isna().all()
     found, n, k = found[1:], table["n"].to_numpy()[1:], (y * table["n"]).round().to_numpy()[1:]
     nodes, weights = np.polynomial.hermite_e.hermegauss(31)
@@ -71,6 +76,7 @@ def test_counts_are_exact_and_are_what_the_funnel_draws():
     )
     assert_allclose(found["p_value"], two_sided(*tails), 1e-3, 1e-9)
     assert_allclose(2 * stats.norm.sf(found["z"].abs()), found["p_value"])
+    found = outliers(model, table, y).to_frame()[1:]
     funnel = gb3.plot.FunnelDisplay.from_estimator(model, table, y)
     assert_array_equal([funnel.ratios, funnel.p_values], found[["ratio", "p_value"]].T)
     assert_array_equal(funnel.ax_.lines[0].get_xdata(), n[found["q_value"] <= 0.05])
@@ -92,7 +98,9 @@ def test_a_new_groups_effect_is_integrated_out():
         1e-12, 1 - 1e-12
     )
     below = weights @ gb3.gb3q.cdf(y, mus, alpha, beta, 0.5) / weights.sum()
-    assert_allclose(outliers(model, new, y).to_frame()["z"], stats.norm.ppf(below), atol=1e-3)
+    assert_allclose(
+        outliers(model, new, y, uncertainty=False).to_frame()["z"], stats.norm.ppf(below), atol=1e-3
+    )
 
 
 def test_new_rows_of_small_groups_need_the_uncertainty():
@@ -102,21 +110,49 @@ def test_new_rows_of_small_groups_need_the_uncertainty():
         GB3QuantileRegressor(mu_features="(1 | g)").fit(table, y),
         grouped(rng, effects, 2),
     )
-    known, averaged = (outliers(model, *again, uncertainty=x) for x in (False, True))
+    known, averaged = (outliers(model, *again, uncertainty=x) for x in (False, None))
     assert known.to_frame()["z"].std() > 1.15
     assert abs(averaged.to_frame()["z"].std() - 1) < 0.05
-    assert "estimates-taken-as-known" in codes(known)
-    assert "estimates-taken-as-known" not in codes(averaged)
 
 
-def test_flags_that_rest_on_known_estimates_are_noted():
+def test_new_rows_allow_for_the_error_of_a_small_fit():
     rng = np.random.default_rng(0)
     model = GB3QuantileRegressor().fit(rng.normal(size=(30, 1)), rng.beta(4, 6, 30))
     X = np.zeros((20, 1))
     y = model.predict_quantiles(X[:1], [0.998, 0.999, *np.linspace(0.1, 0.9, 18)])[0]
-    assert (outliers(model, X, y, uncertainty=True).to_frame()["q_value"] > 0.05).all()
-    assert codes(report := outliers(model, X, y)) == ["estimates-taken-as-known"]
-    assert (report.to_frame()["q_value"] <= 0.05).sum() == 2
+    assert (outliers(model, X, y).to_frame()["q_value"] > 0.05).all()
+    assert (outliers(model, X, y, uncertainty=False).to_frame()["q_value"] <= 0.05).sum() == 2
+
+
+@pytest.mark.parametrize("method", ["auto", "reml"])
+def test_training_rows_are_judged_as_by_fits_without_them(method):
+    table, y = X[:60], Y[:60].mask(Y.index[:60] == "unit 3", 0.995)
+    model = GB3QuantileRegressor(method=method).fit(table, y)
+    found, exact = outliers(model, table, y).to_frame()["z"][:12], []
+    for row in table.index[:12]:
+        without = clone(model).fit(table.drop(row), y.drop(row))
+        exact.append(outliers(without, table.loc[[row]], y[[row]]).to_frame()["z"].item())
+    assert_allclose(found["unit 3"], exact[3], 0.1)
+    assert found["unit 3"] > outliers(model, table, y, uncertainty=False).to_frame()["z"]["unit 3"]
+    clean = clone(model).fit(table.drop("unit 3"), y.drop("unit 3"))
+    assert (
+        np.corrcoef(found.drop("unit 3"), clean.residuals(table, y)[np.r_[:3, 4:12]])[0, 1] > 0.99
+    )
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_an_outlier_does_not_accuse_its_partner(weighted):
+    rng = np.random.default_rng(0)
+    table, y = grouped(rng, rng.normal(size=200), 2)
+    y = special.expit(special.logit(np.asarray(y)) + 6 * np.isin(np.arange(400), [0, 30, 60]))
+    weights = rng.uniform(0.8, 1.2, 400) if weighted else None
+    model = GB3QuantileRegressor(mu_features="(1 | g)").fit(table, y, sample_weight=weights)
+    found = outliers(model, table, y).to_frame()
+    flagged = np.flatnonzero(found["q_value"] <= 0.05)
+    assert flagged[:3].tolist() == [0, 30, 60]
+    assert 61 not in flagged and len(flagged) <= 4
+    if not weighted:  # given their own groups' effects, they would have a deviation of 0.7
+        assert abs(found["z"][62:].std() - 1) < 0.1
 
 
 def test_a_group_that_hides_its_rows_is_named():
@@ -154,6 +190,8 @@ def test_a_ratio_from_another_bound_than_0_says_so():
 
 
 def test_the_p_values_of_an_inflated_model_have_a_floor():
-    model = gb3.InflatedGB3QuantileRegressor().fit(X, y := Y * (np.arange(300) % 9 > 0))
-    report = outliers(model, X, y)
+    model = gb3.InflatedGB3QuantileRegressor(zero_features=None).fit(
+        X, y := Y * (np.arange(300) % 9 > 0)
+    )
+    report = outliers(model, X, y, uncertainty=False)
     assert_allclose(report.to_frame()["p_value"][y == 0], 2 * np.mean(y == 0), 1e-6)
