@@ -37,7 +37,7 @@ QUICK = {
     ("plain", "smooth, long tail"): ["quantile"],
     ("plain", "ridge on mu"): ["conf_int"],
     ("plain", "5 groups"): ["quantile, new group"],
-    ("plain", "nested groups"): ["effects", "effects, Pipeline"],
+    ("plain", "nested groups"): ["effects"],
     ("plain", "groups in the precision"): ["equal slopes"],
     ("counts", "frequency weights"): ["new y"],
 }
@@ -195,6 +195,11 @@ def slopes(args):
     return all(populations.figures(x)["default covers"] >= LIMITS[0.95] for x in tables[0].values())
 
 
+def outputs_of(structure):
+    usual = (name for name, output in OUTPUTS.items() if not output.optional)
+    return structure.only or (*usual, *structure.outputs)
+
+
 def main():
     options = parser(__doc__, replicates=300)
     options.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
@@ -210,7 +215,7 @@ def main():
         sys.exit(0 if slopes(args) or args.quick else 1)
     skipped = [s.name for s in NOT_GB3] if args.model_based else []
     plan = {
-        (family, s.name): [x for x in args.outputs if not OUTPUTS[x].optional or x in s.outputs]
+        (family, s.name): [x for x in args.outputs if x in outputs_of(s)]
         for s in STRUCTURES
         for family in s.families
         if family in args.families and s.name in (args.structures or {s.name} - {*skipped})

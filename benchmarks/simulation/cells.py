@@ -12,11 +12,11 @@ from .outputs import OUTPUTS, Sample
 from .truth import Truth
 
 LIMITS = {0.95: 0.91, 0.9: 0.86, 0.05: 0.09}  # the least coverage, or the greatest size
+LIMITS |= {0.16: 0.21, 0.1: 0.1}  # of AIC's choices of a null term, and of false alarms
 WIDEST = 2.0  # an interval that would still cover at half its width is useless; so is such a test
 FEW = 0.1  # of the samples; if more come without a warning, they must pass by themselves
-# Only these excuse a cell. Any other error stops the study, and any other warning is ignored.
+# Any other error stops the study.
 REFUSALS = ("only a ratio of likelihoods can test",)
-WARNINGS = "liberal-test", "shrunken-resamples", "estimates-taken-as-known", "spread-taken-as-zero"
 
 
 class Result(NamedTuple):
@@ -48,18 +48,21 @@ def _judge(sample, name, note):
         return None
     values = {key: distances(*x) if isinstance(x, tuple) else x for key, x in values.items()}
     notes = filter(None, (getattr(x.message, "note", None) for x in caught))
-    said = [x.code for x in notes if x.code in WARNINGS]
+    said = [x.code for x in notes if x.code in sample.structure.excused]
     return Result(values, said[0] if said else note)
 
 
 def simulate(structure, family, names, seed, numbers):
-    """Return some outputs' results on the samples with these numbers."""
-    results = {name: [] for name in names}
+    """Return some outputs' results on the samples with these numbers.
+
+    A note or a warning is kept only if the structure names a method, and lists it as an excuse.
+    """
+    results, truth = {name: [] for name in names}, Truth(structure, family)
     for k in numbers:
         rng = np.random.default_rng([seed, zlib.crc32(f"{structure.name} {family}".encode()), k])
-        sample = Sample(Truth(structure, family), rng)
-        notes = sample.model.summary().notes if structure.stated else ()
-        note = structure.stated if any(x.code == structure.stated for x in notes) else ""
+        sample = Sample(truth, rng)
+        notes = sample.model.summary().notes if structure.excused else ()
+        note = next((x.code for x in notes if x.code in structure.excused), "")
         for name in names:
             sample.rng = np.random.default_rng([seed, k])  # whichever other outputs are run
             if (result := _judge(sample, name, note)) is not None:

@@ -5,19 +5,20 @@ hypothesis, or intervals with their truths. It returns None where it does not ap
 """
 
 import re
+import warnings
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 
 import gb3quantile as gb3
-from gb3quantile._notes import raised
 
 from .truth import Truth
 
@@ -31,7 +32,7 @@ class Output(NamedTuple):
     is_bound: bool  # whether the level is only a bound, so that being cautious is no fault
 
 
-OUTPUTS = {}
+OUTPUTS, _OVERALL = {}, {}
 
 
 def output(name, level=0.95, optional=False, is_bound=False):
@@ -62,10 +63,11 @@ class Sample:
     def model(self):
         kind, own = {
             "plain": (gb3.GB3QuantileRegressor, {}),
-            "inflated": (gb3.InflatedGB3QuantileRegressor, {"zero_features": ["x"]}),
+            "inflated": (gb3.InflatedGB3QuantileRegressor, {}),
             "counts": (gb3.BinomialGB3QuantileRegressor, {"trials": "n"}),
         }[self.family]
-        return self.fit(kind(self.structure.tau, **own | self.structure.model))
+        with warnings.catch_warnings(record=True, action="always") as self.warnings:
+            return self.fit(kind(self.structure.tau, **own | self.structure.model))
 
     def fit(self, estimator):
         return estimator.fit(self.X, self.y, **self.arguments)
@@ -73,7 +75,7 @@ class Sample:
     def coefficients(self, ends):
         """Pair intervals for `params_` with those coefficients whose truth is known."""
         known = {f"{part}:x": self.structure.slope(part) for part in ("mu", "precision", "zero")}
-        known |= {"mu:z": 0.0, "precision:z": 0.0}
+        known |= {"mu:z": 0.0, "precision:z": 0.0, "zero:intercept": self.structure.zero}
         known |= {"mu:intercept": self.structure.intercept} if self.structure.curve is None else {}
         if "precision_features" not in self.structure.model:  # its columns vary with the sample
             known = {name: x for name, x in known.items() if not name.startswith("precision")}
@@ -92,16 +94,21 @@ class Sample:
         weights = np.ones(len(values)) if self.weights is None else self.weights
         return np.bincount(self.X["z"], weights * values) / np.bincount(self.X["z"], weights)
 
-    def effects(self, estimator, X):
-        """Pair the marginal effects of x and z with their truths, over the rows that have x."""
-        options = {"step": STEP, "sample_weight": self.weights}
+    def effects(self, estimator, X, truth, **options):
+        """Pair the marginal effects of x and z with their truths."""
+        options |= {"step": STEP, "sample_weight": self.weights}
         frame = gb3.marginal_effects(estimator, X, ["x", "z"], **options).to_frame()
-        rows, tau = self.X, self.structure.tau
-        moved = self.truth.quantile(rows.assign(x=rows["x"] + STEP), tau)
-        weights = X["x"].notna() * (1 if self.weights is None else self.weights)
-        truth = np.average(moved - self.truth.quantile(rows, tau), weights=weights)
         of_x, of_z = frame[["lower", "upper"]].to_numpy()
         return {"x": (of_x, truth), "z": (of_z, 0.0)}
+
+    def overall(self, level=None, step=0.0, **at):
+        """Return the average of a quantile over all rows and groups, after moving or setting x."""
+        level = level or self.structure.tau
+        key = self.structure.name, self.family, level, step, *at.items()
+        if key not in _OVERALL:
+            X = self.truth.population.assign(**at)
+            _OVERALL[key] = self.truth.population_quantile(X.assign(x=X["x"] + step), level).mean()
+        return _OVERALL[key]
 
 
 @output("conf_int")
@@ -132,10 +139,11 @@ def likelihood_ratio_of_a_variance(sample):
 
 @output("effects")
 def effects(sample):
-    return sample.effects(sample.model, sample.X)
+    """By default they describe all rows, in all groups."""
+    return sample.effects(sample.model, sample.X, sample.overall(step=STEP) - sample.overall())
 
 
-@output("effects, Pipeline")
+@output("effects, Pipeline", optional=True)
 def effects_through_a_pipeline(sample):
     """The imputer changes no training row. The effect is asked for where half of x is missing."""
     options = {"remainder": "passthrough", "verbose_feature_names_out": False}
@@ -143,7 +151,13 @@ def effects_through_a_pipeline(sample):
     X = sample.X[[x for x in sample.X if re.search(rf"\b{x}\b", str(sample.structure.model))]]
     pipeline = make_pipeline(imputer.set_output(transform="pandas").fit(X), sample.model)
     gaps = X.assign(x=X["x"].mask(np.arange(len(X)) % 2 == 0))
-    return sample.effects(pipeline, gaps)
+    known, tau = gaps["x"].notna(), sample.structure.tau
+    before, after = (
+        sample.truth.population_quantile(sample.X[known].assign(x=X["x"] + step), tau)
+        for step in (0, STEP)
+    )
+    weights = None if sample.weights is None else np.asarray(sample.weights)[known]
+    return sample.effects(pipeline, gaps, np.average(after - before, weights=weights), rows="fixed")
 
 
 @output("equal slopes", 0.05, optional=True)
@@ -175,16 +189,11 @@ def confidence_in_seen_groups(sample):
 
 
 @output("quantile, new group")
-def confidence_in_new_groups(sample):
-    return confidence(sample, sample.rows("new")) if sample.structure.sds else None
-
-
-@output("quantile, average")
 def confidence_over_all_groups(sample):
     if not sample.structure.sds:
         return None
     X = sample.rows("new")[:5]
-    ends = sample.model.predict_confidence_interval(X, random_effects="average")
+    ends = sample.model.predict_confidence_interval(X)
     return {"quantile": (ends, sample.truth.population_quantile(X, sample.structure.tau))}
 
 
@@ -197,91 +206,124 @@ def confidence_for_another_quantile(sample):
 
 @output("predictions", optional=True)
 def adjusted_predictions(sample):
-    X, truth, weights = sample.X, sample.truth, sample.weights
+    """The first two describe all rows in all groups, and the others the rows of the fit."""
+    X, truth, tau = sample.X, sample.truth, sample.structure.tau
     ask = partial(sample.ends, gb3.marginal_predictions)
-    at_x, tau = [X.assign(x=x) for x in (-1, 1)], sample.structure.tau
     found = {
         f"tau {level}": (
             ask(at={"x": [-1, 1]}, taus=level),
-            [np.average(truth.quantile(x, level), weights=weights) for x in at_x],
+            [sample.overall(level, x=x) for x in (-1, 1)],
         )
         for level in (0.5, 0.9)
     }
-    found["by"] = ask(by="z"), sample.by_z(truth.quantile(X, tau))
-    if sample.structure.sds:
-        typical = X.assign(_mu=0.0, _precision=0.0, _zero=0.0, _slope=0.0)
-        found["typical"] = (
-            ask(by="z", random_effects="zero"),
-            sample.by_z(truth.quantile(typical, tau)),
-        )
-        report = gb3.marginal_predictions(sample.model, X[:5], random_effects="average")
-        ends = report.to_frame()[["lower", "upper"]]
-        found["population"] = ends, truth.population_quantile(X[:5], tau).mean()
+    found["all rows"] = ask(), sample.overall()
+    own = {"fitted": X, "zero": X.assign(_mu=0.0, _precision=0.0, _zero=0.0, _slope=0.0)}
+    for how in own if sample.structure.sds else ["fitted"]:
+        ends = ask(by="z", random_effects=how, rows="fixed")
+        found[how] = ends, sample.by_z(truth.quantile(own[how], tau))
     return found
 
 
 @output("comparisons", optional=True)
 def comparisons(sample):
     """The rows with z = 1 are moved along x, so that the effect differs between the subgroups."""
-    X, tau, options = sample.X, sample.structure.tau, {"compare": "reference"}
+    X, tau, options = sample.X, sample.structure.tau, {"compare": "reference", "rows": "fixed"}
     X = X.assign(x=X["x"] + X["z"] - 0.5)
     low, high, own, moved = (
-        sample.truth.quantile(X.assign(x=x), tau) for x in (-1, 1, X["x"], X["x"] + STEP)
+        sample.truth.population_quantile(X.assign(x=x), tau) for x in (-1, 1, X["x"], X["x"] + STEP)
     )
     predictions = partial(sample.ends, gb3.marginal_predictions, X, **options)
-    effects = sample.ends(gb3.marginal_effects, X, columns=["x"], step=STEP, by="z", **options)
+    effects = partial(sample.ends, gb3.marginal_effects, columns=["x"], step=STEP)
+    first, last = (sample.overall(x, STEP) - sample.overall(x) for x in (0.5, 0.8))
     return {
         "at": (predictions(at={"x": [-1, 1]}), np.average(high - low, weights=sample.weights)),
         "by": (predictions(by="z"), np.diff(sample.by_z(own))),
-        "effects": (effects, np.diff(sample.by_z(moved - own))),
+        "effects": (effects(X=X, by="z", **options), np.diff(sample.by_z(moved - own))),
+        "taus": (effects(taus=[0.5, 0.8], compare="taus"), last - first),
     }
+
+
+@output("null arms", 0.05, optional=True)
+def null_arms(sample):
+    """The two arms differ only by the rows that they happen to have."""
+    options = {"by": "z", "compare": "reference", "sample_weight": sample.weights}
+    report = gb3.marginal_predictions(sample.model, sample.X, **options)
+    return {"z": report.to_frame()["p_value"].item()}
+
+
+@output("pairwise", 0.05, optional=True, is_bound=True)
+def any_difference_between_null_levels(sample):
+    options = {"at": {"site": sorted(set(sample.X["site"]))}, "compare": "pairwise"}
+    report = gb3.marginal_predictions(sample.model, sample.X, **options)
+    return {"site": report.to_frame()["p_value"].min()}
+
+
+@output("sorted grid", optional=True)
+def grid_beyond_its_crossing(sample):
+    taus, row = [0.1, 0.5, 0.9], sample.X[:1].assign(x=2.5)
+    grid = sample.fit(gb3.MultiQuantileGB3Regressor(clone(sample.model), taus))
+    ends = gb3.marginal_predictions(grid, row).to_frame()[["lower", "upper"]]
+    return {"quantile": (ends, [sample.truth.quantile(row, tau).item() for tau in taus])}
 
 
 @output("bound", optional=True)
 def probability_of_zero(sample):
     if sample.family != "inflated":
         return None
-    X, zero = sample.X, sample.truth.probability_of_zero
-    change = np.average(zero(X.assign(x=X["x"] + STEP)) - zero(X), weights=sample.weights)
+    X, zero = sample.truth.population, sample.truth.probability_of_zero
     return {
-        "prediction": (
-            sample.ends(gb3.marginal_predictions, by="z", target="zero"),
-            sample.by_z(zero(X)),
-        ),
+        "prediction": (sample.ends(gb3.marginal_predictions, target="zero"), zero(X).mean()),
         "effect": (
             sample.ends(gb3.marginal_effects, columns=["x"], step=STEP, target="zero"),
-            change,
+            np.mean(zero(X.assign(x=X["x"] + STEP)) - zero(X)),
         ),
     }
 
 
-def least_q_value(sample, X, y, **options):
-    """With no true outlier, the false discovery rate is the chance of any discovery."""
-    report = gb3.outliers(sample.model, X, y, **options)
-    for note in report.notes:
-        raised(note, category=gb3.InferenceWarning)  # the study reads only warnings
-    return {"q": report.to_frame()["q_value"].min()}
+def q_values(model, X, y):
+    return gb3.outliers(model, X, y).to_frame()["q_value"].to_numpy()
 
 
 @output("FDR", 0.05, optional=True, is_bound=True)
 def false_discoveries(sample):
-    return least_q_value(sample, X := sample.rows("fit"), X["_y"])
+    """With no true outlier, the false discovery rate is the chance of any discovery."""
+    return {"q": q_values(sample.model, sample.X, sample.y).min()}
 
 
 @output("FDR, new y", 0.05, optional=True, is_bound=True)
 def false_discoveries_among_new_rows(sample):
-    return least_q_value(
-        sample,
-        X := sample.table,
-        sample.truth.response(X, sample.rng.uniform(size=len(X)), sample.rng)[1],
-    )
-
-
-@output("FDR, uncertainty", 0.05, optional=True, is_bound=True)
-def false_discoveries_with_uncertainty(sample):
     X = sample.table
     y = sample.truth.response(X, sample.rng.uniform(size=len(X)), sample.rng)[1]
-    return least_q_value(sample, X, y, uncertainty=True)
+    return {"q": q_values(sample.model, X, y).min()}
+
+
+@output("FDR, 3 outliers", 0.05, optional=True, is_bound=True)
+def false_discoveries_beside_true_ones(sample):
+    """The rate is the chance that a flagged row, picked at random, is an ordinary one."""
+    shifts = np.zeros(len(sample.y))
+    shifts[[0, 30, 60]] = 6, -6, 6
+    y = expit(logit(sample.y) + shifts)
+    flagged = q_values(clone(sample.model).fit(sample.X, y), sample.X, y) <= 0.05
+    return {"q": float(not flagged.any() or sample.rng.choice(shifts[flagged]) != 0)}
+
+
+@output("AIC", 0.16, optional=True, is_bound=True)
+def choices_of_a_null_term(sample):
+    """One null coefficient wins in 16% of large samples. A 0 stands for a wrong choice."""
+    terms, model = ("v", "s(v)", "s(v, period=1)", "gp(u, v)"), sample.model
+    larger = (clone(model).set_params(mu_features=f"{model.mu_features} + {x}") for x in terms)
+    return {
+        x: float(sample.fit(m).aic_ > model.aic_ - 0.01) for x, m in zip(terms, larger, strict=True)
+    }
+
+
+@output("false alarms", 0.1, is_bound=True)
+def false_alarms(sample):
+    """A 0 stands for a fit with any warning, or any note that is more than a label."""
+    if sample.structure.noise is not None:
+        return None
+    notes = [x for x in sample.model.summary().notes if x.severity != "info"]
+    return {"any": float(not (notes or sample.warnings))}
 
 
 @output("term bands")
@@ -320,6 +362,15 @@ def prediction_in_seen_groups(sample):
 @output("new y, new group", 0.9)
 def prediction_in_new_groups(sample):
     return prediction(sample, sample.rows("new")) if sample.structure.sds else None
+
+
+@output("quantiles, new group", 0.9)
+def quantiles_in_new_groups(sample):
+    """These take the estimates as known, so they are judged where the groups are many."""
+    if not sample.structure.sds or sample.structure.n_groups < 40:
+        return None
+    X = sample.rows("new")
+    return {"y or true rate": (sample.model.predict_quantiles(X, [0.05, 0.95]), X["_rate"])}
 
 
 @output("shrunken rates")

@@ -7,7 +7,7 @@ from scipy import stats
 
 from .truth import FAMILIES, Structure
 
-LINES, SLOPES = "x + z", ("equal slopes",)
+LINES, SLOPES, PLAIN = "x + z", ("equal slopes",), ("plain",)
 NOISE = "w1 + w2 + w3 + w4"
 
 
@@ -21,6 +21,10 @@ def by_arm(X):
 
 def long_tail(X):
     return np.sin(2 * X["w1"]) / 2
+
+
+def bump(X):
+    return np.exp(-(((X["u"] - 0.45) / 0.05) ** 2))
 
 
 def hill(X):
@@ -77,7 +81,7 @@ NOT_GB3 = [
     )
 ]
 STRUCTURES = [
-    Structure("lines", {"mu_features": LINES}, (*SLOPES, "bootstrap")),
+    Structure("lines", {"mu_features": LINES}, (*SLOPES, "bootstrap", "AIC")),
     Structure(
         "lines, tau 0.9",
         {"mu_features": LINES, "precision_features": "x"},
@@ -90,18 +94,18 @@ STRUCTURES = [
         {"mu_features": f"{LINES} + w1 + w2", "method": "ml"},
         rows=30,
         n_groups=30,
-        families=("plain",),
-        stated="few-rows",
+        families=PLAIN,
+        excused=("few-rows", "liberal-test"),
     ),
     Structure(
         "30 rows, REML",
         {"mu_features": f"{LINES} + w1 + w2", "method": "reml"},
         rows=30,
         n_groups=30,
-        families=("plain",),
+        families=PLAIN,
     ),
     Structure(
-        "30 rows", {"mu_features": f"{LINES} + w1 + w2"}, rows=30, n_groups=30, families=("plain",)
+        "30 rows", {"mu_features": f"{LINES} + w1 + w2"}, rows=30, n_groups=30, families=PLAIN
     ),
     *NOT_GB3,
     Structure(
@@ -109,10 +113,9 @@ STRUCTURES = [
     ),
     Structure(
         "smooth, long tail",
-        {"mu_features": f"{LINES} + s(exp(2 * w1), k=15)"},
+        {"mu_features": f"{LINES} + s(exp(2 * w1))"},
         curve=long_tail,
-        stated="skewed-column",
-        families=("plain",),
+        families=PLAIN,
     ),
     Structure(
         "smooth, by=",
@@ -134,7 +137,6 @@ STRUCTURES = [
         curve=lambda X: sine(X) + twist(X),
         bands={"s(u)": sine, "gp(u, v, w1, z)": twist},
         nulls=("mu:z", "mu:s(w1)"),
-        stated="gp-band",
     ),
     Structure(
         "gp, no interaction",
@@ -162,21 +164,21 @@ STRUCTURES = [
         "ridge on mu, 6 slopes",
         {"mu_features": f"{LINES} + {NOISE}", "l2_penalty": "auto"},
         slopes={"mu": 0.08},
-        families=("plain",),
+        families=PLAIN,
     ),
     Structure(
         "ridge on mu, collinear",
         {"mu_features": f"{LINES} + I(x + w1 / 20)", "l2_penalty": "auto"},
         slopes={"mu": 1.5},
         curve=nearly_x,
-        families=("plain",),
+        families=PLAIN,
     ),
     Structure(
         "ridge on mu, clusters",
         {"mu_features": LINES, "l2_penalty": "auto", "cov_type": "cluster"},
         slopes={"mu": 0.08},
         sampling="clusters",
-        families=("plain",),
+        families=PLAIN,
     ),
     Structure(
         "ridge on shapes",
@@ -187,11 +189,11 @@ STRUCTURES = [
         "ridge on shapes, no slope",
         {"mu_features": LINES, "precision_features": "x", "shape_penalty": "auto"},
         SLOPES,
-        families=("plain",),
+        families=PLAIN,
     ),
     Structure(
         "ridge on bounds",
-        {"mu_features": LINES, "boundary_penalty": "auto"},
+        {"mu_features": LINES, "zero_features": "x", "boundary_penalty": "auto"},
         slopes={"zero": 0.3},
         families=("inflated",),
     ),
@@ -202,7 +204,7 @@ STRUCTURES = [
         {("mu", "g"): 0.1},
         n_groups=5,
         rows=150,
-        families=["plain"],
+        families=PLAIN,
     ),
     grouped("100 groups", "(1 | g)", {("mu", "g"): 0.4}, n_groups=100, rows=300),
     grouped("40 groups, tau 0.9", "(1 | g)", {("mu", "g"): 0.4}, tau=0.9),
@@ -215,7 +217,7 @@ STRUCTURES = [
         n_groups=8,
         rows=160,
         slopes={"mu": 0.08},
-        families=("plain",),
+        families=PLAIN,
     ),
     grouped(
         "nested groups",
@@ -253,7 +255,7 @@ STRUCTURES = [
         n_groups=8,
         rows=160,
         slope_sd=0.2,
-        families=("plain",),
+        families=PLAIN,
     ),
     grouped(
         "60 groups, ML",
@@ -263,7 +265,7 @@ STRUCTURES = [
         n_groups=60,
         rows=240,
         outputs=["LR, variance"],
-        families=("plain",),
+        families=PLAIN,
     ),
     grouped(
         "groups in the zeros",
@@ -298,15 +300,133 @@ STRUCTURES = [
         rows=300,
         n_groups=30,
         sampling="clusters",
-        stated="few-clusters",
     ),
     Structure(
         "8 clusters",
         {"mu_features": LINES, "cov_type": "cluster"},
         n_groups=8,
         sampling="clusters",
-        families=("plain",),
-        stated="few-clusters",
+        families=PLAIN,
+    ),
+    Structure(
+        "50 unequal clusters",
+        {"mu_features": LINES},
+        rows=1000,
+        n_groups=50,
+        growth=60,
+        sampling="clusters",
+        families=PLAIN,
+    ),
+    Structure(
+        "skewed column, robust",
+        {"mu_features": f"{LINES} + exp(1.5 * w1)", "cov_type": "robust", "method": "ml"},
+        nulls=("mu:exp(1.5 * w1)",),
+        families=PLAIN,
+    ),
+    Structure("8 null levels", {"mu_features": f"{LINES} + site"}, ("pairwise",), families=PLAIN),
+    Structure(
+        "crossing grid",
+        {"mu_features": f"{LINES} + w1", "precision_features": "x"},
+        rows=60,
+        slopes={"precision": 0.8},
+        families=PLAIN,
+        only=("sorted grid",),
+    ),
+    Structure(
+        "skewed, ML",
+        {"mu_features": LINES, "method": "ml"},
+        ("quantile 0.97",),
+        rows=100,
+        shapes=(3, 12),
+        families=PLAIN,
+        excused=("few-rows", "infinite-shape"),
+    ),
+    Structure(
+        "faint spread",
+        {"mu_features": LINES},
+        ("quantile 0.97",),
+        rows=60,
+        intercept=-2.5,
+        shapes=(30, 60),
+        trials=(20, 100),
+        families=("counts",),
+    ),
+    Structure(
+        "rare zeros, 8 levels",
+        {"mu_features": f"{LINES} + site", "zero_features": "x + site"},
+        ("bound",),
+        zero=-3.0,
+        families=("inflated",),
+    ),
+    Structure(
+        "narrow bump", {"mu_features": f"{LINES} + s(u)"}, rows=1000, curve=bump, families=PLAIN
+    ),
+    Structure(
+        "slope far from 0",
+        {"mu_features": f"{LINES} + s(u) + I(2000 + 5 * w1) + s(u):I(2000 + 5 * w1)"},
+        curve=lambda X: sine(X) + 0.3 * X["w1"],
+        nulls=("mu:s(u):I(2000 + 5 * w1)",),
+        families=PLAIN,
+    ),
+    Structure(
+        "confounded, recipe",
+        {"mu_features": f"{LINES} + s(u) + s(v) + s(w1) + gp(x, z, u, v, w1)"},
+        rows=400,
+        curve=twist,
+        uptake=lambda X: 4 * twist(X),
+        shapes=(5, 8),
+        families=PLAIN,
+        only=("effects",),
+    ),
+    grouped(
+        "20 groups, null slopes",
+        "(x | g)",
+        {("mu", "g"): 0.5},
+        n_groups=20,
+        rows=400,
+        slopes={"mu": 0.0},
+        slope_sd=0.5,
+        families=PLAIN,
+    ),
+    grouped(
+        "weights and groups", "(1 | g)", {("mu", "g"): 0.4}, sampling="weights", families=PLAIN
+    ),
+    grouped(
+        "pairs",
+        "(1 | g)",
+        {("mu", "g"): 1.5},
+        n_groups=150,
+        rows=300,
+        outputs=("FDR", "FDR, 3 outliers"),
+        families=PLAIN,
+    ),
+    grouped(
+        "skewed pairs",
+        "(1 | g)",
+        {("mu", "g"): 0.8},
+        n_groups=1000,
+        rows=2000,
+        shapes=(0.8, 4),
+        tau=0.9,
+        families=PLAIN,
+        only=("conf_int", "quantile, new group", "false alarms"),
+    ),
+    *(
+        Structure(
+            name,
+            {"mu_features": LINES, "zero_features": f"x + (1 | g){further}"},
+            rows=1200,
+            n_groups=1200 // size,
+            sds={("zero", "g"): 2.0} | ({("zero", "h"): 0.3} if further else {}),
+            zero=zero,
+            slopes={"zero": 1.0},
+            families=("inflated",),
+            only=("conf_int", "bound", "false alarms"),
+        )
+        for name, size, zero, further in (
+            ("zeros in pairs", 2, 0.0, ""),
+            ("rare zeros, crossed", 3, -4.5, " + (1 | h)"),
+        )
     ),
 ]
 
@@ -328,16 +448,21 @@ RESULTS = (
     "bound",
     "FDR",
     "FDR, new y",
-    "FDR, uncertainty",
+    "null arms",
+    "effects, Pipeline",
 )
 WITH_RESULTS = (
     "lines",
     "lines, tau 0.9",
     "30 rows, REML",
     "smooth",
+    "surface",
+    "gp",
     "5 groups",
     "100 groups",
     "30 groups, slopes",
+    "20 groups, null slopes",
+    "crossed groups",
     "groups in the zeros",
     "survey weights",
     "30 clusters",
