@@ -107,7 +107,7 @@ def sample(name, seed, number):
             percent,
         )
     for key, (function, rows, options, true) in questions.items():
-        found = function(model, rows, **options).to_frame()
+        found = function(model, rows, rows="fixed", **options).to_frame()
         results[key] = *found.loc[0, ["estimate", "lower", "upper"]], true
     ends = model.predict_confidence_interval(few[:1])[0]
     return {"quantile": (model.predict(few[:1]).item(), *ends, truth(few)[0])} | results
