@@ -33,25 +33,6 @@ _NO_FIXED_SLOPE = kind(
     "{term} has a slope of {columns!r} and {parts} has no fixed one, so the groups' slopes are "
     "forced to average 0. If that is not meant, add the column to the formula.",
 )
-_POOR_LAPLACE = kind(
-    "poor-laplace",
-    "The Laplace approximation is poor for {term} in {parts}: by quadrature, the standard "
-    "deviation would be {change:?about {change:.0%}}{change:~much} "
-    "{larger:?larger}{larger:~smaller}.",
-)
-_INSTEAD = {
-    "quadrature": kind(
-        "quadrature",
-        "The groups in {parts} were fitted by adaptive quadrature, whose log-likelihood can differ "
-        "by a few units from that of a fit by the Laplace approximation.",
-        about="likelihood",
-    ),
-    "quasi": kind(
-        "quasi-likelihood",
-        "The Laplace approximation failed for the groups in {parts}, so the fit is by penalised "
-        "quasi-likelihood. Their spread may be understated, and AIC and BIC are rough.",
-    ),
-}
 _OUTLYING = kind(
     "outlying-group",
     "In {parts}, the effect {term} of {levels!r} lies up to {size:.1f} standard deviations out, "
@@ -98,17 +79,6 @@ def variances(model: Model) -> Iterator[Note]:
         fixed = {j for each in model.parts[name].terms for j in each.sources}
         if alone := [model.schema.names[j] for j in term.slope_sources if j not in fixed]:
             yield _NO_FIXED_SLOPE(name, term=term.label, columns=alone)
-
-
-def approximations(model: Model) -> Iterator[Note]:
-    """Look for a Laplace approximation that is poor, or that gave way to another."""
-    for name, group in model.groups:
-        if error := group.laplace_error:
-            change = round(abs(np.expm1(error)), 2) * (abs(error) < 0.4)
-            yield _POOR_LAPLACE(name, term=group.term.label, change=change, larger=error > 0)
-    for approximation, note in _INSTEAD.items():
-        if parts := dict.fromkeys(x for x, g in model.groups if g.approximation == approximation):
-            yield note(*parts)
 
 
 def outlying_groups(model: Model) -> Iterator[Note]:

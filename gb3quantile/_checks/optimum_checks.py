@@ -15,7 +15,7 @@ from .._warnings import (
     UnboundedShapeWarning,
 )
 
-_NEARLY_AS_HIGH = 2.0  # in log-likelihood
+_NEARLY_AS_HIGH, _NO_RIVAL = 2.0, 20.0  # in log-likelihood
 _OUTER = 0.4  # the distance of a tau from the median, beyond which the skewness decides much
 
 REMEDY = (
@@ -29,7 +29,7 @@ _NEAR = "{lead:? A maximum with finite shapes is only {lead:.2g} lower in log-li
 _SEPARATION = kind(
     "separation",
     "Separation in the {parts} part: some rows are predicted with certainty, so these coefficients "
-    "are infinite: {names!r}. " + REMEDY,
+    "are infinite: {names!r}. Leave method at 'auto' for finite ones, by Firth's penalty.",
     SeparationWarning,
 )
 _UNBOUNDED = kind(
@@ -112,7 +112,7 @@ def _unbounded(model: Model, name: str) -> Iterator[Note]:
     lead = lead if lead is not None and lead <= _NEARLY_AS_HIGH else 0.0
     if name not in model.family.shapes:
         names = list(compress(part.names, part.infinite))
-        yield _SEPARATION(name, names=names, **remedy(model, [name]))
+        yield _SEPARATION(name, names=names)
     elif model.has_no_spread:
         return
     elif part.coef[1:].any() or not (part.ridge or part.aliased[1:].all() or part.has_smoothing):
@@ -131,7 +131,7 @@ def optimum(model: Model) -> Iterator[Note]:
     if outcome.failure is not None:
         links = not set(model.family.links.values()) <= {"logit", "log"}
         yield _NOT_CONVERGED(**{outcome.failure: True}, links=links, **remedy(model))
-    elif outcome.lead is not None:
+    elif outcome.lead is not None and outcome.lead < _NO_RIVAL:
         yield _OTHER_MAXIMA(lead=outcome.lead, **remedy(model))
     if outcome.n_interpolated:
         yield _OVERFITTED(n_rows=outcome.n_interpolated, **remedy(model))

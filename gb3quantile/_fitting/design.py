@@ -37,6 +37,7 @@ class Design:
     stacked: list[Block]  # the same, joined
     random: RandomDesign | None
     shared: list[tuple[int, ...]]  # as in `Objective`
+    may_penalise: bool = True  # whether separation may be met with Firth's penalty
 
     @classmethod
     def of(

@@ -1,8 +1,9 @@
 """Maximising the likelihood of one submodel."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -12,21 +13,19 @@ from .._likelihood.inflated import MultinomialLikelihood
 from .._typing import Array
 from .approximations import with_random_effects
 from .design import Design
-from .mixed.accuracy import Check
 from .mixed.laplace import LaplaceObjective
+from .mixed.mode import shifted
 from .objective import Objective
 from .optimiser.bfgs import Solution
 from .problems.count_problem import BinomialProblem
 from .problems.gb3_problem import GB3Problem
 from .problems.multinomial_problem import MultinomialProblem
-from .problems.problem import Limits, Problem
+from .problems.problem import Limits, Problem, UnfittableError
 from .smoothing.marginal_likelihood import MarginalLikelihood, Posterior
 from .smoothing.newton_iteration import by_newton
-from .smoothing.performance_iteration import (
-    PerformanceIteration,
-    first_start,
-    marginal_likelihood,
-)
+from .smoothing.performance_iteration import Estimate, PerformanceIteration, marginal_likelihood
+
+_ROOT_PENALTY = 2.5**-2  # of a weak prior on the log-odds by which groups differ
 
 # Any other likelihood gets the plain `Problem`.
 PROBLEMS: dict[type, type[Problem]] = {
@@ -34,10 +33,6 @@ PROBLEMS: dict[type, type[Problem]] = {
     BinomialLikelihood: BinomialProblem,
     MultinomialLikelihood: MultinomialProblem,
 }
-
-
-class UnfittableError(ValueError):
-    """The input is valid, but these rows cannot determine the model. A resample may end so."""
 
 
 @dataclass(frozen=True)
@@ -50,9 +45,9 @@ class Fit:
     solution: Solution
     smoothing: Array  # in the order of `design.penalties.keys`
     limits: Limits
-    checks: list[Check]  # of the Laplace approximation, for each block of random effects
     last_marginal: MarginalLikelihood | None = None  # if the search ended with one at hand
     moved: Array | None = None  # theta, if a pinball step has taken it from the maximum
+    separated: "Fit | None" = None  # the fit at infinity, if Firth's penalty has replaced it
 
     @property
     def objective(self) -> Objective:
@@ -95,6 +90,18 @@ class Fit:
         with np.errstate(all="ignore"):
             return self.marginal.posterior(self.smoothing)
 
+    @property
+    def by_firth(self) -> tuple[str, ...]:
+        """The parts that have Firth's penalty."""
+        return self.design.submodel.parts[: len(self.problem.separable)] if self.separated else ()
+
+    @property
+    def shortfall(self) -> float:
+        """How far Firth's penalty has taken it below the supremum, which AIC and tests compare."""
+        if self.separated is None or self.separated.solution.status != "converged":
+            return 0.0
+        return self.separated.log_likelihoods()[1] - self.log_likelihoods()[1]
+
     def log_likelihoods(self, value: float | None = None) -> tuple[float, float]:
         """Return the log-likelihood given any random effects, and with them integrated out.
 
@@ -106,13 +113,41 @@ class Fit:
         constant = float(np.sum(bare.row_weights * self.design.submodel.constant))
         if isinstance(bare, LaplaceObjective):
             with np.errstate(all="ignore"):  # at the effects that the model keeps
-                by_row = bare.derivatives(self.objective.predictors(theta), 1, False).value
+                kept = cast(LaplaceObjective, self.objective)
+                shifts = kept.random.times(kept.mode(theta).loadings, kept.effects(theta))
+                etas = shifted(kept, kept.without_effects(theta), shifts)
+                by_row = bare.derivatives(etas, 1, False).value
                 marginal = bare.log_likelihood(theta)
             return float(np.sum(by_row * bare.row_weights)) + constant, marginal + constant
         if value is None:
             value = point.value if self.objective is bare else bare.evaluate(theta).value
             value += float(theta @ bare.penalty @ theta) / 2
         return value + constant, value + constant
+
+
+def _maximum(
+    design: Design, iteration: PerformanceIteration, quick: bool, warm: Array | None, prior: bool
+) -> Fit:
+    problem, penalties, marginal = iteration.unpenalised, design.penalties, None
+    estimate: Estimate | None
+    if design.random:
+        problem, estimate = with_random_effects(iteration, design, _ROOT_PENALTY * prior)
+    elif penalties.keys or iteration.firth or (iteration.reml and problem.has_reml_adjustment):
+        quick = quick and isinstance(problem, GB3Problem) and len(penalties.keys) < 2
+        found = by_newton(iteration) if quick else None
+        problem, estimate, marginal = found or (problem, iteration.run(), None)
+    else:
+        start = None if warm is None else design.from_raw(warm)
+        solution = problem.maximise(iteration.tol, iteration.max_iter, start)
+        estimate = None if solution is None else (problem, solution, np.empty(0))
+    if estimate is None:
+        raise UnfittableError(
+            "The likelihood is not finite at any starting value. Check that mu_offset is on "
+            "the scale of the link, and that no sample weight is astronomically large."
+        )
+    penalised, solution, smoothing = estimate
+    limits = penalised.limits(solution, design)
+    return Fit(design, problem, penalised, solution, smoothing, limits, marginal)
 
 
 def maximise(
@@ -132,30 +167,20 @@ def maximise(
     `quick` tries Newton's method first on a GB3 likelihood, and needs REML and constant shapes.
     """
     problem = PROBLEMS.get(type(objective.likelihood), Problem)(objective)
-    penalties, checks, marginal = design.penalties, list[Check](), None
+    iteration = PerformanceIteration(problem, design.penalties, reml, given, tol, max_iter)
     with np.errstate(all="ignore"):  # trial points may overflow; the optimiser rejects them
-        if penalties.keys or design.random or (reml and problem.has_reml_adjustment):
-            iteration = PerformanceIteration(problem, penalties, reml, given, tol, max_iter)
-            if design.random is None:
-                quick = quick and isinstance(problem, GB3Problem) and len(penalties.keys) < 2
-                found = by_newton(iteration) if quick else None
-                problem, estimate, marginal = found or (problem, iteration.run(), None)
-            elif attempt := with_random_effects(iteration, design, first_start(problem, penalties)):
-                problem, estimate, checks = attempt
-            else:
-                raise UnfittableError(
-                    "The random effects have no maximum. That happens when they can pass through "
-                    "nearly every row. Use fewer random effects, or larger groups."
-                )
-        else:
-            start = None if warm is None else design.from_raw(warm)
-            solution = problem.maximise(tol, max_iter, start)
-            estimate = None if solution is None else (problem, solution, np.empty(0))
-        if estimate is None:
-            raise UnfittableError(
-                "The likelihood is not finite at any starting value. Check that mu_offset is on "
-                "the scale of the link, and that no sample weight is astronomically large."
-            )
-        penalised, solution, smoothing = estimate
-        limits = penalised.limits(solution, design)
-    return Fit(design, problem, penalised, solution, smoothing, limits, checks, marginal)
+        fit = _maximum(design, iteration, quick, warm, False)
+        if design.may_penalise and fit.problem.is_separated(fit.solution):
+            by_groups = fit.solution.status == "degenerate"
+            finite = _maximum(design, replace(iteration, firth=True), False, None, by_groups)
+            fit = replace(finite, separated=fit)
+    if problem.can_separate and fit.solution.status == "degenerate":
+        names = design.submodel.parts[: len(problem.separable)]
+        raise UnfittableError(
+            f"The random effects in {' or '.join(names)} have no finite spread, because they "
+            "predict nearly every row's outcome. Take the bracket out, and pass the groups as "
+            "fit(X, y, clusters=...)."
+            + " Or leave method at 'auto', which adds a weak prior."
+            * (not design.may_penalise)
+        )
+    return fit

@@ -126,9 +126,13 @@ class Objective:
         """Return all the places in theta that belong to one part."""
         return np.arange(self.size)[self.spans[part]]
 
-    def renewed(self, theta: Array) -> Self:
-        """Return the objective with anything that it holds during a round taken about `theta`."""
+    def renewed(self, theta: Array, last: "Objective") -> Self:
+        """Return it with what the `last` round held, such as nodes, taken afresh about `theta`."""
         return self
+
+    def is_stale(self, theta: Array) -> bool:
+        """Tell whether `theta` is so far from where it was `renewed` that the round should end."""
+        return False
 
     def restricted(self, theta: Array) -> Self:
         """Return the objective with what REML adds for any random effects, about `theta`."""
@@ -137,6 +141,13 @@ class Objective:
     def adjusted_like(self, other: "Objective") -> Self:
         """Return the objective with the REML adjustments of another, and whatever else it holds."""
         return replace(self, adjustment=other.adjustment)
+
+    def between(self, last: "Objective", share: float) -> Self:
+        """Return it with its adjustments only a `share` of the way from the `last` round's."""
+        if not (self.adjustment and last.adjustment):
+            return self
+        (function, new), old = self.adjustment, last.adjustment[1]
+        return replace(self, adjustment=(function, old + share * (new - old)))
 
     def absorbed(
         self, theta: Array, weights: Array, own: bool
@@ -174,7 +185,7 @@ class Objective:
         return etas
 
     def derivatives(
-        self, etas: list[Array], order: int, expected: bool, run: slice = slice(None)
+        self, etas: list[Array], order: int, expected: bool, run: slice | Array = slice(None)
     ) -> RowDerivatives:
         """Return the derivatives in the share of each part, on a `run` of rows with these etas."""
         rows = self.likelihood.derivatives(self.y[run], etas, order, expected)

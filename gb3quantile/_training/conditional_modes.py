@@ -21,8 +21,8 @@ def fitted_groups(
             continue
         with np.errstate(all="ignore"):
             random, mode = fit.laplace.random, fit.laplace.mode(fit.theta)
-        each = random.blocks, mode.roots, random.by_block(mode.effects), fit.checks
-        for block, root, effects, check in zip(*each, strict=True):
+            each = random.blocks, mode.roots, random.by_block(fit.laplace.effects(fit.theta))
+        for block, root, effects in zip(*each, strict=True):
             (name, place), errors = cast(tuple[str, int], block.key), dict[str, Any]()
             if roots:
                 common, rest, covariance = roots[k].effects[block.key]
@@ -36,7 +36,6 @@ def fitted_groups(
                 df=max(dof.variance_shares[block.key][1], 1.0),
                 n_parameters=block.n_parameters,
                 approximation=fit.laplace.approximation,
-                laplace_error=check.notable_change,
                 **errors,
             )
         first += rest.shape[1] if roots else 0

@@ -99,6 +99,7 @@ def build_design(frame: ModelFrame, submodel: Submodel) -> Design:
         slopes.append(parts[-1][0][0])
         random += _random_blocks(frame, name, slopes[-1])
     design = Design.of(submodel, parts, random, shared)
+    design = replace(design, may_penalise=frame.settings.method != "ml")
     _require_few_crossed_levels(frame, design)
     _require_enough_rows(frame, design)
     return design

@@ -16,7 +16,7 @@ the pattern of H, which are all that a gradient needs, follow from the equations
 and Chen (1973).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -135,30 +135,42 @@ class Cholesky:
         for a in range(q):
             for b in range(a + 1):
                 blocks[a, b] = np.bincount(first.codes, by_row(a, b), first.n_levels) + (a == b)
-        leading, later, width = _inverse_factors(blocks), range(q, len(parts)), pattern.width
+        leading, later = _inverse_factors(blocks), range(q, len(parts))
+        alone = cls(design, pattern, leading, np.empty((q, 0)), None, np.empty((1, 0, 0)))
         if not later:
-            return cls(design, pattern, leading, np.empty((q, 0)), None, np.empty((1, 0, 0)))
+            return alone
         by_column = (np.ravel([by_row(a, b) for b in later]) for a in range(q))
         cross = np.array([np.bincount(pattern.row_pairs.ravel(), x) for x in by_column])
         cross = np.einsum("abk,bk->ak", leading[:, :, pattern.pair_levels], cross)
-        matrix = pattern.matrix(cross)
+        return alone.with_cross(cross, loadings, information)
+
+    def with_cross(self, cross: Array, loadings: Array, information: Array) -> Self:
+        """Return it with the factor of ``S = E - F' F``, for any F whose rows are by level."""
+        pattern, parts, width = self.pattern, self.design.parts, self.pattern.width
+        later, matrix = range(self.design.n_leading, len(parts)), pattern.matrix(cross)
         schur = matrix.T @ pattern.matrix(-cross, folded=True)
         schur = (schur.toarray(order="C") if sparse.issparse(schur) else schur).ravel()
         for a, down in zip(later, pattern.row_slots, strict=True):
             for b, across in zip(later, pattern.row_slots, strict=True):
-                np.add.at(schur, down * width + across % width, by_row(a, b))
+                by_row = loadings[a] * loadings[b] * information[parts[a], parts[b]]
+                np.add.at(schur, down * width + across % width, by_row)
         schur = schur.reshape(-1, width, width)
         schur[:, np.arange(width), np.arange(width)] += 1.0
         if len(schur) > 1:
-            return cls(design, pattern, leading, cross, matrix, np.linalg.cholesky(schur))
+            return replace(self, cross=cross, cross_matrix=matrix, schur=np.linalg.cholesky(schur))
         upper = linalg.cholesky(schur[0].T, overwrite_a=True, check_finite=False)  # with no copy
-        return cls(design, pattern, leading, cross, matrix, upper.T[None])
+        return replace(self, cross=cross, cross_matrix=matrix, schur=upper.T[None])
+
+    @property
+    def leading_log_determinant(self) -> float:
+        """Of D."""
+        return -2 * float(np.log(np.diagonal(self.leading)).sum())
 
     @property
     def log_determinant(self) -> float:
         """Of H."""
         of_schur = np.log(np.diagonal(self.schur, axis1=1, axis2=2)).sum()
-        return 2 * float(of_schur - np.log(np.diagonal(self.leading)).sum())
+        return 2 * float(of_schur) + self.leading_log_determinant
 
     @property
     def least_pivot(self) -> float:
@@ -199,6 +211,12 @@ class Cholesky:
         half = np.linalg.solve(self.schur, right.reshape(*self.schur.shape[:2], right.shape[1]))
         return np.linalg.solve(self.schur.swapaxes(1, 2), half).reshape(right.shape)
 
+    def solve_later(self, right: Array) -> Array:
+        """Return ``inv(S) right``, for a stack of vectors in the order of the later effects."""
+        padded = np.zeros((self.pattern.n_components * self.pattern.width, len(right)))
+        padded[self.pattern.slots] = right.T
+        return self._solve_schur(padded)[self.pattern.slots].T
+
     def solve(self, right: Array) -> Array:
         """Return ``inv(H) right``, for one vector in the shape of v or a stack of them."""
         q, _, n_levels = self.leading.shape
@@ -224,13 +242,14 @@ class Cholesky:
             values[some] = (matrix[run] @ inverse)[rows[some] - run.start, columns[some]]
         return values.reshape(self.cross.shape)
 
-    def covariances(self, loadings: Array) -> dict[int, Array]:
+    def covariances(self, loadings: Array, through_later: bool = False) -> dict[int, Array]:
         """Return, by part, the covariance under inv(H) of each row's effects with what they add.
 
-        Each has shape (Q, n_rows).
+        Each has shape (Q, n_rows). `through_later` leaves out the share of inv(D).
         """
         design, pattern, leading, q = self.design, self.pattern, self.leading, len(self.leading)
         within, codes = np.einsum("cag,cbg->abg", leading, leading), design.blocks[0].codes
+        within *= not through_later
         if self.cross_matrix is not None:
             inverse = self._schur_inverse()
             back = leading[:, :, pattern.pair_levels]

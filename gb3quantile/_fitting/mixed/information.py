@@ -15,7 +15,7 @@ from ..._typing import Array
 from ..block import weighted_product
 from ..objective import Objective
 from .cholesky import Cholesky
-from .mode import Mode, information_after
+from .mode import Approximation, Mode, information_after
 from .random_design import RandomDesign
 
 _DIFFERENCE = 2e-3  # of a predictor; second differences need a longer one than those of `mode`
@@ -112,21 +112,10 @@ def _of_levels(
     return whitened.reshape(p, -1) @ whitened.reshape(p, -1).T / 2
 
 
-def observed_information(mode: Mode) -> Array:
-    """Return it for the coefficients, without their penalty.
-
-    With ``U = X + Z B``, and with primes on W for its derivatives in the predictors, it is::
-
-        U' (W + W' d + C : W'' / 2) U + B' B - trace(inv(H) dH inv(H) dH) / 2
-
-    The last term is taken from the largest factor alone. That overstates the information on the
-    spread by less than the share of the rows that the levels of a crossed factor make up.
-    """
-    random, at, information = mode.objective.random, mode.approximation, mode.rows.information
-    (designs, follow), p = _followed(mode), mode.objective.n_coefficients
-    weights = information.copy()
-    if mode.objective.is_quasi:
-        return gram(designs, weights, p) + follow @ follow.T
+def _bent(mode: Mode, at: Approximation) -> tuple[Array, dict[tuple[int, int], Array]]:
+    """Return ``W' d + C : W'' / 2``, and W' for each pair of random parts."""
+    random, information = mode.objective.random, mode.rows.information
+    weights = np.zeros_like(information)
     slopes: dict[tuple[int, int], Any] = {}
     for a, shift in random.times(mode.loadings, at.response).items():
         # A difference along two parts at once holds each one's own second derivative too.
@@ -142,7 +131,28 @@ def observed_information(mode: Mode) -> Array:
     for (a, b), sign in product(combinations(random.random_parts, 2), (1, -1)):
         change = information_after(mode, [a, b], sign * _DIFFERENCE) - information
         weights += change * at.variances[a, b] / (2 * _DIFFERENCE**2)
-    return gram(designs, weights, p) + follow @ follow.T - _of_levels(mode, designs, slopes)
+    return weights, slopes
+
+
+def observed_information(mode: Mode) -> Array:
+    """Return it for the coefficients, without their penalty.
+
+    With ``U = X + Z B``, and with primes on W for its derivatives in the predictors, it is::
+
+        U' (W + W' d + C : W'' / 2) U + B' B - trace(inv(H) dH inv(H) dH) / 2
+
+    The last term is taken from the largest factor alone. That overstates the information on the
+    spread by less than the share of the rows that the levels of a crossed factor make up.
+    """
+    (designs, follow), (weights, slopes) = _followed(mode), _bent(mode, mode.approximation)
+    weights += mode.rows.information
+    own = gram(designs, weights, mode.objective.n_coefficients) + follow @ follow.T
+    return own - _of_levels(mode, designs, slopes)
+
+
+def information_of_later(mode: Mode) -> Array:
+    """Return the share of that which comes from `Mode.of_later`."""
+    return gram(_followed(mode)[0], _bent(mode, mode.of_later)[0], mode.objective.n_coefficients)
 
 
 def working_information(mode: Mode, gradients: Sequence[Array]) -> Array:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self, cast
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..block import DesignColumns
 from ..objective import Evaluation, Objective
 from .cholesky import Pattern
 from .information import cross, dense_columns, observed_information, working_information
-from .mode import MixedObjective, Mode, find_mode, row_gradients
+from .mode import Approximation, MixedObjective, Mode, find_mode, row_gradients
 from .random_design import RandomDesign
 from .restriction import Restriction
 
@@ -30,10 +30,6 @@ class BreakdownError(Exception):
     """The search is being drawn to a point where the Laplace approximation means nothing."""
 
 
-class RunawayError(BreakdownError):
-    """That point has effects so large that they separate the rows."""
-
-
 @dataclass(frozen=True, kw_only=True)
 class LaplaceObjective(MixedObjective):
     """The Laplace approximation of `mode`, less the penalty on the coefficients.
@@ -42,11 +38,14 @@ class LaplaceObjective(MixedObjective):
     evaluation finds the mode of the effects afresh, from the nearest of the last `modes`.
     """
 
-    restriction: Restriction | None = None  # which quasi-likelihood must have
+    restriction: Restriction | None = None
+    root_penalty: float = 0.0  # of a normal prior on the parameters of the covariances
+    shortfall: float = 0.0  # of its log-likelihood at the maximum, where quadrature found one
     modes: list[Mode] = field(default_factory=list)
 
     # A line search sees the rounding of the rows' information, and not only that of their values.
     least_tolerance = 1e-8
+    approximation: ClassVar[str] = "laplace"  # its name in a fitted model
 
     @classmethod
     def around(
@@ -68,6 +67,12 @@ class LaplaceObjective(MixedObjective):
         whole = cls(**given, random=random.with_floors(floors), pattern=pattern)
         return whole, np.concatenate(parameters)
 
+    def places_in(self, other: RandomDesign) -> Array:
+        """Return where its theta lies in that of the same blocks in an `other` order."""
+        p, blocks = self.n_coefficients, map(id, self.random.blocks)
+        spans = dict(zip(map(id, other.blocks), other.parameter_spans, strict=True))
+        return np.r_[np.arange(p), p + np.r_[tuple(map(spans.get, blocks))]]
+
     @property
     def observations_in_a_row(self) -> float:
         """The `frequency`, since here it is set against the effects' prior."""
@@ -75,14 +80,13 @@ class LaplaceObjective(MixedObjective):
 
     @cached_property
     def penalty(self) -> Array:
-        """S, with zeros for the covariances."""
-        n = self.random.n_parameters
-        return block_diagonal(*(block.penalty for block in self.blocks), np.zeros((n, n)))
+        """S, for the coefficients and the covariances."""
+        own = np.eye(self.random.n_parameters) * self.root_penalty / self.frequency
+        return block_diagonal(*(block.penalty for block in self.blocks), own)
 
     def _find(self, theta: Array) -> Mode | None:
         last = min(self.modes, key=lambda x: np.abs(x.theta - theta).max(), default=None)
         same = last and last.objective.adjustment is self.adjustment
-        same = last and same and last.objective.is_quasi == self.is_quasi
         if last and same and np.array_equal(last.theta, theta):
             return last
         try:
@@ -94,20 +98,10 @@ class LaplaceObjective(MixedObjective):
         return mode
 
     def _require_sound(self, mode: Mode, is_accepted: bool) -> None:
-        if not self.is_quasi and (is_accepted or mode.height > mode.last_height):
-            if mode.cholesky.least_pivot < _LEAST_PIVOT:
-                raise BreakdownError
-            if max(np.abs(root).max() for root in mode.roots) > _LARGEST_SD:
-                raise RunawayError
-
-    @property
-    def approximation(self) -> str:
-        """Its name in a fitted model."""
-        return "quasi" if self.is_quasi else "laplace"
-
-    def as_quasi(self, is_quasi: bool) -> Self:
-        """Return it as penalised quasi-likelihood, or as the Laplace approximation."""
-        return replace(self, is_quasi=is_quasi, modes=self.modes[-1:] if self.is_quasi else [])
+        largest = max(np.abs(root).max() for root in mode.roots)
+        is_unsound = mode.cholesky.least_pivot < _LEAST_PIVOT or largest > _LARGEST_SD
+        if is_unsound and (is_accepted or mode.height > mode.last_height):
+            raise BreakdownError
 
     def mode(self, theta: Array) -> Mode:
         """Return the mode at a point where the objective is finite."""
@@ -115,10 +109,22 @@ class LaplaceObjective(MixedObjective):
             raise np.linalg.LinAlgError("The random effects have no mode.")
         return mode
 
+    def effects(self, theta: Array) -> Array:
+        """Return the spherical effects that a fitted model keeps."""
+        return self.mode(theta).effects
+
     def predictors(self, theta: Array) -> list[Array]:
         """Return the predictors at the mode."""
         mode = self._find(theta)
         return self.without_effects(theta) if mode is None else mode.predictors
+
+    def given_effects(self, theta: Array) -> Objective:
+        """Return the objective of the coefficients alone, with mu's effects held as an offset."""
+        given = {x.name: getattr(self, x.name) for x in fields(Objective)}
+        return Objective(
+            **given
+            | {"offset": self.predictors(theta)[0] - self.changes(theta)[0] + np.zeros(self.n_rows)}
+        )
 
     def places_of(self, part: int) -> Array:
         spans = zip(self.random.blocks, self.random.parameter_spans, strict=True)
@@ -134,20 +140,37 @@ class LaplaceObjective(MixedObjective):
         assert isinstance(other, LaplaceObjective)
         return replace(self, adjustment=other.adjustment, restriction=other.restriction)
 
-    def _value_and_gradients(self, mode: Mode) -> tuple[float, list[Array]]:
-        """Return the value without the penalty, and its derivative in each covariance."""
-        value, gradients = mode.approximation.value, [z @ u.T for z, u in row_gradients(mode)]
+    def between(self, last: Objective, share: float) -> Self:
+        new, old = self.restriction, cast(LaplaceObjective, last).restriction
+        if new and old:
+            new = Restriction(*(a + share * (b - a) for a, b in zip(old, new, strict=True)))
+        return replace(super().between(last, share), restriction=new)
+
+    def _value_and_gradients(
+        self, mode: Mode, at: Approximation | None
+    ) -> tuple[float, list[Array]]:
+        """Return REML's term plus any value `at` the mode, and the slopes in each covariance."""
+        value, gradients = 0.0, [np.zeros_like(root) for root in mode.roots]
+        if at is not None:
+            value, gradients = at.value, [z @ u.T for z, u in row_gradients(mode, at)]
         if self.restriction is not None:
             added, further = self.restriction.at(mode)
             value, gradients = value + added, list(map(np.add, gradients, further))
         return value, [(x + x.T) / 2 for x in gradients]
 
-    def _score(self, mode: Mode, gradients: list[Array]) -> Array:
-        pairs = zip(self.blocks, mode.approximation.score, strict=True)
-        of_covariances = self.random.score(mode.theta[self.n_coefficients :], gradients)
-        return np.concatenate(
-            [*(block.columns @ by_row for block, by_row in pairs), of_covariances]
-        )
+    def _score(self, theta: Array, by_part: Array, gradients: list[Array]) -> Array:
+        pairs = zip(self.blocks, by_part, strict=True)
+        of_covariances = self.random.score(theta[self.n_coefficients :], gradients)
+        return np.concatenate([*(block.columns @ x for block, x in pairs), of_covariances])
+
+    def _value_and_score(self, mode: Mode) -> tuple[float, Array]:
+        """Return them for the user's observations, without the penalty."""
+        value, gradients = self._value_and_gradients(mode, mode.approximation)
+        return value, self._score(mode.theta, mode.approximation.score, gradients)
+
+    def _of_coefficients(self, mode: Mode) -> Array:
+        """Return their observed information."""
+        return observed_information(mode)
 
     def _sampling_variances(self, mode: Mode) -> list[float]:
         """Return that of one level's effect, for each block."""
@@ -176,17 +199,17 @@ class LaplaceObjective(MixedObjective):
     def _observed(self, mode: Mode, score: Array) -> Array:
         """Return the observed information. Its rows for the covariances are forward differences."""
         p, n, scales = self.n_coefficients, self.random.n_parameters, self._scales(mode)
-        information = block_diagonal(observed_information(mode), np.zeros((n, n)))
+        information = block_diagonal(self._of_coefficients(mode), np.zeros((n, n)))
         for j, step in enumerate(_DIFFERENCE * scales, start=p):
             moved = find_mode(self, mode.theta + step * np.eye(1, self.size, j)[0], mode)
             if moved is None:
                 raise np.linalg.LinAlgError("The random effects have no mode.")
-            further = self._score(moved, self._value_and_gradients(moved)[1])
-            information[j] = (score - further) / step
+            information[j] = (score - self._value_and_score(moved)[1]) / step
         information[:p, p:] = information[p:, :p].T
         return self._made_positive(information, scales)
 
-    def _working(self, mode: Mode, gradients: list[Array]) -> Array:
+    def _working(self, mode: Mode) -> Array:
+        gradients = self._value_and_gradients(mode, mode.approximation)[1]
         information = working_information(mode, gradients)
         places, scales = np.arange(self.n_coefficients, self.size), self._scales(mode)
         information[places, places] *= 1 + 10 * _DIFFERENCE
@@ -199,12 +222,9 @@ class LaplaceObjective(MixedObjective):
         if order == 2 and not expected and (closer := mode.tightened()):
             self.modes[:] = [closer if x is mode else x for x in self.modes]
             mode = closer
-        value, gradients = self._value_and_gradients(mode)
-        score, information = self._score(mode, gradients), np.zeros_like(self.penalty)
+        (value, score), information = self._value_and_score(mode), np.zeros_like(self.penalty)
         if order == 2:
-            information = (
-                self._working(mode, gradients) if expected else self._observed(mode, score)
-            )
+            information = self._working(mode) if expected else self._observed(mode, score)
         return Evaluation(value, score, information)
 
     def evaluate(self, theta: Array, order: int = 1, expected: bool = False) -> Evaluation:
@@ -218,18 +238,22 @@ class LaplaceObjective(MixedObjective):
         return Evaluation(value, score / f - shrinkage, information / f + self.penalty)
 
     def log_likelihood(self, theta: Array) -> float:
-        """Return the Laplace approximation without the penalty, however `theta` was found."""
-        mode = (self.as_quasi(False) if self.is_quasi else self)._find(theta)
-        return np.nan if mode is None else mode.approximation.value / self.frequency
+        """Return the value without the penalty, and without what REML adds for the covariances."""
+        mode = self._find(theta)
+        return (
+            np.nan if mode is None else (mode.approximation.value + self.shortfall) / self.frequency
+        )
+
+    def _row_scores(self, mode: Mode, at: Approximation) -> Array:
+        pairs = zip(self.blocks, at.score, strict=True)
+        gradients = [z[:, None] * u for z, u in row_gradients(mode, at)]
+        of_covariances = self.random.score(mode.theta[self.n_coefficients :], gradients)
+        return np.vstack([*(block.columns * by_row for block, by_row in pairs), of_covariances])
 
     def row_scores(self, theta: Array) -> Array:
         """Return each row's share of the score. Only its sums over whole groups are independent."""
         mode = self.mode(theta)
-        pairs = zip(self.blocks, mode.approximation.score, strict=True)
-        gradients = [z[:, None] * u for z, u in row_gradients(mode)]
-        of_covariances = self.random.score(theta[self.n_coefficients :], gradients)
-        scores = np.vstack([*(block.columns * by_row for block, by_row in pairs), of_covariances])
-        return scores / self.frequency
+        return self._row_scores(mode, mode.approximation) / self.frequency
 
     def absorbed(
         self, theta: Array, weights: Array, own: bool
@@ -242,7 +266,7 @@ class LaplaceObjective(MixedObjective):
         cholesky, mu = self.factorise(mode.loadings, information), dense_columns(self)[:1]
         follow = -cholesky.solve(cross(random, mode.loadings, mu, information, len(block)))
         columns, variances = block.columns + random.times(mode.loadings, follow)[0], 0.0
-        if own or self.is_quasi:
+        if own:
             by_column = cholesky.covariances(mode.loadings)[0] * mode.loadings
             variances = by_column[np.equal(random.parts, 0)].sum(axis=0) * self.frequency
         return columns, block.penalty + follow @ follow.T / self.frequency, variances
@@ -257,7 +281,7 @@ class LaplaceObjective(MixedObjective):
             axes = axes[:, sizes**2 < _ON_BOUNDARY * variances[k]]
             if not (block.n_parameters and axes.size):
                 continue
-            gradients = gradients or self._value_and_gradients(mode)[1]
+            gradients = gradients or self._value_and_gradients(mode, mode.approximation)[1]
             slopes, turns = np.linalg.eigh(axes.T @ gradients[k] @ axes)
             if slopes[-1] * variances[k] < 1e-4:
                 continue

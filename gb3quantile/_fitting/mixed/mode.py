@@ -11,8 +11,8 @@ Its derivative in a row's predictors is the *marginal score* e::
     e = s + t - W d,    t_k = -sum_ab C_ab dW_ab/deta_k / 2,    d = Z inv(H) Z' t
 
 Here s is the row's own score, and C the covariance that inv(H) gives its predictors. t is the
-derivative of the last term with v held, and d allows for the move of v. Penalised quasi-likelihood
-leaves both out. The derivatives of W are central differences, so a family need not supply them.
+derivative of the last term with v held, and d allows for the move of v. The derivatives of W are
+central differences, so a family need not supply them.
 
 Everything here is on the scale of the user's observations, and by part, shared parts included.
 """
@@ -47,7 +47,6 @@ class MixedObjective(Objective):
 
     random: RandomDesign
     pattern: Pattern
-    is_quasi: bool = False  # whether it is penalised quasi-likelihood
 
     def factorise(self, loadings: Array, information: Array) -> Cholesky:
         """Return H, factorised."""
@@ -161,7 +160,12 @@ class Mode:
     @cached_property
     def approximation(self) -> "Approximation":
         """The Laplace approximation about this mode."""
-        return approximate(self, self.rows.moved(self._shifts))
+        return approximate(self, self.rows.moved(self._shifts), False)
+
+    @cached_property
+    def of_later(self) -> "Approximation":
+        """Its term ``-log det(S) / 2``, which is all that quadrature leaves to it."""
+        return approximate(self, self.rows.moved(self._shifts), True)
 
 
 def _guess(objective: MixedObjective, theta: Array, roots: list[Array], last: Mode) -> Array:
@@ -263,15 +267,13 @@ class Approximation(NamedTuple):
     variances: dict[tuple[int, int], Array]  # C, by pair of random parts
 
 
-def approximate(mode: Mode, own_score: Array) -> Approximation:
-    """Return the approximation, given s at the mode.
+def approximate(mode: Mode, own_score: Array, only_later: bool) -> Approximation:
+    """Return the approximation, or only its term for the later factors, given s at the mode.
 
     The third derivatives of l are symmetric, so those along the random parts give all of t.
     """
     random, loadings = mode.objective.random, mode.loadings
-    if mode.objective.is_quasi:
-        return Approximation(mode.log_joint, own_score, own_score, 0 * mode.step, {}, {})
-    covariances, parts = mode.cholesky.covariances(loadings), np.array(random.parts)
+    covariances, parts = mode.cholesky.covariances(loadings, only_later), np.array(random.parts)
     variances = {
         (a, b): np.einsum("qn,qn->n", loadings[parts == a], with_b[parts == a])
         for b, with_b in covariances.items()
@@ -285,12 +287,14 @@ def approximate(mode: Mode, own_score: Array) -> Approximation:
         del moved
     total = random.totals(loadings * t[parts])
     response = mode.cholesky.solve(total)
-    score = mode.rows._replace(score=own_score + t).moved(random.times(loadings, response))
-    value = mode.height + total @ mode.step
+    value, direct = mode.height + total @ mode.step, own_score + t
+    if only_later:
+        value, direct = value - mode.log_joint + mode.cholesky.leading_log_determinant / 2, t
+    score = mode.rows._replace(score=direct).moved(random.times(loadings, response))
     return Approximation(value, score, own_score, response, covariances, variances)
 
 
-def row_gradients(mode: Mode) -> Iterator[tuple[Array, Array]]:
+def row_gradients(mode: Mode, at: Approximation) -> Iterator[tuple[Array, Array]]:
     """Yield for each block Z and U, both (k, n_rows). The derivative in its covariance is Z U'.
 
     The derivative in an entry of its root A is the sum over the rows of::
@@ -299,7 +303,7 @@ def row_gradients(mode: Mode) -> Iterator[tuple[Array, Array]]:
 
     and that is the derivative in the covariance, times 2 A.
     """
-    random, at, effects = mode.objective.random, mode.approximation, mode.effects
+    random, effects = mode.objective.random, mode.effects
     for block, span, root in zip(random.blocks, random.column_spans, mode.roots, strict=True):
         places, part = random.places[span], block.part
         by_root = at.score[part] * effects[places] + at.own_score[part] * at.response[places]

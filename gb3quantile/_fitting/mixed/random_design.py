@@ -100,7 +100,7 @@ def _symmetric_basis(size: int) -> Array:
 
 @dataclass(frozen=True)
 class RandomDesign:
-    """Some blocks, with those of the largest grouping factor first.
+    """Some blocks, with those of one grouping factor first. The others are the *later* ones.
 
     Each row has Q effects, one for each column of each block. The vector v of all spherical effects
     runs through those Q columns, and within each through its levels. Several such vectors are
@@ -110,13 +110,13 @@ class RandomDesign:
     blocks: Sequence[RandomBlock]
 
     @classmethod
-    def of(cls, blocks: Sequence[RandomBlock]) -> Self:
-        """Put first the factor that has the most effects."""
+    def of(cls, blocks: Sequence[RandomBlock], first: Hashable = None) -> Self:
+        """Put one factor `first`, which by default is the one with the most effects."""
         sizes: dict[Hashable, int] = {}
         for block in blocks:
             sizes[block.grouping] = sizes.get(block.grouping, 0) + len(block) * block.n_levels
-        largest = max(sizes, key=sizes.__getitem__)
-        return cls(sorted(blocks, key=lambda block: block.grouping != largest))
+        first = max(sizes, key=sizes.__getitem__) if first is None else first
+        return cls(sorted(blocks, key=lambda block: block.grouping != first))
 
     def with_floors(self, floors: Sequence[float]) -> Self:
         """Return the same design, with each block's least variance."""
@@ -125,7 +125,7 @@ class RandomDesign:
 
     @cached_property
     def n_leading(self) -> int:
-        """How many of the Q columns belong to the largest factor."""
+        """How many of the Q columns belong to the first factor."""
         return sum(len(b) for b in self.blocks if b.grouping == self.blocks[0].grouping)
 
     @cached_property

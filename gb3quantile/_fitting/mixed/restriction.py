@@ -4,12 +4,9 @@ Integrating the coefficients out as well takes ``log det(M + S) / 2`` from the l
 M is the Schur complement of `information` and S the penalty (Patterson and Thompson 1971). Here it
 is a function of the covariances alone, with the rows' information W held. Performance iteration
 renews that, and `reml` gives the shapes their share of the same term.
-
-Penalised quasi-likelihood holds W in ``log det(H) / 2`` too, so that is then taken here as well.
 """
 
-from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
@@ -29,8 +26,7 @@ def _whitening(matrix: Array) -> tuple[Array, float]:
     return root.T, log_determinant
 
 
-@dataclass(frozen=True)
-class Restriction:
+class Restriction(NamedTuple):
     """The pieces of ``M + S`` that do not depend on the covariances."""
 
     information: Array  # W
@@ -46,12 +42,9 @@ class Restriction:
         """
         random, p = mode.objective.random, mode.objective.n_coefficients
         designs, information = dense_columns(mode.objective), mode.expected.copy()
-        if not mode.objective.is_quasi:
-            ratio = np.maximum(mode.rows.information[0, 0], 0) / np.maximum(
-                information[0, 0], 1e-300
-            )
-            information[0] *= np.sqrt(ratio)
-            information[:, 0] *= np.sqrt(ratio)
+        ratio = np.maximum(mode.rows.information[0, 0], 0) / np.maximum(information[0, 0], 1e-300)
+        information[0] *= np.sqrt(ratio)
+        information[:, 0] *= np.sqrt(ratio)
         dense = gram(designs, information, p)
         dense += penalty + np.diag(1e-12 * np.diag(dense) + 1e-8)
         return cls(information, dense, cross(random, random.columns, designs, information, p))
@@ -69,10 +62,4 @@ class Restriction:
         whitened = (whitening / scale) @ solved
         residuals = random.transformed(inverses, whitened)
         gradients = [np.einsum("pag,pbg->ab", x, x) / 2 for x in random.by_block(residuals)]
-        if mode.objective.is_quasi:
-            each = gradients, inverses, cholesky.hat_matrices(mode.loadings, self.information)
-            gradients = [
-                x - inverse @ hat @ inverse / 2 for x, inverse, hat in zip(*each, strict=True)
-            ]
-            log_determinant += cholesky.log_determinant
         return -log_determinant / 2, gradients

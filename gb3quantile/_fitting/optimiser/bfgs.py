@@ -112,7 +112,8 @@ def bfgs_round(
 
     def accept(intermediate_result: OptimizeResult) -> None:
         path.append(intermediate_result.x.copy())
-        if incumbent and incumbent.attracts(point_at(intermediate_result.x)):
+        point = point_at(intermediate_result.x)
+        if (incumbent and incumbent.attracts(point)) or objective.is_stale(point):
             raise StopIteration
 
     tol *= _LAST_STEP if trust_last_step else 1.0

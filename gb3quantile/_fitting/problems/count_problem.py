@@ -5,6 +5,7 @@ Both shapes at infinity are a sound model here, which is binomial regression.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.special import expit, logit
@@ -14,8 +15,11 @@ from ..._likelihood.gb3 import SHAPES
 from ..._math import interpolants
 from ..._math.links import MAX_LOG_SHAPE
 from ..._typing import Array
+from ..firth import with_added_rows
+from ..leverage import leverages
 from ..optimiser.bfgs import local_maximum
 from .gb3_problem import GB3Problem
+from .problem import Problem
 from .starts import least_squares
 
 _WORKING_STEPS = 5
@@ -32,7 +36,7 @@ class BinomialProblem(GB3Problem):
 
     may_jump: bool = True
 
-    can_separate = True
+    separable = (0,)
 
     @cached_property
     def working(self) -> tuple[GB3Problem, float | None]:
@@ -84,8 +88,16 @@ class BinomialProblem(GB3Problem):
         return [bool(np.abs(m).max() > _RARE), *(binomial or near for near in shapes)]
 
     def is_degenerate(self, theta: Array) -> bool:
-        """A probability is at most 1."""
-        return False
+        """A probability is at most 1, so only random effects can run away."""
+        return Problem.is_degenerate(self, theta)
+
+    def with_firth_adjustment(self, theta: Array) -> Self:
+        """Add single trials. Only the binomial share of a row's variance moves its weight."""
+        objective, (slope, information, sampling) = self.objective, self.location(theta)
+        own = leverages(objective, theta, slope, information, sampling, own=False)
+        own *= sampling / (1 / information + sampling)
+        outcomes = [np.array([0.0, 1.0]), np.array([1.0, 1.0])]
+        return replace(self, objective=with_added_rows(objective, outcomes, [own, own]))
 
     def _with_equal_shapes(self, theta: Array, log_value: float) -> Array:
         """Return `theta` with both shapes the same on every row, and the median where it was."""

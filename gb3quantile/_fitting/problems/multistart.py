@@ -31,7 +31,7 @@ _FIRST_DEFICIT, _LATER_DEFICIT = 6.0, 2.5
 _ITERATIONS_FOR_OTHER_STARTS = 200  # a start that needs more is on its way to infinity
 _SAME_MAXIMUM = 1e-6  # a hundred times the default tol, so that rounding never picks the winner
 _VERIFIED_LEAD = 0.05  # a gain in log-likelihood too small to change any test
-_MATERIAL = 0.1  # maxima that are this far apart are reported
+MATERIAL = 0.1  # maxima that are this far apart are reported
 
 # A larger table starts from a fit to a sample of its rows, which costs about one pass over all of
 # them. The sample has enough rows, in all and for each coefficient, for its fit to be regular.
@@ -125,7 +125,7 @@ class _Search:
         if self.best is None:
             return None
         leads = [(self.value - x.value - x.point.gain, x) for x in self.maxima]
-        lead = min((gap for gap, _ in leads if gap > _MATERIAL), default=None)
+        lead = min((gap for gap, _ in leads if gap > MATERIAL), default=None)
         if self.verified is None or not self.problem.unbounded(self.best):
             return self.best._replace(lead=lead)
         finite = (max(gap, 0.0) for gap, x in leads if not self.problem.unbounded(x))

@@ -7,8 +7,15 @@ import numpy as np
 
 from ..._typing import Array
 from ..design import Design
+from ..mixed.laplace import LaplaceObjective
 from ..optimiser.bfgs import Solution, local_maximum
 from ..optimiser.maximand import Maximand
+
+_SEPARATING = 10.0  # a standard deviation of log-odds at which a group's outcome is certain
+
+
+class UnfittableError(ValueError):
+    """The input is valid, but these rows cannot determine the model. A resample may end so."""
 
 
 class Limits(NamedTuple):
@@ -27,9 +34,14 @@ class Problem(Maximand):
     This class itself serves any likelihood with one finite maximum. It runs BFGS from 0.
     """
 
-    can_separate: ClassVar[bool] = False  # whether outcomes can be predicted with certainty
+    separable: ClassVar[tuple[int, ...]] = ()  # the parts that can predict outcomes with certainty
     has_reml_adjustment: ClassVar[bool] = False
     multimodal_parts: ClassVar[tuple[int, ...]] = ()  # those whose slopes can give several maxima
+
+    @property
+    def can_separate(self) -> bool:
+        """Whether any part is `separable`."""
+        return bool(self.separable)
 
     def start(self) -> Array:
         """Return a first theta."""
@@ -51,6 +63,28 @@ class Problem(Maximand):
     def with_reml_adjustment(self, theta: Array) -> Self:
         """Return the problem under REML, with the working weights at `theta`."""
         return replace(self, objective=self.objective.restricted(theta))
+
+    def with_firth_adjustment(self, theta: Array) -> Self:
+        """Return the problem with Firth's penalty about `theta`, if it `can_separate`."""
+        raise NotImplementedError
+
+    def is_separated(self, solution: Solution) -> bool:
+        """Tell whether some outcomes came to be predicted with certainty."""
+        far = set(solution.point.unbounded)
+        if solution.status in ("stalled", "penalties"):
+            far |= set(np.flatnonzero(self.near_limit(solution.point.theta)))
+        is_degenerate = self.can_separate and solution.status == "degenerate"
+        return is_degenerate or not far.isdisjoint(self.separable)
+
+    def is_degenerate(self, theta: Array) -> bool:
+        """Tell whether random effects are so large that they separate the outcomes."""
+        objective = self.objective
+        if not (self.can_separate and isinstance(objective, LaplaceObjective)):
+            return False
+        pairs = objective.random.with_parameters(theta[objective.n_coefficients :])
+        sds = [np.linalg.norm(x.root(own)) for x, own in pairs if x.part in self.separable]
+        slope = np.median(np.asarray(self.link_slopes(theta)[0]))
+        return bool(max(sds, default=0.0) * slope > _SEPARATING)
 
     def start_for_effects(self, theta: Array) -> Array:
         """Return a better start than `theta` for a fit with random effects, if there is one."""

@@ -47,7 +47,7 @@ def _settle(
     for n_iter in range(1, min(_MOST_ROUNDS, iteration.max_iter) + 1):
         progress.next_round()
         if n_iter == 1 or not is_large:
-            adjusted = iteration.penalised(smoothing, theta).with_reml_adjustment(theta).objective
+            adjusted = iteration.penalised(smoothing).with_reml_adjustment(theta).objective
             bare = unpenalised.objective.adjusted_like(adjusted)
         marginal = observed = MarginalLikelihood(penalties, theta, bare.evaluate(theta, 2), f)
         if not np.isfinite(observed.unpenalised.information).all():
@@ -65,12 +65,15 @@ def _settle(
                 return None
             point = replace(point, theta=theta, value=point.value + point.gain)
             estimate = problem, Solution(point, "converged", n_iter), smoothing
-            return Found(unpenalised, estimate, marginal)
+            has_rival = (
+                not is_large and problem.start_beyond_a_valley(theta, point.value) is not None
+            )
+            return None if has_rival else Found(unpenalised, estimate, marginal)
     return None
 
 
 def by_newton(iteration: PerformanceIteration) -> Found | None:
-    """Return the maximum, or None if the rounds do not end at a finite one."""
+    """Return the maximum, or None unless the rounds end at a finite one with no rival."""
     objective, penalties = iteration.unpenalised.objective, iteration.penalties
     rough = replace(cast(GB3Likelihood, objective.likelihood), is_rough=True)
     problem = replace(iteration.unpenalised, objective=replace(objective, likelihood=rough))

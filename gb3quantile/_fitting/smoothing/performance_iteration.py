@@ -3,7 +3,7 @@
 Each round takes three steps:
 
 1. Maximise the marginal likelihood of the quadratic model about the current coefficients.
-2. Under REML, renew the working weights in its adjustment. Renew any nodes of a quadrature.
+2. Renew any nodes of a quadrature, and the leverages in the adjustments of REML and of Firth.
 3. Improve the coefficients, and the covariances of any random effects, by BFGS. It starts where
    the quadratic model puts them, or from shrunken ones if that model is wrong so far out.
 
@@ -24,13 +24,18 @@ import numpy as np
 from ... import _progress as progress
 from ..._typing import Array
 from ..mixed.laplace import BreakdownError, LaplaceObjective
-from ..optimiser.bfgs import Solution, bfgs_round, local_maximum, resolution
+from ..optimiser.bfgs import Solution, Status, bfgs_round, local_maximum, resolution
 from ..optimiser.quadratic import Quadratic, quadratic_from
+from ..problems.multistart import MATERIAL
 from ..problems.problem import Problem
 from .marginal_likelihood import LEAST_VARIANCE, MarginalLikelihood
 from .penalties import Penalties
 
-_MOST_ROUNDS, _MOST_WITHOUT_PENALTIES = 200, 50
+_MOST_ROUNDS = 200
+_PATIENCE = 12  # rounds with random effects that may pass without halving the promised rise
+_LEAST_SHARE = 0.125
+_MOST_RIVALS, _HIGHER = 3, 1e-3
+_LAST_ITERATIONS = 24  # of BFGS, once the rounds have failed
 _FIRST_VARIANCE = 3.0  # a relative variance that gives some shrinkage, and room either way
 _ITERATIONS_A_ROUND = 12
 _MOST_RELAXATION = 8.0
@@ -62,6 +67,25 @@ class _Relaxation:
         self._lengths, self._last = np.where(unsteady, np.minimum(lengths, 1), lengths), change
         variances = np.maximum(np.expm1(start + self._lengths * change), LEAST_VARIANCE)
         return np.where(change == 0, old, information / variances)
+
+
+class _History:
+    """How the rounds are going. If they swing, the adjustments take a `share` of each change."""
+
+    def __init__(self) -> None:
+        self.share, self._values, self._promises = 1.0, list[float](), [np.inf]
+        self._best, self.n_idle = np.inf, 0
+
+    def add(self, value: float, promised: float) -> None:
+        """Record a round's first value, and the rise that it promised."""
+        self._values.append(value)
+        self._promises.append(promised)
+        changes = np.diff(self._values[-4:])
+        swings = len(changes) == 3 and np.all(changes[1:] * changes[:-1] < 0)
+        if swings and promised > self._promises[-3] / 2:
+            self.share, self._values = max(self.share / 2, _LEAST_SHARE), [value]
+        is_better = promised < self._best / 2
+        self._best, self.n_idle = (promised, 0) if is_better else (self._best, self.n_idle + 1)
 
 
 def _follow_smoothing(
@@ -98,15 +122,11 @@ class PerformanceIteration:
     given: Mapping[Hashable, float]  # smoothing parameters for one observation; may be infinite
     tol: float
     max_iter: int
+    firth: bool = False
 
-    @property
-    def _most_rounds(self) -> int:
-        has_groups = isinstance(self.unpenalised.objective, LaplaceObjective)
-        return _MOST_WITHOUT_PENALTIES if has_groups and not self.penalties.keys else _MOST_ROUNDS
-
-    def penalised(self, smoothing: Array, theta: Array) -> Problem:
-        """Return the problem with these smoothing parameters, for a round from `theta`."""
-        objective = self.penalties.added_to(self.unpenalised.objective, smoothing).renewed(theta)
+    def penalised(self, smoothing: Array) -> Problem:
+        """Return the problem with these smoothing parameters."""
+        objective = self.penalties.added_to(self.unpenalised.objective, smoothing)
         return replace(self.unpenalised, objective=objective)
 
     def _choose_smoothing(
@@ -128,20 +148,28 @@ class PerformanceIteration:
         negligible = 10 * resolution(problem.objective, self.tol) * max(frequency, 1)
         # The rounds can go on below what a line search sees, for as long as they make progress.
         unseen, promised = max(negligible, 10 * problem.objective.least_tolerance), np.inf
-        n_iter, relaxation = 0, _Relaxation(len(self.penalties.keys))
-        for _ in range(min(self._most_rounds, self.max_iter)):
+        n_iter, relaxation, history = 0, _Relaxation(len(self.penalties.keys)), _History()
+        for _ in range(min(_MOST_ROUNDS, self.max_iter)):
+            if history.n_idle > _PATIENCE and isinstance(problem.objective, LaplaceObjective):
+                break
             progress.next_round()
             marginal = marginal_likelihood(self.unpenalised, self.penalties, problem, theta)
             if not np.isfinite(marginal.unpenalised.information).all():
                 return None
             previous = smoothing
             smoothing, rise = self._choose_smoothing(marginal, previous, relaxation)  # step 1
-            problem = self.penalised(smoothing, theta)
+            last, problem = problem.objective, self.penalised(smoothing)
+            problem = replace(problem, objective=problem.objective.renewed(theta, last))
             if self.reml:
                 problem = problem.with_reml_adjustment(theta)  # step 2
+            if self.firth:
+                problem = problem.with_firth_adjustment(theta)
+            if history.share < 1:
+                problem = replace(problem, objective=problem.objective.between(last, history.share))
             if (start := _follow_smoothing(marginal, problem, previous, smoothing)) is None:
                 return None
             before, promised = promised, rise + start.gain * frequency
+            history.add(start.value, promised)
             near_end = promised < negligible or before / 2 < promised < unseen
             if not (near_end or problem.is_degenerate(start.theta)):
                 theta, used = _improve_coefficients(problem, start, self.tol)  # step 3
@@ -154,48 +182,80 @@ class PerformanceIteration:
             last_rise = (solution.value - start.value) * frequency
             if not solution.converged or last_rise < 100 * unseen:
                 return problem, solution._replace(n_iter=n_iter), smoothing
-        return self._give_up(problem, theta, smoothing)
+        else:
+            if self.max_iter < _MOST_ROUNDS:
+                return self._give_up(problem, theta, smoothing, "max_iter")
+        return self._give_up(problem, theta, smoothing, "penalties")
 
-    def _give_up(self, problem: Problem, theta: Array, smoothing: Array | None) -> Estimate | None:
+    def _give_up(
+        self, problem: Problem, theta: Array, smoothing: Array | None, status: Status
+    ) -> Estimate | None:
         """Return the maximum at the last smoothing parameters, marked as not converged."""
-        solution = local_maximum(problem, theta, self.tol, self.max_iter)
+        solution = local_maximum(problem, theta, self.tol, min(self.max_iter, _LAST_ITERATIONS))
         if solution is None or smoothing is None:
             return None
-        if solution.converged:
-            few = self.max_iter < self._most_rounds
-            solution = solution._replace(status="max_iter" if few else "penalties")
-        return problem, solution, smoothing
+        return (
+            problem,
+            solution if solution.status == "degenerate" else solution._replace(status=status),
+            smoothing,
+        )
 
-    def _beyond_a_valley(self, estimate: Estimate) -> Estimate:
-        """With random effects each start is costly, so at most one more is tried."""
-        (problem, solution, smoothing), other = estimate, None
-        with suppress(BreakdownError, np.linalg.LinAlgError):
-            start = problem.start_beyond_a_valley(solution.point.theta, solution.value)
-            other = None if start is None else self._iterate(start, smoothing)
-            if other is not None and other[1].converged:
-                lead = problem.objective.evaluate(other[1].point.theta).value - solution.value
-                return other if lead > 1e-3 or not solution.converged else estimate
-        return estimate
+    def _rival(self, estimate: Estimate) -> tuple[Array | None, Solution]:
+        """Search the final problem. Return a start that may lead higher, and the solution's leads.
 
-    def run(self, start: Array | None = None) -> Estimate | None:
-        """Iterate, and do so again if other starts find a higher maximum of the final problem."""
+        Columns in a shape get all the starts of maximum likelihood, with any random effects held.
+        Otherwise the one rival is the opposite skewness.
+        """
+        problem, solution, _ = estimate
+        objective, theta, ours = problem.objective, solution.point.theta, solution
+        if not any(len(objective.blocks[k]) > 1 for k in problem.multimodal_parts):
+            return problem.start_beyond_a_valley(theta, solution.value), solution
+        p = objective.n_coefficients
+        if isinstance(objective, LaplaceObjective):
+            problem = replace(problem, objective=objective.given_effects(theta))
+            ours = local_maximum(problem, theta[:p], self.tol, self.max_iter) or solution
+        if not ((best := problem.maximise(self.tol, self.max_iter, theta[:p])) and best.converged):
+            return None, solution
+        if ours.converged and best.value < ours.value + _HIGHER:
+            return None, solution._replace(lead=best.lead, finite_lead=best.finite_lead)
+        return np.r_[best.point.theta, theta[p:]], solution
+
+    def run(self, start: Array | None = None, smoothing: Array | None = None) -> Estimate | None:
+        """Iterate, and do so again while other starts find a higher maximum of the final problem.
+
+        A `start` that comes with its `smoothing` parameters is the end of such a search already.
+        """
         start = first_start(self.unpenalised, self.penalties) if start is None else start
-        if (estimate := self._iterate(start, None)) is None:
-            return None
-        problem, solution, smoothing = estimate
-        index, spans = self.penalties.index, problem.objective.spans
-        unpenalised_slopes = any((index[spans[k]][1:] < 0).any() for k in problem.multimodal_parts)
-        if isinstance(problem.objective, LaplaceObjective):
-            return self._beyond_a_valley(estimate)
-        if not unpenalised_slopes:
+        if (estimate := self._iterate(start, smoothing)) is None or smoothing is not None:
             return estimate
-        best = problem.maximise(self.tol, self.max_iter, solution.point.theta)
-        to_beat = solution.value + 1e-3 if solution.converged else -np.inf
-        if best and best.converged and best.value > to_beat:
-            other = self._iterate(best.point.theta, smoothing)
-            if other is not None and other[1].converged:
-                return other
+        with suppress(BreakdownError, np.linalg.LinAlgError):
+            for _ in range(_MOST_RIVALS):
+                start, solution = self._rival(estimate)
+                estimate = estimate[0], solution, estimate[2]
+                other = None if start is None else self._iterate(start, estimate[2])
+                if start is None or other is None or not other[1].converged:
+                    break
+                rise = _rise(estimate, other, start) if solution.converged else np.inf
+                problem, solution, smoothing = other if rise > _HIGHER else estimate
+                lead = abs(rise) if MATERIAL < abs(rise) < np.inf else None
+                estimate = problem, solution._replace(lead=lead), smoothing
+                if rise <= _HIGHER or isinstance(problem.objective, LaplaceObjective):
+                    break  # with random effects each start is costly
         return estimate
+
+
+def _rise(old: Estimate, new: Estimate, start: Array) -> float:
+    """Return how much higher a new maximum is, on average over the penalties of the two.
+
+    It is at least as high as its `start` was under the old ones.
+    """
+
+    def lead(ours: Estimate, theta: Array) -> float:
+        objective = ours[0].objective
+        return ours[1].value - objective.renewed(theta, objective).evaluate(theta).value
+
+    average = (lead(new, old[1].point.theta) - lead(old, new[1].point.theta)) / 2
+    return float(np.fmax(average, -lead(old, start)))
 
 
 def first_start(problem: Problem, penalties: Penalties) -> Array:
@@ -212,12 +272,6 @@ def first_start(problem: Problem, penalties: Penalties) -> Array:
 def _improve_coefficients(problem: Problem, start: Quadratic, tol: float) -> tuple[Array, int]:
     """Take a few BFGS steps, and then any jump to a limit. Return their end and their number."""
     objective, least = problem.objective, problem.objective.least_tolerance
-    if isinstance(objective, LaplaceObjective) and objective.is_quasi and start.gain > 0.5:
-        # So much of it is held that its maximum can be at infinity. One short step renews that.
-        trials = (start.theta + start.step / 2**k for k in range(1, 8))
-        return next(
-            (x for x in trials if objective.evaluate(x).value > start.value), start.theta
-        ), 1
     if max(tol, start.gain) < least:  # no line search can see the rise that is asked for
         return start.theta + start.step, 1
     aim = max(start.gain / 1000, least and resolution(objective, least))

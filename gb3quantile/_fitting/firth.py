@@ -1,0 +1,49 @@
+"""Firth's (1993) penalty, which keeps the estimates finite under separation.
+
+It adds ``log det(X' W X + S) / 2`` to the log-likelihood. In a logistic model its score is that of
+h / 2 more rows with each outcome, where h is a row's leverage (Heinze and Schemper 2002). So a
+level of a factor gains half a row of each. Performance iteration renews h until it settles. With
+three outcomes, each bound has the leverages of its own predictor.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from .._likelihood.family import Likelihood, RowDerivatives
+from .._typing import Array
+from .objective import Objective
+
+
+@dataclass(frozen=True)
+class FirthAdjustment(Likelihood):
+    """The added rows. y holds how many there are of each outcome, and then the y of any `other`."""
+
+    likelihood: Likelihood
+    outcomes: Sequence[Array]  # each as one row of the likelihood's y
+    other: Likelihood | None
+
+    def derivatives(
+        self, y: Array, etas: list[Array], order: int, expected: bool
+    ) -> RowDerivatives:
+        rest, terms = y[:, len(self.outcomes) :], []
+        for outcome, count in zip(self.outcomes, y.T, strict=False):
+            same = np.repeat(outcome[None], len(y), axis=0)
+            value, score, information = self.likelihood.derivatives(same, etas, order, expected)
+            information = {pair: count * x for pair, x in information.items()}
+            terms.append(RowDerivatives(count * value, [count * x for x in score], information))
+        if self.other is not None:
+            terms.append(self.other.derivatives(rest, etas, order, expected))
+        return reduce(RowDerivatives.plus, terms)
+
+
+def with_added_rows(
+    objective: Objective, outcomes: Sequence[Array], leverages: Sequence[Array]
+) -> Objective:
+    """Return the objective with the penalty, given the leverages for each outcome."""
+    counts = np.transpose(leverages) / (2 * objective.observations_in_a_row)
+    other, rest = objective.adjustment or (None, np.empty((objective.n_rows, 0)))
+    function = FirthAdjustment(objective.likelihood, outcomes, other)
+    return replace(objective, adjustment=(function, np.hstack([counts, rest])))
