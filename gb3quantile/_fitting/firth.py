@@ -40,10 +40,13 @@ class FirthAdjustment(Likelihood):
 
 
 def with_added_rows(
-    objective: Objective, outcomes: Sequence[Array], leverages: Sequence[Array]
+    objective: Objective,
+    likelihood: Likelihood,
+    outcomes: Sequence[Array],
+    leverages: Sequence[Array],
 ) -> Objective:
     """Return the objective with the penalty, given the leverages for each outcome."""
     counts = np.transpose(leverages) / (2 * objective.observations_in_a_row)
     other, rest = objective.adjustment or (None, np.empty((objective.n_rows, 0)))
-    function = FirthAdjustment(objective.likelihood, outcomes, other)
+    function = FirthAdjustment(likelihood, outcomes, other)
     return replace(objective, adjustment=(function, np.hstack([counts, rest])))

@@ -11,7 +11,8 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ..._likelihood.binomial import spread_is_hidden
-from ..._likelihood.gb3 import SHAPES
+from ..._likelihood.family import Likelihood, RowDerivatives
+from ..._likelihood.gb3 import SHAPES, GB3Likelihood
 from ..._math import interpolants
 from ..._math.links import MAX_LOG_SHAPE
 from ..._typing import Array
@@ -28,6 +29,19 @@ _NO_SPREAD = 1e-3  # a row's share of variance that is not binomial, below which
 # Variances of the true log-odds, over the binomial one of an informative row, for the way back.
 _WAY_BACK = 4.0 ** np.arange(-4, 3)
 _CONVINCING = 3.0  # the gain in log-likelihood that a spread must show if the counts hide it
+
+
+@dataclass(frozen=True)
+class _WithoutSpread(Likelihood):
+    """The binomial likelihood at mu itself, so that rows which are added leave the shapes alone."""
+
+    counts: GB3Likelihood
+
+    def derivatives(
+        self, y: Array, etas: list[Array], order: int, expected: bool
+    ) -> RowDerivatives:
+        caps = (self.counts.links[k].inverse(np.array([MAX_LOG_SHAPE + 1])) for k in SHAPES)
+        return self.counts.derivatives(y, [etas[0], *caps], order, expected)
 
 
 @dataclass(frozen=True)
@@ -92,12 +106,13 @@ class BinomialProblem(GB3Problem):
         return Problem.is_degenerate(self, theta)
 
     def with_firth_adjustment(self, theta: Array) -> Self:
-        """Add single trials. Only the binomial share of a row's variance moves its weight."""
+        """Add single trials. A floor on the weights keeps the leverage of rows that are far out."""
         objective, (slope, information, sampling) = self.objective, self.location(theta)
+        sampling = np.minimum(sampling, np.exp(_RARE))
         own = leverages(objective, theta, slope, information, sampling, own=False)
-        own *= sampling / (1 / information + sampling)
+        single = _WithoutSpread(self.likelihood)
         outcomes = [np.array([0.0, 1.0]), np.array([1.0, 1.0])]
-        return replace(self, objective=with_added_rows(objective, outcomes, [own, own]))
+        return replace(self, objective=with_added_rows(objective, single, outcomes, [own, own]))
 
     def _with_equal_shapes(self, theta: Array, log_value: float) -> Array:
         """Return `theta` with both shapes the same on every row, and the median where it was."""

@@ -33,11 +33,11 @@ class MultinomialProblem(Problem):
         of_bounds = [
             leverages(Objective(likelihood, y, [x], (), objective.weights), theta, 1.0, w, 0.0)
             for k, x in enumerate(objective.blocks)
-            for w in [np.maximum(weights[k, k], 1e-12)]
+            for w in [np.maximum(weights[k, k], 1e-9)]
         ]
         each = [np.max(of_bounds, axis=0), *of_bounds]
         outcomes = list(map(np.array, range(len(each))))
-        return replace(self, objective=with_added_rows(objective, outcomes, each))
+        return replace(self, objective=with_added_rows(objective, likelihood, outcomes, each))
 
     def near_limit(self, theta: Array) -> list[bool]:
         return [bool(np.abs(eta).max() > 10) for eta in self.objective.predictors(theta)]

@@ -34,6 +34,7 @@ from .penalties import Penalties
 _MOST_ROUNDS = 200
 _PATIENCE = 12  # rounds with random effects that may pass without halving the promised rise
 _LEAST_SHARE = 0.125
+_WILD = 5.0  # a move of a log shape that the quadratic makes only where it has no information
 _MOST_RIVALS, _HIGHER = 3, 1e-3
 _LAST_ITERATIONS = 24  # of BFGS, once the rounds have failed
 _FIRST_VARIANCE = 3.0  # a relative variance that gives some shrinkage, and room either way
@@ -94,6 +95,9 @@ def _follow_smoothing(
     """Move the coefficients as far as the new smoothing parameters move the quadratic's mode."""
     origin = marginal.theta if previous is None else marginal.posterior(previous).mode
     theta = marginal.theta + (marginal.posterior(smoothing).mode - origin)
+    for span in problem.objective.spans[1:] if problem.multimodal_parts else ():
+        if np.abs(theta - marginal.theta)[span].max(initial=0) > _WILD:
+            theta[span] = marginal.theta[span]
     reached = problem.objective.evaluate(theta)
     if previous is None or not np.abs(np.log(smoothing / previous)).max(initial=0) < 0.5:
         shrunk = marginal.shrunk(smoothing)  # the quadratic may not hold that far
