@@ -9,7 +9,6 @@ step would move the estimates, and that step is measured in standard errors. If 
 maximises the quadrature instead, which a finer rule then checks in the same way.
 """
 
-from collections import Counter
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
@@ -29,8 +28,9 @@ _NOTABLE = 0.3  # in standard errors; such a bias takes a 95% interval to 94%
 _TOLERABLE = 1.0  # up to which Laplace's estimates stand if quadrature finds no maximum
 _FALSE_MAXIMUM = 6.0  # from which they are no start for it
 _GROSS = 4.0  # a correction for a second factor beyond which what it leaves out is notable too
-_NOTABLE_VALUE = 0.25  # in log-likelihood
-# The error in that is at most a tenth of the sum over the levels of their predictor's variance,
+_NOTABLE_VALUE = 0.5  # in log-likelihood, which is 1 in AIC
+_FAR_FROM_NORMAL = 3.0  # the variance of a level's predictor at which a second factor is refused
+# The error in the value is at most a tenth of the sum over the levels of their predictor's variance,
 # and the step is at most that over the root of their number.
 _NEARLY_NORMAL = 3.0
 _MANY_LEVELS = 1000  # beside which a smaller factor is costly to check, so only its step counts
@@ -95,20 +95,28 @@ def _attempt(
     return None
 
 
+def _variances(attempt: Attempt) -> dict[Hashable, Array]:
+    """Return the conditional variance that each factor's effects give the rows of each level."""
+    mode, random = attempt.objective.mode(attempt.theta), attempt.objective.random
+    variances: dict[Hashable, Array] = {}
+    for block, span in zip(random.blocks, random.column_spans, strict=True):
+        by_row = np.sum(mode.approximation.covariances[block.part][span] * mode.loadings[span], 0)
+        by_level = np.bincount(block.codes, by_row) / np.bincount(block.codes)
+        variances[block.grouping] = variances.get(block.grouping, 0.0) + by_level
+    return variances
+
+
 def _checks(attempt: Attempt) -> list[Check]:
     """Check each factor that is left to the Laplace approximation, unless it is nearly normal."""
     objective, random, checks = attempt.objective, attempt.objective.random, []
-    mode, sizes = objective.mode(attempt.theta), Counter[Hashable]()
-    for block, span in zip(random.blocks, random.column_spans, strict=True):
-        by_row = np.sum(mode.approximation.covariances[block.part][span] * mode.loadings[span], 0)
-        sizes[block.grouping] += np.sum(by_row / np.bincount(block.codes)[block.codes])
+    mode, variances = objective.mode(attempt.theta), _variances(attempt)
+    is_large = max(map(len, variances.values())) > _MANY_LEVELS
     if isinstance(objective, QuadratureObjective):
         for each in (objective, *objective.others):
-            del sizes[each.random.blocks[0].grouping]
-    levels = {block.grouping: block.n_levels for block in random.blocks}
-    for grouping, size in sizes.items():
-        is_costly = grouping != random.blocks[0].grouping and max(levels.values()) > _MANY_LEVELS
-        if size < _NEARLY_NORMAL * (np.sqrt(levels[grouping]) if is_costly else 1):
+            del variances[each.random.blocks[0].grouping]
+    for grouping, by_level in variances.items():
+        is_costly = is_large and grouping != random.blocks[0].grouping
+        if by_level.sum() < _NEARLY_NORMAL * (np.sqrt(len(by_level)) if is_costly else 1):
             continue
         with suppress(np.linalg.LinAlgError):
             quadrature = QuadratureObjective.over(grouping, mode, 0)
@@ -135,12 +143,16 @@ def _better_rule(attempt: Attempt) -> Rule | None:
     return finer.rule if attempt.step(there - here) > _NOTABLE / 3 else None
 
 
-def _require_slight(attempt: Attempt, objective: QuadratureObjective) -> None:
-    """Refuse a fit in which a second factor, too, is very far from normal."""
-    scores = (x.correction(attempt.theta, objective.random)[1] for x in objective.others)
-    if max(map(attempt.step, scores), default=0.0) > _GROSS:
+def _require_slight(attempt: Attempt) -> None:
+    """Refuse a quadrature in which a second factor, too, is very far from normal."""
+    objective, steps = cast(QuadratureObjective, attempt.objective), [0.0]
+    for other in objective.others if attempt.converged else ():
+        steps.append(attempt.step(other.correction(attempt.theta, objective.random)[1]))
+    later = list(_variances(attempt).values())[1:]
+    is_far = attempt.unpenalised.can_separate and any(x.mean() > _FAR_FROM_NORMAL for x in later)
+    if is_far or max(steps) > _GROSS:
         raise UnfittableError(
-            "Two grouping factors both have so few rows in a group, for effects of this size, that "
+            "Two grouping factors both have so few rows or events in a group that "
             "every approximation here is biased by more than a standard error. Drop one of the "
             "two brackets. If one factor holds the other, pass it as fit(X, y, clusters=...)."
         )
@@ -161,7 +173,6 @@ def _by_quadrature(
         ended, rule = cast(QuadratureObjective, attempt.objective), _better_rule(attempt)
         others = tuple(x.quadrature for x in checks if x.is_notable)
         if not (rule or others):
-            _require_slight(attempt, ended)
             return _with_shortfall(attempt, checks)
         objective = replace(objective, rule=rule or ended.rule, others=ended.others + others)
         objective.last.count = 0
@@ -196,7 +207,8 @@ def with_random_effects(
         if step < _FALSE_MAXIMUM:
             start, smoothing = laplace.theta, laplace.estimate[2]
     with suppress(BreakdownError, np.linalg.LinAlgError):
-        exact = _by_quadrature(iteration, worst, objective, start, smoothing)
+        if exact := _by_quadrature(iteration, worst, objective, start, smoothing):
+            _require_slight(exact)
     if laplace and step < _TOLERABLE and not (exact and exact.converged):
         return laplace
     if exact is None:

@@ -33,8 +33,8 @@ class FittedGroup:
     edf: Array  # (k, k): the sum over the groups of the identity less the covariance of v
     df: float  # of the estimate of a variance; infinite if that is taken as known
     n_parameters: int  # the variances and covariances that were estimated
-    approximation: str = "laplace"  # or "quadrature", or "quasi" for penalised quasi-likelihood
-    laplace_error: float = 0.0  # how far quadrature would raise the log of its spread, if notably
+    approximation: str = "laplace"  # or "quadrature"; old files have "quasi" too
+    laplace_error: float = 0.0  # nothing reads it, and only old files have another value
     root: Any = None  # (k, G, component): the loadings of v on the components of `Model.root`
     conditional: Any = None  # those on further components, as the arrays of a CSR matrix
     covariance_root: Any = None  # (k, k, component): those of the covariance of v

@@ -104,8 +104,12 @@ def test_a_large_factor_is_never_dense():
 def test_separation_is_found_in_a_sparse_design(level, kinds):
     y = Y * ((np.arange(3000) % 7 > 2) | (level == CODES))
     with pytest.warns(gb3.SeparationWarning):
-        model = INFLATED(mu_features="x", zero_features="g").fit(X, y)
+        model = INFLATED(mu_features="x", zero_features="g", method="ml").fit(X, y)
     assert kinds[-1] and model.converged_
     shares = pd.Series(y == 0).groupby(CODES).transform("mean")
     assert_allclose(model.predict_boundary_proba(X)[:, 0], shares, atol=1e-6)
     assert np.isnan(model.std_errors_).sum() == (1 if level else 120)
+    by_level = pd.Series(y == 0).groupby(CODES)
+    halves = (by_level.transform("sum") + 0.5) / (by_level.transform("size") + 1)
+    model.set_params(method="auto").fit(X, y)
+    assert_allclose(model.predict_boundary_proba(X)[:, 0], halves, atol=1e-4)

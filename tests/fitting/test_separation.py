@@ -1,0 +1,93 @@
+"""Firth's penalty, against its closed form and its definition."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+from scipy.special import expit, log_expit, xlogy
+
+import gb3quantile as gb3
+from gb3quantile import BinomialGB3QuantileRegressor, InflatedGB3QuantileRegressor
+
+from helpers import text_of
+
+RNG, ROWS = np.random.default_rng(0), np.arange(120)
+X = pd.DataFrame({"x": RNG.normal(size=120), "arm": np.where(ROWS < 20, "b", "a"), "g": ROWS // 6})
+RATE, ZEROS = RNG.beta(4, 4, 120), (ROWS >= 20) & (ROWS % 4 == 0)
+
+
+def inflated(**params):
+    return InflatedGB3QuantileRegressor(mu_features=None, **params)
+
+
+def by_jeffreys(columns, events, trials):
+    """Maximise the binomial likelihood times the root of its information's determinant."""
+
+    def loss(coef):
+        eta = columns @ coef
+        information = columns.T * (trials * expit(eta) * expit(-eta)) @ columns
+        value = events @ log_expit(eta) + (trials - events) @ log_expit(-eta)
+        return -value - np.linalg.slogdet(information)[1] / 2
+
+    return minimize(loss, np.zeros(columns.shape[1])).x
+
+
+@pytest.mark.parametrize("params", [{}, {"precision_features": None}, {"method": "reml"}])
+def test_complete_separation_gets_firths_estimates(params):
+    is_zero = X["x"].to_numpy() > 0.5
+    model = inflated(zero_features="x", **params).fit(X, RATE * ~is_zero)
+    expected = by_jeffreys(sm.add_constant(X["x"].to_numpy()), 1.0 * is_zero, 1.0)
+    assert_allclose(model.params_[3:], expected, rtol=5e-3)
+    assert np.isfinite(model.conf_int()).all() and "Firth" in text_of(model.summary())
+
+
+@pytest.mark.parametrize("weight", [1, 3])
+def test_each_outcome_of_a_level_gains_half_a_row(weight):
+    y = np.where(ROWS % 4 == 1, 1, RATE * ~ZEROS)
+    model = inflated(zero_features="arm", one_features="arm").fit(X, y, np.full(120, weight))
+    found = model.predict_boundary_proba(X[:1])[0]
+    expected = (np.array([0, 5]) * weight + 0.5) / (20 * weight + 1.5)
+    assert_allclose(found[[0, -1]], expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("cov_type", ["auto", "observed", "robust"])
+def test_the_error_is_woolfs_with_halves_under_any_covariance(cov_type):
+    model = inflated(zero_features="arm", precision_features=None, cov_type=cov_type)
+    error = model.fit(X, RATE * ~ZEROS).std_errors_[-1]
+    assert_allclose(error**2, np.sum(1 / np.array([0.5, 20.5, 25.5, 75.5])), rtol=0.01)
+
+
+def test_the_likelihood_ratio_is_that_of_the_supremum():
+    small, large = (
+        inflated(zero_features=x, precision_features=None).fit(X, RATE * ~ZEROS)
+        for x in (None, "arm")
+    )
+    counts, expected = np.array([[0, 20], [25, 75]]), np.outer([20, 100], [25, 95]) / 120
+    statistic = 2 * xlogy(counts, counts / expected).sum()
+    assert_allclose(gb3.likelihood_ratio_test(small, large).statistic, statistic, atol=1e-4)
+
+
+def test_without_separation_the_fit_is_maximum_likelihood():
+    model = inflated(zero_features="x").fit(X, RATE * ~ZEROS)
+    peer = sm.Logit(ZEROS, sm.add_constant(X["x"])).fit(disp=0)
+    assert_allclose(model.params_[3:], peer.params, atol=1e-6)
+    assert "Firth" not in text_of(model.summary())
+
+
+@pytest.mark.filterwarnings("ignore::gb3quantile.GB3Warning")
+def test_a_level_with_no_events_gets_firths_estimates():
+    events = np.where(ROWS < 20, 0, 2 + (X["x"] > 0))  # with less than binomial spread
+    model = BinomialGB3QuantileRegressor(trials="n", mu_features="x + arm", precision_features=None)
+    model.fit(X.assign(n=10), events / 10)
+    expected = by_jeffreys(np.c_[np.ones(120), X["x"], ROWS < 20], events, 10.0)
+    assert_allclose(model.params_[:3], expected, atol=1e-3)
+
+
+def test_groups_that_separate_the_rows_get_a_weak_prior_or_an_error():
+    model, y = inflated(zero_features="(1 | g)"), RATE * (X["g"] % 2)
+    assert model.fit(X, y).converged_
+    assert_allclose(model.predict_boundary_proba(X)[:, 0], y == 0, atol=0.1)
+    with pytest.raises(ValueError, match="no finite spread"):
+        model.set_params(method="ml").fit(X, y)
