@@ -58,7 +58,9 @@ _NOT_CONVERGED = kind(
     "{penalties:?the smoothing parameters or the groups' variances did not settle. Look for "
     "smooths or groups that can stand in for each other.}"
     "{degenerate:?the likelihood has no upper bound, because mu passes exactly through some rows. "
-    "Check that y is not an exact function of X or one value repeated.} "
+    "{copies:?Random effects can do that where a frequency weight makes a row into copies, so try "
+    "weight_type='sampling'.}{copies:~{groups:?Use fewer random effects, or larger groups.}"
+    "{groups:~Check that y is not an exact function of X or one value repeated.}}} "
     + REMEDY
     + " Do not rely on these estimates.",
     ConvergenceWarning,
@@ -130,7 +132,10 @@ def optimum(model: Model) -> Iterator[Note]:
         yield NO_SPREAD()
     if outcome.failure is not None:
         links = not set(model.family.links.values()) <= {"logit", "log"}
-        yield _NOT_CONVERGED(**{outcome.failure: True}, links=links, **remedy(model))
+        groups = bool(model.groups)
+        copies = groups and model.sample.weighted and not model.has_sampling_weights
+        causes = {outcome.failure: True, "links": links, "groups": groups, "copies": copies}
+        yield _NOT_CONVERGED(**causes, **remedy(model))
     elif outcome.lead is not None and outcome.lead < _NO_RIVAL:
         yield _OTHER_MAXIMA(lead=outcome.lead, **remedy(model))
     if outcome.n_interpolated:

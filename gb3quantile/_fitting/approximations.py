@@ -30,15 +30,15 @@ _FALSE_MAXIMUM = 6.0  # from which they are no start for it
 _GROSS = 4.0  # a correction for a second factor beyond which what it leaves out is notable too
 _NOTABLE_VALUE = 0.5  # in log-likelihood, which is 1 in AIC
 _FAR_FROM_NORMAL = 3.0  # the variance of a level's predictor at which a second factor is refused
-# The error in the value is at most a tenth of the sum over the levels of their predictor's variance,
-# and the step is at most that over the root of their number.
+# The value errs by at most a tenth of the sum over the levels of their predictor's variance, and
+# the step is at most that over the root of their number.
 _NEARLY_NORMAL = 3.0
 _MANY_LEVELS = 1000  # beside which a smaller factor is costly to check, so only its step counts
 
 _NO_MAXIMUM = (
     "The random effects have no maximum that can be trusted. That happens when they can pass "
     "through nearly every row, and with small groups in a shape or under the cauchit link. Use "
-    "fewer random effects, or larger groups."
+    "fewer random effects or larger groups, and weight_type='sampling' for any weights."
 )
 
 

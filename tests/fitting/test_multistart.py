@@ -239,7 +239,8 @@ def test_an_estimated_penalty_ends_as_high_as_the_same_one_typed_in(method):
     X = X.query("y < 100")[["y", "before", "Group", "Clinic"]]
     y, columns = X.pop("y") / 100, dict.fromkeys(["alpha_features", "beta_features"], "all")
     model = GB3QuantileRegressor(0.95, shape_penalty="auto", method=method, **columns).fit(X, y)
-    typed = GB3QuantileRegressor(0.95, shape_penalty=model.penalties_["alpha"], **columns).fit(X, y)
+    penalty = max(model.penalties_.values())
+    typed = GB3QuantileRegressor(0.95, shape_penalty=penalty, **columns).fit(X, y)
     assert_allclose(model.coef_, typed.coef_, atol=0.02)
     for report in (model.summary(), model.effects(X), marginal_effects(model, X, ["Group"])):
         assert "other-maxima" in codes(report)

@@ -37,8 +37,8 @@ _CELLS = 8192  # of nodes and rows that are evaluated at once
 # How far a level's mode may move before its nodes follow, and before a round ends for that.
 _SLACK, _STALE = 0.15, 0.5
 # A sound search takes about 40 evaluations. A long one is worth less on a small table.
-_LEAST_BUDGET, _MOST_BUDGET = 60, 400
-_MOST_STEPS, _MOST_HALVINGS = 30, 10
+_LEAST_BUDGET, _MOST_BUDGET = 60, 800
+_MOST_STEPS, _MOST_HALVINGS = 20, 6
 # Squares of Newton's decrement in u: where it has converged, and where rounding hides the rise.
 _FOUND, _UNSEEN = 1e-14, 1e-7
 _QUICK = 1e-2  # while each step divides that square by as much, the last factorisation will do
@@ -190,7 +190,7 @@ class _Last:
     """What the next evaluation can start from."""
 
     integral: Integral | None = None
-    count: int = 0  # of the evaluations
+    count: float = 0.0  # of the evaluations, and of the steps in u at half of one
     gap: Array | float = 0.0  # of its u from the joint mode
     guide: Cholesky | None = None  # for Newton's steps in u
 
@@ -266,6 +266,7 @@ class QuadratureObjective(LaplaceObjective):
         if old and is_same and old.objective.adjustment is self.adjustment:
             return old
         joint = self.random.transformed(_signs(self, theta), mode.effects)[self.rule.centres.size :]
+        last.count += 1
         bare = replace(self, others=(), modes=[], last=_Last())
         here, before = Integral(bare, theta, joint + last.gap), np.inf
         for _ in range(_MOST_STEPS * bool(joint.size)):
@@ -279,6 +280,7 @@ class QuadratureObjective(LaplaceObjective):
             if rise > _QUICK * before and not is_fresh:
                 last.guide = here.factorised(mode)
                 step = last.guide.solve_later(score[None])[0]
+            last.count += 0.5
             trials = (replace(here, later=here.later + step / 2**k) for k in range(_MOST_HALVINGS))
             there = next((x for x in trials if rise < _UNSEEN or x.value > here.value), None)
             if there is None:
@@ -286,7 +288,7 @@ class QuadratureObjective(LaplaceObjective):
             here, before = there, rise
         if not np.isfinite(here.value):
             raise np.linalg.LinAlgError("The quadrature is not finite.")
-        last.integral, last.gap, last.count = here, here.later - joint, last.count + 1
+        last.integral, last.gap = here, here.later - joint
         return here
 
     def renewed(self, theta: Array, last: Objective) -> Self:

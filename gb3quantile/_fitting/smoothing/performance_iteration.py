@@ -33,7 +33,7 @@ from .penalties import Penalties
 
 _MOST_ROUNDS = 200
 _PATIENCE = 12  # rounds with random effects that may pass without halving the promised rise
-_LEAST_SHARE = 0.125
+_LEAST_SHARE, _HARMLESS = 0.125, 0.005
 _WILD = 5.0  # a move of a log shape that the quadratic makes only where it has no information
 _MOST_RIVALS, _HIGHER = 3, 1e-3
 _LAST_ITERATIONS = 24  # of BFGS, once the rounds have failed
@@ -76,6 +76,11 @@ class _History:
     def __init__(self) -> None:
         self.share, self._values, self._promises = 1.0, list[float](), [np.inf]
         self._best, self.n_idle = np.inf, 0
+
+    @property
+    def is_harmless(self) -> bool:
+        """Whether the last rounds only circle, within a tenth of a standard error."""
+        return max(self._promises[-_PATIENCE:]) < _HARMLESS
 
     def add(self, value: float, promised: float) -> None:
         """Record a round's first value, and the rise that it promised."""
@@ -189,20 +194,19 @@ class PerformanceIteration:
         else:
             if self.max_iter < _MOST_ROUNDS:
                 return self._give_up(problem, theta, smoothing, "max_iter")
-        return self._give_up(problem, theta, smoothing, "penalties")
+        status: Status = "converged" if history.is_harmless else "penalties"
+        return self._give_up(problem, theta, smoothing, status)
 
     def _give_up(
         self, problem: Problem, theta: Array, smoothing: Array | None, status: Status
     ) -> Estimate | None:
-        """Return the maximum at the last smoothing parameters, marked as not converged."""
+        """Return the maximum at the last smoothing parameters, with the `status` of the rounds."""
         solution = local_maximum(problem, theta, self.tol, min(self.max_iter, _LAST_ITERATIONS))
         if solution is None or smoothing is None:
             return None
-        return (
-            problem,
-            solution if solution.status == "degenerate" else solution._replace(status=status),
-            smoothing,
-        )
+        if solution.status != "degenerate" and status != "converged":
+            solution = solution._replace(status=status)
+        return problem, solution, smoothing
 
     def _rival(self, estimate: Estimate) -> tuple[Array | None, Solution]:
         """Search the final problem. Return a start that may lead higher, and the solution's leads.
