@@ -11,9 +11,9 @@ from ._pickling import Saved
 from ._records import record
 from ._warnings import warn
 
-# What a kind of note bears on: every result, those with an error or a test, the groups' effects, a
-# comparison of likelihoods, or only a table of the coefficients.
-About = Literal["estimates", "errors", "groups", "likelihood", "coefficients"]
+# What a kind of note bears on: every result, those with an error or a test, the groups' effects, or
+# only a table of the coefficients.
+About = Literal["estimates", "errors", "groups", "coefficients"]
 
 _MOST_LISTED = 8
 _FRAME = "{{models:?{{models}}{{others:? and {{others}} more}}: }}{}{{where:? {{where}}}}"

@@ -67,7 +67,8 @@ class ExtrapolationWarning(GB3Warning):
 class SeparationWarning(GB3Warning):
     """Some rows are predicted with certainty to lie on a bound, or off it, or to have no events.
 
-    The coefficients responsible are infinite. Set that part's penalty, or use fewer columns.
+    Under ``method="ml"`` the coefficients responsible are infinite. Any other method keeps them
+    finite by Firth's penalty, and does not warn.
     """
 
 

@@ -35,7 +35,6 @@ _OF_MODEL = (
     term_checks.redundant_columns,
     term_checks.own_notes,
     group_checks.variances,
-    group_checks.approximations,
     group_checks.outlying_groups,
     optimum,
     sample_checks.weights,

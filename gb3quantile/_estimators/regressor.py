@@ -132,7 +132,7 @@ class GB3QuantileRegressor(BaseGB3Regressor):
     log_likelihood_ : float
         Without the penalties, and given the estimated effects of any groups.
     marginal_log_likelihood_ : float
-        The same with the random effects integrated out, by the Laplace approximation.
+        The same with the random effects integrated out.
     aic_, bic_ : float
         From the marginal log-likelihood. They count the coefficients, or their `edf_` under an
         estimated penalty, and the variances and correlations of the random effects. They are

@@ -110,7 +110,7 @@ def equations_of(fit: Fit, kind: str, clusters: Array | None, floored: bool) -> 
     if kind not in SANDWICHES:
         by_model = np.eye(root.shape[1]) / objective.observations_in_a_row
         return Equations(None, root, 0 * by_model, by_model)
-    if not floored:
+    if not (floored or fit.by_firth):  # the scores of separated rows hardly vary
         return _plain_equations(fit, root, clusters)
     theta, rows = fit.solution.point.theta, fit.design.submodel.rows
     return likelihood_equations(objective, theta, root, rows, clusters)

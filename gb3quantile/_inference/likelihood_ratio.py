@@ -6,7 +6,6 @@ import numpy as np
 from scipy.linalg import null_space
 
 from .._checks.catalogue import repeat_warnings
-from .._checks.group_checks import approximations
 from .._checks.sample_checks import warn_of_few_rows, weights
 from .._meta.nesting import fitted_model
 from .._model.model import Model
@@ -129,8 +128,8 @@ def _by_rao_scott(small: Model, large: Model, nesting: Nesting, ratio: float) ->
 def _ratio(small: Model, large: Model, doubt: str) -> float:
     """Return twice the gain in log-likelihood."""
     gain = large.outcome.maximum - small.outcome.maximum
-    # The full model can set an added variance to 0, so a maximum just below that is a tie.
-    tolerance = _TIE if large.n_effects > small.n_effects else 1e-4 if large.groups else 1e-6
+    # The full model can set an added variance to 0, and its integral is approximate.
+    tolerance = _TIE if large.groups else 1e-6
     if gain < -tolerance - 1e-9 * large.sample.total_weight:
         way_out = doubt or "Give it fewer columns in its shapes, or fewer random effects."
         raise ValueError(
@@ -233,7 +232,4 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> HypothesisTest:
         raised(note)
     for model, role in ((small, "restricted"), (large, "full")):
         repeat_warnings(model, f"in the {role} model")
-    if {group.approximation for x in (small, large) for _, group in x.groups} != {"quadrature"}:
-        for note in {x.text: x for x in (*approximations(small), *approximations(large))}.values():
-            raised(note, " The p-value is only a rough guide.", InferenceWarning)
     return result

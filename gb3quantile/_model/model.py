@@ -120,7 +120,7 @@ class Sample:
 @record(
     "Outcome",
     "log_likelihood marginal_log_likelihood n_iter failure unbounded n_pinned rival finite_lead "
-    "maximum n_parameters",
+    "maximum n_parameters by_firth",
     n_pinned="n_interpolated",
     rival="lead",
 )
@@ -138,6 +138,7 @@ class Outcome:
     finite_lead: float | None  # if a shape is unbounded, over the highest finite maximum found
     maximum: float  # the log-likelihood of AIC and BIC, which is from before any pinball step
     n_parameters: float  # that they count
+    by_firth: tuple[str, ...]  # the parts that were separated, and got Firth's penalty
 
 
 @record(

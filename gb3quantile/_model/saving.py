@@ -36,7 +36,7 @@ _ADDED: dict[str, Record] = {
     "Support": {"model_root": None},
     "FittedGroup": {"df": np.inf},
     "Outcome": {"rival": None, "finite_lead": None, "marginal_log_likelihood": None}
-    | {"maximum": None, "n_parameters": None},
+    | {"maximum": None, "n_parameters": None, "by_firth": ()},
     "Schema": {"keys": None, "trials": None, "trials_name": "", "ranges": {}, "few_valued": ()},
     "Number": {"expression": None},
     "Factor": {"absent": [], "shares": None, "full": False},

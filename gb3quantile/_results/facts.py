@@ -54,12 +54,15 @@ def pseudo_r2_words(model: Model) -> str:
 
 def method_name(model: Model) -> str:
     """Return how the model was fitted."""
+    separated = " and ".join(model.outcome.by_firth)
+    firth = separated and f"; Firth's penalty for separation in {separated}"
+    if model.pinball_weight == 1:
+        return "pinball loss, with the shapes by REML" + firth
     if model.has_step:
-        is_whole = model.pinball_weight == 1
-        return "pinball loss, with the shapes by REML" if is_whole else "REML, then a pinball step"
+        return "REML, then a pinball step" + firth
     by_quadrature = any(group.approximation == "quadrature" for _, group in model.groups)
     name = model.method.upper() + " by adaptive quadrature" * by_quadrature
-    return name + ", model-based" * model.is_model_based
+    return name + ", model-based" * model.is_model_based + firth
 
 
 def _covariance_name(model: Model) -> str:

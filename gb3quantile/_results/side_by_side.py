@@ -171,6 +171,6 @@ def compared(named: Mapping[Any, Model], exponentiate: bool) -> Report:
         _data=data,
         _cells=cells,
         _footer=_footer(models, _measures(models[0])),
-        _notes=[*comparability(models), *_notes(named, table, (*IN_A_SUMMARY, "likelihood"))],
+        _notes=[*comparability(models), *_notes(named, table, IN_A_SUMMARY)],
         _column_names=["model", "statistic"],
     )

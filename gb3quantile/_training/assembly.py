@@ -110,6 +110,7 @@ def _outcome(frame: ModelFrame, fits: list[Fit], step: Step | None) -> Outcome:
     scale = mean_weight / (frame.row_weights.mean() if frame.settings.sampling_weights else 1)
     lead, finite_lead = (x and float(x * scale) for x in (first.lead, first.finite_lead))
     given, marginal = _in_all(frame, fits, step.after if step else None)
+    shortfall = sum(fit.shortfall * fit.objective.frequency * frame.unit for fit in fits)
     return Outcome(
         log_likelihood=given,
         marginal_log_likelihood=marginal,
@@ -119,8 +120,9 @@ def _outcome(frame: ModelFrame, fits: list[Fit], step: Step | None) -> Outcome:
         n_interpolated=sum(fit.limits.n_interpolated for fit in fits),
         lead=lead,
         finite_lead=finite_lead,
-        maximum=_in_all(frame, fits, step.before)[1] if step else marginal,
+        maximum=(_in_all(frame, fits, step.before)[1] if step else marginal) + shortfall,
         n_parameters=np.nan,  # until the model can count them
+        by_firth=tuple(name for fit in fits for name in fit.by_firth),
     )
 
 

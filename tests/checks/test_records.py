@@ -39,7 +39,7 @@ def test_an_ordinary_fit_prints_no_note_but_its_reference_levels(family, formula
 def test_a_note_shows_only_where_it_bears():
     with warns_of("separation"):
         model = gb3.InflatedGB3QuantileRegressor(mu_features="x + z", zero_features="arm")
-        model.fit(X, np.where(X["arm"] == "a", ZEROS, RATE))
+        model.set_params(method="ml").fit(X, np.where(X["arm"] == "a", ZEROS, RATE))
     note = note_of(summary := model.summary(), "separation")
     assert (note.severity, note.parts) == ("warning", ("zero",))
     assert note.figures["names"] == ["arm[b]"] and str(note) == note.text

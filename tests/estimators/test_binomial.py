@@ -136,7 +136,7 @@ def test_single_trials_estimate_only_the_centre(pairs):
 
 def test_a_level_with_no_events_is_separated():
     table = X.assign(g=np.where(X.index < 20, "none", "a"))
-    with pytest.warns(gb3.SeparationWarning, match=r"g\[none\].*l2_penalty"):
+    with pytest.warns(gb3.SeparationWarning, match=r"g\[none\].*Firth"):
         fitted = model(method="ml").fit(table, Y.mask(X.index < 20, 0))
     rest = model(method="ml").fit(X[20:], Y[20:])
     assert_allclose(np.delete(fitted.params_, 3), rest.params_, atol=1e-5)

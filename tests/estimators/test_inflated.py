@@ -123,8 +123,8 @@ def test_a_bound_that_never_occurs_has_no_coefficients(bound, absent):
 def test_complete_separation_warns_and_a_penalty_cures_it(frame):
     X, y = frame
     y = np.where(X["t3"] > 1, 0, y)
-    with pytest.warns(SeparationWarning, match="boundary_penalty"):
-        model = inflated().fit(X, y)
+    with pytest.warns(SeparationWarning, match="Firth"):
+        model = inflated(method="ml").fit(X, y)
     assert_allclose(model.predict_boundary_proba(X)[:, 0], y == 0, atol=1e-6)
     assert np.isnan(model.std_errors_).tolist() == [False] * 8 + [True] * 2
     for table in (X, 100 * X):
@@ -137,8 +137,8 @@ def test_one_separated_level_leaves_the_other_errors_valid():
     X, y = inflated_frame(900)
     y, X["g"] = np.where(y == 1, 0.5, y), np.where((np.arange(900) < 200) & (y > 0), "b", "a")
     with pytest.warns(SeparationWarning, match=r"g\[b\]"):
-        model = inflated(zero_features=["t3", "g"]).fit(X, y)
-    rest = inflated().fit(X[X["g"] == "a"], y[X["g"] == "a"])
+        model = inflated(zero_features=["t3", "g"], method="ml").fit(X, y)
+    rest = inflated(method="ml").fit(X[X["g"] == "a"], y[X["g"] == "a"])
     assert_allclose(model.std_errors_[8:], np.r_[rest.std_errors_[8:], np.nan], rtol=1e-5)
 
 

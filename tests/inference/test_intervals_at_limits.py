@@ -46,7 +46,7 @@ def test_a_percentage_near_a_jump_reaches_the_bound_and_stops_there():
 @pytest.mark.parametrize("cov_type", ["observed", "robust", "cluster"])
 def test_an_arm_without_zeros_gets_wilsons_interval_under_any_covariance(cov_type):
     with pytest.warns(gb3.SeparationWarning):
-        model = with_zeros(20, 0, cov_type=cov_type)
+        model = with_zeros(20, 0, cov_type=cov_type, method="ml")
     found = marginal_predictions(model, X, at={"arm": "b"}, target="zero").to_frame()
     # Clusters have a t reference, with 49 degrees of freedom.
     assert_allclose(found["upper"], proportion_confint(0, 100, method="wilson")[1], 0.06)
