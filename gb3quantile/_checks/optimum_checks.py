@@ -14,7 +14,7 @@ from .._warnings import (
     UnboundedShapeWarning,
 )
 
-_NEARLY_AS_HIGH = 2.0  # in log-likelihood
+_NEARLY_AS_HIGH, _NO_RIVAL = 2.0, 20.0  # in log-likelihood
 
 REMEDY = (
     "To steady the fit, {shared:?move the shapes' columns to {shared}_features, or }"
@@ -27,7 +27,7 @@ _NEAR = "{lead:? A maximum with finite shapes is only {lead:.2g} lower in log-li
 _SEPARATION = kind(
     "separation",
     "Separation in the {parts} part: some rows are predicted with certainty, so these coefficients "
-    "are infinite: {names!r}. " + REMEDY,
+    "are infinite: {names!r}. Leave method at 'auto' for finite ones, by Firth's penalty.",
     SeparationWarning,
 )
 _UNBOUNDED = kind(
@@ -56,7 +56,9 @@ _NOT_CONVERGED = kind(
     "{penalties:?the smoothing parameters or the groups' variances did not settle. Look for "
     "smooths or groups that can stand in for each other.}"
     "{degenerate:?the likelihood has no upper bound, because mu passes exactly through some rows. "
-    "Check that y is not an exact function of X or one value repeated.} "
+    "{copies:?Random effects can do that where a frequency weight makes a row into copies, so try "
+    "weight_type='sampling'.}{copies:~{groups:?Use fewer random effects, or larger groups.}"
+    "{groups:~Check that y is not an exact function of X or one value repeated.}}} "
     + REMEDY
     + " Do not rely on these estimates.",
     ConvergenceWarning,
@@ -98,7 +100,7 @@ def _unbounded(model: Model, name: str) -> Iterator[Note]:
     lead = lead if lead is not None and lead <= _NEARLY_AS_HIGH else 0.0
     if name not in model.family.shapes:
         names = list(compress(part.names, part.infinite))
-        yield _SEPARATION(name, names=names, **remedy(model, [name]))
+        yield _SEPARATION(name, names=names)
     elif model.has_no_spread:
         return
     elif part.coef[1:].any() or not (part.ridge or part.aliased[1:].all() or part.has_smoothing):
@@ -116,8 +118,11 @@ def optimum(model: Model) -> Iterator[Note]:
         yield NO_SPREAD()
     if outcome.failure is not None:
         links = not set(model.family.links.values()) <= {"logit", "log"}
-        yield _NOT_CONVERGED(**{outcome.failure: True}, links=links, **remedy(model))
-    elif outcome.lead is not None:
+        groups = bool(model.groups)
+        copies = groups and model.sample.weighted and not model.has_sampling_weights
+        causes = {outcome.failure: True, "links": links, "groups": groups, "copies": copies}
+        yield _NOT_CONVERGED(**causes, **remedy(model))
+    elif outcome.lead is not None and outcome.lead < _NO_RIVAL:
         yield _OTHER_MAXIMA(lead=outcome.lead, **remedy(model))
     if outcome.n_interpolated:
         yield _OVERFITTED(n_rows=outcome.n_interpolated, **remedy(model))

@@ -5,17 +5,22 @@ Both shapes at infinity are a sound model here, which is binomial regression.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.special import expit, logit
 
 from ..._likelihood.binomial import spread_is_hidden
-from ..._likelihood.gb3 import SHAPES
+from ..._likelihood.family import Likelihood, RowDerivatives
+from ..._likelihood.gb3 import SHAPES, GB3Likelihood
 from ..._math import interpolants
 from ..._math.links import MAX_LOG_SHAPE
 from ..._typing import Array
+from ..firth import with_added_rows
+from ..leverage import leverages
 from ..optimiser.bfgs import local_maximum
 from .gb3_problem import GB3Problem
+from .problem import Problem
 from .starts import least_squares
 
 _WORKING_STEPS = 5
@@ -27,12 +32,25 @@ _CONVINCING = 3.0  # the gain in log-likelihood that a spread must show if the c
 
 
 @dataclass(frozen=True)
+class _WithoutSpread(Likelihood):
+    """The binomial likelihood at mu itself, so that rows which are added leave the shapes alone."""
+
+    counts: GB3Likelihood
+
+    def derivatives(
+        self, y: Array, etas: list[Array], order: int, expected: bool
+    ) -> RowDerivatives:
+        caps = (self.counts.links[k].inverse(np.array([MAX_LOG_SHAPE + 1])) for k in SHAPES)
+        return self.counts.derivatives(y, [etas[0], *caps], order, expected)
+
+
+@dataclass(frozen=True)
 class BinomialProblem(GB3Problem):
     """y has shape (n_rows, 2), and holds the events and the trials."""
 
     may_jump: bool = True
 
-    can_separate = True
+    separable = (0,)
 
     @cached_property
     def working(self) -> tuple[GB3Problem, float | None]:
@@ -84,8 +102,17 @@ class BinomialProblem(GB3Problem):
         return [bool(np.abs(m).max() > _RARE), *(binomial or near for near in shapes)]
 
     def is_degenerate(self, theta: Array) -> bool:
-        """A probability is at most 1."""
-        return False
+        """A probability is at most 1, so only random effects can run away."""
+        return Problem.is_degenerate(self, theta)
+
+    def with_firth_adjustment(self, theta: Array) -> Self:
+        """Add single trials. A floor on the weights keeps the leverage of rows that are far out."""
+        objective, (slope, information, sampling) = self.objective, self.location(theta)
+        sampling = np.minimum(sampling, np.exp(_RARE))
+        own = leverages(objective, theta, slope, information, sampling, own=False)
+        single = _WithoutSpread(self.likelihood)
+        outcomes = [np.array([0.0, 1.0]), np.array([1.0, 1.0])]
+        return replace(self, objective=with_added_rows(objective, single, outcomes, [own, own]))
 
     def _with_equal_shapes(self, theta: Array, log_value: float) -> Array:
         """Return `theta` with both shapes the same on every row, and the median where it was."""
