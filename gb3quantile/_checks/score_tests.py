@@ -27,8 +27,6 @@ SIZE = 0.001  # of each kind of test, shared among the terms by Bonferroni's rul
 _SIZE_FOR_TAU = 0.01  # of the test of the quantile, on which every result rests
 _FEWEST_BEYOND = 5  # rows beyond the quantile, and one for each equation, for it to keep that size
 _MOST_ROWS, MOST_COLUMNS = 10_000, 200  # that a test looks at, which bounds its time
-# The skewness of a column is a sign of its own, so a weak test or a curve that bends will do.
-_SIZE_IF_SKEWED, _EDF_IF_SKEWED = 0.05, 2.0
 _EXCESS_ROWS, _EXCESS = 5, 1.1  # seen rows must pass the expected by this many, and this factor
 
 _BOUND = kind(
@@ -36,16 +34,15 @@ _BOUND = kind(
     "Whether y is {bound:g} depends on {terms!r}, but the {parts} part does not, so predictions "
     "and effects miss that. Add them to {parts}_features.",
 )
-_SKEWED = kind(
-    "skewed-column",
-    "The column of {term} in {parts} is very skewed, so its band may be too narrow where the "
-    "values crowd together. Transform the column, as in s(log(x)).",
-    about="errors",
-)
 _COARSE = kind(
     "basis-too-small",
-    "k may be too low in {term} in {parts}. Double k, and compare AIC. But if rows with the same "
-    "value are dependent, as on one day or at one place, add a random intercept first.",
+    "k may be too low in {term} in {parts}. Leave it out, or double it and compare AIC. But if "
+    "rows with the same value are dependent, as on one day or at a place, add a random intercept.",
+)
+_DEPENDENT = kind(
+    "dependent-rows",
+    "Rows that are close in {term} in {parts} have like residuals. If they are dependent, as on "
+    "one day or at one place, the errors are too small without a random intercept for those.",
 )
 _EXCESS_COUNTS = kind(
     "excess-counts",
@@ -210,18 +207,15 @@ def _columns_of_bounds(scores: _Scores) -> Iterator[Note]:
 def _size_of_bases(scores: _Scores, parts: tuple[str, ...]) -> Iterator[Note]:
     """Test whether a finer basis finds something that a smooth's own cannot follow."""
     model, data = scores.rows.model, scores.rows.data
-    terms = [(name, *block) for name in parts for block in model.parts[name].blocks]
-    n_curves = sum(term.curve_scales is not None for _, term, _ in terms)
-    for name, term, span in terms:
-        if (ranks := term.basis_on_ranks(data)) is not None and (
-            model.parts[name].edf[span].sum() > _EDF_IF_SKEWED
-            or scores.added_columns(name, ranks[:1], ranks) * n_curves < _SIZE_IF_SKEWED
-        ):
-            yield _SKEWED(name, columns=model.names_of([term]), term=term.label)
+    terms = [(name, term) for name in parts for term in model.parts[name].terms]
+    n_curves = sum(term.curve_scales is not None for _, term in terms)
+    for name, term in terms:
         if (finer := term.finer_basis(data)) is not None:
             fitted = np.vstack([finer.sum(axis=0), term.matrix(data)])
             if scores.added_columns(name, fitted, finer) * n_curves < SIZE:
-                yield _COARSE(name, term=term.label)
+                asked = scores.frame.settings.terms[name]
+                grows = any(x.grows for x in asked if x.identity == term.identity)
+                yield (_DEPENDENT if grows else _COARSE)(name, term=term.label)
 
 
 def _excess_counts(scores: _Scores, frame: ModelFrame) -> Iterator[Note]:

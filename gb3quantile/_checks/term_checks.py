@@ -11,7 +11,8 @@ from .._model.model import Model, Part
 from .._model.rows import Rows
 from .._notes import Note, kind
 from .._training.frame import ModelFrame
-from .._warnings import AliasedColumnWarning, InferenceWarning, OutlierWarning, UnseenLevelWarning
+from .._typing import Array
+from .._warnings import AliasedColumnWarning, InferenceWarning, UnseenLevelWarning
 
 _REFERENCES = kind(
     "reference-levels",
@@ -45,7 +46,7 @@ _UNSEEN = kind(
     "unseen-level",
     "{parts} has not seen these levels of {columns!r}: {levels!r}. They occur only "
     "{interior:?on a bound or }in rows of weight 0, so it treats them as "
-    "{average:?the average level}{average:~the reference, {reference!r}}. Merge them with others.",
+    "{average:?the average level}{average:~the reference, {reference!r}}.",
     UnseenLevelWarning,
 )
 UNTESTED = kind(
@@ -53,13 +54,6 @@ UNTESTED = kind(
     "{terms} in {parts} has no p-value: {clusters:?its edf is too large for so few clusters}"
     "{clusters:~it nearly separates the rows}. Compare the AIC of a fit without it.",
     about="coefficients",
-)
-_FAR_VALUE = kind(
-    "far-value",
-    "The column of {term} reaches {farthest:.10g}, while its other values crowd around "
-    "{median:.3g}, so rounding can flatten the curve. If that is a code for a missing value or an "
-    "error, correct it. If not, transform the column, as in s(log(x)).",
-    OutlierWarning,
 )
 _THROUGH_CLUSTERS = kind(
     "curve-through-clusters",
@@ -70,18 +64,37 @@ _THROUGH_CLUSTERS = kind(
 )
 
 
+def _given_way(part: Part) -> Array:
+    """Mark the aliased columns of reference levels, from which their terms' others are measured.
+
+    That is so in ``unit + treated:C(year)``, where the units span the sum of the term's columns.
+    """
+    marks = np.zeros(len(part.coef), dtype=bool)
+    for term, span in part.blocks if part.null_space is not None else ():
+        own, references = np.r_[span], term.of_references
+        for k in own[references & part.aliased[span]]:
+            marks[k] = part.null_space[part.aliased[:k].sum(), 1 + own[~references]].any()  # type: ignore[index]
+    return marks
+
+
 def reference_levels(model: Model) -> Iterator[Note]:
-    """Name each factor's reference, with its parts if they do not agree on one."""
-    references = []
-    for j, name in model.schema.names.items():
-        parts_of: dict[Any, list[str]] = {}
-        for key, part in model.named_parts.items():
-            factor = part.factors.get(j)
-            if factor and not factor.every_level and factor.levels[0] is not False:
-                parts_of.setdefault(factor.levels[0], []).append(key)
-        for level, parts in parts_of.items():
-            parts = parts if len(parts_of) > 1 else []
-            references.append({"column": name, "level": str(level), "parts": parts})
+    """Name each factor's reference, with its parts or terms if they do not agree on one."""
+    found: dict[int, dict[Any, list[str]]] = {j: {} for j in model.schema.names}
+    for key, part in model.named_parts.items():
+        given_way, first = _given_way(part), dict[int, Any]()
+        terms = [(term, given_way[span].any()) for term, span in part.blocks]
+        for term, is_relative in (*terms, *((group.term, False) for group in part.groups)):
+            for x in term.factors():
+                j, level = x.sources[0], x.levels[0]
+                if (is_relative or not x.every_level) and level is not False:
+                    place = key if first.setdefault(j, level) == level else term.written_as
+                    places = found[j].setdefault(level, [])
+                    places += [place] * (place not in places)
+    references = [
+        {"column": model.schema.names[j], "level": str(level), "parts": places * (len(own) > 1)}
+        for j, own in found.items()
+        for level, places in own.items()
+    ]
     if references:
         yield _REFERENCES(references=references)
 
@@ -96,10 +109,11 @@ def _has_all_dummies(part: Part) -> bool:
 def _aliased(model: Model, name: str, interior: bool) -> Iterator[Note]:
     """A smooth's line that another term also draws, as in ``x + s(x)``, is no fault."""
     part, names, lines, drawn = model.parts[name], list[str](), list[str](), list[str]()
-    blocks = [(term, span) for term, span in part.blocks if part.aliased[span].any()]
+    aliased = part.aliased & ~_given_way(part)
+    blocks = [(term, span) for term, span in part.blocks if aliased[span].any()]
     for term, span in blocks:
         if term.curve_scales is None:
-            names += compress(part.names[span], part.aliased[span])
+            names += compress(part.names[span], aliased[span])
         elif term.curve_scales.any():
             others = (other for other in part.terms if other.identity != term.identity)
             is_drawn = any(set(term.sources) & set(other.sources) for other in others)
@@ -142,16 +156,6 @@ def own_notes(model: Model) -> Iterator[Note]:
                 yield replace(note, parts=(name,), columns=(*model.names_of([term]),))._with(
                     term=term.label
                 )
-
-
-def far_values(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
-    """Look for a smooth whose column has values so far out that it cannot bend among the rest."""
-    terms = {term.written_as: term for part in rows.model.parts.values() for term in part.terms}
-    for label, term in terms.items():
-        if (x := term.too_far_out(rows.data)) is not None:
-            farthest = x[np.abs(x - (median := np.median(np.unique(x)))).argmax()]
-            where = rows.data.rows.first(x == farthest, x)
-            yield _FAR_VALUE(term=label, farthest=farthest, median=median, where=where)
 
 
 def curves_through_clusters(rows: Rows, frame: ModelFrame) -> Iterator[Note]:

@@ -19,6 +19,9 @@ _ALIASED = 3e-7
 _EPS = np.finfo(float).eps
 _ROWS_IN_A_RUN = 2048
 
+Order = Array | slice  # of some columns, in which the later gives way if it is aliased
+_AS_GIVEN = slice(None)
+
 
 def _shares(weights: Array | None, n_rows: int) -> Array:
     return np.full(n_rows, 1 / n_rows) if weights is None else weights / weights.sum()
@@ -92,10 +95,13 @@ class _Maps(NamedTuple):
     aliased: Array  # with a first entry for the intercept
 
     @classmethod
-    def of(cls, triangle: Array, unexplained: Array, centres: Array, deviations: Array) -> Self:
-        """Leave out of Z the columns that are aliased, which is judged on `unexplained`."""
+    def of(
+        cls, triangle: Array, unexplained: Array, centres: Array, deviations: Array, order: Order
+    ) -> Self:
+        """Leave out of Z the columns that are aliased, as judged on `unexplained` in some order."""
+        kept = np.empty(len(centres), dtype=bool)
         # A column far from 0 for its spread carries rounding noise, which is not a direction.
-        kept = gram_schmidt(unexplained.T, 2 * _EPS * np.abs(centres))[1]
+        kept[order] = gram_schmidt(unexplained.T[order], 2 * _EPS * np.abs(centres[order]))[1]
         to_standard = np.zeros((len(kept), 1 + kept.sum()))
         if kept.any():
             triangle = triangle if kept.all() else r_factor(triangle[:, kept])
@@ -105,7 +111,9 @@ class _Maps(NamedTuple):
         return cls(to_raw, to_standard, np.append(False, ~kept))
 
 
-def _dense_maps(columns: Array, shares: Array, beside: Sequence[Block]) -> _Maps:
+def _dense_maps(
+    columns: Array, shares: Array, beside: Sequence[Block], order: Order = _AS_GIVEN
+) -> _Maps:
     """Standardise the columns in place, and return the maps that orthonormalise them."""
     if not len(columns):
         return _Maps(np.ones((1, 1)), np.zeros((0, 1)), np.zeros(1, dtype=bool))
@@ -114,7 +122,7 @@ def _dense_maps(columns: Array, shares: Array, beside: Sequence[Block]) -> _Maps
     if can_stand_in(beside):
         rests = (columns - (columns * shares) @ x.T @ x for x in (b.dense for b in beside))
         unexplained = np.vstack([weighted_r_factor(rest, shares) for rest in rests])
-    return _Maps.of(triangle, unexplained, centres, deviations)
+    return _Maps.of(triangle, unexplained, centres, deviations, order)
 
 
 def _mix_in_place(columns: Array, to_standard: Array) -> Array:
@@ -141,7 +149,9 @@ def _sparse_r_factor(raw: sparse.csc_array, shares: Array, is_full: Array) -> Ar
     return r_factor(np.vstack(pending))
 
 
-def _sparse_maps(raw: sparse.csc_array, shares: Array) -> tuple[_Maps, sparse.csc_array, Array]:
+def _sparse_maps(
+    raw: sparse.csc_array, shares: Array, order: Order
+) -> tuple[_Maps, sparse.csc_array, Array]:
     """Return the maps for ``[1, X]``, its columns rescaled, and a matrix that standardises those.
 
     Only a column that is seldom 0 can be far from 0 for its spread, so only it is centred at once.
@@ -153,14 +163,14 @@ def _sparse_maps(raw: sparse.csc_array, shares: Array) -> tuple[_Maps, sparse.cs
     centres[is_full], sizes[is_full] = _standardise(full, shares)
     full[0] = 1.0
     rest = by_column[np.flatnonzero(~is_full)].multiply(1 / sizes[~is_full, None])
-    order = np.argsort(np.argsort(~is_full, kind="stable"))
-    raw = sparse.csc_array(sparse.vstack([sparse.csr_array(full), rest], "csr")[order])
+    places = np.argsort(np.argsort(~is_full, kind="stable"))
+    raw = sparse.csc_array(sparse.vstack([sparse.csr_array(full), rest], "csr")[places])
     triangle = _sparse_r_factor(raw, shares, is_full)
     means, triangle = triangle[0, 1:] / triangle[0, 0], triangle[1:, 1:]
     deviations = np.linalg.norm(triangle, axis=0)
     deviations[deviations == 0] = 1.0
     triangle, centres = triangle / deviations, (centres[1:] + means) / deviations
-    maps = _Maps.of(triangle, triangle, centres, deviations * sizes[1:])
+    maps = _Maps.of(triangle, triangle, centres, deviations * sizes[1:], order)
     return maps, raw, np.column_stack([-means, np.eye(len(means))]) / deviations[:, None]
 
 
@@ -186,6 +196,7 @@ def slopes_block(
     ridge: float | str,
     beside: Sequence[Block],
     sets: Array | None = None,
+    order: Order = _AS_GIVEN,
 ) -> Block:
     """Return the orthonormal block of a part's intercept and slopes.
 
@@ -207,12 +218,14 @@ def slopes_block(
     sets : ndarray of shape (n_slopes,), default=None
         Codes for sets of columns, such as a factor's. The ridge is then on the variance of each
         set's sum, as in Zellner's (1986) g-prior, so it does not depend on how a set is coded.
+    order : ndarray of shape (n_slopes,) or slice
+        Of columns that are aliased, the one that is later in this order gives way.
     """
     shares, first, key = _shares(weights, columns.shape[1]), 1 if beside else 0, None
     if sparse.issparse(columns):
-        (to_raw, to_standard, aliased), raw, standardiser = _sparse_maps(columns, shares)
+        (to_raw, to_standard, aliased), raw, standardiser = _sparse_maps(columns, shares, order)
     else:
-        to_raw, to_standard, aliased = _dense_maps(columns[1:], shares, beside)
+        to_raw, to_standard, aliased = _dense_maps(columns[1:], shares, beside, order)
     ridged = to_standard if sets is None else _decorrelated(to_standard, sets)
     if isinstance(ridge, str) and to_raw.shape[1] > 1:
         turn = block_diagonal(np.eye(1), np.linalg.svd(ridged[:, 1:], full_matrices=False)[2])

@@ -81,6 +81,12 @@ def read_training_columns(
     return replace(schema, ranges=ranges, few_valued=few_valued), Data(columns, rows)
 
 
+def _keys(variables: Sequence[Variable], terms: Sequence[Term]) -> Sequence[Hashable]:
+    """Return what each variable spans. A factor spans the same whatever its reference is."""
+    keys = [x.sources if x.has_reference else v for v, x in zip(variables, terms, strict=True)]
+    return keys if len(set(keys)) == len(keys) else variables
+
+
 def build_terms(
     wanted: Sequence[FormulaTerm], rows: TrainingRows, has_intercept: bool = True
 ) -> list[Term]:
@@ -97,7 +103,8 @@ def build_terms(
         else:
             built |= {v: v.build(rows) for v in variables if v not in built}
             added = built[variables[0]]
-            products = code_factors(variables, [built[v][0] for v in variables], spanned)
+            inner = [built[v][0] for v in variables]
+            products = code_factors(_keys(variables, inner), inner, spanned)
             if len(variables) > 1:
                 added = [Interaction(asked.label, asked.sources, products)]
             elif not has_intercept:  # its first factor then has a column for every level

@@ -15,6 +15,7 @@ its test would reject far too often. Its partial dependence is flat in every sam
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -72,19 +73,30 @@ def _main_effects(kernel: Kernel, terms: Sequence[Term], data: Data, weights: Ar
     return total
 
 
+def whitening_of(kernel: Kernel) -> Array:
+    """Return ``K(centres, centres)**-0.5``, but for a rotation, as (centre, function)."""
+    variances, axes = np.linalg.eigh(kernel.among_centres())
+    return axes[:, variances > _ROUNDING] / np.sqrt(variances[variances > _ROUNDING])
+
+
+def beyond_main_effects(
+    kernel: Kernel, mains: Sequence[Term], data: Data, weights: Array
+) -> tuple[Array, Array, Array]:
+    """Return the correlations, what a constant and the mains take of them, and what is left."""
+    correlations, taken = kernel.correlations(data), _main_effects(kernel, mains, data, weights)
+    left = correlations - design_matrix(mains, data).T @ taken
+    means = np.average(left, axis=0, weights=weights)
+    return correlations, np.vstack([means, taken]), left - means
+
+
 def components(
     kernel: Kernel, n_lines: int, mains: Sequence[Term], data: Data, weights: Array, rank: int
-) -> tuple[Array, tuple[Term, ...], Array, Array, float, float, float]:
+) -> dict[str, Any]:
     """Return the fields of a `Process` from `values` on, given some distinct rows."""
-    variances, axes = np.linalg.eigh(kernel.among_centres())
-    whitening = axes[:, variances > _ROUNDING] / np.sqrt(variances[variances > _ROUNDING])
-    correlations, shares = kernel.correlations(data), weights / weights.sum()
+    correlations, taken, left = beyond_main_effects(kernel, mains, data, weights)
+    whitening, shares = whitening_of(kernel), weights / weights.sum()
     between_centres = 1 - np.square(correlations @ whitening).sum(axis=1)
-
-    taken = _main_effects(kernel, mains, data, weights)
-    left = correlations - design_matrix(mains, data).T @ taken
-    taken = np.vstack([means := shares @ left, taken])
-    functions = (left - means) @ whitening
+    functions = left @ whitening
 
     variances, axes = np.linalg.eigh(functions.T * shares @ functions)
     kept = np.flatnonzero(variances > _ROUNDING)[::-1][:rank]
@@ -99,4 +111,5 @@ def components(
     # The data bound the variance only through what is kept, so the rest must not outweigh that.
     typical = float(np.median(in_kept))
     dropped = float(np.clip(np.median(in_rest), 0.0, typical))
-    return values, (Intercept(), *mains), taken @ values, scales, near, typical, dropped
+    basis = {"values": values, "mains": (Intercept(), *mains), "projection": taken @ values}
+    return basis | {"scales": scales, "near": near, "kept": typical, "dropped": dropped}

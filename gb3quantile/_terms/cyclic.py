@@ -12,7 +12,7 @@ period starts.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from .._typing import Array
 from .._warnings import GB3Warning, warn
 from .formula.calls import Call
 from .number import Number
-from .smooth import Smooth, SmoothVariable, principal_components
+from .smooth import Smooth, SmoothVariable, in_unit, principal_components
 from .term import Curve, Term
 
 _ROUNDING = 1e-9  # of a period
@@ -52,16 +52,6 @@ def _gaps(x: Array) -> Array:
     return gaps[gaps > _ROUNDING]
 
 
-def _basis(knots: Array, x: Array, weights: Array) -> tuple[Array, Array]:
-    """Return each design column's Fourier coefficients, and its root mean square at x."""
-    shares, functions = weights / weights.sum(), _fourier(knots, x)[:, 1:]
-    means = shares @ functions
-    scales, rotation = principal_components(functions - means, shares)
-    scales = np.where(scales > _ROUNDING, scales, 0.0)
-    values = np.vstack([-means @ rotation.T, rotation.T]) * scales.any()
-    return values * np.where(np.linspace(1, 2, len(values)) @ values < 0, -1, 1), scales
-
-
 @record(
     "Cycle",
     "label sources identity number limits harmonics values scales by level",
@@ -71,7 +61,17 @@ def _basis(knots: Array, x: Array, weights: Array) -> tuple[Array, Array]:
 class Cycle(Smooth):
     """Its `limits` are one period, and its `knots` are the numbers of its harmonics."""
 
-    basis = staticmethod(_basis)
+    @classmethod
+    def basis(
+        cls, knots: Array, x: Array, weights: Array, limits: tuple[float, float], **further: Any
+    ) -> tuple[Array, Array]:
+        """Return each design column's Fourier coefficients, and its root mean square at x."""
+        shares, functions = weights / weights.sum(), _fourier(knots, in_unit(x, limits))[:, 1:]
+        means = shares @ functions
+        scales, rotation = principal_components(functions - means, shares)
+        scales = np.where(scales > _ROUNDING, scales, 0.0)
+        values = np.vstack([-means @ rotation.T, rotation.T]) * scales.any()
+        return values * np.where(np.linspace(1, 2, len(values)) @ values < 0, -1, 1), scales
 
     @property
     def n_penalised(self) -> int:
@@ -102,12 +102,9 @@ class Cycle(Smooth):
             for name in ("sin", "cos")
         ]
 
-    def _in_periods(self, x: Array) -> Array:
-        return (x - self.limits[0]) / self._period
-
     def _at(self, x: Array, coef: Array | None = None) -> Array:
         values = self.values if coef is None else self.values @ coef
-        return (_fourier(self.knots, self._in_periods(x)) @ values).T
+        return (_fourier(self.knots, self._places(x)) @ values).T
 
     def _drawn(self, rug: Array) -> tuple[tuple[float, float], Array]:
         low, high = self.limits
@@ -115,14 +112,19 @@ class Cycle(Smooth):
             (low <= rug) & (rug <= high), rug, low + (rug - low) % (high - low)
         )
 
-    def basis_on_ranks(self, data: Data) -> None:
-        return None
+    @property
+    def _k(self) -> int:
+        return 2 * len(self.knots)
 
-    def too_far_out(self, data: Data) -> None:
-        return None
+    def _resized(self, k: int, x: Array, weights: Array) -> Self:
+        values, scales = self.basis(harmonics := np.arange(1, k // 2 + 1), x, weights, self.limits)
+        return replace(self, knots=harmonics, values=values, scales=scales)
+
+    def _folded(self, x: Array) -> Array:
+        return self.limits[0] + self._period * (np.round(self._places(x) % 1, 9) % 1)
 
     def finer_basis(self, data: Data) -> Array | None:
-        x, own = self._in_periods(self.number.values(data)), self._own_rows(data)
+        x, own = self._places(self.number.values(data)), self._own_rows(data)
         size = min(2 * len(self.knots) + 5, len(_gaps(x[own > 0])) // 2, int(own.sum()) // 8)
         if size <= len(self.knots):
             return None
@@ -142,8 +144,6 @@ class CyclicVariable(SmoothVariable, form_of="s"):
 
     period: float = 1.0
 
-    term = Cycle
-
     @classmethod
     def accepts(cls, call: Call) -> bool:
         return "period" in call.options and len(call.tree.args) <= 1
@@ -154,7 +154,9 @@ class CyclicVariable(SmoothVariable, form_of="s"):
         period = call.positive(call.options["period"], "period")
         return replace(variable, k=variable.k if variable.k_is_given else _SIZE, period=period)
 
-    def _layout(self, x: Array, number: Number) -> tuple[tuple[float, float], Array]:
+    def _layout(
+        self, x: Array, number: Number, levels: list[Any]
+    ) -> tuple[type[Smooth], dict[str, Any]]:
         if len(gaps := _gaps(x / self.period)) < 2:
             raise ValueError(
                 f"{self.label} has all of its values at one place in the cycle. Give the period in "
@@ -174,7 +176,10 @@ class CyclicVariable(SmoothVariable, form_of="s"):
                 GB3Warning,
             )
         start = self._start(float(x.min()), float(x.max()), number.is_date)
-        return (start, start + self.period), np.arange(1, self.k // 2 + 1)
+        return Cycle, {
+            "limits": (start, start + self.period),
+            "knots": np.arange(1, self.k // 2 + 1),
+        }
 
     def _start(self, low: float, high: float, is_date: bool) -> float:
         """Return where the picture begins, which does not affect the fit."""

@@ -25,15 +25,18 @@ def match_levels(column: Column, levels: list[Any], advice: str = "") -> Array:
     return codes if present == levels else places_among(present, levels)[codes]
 
 
-@record("Factor", "label sources identity levels absent shares full", full="every_level")
+@record(
+    "Factor", "label sources identity levels absent shares full refuses_new", full="every_level"
+)
 @dataclass(frozen=True)
 class Factor(Term):
     """One coefficient for each level but the reference."""
 
     levels: list[Any]
     absent: list[Any]  # the levels that X had at fit, but not in this part's rows
-    shares: Array | None  # of each level at fit, if other levels get the average effect
+    shares: Array | None  # of each level at fit, by which the others get the average effect
     every_level: bool = False  # whether the reference has a column too, as in some interactions
+    refuses_new: bool = False  # whether, in spite of `shares`, a level that X lacked is an error
 
     has_reference = True
 
@@ -57,8 +60,9 @@ class Factor(Term):
             others = rows.table.column(position, used.rest()).distinct[0]
         seen = {*levels, *map(str, levels)}
         absent = [x for x in others if x == x and x not in seen]
-        shares = totals / totals.sum() if rows.average_unseen else None
-        return cls(label, (position,), levels, absent, shares)
+        shares = totals / totals.sum() if absent or rows.average_unseen else None
+        refuses_new = bool(absent) and not rows.average_unseen
+        return cls(label, (position,), levels, absent, shares, refuses_new=refuses_new)
 
     def coded(self, every_level: bool) -> Self:
         return replace(self, every_level=every_level)
@@ -71,6 +75,15 @@ class Factor(Term):
     @property
     def names(self) -> list[str]:
         return [f"{self.label}[{level}]" for level in self.levels[self._first :]]
+
+    @property
+    def of_references(self) -> Array:
+        return np.arange(self._first, len(self.levels)) == 0
+
+    @property
+    def takes_new_levels(self) -> bool:
+        """Whether a level that X lacked at fit gets the average effect."""
+        return self.shares is not None and not self.refuses_new
 
     def factors(self) -> list["Factor"]:
         return [self]
@@ -92,7 +105,7 @@ class Factor(Term):
         codes = match_levels(column, self.levels + self.absent)
         if not self.absent and codes.min(initial=0) >= 0:
             return codes
-        if self.shares is None and (new := codes < 0).any():
+        if not self.takes_new_levels and (new := codes < 0).any():
             present, places = column.distinct
             unseen = [present[k] for k in np.unique(places[new])[:6]]
             advice = (

@@ -1,9 +1,11 @@
 """Products of terms, with factors coded so that nothing repeats the earlier terms."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Sequence, Set
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import combinations, product
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -46,10 +48,28 @@ class Interaction(Term):
     def width(self) -> int:
         return sum(prod(term.width for term in terms) for terms in self.products)
 
+    @property
+    def of_references(self) -> Array:
+        marks = ([term.of_references for term in reversed(terms)] for terms in self.products)
+        return np.hstack(
+            [np.zeros(0, bool), *(np.ravel(reduce(np.logical_or.outer, x)) for x in marks)]
+        )
+
     def straight_terms(self, data: Data, weights: Array) -> list[Term]:
         products = [straight_terms(terms, data, weights) for terms in self.products]
         is_whole = list(map(len, products)) == list(map(len, self.products))
         return [replace(self, products=products)] if is_whole else []
+
+    def margins(self, columns: Set[int], rows: Any) -> list[Term]:
+        """Over a factor with a column for every level, a product adds up to that of the rest."""
+        margins = list[Term]()
+        for terms in self.products:
+            inside = [term for term in terms if columns >= set(term.sources)]
+            outside = (term for term in terms if not columns >= set(term.sources))
+            if inside and all(getattr(term, "every_level", False) for term in outside):
+                sources = tuple(dict.fromkeys(j for term in inside for j in term.sources))
+                margins.append(replace(self, sources=sources, products=[inside]))
+        return margins
 
     def matrix(self, data: Data) -> Array:
         blocks = [design_matrix([], data)]

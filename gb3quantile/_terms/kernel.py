@@ -6,12 +6,13 @@ section 4.2.1). Coordinates are scaled so that their distance is d.
 
 The length is twice the root of the summed variances of the coordinates, which is about the width of
 the data. It is not estimated, because the data tell little more than one combination of it and the
-process's variance (Zhang 2004).
+process's variance (Zhang 2004). A column's coordinates may first be shrunk by its relevance.
 """
 
 from collections.abc import Sequence, Set
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any, Self
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -25,12 +26,13 @@ from .factor import Factor
 from .number import Number
 
 _QUANTILES = 33  # that stand for the ranks of a number
+_FEW_CENTRES = 64  # for a search, which tries many kernels
 _GAP, _FEW_VALUES = 0.1, 5  # a share of the range, in a column with more values than those
-_NODES = chebyshev.chebpts1(10)
+_NODES = chebyshev.chebpts1(12)
 _FARTHEST = 50.0  # the correlation is 1e-20 there
 
 
-def _matern(squares: Array) -> Array:
+def matern(squares: Array) -> Array:
     """Return the correlations at these squared distances."""
     negated = np.sqrt(squares)
     np.negative(np.minimum(negated, _FARTHEST, out=negated), out=negated)
@@ -74,7 +76,7 @@ def _coordinate(x: Array, mapping: Array) -> Array:
     return np.interp(x, values, heights) + beyond * np.where(beyond < 0, below, above)
 
 
-def _length(points: Array, keeps_units: bool) -> float:
+def length_of(points: Array, keeps_units: bool) -> float:
     """Return the length over the root of 3. In their own units, remote points must not set it."""
     if keeps_units:
         inner = np.clip(points, *np.quantile(points, [0.05, 0.95], axis=0))
@@ -83,7 +85,7 @@ def _length(points: Array, keeps_units: bool) -> float:
     return float(2 * size * np.sqrt((points / size).var(axis=0).sum() / 3)) or 1.0
 
 
-@record("Kernel", "numbers mappings gaps factors spacing centres")
+@record("Kernel", "numbers mappings gaps factors spacing centres relevance")
 @dataclass(frozen=True)
 class Kernel:
     """Where rows lie, and the centres that they are compared with."""
@@ -94,6 +96,7 @@ class Kernel:
     factors: tuple[Factor, ...]  # with a column for every level
     spacing: float  # the coordinate of a row's own level, where the others' are 0
     centres: Array  # (centre, coordinate), with the numbers first
+    relevance: Array | float = 1.0  # of each number and then each factor; it multiplies coordinates
 
     @classmethod
     def build(
@@ -103,6 +106,7 @@ class Kernel:
         weights: Array,
         n_centres: int,
         keeps_units: bool,
+        relevance: Array | float = 1.0,
     ) -> Self:
         """Place the centres among some distinct rows.
 
@@ -114,11 +118,52 @@ class Kernel:
         values = [number.values(data) for number in numbers]
         mappings = tuple(_own_units(x, weights) if keeps_units else _ranks(x) for x in values)
         gaps = tuple(np.empty((2, 0)) if keeps_units else _gaps(x) for x in values)
-        points = cls(numbers, mappings, gaps, factors, np.sqrt(2), np.empty(0)).points(data)
-        length = _length(points, keeps_units)
+        each = np.full(len(columns), relevance)
+        points = cls(numbers, mappings, gaps, factors, np.sqrt(2), np.empty(0), each).points(data)
+        length = length_of(points, keeps_units)
         centres = centres_of(points / length, weights, n_centres)
         scaled = tuple(mapping / [[1], [length]] for mapping in mappings)
-        return cls(numbers, scaled, gaps, factors, float(np.sqrt(2) / length), centres)
+        return cls(numbers, scaled, gaps, factors, float(np.sqrt(2) / length), centres, each)
+
+    def coarse(self) -> Self:
+        """Return it with few of its centres."""
+        count = len(self.centres)
+        places = np.linspace(0, count - 1, min(count, _FEW_CENTRES)).astype(int)
+        return replace(self, centres=self.centres[places])
+
+    def on(self, kept: Array) -> Self:
+        """Return it in only those numbers and factors that a mask picks."""
+        of_numbers, of_factors = np.split(kept, [len(self.numbers)])
+        each: Any = (self.numbers, self.mappings, self.gaps)
+        numbers, mappings, gaps = (tuple(compress(x, of_numbers)) for x in each)
+        factors, centres = (
+            tuple(compress(self.factors, of_factors)),
+            self.centres[:, kept[self.owners]],
+        )
+        return type(self)(
+            numbers, mappings, gaps, factors, self.spacing, centres, self.relevances[kept]
+        )
+
+    def stretched(self, multipliers: Array) -> Self:
+        """Return it with each column's relevance multiplied."""
+        centres = self.centres * multipliers[self.owners]
+        return replace(self, centres=centres, relevance=self.relevance * multipliers)
+
+    @property
+    def relevances(self) -> Array:
+        """The relevance of each column."""
+        return np.full(len(self.numbers) + len(self.factors), self.relevance)
+
+    @property
+    def owners(self) -> Array:
+        """For each coordinate, the place of its column among the numbers and then the factors."""
+        widths = [column.width for column in (*self.numbers, *self.factors)]
+        return np.repeat(np.arange(len(widths)), widths)
+
+    @property
+    def _spaced(self) -> list[tuple[Factor, float]]:
+        spacings = self.spacing * self.relevances[len(self.numbers) :]
+        return list(zip(self.factors, spacings, strict=True))
 
     @property
     def sources(self) -> list[int]:
@@ -127,30 +172,29 @@ class Kernel:
 
     def coordinates(self, data: Data) -> Array:
         """Return those of the numbers, as (number, row)."""
-        pairs = zip(self.numbers, self.mappings, strict=True)
-        by_number = [_coordinate(number.values(data), mapping) for number, mapping in pairs]
+        each = zip(self.numbers, self.mappings, self.relevances, strict=False)
+        by_number = [_coordinate(x.values(data), mapping) * size for x, mapping, size in each]
         return np.reshape(by_number, (len(by_number), data.n_rows))
 
     def points(self, data: Data) -> Array:
         """Return every coordinate, as (row, coordinate)."""
-        levels = (factor.matrix(data) * self.spacing for factor in self.factors)
+        levels = (factor.matrix(data) * spacing for factor, spacing in self._spaced)
         return np.vstack([self.coordinates(data), *levels]).T
 
     def across_gaps(self, data: Data) -> Array:
         """Return each row's correlation with the nearer edges of any gaps that it lies in."""
         squares = np.zeros(data.n_rows)
-        for number, (values, heights), gaps in zip(
-            self.numbers, self.mappings, self.gaps, strict=True
-        ):
+        each = zip(self.numbers, self.mappings, self.gaps, self.relevances, strict=False)
+        for number, (values, heights), gaps, size in each:
             for low, high in gaps.T:
                 filled = max(np.ptp(values) - np.diff(gaps, axis=0).sum(), _GAP * np.ptp(values))
                 x = np.clip(number.values(data), low, high)
-                squares += (np.minimum(x - low, high - x) * np.ptp(heights) / filled) ** 2
-        return _matern(squares)
+                squares += (np.minimum(x - low, high - x) * size * np.ptp(heights) / filled) ** 2
+        return matern(squares)
 
     def among_centres(self) -> Array:
         """Return the correlations of the centres with each other."""
-        return _matern(cdist(self.centres, self.centres, "sqeuclidean"))
+        return matern(cdist(self.centres, self.centres, "sqeuclidean"))
 
     def partial_dependence(
         self, columns: Set[int], data: Data, others: Data, weights: Array
@@ -164,7 +208,7 @@ class Kernel:
         own = np.repeat([columns >= set(x.sources) for x in each], [x.width for x in each])
         squares = cdist(self.points(others)[:, ~own], self.centres[:, ~own], "sqeuclidean")
         nodes = -4 * np.log((1 + _NODES) / 2)
-        averages = [weights @ _matern(squares + d**2) / weights.sum() for d in nodes]
+        averages = [weights @ matern(squares + d**2) / weights.sum() for d in nodes]
         series = np.linalg.solve(chebyshev.chebvander(_NODES, len(_NODES) - 1), averages)
         distances = cdist(self.points(data)[:, own], self.centres[:, own])
         return chebyshev.chebval(2 * np.exp(-distances / 4) - 1, series, tensor=False)
@@ -175,9 +219,9 @@ class Kernel:
         squares = np.zeros((data.n_rows, len(self.centres)))
         if self.numbers:
             cdist(self.coordinates(data).T, self.centres[:, :start], "sqeuclidean", out=squares)
-        for factor in self.factors:
+        for factor, spacing in self._spaced:
             own = self.centres[:, start : (start := start + len(factor.levels))].T
-            by_level = np.square(own).sum(axis=0) + self.spacing * (self.spacing - 2 * own)
+            by_level = np.square(own).sum(axis=0) + spacing * (spacing - 2 * own)
             shares = np.eye(1, len(own))[0] if factor.shares is None else factor.shares
             levels.append((factor.codes(data), np.maximum(by_level, 0.0), shares))
         return _over_levels(squares, levels)
@@ -190,7 +234,7 @@ def _over_levels(squares: Array, factors: list[tuple[Array, Array, Array]]) -> A
     with no level of its own is averaged over the levels.
     """
     if not factors:
-        return _matern(squares)
+        return matern(squares)
     (codes, by_level, shares), *others = factors
     is_other = codes == len(by_level)
     result = _over_levels(squares + by_level[np.where(is_other, 0, codes)], others)

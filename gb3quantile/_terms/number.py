@@ -14,6 +14,7 @@ from .term import Term
 from .variable import TrainingRows, Variable
 
 _FENCE = 1.5  # times the distance between the outer deciles; for a normal column, 5 deviations out
+_SPANNED = 1e-7  # the share of a number's spread that earlier slopes may leave
 
 
 @record("Number", "label sources identity expression")
@@ -50,6 +51,23 @@ class Number(Term):
     def values(self, data: Data) -> Array:
         """Return each row's number."""
         return evaluate(self.expression or ("column", self.sources[0]), data, self.label)
+
+    def has_a_slope(self, rows: TrainingRows) -> bool:
+        """Tell whether the unpenalised columns of the earlier terms span it."""
+        related = (term for term in rows.earlier if set(term.sources) & set(self.sources))
+        slopes = [term.matrix(rows.data)[: term.n_slopes] for term in related]
+        columns = np.vstack([*slopes, self.values(rows.data)])
+        columns -= columns.mean(axis=1, keepdims=True)
+        columns /= np.maximum(np.abs(columns).max(axis=1, keepdims=True), 1e-300)
+        others, z = columns[:-1].T, columns[-1]
+        rest = z - others @ np.linalg.lstsq(others, z, rcond=1e-10)[0]
+        return bool(np.abs(rest).max() < _SPANNED)
+
+    def centred(self, rows: TrainingRows) -> Self:
+        """Return it less its mean over the training rows."""
+        mean = float(np.average(self.values(rows.data), weights=rows.weights))
+        whole = self.expression or ("column", self.sources[0])
+        return replace(self, expression=("Sub", whole, ("number", mean)))
 
     def matrix(self, data: Data) -> Array:
         return self.values(data)[None]

@@ -6,10 +6,13 @@ one variance, so their penalty is the identity.
 The components miss some of the prior's variance at any row, and all of it far from every centre.
 So a last column gives that back, after Finley et al. (2009). The fit sees it as 0, so it widens
 intervals and changes no estimate.
+
+A ``gp`` may also have columns for each `Propensity`. After a first fit, it may weigh its columns by
+their `relevance`, and raise a default k.
 """
 
 import ast
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence, Set
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -30,7 +33,10 @@ from .formula.expressions import columns_of
 from .formula.syntax import Source
 from .kernel import Kernel
 from .number import NumberVariable
-from .term import Surface, Term, design_matrix
+from .propensity import Propensity, propensities_of
+from .relevance import at_points, search
+from .smooth import SmoothVariable
+from .term import Residuals, Surface, Term, design_matrix
 from .variable import EVERY_COLUMN, FormulaTerm, TrainingRows, Variable
 
 _LEAST_RANK, _MOST_RANK, _MOST_BY_DEFAULT = 3, 1000, 150
@@ -38,13 +44,10 @@ _LEAST_CENTRES = 300  # or twice the rank, if the rows allow
 _MOST_ROWS = 4000  # that the centres and the components are found from, for a default rank
 _CELLS = 2**16  # of the correlations that are computed at once, so that they stay in cache
 _REPEATS, _MOST_DUMMIES = 3, 250  # rows at a point, on average, and the points that are then tested
-_CLEAR_EDF = 5.0  # with fewer, there is too little of a surface for its band to matter
+_MOST_GROWN, _USED_UP = 300, 0.5  # of a default k, and the share of it in use before it may grow
+_CLEAR_RISE = 3.0  # in the marginal likelihood, for which it grows
+_MOST_POINTS = 6000  # at which that is judged
 
-_ISOTROPIC = kind(
-    "gp-band",
-    "If only a few columns of {term} interact, its own band is somewhat too narrow.",
-    about="coefficients",
-)
 _UNEQUAL_RANGES = kind(
     "unequal-ranges",
     "One column of {term} has {ratio:,.0f} times another's range, so it can hardly bend along the "
@@ -53,13 +56,34 @@ _UNEQUAL_RANGES = kind(
 _UNEQUAL = 10.0  # a ratio of ranges that suggests different units
 
 
+def _kernel(
+    columns: Sequence[Any],
+    rows: TrainingRows | Residuals,
+    k: int | None,
+    keeps_units: bool,
+    relevance: Array | float = 1.0,
+) -> tuple[Kernel, Data, Array, int]:
+    """Return a kernel, the distinct rows and weights that it is built from, and the rank."""
+    sources = {j for column in columns for j in column.sources}
+    data, weights = rows.data.distinct(rows.weights, sources, max(_MOST_ROWS, 10 * (k or 0)))
+    rank = k or min(int(10 * data.n_rows ** (1 / 3)), _MOST_BY_DEFAULT)
+    n_centres = max(2 * rank, _LEAST_CENTRES)
+    return (
+        Kernel.build(columns, data, weights, n_centres, keeps_units, relevance),
+        data,
+        weights,
+        rank,
+    )
+
+
 @record(
     "Process",
-    "label sources identity kernel n_lines values mains projection scales near kept dropped",
+    "label sources identity kernel n_lines values mains projection scales near kept dropped "
+    "propensities",
 )
 @dataclass(frozen=True)
 class Process(Term):
-    """Its columns are any straight lines, the principal components, and one for what they miss."""
+    """Its columns are any lines, any propensities, the components, and one for what those miss."""
 
     kernel: Kernel
     n_lines: int  # a surface has one along each column, with no penalty
@@ -70,6 +94,7 @@ class Process(Term):
     near: float  # a row is near a centre if its correlation with one is at least this
     kept: float  # the prior variance of the components at a typical row
     dropped: float  # and what they leave out there
+    propensities: tuple[Propensity, ...] = ()
 
     @property
     def inner(self) -> list[Term]:
@@ -91,8 +116,15 @@ class Process(Term):
     def height(self) -> str:
         return "Beyond the main effects" if len(self.mains) > 1 + self.n_lines else "Effect"
 
-    def _lines(self, data: Data) -> Array:
-        return self.kernel.coordinates(data) if self.n_lines else np.empty((0, data.n_rows))
+    @property
+    def _n_leading(self) -> int:
+        return self.n_lines + len(self.propensities)
+
+    def _leading(self, data: Data) -> Array:
+        """Return the columns that come before the components."""
+        if self.n_lines:
+            return self.kernel.coordinates(data)
+        return design_matrix(self.propensities, data) * self.scales[: self._n_leading, None]
 
     def _kriged(self, data: Data, values: Array, out: Array) -> None:
         """Write the correlations times each column of `values`, and then the last design column."""
@@ -104,8 +136,8 @@ class Process(Term):
         out[-1] = np.sqrt(self.dropped + self.kept * (1 - nearness**2).clip(0))
 
     def matrix(self, data: Data) -> Array:
-        columns, n = np.empty((self.width, data.n_rows)), self.n_lines
-        columns[:n] = self._lines(data)
+        columns, n = np.empty((self.width, data.n_rows)), self._n_leading
+        columns[:n] = self._leading(data)
         self._kriged(data, self.values, columns[n:])
         mains = design_matrix(self.mains, data)
         for run in chunks(data.n_rows):
@@ -119,9 +151,9 @@ class Process(Term):
         return lines, block
 
     def predictor(self, data: Data, coef: Array) -> Array:
-        n, kriged = self.n_lines, np.empty((2, data.n_rows))
+        n, kriged = self._n_leading, np.empty((2, data.n_rows))
         self._kriged(data, self.values @ coef[n:-1, None], kriged)
-        share = coef[:n] @ self._lines(data) + kriged[0] + coef[-1] * kriged[1]
+        share = coef[:n] @ self._leading(data) + kriged[0] + coef[-1] * kriged[1]
         taken, spans = self.projection @ coef[n:-1], consecutive(x.width for x in self.mains)
         for main, span in zip(self.mains, spans, strict=True):
             share -= main.predictor(data, taken[span])
@@ -130,6 +162,43 @@ class Process(Term):
     def gradient(self, data: Data, by_row: Array) -> Array:
         # What was dropped is rough, so it cancels in a sum over rows.
         return replace(self, dropped=0.0).matrix(data) @ by_row
+
+    def _rebuilt(self, rows: Residuals, k: int, relevance: Array | float) -> Self:
+        kernel, data, weights, k = _kernel(self.inner, rows, k, self.n_lines > 0, relevance)
+        parts = components(kernel, self.n_lines, self.mains[1:], data, weights, k)
+        return replace(self, kernel=kernel, **parts).with_propensities(self.propensities)
+
+    def with_propensities(self, propensities: tuple[Propensity, ...]) -> Self:
+        """Give them together as much prior variance as all of the components have."""
+        sizes = np.full(len(propensities), np.linalg.norm(self.scales))
+        sizes /= np.sqrt(len(sizes))
+        return replace(self, scales=np.r_[sizes, self.scales], propensities=propensities)
+
+    def adapted(self, residuals: Residuals, coef: Array, may_grow: bool) -> Self:
+        """Weigh the columns of a ``gp`` by their relevance, and raise k if it is nearly used up."""
+        term, k, n = self, self.values.shape[1], self.n_lines
+        relevance = self.kernel.relevances
+        may_weigh = len(self.inner) > 2 and not n and not np.ptp(relevance)
+        if not (may_weigh or (may_grow and k < _MOST_GROWN)):
+            return self
+        data, model = at_points(residuals, self.sources, self.mains[1:], _MOST_POINTS)
+        if min(k, data.n_rows // 2 - len(model.free)) < _LEAST_RANK:
+            return self
+        columns = self.matrix(data)
+        model = replace(model, response=model.response + coef @ columns)
+        if may_weigh and (found := search(self.kernel, data, model)).further > 0:
+            term = self._rebuilt(residuals, k, relevance := found.kernel.relevances)
+            columns = term.matrix(data)
+        most = min(_MOST_GROWN, data.n_rows // 3)
+        if (
+            may_grow
+            and most > 1.2 * k
+            and (small := model.evidence(columns[n:-1])).edf > _USED_UP * k
+        ):
+            larger = self._rebuilt(residuals, most, relevance)
+            if model.evidence(larger.matrix(data)[n:-1]).value > small.value + _CLEAR_RISE:
+                return larger
+        return term
 
     def finer_basis(self, data: Data) -> Array | None:
         """Return a dummy for each of its most common points, if rows share them, as places do."""
@@ -140,15 +209,30 @@ class Process(Term):
         dummies = 1.0 * (codes.ravel() == np.argsort(-counts, kind="stable")[:_MOST_DUMMIES, None])
         return np.vstack([dummies, 1 - dummies.sum(axis=0)])
 
+    def margins(self, columns: Set[int], rows: TrainingRows) -> list[Term]:
+        """A surface has a main effect along each of its numbers."""
+        shared = (x for x in self.kernel.numbers[: self.n_lines] if columns >= set(x.sources))
+        asked = (SmoothVariable.of(number) for number in shared)
+        return [curve for variable in asked for curve in variable.build(rows)]
+
     def surface(self) -> Surface:
         return Surface(self, self.n_lines > 0)
 
     def notes(self, edf: float) -> Iterator[Note]:
-        if len(self.sources) > 2 and not self.n_lines and edf > _CLEAR_EDF:
-            yield _ISOTROPIC()
         ranges = [np.ptp(values) for values, _ in self.kernel.mappings]
         if self.n_lines and max(ranges) > _UNEQUAL * min(ranges):
             yield _UNEQUAL_RANGES(ratio=max(ranges) / min(ranges))
+
+
+def _within(sources: Collection[int], rows: TrainingRows) -> list[Term]:
+    """Return the earlier terms in some columns, and then what the others hold of those columns."""
+    own, earlier = set(sources), [term for term in rows.earlier if not term.is_random]
+    within = [term for term in earlier if own >= set(term.sources)]
+    for term in (x for x in earlier if own & set(x.sources) and set(x.sources) - own):
+        for margin in term.margins(own, rows):
+            if not any(x.sources == margin.sources and x.width >= margin.width for x in within):
+                within.append(margin)
+    return within
 
 
 def _columns(call: Call) -> Iterator[Variable]:
@@ -182,7 +266,7 @@ class ProcessVariable(Variable, call="gp"):
         columns = tuple(dict.fromkeys(columns))
         expression = ("columns", *sorted((column.expression for column in columns), key=repr))
         levelled = tuple(sorted(j for column in columns for j in column.categorical))
-        return cls(expression, label, text, k, levelled, columns)
+        return cls(expression, label, text, k, levelled, columns, grows=k is None)
 
     @classmethod
     def from_call(cls, call: Call) -> Self:
@@ -237,17 +321,13 @@ class ProcessVariable(Variable, call="gp"):
         by_name = sorted(self.columns, key=lambda column: column.label)  # so that ties fall alike
         columns: list[Any] = [column.build(rows)[0] for column in by_name]
         self._require_fit_for(columns, rows.data)
-        most = max(_MOST_ROWS, 10 * (self.k or 0))
-        data, weights = rows.data.distinct(rows.weights, self.sources, most)
-        rank = self.k or min(int(10 * data.n_rows ** (1 / 3)), _MOST_BY_DEFAULT)
-        n_centres = max(2 * rank, _LEAST_CENTRES)
-        kernel = Kernel.build(columns, data, weights, n_centres, self.keeps_units)
+        kernel, data, weights, rank = _kernel(columns, rows, self.k, self.keeps_units)
         n_lines = len(columns) * self.keeps_units
-        within = [x for x in rows.earlier if not x.is_random and {*x.sources} <= {*self.sources}]
-        mains = (*columns[:n_lines], *within)
+        mains = [*columns[:n_lines], *_within(self.sources, rows)]
         sources = tuple(dict.fromkeys(j for column in self.columns for j in column.sources))
         parts = components(kernel, n_lines, mains, data, weights, rank)
-        return [Process(self.label, sources, kernel, n_lines, *parts)]
+        process = Process(self.label, sources, kernel, n_lines, **parts)
+        return [process.with_propensities(() if n_lines else propensities_of(kernel, mains, rows))]
 
 
 @dataclass(frozen=True)

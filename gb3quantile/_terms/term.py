@@ -1,7 +1,7 @@
 """What the layers above may ask of a term. None of them tests its kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Set
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -33,6 +33,20 @@ class Surface(NamedTuple):
 
     term: "Term"  # to evaluate on a grid of its sources, with the same coefficients
     is_isotropic: bool  # whether a unit is as long on each axis
+
+
+class Residuals(NamedTuple):
+    """What a fit leaves of one predictor. The arrays run over the rows, and hold their weights."""
+
+    data: Data
+    weights: Array
+    score: Array
+    information: Array
+    clusters: Array | None
+
+    def times(self, z: Array) -> "Residuals":
+        """Return those of a function that enters the predictor multiplied by z."""
+        return self._replace(score=self.score * z, information=self.information * z**2)
 
 
 @dataclass(frozen=True)
@@ -104,6 +118,11 @@ class Term(ABC):
         return [(name,) for name in self.names]
 
     @property
+    def of_references(self) -> Array:
+        """Mark its design columns that belong to the reference level of some factor."""
+        return np.zeros(self.width, dtype=bool)
+
+    @property
     def written_as(self) -> str:
         """The label of the formula's term, if that gave several such as this."""
         return self.label
@@ -155,13 +174,13 @@ class Term(ABC):
         """Return columns that could follow more detail than its own, if it has a size to raise."""
         return None
 
-    def basis_on_ranks(self, data: Data) -> Array | None:
-        """Return a constant and a few curves in the ranks, if it smooths a very skewed column."""
-        return None
+    def adapted(self, residuals: Residuals, coef: Array, may_grow: bool) -> Self:
+        """Return it with a basis that the rows clearly prefer, given a fit, or else itself."""
+        return self
 
-    def too_far_out(self, data: Data) -> Array | None:
-        """Return the values of its column, if some are so far out that rounding may flatten it."""
-        return None
+    def margins(self, columns: Set[int], rows: Any) -> list["Term"]:
+        """Return terms in only some of its columns, whose functions it can follow by itself."""
+        return []
 
     def straight_terms(self, data: Data, weights: Array) -> list["Term"]:
         """Return unpenalised terms in its columns that stay bounded, for an automatic part."""

@@ -47,6 +47,7 @@ class Variable(ABC):
     text: str = field(compare=False)  # as a formula must spell it
     by: int | None = field(default=None, kw_only=True)  # a factor, over whose levels it repeats
     from_all: bool = field(default=False, kw_only=True, compare=False)  # as `expand` gave it
+    grows: bool = field(default=False, kw_only=True, compare=False)  # if its k is left to us
 
     call: ClassVar[str] = ""
     order: ClassVar[int] = 0  # see `FormulaTerm.order`
@@ -142,6 +143,7 @@ class FormulaTerm:
     """A product of variables."""
 
     variables: tuple[Variable, ...]
+    is_settled: bool = field(default=False, compare=False)  # once a fit has adapted its basis
 
     @property
     def identity(self) -> tuple[Any, ...]:
@@ -177,6 +179,16 @@ class FormulaTerm:
     def is_random(self) -> bool:
         """Whether it is a random effect."""
         return self.variables[0].is_random
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it has a basis that a fit may yet adapt."""
+        return self.is_penalised and not (self.is_random or self.is_settled)
+
+    @property
+    def grows(self) -> bool:
+        """Whether the size of that basis is left to us."""
+        return any(variable.grows for variable in self.variables)
 
     def as_spelt(self) -> "FormulaTerm":
         """Return it with the labels that its text would get, which differ if it was implied."""

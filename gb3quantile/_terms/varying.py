@@ -2,10 +2,14 @@
 
 Its columns are z times those of the smooth, which are centred. So z itself comes first, unless an
 earlier term already gives z a slope. The term is then the departure from that slope.
+
+Beside a curve in x, z is centred too. That spans the same functions, and keeps the two penalties
+from competing for one curve, so no result depends on the origin of z.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -15,10 +19,8 @@ from .._records import record
 from .._tables.schema import Data
 from .._typing import Array
 from .number import Number
-from .term import Curve, Surface, Term
+from .term import Curve, Residuals, Surface, Term
 from .variable import FormulaTerm, TrainingRows
-
-_SPANNED = 1e-7  # the share of z's spread that earlier slopes may leave
 
 _DEPARTURE = kind(
     "departure-from-slope",
@@ -79,8 +81,10 @@ class VaryingSlope(Term):
         slope = replace(self, sources=self.smooth.sources, number=one)
         return surface and surface._replace(term=slope)
 
-    def too_far_out(self, data: Data) -> Array | None:
-        return self.smooth.too_far_out(data)
+    def adapted(self, residuals: Residuals, coef: Array, may_grow: bool) -> Self:
+        residuals = residuals.times(self.number.values(residuals.data))
+        smooth = self.smooth.adapted(residuals, coef[self.has_constant :], may_grow)
+        return self if smooth is self.smooth else replace(self, smooth=smooth)
 
     def finer_basis(self, data: Data) -> Array | None:
         finer = self.smooth.finer_basis(data)
@@ -108,17 +112,6 @@ def require_smooth_and_number(asked: FormulaTerm, argument: str) -> None:
         )
 
 
-def _has_a_slope(number: Number, rows: TrainingRows) -> bool:
-    """Tell whether the unpenalised columns of the earlier terms span a number."""
-    related = (term for term in rows.earlier if set(term.sources) & set(number.sources))
-    slopes = [term.matrix(rows.data)[: term.n_slopes] for term in related]
-    columns = np.vstack([*slopes, number.values(rows.data)])
-    columns -= columns.mean(axis=1, keepdims=True)
-    columns /= np.maximum(np.abs(columns).max(axis=1, keepdims=True), 1e-300)
-    others, z = columns[:-1].T, columns[-1]
-    return bool(np.abs(z - others @ np.linalg.lstsq(others, z, rcond=1e-10)[0]).max() < _SPANNED)
-
-
 def varying_slope(asked: FormulaTerm, rows: TrainingRows) -> list[Term]:
     """Return the term for the product of a smooth and a number."""
     other, smooth = sorted(asked.variables, key=lambda variable: variable.is_penalised)
@@ -127,6 +120,11 @@ def varying_slope(asked: FormulaTerm, rows: TrainingRows) -> list[Term]:
             f"{asked.label} multiplies a smooth by {other.label}, which is not one number. For a "
             "curve in each level of a factor, write s(x, by=g)."
         )
-    alike = (x for x in rows.earlier if isinstance(x, VaryingSlope) and x.number == number)
-    (curve,) = smooth.build(rows._replace(earlier=[term.smooth for term in alike]))
-    return [VaryingSlope(asked.label, asked.sources, curve, number, not _has_a_slope(number, rows))]
+    slopes = [term for term in rows.earlier if isinstance(term, VaryingSlope)]
+    alike = [term.smooth for term in slopes if term.number.label == number.label]
+    (curve,) = smooth.build(rows._replace(earlier=alike))
+    others = (x for x in rows.earlier if not (x.is_random or isinstance(x, VaryingSlope)))
+    has_constant = not number.has_a_slope(rows)
+    if set(curve.sources) <= {j for x in others if x.n_penalised for j in x.sources}:
+        number = number.centred(rows)
+    return [VaryingSlope(asked.label, asked.sources, curve, number, has_constant)]

@@ -92,6 +92,10 @@ def part_blocks(
         sources = [term.sources for term in terms]
         sets = np.repeat(list(map(sources.index, sources)), [term.width for term in terms])
 
+    # Within a term, the columns of reference levels are the first to be taken as aliased.
+    ranks = [2 * k + term.of_references[: term.n_slopes] for k, term in enumerate(terms)]
+    order = np.argsort(np.hstack([[], *ranks]), kind="stable")
+
     def ready(blocks: list[Block]) -> list[Block]:
         pairs = zip(blocks, keys, strict=True)
         return [rescaled(replace(block, part=part, key=key), weights) for block, key in pairs]
@@ -99,12 +103,12 @@ def part_blocks(
     has_groups = any(term.is_random for x in submodel.parts for term in frame.terms[x])
     if not (has_groups or can_stand_in(beside)) and _is_sparse(terms, data):
         raw, blocks = _sparse_columns(terms, data)
-        blocks = [slopes_block(part, raw, weights, ridge, beside, sets), *ready(blocks)]
+        blocks = [slopes_block(part, raw, weights, ridge, beside, sets, order), *ready(blocks)]
         each = [block.columns for block in blocks if isinstance(block.columns, SparseColumns)]
         if np.abs(each[0].mixing).max(initial=0) < _WELL_CONDITIONED:
             raw = sparse.csc_array(sparse.vstack([x.raw for x in each], "csc"))
             return blocks, SparseColumns(raw, each[0].mixing)
     columns, blocks = _dense_columns(terms, data)
     n_slopes = len(columns) - sum(map(len, blocks))
-    slopes = slopes_block(part, columns[:n_slopes], weights, ridge, beside, sets)
+    slopes = slopes_block(part, columns[:n_slopes], weights, ridge, beside, sets, order)
     return [slopes, *ready(blocks)], columns[n_slopes - len(slopes) :]

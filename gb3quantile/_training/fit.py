@@ -14,10 +14,13 @@ from .._fitting.maximum import Fit, UnfittableError, maximise
 from .._fitting.pinball_step import Step, take_step
 from .._likelihood.family import Submodel
 from .._model.model import Model
+from .adaptation import adapted_terms
 from .assembly import assemble, by_column
 from .automatic import FEWEST_TO_SCREEN, standing_out
 from .frame import ModelFrame
 from .model_matrix import build_design, warm_start
+
+_MOST_ADAPTATIONS = 2
 
 
 class Fitted(NamedTuple):
@@ -77,13 +80,32 @@ def _maximum_of_mu(frame: ModelFrame) -> tuple[ModelFrame, Fit]:
     return frames[-1], _maximum(frames[-1], frames[-1].submodels[0])
 
 
+def _adapted(frame: ModelFrame, fit: Fit) -> tuple[ModelFrame, Fit]:
+    """Fit a submodel again while its terms find better bases. Later fits of the frame keep them."""
+    submodel, asked = fit.design.submodel, frame.settings.terms
+    for _ in range(_MOST_ADAPTATIONS if fit.solution.converged else 0):
+        if not (terms := adapted_terms(frame, fit)):
+            break
+        try:
+            other = _maximum(trial := replace(frame, terms=frame.terms | terms), submodel)
+        except UnfittableError:
+            break
+        if not other.solution.converged:
+            break
+        frame, fit = trial, other
+    own = (name for name in submodel.parts if any(x.is_open for x in asked.get(name, ())))
+    if settled := {name: [replace(x, is_settled=True) for x in asked[name]] for name in own}:
+        frame = replace(frame, settings=replace(frame.settings, terms=asked | settled))
+    return frame, fit
+
+
 def fit_model(frame: ModelFrame) -> Fitted:
     """Return the fitted model, and the maximum of each submodel.
 
     The stages are those of lme4: the model frame, which is given; the design and its objective;
     the optimisation; and the result. The pinball step comes after the optimisation.
     """
-    frame, first = _maximum_of_mu(frame)
+    frame, first = _adapted(*_maximum_of_mu(frame))
     if (name := frame.settings.automatic) and frame.settings.screens_automatic:
         frame = replace(frame, settings=replace(frame.settings, screens_automatic=False))
         terms = frame.terms[name]
@@ -96,7 +118,10 @@ def fit_model(frame: ModelFrame) -> Fitted:
         with np.errstate(all="ignore"):
             columns = list(by_column(frame, first, "mu").values())
             first, step = take_step(first, units, settings.pinball_weight, columns)
-    fits = [first, *(_maximum(frame, submodel) for submodel in frame.submodels[1:])]
+    fits = [first]
+    for submodel in frame.submodels[1:]:
+        frame, fit = _adapted(frame, _maximum(frame, submodel))
+        fits.append(fit)
     progress.stage("computing the covariance")
     roots, blend = [], step.blend if step else None
     if cov_type is not None:

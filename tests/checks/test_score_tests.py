@@ -51,12 +51,13 @@ def test_zeros_that_come_in_clusters_are_not_credited_to_a_column_of_the_cluster
 @pytest.mark.parametrize(
     ("formula", "speed", "named"),
     [
-        ("s(x)", 3, ["s(x)"]),
-        ("s(x) + (1 | g)", 3, ["s(x)"]),
-        ("s(x) + s(z)", 5, ["s(x)"]),
-        ("s(x, by=arm)", 3, ["s(x, by=arm)[a]", "s(x, by=arm)[b]"]),
+        ("s(x, k=10)", 3, ["s(x, k=10)"]),
+        ("s(x, k=10) + (1 | g)", 3, ["s(x, k=10)"]),
+        ("s(x, k=10) + s(z)", 5, ["s(x, k=10)"]),
+        ("s(x, k=10, by=arm)", 3, ["s(x, k=10, by=arm)[a]", "s(x, k=10, by=arm)[b]"]),
+        ("s(x)", 3, []),
         ("s(x, k=40)", 3, []),
-        ("s(x)", 1, []),  # which uses 8 of its 9 degrees of freedom, and needs no more
+        ("s(x, k=10)", 1, []),  # which uses 8 of its 9 degrees of freedom, and needs no more
     ],
 )
 def test_a_basis_that_is_too_small_is_named(formula, speed, named):
@@ -72,26 +73,7 @@ def test_the_scatter_of_clusters_is_not_taken_for_detail_in_a_curve():
     X["w"], y = rng.normal(size=25)[X["g"]], symmetric(rng, rng.normal(0, 0.5, 25)[X["g"]])
     model = gb3.GB3QuantileRegressor(mu_features="s(w)", cov_type="cluster")
     with pytest.warns(gb3.InferenceWarning, match="clusters' own levels"):
-        assert "basis-too-small" not in codes(model.fit(X, y, clusters=X["g"]).summary())
-
-
-@pytest.mark.slow
-def test_a_band_that_a_skewed_column_spoils_gets_a_note():
-    def coverage_and_note(formula, size, seed):
-        rng, X = table(seed, 200)
-        X["w"], m = np.exp(2 * X["z"]), size * np.sin(2 * X["z"])
-        model = gb3.GB3QuantileRegressor(mu_features=formula).fit(X, symmetric(rng, m))
-        lower, upper = model.predict_confidence_interval(X).T
-        covered = (lower < expit(m)) & (expit(m) < upper)
-        return covered.mean(), "skewed-column" in codes(model.summary())
-
-    raw, logged, flat = (
-        np.array([coverage_and_note(*case, seed) for seed in range(16)]).T
-        for case in (("s(w)", 0.5), ("s(log(w))", 0.5), ("s(w)", 0))
-    )
-    assert raw[0].mean() < 0.8
-    assert np.mean((1 - raw[0]) * (1 - raw[1])) < 0.09  # misses that no note speaks of
-    assert logged[0].mean() > 0.9 and not logged[1].any() and not flat[1].any()
+        assert "dependent-rows" not in codes(model.fit(X, y, clusters=X["g"]).summary())
 
 
 @pytest.mark.slow

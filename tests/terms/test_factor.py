@@ -1,11 +1,17 @@
 import numpy as np
+import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import logit
+from numpy.testing import assert_allclose
+from scipy.special import expit, logit
 
-from gb3quantile import GB3QuantileRegressor, InflatedGB3QuantileRegressor, UnseenLevelWarning
+from gb3quantile import (
+    AliasedColumnWarning,
+    GB3QuantileRegressor,
+    InflatedGB3QuantileRegressor,
+    UnseenLevelWarning,
+)
 
-from helpers import beta_frame, codes
+from helpers import beta_frame, codes, note_of
 
 X, Y = beta_frame()
 X["g"] = list("abccd") * 60
@@ -13,7 +19,7 @@ X["g"] = list("abccd") * 60
 
 @pytest.mark.parametrize("level", ["a", "c"])
 @pytest.mark.parametrize("how", ["weight 0", "on a bound"])
-def test_a_level_that_a_part_has_not_seen_is_never_its_reference(how, level):
+def test_a_level_that_a_part_has_not_seen_gets_the_average_level(how, level):
     seen = X["g"] != level
     with pytest.warns(UnseenLevelWarning, match=rf"'g': \['?{level}|'g': '{level}'.*{how}"):
         if how == "weight 0":
@@ -26,8 +32,39 @@ def test_a_level_that_a_part_has_not_seen_is_never_its_reference(how, level):
     effects = model.effects(X[seen])
     assert_allclose(effects.to_frame(), expected.effects(X[seen]).to_frame())
     assert "unseen-level" in codes(effects)
-    reference = X.assign(g=X["g"].where(seen, X["g"][seen].min()))
-    assert_array_equal(model.predict(X), model.predict(reference))
+    each = [logit(model.predict_params(X[~seen].assign(g=g)).mu) for g in sorted({*X["g"][seen]})]
+    average = np.average(each, axis=0, weights=X["g"][seen].value_counts().sort_index())
+    assert_allclose(logit(model.predict_params(X[~seen]).mu), average)
+    with pytest.raises(ValueError, match="unseen at fit"):
+        model.predict(X.assign(g="new"))
+
+
+def panel():
+    rng, unit = np.random.default_rng(0), np.arange(20).repeat(12)
+    X = pd.DataFrame({"unit": unit.astype(str), "year": np.resize(np.arange(2000, 2006), 240)})
+    X = X.assign(ever=1 * (unit < 10), arm=np.where(unit < 10, "b", "a"))
+    return X, expit(0.5 * X["ever"] * (X["year"] > 2002) + rng.normal(0, 0.2, 240))
+
+
+@pytest.mark.parametrize("z", ["ever", "arm"])
+def test_an_event_study_is_measured_from_the_stated_reference(z):
+    X, y = panel()
+    formula = f"C(unit) + C(year) + {z}:C(year, ref=2002)"
+    summary = GB3QuantileRegressor(mu_features=formula, method="ml").fit(X, y).summary()
+    dummies = " + ".join(f"I(ever * (year == {x}))" for x in (2000, 2001, 2003, 2004, 2005))
+    by_hand = GB3QuantileRegressor(mu_features=f"C(unit) + C(year) + {dummies}", method="ml")
+    table = summary.to_frame().loc["mu"].filter(like=":", axis=0).dropna(subset="std_error")
+    assert_allclose(table["estimate"], by_hand.fit(X, y).coef_[-5:], atol=1e-5)
+    assert "aliased" not in codes(summary)
+    references = note_of(summary, "reference-levels").figures["references"]
+    assert [x["level"] for x in references if x["column"] == "year"] == ["2000", "2002"]
+
+
+def test_an_empty_cell_of_the_reference_level_is_still_reported():
+    X, y = panel()
+    kept = (X["arm"] == "b") | (X["year"] != 2003)
+    with pytest.warns(AliasedColumnWarning, match="empty cell"):
+        GB3QuantileRegressor(mu_features="arm + arm:C(year)").fit(X[kept], y[kept])
 
 
 def test_an_unseen_level_can_get_the_average_effect():

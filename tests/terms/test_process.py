@@ -195,8 +195,8 @@ def test_rows_that_share_a_place_are_reported():
     rng, town = np.random.default_rng(0), np.arange(600) % 100
     X = table(100)[0].iloc[town].assign(town=town)
     y = gb3.gb3q.rvs(expit(rng.normal(0, 0.3, 100)[town]), 25, 25, 0.5, random_state=rng)
-    assert "basis-too-small" in codes(fit("s(a, b)", X, y).summary())
-    assert "basis-too-small" not in codes(fit("s(a, b) + (1 | town)", X, y).summary())
+    assert "dependent-rows" in codes(fit("s(a, b)", X, y).summary())
+    assert "dependent-rows" not in codes(fit("s(a, b) + (1 | town)", X, y).summary())
 
 
 @pytest.mark.parametrize("remote", [100, -9999])
@@ -234,6 +234,56 @@ def test_a_process_that_separates_the_zeros_is_not_called_null():
     p_value = model.fit(X, y).summary().to_frame().loc["zero", "p_value"].iloc[-1]
     assert p_value < 0.001 or "no-p-value" in codes(model.summary())
     assert gb3.GB3CovariateSelector(model).fit(X, y).selected_["zero"]
+
+
+@pytest.mark.parametrize("other", ["s(a, by=g)", "g + poly(a, 5):g", "s(a, c)"])
+def test_a_term_with_a_column_outside_it_keeps_its_main_effect(other):
+    X, y, _ = table(280)
+    model = fit(f"{other} + s(b) + gp(a, b)", X, y)
+    shares = (model.predict_terms(X.assign(a=a))["gp(a, b)"] for a in np.linspace(0.05, 0.95, 10))
+    assert np.std([share[:, 0].mean() for share in shares]) < 0.03  # that of a is 0.25
+
+
+def confounded(seed, size, kind):
+    """A treatment with no effect, whose uptake follows the interaction that moves y."""
+    X, rng = table(400, seed)[0][["a", "b", "c"]], np.random.default_rng(seed + 999)
+    uptake = 4 * interaction(X) + rng.logistic(size=400)
+    t = {"binary": 1 * (uptake > 0), "dose": uptake / 4}[kind]
+    return X.assign(t=t), gb3.gb3q.rvs(expit(size * interaction(X)), 5, 8, 0.5, random_state=rng)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "kind"), [(1, "binary"), (0.5, "binary"), (1, "dose")])
+def test_a_null_treatment_takes_up_nothing_of_an_interaction(size, kind):
+    scores = []
+    for X, y in (confounded(seed, size, kind) for seed in range(16)):
+        effect = gb3.marginal_effects(fit("s(all) + gp(all)", X, y), X, ["t"]).to_frame().iloc[0]
+        scores.append(effect["estimate"] / effect["std_error"])
+    assert abs(np.mean(scores)) < 0.9  # 1.4 to 2.3 with neither propensity nor relevance
+
+
+def test_a_real_treatment_keeps_its_effect_and_the_model_can_be_saved():
+    X, y = confounded(0, 1, "binary")
+    model = fit("s(all) + gp(all)", X, expit(logit(y) + 0.5 * X["t"]))
+    assert abs(model.coef_[0] - 0.5) < 2.5 * model.std_errors_[1] < 0.25
+    assert term_of(model).propensities[0].label == "t"
+    assert_allclose(pickle.loads(pickle.dumps(model)).predict(X), model.predict(X), rtol=1e-12)
+    shares = sum(share[:, 0] for share in model.predict_terms(X).values())
+    assert np.ptp(shares - logit(model.predict(X))) < 1e-8
+
+
+@pytest.mark.slow
+def test_idle_columns_spoil_neither_its_estimate_nor_its_band():
+    covered, errors = [], []
+    for X, y, _ in (table(300, seed) for seed in range(6)):
+        truth = interaction(X) - interaction(X).mean()
+        many, few = (
+            fit(f"s(all) + {term}", X, y).predict_terms(X)[term].T
+            for term in ("gp(all)", "gp(a, b)")
+        )
+        covered.append(np.mean(np.abs(many[0] - truth) < 1.96 * many[1]))
+        errors.append([np.std(x[0] - truth) for x in (many, few)])
+    assert np.mean(covered) > 0.93 and np.divide(*np.mean(errors, axis=0)) < 1.4
 
 
 def test_a_default_gp_has_no_note():

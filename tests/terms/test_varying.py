@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit, logit
+from sklearn.base import clone
 
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor
@@ -30,6 +31,20 @@ def test_beside_its_own_slope_it_is_the_departure_and_the_same_model():
     assert_allclose(beside.predict(X), alone.predict(X), rtol=1e-6)
     assert_allclose(beside.coef_[0], SLOPE.mean(), atol=0.03)
     assert "departure-from-slope" in codes(beside.summary())
+
+
+@pytest.mark.parametrize("formula", ["s(x) * z", "s(x) + s(x):z", "z + gp(x, g) + gp(x, g):z"])
+def test_beside_a_curve_the_origin_of_the_number_does_not_matter(formula):
+    years = X.assign(z=2000 + 5 * X["z"])
+    model, moved = fit(formula), clone(fit(formula)).fit(years, Y)
+    assert_allclose(moved.predict(years), model.predict(X), rtol=1e-4)
+    tests = [x.summary().to_frame().loc["mu", "p_value"].iloc[-2:] for x in (moved, model)]
+    assert_allclose(*tests, atol=1e-3)
+
+
+def test_alone_it_has_no_effect_where_the_number_is_0():
+    model = GB3QuantileRegressor(mu_features="s(x):z").fit(X.assign(z=X["z"] + 1), Y)
+    assert np.ptp(model.predict(X.assign(z=0))) < 1e-12
 
 
 def test_a_process_leaves_a_varying_slope_its_effect():
