@@ -82,17 +82,20 @@ def _maximum_of_mu(frame: ModelFrame) -> tuple[ModelFrame, Fit]:
 
 def _adapted(frame: ModelFrame, fit: Fit) -> tuple[ModelFrame, Fit]:
     """Fit a submodel again while its terms find better bases. Later fits of the frame keep them."""
-    submodel, asked = fit.design.submodel, frame.settings.terms
-    for _ in range(_MOST_ADAPTATIONS if fit.solution.converged else 0):
+    submodel = fit.design.submodel
+    for _ in range(_MOST_ADAPTATIONS if fit.solution.status in ("converged", "penalties") else 0):
         if not (terms := adapted_terms(frame, fit)):
             break
         try:
-            other = _maximum(trial := replace(frame, terms=frame.terms | terms), submodel)
+            trial = replace(frame, terms=frame.terms | terms)
+            has_mu = "mu" in submodel.parts
+            trial, other = _maximum_of_mu(trial) if has_mu else (trial, _maximum(trial, submodel))
         except UnfittableError:
             break
-        if not other.solution.converged:
+        if not other.solution.converged or other.limits.n_interpolated > fit.limits.n_interpolated:
             break
         frame, fit = trial, other
+    asked = frame.settings.terms
     own = (name for name in submodel.parts if any(x.is_open for x in asked.get(name, ())))
     if settled := {name: [replace(x, is_settled=True) for x in asked[name]] for name in own}:
         frame = replace(frame, settings=replace(frame.settings, terms=asked | settled))
