@@ -42,7 +42,7 @@ _COARSE = kind(
 _DEPENDENT = kind(
     "dependent-rows",
     "Rows that are close in {term} in {parts} have like residuals. If they are dependent, as on "
-    "one day or at one place, the errors are too small without a random intercept for those.",
+    "one day or at one place, add a random intercept for those. If not, name a larger k.",
 )
 _EXCESS_COUNTS = kind(
     "excess-counts",

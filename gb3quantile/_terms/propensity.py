@@ -88,7 +88,7 @@ def propensities_of(
     free = dict(zip(map(id, mains), free_columns(mains, data), strict=True))
     for term, x in _slopes(terms, data):
         if len(clear) >= _MOST_WITH_SMOOTHS and term.n_penalised and not clear[-1][0].n_penalised:
-            break
+            break  # the plain slopes have left no room
         used = np.array(
             [term.sources[0] not in c.sources for c in (*kernel.numbers, *kernel.factors)]
         )
