@@ -46,7 +46,7 @@ class AliasedColumnWarning(GB3Warning):
 
 
 class UnseenLevelWarning(AliasedColumnWarning):
-    """A level of a factor occurs only in rows that a part is not fitted to, and has no effect."""
+    """A level of a factor occurs only in rows that a part is not fitted to. It gets the mean."""
 
 
 class SimilarLevelsWarning(GB3Warning):
@@ -80,10 +80,7 @@ class PiledResponseWarning(GB3Warning):
 
 
 class OutlierWarning(GB3Warning):
-    """A residual is far larger than any that a table of this size could give by chance.
-
-    It is also raised when a smooth's column has a value too far out for the curve to be computed.
-    """
+    """A residual is far larger than any that a table of this size could give by chance."""
 
 
 class LeakageWarning(GB3Warning):

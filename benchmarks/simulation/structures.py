@@ -111,7 +111,6 @@ STRUCTURES = [
         "smooth, long tail",
         {"mu_features": f"{LINES} + s(exp(2 * w1), k=15)"},
         curve=long_tail,
-        stated="skewed-column",
         families=("plain",),
     ),
     Structure(
@@ -134,7 +133,6 @@ STRUCTURES = [
         curve=lambda X: sine(X) + twist(X),
         bands={"s(u)": sine, "gp(u, v, w1, z)": twist},
         nulls=("mu:z", "mu:s(w1)"),
-        stated="gp-band",
     ),
     Structure(
         "gp, no interaction",

@@ -25,7 +25,6 @@ _CAUSES = (
     data_checks.leaks_or_piles,
     count_checks.misread_counts,
     count_checks.offset_by_trials,
-    term_checks.far_values,
 )
 _SYMPTOMS = (data_checks.outliers, score_tests.lack_of_fit, related_effects)
 

@@ -115,7 +115,7 @@ def _warn_of_respelt_levels(rows: Rows) -> None:
         if np.any(codes == NEW_GROUP):
             known |= dict(zip(term.grouping, term.levels, strict=True))
     for part in rows.model.named_parts.values():
-        known |= {j: f.levels + f.absent for j, f in part.factors.items() if f.shares is not None}
+        known |= {j: f.levels + f.absent for j, f in part.factors.items() if f.takes_new_levels}
     for j, levels in known.items():
         warn_of_respelling(rows.data.columns[j], levels)
 

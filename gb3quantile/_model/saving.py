@@ -39,7 +39,9 @@ _ADDED: dict[str, Record] = {
     | {"maximum": None, "n_parameters": None},
     "Schema": {"keys": None, "trials": None, "trials_name": "", "ranges": {}, "few_valued": ()},
     "Number": {"expression": None},
-    "Factor": {"absent": [], "shares": None, "full": False},
+    "Kernel": {"relevance": 1.0},
+    "Process": {"propensities": ()},
+    "Factor": {"absent": [], "shares": None, "full": False, "refuses_new": False},
 }
 
 

@@ -10,9 +10,7 @@ from scipy.special import expit, logit
 
 from gb3quantile import (
     GB3QuantileRegressor,
-    GB3Warning,
     InferenceWarning,
-    OutlierWarning,
     bootstrap,
     marginal_effects,
 )
@@ -36,19 +34,12 @@ def test_a_strong_curve_is_found_when_its_column_has_a_long_tail(tail, seed):
 
 @pytest.mark.parametrize("code", [999999, 9999999, 999999999, -999999999, 1e12, 9.96921e36])
 @pytest.mark.parametrize("formula", ["s(x)", "s(x, by=arm)"])
-def test_a_code_for_a_missing_value_never_flattens_a_curve_in_silence(code, formula):
+def test_a_code_for_a_missing_value_never_flattens_a_curve(code, formula):
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 10, 400)
     X = pd.DataFrame({"x": np.r_[code, x[1:]], "arm": np.resize(["a", "b"], 400)})
     model, y = GB3QuantileRegressor(mu_features=formula), symmetric(rng, 0.6 * np.sin(x), 20)
-    if abs(code) < 1e7:
-        assert np.abs(model.fit(X, y).predict(X) - expit(0.6 * np.sin(x))).mean() < 0.025
-        return
-    with pytest.warns(GB3Warning) as caught:
-        model.fit(X, y)
-    (message,) = (str(each.message) for each in caught if each.category is OutlierWarning)
-    assert f"{formula} reaches {code:.10g}" in message
-    assert "far-value" in codes(model.summary())
+    assert np.abs(model.fit(X, y).predict(X) - expit(0.6 * np.sin(x))).mean() < 0.025
 
 
 @pytest.mark.parametrize("doses", [[0.0], [3.0], [2.0, 7.0]])
