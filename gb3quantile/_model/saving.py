@@ -41,7 +41,9 @@ _ADDED: dict[str, Record] = {
     "Schema": {"keys": None, "trials": None, "trials_name": "", "ranges": {}, "few_valued": ()}
     | {"moments": None, "clustering": None},
     "Number": {"expression": None},
-    "Factor": {"absent": [], "shares": None, "full": False},
+    "Kernel": {"relevance": 1.0},
+    "Process": {"propensities": ()},
+    "Factor": {"absent": [], "shares": None, "full": False, "refuses_new": False},
 }
 
 
