@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from .._fitting.degrees_of_freedom import is_few_for_ml
 from .._model.model import Model
 from .._notes import Note, kind, raised
 from .._warnings import InferenceWarning, WeightScaleWarning
 
 _USUAL_WEIGHTS = 20.0  # counts of identical rows seldom average more, and populations always do
-_ROWS_FOR_ML = 20  # for each coefficient; with fewer, 95% intervals cover under about 93.5%
 _GROUPS_FOR_ML = 20  # with fewer, their variances are a twentieth too small or more
-_CLUSTERS_FOR_TAILS = 50  # the usual rule; with 30, their 95% intervals cover about 91%
 _LARGEST_SIZE = 0.09  # of a 5% test, before it is called misleading
 
 _LARGE_WEIGHTS = kind(
@@ -30,12 +29,6 @@ _UNMEASURED = kind(
     "No standard error for {names!r}: each depends on a single {clusters:?cluster}{clusters:~row}. "
     "Merge rare levels, or use cov_type='observed' for them.",
     about="coefficients",
-)
-_FEW_CLUSTERS = kind(
-    "few-clusters",
-    "With only {n_clusters} clusters, intervals can be too narrow, most of all for outer quantiles "
-    "and for a column that is constant in each cluster.",
-    about="errors",
 )
 _FEW_ROWS = kind(
     "few-rows",
@@ -74,24 +67,23 @@ def weights(model: Model) -> Iterator[Note]:
 
 
 def sandwich(model: Model) -> Iterator[Note]:
-    """Look for what too few clusters, or too few rows, have to measure."""
+    """Look for the coefficients that rest on a single cluster or row."""
     if model.support is None:  # there is no sandwich, or the model's variance is a floor under it
         return
     if keys := list(compress(model.index, model.uninformed)):
         parts, names = dict.fromkeys(part for part, _ in keys), list(map(":".join, keys))
         yield _UNMEASURED(*parts, names=names, clusters=bool(model.sample.n_clusters))
-    if (model.sample.n_clusters or np.inf) < _CLUSTERS_FOR_TAILS:
-        yield _FEW_CLUSTERS(n_clusters=model.sample.n_clusters)
 
 
 def small_sample(model: Model) -> Iterator[Note]:
-    """Look for too few rows or groups for maximum likelihood."""
+    """Look for too few rows or groups for a maximum likelihood that the user asked for."""
+    if model.method != "ml" or np.isfinite(model.residual_df):
+        return
     fewest = min((group.term.n_levels for _, group in model.groups), default=np.inf)
-    rows_each = model.sample.n_observations / model.outcome.n_parameters
-    if model.method == "ml" and fewest < _GROUPS_FOR_ML:
+    if fewest < _GROUPS_FOR_ML:
         yield _FEW_GROUPS(n_groups=fewest)
-    if model.method == "ml" and rows_each < _ROWS_FOR_ML and not model.has_no_spread:
-        yield _FEW_ROWS(rows_each=rows_each)
+    if is_few_for_ml(n := model.n_interior, model.interior_edf) and not model.has_no_spread:
+        yield _FEW_ROWS(rows_each=n / model.interior_edf)
 
 
 def fixed_penalty(model: Model) -> Iterator[Note]:
@@ -115,8 +107,7 @@ def warn_of_few_rows(model: Model, test: Any, is_wald: bool, between: float = np
     both the true size of a 5% test, and a p-value that allows for it. A column that varies
     `between` groups has only those degrees of freedom in place of ``n - p``.
     """
-    n = model.sample.n_observations
-    n *= 1 - sum(model.sample.boundary_counts) / model.sample.n_rows
+    n = model.n_interior
     left, q = max(n - model.parts["mu"].edf.sum(), 1.0), test.df
     n, left = (between + q + 1, between) if (groups := between < left / 2) else (n, left)
     if test.distribution != "chi-square" or model.has_no_spread or not test.pvalue < 0.05:

@@ -28,6 +28,8 @@ from .optimiser.quadratic import Quadratic
 from .sandwich import SANDWICHES, Equations, Scores, joint_variance
 from .smoothing.uncertainty import smoothing_uncertainty
 
+_LEAST_VARIANCE = 1e-12  # of the model's; with it, a result's loadings determine its gradient
+
 
 class CovarianceRoot(NamedTuple):
     """One fit's rows of the joint root."""
@@ -36,6 +38,8 @@ class CovarianceRoot(NamedTuple):
     effects: dict[Hashable, EffectErrors]  # of each block of random effects, by its key
     n_smoothing: int  # the last components of `common`, from `smoothing_uncertainty`
     n_ridge: int  # the last of those, from ridges
+    equations: Equations  # of the likelihood
+    of_theta: Array  # `common` before it is turned to the raw coefficients
 
 
 class Blend(NamedTuple):
@@ -111,9 +115,9 @@ def equations_of(fit: Fit, kind: str, clusters: Array | None, floored: bool) -> 
         by_model = np.eye(root.shape[1]) / objective.observations_in_a_row
         return Equations(None, root, 0 * by_model, by_model)
     if not floored:
-        return _plain_equations(fit, root, clusters)
+        return _plain_equations(fit, root, clusters).jackknifed
     theta, rows = fit.solution.point.theta, fit.design.submodel.rows
-    return likelihood_equations(objective, theta, root, rows, clusters)
+    return likelihood_equations(objective, theta, root, rows, clusters).jackknifed
 
 
 def _blended_root(blend: Blend, others: Sequence[Equations], is_sandwich: bool) -> Array:
@@ -121,7 +125,7 @@ def _blended_root(blend: Blend, others: Sequence[Equations], is_sandwich: bool) 
     further = np.r_[blend.further, np.zeros(sum(len(each.root) for each in others))]
     covariance = np.outer(further, further)
     for stack, moves, share in zip(blend.stacks, blend.moves, blend.shares, strict=True):
-        stack = stack if is_sandwich else [replace(each, scores=None) for each in stack]
+        stack = [x.jackknifed if is_sandwich else replace(x, scores=None) for x in stack]
         moves = block_diagonal(moves, *(each.root for each in others))
         covariance += share * (moves @ joint_variance([*stack, *others]) @ moves.T)
     scales = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
@@ -139,9 +143,12 @@ def covariance_roots(
     is_sandwich = kind in SANDWICHES
     stack = [equations_of(fit, kind, clusters, floored) for fit in fits[blend is not None :]]
     if blend is not None:
-        joint, stack = _blended_root(blend, stack, is_sandwich), [blend.stacks[0][0], *stack]
+        joint, first = _blended_root(blend, stack, is_sandwich), blend.stacks[0][0]
+        stack = [first.jackknifed if is_sandwich else first, *stack]
     elif is_sandwich:
-        joint = block_diagonal(*(x.root for x in stack)) @ matrix_root(joint_variance(stack))
+        variance = joint_variance(stack)
+        variance += _LEAST_VARIANCE * np.eye(len(variance))
+        joint = block_diagonal(*(x.root for x in stack)) @ matrix_root(variance)
     else:
         joint = block_diagonal(*(x.root * np.sqrt(np.diag(x.variance)) for x in stack))
     added = [
@@ -151,8 +158,10 @@ def covariance_roots(
     of_smooths, of_ridges = (block_diagonal(*columns) for columns in zip(*added, strict=True))
     counts = of_smooths.shape[1] + of_ridges.shape[1], of_ridges.shape[1]
     joint, results = np.hstack([joint, of_smooths, of_ridges]), []
-    for fit, span in zip(fits, consecutive(len(each.root) for each in stack), strict=True):
+    spans = consecutive(len(each.root) for each in stack)
+    for fit, each, span in zip(fits, stack, spans, strict=True):
         with np.errstate(all="ignore"):
             effects = fit.laplace and dict(effect_errors(fit.laplace, fit.theta, joint[span]))
-        results.append(CovarianceRoot(fit.design.to_raw @ joint[span], effects or {}, *counts))
+        common = fit.design.to_raw @ joint[span]
+        results.append(CovarianceRoot(common, effects or {}, *counts, each, joint[span]))
     return results

@@ -10,7 +10,11 @@ from .._typing import Array
 from .block import Block
 from .maximum import Fit
 from .mixed.result import hat_matrices
+from .smoothing.marginal_likelihood import Posterior
 from .smoothing.uncertainty import VAGUE_VARIANCE
+
+_ROWS_FOR_ML = 20  # for each coefficient; with fewer, 95% intervals cover under about 94%
+_MOST_FOR_A_PENALTY = 2.0  # which is the limit for a penalty on one coefficient
 
 
 class DegreesOfFreedom(NamedTuple):
@@ -34,6 +38,44 @@ def satterthwaite(shares: list[tuple[Array, float]], residual_df: float) -> Arra
     rest = np.clip(1 - sum(share for share, _ in shares), 0, 1)
     reciprocal = rest**2 / residual_df + sum(share**2 / max(df, 1.0) for share, df in shares)
     return np.clip(1 / np.maximum(reciprocal, 1e-300), 1.0, residual_df)
+
+
+def is_few_for_ml(n_observations: float, n_coefficients: float) -> bool:
+    """Tell whether maximum likelihood understates the spread by enough to matter to a test.
+
+    A joint test of many coefficients is moved by less than a single one is.
+    """
+    return n_observations < n_coefficients * max(_ROWS_FOR_ML, 4 * n_coefficients**0.5)
+
+
+def of_penalties(fit: Fit) -> float:
+    """Return the degrees of freedom that estimating the smoothing parameters adds to the edf.
+
+    This is the first-order term of Wood, Pya and Säfken (2016), for each lambda in turn. With A its
+    block of the hat matrix and ``u = sqrt(lambda S) theta``, it is::
+
+        u' A (I - A) u / (u' A u - trace(A A) / 2)
+
+    That jumps to 0 where lambda becomes infinite, so we keep it below twice the block's edf.
+    """
+    penalties, total = fit.design.penalties, 0.0
+    for j in range(len(penalties.keys)):
+        places = np.flatnonzero(penalties.index == j)
+        roots, posterior = np.sqrt(fit.smoothing[j] * penalties.entries[places]), fit.posterior
+        hat = np.eye(len(roots)) - posterior.covariance[np.ix_(places, places)] * np.outer(
+            roots, roots
+        )
+        u = np.sqrt(fit.objective.frequency) * roots * posterior.mode[places]
+        fitted = hat @ u
+        added = fitted @ (u - fitted) / max(fitted @ u - np.sum(hat**2) / 2, 1e-12)
+        total += max(min(added, 2 * np.trace(hat), _MOST_FOR_A_PENALTY), 0.0)
+    return float(total)
+
+
+def with_vague_ridges(fit: Fit) -> Posterior:
+    """Return the normal approximation with each estimated ridge too weak to shrink."""
+    weak = np.minimum(fit.smoothing, fit.marginal.largest_information) / VAGUE_VARIANCE**2
+    return fit.marginal.posterior(np.where(fit.design.are_ridges, weak, fit.smoothing))
 
 
 def edf_of(
@@ -66,9 +108,7 @@ def degrees_of_freedom(fit: Fit) -> DegreesOfFreedom:
 
     # The intervals of a ridge's slopes are nearly those without it, and so are their df.
     if design.are_ridges.any():
-        weak = np.minimum(fit.smoothing, fit.marginal.largest_information) / VAGUE_VARIANCE**2
-        smoothing = np.where(design.are_ridges, weak, fit.smoothing)
-        wide = fit.marginal.posterior(smoothing).covariance[:p, :p]
+        wide = with_vague_ridges(fit).covariance[:p, :p]
 
     # Spherical effects v give c' theta the variance |Cov(v, c' theta)|**2.
     to_raw = design.to_raw[:, :p]

@@ -1,8 +1,8 @@
 """The sandwich covariance of some estimating equations.
 
 It is ``B M B'``, where B is the inverse of the equations' slope. M is the sum of ``s s'`` over the
-scores s of the rows (Huber 1967; White 1982), or of the G clusters (Liang and Zeger 1986). We
-multiply the latter by ``G / (G - 1)``.
+scores s of the rows (Huber 1967; White 1982), or of the G clusters (Liang and Zeger 1986). The
+latter is multiplied by ``G / (G - 1)``. A fit's covariance has the `jackknife` in its place.
 
 M is noisy in a small table, and is 0 along a direction that one row or cluster informs alone. So
 the default fit raises it to the model's own value in each direction where it is less. That is the
@@ -20,6 +20,7 @@ from scipy import sparse
 from .._spans import block_diagonal, consecutive
 from .._typing import Array
 from .block import Block, weighted_product
+from .jackknife import Hat
 from .matrix_roots import inverse_root
 from .mixed.information import followed_scores
 from .mixed.laplace import LaplaceObjective
@@ -36,6 +37,8 @@ class Scores:
     Everything is on the scale of an objective, whose weights average 1.
     """
 
+    objective: Objective
+    theta: Array
     blocks: Sequence[Block]
     by_row: Sequence[Array]  # for each block
     rows: Array  # a mask of the table's rows that they cover
@@ -43,6 +46,7 @@ class Scores:
     clusters: Array | None  # of all the table's rows, as codes from 0
     information: Array | None = None  # that they stand for, if that is not all but the penalty
     value: float | None = None  # of the objective without its penalty, if that came with them
+    hats: Sequence[Hat] = ()  # of the objective's parts, once the scores are `jackknifed`
 
     @classmethod
     def of(cls, objective: Objective, theta: Array, rows: Array, clusters: Array | None) -> Self:
@@ -51,23 +55,40 @@ class Scores:
         copies = 1.0 if objective.sampling_weights else copies
         if not isinstance(objective, LaplaceObjective):
             value, by_row = objective.by_row(theta)
-            return cls(objective.blocks, by_row, rows, copies, clusters, value=value)
+            return cls(
+                objective, theta, objective.blocks, by_row, rows, copies, clusters, value=value
+            )
         if clusters is None:
             scores, information = followed_scores(objective.mode(theta))
         else:
             scores, information = objective.row_scores(theta), None
         whole, ones = Block(scores, np.empty((0, 0))), np.ones(objective.n_rows)
-        return cls([whole], [ones], rows, copies, clusters, information)
+        return cls(objective, theta, [whole], [ones], rows, copies, clusters, information)
+
+    @cached_property
+    def jackknifed(self) -> Self:
+        """The same, each raised for its leverage. Rows that share a random effect are not."""
+        if self.information is not None:
+            return self
+        codes = None if self.clusters is None else self.clusters[self.rows]
+        hats, by_row = Hat.of_parts(self.objective, self.theta, self.copies, codes), self.by_row
+        if codes is None:
+            by_row = [hat.inflate_rows(x) for hat, x in zip(hats, by_row, strict=True)]
+        return replace(self, by_row=by_row, hats=hats)
 
     @cached_property
     def by_cluster(self) -> Array:
-        """Their totals, as (coefficient, cluster)."""
+        """Their totals, raised for what the fit took from them, as (coefficient, cluster)."""
         assert self.clusters is not None
         codes, shape = self.clusters[self.rows], (self.clusters.max() + 1, self.rows.sum())
         raw = sparse.csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), shape)
         members = SparseColumns(raw, np.empty((0, 0)))
         pairs = zip(self.blocks, self.by_row, strict=True)
-        return np.vstack([weighted_product(block.columns, x, members) for block, x in pairs])
+        totals = np.vstack([weighted_product(block.columns, x, members) for block, x in pairs])
+        raised = totals * np.sqrt(self.n_units / (self.n_units - 1))
+        for hat, span in zip(self.hats, self.objective.spans, strict=False):
+            raised[span] = hat.inflate_totals(totals[span])
+        return raised
 
     @property
     def n_units(self) -> float:
@@ -90,7 +111,7 @@ class Scores:
 
     def _product(self, other: Self) -> Array:
         if self.clusters is not None:
-            return self.by_cluster @ other.by_cluster.T * (self.n_units / (self.n_units - 1))
+            return self.by_cluster @ other.by_cluster.T
         ours, theirs = self._on(other.rows), other._on(self.rows)
         down, across = (consecutive(map(len, x.blocks)) for x in (self, other))
         product = np.empty((down[-1].stop, across[-1].stop))
@@ -112,9 +133,11 @@ class Scores:
     def centred_meat(self) -> Array:
         """The same about their mean, which a penalty keeps from being 0."""
         pairs, n = zip(self.blocks, self.by_row, strict=True), self.n_units
-        total = np.concatenate([block.columns @ by_row for block, by_row in pairs])
-        about_zero = self.meat if self.clusters is not None else self.meat * n / (n - 1)
-        return about_zero - np.outer(total, total) / (n - 1)
+        if self.clusters is not None:
+            total = self.by_cluster.sum(axis=1)
+        else:
+            total = np.concatenate([block.columns @ by_row for block, by_row in pairs])
+        return self.meat - np.outer(total, total) / n
 
     def dense(self, run: slice) -> Array:
         """Return those of a run of rows, as (coefficient, row)."""
@@ -142,6 +165,11 @@ class Equations:
     root: Array
     unseen: Array
     by_model: Array | None
+
+    @cached_property
+    def jackknifed(self) -> Self:
+        """The same, with the jackknife's scores."""
+        return replace(self, scores=self.scores and self.scores.jackknifed)
 
     @cached_property
     def variance(self) -> Array:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import special
 from scipy.linalg import null_space
 
 from .._checks.catalogue import repeat_warnings
@@ -17,6 +18,7 @@ from .._results.wald import (
     chi_square,
     f_test,
     picks,
+    referred,
     term_contrasts,
     wald_statistic,
 )
@@ -97,7 +99,7 @@ def _by_wald(small: Model, large: Model, nesting: Nesting) -> HypothesisTest:
         if _n_straight(large) - _n_straight(small) != n_added:
             raise ValueError(
                 f"{nesting.doubt} These fits need Wald's test, which must know the coefficients "
-                "that differ. Name them in wald_test, or fit both with method='ml'."
+                "that differ. Name them in wald_test, or fit both with method='ml' and no sandwich."
             )
         warn(nesting.doubt, InferenceWarning)
     if not len(contrasts):
@@ -107,7 +109,7 @@ def _by_wald(small: Model, large: Model, nesting: Nesting) -> HypothesisTest:
         raise ValueError(
             "The ratio of these likelihoods is not valid, and Wald's test fails because the added "
             "terms are unbounded, rest on a single cluster, or outnumber the clusters. Test fewer "
-            "terms at once, or fit both with method='ml'."
+            "terms at once, or fit both with method='ml' and no sandwich."
         )
     terms = ((name, *each) for name in large.parts for each in large.places(name))
     tested = (f"{name}:{term.written_as}" for name, term, at in terms if contrasts[:, at].any())
@@ -116,14 +118,23 @@ def _by_wald(small: Model, large: Model, nesting: Nesting) -> HypothesisTest:
 
 
 def _by_rao_scott(small: Model, large: Model, nesting: Nesting, ratio: float) -> HypothesisTest:
-    """Divide the ratio by the mean design effect of the tested terms (Rao and Scott 1984)."""
+    """Divide the ratio by the mean design effect of the tested terms (Rao and Scott 1984).
+
+    Unequal design effects give that a longer tail, as if it had fewer degrees of freedom. By their
+    second-order correction, we return the chi-square on all q that has the same tail.
+    """
     assert large.support is not None and large.support.model_root is not None
     contrasts, root = _contrasts(small, large, nesting), large.support.model_root
     whitened = np.linalg.pinv(contrasts @ root) @ (contrasts @ large.require_root())
-    q, effect = len(contrasts), np.sum(whitened**2) / len(contrasts)
-    if np.isinf(large.df):
-        return chi_square(ratio / effect, q)
-    return f_test(ratio / effect, ratio / effect / q, q, large.df)
+    effects, q = np.linalg.svd(whitened, compute_uv=False) ** 2, len(contrasts)
+    if (large.sample.n_clusters or np.inf) <= q:
+        raise ValueError(
+            f"There are too few clusters to test {q} coefficients. Test fewer at once."
+        )
+    statistic, fewer = ratio * q / effects.sum(), effects.sum() ** 2 / (effects @ effects)
+    if (tail := special.chdtrc(fewer, statistic * fewer / q)) > 0:
+        statistic = special.chdtri(q, tail)
+    return referred(large, statistic, contrasts)
 
 
 def _ratio(small: Model, large: Model, doubt: str) -> float:
@@ -147,6 +158,15 @@ def _by_ratio(small: Model, large: Model, nesting: Nesting) -> HypothesisTest:
         raise ValueError(_NOT_STRICT)
     refer = boundary_test if large.n_effects > small.n_effects else chi_square
     result = refer(_ratio(small, large, nesting.doubt), df)
+    added = [k for k, key in enumerate(large.index) if key not in small.index]
+    in_interior = [k for k in added if large.index[k][0] not in large.masses]
+    if large.understatement < 1 and in_interior:
+        # In a normal linear model, Wald's statistic is this function of the ratio.
+        n, statistic = large.n_interior, result.statistic
+        same = referred(
+            large, n * np.expm1(min(statistic / n, 100)), picks(large, in_interior[:1] * df)
+        )
+        result = f_test(statistic, same.f_statistic, df, same.df_denominator)
     if nesting.doubt:
         warn(nesting.doubt, InferenceWarning)
     if small.has_sandwich or large.has_sandwich:
@@ -163,9 +183,8 @@ def _by_ratio(small: Model, large: Model, nesting: Nesting) -> HypothesisTest:
                 "Compare held-out log-likelihoods instead.",
                 InferenceWarning,
             )
-    added = [k for k, key in enumerate(large.index) if key not in small.index]
     between = large.dfs[added].min(initial=np.inf) if large.groups else np.inf
-    if np.isfinite(between) or any(large.index[k][0] not in large.masses for k in added):
+    if np.isfinite(between) or in_interior:
         warn_of_few_rows(large, result, False, between)
     return result
 
@@ -173,11 +192,11 @@ def _by_ratio(small: Model, large: Model, nesting: Nesting) -> HypothesisTest:
 def _method(small: Model, large: Model, nesting: Nesting) -> str:
     if any(model.method == "reml" or model.is_penalised for model in (small, large)):
         return "Wald"
-    if not large.has_sandwich or large.n_covariances > small.n_covariances or nesting.doubt:
+    if not large.has_sandwich or large.n_covariances > small.n_covariances:
         return "likelihood ratio"
     tested = _contrasts(small, large, nesting).any(axis=0)
-    if not tested.any() or large.undefined[tested].any():
-        return "likelihood ratio"
+    if nesting.doubt or not tested.any() or large.undefined[tested].any():
+        return "Wald"  # which says why it cannot be made, if so
     return "Wald" if large.support is None or large.support.model_root is None else "Rao-Scott"
 
 

@@ -100,7 +100,7 @@ def wald_test(model: Any, terms: Iterable[Any]) -> HypothesisTest:
     -------
     named tuple
         Wald's `statistic`, `df` and `pvalue`. Its attribute `distribution` names the reference.
-        That is "F" under REML, or with groups or clusters: `pvalue` is then the tail of
+        That is "F" under REML, or with groups, clusters or few rows: `pvalue` is then the tail of
         ``F(df, df_denominator)`` at `f_statistic`. Otherwise it is "chi-square". A single ``gp()``
         or cycle gets the summary's test of its variance, with a "chi-square mixture".
 
@@ -126,7 +126,8 @@ def wald_test(model: Any, terms: Iterable[Any]) -> HypothesisTest:
     if undefined := [fitted.index[k] for k in places if fitted.undefined[k]]:
         raise ValueError(
             f"These terms have no standard error, being aliased or unbounded, or dependent on a "
-            f"single cluster: {undefined[:20]}. Leave them out, or use likelihood_ratio_test."
+            f"single cluster: {undefined[:20]}. Leave them out or, without a sandwich, use "
+            "likelihood_ratio_test."
         )
     result = _of_a_variance(fitted, keys) or wald_statistic(fitted, contrasts, values)
     if result is None:

@@ -126,13 +126,33 @@ def hotelling(statistic: float, q: int, df: float) -> tuple[float, int, float]:
     return statistic * left / (df * q), q, left
 
 
+def referred(model: Model, statistic: float, contrasts: Array) -> HypothesisTest:
+    """Refer a statistic T on Wald's scale, for q contrasts, to the chi-square or to F.
+
+    T / q is referred to F(q, df). With G clusters the whole matrix is uncertain, so that becomes
+    ``T (G - q) / (q (G - 1))``, with at most G - q. After maximum likelihood on few rows it is
+    multiplied by the `Model.understatement`, for which one contrast's df allow already.
+    """
+    q, df = len(contrasts), model.dfs[contrasts.any(axis=0)].min()
+    if model.sandwich_df is not None:
+        dfs = model.sandwich_df.of(model.require_root().T @ contrasts.T, model.df)
+        df = np.inf if np.isinf(dfs).all() else 1 / np.mean(1 / dfs)
+    if np.isinf(df):
+        return chi_square(statistic, q)
+    if model.sample.n_clusters is not None:
+        f, _, left = hotelling(statistic, q, model.df)
+        return f_test(statistic, f, q, min(left, df))
+    if q > 1 and model.understatement < 1:
+        return f_test(statistic, statistic * model.understatement / q, q, model.residual_df)
+    return f_test(statistic, statistic / q, q, df)
+
+
 def wald_statistic(
     model: Model, contrasts: Array, values: Array | float = 0.0
 ) -> HypothesisTest | None:
     """Test that ``C b = v``, by ``T = (C b - v)' inv(C Cov C') (C b - v)``; None if singular.
 
-    C has shape (q, n_coefficients). T is referred to the chi-square, or under REML T / q to
-    F(q, df). With G clusters, ``T (G - q) / (q (G - 1))`` is referred to F(q, G - q).
+    C has shape (q, n_coefficients).
     """
     tested, q = contrasts.any(axis=0), len(contrasts)
     if not q:
@@ -146,11 +166,7 @@ def wald_statistic(
     if len(sizes) < q or sizes.min() < 1e-8:
         return None
     statistic = float(np.sum(((contrasts @ model.coef - values) / errors @ axes / sizes) ** 2))
-    if np.isinf(df := model.dfs[tested].min()):
-        return chi_square(statistic, q)
-    if model.sample.n_clusters is not None:  # the whole matrix, and not one scale, is uncertain
-        return f_test(statistic, *hotelling(statistic, q, df))
-    return f_test(statistic, statistic / q, q, df)
+    return referred(model, statistic, contrasts)
 
 
 def _adjusted_ratio(coef: Array, variances: Array, edf: Array) -> float:

@@ -6,10 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from .._fitting.covariance import CovarianceRoot, covariance_roots
-from .._fitting.degrees_of_freedom import DegreesOfFreedom, degrees_of_freedom, satterthwaite
+from .._fitting.degrees_of_freedom import (
+    DegreesOfFreedom,
+    degrees_of_freedom,
+    is_few_for_ml,
+    of_penalties,
+    satterthwaite,
+)
 from .._fitting.maximum import Fit
 from .._fitting.pinball_step import Step
 from .._fitting.sandwich import SANDWICHES
+from .._fitting.sandwich_df import SandwichDF
 from .._fitting.support import Support, support
 from .._model.groups import FittedGroup
 from .._model.model import Model, Outcome, Part, Sample
@@ -80,6 +87,17 @@ def _residual_df(
     groups = sum(np.trace(group.edf) for group in of_mu)
     n_observations = frame.frequencies[fit.design.submodel.rows].sum()
     return float(max(n_observations - dof.edf[places].sum() - groups, 1.0))
+
+
+def _with_few_rows(model: Model) -> Model:
+    """Give a maximum likelihood its residual degrees of freedom, if it has few.
+
+    A slope in a shape counts twice, since it also makes mu's weights noisy.
+    """
+    n, used = model.n_interior, model.interior_edf
+    in_shapes = used - model.parts["mu"].edf.sum() - len(model.family.shapes)
+    left = max(n - used - in_shapes, 1.0)
+    return replace(model, residual_df=float(left)) if is_few_for_ml(n, used) else model
 
 
 def _sample(frame: ModelFrame) -> Sample:
@@ -175,9 +193,12 @@ def assemble(
         n_smoothing=roots[0].n_smoothing if roots else 0,
         n_ridge=roots[0].n_ridge if roots else 0,
         support=_support(frame, fits, places) if is_blind else None,
+        sandwich_df=SandwichDF.of_fits(fits, roots) if is_blind else None,
         sample=_sample(frame),
         outcome=_outcome(frame, fits, step),
     )
-    outcome = replace(model.outcome, n_parameters=model.n_coefficients + model.n_covariances)
-    model = replace(model, outcome=outcome)
+    n_parameters = model.n_coefficients + model.n_covariances + sum(map(of_penalties, fits))
+    model = replace(model, outcome=replace(model.outcome, n_parameters=n_parameters))
+    if settings.method == "auto" and not settings.reml:
+        model = _with_few_rows(model)
     return model if step is None else _after_step(model, step, by_parts[0]["mu"])

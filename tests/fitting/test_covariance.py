@@ -1,9 +1,20 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
+from sklearn import clone
 
-from gb3quantile import GB3QuantileRegressor, InferenceWarning, gb3q, wald_test
+from gb3quantile import (
+    BinomialGB3QuantileRegressor,
+    GB3QuantileRegressor,
+    InferenceWarning,
+    InflatedGB3QuantileRegressor,
+    gb3q,
+    likelihood_ratio_test,
+    marginal_effects,
+    wald_test,
+)
 
 from helpers import (
     beta_frame,
@@ -33,8 +44,23 @@ def test_against_numerical_derivatives(cov_type, penalty):
     ridge = penalty * np.diag(np.r_[0, 0, 0, 0, variance[:2], 0, variance[2]])
     expected = bread = np.linalg.inv(ridge - hessian(lambda p: rows(p).sum(), model.params_))
     scores = jacobian(rows, model.params_)
-    if cov_type == "cluster":
-        scores = np.eye(40)[labels].T @ scores * np.sqrt(40 / 39)
+    members = np.eye(40)[labels] if cov_type == "cluster" else np.eye(300)
+    scores, (mu, a, b) = members.T @ scores, model.predict_params(X)
+    # Each row's expected information in each predictor, summed over a grid of normal scores.
+    z, information = np.linspace(-6.5, 6.5, 53), np.zeros((3, 300))
+    for level, share in zip(stats.norm.cdf(z), stats.norm.pdf(z) / 4, strict=True):
+        at = gb3q.ppf(level, mu, a, b, 0.25).clip(1e-12, 1 - 1e-12)
+        by_intercept = jacobian(
+            lambda p, at=at: textbook_rows(p, X, at, 0.25, "probit"), model.params_
+        )
+        information += share * by_intercept[:, [0, 3, 6]].T ** 2 * weights
+    for span, columns, own in zip(
+        np.split(np.arange(8), [3, 6]), ([0, 1], [0, 1], [2]), information, strict=True
+    ):
+        design = np.c_[np.ones(300), X[:, columns]]
+        by_unit = np.einsum("ng,n,nj,nk->gjk", members, own, design, design, optimize=True)
+        total = by_unit.sum(axis=0) + ridge[np.ix_(span, span)]
+        scores[:, span] = np.linalg.solve(total - by_unit, scores[:, span, None])[..., 0] @ total
     if cov_type != "observed":
         expected = bread @ scores.T @ scores @ bread
     assert_allclose(model.covariance_, expected, rtol=1e-4, atol=1e-7)
@@ -64,6 +90,94 @@ def test_cluster_intervals_cover_where_the_default_ones_do_not():
             hits.append(lower < 0.5 < upper)
     assert 0.89 <= np.mean(covered["cluster"]) <= 0.99
     assert np.mean(covered["observed"]) < 0.75
+
+
+def clustered(rng, sizes, n_treated, tau=0.5):
+    """A table with no effects, whose rows are GB3 and have the correlation 0.5 in a cluster."""
+    g = np.repeat(np.arange(len(sizes)), sizes)
+    X = pd.DataFrame({"w": rng.normal(size=len(sizes))[g], "treated": 1.0 * (g < n_treated)})
+    u = stats.norm.cdf((rng.normal(size=len(sizes))[g] + rng.normal(size=len(g))) / np.sqrt(2))
+    return X, gb3q.ppf(u, 0.3, 5, 8, tau), g
+
+
+@pytest.mark.filterwarnings("ignore::gb3quantile.UnboundedShapeWarning")
+@pytest.mark.parametrize("kind", ["plain", "weights", "counts", "inflated", "groups"])
+def test_the_errors_are_those_of_refits_without_each_cluster(kind):
+    rng = np.random.default_rng(1)
+    X, y, g = clustered(rng, [20, 30, 40, 50, 60, 70, 80, 130], 4)
+    params = {"mu_features": "w + treated", "method": "ml"}
+    model, at = GB3QuantileRegressor(**params), [1, 2]
+    weights = rng.uniform(0.5, 3, len(y)) if kind == "weights" else np.ones(len(y))
+    if kind == "counts":
+        model, y = BinomialGB3QuantileRegressor(trials="n", **params), rng.binomial(60, y) / 60
+    elif kind == "inflated":
+        model = InflatedGB3QuantileRegressor(zero_features="w", **params)
+        y, at = np.where(y < 0.24, 0.0, y), [-1]
+    elif kind == "groups":
+        model.set_params(mu_features="w + treated + (1 | h)")
+    X = X.assign(n=60, h=np.arange(len(y)) // 5)
+    refits = [clone(model).fit(X[g != k], y[g != k], weights[g != k]).params_ for k in range(8)]
+    model.fit(X, y, weights, clusters=g)
+    expected = np.linalg.norm(refits - model.params_, axis=0)
+    # One Newton step stands for each refit, and is roughest for a binary outcome.
+    assert_allclose(model.std_errors_[at], expected[at], rtol=0.25 if kind == "inflated" else 0.15)
+
+
+def test_a_wide_factor_gets_the_jackknife_of_its_dummies():
+    rng = np.random.default_rng(0)
+    X, y, g = clustered(rng, [10] * 40 + [400] * 4, 20)
+    X["level"] = rng.permutation(len(y)) % 150
+    model = GB3QuantileRegressor(mu_features="w + treated + C(level)", method="ml")
+    dummies = np.c_[X[["w", "treated"]], np.eye(150)[X["level"], 1:]]
+    dense = GB3QuantileRegressor(method="ml").fit(dummies, y, clusters=g)
+    assert_allclose(model.fit(X, y, clusters=g).conf_int()[1:3], dense.conf_int()[1:3], rtol=1e-3)
+
+
+def test_few_treated_clusters_have_few_degrees_of_freedom_in_every_result():
+    """Three clusters against very many give the one-sample t on 2 df, of sqrt(2 / 3) jackknives."""
+    X, y, g = clustered(np.random.default_rng(0), [5] * 300, 3)
+    model = GB3QuantileRegressor(mu_features="treated", method="ml").fit(X, y, clusters=g)
+    critical = np.ptp(model.conf_int()[1]) / 2 / model.std_errors_[1]
+    assert_allclose(critical, stats.t.ppf(0.975, 2) * np.sqrt(2 / 3), rtol=0.05)
+    effect = marginal_effects(model, X, "treated").to_frame().iloc[0]
+    assert_allclose((effect["upper"] - effect["lower"]) / 2 / effect["std_error"], critical, 0.02)
+    widths = np.ptp(special.logit(model.predict_confidence_interval(X.iloc[[0, -1]])), axis=1)
+    errors = np.sqrt([model.covariance_[:2, :2].sum(), model.covariance_[0, 0]])
+    assert_allclose(widths / 2 / errors, [critical, 1.97], rtol=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gb3quantile.UnboundedShapeWarning")
+@pytest.mark.parametrize("params", [{"method": "ml"}, {"tau": 0.9}])
+@pytest.mark.parametrize(
+    ("sizes", "n_treated"),
+    [([30] * 8, 4), (np.rint(3 * 1.09 ** np.arange(50)).astype(int), 40), ([10] * 30, 2)],
+)
+def test_few_unequal_or_few_treated_clusters_cover(sizes, n_treated, params):
+    rng, covered, rejected = np.random.default_rng(0), [], []
+    for _ in range(150):
+        X, y, g = clustered(rng, sizes, n_treated, params.get("tau", 0.5))
+        small, model = (
+            GB3QuantileRegressor(mu_features=terms, **params).fit(X, y, clusters=g)
+            for terms in ("w", "w + treated")
+        )
+        covered.append(model.conf_int()[1:3].prod(axis=1) < 0)
+        rejected.append(likelihood_ratio_test(small, model).pvalue < 0.05)
+    assert np.mean(covered, axis=0).min() > 0.9 and np.mean(rejected) < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gb3quantile.UnboundedShapeWarning")
+def test_the_sandwich_covers_the_slope_of_a_skewed_column():
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(200):
+        x, y = np.exp(1.5 * rng.normal(size=(200, 1))), gb3q.ppf(rng.random(200), 0.3, 5, 8, 0.5)
+        model = GB3QuantileRegressor(cov_type="robust", method="ml").fit(x, y)
+        covered.append(model.conf_int()[1].prod())
+    covered = np.array(covered)
+    assert (
+        np.isnan(covered).mean() < 0.03 and 0.92 < np.mean(covered[~np.isnan(covered)] < 0) < 0.995
+    )
 
 
 def test_without_a_covariance(frame):
@@ -102,8 +216,9 @@ def test_long_integer_labels_stay_distinct(frame):
 def test_clusters_get_t_references_everywhere():
     X, y = beta_frame()
     model = GB3QuantileRegressor(cov_type="cluster").fit(X, y, clusters=np.arange(300) % 8)
-    table, t = model.summary().to_frame(), stats.t(7)
-    ends = model.params_[:, None] + np.outer(model.std_errors_, t.interval(0.95))
+    table, t = model.summary().to_frame(), stats.t(model._model.dfs)
+    assert_allclose(model._model.dfs[:3], 7, rtol=0.01)  # the clusters are alike
+    ends = model.params_[:, None] + (model.std_errors_ * t.interval(0.95)).T
     assert_allclose([table[["lower", "upper"]], model.conf_int()], [ends, ends])
     assert_allclose(table["p_value"], 2 * t.sf(np.abs(table["z"])))
     assert_allclose(wald_test(model, ["mu:noise"]).pvalue, table.loc[("mu", "noise"), "p_value"])

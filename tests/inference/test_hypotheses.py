@@ -16,7 +16,7 @@ from gb3quantile import (
     wald_test,
 )
 
-from helpers import beta_frame, paper_model
+from helpers import beta_frame, codes, paper_model
 
 
 def test_wald_is_the_quadratic_form_in_any_units(frame):
@@ -102,10 +102,58 @@ def test_likelihood_ratio_refuses(frame, fit, message):
 def test_likelihood_ratio_is_divided_by_the_mean_design_effect_of_a_sandwich(frame):
     small, plain = paper_model(alpha_features=None).fit(*frame), paper_model().fit(*frame)
     robust, tested = paper_model(cov_type="robust").fit(*frame), np.ix_([4, 5], [4, 5])
-    effect = np.trace(np.linalg.solve(plain.covariance_[tested], robust.covariance_[tested])) / 2
+    effects = np.linalg.eigvals(
+        np.linalg.solve(plain.covariance_[tested], robust.covariance_[tested])
+    )
     ratio, adjusted = (likelihood_ratio_test(small, full) for full in (plain, robust))
     assert (ratio.method, adjusted.method, adjusted.df) == ("likelihood ratio", "Rao-Scott", 2)
-    assert_allclose(adjusted.statistic, ratio.statistic / effect)
+    scale, df = (effects @ effects) / effects.sum(), effects.sum() ** 2 / (effects @ effects)
+    assert_allclose(
+        stats.chi2.logsf(adjusted.statistic, 2), stats.chi2.logsf(ratio.statistic / scale, df)
+    )
+
+
+def test_a_ratio_that_cannot_allow_for_the_clusters_is_refused():
+    X, y = beta_frame()
+    labels = np.arange(300) // 10
+    small, full = (
+        GB3QuantileRegressor(mu_features=terms, method="ml").fit(
+            X.assign(one=labels == 0), y, clusters=labels
+        )
+        for terms in ("a", "a + one")
+    )
+    with pytest.raises(ValueError, match="single cluster"):
+        likelihood_ratio_test(small, full)
+
+
+@pytest.mark.filterwarnings("ignore::gb3quantile.UnboundedShapeWarning")
+def test_maximum_likelihood_on_few_rows_has_the_references_of_least_squares():
+    """Only the intervals and the p-values change, and only if the method was left to us."""
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(30, 4)), expit(rng.normal(size=30))
+    small, auto, named = (
+        GB3QuantileRegressor(mu_features=columns, precision_features=None, method=method).fit(X, y)
+        for columns, method in [([0], "auto"), ("all", "auto"), ("all", "ml")]
+    )
+    assert_allclose([auto.params_, auto.std_errors_], [named.params_, named.std_errors_])
+    assert ["few-rows" in codes(x.summary()) for x in (auto, named)] == [False, True]
+    criticals = [np.ptp(x.conf_int()[1]) / 2 / x.std_errors_[1] for x in (auto, named)]
+    assert_allclose(criticals, [stats.t.ppf(0.975, 23) * np.sqrt(30 / 23), 1.959964], rtol=1e-5)
+    wald, ratio = wald_test(auto, ["mu:x1", "mu:x2", "mu:x3"]), likelihood_ratio_test(small, auto)
+    assert_allclose(wald.pvalue, stats.f.sf(wald.statistic * 23 / 30 / 3, 3, 23))
+    assert_allclose(ratio.pvalue, stats.f.sf(np.expm1(ratio.statistic / 30) * 23 / 3, 3, 23))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gb3quantile.UnboundedShapeWarning")
+@pytest.mark.filterwarnings("ignore::gb3quantile.OverfittedShapeWarning")
+@pytest.mark.parametrize("params", [{"precision_features": None}, {"alpha_features": [0]}])
+def test_maximum_likelihood_on_thirty_rows_covers(params):
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(200):
+        model = GB3QuantileRegressor(**params).fit(rng.normal(size=(30, 4)), rng.beta(5, 8, 30))
+        covered.append(model.conf_int()[1:5].prod(axis=1) < 0)
+    assert 0.92 < np.mean(covered) < 0.98
 
 
 @pytest.mark.filterwarnings("ignore:.*too many for that to be checked")
