@@ -15,7 +15,9 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from .. import _arguments as check
 from .. import _progress as progress
 from .._checks.optimum_checks import REMEDY, remedy
+from .._fitting.degrees_of_freedom import is_few_for_ml, with_vague_ridges
 from .._fitting.maximum import UnfittableError
+from .._math.student import equivalent_df
 from .._meta.nesting import address, fit_and_watch, fitted_model, layers, unwrap
 from .._meta.parallel import run
 from .._model.model import Model
@@ -26,14 +28,13 @@ from .._notes import raised
 from .._pickling import Saved
 from .._results.wald import critical_value
 from .._tables.vectors import read_clusters
-from .._terms.term import penalised_columns
-from .._training.fit import fit_model
+from .._training.assembly import places_in
+from .._training.fit import Fitted, fit_model
 from .._training.frame import ModelFrame
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
 
 _RESAMPLES_A_TASK = 10
-_LEAST_EDF = 0.9  # of a slope; with less, its bias is a third of its standard error or more
 
 _FAILED = kind_of_note(
     "resamples-failed",
@@ -41,12 +42,11 @@ _FAILED = kind_of_note(
     "understated}. " + REMEDY + " Or merge rare levels{pairs:?, or try kind='parametric'}.",
     InferenceWarning,
 )
-_SHRUNKEN = kind_of_note(
-    "shrunken-resamples",
-    "The estimated penalty shrinks the slopes of {parts} in every resample, so their bootstrap "
-    "intervals are too narrow. Use the estimator's conf_int, or bootstrap without the penalty.",
-    InferenceWarning,
-)
+
+
+def _expanded(level: float, n: Any) -> Any:
+    """Return the normal score of the expanded percentile of Hesterberg (2015), for n units."""
+    return np.sqrt(n / (n - 1)) * critical_value(level, n - 1)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -60,7 +60,8 @@ class BootstrapResult(Saved, once_in="gb3quantile._tools.resampling"):
     param_names : list of str
         Their names.
     samples : ndarray of shape (n_resamples - n_failed, n_params)
-        The estimates from each resample that did not fail.
+        The estimates from each resample that did not fail, without the shrinkage of any
+        estimated ridge.
     std_errors : ndarray of shape (n_params,)
         Standard deviations, over the resamples in which the coefficient is finite. NaN where the
         fit to the data has no standard error.
@@ -79,12 +80,12 @@ class BootstrapResult(Saved, once_in="gb3quantile._tools.resampling"):
     n_failed: int
     n_unbounded: int
     n_clusters: int | None = None
-    _df: Array | float = np.inf  # of each coefficient, if its spread rests on few groups
+    _df: Array | float = np.inf  # of each coefficient, if its spread rests on few units
 
     def conf_int(self, level: float = 0.95) -> Array:
         """Return percentile intervals. Resamples that ran to infinity count in the tails.
 
-        With clusters or groups, the percentiles are moved out to those of a t reference.
+        With clusters, groups or few rows, the percentiles are moved out to those of a t reference.
 
         Parameters
         ----------
@@ -96,14 +97,15 @@ class BootstrapResult(Saved, once_in="gb3quantile._tools.resampling"):
         ndarray of shape (n_params, 2)
             Lower and upper ends.
         """
-        tail = (1 - check.probability(level, "level")) / 2
+        tail, own = (1 - check.probability(level, "level")) / 2, critical_value(level, self._df)
+        allowed_for = critical_value(level, np.inf)
         if (n := self.n_clusters) is not None:
-            tail = ndtr(-np.sqrt(n / (n - 1)) * critical_value(level, n - 1))
+            tail = ndtr(-(allowed_for := _expanded(level, n)))
+            own = _expanded(level, np.clip(self._df * n / (n - 1), 2, n))
         ends = np.quantile(self.samples, [tail, 1 - tail], axis=0).T
-        if np.isfinite(self._df).any():  # with few groups, too far out for a percentile to be known
-            stretch = critical_value(level, self._df) / critical_value(level, np.inf)
+        if np.isfinite(self._df).any():  # with few units, too far out for a percentile to be known
             middle = np.median(self.samples, axis=0)[:, None]
-            ends = middle + (ends - middle) * stretch[:, None]
+            ends = middle + (ends - middle) * (own / allowed_for)[:, None]
         return np.where(np.isnan(self.std_errors)[:, None], np.nan, ends)
 
     def __repr__(self) -> str:
@@ -111,6 +113,25 @@ class BootstrapResult(Saved, once_in="gb3quantile._tools.resampling"):
             f"BootstrapResult({len(self.samples)} resamples kept, n_failed={self.n_failed}, "
             f"n_unbounded={self.n_unbounded})"
         )
+
+
+def _shrinkage(fitted: Fitted) -> Array:
+    """Return what any estimated ridges took from the coefficients, by one Newton step.
+
+    A ridge that shrinks a slope to 0 does so in nearly every resample, so the resamples alone would
+    show neither its bias nor its error. The shapes' ridge reaches only the likelihood's share of
+    mu, and not the pinball step's.
+    """
+    by_part = []
+    for fit in fitted.fits:
+        move, mu = np.zeros(len(fit.theta)), fit.objective.spans[0]
+        if fit.design.are_ridges.any():
+            with np.errstate(all="ignore"):
+                move = with_vague_ridges(fit).mode - fit.posterior.mode
+        if fitted.step and fit is fitted.fits[0] and not fitted.model.parts["mu"].ridge:
+            move[mu] *= 1 - fitted.step.weight
+        by_part += [fit.design.to_raw[at] @ move for at in places_in(fitted.frame, fit).values()]
+    return np.concatenate(by_part)
 
 
 def _with_every_group(model: Model, frame: ModelFrame) -> tuple[Model, ModelFrame]:
@@ -132,8 +153,9 @@ class _Resampler:
     weights: Array
     units: Array | None  # each row's resampling unit; None if the weights are frequencies
     rows: Rows | None  # to draw y from, for the parametric kind
+    lost: Array | float = 0.0  # the `_shrinkage` of the model that y is drawn from
 
-    def refit(self, rng: np.random.Generator) -> Model:
+    def refit(self, rng: np.random.Generator) -> Fitted:
         y, weights = self.frame.y, self.weights
         if self.rows is not None:
             y = predictive(self.rows.with_new_effects(rng), observed=True).draw(rng)
@@ -143,7 +165,7 @@ class _Resampler:
             n_units = self.units.max() + 1
             times = np.bincount(rng.integers(n_units, size=n_units), minlength=n_units)
             weights = weights * times[self.units]
-        return fit_model(replace(self.frame, y=y, weights=weights).take(weights > 0)).model
+        return fit_model(replace(self.frame, y=y, weights=weights).take(weights > 0))
 
 
 def _resampler(model: Model, frame: ModelFrame, kind: str, units: Array | None) -> _Resampler:
@@ -166,11 +188,12 @@ def _resampler(model: Model, frame: ModelFrame, kind: str, units: Array | None) 
                 "and miss the spread between them. Use kind='parametric', which draws new effects."
             )
         return _Resampler(frame, weights, units, None)
+    lost = _shrinkage(fit_model(frame)) if model.smoothing_parameters else 0.0
     if units is None and np.any(weights != 1):  # each observation needs a draw of its own
         frame = frame.take(np.repeat(np.arange(n_rows), weights.astype(int)))
         weights = np.ones(len(frame.y))
     model, frame = _with_every_group(model, frame)
-    return _Resampler(frame, weights, units, Rows(model, frame.data))
+    return _Resampler(frame, weights, units, Rows(model, frame.data), lost)
 
 
 def _refit(
@@ -180,18 +203,19 @@ def _refit(
     results: list[tuple[Array, Array] | None] = []
     for seed in seeds:
         try:
-            model = resampler.refit(np.random.default_rng(seed))
+            model = (fitted := resampler.refit(np.random.default_rng(seed))).model
         except (UnfittableError, np.linalg.LinAlgError):  # such as too few distinct rows
             results.append(None)
             continue
         same_terms = model.index == like.index and np.array_equal(model.aliased, like.aliased)
         sound = same_terms and model.outcome.failure is None
-        results.append((model.coef, model.infinite) if sound else None)
+        coef = model.coef + _shrinkage(fitted) + resampler.lost if sound else None
+        results.append(None if coef is None else (coef, model.infinite))
     return results
 
 
 def _collate(
-    model: Model, results: list[Any], kind: str, n_clusters: int | None
+    model: Model, results: list[Any], kind: str, n_clusters: int | None, df: Array | float
 ) -> BootstrapResult:
     kept = [result for result in results if result is not None]
     n_failed = len(results) - len(kept)
@@ -215,20 +239,22 @@ def _collate(
             InferenceWarning,
         )
     names = [f"{part}:{term}" for part, term in model.index]
-    df = model.dfs.copy() if model.groups else np.inf
     return BootstrapResult(
         model.coef.copy(), names, samples, errors, n_failed, n_unbounded, n_clusters, df
     )
 
 
-def _warn_of_shrinkage(model: Model) -> None:
-    """Warn if an estimated ridge takes so much of the slopes that no resample can bring it back."""
-    for name, part in model.parts.items():
-        slopes = ~penalised_columns(part.terms) & ~part.aliased
-        slopes[: int(name not in model.family.shared)] = False
-        is_shrunk = part.ridge_is_estimated and slopes.any() and part.edf[slopes].min() < _LEAST_EDF
-        if is_shrunk and not part.is_automatic:
-            raised(_SHRUNKEN(name))
+def _degrees_of_freedom(model: Model, frame: ModelFrame, units: Array | None) -> Array | float:
+    """Return those of each coefficient, if its spread rests on groups, clusters or few rows."""
+    if units is None and not model.groups:
+        n, used = model.n_interior, model.interior_edf
+        left = max(n - used, 1.0)
+        df = equivalent_df(left, np.sqrt(n / left)) if is_few_for_ml(n, used) else np.inf
+        return np.array([np.inf if part in model.masses else df for part, _ in model.index])
+    if not model.groups and model.sample.n_clusters is None:
+        settings = replace(frame.settings, cov_type="cluster")
+        model = fit_model(replace(frame, settings=settings, clusters=units)).model
+    return model.dfs.copy()
 
 
 def _wants_groups(layer: Any) -> bool:
@@ -302,7 +328,7 @@ def bootstrap(
     kind : {"pairs", "parametric"}, default="pairs"
         Resample the rows, or keep X and draw y from the fitted model, with new group effects.
         The former keeps the estimated penalties. The latter estimates them, and the groups'
-        variances, again in each resample.
+        variances, again in each resample. Both undo the shrinkage of an estimated ridge.
     n_resamples : int, default=999
         How many resamples to fit.
     n_jobs : int, default=None
@@ -346,10 +372,10 @@ def bootstrap(
     if units is None and clusters is not None:
         units = read_clusters(clusters, frame.data.rows)
     resampler = _resampler(model, frame, kind, units)
-    _warn_of_shrinkage(model)
     starts = range(0, n_resamples, _RESAMPLES_A_TASK)
     tasks = [(resampler, model, seeds[start : start + _RESAMPLES_A_TASK]) for start in starts]
     with progress.shown(verbose or final.verbose, "bootstrap"):
         batches = run(_refit, tasks, n_jobs, f"{_RESAMPLES_A_TASK} resamples, batch")
     results = [result for batch in batches for result in batch]
-    return _collate(model, results, kind, None if units is None else int(units.max()) + 1)
+    n_clusters = None if units is None else int(units.max()) + 1
+    return _collate(model, results, kind, n_clusters, _degrees_of_freedom(model, frame, units))

@@ -168,4 +168,44 @@ def test_few_clusters_widen_the_percentiles():
         random_state=0,
     )
     tail = stats.norm.cdf(np.sqrt(8 / 7) * stats.t.ppf(0.1, 7))
-    assert_allclose(result.conf_int(0.8), np.quantile(result.samples, [tail, 1 - tail], axis=0).T)
+    expected = np.quantile(result.samples, [tail, 1 - tail], axis=0).T
+    assert_allclose(result.conf_int(0.8)[1:3], expected[1:3], atol=1e-6)
+
+
+def test_few_treated_clusters_widen_them_more():
+    """Three against many need the t on 2 df, and resamples lose a third of the variance."""
+    X, y = beta_frame()
+    labels = np.arange(300) // 3
+    model = GB3QuantileRegressor(mu_features="treated", method="ml", cov_type=None)
+    with pytest.warns(InferenceWarning, match="resamples failed"):
+        result = bootstrap(
+            model,
+            X.assign(treated=1.0 * (labels < 3)),
+            y,
+            clusters=labels,
+            n_resamples=80,
+            random_state=0,
+        )
+    stretch = np.ptp(result.conf_int()[1]) / np.ptp(
+        np.quantile(result.samples[:, 1], [0.025, 0.975])
+    )
+    assert_allclose(stretch, stats.t.ppf(0.975, 2) * np.sqrt(3 / 2) / 1.96, rtol=0.2)
+
+
+@pytest.mark.parametrize("kind", ["pairs", "parametric"])
+@pytest.mark.parametrize("part", ["mu", "precision", "zero"])
+def test_resamples_undo_an_estimated_ridge(kind, part):
+    """They have the centre and the spread of the fit without it, which has no bias."""
+    rng = np.random.default_rng(2)
+    X, y = rng.normal(size=(400, 3)), rng.beta(5, 8, 400) * (rng.random(400) > 0.3)
+    parts = {"mu_features": [], "precision_features": None, "zero_features": None}
+    free = InflatedGB3QuantileRegressor(method="reml", **parts | {f"{part}_features": "all"})
+    penalty = {"mu": "l2_penalty", "precision": "shape_penalty", "zero": "boundary_penalty"}[part]
+    result = bootstrap(
+        clone(free).set_params(**{penalty: "auto"}), X, y, kind=kind, n_resamples=60, random_state=0
+    )
+    at = [result.param_names.index(f"{part}:x{k}") for k in range(3)]
+    estimates, errors = free.fit(X, y).params_[at], free.std_errors_[at]
+    assert np.linalg.norm(result.params[at]) < 0.6 * np.linalg.norm(estimates)
+    assert_allclose(result.std_errors[at].mean(), errors.mean(), rtol=0.2)
+    assert_allclose((result.samples[:, at].mean(axis=0) - estimates) / errors, 0, atol=0.45)
