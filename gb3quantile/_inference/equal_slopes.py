@@ -5,6 +5,7 @@ stacked influence functions. We depart from it by testing only the directions in
 lets the slopes differ, and by referring the statistic to Hotelling's distribution.
 """
 
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -21,6 +22,7 @@ from .._results.wald import HypothesisTest, f_test, hotelling, picks
 from .._tables.rowset import first_few
 from .._tables.vectors import read_clusters
 from .._terms.term import design_matrix, penalised_columns
+from .._training.fit import fit_model
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
 from .wald_test import contrasts_of
@@ -95,17 +97,51 @@ def _tested(models: list[Model], terms: Any) -> list[tuple[str, str]]:
     return shared
 
 
-def _slopes_and_influence(scored: ScoredRows, tested: list[tuple[str, str]]) -> tuple[Array, Array]:
+def _in_precision(deletion: CaseDeletion) -> CaseDeletion:
+    """Fit again by REML, with the terms of both shapes in the part that they share.
+
+    The separate slopes of a column in both are so poorly determined that the differences between
+    the fits are far from normal.
+    """
+    frame, family = deletion.frame, deletion.model.family
+    assert (shared := family.automatic) is not None
+    moved = {
+        x.label: x for name in deletion.model.shape_parts for x in frame.terms[name] if x.sources
+    }
+    terms = {name: frame.terms[name][:1] for name in family.shapes}
+    terms[shared] = sorted(moved.values(), key=lambda term: term.is_random)
+    settings = replace(
+        frame.settings,
+        family=replace(family, links=family.links | dict.fromkeys(family.shapes, "log")),
+        ridges=frame.settings.ridges | dict.fromkeys(terms, 0.0),
+        method="reml",
+        start=None,
+        given={},
+    )
+    fitted = fit_model(replace(frame, settings=settings, terms=frame.terms | terms).scaled())
+    return CaseDeletion(fitted.frame, fitted.model, fitted.fits, 0.0)
+
+
+def _by_regression(model: Model, in_both: bool) -> bool:
+    """Tell whether a fit is compared by its smoothed quantile regression."""
+    return model.has_step or (in_both and model.family.can_step and not model.parts["mu"].groups)
+
+
+def _slopes_and_influence(
+    scored: ScoredRows, tested: list[tuple[str, str]], in_both: bool
+) -> tuple[Array, Array]:
     """Return the slopes as (fit, slope), and each row's influence on them as (fit, slope, row)."""
     by_fit = []
     for rows in scored.fits:
         repeat_warnings(rows.model, by_tau(rows.model))
-        contrasts = picks(rows.model, np.array([rows.model.index.index(key) for key in tested]))
         deletion = CaseDeletion.of(rows, scored.y, scored.weights)
-        if rows.model.has_step:
+        deletion = _in_precision(deletion) if in_both else deletion
+        model = deletion.model if in_both else rows.model
+        contrasts = picks(model, np.array([model.index.index(key) for key in tested]))
+        if _by_regression(model, in_both):
             by_fit.append(deletion.quantile_regression(contrasts))
         else:
-            by_fit.append((contrasts @ rows.model.coef, deletion.influence_functions(contrasts)))
+            by_fit.append((contrasts @ model.coef, deletion.influence_functions(contrasts)))
     slopes, influence = zip(*by_fit, strict=True)
     return np.array(slopes), np.array(influence)
 
@@ -153,11 +189,11 @@ def _warn_of_split_groups(rows: Rows, clusters: Array) -> None:
             )
 
 
-def _free_slopes(scored: ScoredRows, terms: Any) -> dict[tuple[str, str], int]:
-    """Return the tested slopes that can differ, each with its number of directions."""
+def _free_slopes(scored: ScoredRows, terms: Any) -> tuple[dict[tuple[str, str], int], bool]:
+    """Return each tested slope's number of free directions, and whether one is in both shapes."""
     models = [rows.model for rows in scored.fits]
     if all(model.has_step for model in models):
-        return dict.fromkeys(_tested(models, terms), len(models) - 1)
+        return dict.fromkeys(_tested(models, terms), len(models) - 1), False
     by_fit = [
         dict(zip(x.model.index, _in_shapes(x, scored.weights), strict=False)) for x in scored.fits
     ]
@@ -170,13 +206,10 @@ def _free_slopes(scored: ScoredRows, terms: Any) -> dict[tuple[str, str], int]:
             "nothing to test. Put them in precision_features. Smooths are never tested.",
             InferenceWarning,
         )
-    if max(counts.values()) > 1 and not models[0].is_penalised:
-        warn(
-            "A tested column is in both shapes, whose separate slopes are poorly determined, so "
-            "this p-value tends to be too small. Move the column to precision_features.",
-            InferenceWarning,
-        )
-    return {key: min(count, 2, len(models) - 1) for key, count in counts.items() if count}
+    is_shrunk = any(part.ridge_is_estimated for part in models[0].shape_parts.values())
+    in_both = max(counts.values()) > 1 and not is_shrunk
+    most = min(len(models) - 1, 1 if in_both and not _by_regression(models[0], True) else 2)
+    return {key: min(count, most) for key, count in counts.items() if count}, in_both
 
 
 def equal_slopes_test(
@@ -186,7 +219,8 @@ def equal_slopes_test(
 
     The fits share their rows, so the covariance of their differences comes from their stacked row
     scores. Fits with a pinball step, as the default is, are compared by their smoothed quantile
-    regressions, before those are shrunk.
+    regressions, before those are shrunk. So are fits with a tested column in both shapes; for
+    counts, or with groups in mu, those are instead fitted again with it in the precision.
 
     Without that step, a slope can differ between taus only if its column moves the spread or the
     skewness, or is correlated with one that does, given mu's other terms. The other slopes are
@@ -239,9 +273,10 @@ def equal_slopes_test(
             "The model has clusters or groups, so its rows are dependent. Pass clusters=."
         )
     codes = None if clusters is None else read_clusters(clusters, scored.rows)
-    if not (free := _free_slopes(scored, terms)):
+    free, in_both = _free_slopes(scored, terms)
+    if not free:
         return f_test(np.nan, np.nan, 0, np.nan)
-    slopes, root = _slopes_and_influence(scored, list(free))
+    slopes, root = _slopes_and_influence(scored, list(free), in_both)
     n_fitted = models[0].n_coefficients
     if codes is not None:
         _warn_of_split_groups(scored.fits[0], codes)

@@ -220,13 +220,12 @@ def test_quantiles_and_intervals_in_one_line():
 
 
 @pytest.mark.filterwarnings("ignore::gb3quantile.UnboundedShapeWarning")
-def test_equal_slopes_warns_of_a_column_in_both_shapes():
+def test_equal_slopes_takes_a_column_in_both_shapes():
     X, y = gb3.datasets.make_gb3_regression(1000, random_state=0)
     model = GB3QuantileRegressor(alpha_features=[1, 2], beta_features=[2])
     grid = MultiQuantileGB3Regressor(model, [0.25, 0.75]).fit(X, y)
     assert gb3.equal_slopes_test(grid, X, y, ["x1"]).df == 1
-    with pytest.warns(gb3.InferenceWarning, match="both shapes"):
-        gb3.equal_slopes_test(grid, X, y)
+    assert gb3.equal_slopes_test(grid, X, y).pvalue < 0.001
 
 
 def test_equal_slopes_says_what_to_do_when_mu_has_only_smooths():
