@@ -49,7 +49,8 @@ def pseudo_r2_words(model: Model) -> str:
     """Return what a model's pseudo-R² measures."""
     words = f"from {model.family.pseudo_r2_of}"
     words += ", between the bounds" if model.masses else ""
-    return words + (", given the groups' effects" if model.groups else "")
+    words += ", given the groups' effects" if model.groups else ""
+    return words + (", with each row left out" if model.is_held_out else "")
 
 
 def method_name(model: Model) -> str:
