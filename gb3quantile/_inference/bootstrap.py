@@ -134,6 +134,27 @@ def _shrinkage(fitted: Fitted) -> Array:
     return np.concatenate(by_part)
 
 
+def _with_floor(result: BootstrapResult, fitted: Fitted) -> BootstrapResult:
+    """Widen the intervals of an estimated ridge's slopes to the model's error without that ridge.
+
+    Resampled rows understate the error of a slope in the spread, whose scores have long tails.
+    """
+    floors = []
+    for fit in fitted.fits:
+        root = (
+            with_vague_ridges(fit).root
+            if fit.design.are_ridges.any()
+            else np.zeros((len(fit.theta), 1))
+        )
+        errors = np.linalg.norm(fit.design.to_raw @ root, axis=1) / np.sqrt(fit.objective.frequency)
+        for name, at in places_in(fitted.frame, fit).items():
+            floors.append(errors[at] * fitted.model.parts[name].ridge_is_estimated)
+    with np.errstate(all="ignore"):
+        ratios = np.concatenate(floors) / result.std_errors
+    df = equivalent_df(np.minimum(result._df, 1e9), np.fmax(ratios, 1.0))
+    return replace(result, _df=np.where(ratios > 1, df, result._df))
+
+
 def _with_every_group(model: Model, frame: ModelFrame) -> tuple[Model, ModelFrame]:
     """Give each part the groups of all rows. One that was all zeros need not be so in a draw."""
     parts, terms = {}, {}
@@ -378,4 +399,7 @@ def bootstrap(
         batches = run(_refit, tasks, n_jobs, f"{_RESAMPLES_A_TASK} resamples, batch")
     results = [result for batch in batches for result in batch]
     n_clusters = None if units is None else int(units.max()) + 1
-    return _collate(model, results, kind, n_clusters, _degrees_of_freedom(model, frame, units))
+    result = _collate(model, results, kind, n_clusters, _degrees_of_freedom(model, frame, units))
+    if kind == "pairs" and units is None and model.smoothing_parameters:
+        return _with_floor(result, fit_model(resampler.frame))
+    return result

@@ -164,7 +164,7 @@ def _by_ratio(small: Model, large: Model, nesting: Nesting) -> HypothesisTest:
         # In a normal linear model, Wald's statistic is this function of the ratio.
         n, statistic = large.n_interior, result.statistic
         same = referred(
-            large, n * np.expm1(min(statistic / n, 100)), picks(large, in_interior[:1] * df)
+            large, n * np.expm1(min(statistic / n, 100)), picks(large, np.full(df, in_interior[0]))
         )
         result = f_test(statistic, same.f_statistic, df, same.df_denominator)
     if nesting.doubt:

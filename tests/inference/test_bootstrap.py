@@ -208,4 +208,5 @@ def test_resamples_undo_an_estimated_ridge(kind, part):
     estimates, errors = free.fit(X, y).params_[at], free.std_errors_[at]
     assert np.linalg.norm(result.params[at]) < 0.6 * np.linalg.norm(estimates)
     assert_allclose(result.std_errors[at].mean(), errors.mean(), rtol=0.2)
+    assert np.all(np.ptp(result.conf_int()[at], axis=1) > 2.8 * errors)
     assert_allclose((result.samples[:, at].mean(axis=0) - estimates) / errors, 0, atol=0.45)

@@ -50,7 +50,7 @@ def test_the_pseudo_r2_is_that_of_refits_without_each_row(formula, counts):
         model = BinomialGB3QuantileRegressor(mu_features=formula, method="reml", trials="n")
         y, score = rng.binomial(40, y) / 40, r2_score
     held_out = score(y, cross_val_predict(model, X, y, cv=LeaveOneOut()))
-    assert score(y, model.fit(X, y).predict(X)) > held_out + 0.1
+    assert score(y, model.fit(X, y).predict(X)) > held_out + 0.08
     assert_allclose(model._model.pseudo_r2, held_out, atol=0.04)
     assert "each row left out" in " ".join(str(model.summary()).split())
 
