@@ -13,6 +13,7 @@ from .._arguments import as_generator, choice, flag, probabilities, probability
 from .._checks.catalogue import notes_on_model, notes_on_training, repeat_warnings
 from .._checks.new_rows import checked
 from .._distributions.protocol import Distribution
+from .._fitting.maximum import Fit
 from .._likelihood.family import Family
 from .._model.model import Model
 from .._model.predictive import predictive
@@ -20,6 +21,7 @@ from .._model.rows import Rows, read_random_effects
 from .._notes import raised
 from .._reports.report import Report
 from .._results.gradient import parts_behind
+from .._results.held_out import is_flexible, pseudo_r2
 from .._results.importances import importances
 from .._results.intervals import quantile_interval
 from .._results.percent_changes import percent_changes
@@ -106,15 +108,15 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
             validate_data(self, table.source, skip_check_array=True)
             frame = ModelFrame.read(settings, table, rows, y, weights, clusters)
             try:
-                model, frame = fit_model(frame)[:2]
-                self._keep(model, frame)
+                model, frame, fits, _ = fit_model(frame)
+                self._keep(model, frame, fits[0])
             except MemoryError as error:
                 raise frame.memory_error() from error
         if (watcher := witness.get()) is not None:
             watcher.update(estimator=self, frame=frame)
         return self
 
-    def _keep(self, model: Model, frame: ModelFrame) -> None:
+    def _keep(self, model: Model, frame: ModelFrame, fit: Fit) -> None:
         """Add what only the training rows can tell, keep the model, and raise its warnings."""
         progress.stage("checking the fit")
         rows = Rows(with_null_spaces(with_sketches(model, frame), frame), frame.data)
@@ -128,7 +130,8 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
             rows.model,
             importances=importances(rows, frame.weights),
             notes=tuple(note._with(where=None) for note in notes),  # which quotes a training row
-            pseudo_r2=model.family.pseudo_r2(fitted, frame.y, weights),
+            pseudo_r2=pseudo_r2(rows, frame, fit),
+            is_held_out=is_flexible(model),
             own_variance=float(own),
         )
         self.__dict__.update(fitted_attributes(self._model))

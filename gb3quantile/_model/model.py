@@ -8,8 +8,10 @@ import numpy as np
 
 from .._fitting.basis import r_factor
 from .._fitting.sandwich import SANDWICHES
+from .._fitting.sandwich_df import SandwichDF
 from .._fitting.support import Support
 from .._likelihood.family import Family
+from .._math.student import equivalent_df
 from .._notes import Note
 from .._records import record
 from .._spans import consecutive
@@ -143,7 +145,8 @@ class Outcome:
 @record(
     "Model",
     "family schema parts method residual_df cov_type root n_doubts n_ridge support sample "
-    "outcome importances notes pseudo_r2 is_model_based pinball_weight own_variance",
+    "outcome importances notes pseudo_r2 is_model_based pinball_weight own_variance "
+    "sandwich_df is_held_out",
     n_doubts="n_smoothing",
 )
 @dataclass(frozen=True)
@@ -154,7 +157,7 @@ class Model:
     schema: Schema
     parts: dict[str, Part]  # a bound that never occurred has no entry
     method: str
-    residual_df: float  # of the t and F references, under REML
+    residual_df: float  # under REML, and after an "auto" maximum likelihood on few rows
     cov_type: str | None
     root: Array | None  # (coefficient, component); the covariance is root @ root.T
     n_smoothing: int  # its last components, from the uncertainty of the smoothing parameters
@@ -168,6 +171,8 @@ class Model:
     is_model_based: bool = True  # whether the fit took GB3 as exactly right
     pinball_weight: float | None = None  # None if the fit has no pinball step
     own_variance: float = np.nan  # with groups, the mean variance of a row's log-odds about them
+    sandwich_df: SandwichDF | None = None  # if some results rest on few clusters or rows
+    is_held_out: bool = False  # whether `pseudo_r2` predicts each row from the others
 
     @cached_property
     def coef(self) -> Array:
@@ -384,17 +389,40 @@ class Model:
         )
 
     @property
+    def n_interior(self) -> float:
+        """The observations that mu and the shapes are fitted to."""
+        sample = self.sample
+        return sample.n_observations * (1 - sum(sample.boundary_counts) / sample.n_rows)
+
+    @property
+    def interior_edf(self) -> float:
+        """The degrees of freedom that their coefficients use. An unknown one counts as 1."""
+        parts = self.parts["mu"], *self.shape_parts.values()
+        return float(sum(np.nan_to_num(part.edf, nan=1.0).sum() for part in parts))
+
+    @property
+    def understatement(self) -> float:
+        """The share of the variance that maximum likelihood finds, where that is allowed for."""
+        is_short = self.method == "ml" and not self.has_sandwich
+        return min(self.residual_df / self.n_interior, 1.0) if is_short else 1.0
+
+    @cached_property
     def df(self) -> float:
         """The degrees of freedom of the t and F references. Infinity gives the normal."""
+        if self.understatement < 1:
+            return float(equivalent_df(self.residual_df, self.understatement**-0.5))
         return self.residual_df if self.sample.n_clusters is None else self.sample.n_clusters - 1
 
     @cached_property
     def dfs(self) -> Array:
         """Those of each coefficient, which are fewer if it rests on the spread between groups."""
+        if self.sandwich_df is not None:
+            return self.sandwich_df.of(self.require_root().T, self.df)
         by_part = [part.df for part in self.parts.values() if part.df is not None]
         if self.sample.n_clusters is None and self.groups and by_part:
             return np.concatenate(by_part)
-        return np.full(len(self.coef), float(self.df))
+        exempt = self.masses if self.understatement < 1 else ()
+        return np.array([np.inf if part in exempt else self.df for part, _ in self.index], float)
 
     def require_root(self) -> Array:
         """Return the root of the covariance, or raise if the fit skipped it."""

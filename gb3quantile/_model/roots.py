@@ -109,7 +109,9 @@ class Root:
         all groups rests on the groups' variances, so it has no more than those.
         """
         model, df = self.rows.model, np.full(self.common.shape[1], self.rows.model.df)
-        if model.groups and not model.sample.n_clusters:
+        if model.sandwich_df is not None:
+            df = model.sandwich_df.of(self.common, model.df)
+        elif model.groups and not model.sample.n_clusters:
             df = satterthwaite(self.variance_shares(), model.df)
         return np.minimum(df, self.rows.most_df)
 

@@ -28,7 +28,8 @@ _GIVEN_EFFECTS = kind(
 _ADDED: dict[str, Record] = {
     "Model": {"method": "ml", "residual_df": np.inf, "cautions": (), "pseudo_r2": np.nan}
     | {"n_doubts": 0, "n_ridge": 0, "support": None, "importances": None}
-    | {"is_model_based": True, "pinball_weight": None, "own_variance": np.nan},
+    | {"is_model_based": True, "pinball_weight": None, "own_variance": np.nan}
+    | {"sandwich_df": None, "is_held_out": False},
     "Part": {"learnt_ridge": False, "smoothing": {}, "groups": (), "is_automatic": False}
     | dict.fromkeys(["edf", "df", "sketches", "offset_sketch", "null_space"]),
     "Sample": {"weighted": False, "n_snapped": 0, "totals": None, "sketches": {}}

@@ -40,6 +40,9 @@ def _ends(rows: Rows, tau: float, level: float) -> Array:
     dfs = [
         Root.of(rows, {x: 1.0}).degrees_of_freedom() for x in (names if model.groups else ["mu"])
     ]
+    if model.sandwich_df is not None:  # and the spread has few, but neither shape alone shows it
+        dfs += [Root.of(rows, {x: 1.0}).degrees_of_freedom() for x in model.masses]
+        dfs.append(interior_quantile(rows, tau).root().degrees_of_freedom())
     z = critical_value(level, np.min(dfs, axis=0))
     if model.masses:
         of_interior = Level.of(rows, tau)

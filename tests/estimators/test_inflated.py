@@ -41,9 +41,14 @@ def test_is_a_multinomial_logit_times_a_plain_fit(cov_type):
     inside = (y > 0) & (y < 1)
     plain = paper_model(cov_type=cov_type).fit(X[inside], y[inside])
     logit = sm.MNLogit((y == 0) + 2 * (y == 1), sm.add_constant(X.to_numpy()))
-    logit = logit.fit(disp=0, cov_type="HC0" if cov_type == "robust" else "nonrobust")
+    logit = logit.fit(disp=0)
+    errors, design, p = logit.bse.T.ravel(), logit.model.exog, logit.predict()[:, 1:].T
+    if cov_type == "robust":  # HC3, with each bound's own leverages
+        h = [np.sum(np.linalg.qr(design * np.sqrt(w)[:, None])[0] ** 2, 1) for w in p * (1 - p)]
+        scores = logit.model.score_obs(logit.params) / np.repeat(1 - np.array(h), 4, axis=0).T
+        errors = np.linalg.norm(scores @ logit.cov_params(), axis=0)
     assert_allclose(model.params_, np.r_[plain.params_, logit.params.T.ravel()], atol=1e-7)
-    assert_allclose(model.std_errors_, np.r_[plain.std_errors_, logit.bse.T.ravel()], rtol=1e-6)
+    assert_allclose(model.std_errors_, np.r_[plain.std_errors_, errors], rtol=1e-6)
     assert_allclose(model.predict_boundary_proba(X), logit.predict()[:, 1:], atol=1e-8)
     assert_allclose(model.log_likelihood_, plain.log_likelihood_ + logit.llf)
     assert_allclose(model.score(X, y) * 800, model.log_likelihood_)

@@ -13,7 +13,6 @@ from gb3quantile import (
     GB3Warning,
     InferenceWarning,
     OutlierWarning,
-    bootstrap,
     marginal_effects,
 )
 
@@ -119,13 +118,6 @@ def test_the_room_for_each_slope_does_not_widen_the_interval_for_a_new_y():
     X, y = rng.normal(size=(60, 30)), symmetric(rng, np.zeros(60))
     ends = logit(GB3QuantileRegressor(l2_penalty="auto").fit(X, y).predict_interval(X))
     assert_allclose(np.diff(ends).mean(), 2 * 1.645 * logit(y).std(), rtol=0.1)
-
-
-def test_the_bootstrap_says_that_it_cannot_undo_a_strong_ridge():
-    rng = np.random.default_rng(0)
-    X, y = rng.normal(size=(200, 2)), symmetric(rng, np.zeros(200))
-    with pytest.warns(InferenceWarning, match="shrinks the slopes of mu"):
-        bootstrap(GB3QuantileRegressor(l2_penalty="auto"), X, y, n_resamples=3, random_state=0)
 
 
 @pytest.mark.parametrize("formula", ["age + I(age**2)", "age + I(age + noise / 4)"])

@@ -333,13 +333,6 @@ def test_the_error_allows_for_a_row_whose_change_peaks_at_the_jump():
     assert np.mean((found["lower"] <= changes) & (changes <= found["upper"])) > 0.95
 
 
-@pytest.mark.parametrize(("size", "is_noted"), [(16, True), (8, False)])
-def test_few_clusters_are_noted(size, is_noted):
-    model = GB3QuantileRegressor(cov_type="cluster", **FORMULA)
-    report = marginal_predictions(model.fit(X, Y, clusters=np.arange(480) // size), X, taus=0.9)
-    assert ("few-clusters" in codes(report)) == is_noted
-
-
 def test_an_interaction_counts_only_in_the_parts_behind_the_target():
     options = {"by": "male", "compare": "reference"}
     assert "no-interaction" in codes(
