@@ -102,7 +102,9 @@ def _by_wald(small: Model, large: Model, nesting: Nesting) -> HypothesisTest:
             )
         warn(nesting.doubt, InferenceWarning)
     if not len(contrasts):
-        untested = " An automatic precision is not tested: name its columns in precision_features."
+        untested = (
+            " An automatic precision is not tested, nor an automatic bound: name its columns."
+        )
         raise ValueError(_NOT_STRICT + untested * (len(large.named_parts) < len(large.parts)))
     if (result := wald_statistic(large, contrasts, contrasts @ nesting.offset)) is None:
         raise ValueError(
@@ -136,9 +138,17 @@ def _by_rao_scott(small: Model, large: Model, nesting: Nesting, ratio: float) ->
     return referred(large, statistic, contrasts)
 
 
+def _untested_bounds(*models: Model) -> list[str]:
+    """Return the bounds' parts if all were left to us. Their likelihood is then left out."""
+    are_left = all(model.parts[name].is_automatic for model in models for name in model.masses)
+    return models[0].masses if are_left else []
+
+
 def _ratio(small: Model, large: Model, doubt: str) -> float:
     """Return twice the gain in log-likelihood."""
     gain = large.outcome.maximum - small.outcome.maximum
+    if _untested_bounds(small, large):
+        gain -= large.outcome.of_bounds - small.outcome.of_bounds
     # The full model can set an added variance to 0, and its integral is approximate.
     tolerance = _TIE if large.groups else 1e-6
     if gain < -tolerance - 1e-9 * large.sample.total_weight:
@@ -153,11 +163,15 @@ def _ratio(small: Model, large: Model, doubt: str) -> float:
 
 def _by_ratio(small: Model, large: Model, nesting: Nesting) -> HypothesisTest:
     """Refer the ratio to its usual distribution, with warnings where that is rough."""
-    if (df := round(large.outcome.n_parameters - small.outcome.n_parameters)) < 1:
+    counts = (model.outcome.n_parameters for model in (small, large))
+    if untested := _untested_bounds(small, large):
+        counts = (_n_straight(model) + model.n_covariances for model in (small, large))
+    if (df := round(np.diff([*counts]).item())) < 1:
         raise ValueError(_NOT_STRICT)
     refer = boundary_test if large.n_effects > small.n_effects else chi_square
     result = refer(_ratio(small, large, nesting.doubt), df)
     added = [k for k, key in enumerate(large.index) if key not in small.index]
+    added = [k for k in added if large.index[k][0] not in untested]
     in_interior = [k for k in added if large.index[k][0] not in large.masses]
     if large.understatement < 1 and in_interior:
         # In a normal linear model, Wald's statistic is this function of the ratio.
@@ -189,7 +203,11 @@ def _by_ratio(small: Model, large: Model, nesting: Nesting) -> HypothesisTest:
 
 
 def _method(small: Model, large: Model, nesting: Nesting) -> str:
-    if any(model.method == "reml" or model.is_penalised for model in (small, large)):
+    untested = _untested_bounds(small, large)
+    parts = (
+        x for model in (small, large) for name, x in model.parts.items() if name not in untested
+    )
+    if "reml" in (small.method, large.method) or any(part.is_penalised for part in parts):
         return "Wald"
     if not large.has_sandwich or large.n_covariances > small.n_covariances:
         return "likelihood ratio"
@@ -204,8 +222,8 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> HypothesisTest:
 
     The ratio of likelihoods is valid for unpenalised fits by maximum likelihood. If the full one
     has a sandwich covariance, the ratio gets the adjustment of Rao and Scott. Any other fits, such
-    as the default ones, get Wald's test of what the full model adds. An automatic precision is not
-    part of the hypothesis.
+    as the default ones, get Wald's test of what the full model adds. A part that is left at "auto" is
+    not in the hypothesis.
 
     Parameters
     ----------

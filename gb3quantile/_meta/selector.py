@@ -209,6 +209,7 @@ class GB3CovariateSelector(Wrapper):
         routed = self._routed(fit_params)
         settings, choices = self._candidates(inner, table, routed.get("sample_weight"))
         parts = [p for p in settings.terms if settings.terms[p] or p not in settings.family.shared]
+        parts = [part for part in parts if part not in settings.automatic]
         # The kind of fit must not change when the last smooth goes, or a shape's last column.
         if settings.is_model_based and settings.reml:
             inner = clone(inner).set_params(method="reml")

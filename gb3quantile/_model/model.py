@@ -84,6 +84,11 @@ class Part:
         return bool(self.groups) or self.has_estimated_penalty
 
     @property
+    def is_penalised(self) -> bool:
+        """Whether some penalty has coefficients to act on."""
+        return bool(self.smoothing) or bool(self.ridge and any(x.sources for x in self.terms))
+
+    @property
     def has_estimated_penalty(self) -> bool:
         """Whether a smooth or an "auto" ridge gives it a smoothing parameter."""
         return bool(self.smoothing or (self.ridge_is_estimated and self.ridge))
@@ -123,7 +128,7 @@ class Sample:
 @record(
     "Outcome",
     "log_likelihood marginal_log_likelihood n_iter failure unbounded n_pinned rival finite_lead "
-    "maximum n_parameters by_firth",
+    "maximum n_parameters by_firth of_bounds",
     n_pinned="n_interpolated",
     rival="lead",
 )
@@ -142,6 +147,7 @@ class Outcome:
     maximum: float  # the log-likelihood of AIC and BIC, which is from before any pinball step
     n_parameters: float  # that they count
     by_firth: tuple[str, ...]  # the parts that were separated, and got Firth's penalty
+    of_bounds: float  # the share of `maximum` that tells the bounds from the interior
 
 
 @record(
@@ -238,12 +244,6 @@ class Model:
     def shown_parts(self) -> dict[str, Part]:
         """All but an automatic precision, whose coefficients answer nobody's question."""
         return {k: x for k, x in self.parts.items() if k in self.masses or not x.is_automatic}
-
-    @property
-    def is_penalised(self) -> bool:
-        """Whether some penalty has coefficients to act on."""
-        ridged = (term for part in self.parts.values() if part.ridge for term in part.terms)
-        return bool(self.smoothing_parameters) or any(term.sources for term in ridged)
 
     @property
     def shape_parts(self) -> dict[str, Part]:

@@ -37,7 +37,7 @@ _ADDED: dict[str, Record] = {
     "Support": {"model_root": None},
     "FittedGroup": {"df": np.inf},
     "Outcome": {"rival": None, "finite_lead": None, "marginal_log_likelihood": None}
-    | {"maximum": None, "n_parameters": None, "by_firth": ()},
+    | {"maximum": None, "n_parameters": None, "by_firth": (), "of_bounds": np.nan},
     "Schema": {"keys": None, "trials": None, "trials_name": "", "ranges": {}, "few_valued": ()}
     | {"moments": None, "clustering": None},
     "Number": {"expression": None},

@@ -48,9 +48,14 @@ def _are_logs(model: Model, table: Sequence[Line]) -> Array:
 
 
 def unexponentiated(models: Sequence[Model]) -> list[tuple[str, str]]:
-    """Return a fact that names the parts whose coefficients are not logs."""
+    """Return facts that name the parts whose exponentials are not odds ratios, or are not taken."""
     parts = (x for m in models for x, link in m.family.links.items() if link == "softplus")
-    return [("Not exponentiated", text)] if (text := ", ".join(dict.fromkeys(parts))) else []
+    facts = [("Not exponentiated", text)] if (text := ", ".join(dict.fromkeys(parts))) else []
+    if masses := next((model.masses for model in models if len(model.masses) > 1), None):
+        facts += [
+            (", ".join(masses), "relative-risk ratios, of a bound against lying between both")
+        ]
+    return facts
 
 
 def statistics(

@@ -129,6 +129,10 @@ def _outcome(frame: ModelFrame, fits: list[Fit], step: Step | None) -> Outcome:
     lead, finite_lead = (x and float(x * scale) for x in (first.lead, first.finite_lead))
     given, marginal = _in_all(frame, fits, step.after if step else None)
     shortfall = sum(fit.shortfall * fit.objective.frequency * frame.unit for fit in fits)
+    of_bounds = (
+        (fit.log_likelihoods()[1] + fit.shortfall) * fit.objective.frequency * frame.unit
+        for fit in fits[1:]
+    )
     return Outcome(
         log_likelihood=given,
         marginal_log_likelihood=marginal,
@@ -139,6 +143,7 @@ def _outcome(frame: ModelFrame, fits: list[Fit], step: Step | None) -> Outcome:
         lead=lead,
         finite_lead=finite_lead,
         maximum=(_in_all(frame, fits, step.before)[1] if step else marginal) + shortfall,
+        of_bounds=float(sum(of_bounds)),
         n_parameters=np.nan,  # until the model can count them
         by_firth=tuple(name for fit in fits for name in fit.by_firth),
     )

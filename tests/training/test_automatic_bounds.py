@@ -81,6 +81,34 @@ def test_the_scale_of_sampling_weights_does_not_move_the_ridge():
     assert_allclose(small.params_, large.params_, atol=1e-5)
 
 
+def test_the_ratio_test_after_maximum_likelihood_leaves_them_out():
+    X, y = table()
+    tests = [
+        gb3.likelihood_ratio_test(
+            *(
+                Inflated(mu_features=f, method="ml", zero_features=z).fit(X, y)
+                for f in ("z", "x + z")
+            )
+        )
+        for z in ("auto", None)
+    ]
+    assert tests[0].method == "likelihood ratio"
+    assert_allclose(tests[0], tests[1], 1e-6)
+
+
+def test_the_selector_leaves_them_automatic():
+    X, y = table()
+    chosen = gb3.GB3CovariateSelector(Inflated(mu_features="x + z")).fit(X, y).best_estimator_
+    assert chosen.zero_features == "auto" and "x" in names(chosen, "zero")
+
+
+def test_with_both_bounds_their_exponentials_are_not_called_odds_ratios():
+    X, y = table()
+    for n_ones in (0, 60):
+        model = Inflated(mu_features="x").fit(X, np.where(np.arange(600) < n_ones, 1, y))
+        assert ("relative-risk ratios" in str(model.summary(exponentiate=True))) == bool(n_ones)
+
+
 @pytest.mark.slow
 def test_the_effect_on_the_mean_is_covered():
     rng, covered = np.random.default_rng(0), []
