@@ -21,17 +21,20 @@ deviation, from its own sampling error, which is large for a difference of corre
 error is then nearly the unpenalised variance, plus the square of the shrinkage.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import softmax
 
 from ..._typing import Array
 from ..matrix_roots import matrix_root
 from ..maximum import Fit
-from ..sandwich import Equations
+from ..sandwich import Equations, Scores
 from .profile import Profile
 
 _GRID = np.exp(np.linspace(-8, 10, 73))  # of prior variances, in units that are set below
 VAGUE_VARIANCE = 100.0  # in those units, the variance of a prior that hardly shrinks
+_VAGUE_SHARE = 1e-9  # of a ridge, which may be so strong that it leaves no slope at all
 _UNSEEN = 1e-11  # of the largest information; with less, a direction has no sampling error
 
 
@@ -67,6 +70,20 @@ def _of_ridge(profile: Profile, estimated: float, meat: Array | None, is_floored
     return _added_root(profile, squared_error, variances[0])
 
 
+def _without_ridges(fit: Fit, scores: Scores) -> Scores:
+    """Return scores whose clusters have the leverages that they would have under vague priors."""
+    if scores.clusters is None:
+        return scores
+    ridges = fit.design.penalties.diagonal(fit.smoothing * fit.design.are_ridges)
+    hats = []
+    for hat, span in zip(scores.hats, fit.objective.spans, strict=False):
+        kept = np.where(ridges[span] > 0, _VAGUE_SHARE, 1.0)
+        block = replace(hat.block, penalty=hat.block.penalty * kept)
+        followed = block if hat.followed is hat.block else hat.followed
+        hats.append(replace(hat, block=block, followed=followed))
+    return replace(scores, hats=hats)
+
+
 def smoothing_uncertainty(
     fit: Fit, sandwich: Equations | None, mu_is_held: bool
 ) -> tuple[Array, Array]:
@@ -77,7 +94,7 @@ def smoothing_uncertainty(
     penalties, none = fit.design.penalties, np.empty((len(fit.objective.penalty), 0))
     smooths, ridges, mu, meat = [none], [none], fit.objective.spans[0], None
     if sandwich and sandwich.scores and fit.design.are_ridges.any():
-        meat = sandwich.scores.centred_meat * fit.objective.frequency**2
+        meat = _without_ridges(fit, sandwich.scores).centred_meat * fit.objective.frequency**2
     is_floored = sandwich is not None and sandwich.by_model is not None
     for j in range(len(penalties.keys)):
         profile = fit.marginal.profile(j, fit.posterior)
