@@ -70,7 +70,7 @@ def test_counts_without_spread_say_why_their_quantiles_are_equal():
     assert codes(grid.summary()) == ["no-spread"]
     assert note_of(grid.summary(), "no-spread").text in grid.summary().to_markdown(keep="mu")
     report = gb3.marginal_effects(model, X, ["x"], taus=[0.2, 0.8])
-    assert sorted(codes(report)) == ["no-spread", "spread-taken-as-zero"]
+    assert codes(report) == ["no-spread"]
     assert "Fitted at" in str(report)
     assert "Fitted at" not in str(gb3.marginal_effects(model, X, ["x"], target="mean"))
     assert codes(gb3.plot.QuantileCurveDisplay.from_estimator(model, X, y, "x")) == ["no-spread"]

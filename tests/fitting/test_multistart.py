@@ -78,6 +78,7 @@ def test_either_limit_matches_statsmodels_gamma_regression(shape, shape_link, co
     finite = min(model.predict_params(X[:1])[1:])[0]
     bread = np.linalg.inv(-glm.hessian(coef, scale=1 / finite, observed=cov_type != "expected"))
     scores = glm.score_obs(coef, scale=1 / finite)
+    scores /= 1 - sm.OLS(y, glm.exog).fit().get_influence().hat_matrix_diag[:, None]  # HC3
     covariance = bread @ scores.T @ scores @ bread if cov_type == "robust" else bread
     assert_allclose(model.std_errors_[1:3], np.sqrt(np.diag(covariance))[1:], rtol=1e-5)
 

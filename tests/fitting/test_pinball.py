@@ -152,7 +152,7 @@ def test_copies_in_a_cluster_add_no_precision():
 def test_the_inflated_models_step_is_that_of_its_interior():
     X, z = mixed_up(600)
     y, inside = np.where(X.index % 5 == 0, 0, expit(z)), X.index % 5 > 0
-    model = gb3.InflatedGB3QuantileRegressor(0.9).fit(X, y)
+    model = gb3.InflatedGB3QuantileRegressor(0.9, zero_features=None).fit(X, y)
     plain = GB3QuantileRegressor(0.9).fit(X[inside], y[inside])
     assert model.pinball_weight_ == plain.pinball_weight_ > 0
     assert_allclose(model.params_[:-1], plain.params_)

@@ -18,7 +18,7 @@ from sklearn.preprocessing import (
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor, marginal_effects, marginal_predictions
 
-from helpers import codes, jacobian, note_of, shared_fit, symmetric, text_of, warns_of
+from helpers import codes, jacobian, note_of, shared_fit, symmetric, text_of
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"dose": RNG.lognormal(0, 0.5, 480), "arm": list("abc") * 160})
@@ -30,7 +30,9 @@ BOUNDED = np.where(
 )
 FORMULA = {"mu_features": "dose * male + arm", "precision_features": "dose"}
 PLAIN = GB3QuantileRegressor(**FORMULA, method="ml").fit(X, Y)
-INFLATED = gb3.InflatedGB3QuantileRegressor(zero_features="dose", **FORMULA).fit(X, BOUNDED)
+INFLATED = gb3.InflatedGB3QuantileRegressor(zero_features="dose", one_features=None, **FORMULA).fit(
+    X, BOUNDED
+)
 MIXED = GB3QuantileRegressor(mu_features="dose + arm + (1 | site)", precision_features=None).fit(
     X, Y
 )
@@ -312,13 +314,12 @@ def test_intervals_cover_when_a_whole_arm_jumps_onto_a_bound():
     assert np.mean(covered, axis=0).min() >= 0.875  # the secant alone covers two in three
 
 
-def test_outer_quantiles_of_counts_without_spread_say_so():
+def test_outer_quantiles_of_counts_without_spread_leave_room_for_some():
     y = np.round(40 * special.expit(X["dose"] / 2 + X["male"] / 4 - 1)) / 40
     model = gb3.BinomialGB3QuantileRegressor(trials="n", mu_features="dose").fit(X, y)
-    with warns_of("spread-taken-as-zero"):
-        model.predict_confidence_interval(X, tau=0.975)
-    assert "spread-taken-as-zero" in codes(marginal_predictions(model, X, taus=[0.5, 0.975]))
-    assert "spread-taken-as-zero" not in codes(marginal_predictions(model, X))
+    assert model.unbounded_shapes_ == ("alpha", "beta")
+    middle, outer = frame(model, X, taus=[0.5, 0.975], rows="fixed")["upper"]
+    assert outer > middle + 0.005
 
 
 def test_the_error_allows_for_a_row_whose_change_peaks_at_the_jump():

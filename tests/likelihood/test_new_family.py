@@ -131,7 +131,9 @@ def test_it_gets_a_whole_distribution(model):
     assert_allclose(model.residuals(X, Y), OLS.resid / SD, atol=1e-5)
     crps = integrate.quad(lambda y: (normal.cdf(logit(y)) - (y >= Y[0])) ** 2, 0, 1, points=Y[:1])
     assert_allclose(-gb3.crps_scorer(model, X[:1], Y[:1]), crps[0], 1e-4)
-    assert_allclose(gb3.outliers(model, X, Y).to_frame()["z"], OLS.resid / SD, atol=1e-5)
+    assert_allclose(
+        gb3.outliers(model, X, Y, uncertainty=False).to_frame()["z"], OLS.resid / SD, atol=1e-5
+    )
     leverages = gb3.influence(model, X, Y).to_frame()["leverage"]
     assert_allclose(leverages, OLS.get_influence().hat_matrix_diag, 1e-5)
 

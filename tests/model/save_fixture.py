@@ -57,6 +57,7 @@ def whole_format():
     )
     small = gb3.GB3QuantileRegressor(mu_features=["a", "b", "g"], method="ml")
     X["site"] = np.arange(400) % 23
+    X["taken"] = X["a"] * X["b"] > np.random.default_rng(1).logistic(size=400) / 3
     X["n"] = np.arange(400) % 37 + 5
     rate = np.random.default_rng(0).binomial(X["n"], y) / X["n"].to_numpy()
     additive = {
@@ -81,7 +82,14 @@ def whole_format():
             y,
         ),
         "pinball": (gb3.GB3QuantileRegressor(0.9, mu_features="a + s(c) + g", method="pinball"), y),
-        "noted": (gb3.InflatedGB3QuantileRegressor(mu_features="a + b"), y * (X["a"] < 0.7)),
+        "noted": (
+            gb3.InflatedGB3QuantileRegressor(mu_features="a + b", zero_features=None),
+            y * (X["a"] < 0.7),
+        ),
+        "adapted": (
+            gb3.GB3QuantileRegressor(mu_features="taken + s(exp(3 * a)) + gp(a, b, c, taken)"),
+            y ** np.exp(X["a"] * X["b"] / 4).to_numpy(),
+        ),
         "multi": (gb3.MultiQuantileGB3Regressor(small, [0.8, 0.2]), y),
         "selector": (gb3.GB3CovariateSelector(small), y),
     }

@@ -25,7 +25,7 @@ def test_a_level_that_a_part_has_not_seen_gets_the_average_level(how, level):
         if how == "weight 0":
             model = GB3QuantileRegressor().fit(X, Y, seen)
         else:
-            model = InflatedGB3QuantileRegressor().fit(X, Y.where(seen, 0))
+            model = InflatedGB3QuantileRegressor(zero_features=None).fit(X, Y.where(seen, 0))
     expected = GB3QuantileRegressor().fit(X[seen], Y[seen])
     assert model.param_names_[:11] == expected.param_names_
     assert_allclose(model.params_[:11], expected.params_)
