@@ -245,9 +245,7 @@ def _collate(
     if len(kept) < 2:
         raise ValueError(failed.text)
     samples, infinite = (np.array(values) for values in zip(*kept, strict=True))
-    errors = np.full(samples.shape[1], np.nan)
-    for k in np.flatnonzero(~model.undefined & (np.sum(~infinite, axis=0) > 1)):
-        errors[k] = samples[~infinite[:, k], k].std(ddof=1)
+    errors = np.where(model.undefined | infinite.any(axis=0), np.nan, samples.std(axis=0, ddof=1))
     if n_failed:
         raised(failed)
     n_unbounded = int(infinite.any(axis=1).sum())
@@ -255,8 +253,7 @@ def _collate(
         parts = dict.fromkeys(model.index[k][0] for k in np.flatnonzero(infinite.any(axis=0)))
         warn(
             f"In {n_unbounded} of {len(results)} resamples, coefficients of {' or '.join(parts)} "
-            "ran to infinity. Their std_errors leave those resamples out and are too small; use "
-            "conf_int, which keeps them.",
+            "ran to infinity. Their std_errors are NaN; use conf_int, which needs only ranks.",
             InferenceWarning,
         )
     names = [f"{part}:{term}" for part, term in model.index]

@@ -178,14 +178,13 @@ def _refer(differences: Array, root: Array, frequencies: Array, n_fitted: float)
     return f_test(f, f, q, df)
 
 
-def _warn_of_split_groups(rows: Rows, clusters: Array) -> None:
-    """Warn if a group that moves the spread is shared by clusters, which are then dependent."""
+def _require_whole_groups(rows: Rows, clusters: Array) -> None:
+    """Refuse a group that moves the spread and is shared by clusters, which are then dependent."""
     for _, group, codes in rows.groups_in(rows.model.shape_parts):
         if np.unique([codes, clusters], axis=1)[0].size > np.unique(codes).size:
-            warn(
-                f"Groups of {group.term.label} in a shape lie in several clusters, so this p-value "
-                "may be too small. Pass clusters that hold whole groups.",
-                InferenceWarning,
+            raise ValueError(
+                f"Groups of {group.term.label} in a shape lie in several clusters, which the test "
+                "takes as independent. Pass clusters that hold whole groups."
             )
 
 
@@ -279,7 +278,7 @@ def equal_slopes_test(
     slopes, root = _slopes_and_influence(scored, list(free), in_both)
     n_fitted = models[0].n_coefficients
     if codes is not None:
-        _warn_of_split_groups(scored.fits[0], codes)
+        _require_whole_groups(scored.fits[0], codes)
         n_fitted = 1
         root = np.apply_along_axis(lambda by_row: np.bincount(codes, by_row), 2, root)
     frequencies = np.ones(root.shape[2])

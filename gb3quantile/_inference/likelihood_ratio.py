@@ -222,8 +222,8 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> HypothesisTest:
 
     The ratio of likelihoods is valid for unpenalised fits by maximum likelihood. If the full one
     has a sandwich covariance, the ratio gets the adjustment of Rao and Scott. Any other fits, such
-    as the default ones, get Wald's test of what the full model adds. A part that is left at "auto" is
-    not in the hypothesis.
+    as the default ones, get Wald's test of what the full model adds. A part that is left at "auto"
+    is not in the hypothesis.
 
     Parameters
     ----------

@@ -140,3 +140,13 @@ def test_equal_slopes_warns_when_few_clusters_hide_directions():
     with pytest.warns(gb3.InferenceWarning, match="only [12] of the 3 directions"):
         gb3.equal_slopes_test(grid, X, y, clusters=clusters)
     assert gb3.equal_slopes_test(grid, X, y, clusters=np.arange(400) % 40).df == 3
+
+
+def test_equal_slopes_refuses_clusters_that_split_a_shapes_groups():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"a": rng.normal(size=240), "g": np.arange(240) // 12})
+    y = symmetric(rng, 0.3 * X["a"], 8 * np.exp(rng.normal(0, 0.7, 20))[X["g"]])
+    model = GB3QuantileRegressor(mu_features="a", precision_features="a + (1 | g)", method="reml")
+    grid = gb3.MultiQuantileGB3Regressor(model, [0.2, 0.8]).fit(X, y)
+    with pytest.raises(ValueError, match="hold whole groups"):
+        gb3.equal_slopes_test(grid, X, y, clusters=np.arange(240) % 30)
