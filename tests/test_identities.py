@@ -132,14 +132,16 @@ class Case:
         X = CONTAINERS[self.container](change(X))
         # An inflated quantile's errors may be simulated, and then only agree to the draws' noise.
         of_quantile, of_mean = (
-            gb3.marginal_effects(outer, X, ["a"], by="flag", target=x).to_frame().iloc[:, 4:]
+            gb3.marginal_effects(outer, X, ["a"], by="flag", target=x, sample_weight=1)
+            .to_frame()
+            .iloc[:, 4:]
             for x in ("quantile", "mean")
         )
         return {
             "predict": outer.predict(X),
             "pinball": gb3.pinball_scorer(outer, X, y),
             "summary": model.summary().to_frame()[["estimate", "std_error", "p_value"]],
-            "effects": model.effects(X).to_frame(),
+            "effects": model.effects(X, sample_weight=1).to_frame(),
             "interval": model.predict_interval(X),
             "confidence": model.predict_confidence_interval(X),
             "log_likelihood": model.log_likelihood(X, y),
@@ -234,9 +236,11 @@ def test_the_order_of_rows_and_columns_changes_nothing(case):
 def test_an_effect_is_the_ratio_of_two_predictions(case, step):
     X, y, clusters = case.data()
     model = case.fit(X, y, clusters)[1]
-    table = model.effects(CONTAINERS[case.container](X), step).to_frame()["percent_change"]
+    table = model.effects(CONTAINERS[case.container](X), step, random_effects="fitted").to_frame()[
+        "percent_change"
+    ]
     assume(table.notna().all())
-    for (part, term), found in table.drop("zero", errors="ignore").items():
+    for (part, term), found in table.drop(["zero", "one"], errors="ignore").items():
         column, _, level = term.rstrip("]").partition("[")
         if level:
             reference = {"g": "west", "text": "pq"["ref=" in str(case.terms)], "flag": False}[
@@ -286,7 +290,9 @@ def test_the_bootstrap_ignores_containers_and_rows_of_weight_0(case, kind):
 def test_a_marginal_effect_is_the_difference_of_two_predictions(case, target):
     X, y, clusters = case.data()
     (outer, model), make = case.fit(X, y, clusters), CONTAINERS[case.container]
-    table = gb3.marginal_effects(outer, make(X), target=target, step=0.5).to_frame()
+    table = gb3.marginal_effects(
+        outer, make(X), target=target, step=0.5, random_effects="fitted"
+    ).to_frame()
     assert "a" in set(table["column"]) and not {"site", "n"} & set(table["column"])
     for row in table[~(table["tau"] > 0.8)].itertuples():
         if row.contrast == "+0.5":

@@ -13,7 +13,6 @@ from .._arguments import as_generator, choice, flag, probabilities, probability
 from .._checks.catalogue import notes_on_model, notes_on_training, repeat_warnings
 from .._checks.new_rows import checked
 from .._distributions.protocol import Distribution
-from .._fitting.maximum import Fit
 from .._likelihood.family import Family
 from .._model.model import Model
 from .._model.predictive import predictive
@@ -34,7 +33,7 @@ from .._tables.schema import Schema
 from .._tables.table import Table, take_rows
 from .._tables.vectors import read_weights
 from .._terms.group import NEW_LABEL_ADVICE
-from .._training.fit import fit_model
+from .._training.fit import Fitted, fit_model
 from .._training.frame import ModelFrame
 from .._training.regularised import with_regularised
 from .._training.sketching import with_null_spaces, with_sketches
@@ -47,6 +46,13 @@ from .saved import SavedEstimator
 # A fitted estimator keeps no training rows, so this is how `fit_and_watch` gets to see them. While
 # it holds a dict, each fit in this thread leaves itself and its model frame there.
 witness: ContextVar[dict[str, Any] | None] = ContextVar("witness", default=None)
+
+
+def _with_pseudo_r2(fitted: Fitted) -> tuple[Model, ModelFrame]:
+    """Make the last use of the maxima, whose designs are too large to keep through the checks."""
+    model, frame = fitted.model, fitted.frame
+    share = pseudo_r2(Rows(model, frame.data), frame, fitted.fits[0])
+    return replace(model, pseudo_r2=share, is_held_out=is_flexible(model)), frame
 
 
 @dataclass(eq=False, repr=False)
@@ -111,15 +117,15 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
             validate_data(self, table.source, skip_check_array=True)
             frame = ModelFrame.read(settings, table, rows, y, weights, clusters)
             try:
-                model, frame, fits, _ = fit_model(frame)
-                self._keep(with_regularised(model, frame), frame, fits[0])
+                model, frame = _with_pseudo_r2(fit_model(frame))
+                self._keep(with_regularised(model, frame), frame)
             except MemoryError as error:
                 raise frame.memory_error() from error
         if (watcher := witness.get()) is not None:
             watcher.update(estimator=self, frame=frame)
         return self
 
-    def _keep(self, model: Model, frame: ModelFrame, fit: Fit) -> None:
+    def _keep(self, model: Model, frame: ModelFrame) -> None:
         """Add what only the training rows can tell, keep the model, and raise its warnings."""
         progress.stage("checking the fit")
         rows = Rows(with_null_spaces(with_sketches(model, frame), frame), frame.data)
@@ -133,8 +139,6 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
             rows.model,
             importances=importances(rows, frame.weights),
             notes=tuple(note._with(where=None) for note in notes),  # which quotes a training row
-            pseudo_r2=pseudo_r2(rows, frame, fit),
-            is_held_out=is_flexible(model),
             own_variance=float(own),
         )
         self.__dict__.update(fitted_attributes(self._model))

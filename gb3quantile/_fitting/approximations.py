@@ -34,6 +34,7 @@ _FAR_FROM_NORMAL = 3.0  # the variance of a level's predictor at which a second 
 # the step is at most that over the root of their number.
 _NEARLY_NORMAL = 3.0
 _MANY_LEVELS = 1000  # beside which a smaller factor is costly to check, so only its step counts
+_VERY_MANY_LEVELS = 20_000  # with which a factor's own nodes set the peak of memory; likewise
 
 _NO_MAXIMUM = (
     "The random effects have no maximum that can be trusted. That happens when they can pass "
@@ -116,6 +117,7 @@ def _checks(attempt: Attempt) -> list[Check]:
             del variances[each.random.blocks[0].grouping]
     for grouping, by_level in variances.items():
         is_costly = is_large and grouping != random.blocks[0].grouping
+        is_costly = is_costly or len(by_level) > _VERY_MANY_LEVELS
         if by_level.sum() < _NEARLY_NORMAL * (np.sqrt(len(by_level)) if is_costly else 1):
             continue
         with suppress(np.linalg.LinAlgError):

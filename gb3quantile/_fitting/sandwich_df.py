@@ -55,7 +55,8 @@ class SandwichDF:
             few = (df < _MANY) & ~fit.limits.infinite
             rows, df = to_raw[few] @ whiten, df[few]
             if fit is fits[0] and scores.clusters is not None:
-                shapes, sizes = _of_shapes(fit, whiten), np.bincount(scores.clusters[scores.rows])
+                shapes, codes = _of_shapes(fit, whiten), scores.clusters[scores.rows]
+                sizes = np.bincount(codes, np.broadcast_to(fit.objective.row_weights, codes.shape))
                 own = 1 + sizes.sum() ** 2 / np.sum(sizes**2.0) / _CLUSTERS_FOR_SHAPES
                 rows, df = (
                     np.vstack([shapes, rows]),

@@ -10,12 +10,13 @@ from .._checks import result_checks
 from .._checks.catalogue import WITH_ERRORS, notes_for, repeat_warnings
 from .._checks.new_rows import beyond_range, warn_of_extrapolation
 from .._meta.nesting import unwrap
+from .._model.row_summary import is_training_table
 from .._model.rows import Rows
 from .._notes import Note
 from .._reports.cells import Cell
 from .._reports.report import Report
 from .._results.facts import covariance_fact
-from .._results.tail_probabilities import DISCOVERY_RATE, Unusualness, is_training_table
+from .._results.tail_probabilities import DISCOVERY_RATE, Unusualness
 from .._tables.rowset import count_rows, index_of
 from .._typing import Array
 

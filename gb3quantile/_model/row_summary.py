@@ -1,12 +1,14 @@
 """What a model remembers of how its rows were sampled, which does not grow with their number."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from .._tables.dates import days_of
 from .._tables.schema import Data, Schema
 from .._typing import Array
+from .predictive import predictive
 from .rows import Rows
 
 _MOST_SHARES = 32
@@ -38,6 +40,18 @@ def are_training_rows(rows: Rows) -> bool:
         np.allclose(x, schema.moments[j], 0, 1e-5 * x[1] + 1e-9 * abs(x[0]))
         for j, x in found.items()
     )
+
+
+def is_training_table(rows: Rows, y: Array) -> bool:
+    """Tell whether y, too, is that of the fit: by its likelihood or, after weights, by its mean."""
+    model = rows.model
+    if not are_training_rows(rows):
+        return False
+    if model.sample.weighted:
+        mean = model.family.counts(y, rows.trials).get("y", y).mean()
+        return bool(np.isclose(model.sample.sketches["y"][0], mean, 1e-9, 0))
+    total = predictive(replace(rows, integrates=False), observed=True).log_likelihood(y).sum()
+    return bool(abs(total - model.outcome.log_likelihood) < 1e-6 * len(y))
 
 
 def term_shares(rows: Rows, weights: Array) -> Array:

@@ -7,20 +7,12 @@ from scipy.stats import false_discovery_control
 
 from .._math.tails import normal_score
 from .._model.predictive import predictive
-from .._model.row_summary import are_training_rows
+from .._model.row_summary import is_training_table
 from .._model.rows import Rows
 from .._typing import Array
 from .deletion_residuals import deleted_log_tails
 
 DISCOVERY_RATE = 0.05  # at which reports and plots count a row as flagged
-
-
-def is_training_table(rows: Rows, y: Array) -> bool:
-    """Tell whether these are the rows of the fit, with the same mean response."""
-    mean = rows.model.family.counts(y, rows.trials).get("y", y).mean()
-    return are_training_rows(rows) and np.allclose(
-        rows.model.sample.sketches["y"][0], mean, 1e-9, 0
-    )
 
 
 class Unusualness(NamedTuple):

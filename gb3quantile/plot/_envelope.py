@@ -10,7 +10,7 @@ from sklearn.base import clone
 from .. import _progress as progress
 from .._meta.parallel import collect_warnings
 from .._model.predictive import predictive
-from .._model.row_summary import are_training_rows
+from .._model.row_summary import is_training_table
 from .._model.rows import Rows
 from .._results.row_sampling import require_weights
 from .._typing import Array
@@ -72,10 +72,8 @@ def _normal_residuals(
     the samples are then given the same two, as in the test of Lilliefors (1967).
     """
     model, sd = rows.model, _sd_of_training_rows(rows, len(seen))
-    are_set = model.family.observes_rate and not model.masses and are_training_rows(rows)
-    are_set = are_set and np.isclose(
-        rows.response(y).mean(), model.sample.sketches["y"][0], 1e-9, 0
-    )
+    are_set = model.family.observes_rate and not model.masses
+    are_set = are_set and is_training_table(rows, rows.response(y))
     mean, spread = _moments(seen, weights) if are_set else (0.0, sd)
     for _ in range(n):
         draws = rng.standard_normal(len(seen))

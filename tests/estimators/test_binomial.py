@@ -244,12 +244,16 @@ def test_observed_quantiles_are_the_least_counts_that_reach_each_level():
 
 @pytest.mark.slow
 def test_shrunken_rates_are_the_posterior_by_bayes_rule():
-    fitted, grid = model(0.8).fit(X, Y), np.linspace(0, 1, 200_001)[:, None]
+    fitted, grid = model(0.8, cov_type=None).fit(X, Y), np.linspace(0, 1, 200_001)[:, None]
     density = fitted.predict_distribution(X[:8]).pdf(grid) * stats.binom.pmf(
         np.rint(Y * X["n"])[:8], X["n"][:8], grid
     )
     cdf = cumulative_trapezoid(density, grid, axis=0, initial=0)
-    found = np.array(fitted.shrunken_rates(X[:8], Y[:8], 0.9))
+    with pytest.warns(gb3.InferenceWarning, match="take the estimates as known"):
+        found = np.array(fitted.shrunken_rates(X[:8], Y[:8], 0.9))
+    wider = np.array(model(0.8).fit(X, Y).shrunken_rates(X[:8], Y[:8], 0.9))
+    assert np.all((wider[1] < found[1]) & (wider[2] > found[2]))
+    assert_allclose(wider[:3], found[:3], rtol=0.02)
     for row, (own, limit) in enumerate(zip((cdf / cdf[-1]).T, fitted.predict(X[:8]), strict=True)):
         expected = [
             *np.interp([0.5, 0.05, 0.95], own, grid[:, 0]),
