@@ -11,7 +11,7 @@ from scipy.stats.qmc import Sobol
 from .._typing import Array
 from .wald import critical_value, two_sided
 
-_LOG2_DRAWS, _LOG2_FEWEST, _LOG2_CELLS = 10, 8, 24
+_LOG2_DRAWS, _LOG2_FEWEST, _LOG2_CELLS = 11, 8, 24
 _MOST_SOBOL = 64  # dimensions; in more, so few points are no more even than random ones
 _FAR = 40.0  # a normal score that no test reaches
 
