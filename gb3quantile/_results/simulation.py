@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.special import expit, ndtr, ndtri
 
 from .._distributions.bounded import at_level
@@ -36,6 +36,7 @@ _ONTO_GRID = CubicSpline(_SCORES, np.eye(len(_SCORES)))(ndtri(expit(_GRID)))
 _ROWS_AT_ONCE = 256
 _LARGEST_ERROR = 0.7  # of an average log-odds, for the delta method to hold
 _MOVES = np.linspace(-4, 4, 33)  # of a drawn predictor, at which a quantity is computed
+_FINE_MOVES = np.linspace(-4, 4, 257)  # onto which a monotone cubic carries it
 
 
 def log_odds_of_bound(rows: Rows, name: str) -> Quantity:
@@ -180,6 +181,11 @@ def may_level_off(quantity: Quantity, shares: Array) -> bool:
     return bool(np.linalg.norm(Root.of(rows, {name: slope}, None, shares).vector) > _LARGEST_ERROR)
 
 
+def _between(scores: Array, moves: Array, table: Array) -> Array:
+    """Interpolate each row's table at its scores, as (draw, row)."""
+    return np.transpose([np.interp(z, moves, x) for z, x in zip(scores.T, table, strict=True)])
+
+
 def _through_link(quantity: Quantity, places: Array) -> Array:
     """Return some rows' values as (draw, row), the first of which is at the estimates."""
     rows, name = quantity.rows.take(places), str(quantity.flat_in)
@@ -188,7 +194,9 @@ def _through_link(quantity: Quantity, places: Array) -> Array:
     moves = np.outer(_MOVES, root.std_errors)
     etas = run.etas[name] + (moves if name == "mu" else wilson(moves))
     table = np.transpose([quantity.function(run.moved({name: eta})) for eta in etas])
-    return np.transpose([np.interp(z, _MOVES, x) for z, x in zip(scores.T, table, strict=True)])
+    if np.isfinite(table).all():
+        return _between(scores, _FINE_MOVES, PchipInterpolator(_MOVES, table, axis=1)(_FINE_MOVES))
+    return _between(scores, _MOVES, table)
 
 
 def simulated_errors(

@@ -104,7 +104,7 @@ def test_likelihood_ratio_is_divided_by_the_mean_design_effect_of_a_sandwich(fra
     robust, tested = paper_model(cov_type="robust").fit(*frame), np.ix_([4, 5], [4, 5])
     effects = np.linalg.eigvals(
         np.linalg.solve(plain.covariance_[tested], robust.covariance_[tested])
-    )
+    ).real
     ratio, adjusted = (likelihood_ratio_test(small, full) for full in (plain, robust))
     assert (ratio.method, adjusted.method, adjusted.df) == ("likelihood ratio", "Rao-Scott", 2)
     scale, df = (effects @ effects) / effects.sum(), effects.sum() ** 2 / (effects @ effects)
