@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._distributions.averaged import triangular
 from .._fitting.maximum import UnfittableError
 from .._model.predictive import predictive, predictive_roots
 from .._model.rows import Rows
@@ -22,27 +23,36 @@ _SUSPECT = 0.5  # rows that chance puts so far out in the whole table: Chauvenet
 _MOST_REFITS = 3
 
 
-def _after_one_step(rows: Rows, y: Array, score: Array, information: Array) -> Array:
-    """Take each row's own score and information from the normal posterior of mu's predictor."""
+def _after_one_step(rows: Rows, y: Array, score: Array, *information: Array) -> Array:
+    """Take each row's score and information from the posterior of mu's predictor, given the shapes.
+
+    `information` holds mu's with itself and with each shape. Through those a row also makes its
+    group's effect move with the skewness, which is no part of that effect's own variance.
+    """
     model, parameters = rows.model, rows.parameters
-    roots = predictive_roots(rows, "mu", *model.family.shapes)
-    variance = np.square(roots[0]).sum(axis=0)
-    left = 1 - np.clip(information * variance, 0, MOST_INFORMATION)
-    roots[0] /= np.sqrt(left)
+    *of_shapes, of_mu = triangular(predictive_roots(rows, *model.family.shapes, "mu"))
+    variance = of_mu[-1] ** 2
+    left = 1 - np.clip(information[0] * variance, 0, MOST_INFORMATION)
+    of_mu = (of_mu + variance * np.einsum("jn,jcn->cn", information[1:], of_shapes)) / left
+    of_mu[-1] *= np.sqrt(left)
     etas = parameters.etas | {"mu": parameters.etas["mu"] - variance / left * score}
-    rate = replace(parameters.distribution, interior=model.family.mixture(etas, roots, False))
+    interior = model.family.mixture(etas, np.array([of_mu, *of_shapes]), False)
+    rate = replace(parameters.distribution, interior=interior)
     return np.array(model.family.observed(rate, rows.trials).log_tails(y))
 
 
 def _one_step(rows: Rows, y: Array) -> Array:
     """Return the `Distribution.log_tails` of each row, without itself."""
-    rows, derivatives = rows.regularised, np.zeros((2, len(y)))
+    rows = rows.regularised
     submodel = rows.model.family.submodels(y, rows.trials)[0]
     some = rows.take(np.flatnonzero(submodel.rows))
     etas = [some.predictor(name) for name in ("mu", *rows.model.family.shapes)]
     with np.errstate(all="ignore"):
         by_row = submodel.likelihood.derivatives(submodel.response, etas, 2, False)
-    derivatives[:, submodel.rows] = np.broadcast_arrays(by_row.score[0], by_row.information[0, 0])
+    derivatives, of_mu = np.zeros((1 + len(etas), len(y))), range(len(etas))
+    derivatives[:, submodel.rows] = np.broadcast_arrays(
+        by_row.score[0], *(by_row.information[0, j] for j in of_mu)
+    )
     runs = np.split(np.arange(len(y)), range(rows.rows_at_once, len(y), rows.rows_at_once))
     return np.hstack([_after_one_step(rows.take(x), y[x], *derivatives[:, x]) for x in runs])
 

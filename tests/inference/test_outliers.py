@@ -155,6 +155,18 @@ def test_an_outlier_does_not_accuse_its_partner(weighted):
         assert abs(found["z"][62:].std() - 1) < 0.1
 
 
+def test_ordinary_pairs_have_the_z_of_their_differences():
+    """With a wide spread between pairs, a row is judged by its partner alone."""
+    rng = np.random.default_rng(1)
+    table, y = grouped(rng, rng.normal(0, 3, 150), 2)
+    differences = np.diff(special.logit(np.asarray(y)).reshape(-1, 2)).ravel()
+    model = GB3QuantileRegressor(mu_features="(1 | g)").fit(table, y)
+    z = outliers(model, table, y).to_frame()["z"].to_numpy().reshape(-1, 2)
+    expected = differences / differences.std()
+    kept = np.abs(expected) < 3  # further out, one row is deleted, and its partner stands alone
+    assert_allclose(np.diff(z).ravel()[kept] / 2, expected[kept], atol=0.3)
+
+
 def test_a_group_that_hides_its_rows_is_named():
     rng = np.random.default_rng(0)
     effects = rng.normal(0, 0.3, 50)
