@@ -4,6 +4,10 @@ It adds ``log det(X' W X + S) / 2`` to the log-likelihood. In a logistic model i
 h / 2 more rows with each outcome, where h is a row's leverage (Heinze and Schemper 2002). So a
 level of a factor gains half a row of each. Performance iteration renews h until it settles. With
 three outcomes, each bound has the leverages of its own predictor.
+
+Those rows would draw a rare outcome's probability up towards a half. So they get an intercept of
+their own, which keeps the average probability at the observed share. That is the correction FLAC of
+Puhr and others (2017).
 """
 
 from collections.abc import Sequence
@@ -11,6 +15,7 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
+from scipy.optimize import minimize
 
 from .._likelihood.family import Likelihood, RowDerivatives
 from .._typing import Array
@@ -24,14 +29,16 @@ class FirthAdjustment(Likelihood):
     likelihood: Likelihood
     outcomes: Sequence[Array]  # each as one row of the likelihood's y
     other: Likelihood | None
+    intercepts: Array  # what these rows add to each of the first predictors
 
     def derivatives(
         self, y: Array, etas: list[Array], order: int, expected: bool
     ) -> RowDerivatives:
         rest, terms = y[:, len(self.outcomes) :], []
+        own = [*map(np.add, etas, self.intercepts), *etas[len(self.intercepts) :]]
         for outcome, count in zip(self.outcomes, y.T, strict=False):
             same = np.repeat(outcome[None], len(y), axis=0)
-            value, score, information = self.likelihood.derivatives(same, etas, order, expected)
+            value, score, information = self.likelihood.derivatives(same, own, order, expected)
             information = {pair: count * x for pair, x in information.items()}
             terms.append(RowDerivatives(count * value, [count * x for x in score], information))
         if self.other is not None:
@@ -41,12 +48,21 @@ class FirthAdjustment(Likelihood):
 
 def with_added_rows(
     objective: Objective,
+    theta: Array,
     likelihood: Likelihood,
     outcomes: Sequence[Array],
     leverages: Sequence[Array],
 ) -> Objective:
-    """Return the objective with the penalty, given the leverages for each outcome."""
+    """Return the objective with the penalty about `theta`, given the leverages for each outcome."""
     counts = np.transpose(leverages) / (2 * objective.observations_in_a_row)
+    etas, weights = objective.predictors(theta), objective.row_weights * objective.frequency
+
+    def loss(intercepts: Array) -> tuple[float, Array]:
+        added = FirthAdjustment(likelihood, outcomes, None, intercepts)
+        value, score, _ = added.derivatives(counts, etas, 1, False)
+        return -np.sum(weights * value), -np.sum(weights * np.array(score[: len(intercepts)]), 1)
+
+    intercepts = minimize(loss, np.zeros(len(outcomes) - 1), jac=True).x
     other, rest = objective.adjustment or (None, np.empty((objective.n_rows, 0)))
-    function = FirthAdjustment(likelihood, outcomes, other)
+    function = FirthAdjustment(likelihood, outcomes, other, intercepts)
     return replace(objective, adjustment=(function, np.hstack([counts, rest])))

@@ -1,12 +1,11 @@
-"""Firth's penalty, against its closed form and its definition."""
+"""Firth's penalty, against its definition as added rows."""
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize
-from scipy.special import expit, log_expit, xlogy
+from scipy.special import expit, xlogy
 
 import gb3quantile as gb3
 from gb3quantile import BinomialGB3QuantileRegressor, InflatedGB3QuantileRegressor
@@ -22,41 +21,44 @@ def inflated(**params):
     return InflatedGB3QuantileRegressor(mu_features=None, **params)
 
 
-def by_jeffreys(columns, events, trials):
-    """Maximise the binomial likelihood times the root of its information's determinant."""
-
-    def loss(coef):
-        eta = columns @ coef
-        information = columns.T * (trials * expit(eta) * expit(-eta)) @ columns
-        value = events @ log_expit(eta) + (trials - events) @ log_expit(-eta)
-        return -value - np.linalg.slogdet(information)[1] / 2
-
-    return minimize(loss, np.zeros(columns.shape[1])).x
+def by_flac(columns, events, trials):
+    """Add half of each row's leverage to each outcome, with an indicator, until that settles."""
+    n, coef = len(columns), np.zeros(columns.shape[1])
+    both = np.c_[np.vstack([columns, columns]), np.repeat([0, 1], n)]
+    for _ in range(50):
+        root = columns * np.sqrt(trials * expit(columns @ coef) * expit(-columns @ coef))[:, None]
+        halves = np.square(np.linalg.qr(root)[0]).sum(axis=1) / 2
+        outcomes = np.c_[np.r_[events, halves], np.r_[trials - events, halves]]
+        coef = sm.GLM(outcomes, both, sm.families.Binomial()).fit().params[:-1]
+    return coef
 
 
 @pytest.mark.parametrize("params", [{}, {"precision_features": None}, {"method": "reml"}])
 def test_complete_separation_gets_firths_estimates(params):
     is_zero = X["x"].to_numpy() > 0.5
     model = inflated(zero_features="x", **params).fit(X, RATE * ~is_zero)
-    expected = by_jeffreys(sm.add_constant(X["x"].to_numpy()), 1.0 * is_zero, 1.0)
+    expected = by_flac(sm.add_constant(X["x"].to_numpy()), 1.0 * is_zero, 1.0)
     assert_allclose(model.params_[3:], expected, rtol=5e-3)
     assert np.isfinite(model.conf_int()).all() and "Firth" in text_of(model.summary())
 
 
 @pytest.mark.parametrize("weight", [1, 3])
-def test_each_outcome_of_a_level_gains_half_a_row(weight):
+def test_the_average_probabilities_are_the_observed_shares(weight):
     y = np.where(ROWS % 4 == 1, 1, RATE * ~ZEROS)
     model = inflated(zero_features="arm", one_features="arm").fit(X, y, np.full(120, weight))
-    found = model.predict_boundary_proba(X[:1])[0]
-    expected = (np.array([0, 5]) * weight + 0.5) / (20 * weight + 1.5)
-    assert_allclose(found[[0, -1]], expected, rtol=1e-3)
+    found = model.predict_boundary_proba(X)[:, [0, -1]]
+    assert_allclose(found.mean(axis=0), [np.mean(y == 0), np.mean(y == 1)], rtol=1e-3)
+    assert 0.25 < found[0, 0] * 20 * weight < 0.5  # of a row, in the level that has no zeros
 
 
 @pytest.mark.parametrize("cov_type", ["auto", "observed", "robust"])
-def test_the_error_is_woolfs_with_halves_under_any_covariance(cov_type):
+def test_the_error_is_woolfs_with_the_added_rows_under_any_covariance(cov_type):
     model = inflated(zero_features="arm", precision_features=None, cov_type=cov_type)
     error = model.fit(X, RATE * ~ZEROS).std_errors_[-1]
-    assert_allclose(error**2, np.sum(1 / np.array([0.5, 20.5, 25.5, 75.5])), rtol=0.01)
+    p = model.predict_boundary_proba(X[19:21])[:, 0]
+    added = expit(np.diff(np.log(p / (1 - p))) / 2)  # about their own intercept, they are symmetric
+    information = [20, 100] * p * (1 - p) + added * (1 - added)
+    assert_allclose(error**2, np.sum(1 / information), rtol=0.01)
 
 
 def test_the_likelihood_ratio_is_that_of_the_supremum():
@@ -81,7 +83,7 @@ def test_a_level_with_no_events_gets_firths_estimates():
     events = np.where(ROWS < 20, 0, 2 + (X["x"] > 0))  # with less than binomial spread
     model = BinomialGB3QuantileRegressor(trials="n", mu_features="x + arm", precision_features=None)
     model.fit(X.assign(n=10), events / 10)
-    expected = by_jeffreys(np.c_[np.ones(120), X["x"], ROWS < 20], events, 10.0)
+    expected = by_flac(np.c_[np.ones(120), X["x"], ROWS < 20], events, 10.0)
     assert_allclose(model.params_[:3], expected, atol=1e-3)
 
 

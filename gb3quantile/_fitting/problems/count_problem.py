@@ -112,7 +112,8 @@ class BinomialProblem(GB3Problem):
         own = leverages(objective, theta, slope, information, sampling, own=False)
         single = _WithoutSpread(self.likelihood)
         outcomes = [np.array([0.0, 1.0]), np.array([1.0, 1.0])]
-        return replace(self, objective=with_added_rows(objective, single, outcomes, [own, own]))
+        objective = with_added_rows(objective, theta, single, outcomes, [own, own])
+        return replace(self, objective=objective)
 
     def _with_equal_shapes(self, theta: Array, log_value: float) -> Array:
         """Return `theta` with both shapes the same on every row, and the median where it was."""

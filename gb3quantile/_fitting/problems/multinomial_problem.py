@@ -37,7 +37,8 @@ class MultinomialProblem(Problem):
         ]
         each = [np.max(of_bounds, axis=0), *of_bounds]
         outcomes = list(map(np.array, range(len(each))))
-        return replace(self, objective=with_added_rows(objective, likelihood, outcomes, each))
+        objective = with_added_rows(objective, theta, likelihood, outcomes, each)
+        return replace(self, objective=objective)
 
     def near_limit(self, theta: Array) -> list[bool]:
         return [bool(np.abs(eta).max() > 10) for eta in self.objective.predictors(theta)]
