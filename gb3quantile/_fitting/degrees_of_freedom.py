@@ -57,6 +57,8 @@ def of_penalties(fit: Fit) -> float:
         u' A (I - A) u / (u' A u - trace(A A) / 2)
 
     That jumps to 0 where lambda becomes infinite, so we keep it below twice the block's edf.
+    A ridge on p slopes counts at least ``sqrt(p) / 2`` in all, which is its mean count when they
+    are all 0. Otherwise a further null column could lower the count, by shrinking the others away.
     """
     penalties, total = fit.design.penalties, 0.0
     for j in range(len(penalties.keys)):
@@ -68,7 +70,8 @@ def of_penalties(fit: Fit) -> float:
         u = np.sqrt(fit.objective.frequency) * roots * posterior.mode[places]
         fitted = hat @ u
         added = fitted @ (u - fitted) / max(fitted @ u - np.sum(hat**2) / 2, 1e-12)
-        total += max(min(added, 2 * np.trace(hat), _MOST_FOR_A_PENALTY), 0.0)
+        least = fit.design.are_ridges[j] * np.sqrt(len(places)) / 2 - np.trace(hat)
+        total += max(min(added, 2 * np.trace(hat), _MOST_FOR_A_PENALTY), least, 0.0)
     return float(total)
 
 

@@ -26,6 +26,13 @@ def test_an_estimated_ridge_has_steins_degrees_of_freedom():
     assert_allclose(shrunk.aic_ / 2 + shrunk.log_likelihood_, 3 + 1 + 1 / z**2, atol=0.02)
 
 
+def test_a_ridge_that_shrinks_its_slopes_away_still_counts():
+    X = np.tile(np.eye(5)[:, 1:], (40, 1))
+    y = np.repeat(np.random.default_rng(0).beta(5, 8, 40), 5)  # the same at every level
+    model = GB3QuantileRegressor(method="reml", l2_penalty="auto").fit(X, y)
+    assert_allclose(model.aic_ / 2 + model.log_likelihood_, 3 + np.sqrt(4) / 2, atol=0.01)
+
+
 @pytest.mark.slow
 def test_aic_seldom_prefers_a_null_curve():
     rng, preferred = np.random.default_rng(0), []
