@@ -1,8 +1,8 @@
 """The one way from a fitted model and some rows to the distribution of their y.
 
 To allow for the uncertainty of the estimates, each row's predictors are taken as normal, with their
-estimates and covariance. With few groups a predictor is nearer to Student's t, so the normal is
-given the variance of that.
+estimates and covariance. With few groups or clusters a predictor is nearer to Student's t, so the
+normal is given the variance of that.
 """
 
 from dataclasses import replace
@@ -24,16 +24,18 @@ _NODES = 11  # for the log-odds of each bound; a new group can give them a devia
 
 
 def predictive_roots(rows: Rows, *names: str) -> Array:
-    """Return the `dense` roots of some predictors, widened for the error of the groups' variances.
+    """Return the `dense` roots of some predictors, widened for the error of their variances.
 
     A new y needs only the error that is right on average over the slopes. So the components that
     make room for each slope of a ridge apart are left out.
     """
     rows, roots, scales = replace(rows, integrates=False) if rows.integrates else rows, [], []
+    is_rough = rows.model.sandwich_df is not None
     for name in names:
         roots.append(root := Root.of(rows, {name: 1.0}))
         root.common[len(root.common) - rows.model.n_ridge :] = 0.0
-        df = np.maximum(satterthwaite(root.variance_shares(), np.inf), _FEWEST_DF)
+        by_groups = satterthwaite(root.variance_shares(), np.inf)
+        df = np.maximum(root.degrees_of_freedom() if is_rough else by_groups, _FEWEST_DF)
         scales.append(np.atleast_1d(1 / np.sqrt(1 - 2 / df)))
     return dense(*roots) * np.array(scales)[:, None]
 

@@ -133,6 +133,17 @@ def test_a_wide_factor_gets_the_jackknife_of_its_dummies():
     assert_allclose(model.fit(X, y, clusters=g).conf_int()[1:3], dense.conf_int()[1:3], rtol=1e-3)
 
 
+@pytest.mark.slow
+def test_intervals_from_few_clusters_hold_the_rows_of_new_ones():
+    rng, held = np.random.default_rng(0), []
+    for _ in range(300):
+        (X, y, g), (new, y_new, _) = (clustered(rng, x, 4) for x in ([25] * 8, [1] * 8))
+        model = GB3QuantileRegressor(mu_features="treated").fit(X, y, clusters=g)
+        lower, upper = model.predict_interval(new).T
+        held.append(np.mean((lower < y_new) & (y_new < upper)))
+    assert 0.88 < np.mean(held) < 0.93
+
+
 def test_few_treated_clusters_have_few_degrees_of_freedom_in_every_result():
     """Three clusters against very many give the one-sample t on 2 df, of sqrt(2 / 3) jackknives."""
     X, y, g = clustered(np.random.default_rng(0), [5] * 300, 3)
