@@ -60,10 +60,16 @@ _DIVISOR = kind(
 
 
 def weak_spread(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
-    """Look for counts that hardly bear on the spread."""
-    if (trials := frame.trials) is not None and spread_is_hidden(
-        events_of(frame.y, trials, rows.model.family.bounds), trials, frame.counts_of_rows
-    ):
+    """Look for counts that hardly bear on the spread, and refuse a quantile that needs it."""
+    if (trials := frame.trials) is None:
+        return
+    if trials.max() == 1 and rows.model.mu_follows_spread and not frame.has_groups:
+        raise ValueError(
+            "Every row has one trial, which says nothing of how true rates vary, so only tau=0.5 "
+            "can be fitted. If a unit has several rows, add them up, or add (1 | unit)."
+        )
+    events = events_of(frame.y, trials, rows.model.family.bounds)
+    if spread_is_hidden(events, trials, frame.counts_of_rows):
         yield _WEAK_SPREAD()
 
 

@@ -23,11 +23,6 @@ _HELD = kind(
     InferenceWarning,
     "groups",
 )
-_SINGULAR = kind(
-    "singular",
-    "The fit is singular: {term} in {parts} has {several:?an effect with }the variance 0.",
-    about="groups",
-)
 _NO_FIXED_SLOPE = kind(
     "no-fixed-slope",
     "{term} has a slope of {columns!r} and {parts} has no fixed one, so the groups' slopes are "
@@ -69,13 +64,11 @@ _FAR_AND_UNCORRELATED = kind(
 
 
 def variances(model: Model) -> Iterator[Note]:
-    """Look for variances of 0, and for slopes that are forced to average 0."""
+    """Look for variances that cannot be estimated, and for slopes that are forced to average 0."""
     for name, group in model.groups:
         term, on_bounds = group.term, sum(model.sample.boundary_counts) * (name not in model.masses)
         if not group.n_parameters:
             yield _HELD(name, term=term.label, twin=term.n_levels < model.sample.n_rows - on_bounds)
-        elif group.is_singular:
-            yield _SINGULAR(name, term=term.label, several=term.width > 1)
         fixed = {j for each in model.parts[name].terms for j in each.sources}
         if alone := [model.schema.names[j] for j in term.slope_sources if j not in fixed]:
             yield _NO_FIXED_SLOPE(name, term=term.label, columns=alone)

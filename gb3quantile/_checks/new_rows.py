@@ -33,8 +33,7 @@ _EXTRAPOLATION = kind(
 _UNDETERMINED = kind(
     "row-not-estimable",
     "The prediction is not estimable in {n_rows:rows}: the training rows had no such combination "
-    "of values, as with an empty cell of an interaction. Leave out those rows, or the aliased "
-    "term.",
+    "of values. An empty cell of an interaction gets only the main effects.",
     InferenceWarning,
 )
 

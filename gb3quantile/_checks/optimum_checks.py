@@ -43,11 +43,6 @@ _AT_LIMIT = kind(
     "The likelihood is highest with {parts} at infinity{limit:?, where {limit}}." + _NEAR,
     about="coefficients",
 )
-NO_SPREAD = kind(
-    "no-spread",
-    "The counts show only binomial spread, so the shapes are infinite and all quantiles are equal.",
-    about="coefficients",
-)
 _NOT_CONVERGED = kind(
     "not-converged",
     "The fit did not converge: "
@@ -114,8 +109,6 @@ def optimum(model: Model) -> Iterator[Note]:
     outcome = model.outcome
     for name in outcome.unbounded:
         yield from _unbounded(model, name)
-    if model.has_no_spread:
-        yield NO_SPREAD()
     if outcome.failure is not None:
         links = not set(model.family.links.values()) <= {"logit", "log"}
         groups = bool(model.groups)

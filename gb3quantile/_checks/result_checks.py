@@ -9,7 +9,6 @@ from .._model.model import Model
 from .._model.sketches import same
 from .._notes import Note, kind
 from .._warnings import InferenceWarning
-from .optimum_checks import NO_SPREAD
 
 NOT_ESTIMABLE = kind(
     "not-estimable",
@@ -59,6 +58,10 @@ _CYCLE = kind(
     "step-around-cycle",
     "A step of {columns!r} around its cycle raises some rows and lowers others, so its average "
     "says little. Plot the cycle with TermDisplay, or predict at two of its points.",
+)
+NO_SPREAD = kind(
+    "no-spread",
+    "The counts show only binomial spread, so the shapes are infinite and all quantiles are equal.",
 )
 _FORCED = kind(
     "equal-slopes-forced",

@@ -163,6 +163,11 @@ def _ratio(small: Model, large: Model, doubt: str) -> float:
 
 def _by_ratio(small: Model, large: Model, nesting: Nesting) -> HypothesisTest:
     """Refer the ratio to its usual distribution, with warnings where that is rough."""
+    if small.has_sandwich or large.has_sandwich:
+        raise ValueError(
+            "A ratio of likelihoods allows for a sandwich only if the full model has it, and adds "
+            "no random effect. Give both fits the same cov_type; to test a variance, 'observed'."
+        )
     counts = (model.outcome.n_parameters for model in (small, large))
     if untested := _untested_bounds(small, large):
         counts = (_n_straight(model) + model.n_covariances for model in (small, large))
@@ -182,13 +187,6 @@ def _by_ratio(small: Model, large: Model, nesting: Nesting) -> HypothesisTest:
         result = f_test(statistic, same.f_statistic, df, same.df_denominator)
     if nesting.doubt:
         warn(nesting.doubt, InferenceWarning)
-    if small.has_sandwich or large.has_sandwich:
-        warn(
-            "This likelihood-ratio test takes the model as right and the rows as independent; it "
-            "ignores cov_type. Only a test of coefficients, with a sandwich in the full model, is "
-            "adjusted.",
-            InferenceWarning,
-        )
     for name in large.outcome.unbounded:
         if len(large.parts[name].names) > len(small.parts[name].names):
             warn(

@@ -69,6 +69,22 @@ def undetermined_rows(part: Part, data: Data) -> Array:
     return np.abs(vectors @ _design(part, data, involved)).max(axis=0) > _TOLERANCE
 
 
+def filling(part: Part, data: Data) -> Array | float:
+    """Return what to add to each row's predictor, so that an empty cell has no interaction.
+
+    Of all the coefficients that fit as well, it takes those with the least sum of squares of the
+    interactions. That is Yates's (1933) rule for a missing plot.
+    """
+    if part.null_space is None or not (marked := undetermined_rows(part, data)).any():
+        return 0.0
+    vectors, involved = _vectors(part, with_dropped=False)
+    moves = np.zeros((len(part.coef), 1 + len(vectors)))
+    moves[:, 0], moves[involved, 1:] = part.coef, vectors[:, 1:].T
+    cells = np.vstack([term.interactions(moves[span]) for term, span in part.blocks])
+    multiples = np.linalg.lstsq(cells[:, 1:], -cells[:, 0], rcond=None)[0]
+    return marked * (multiples @ vectors @ _design(part, data, involved))
+
+
 def undetermined_changes(part: Part, before: Data, after: Data, with_dropped: bool) -> Array:
     """Mark the rows whose change in the predictor is not estimable."""
     vectors, involved = _vectors(part, with_dropped)

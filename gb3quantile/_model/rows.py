@@ -13,7 +13,7 @@ from .._spans import chunks
 from .._tables.schema import Data, Schema
 from .._terms.term import Term, design_matrix, distinct
 from .._typing import Array
-from .estimability import undetermined_rows
+from .estimability import filling, undetermined_rows
 from .groups import FittedGroup
 from .model import Model
 from .row_parameters import Parameters
@@ -161,7 +161,8 @@ class Rows:
 
     def predictor(self, name: str) -> Array:
         """Return a linear predictor. With only an intercept it has length 1."""
-        return self.total(name, lambda term: True)
+        parts = (self.model.parts[key] for key in self.model.feeding(name))
+        return self.total(name, lambda term: True) + sum(filling(x, self.data) for x in parts)
 
     def design(self, name: str) -> Array:
         """Return a part's design columns."""

@@ -79,6 +79,15 @@ def covariance_fact(models: Sequence[Model]) -> tuple[str, str]:
     return "Covariance", " | ".join(dict.fromkeys(map(_covariance_name, models)))
 
 
+def _limits(model: Model) -> Iterator[str]:
+    """Name the variances that were estimated as 0. Intervals allow for their error all the same."""
+    for name, group in model.groups:
+        if group.n_parameters and group.is_singular:
+            yield f"singular in {name}:{group.term.name}"
+    if model.has_no_spread:
+        yield "only binomial spread, so all quantiles are equal"
+
+
 def facts_of(model: Model) -> Iterator[tuple[str, str]]:
     """Yield the lines above a coefficient table, each with its heading."""
     parts, (lower, upper) = model.parts, model.family.bounds
@@ -122,4 +131,4 @@ def facts_of(model: Model) -> Iterator[tuple[str, str]]:
     if not np.isnan(model.pseudo_r2):
         yield PSEUDO_R2, f"{model.pseudo_r2:z.3f}, {pseudo_r2_words(model)}"
     yield covariance_fact([model])
-    yield "Converged", "NO" if model.outcome.failure else "yes"
+    yield "Converged", "NO" if model.outcome.failure else "; ".join(["yes", *_limits(model)])

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._records import record
+from .._spans import consecutive
 from .._tables.schema import Data
 from .._typing import Array
 from .term import Term, design_matrix, straight_terms
@@ -54,6 +55,19 @@ class Interaction(Term):
         return np.hstack(
             [np.zeros(0, bool), *(np.ravel(reduce(np.logical_or.outer, x)) for x in marks)]
         )
+
+    def interactions(self, coef: Array) -> Array:
+        found, widths = [coef[:0]], (prod(x.width for x in terms) for terms in self.products)
+        for terms, span in zip(self.products, consecutive(widths), strict=True):
+            cells = coef[span].reshape(*(term.width for term in reversed(terms)), -1)
+            for axis, term in enumerate(reversed(terms)):
+                for factor in term.factors():
+                    levels = np.eye(len(factor.levels))[:, -factor.width :]
+                    cells = np.moveaxis(
+                        np.tensordot(levels - levels.mean(0), cells, (1, axis)), 0, axis
+                    )
+            found += [cells.reshape(-1, coef.shape[1])] * (len(terms) > 1)
+        return np.vstack(found)
 
     def straight_terms(self, data: Data, weights: Array) -> list[Term]:
         products = [straight_terms(terms, data, weights) for terms in self.products]

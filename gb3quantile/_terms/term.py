@@ -122,6 +122,13 @@ class Term(ABC):
         """Mark its design columns that belong to the reference level of some factor."""
         return np.zeros(self.width, dtype=bool)
 
+    def interactions(self, coef: Array) -> Array:
+        """Return the interactions that coefficients of shape (width, k) give, as (cell, k).
+
+        They are measured from the averages over each factor's levels, so no reference matters.
+        """
+        return coef[:0]
+
     @property
     def written_as(self) -> str:
         """The label of the formula's term, if that gave several such as this."""

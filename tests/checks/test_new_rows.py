@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import logit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -64,6 +65,17 @@ def test_an_empty_cell_gets_no_effect_and_the_others_keep_theirs(formula):
     with pytest.warns(gb3.InferenceWarning, match="not estimable in 1 row"):
         ends = model.predict_confidence_interval(X.iloc[[0, -1]].assign(h="on"))
     assert np.isnan(ends).tolist() == [[False, False], [True, True]]
+
+
+@pytest.mark.filterwarnings("ignore::gb3quantile.GB3Warning")
+@pytest.mark.parametrize(
+    "formula", ["g * h", "g:h", "g + g:h", "C(g, ref='c') * h", "C(g, ref='c') * C(h, ref='on')"]
+)
+def test_an_empty_cell_is_predicted_by_yates_rule_under_any_coding(formula):
+    model = GB3QuantileRegressor(mu_features=formula, method="ml").fit(X, Y)
+    cells = pd.MultiIndex.from_product([list("abc"), ["off", "on"]], names=["g", "h"]).to_frame()
+    cells = logit(model.predict(cells.assign(x=0.0))).reshape(3, 2)
+    assert_allclose(np.diff(cells)[2], np.diff(cells)[:2].mean(), atol=1e-6)
 
 
 def test_only_dummies_get_the_advice_on_encoders():

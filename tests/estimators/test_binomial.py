@@ -18,7 +18,7 @@ from sklearn.preprocessing import MinMaxScaler, StandardScaler
 import gb3quantile as gb3
 from gb3quantile import BinomialGB3QuantileRegressor, GB3QuantileRegressor
 
-from helpers import codes, data_dir, shared_fit, warnings_of, warns_of
+from helpers import data_dir, shared_fit, warnings_of, warns_of
 
 
 def counts(n=400, seed=0, most=300, shapes=(3, 6), centre=-1.5):
@@ -103,7 +103,7 @@ def test_no_more_than_binomial_spread_is_binomial_regression(params):
     assert_allclose(fitted.std_errors_[first:3], peer.bse[first:], rtol=1e-4)
     assert fitted.std_errors_[0] > (2 if first else 0.99) * peer.bse.iloc[0]
     assert_allclose(fitted.log_likelihood_, peer.llf, atol=1e-5)
-    assert "no-spread" in codes(fitted.summary())
+    assert "only binomial spread" in str(fitted.summary())
     rates = fitted.shrunken_rates(table, y)
     assert np.all((rates.lower < peer.predict()) & (peer.predict() < rates.upper))
 
@@ -121,6 +121,14 @@ def test_binomial_counts_converge_on_either_side_of_the_limit(most):
         ).fit()
         assert fitted.converged_
         assert peer.llf - 1e-6 < fitted.log_likelihood_ < peer.llf + 5
+
+
+def test_single_trials_have_no_outer_quantile():
+    table, _, rate = counts(200)
+    y, unfitted = np.random.default_rng(1).binomial(1, rate), model(tau=0.9)
+    with pytest.raises(ValueError, match="one trial.*only tau=0.5"):
+        unfitted.fit(table.assign(n=1), y)
+    assert not hasattr(unfitted, "params_")
 
 
 @pytest.mark.parametrize("pairs", [0, 15])

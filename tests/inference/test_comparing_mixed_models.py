@@ -98,3 +98,6 @@ def test_a_model_with_groups_and_clusters_can_be_tested():
     test = likelihood_ratio_test(small, large)
     assert test.method == "Rao-Scott"
     assert_allclose(test.statistic, ratio * variance / large.covariance_[2, 2])
+    without = clone(small).set_params(mu_features="x").fit(X, Y, clusters=G)
+    with pytest.raises(ValueError, match="to test a variance, 'observed'"):
+        likelihood_ratio_test(without, small)

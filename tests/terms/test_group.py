@@ -101,14 +101,14 @@ def test_the_intraclass_correlation_is_shown_only_where_it_is_one_number():
         assert "ICC" not in text_of(other.summary())
 
 
-def test_a_singular_covariance_is_a_result_with_a_note():
+def test_a_singular_covariance_is_a_result_that_the_summary_names():
     noise = np.tile(logit(symmetric(np.random.default_rng(0), np.zeros(12))), 30)
     table = X.assign(x=np.tile(X["x"][:12], 30))
     y = expit(EFFECTS[:, 0] * (1 + table["x"] / 2) + noise)
     model = GB3QuantileRegressor(mu_features="x + (x | g)").fit(table, y)
     assert model.converged_ and model.group_corr_["mu:g"][0, 1] > 0.9999
-    assert "singular" in codes(model.summary())
-    assert "singular" not in codes(shared("x + (x | g)").summary())
+    assert "singular in mu:g" in text_of(model.summary())
+    assert "singular" not in text_of(shared("x + (x | g)").summary())
 
 
 @pytest.mark.parametrize(
