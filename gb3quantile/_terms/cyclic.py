@@ -23,7 +23,8 @@ from .._typing import Array
 from .._warnings import GB3Warning, warn
 from .formula.calls import Call
 from .number import Number
-from .smooth import Smooth, SmoothVariable, in_unit, principal_components
+from .smooth import Smooth, SmoothVariable
+from .splines import in_unit, principal_components
 from .term import Curve, Term
 
 _ROUNDING = 1e-9  # of a period

@@ -12,18 +12,14 @@ tail gets a `RankSmooth`.
 """
 
 import re
-from collections.abc import Iterable, Set
+from collections.abc import Set
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy.fft import dct
-from scipy.interpolate import CubicSpline, PPoly
-from scipy.linalg import cholesky, solve_triangular
-from scipy.special import fdtrc
+from scipy.interpolate import PPoly
 
-from .._fitting.basis import weighted_r_factor
 from .._fitting.block import Block
 from .._fitting.smoothing.working_model import WorkingModel
 from .._math.ranks import has_long_tail, rank_map, smoothed_ranks
@@ -34,139 +30,25 @@ from .._tables.rowset import RowSet
 from .._tables.schema import Data
 from .._typing import Array
 from .assignment import require_within_limit
+from .basis_size import best_size, in_runs, is_dependence, larger_sizes, may_be_too_small
 from .factor import Factor
 from .formula.calls import Call
 from .formula.expressions import columns_of
 from .formula.syntax import Source
 from .number import Number
+from .splines import (
+    beside_a_line,
+    extended,
+    in_unit,
+    natural_splines,
+    penalised_functions,
+    quantile_knots,
+)
 from .term import Curve, Residuals, Term, straight_terms
 from .variable import EVERY_COLUMN, TrainingRows, Variable
 
 _KNOTS, _FEWEST_KNOTS, _MOST_KNOTS = 10, 3, 200
-_ROUNDING = 1e-14  # of x and of the basis functions, once x runs from 0 to 1
-_DOUBLINGS, _BINS = 3, 320  # of a default k, and the runs of values in which that is judged
-_USED_UP, _SIZE_FOR_DETAIL = 0.7, 0.002  # two signs to look: a share of the basis, and a p-value
-_CLEAR_RISE = 2.0  # in the marginal likelihood, for which a basis grows
-_RISE_OF_A_WAVE = 9.0  # for which it grows although the rows look dependent
 _VALUES_FOR_A_SMOOTH = 10  # s(all) leaves a column with fewer as it stands
-
-
-def _natural(knots: Array, values: Array) -> PPoly:
-    """Return the natural splines through each column of `values`."""
-    return CubicSpline(knots, values, bc_type="natural")
-
-
-def _extended(spline: PPoly, x: Array) -> Array:
-    """Return splines at x, as (row, spline). They are straight past 0 and 1."""
-    result = spline(inside := np.clip(x, 0.0, 1.0))
-    for end in (0.0, 1.0):
-        if (beyond := (inside == end) & (x != end)).any():
-            result[beyond] += np.outer(x[beyond] - end, spline(end, 1))
-    return result
-
-
-def in_unit(x: Array, limits: tuple[float, float]) -> Array:
-    """Return x on a scale on which the limits are 0 and 1."""
-    return (x - limits[0]) / (limits[1] - limits[0])
-
-
-def _knots(distinct: Array, count: int) -> Array:
-    """Return quantiles of the distinct values, without any that differ only by rounding."""
-    knots = np.quantile(distinct, np.linspace(0, 1, count))
-    apart = np.diff(knots) > 1e-13
-    return np.r_[knots[:-1][apart], 1.0] if apart.sum() > 1 else np.linspace(0, 1, 3)
-
-
-def _penalised_functions(knots: Array) -> Array:
-    """Return k - 2 splines whose second derivatives are orthonormal, as (knot, spline).
-
-    A natural spline's second derivative is linear between the knots. If it has the values g at the
-    inner ones, the integral of its square is ``g' B g``, with B tridiagonal (Green and Silverman
-    1994). So each g is a column of the inverse of B's Cholesky factor, and is integrated twice.
-    """
-    gaps = np.diff(knots)
-    beside = np.diag(gaps[1:-1], 1) + np.diag(gaps[1:-1], -1)
-    gram = np.diag(gaps[:-1] + gaps[1:]) / 3 + beside / 6
-    second = np.pad(solve_triangular(cholesky(gram), np.eye(len(gram))), ((1, 1), (0, 0)))
-    segments = np.stack([np.diff(second, axis=0) / gaps[:, None], second[:-1]])
-    return PPoly(segments, knots).antiderivative(2)(knots)
-
-
-def principal_components(functions: Array, shares: Array) -> tuple[Array, Array]:
-    """Return their root mean squares and their loadings, for centred (row, function) values."""
-    padding = np.zeros(2 * functions.shape[1:])  # for a level with fewer rows than functions
-    triangle = weighted_r_factor(functions.T, shares)
-    return np.linalg.svd(np.vstack([triangle, padding]), False)[1:]
-
-
-def _beside_a_line(at_rows: Array, x: Array, weights: Array) -> tuple[Array, Array]:
-    """Return design columns, as combinations of 1, x and some penalised (row, function) values.
-
-    Their root mean squares come second. Taking a straight line from a penalised function leaves
-    its penalty as it is, and so does rotating those functions to their principal components. A
-    column that is only rounding at every x gets a root mean square of 0.
-    """
-    shares = weights / weights.sum()
-    centre, means, varies = shares @ x, shares @ at_rows, np.ptp(x) > _ROUNDING
-    variance = shares @ (x - centre) ** 2
-    slopes = (shares * (x - centre)) @ (at_rows - means) / variance if varies else 0 * means
-    scales, rotation = principal_components(at_rows - means - np.outer(x - centre, slopes), shares)
-    scales = np.r_[np.sqrt(variance) * varies, np.where(scales > _ROUNDING, scales, 0.0)]
-    curves = np.vstack([centre * slopes - means, -slopes, np.eye(len(means))]) @ rotation.T
-    curves *= scales[1] > 0  # one or two values say nothing of how much it bends
-    return np.column_stack([np.r_[-centre, 1.0, 0 * means], curves]), scales
-
-
-def _binned(x: Array, *totals: Array) -> list[Array]:
-    """Return the sums of some arrays over runs of the distinct values of x, in their order."""
-    distinct, codes = np.unique(x, return_inverse=True)
-    codes = codes * min(len(distinct), _BINS) // len(distinct)
-    return [np.bincount(codes, each) for each in totals]
-
-
-def _has_detail(residuals: Array, k: int) -> bool:
-    """Tell whether ordered residuals have more power just above k's frequencies than far above."""
-    power = dct(residuals, norm="ortho") ** 2
-    ends = (end for end in k * 2 ** np.arange(1, _DOUBLINGS + 1) if 2 * end <= len(power))
-    bands = ((power[k // 2 : end], power[end:]) for end in ends)
-    tests = (fdtrc(len(a), len(b), a.mean() / max(b.mean(), 1e-300)) for a, b in bands)
-    return any(p < _SIZE_FOR_DETAIL for p in tests)
-
-
-def _best_size(model: WorkingModel, bases: dict[int, Array]) -> int:
-    """Go up while a basis is clearly likelier, or is about as likely and outgrows the last."""
-    (k, best), *others = ((size, model.evidence(basis)) for size, basis in bases.items())
-    for size, larger in others:
-        if larger.value > best.value + (-_CLEAR_RISE if larger.edf > k else _CLEAR_RISE):
-            k, best = size, larger
-    return k
-
-
-def _is_dependence(model: WorkingModel, first: Array, larger: Iterable[Array]) -> bool:
-    """Tell whether dependent rows explain what the first basis leaves, so that no other is needed.
-
-    The clearer their correlation, the more a larger basis must add to it. A fast wave is unlikely
-    under the penalty, so each basis is also tried with one variance for all of its directions.
-    """
-    model = replace(model, free=first)
-    dependent, none = replace(model, may_depend=True), first[:0]
-    rival = dependent.evidence(none).value
-    if not (needed := min((rival - model.evidence(none).value) / 4, 2 * _CLEAR_RISE)):
-        return False
-    return not any(
-        dependent.evidence(basis).value > rival + needed
-        or dependent.evidence(basis / basis.std(axis=1, keepdims=True).clip(1e-300)).value
-        > rival + _RISE_OF_A_WAVE
-        for basis in larger
-    )
-
-
-def _by_cluster(x: Array, clusters: Array | None) -> Array:
-    """Return x, or its mean in each row's cluster if it hardly varies within them."""
-    if clusters is None:
-        return x
-    means = (np.bincount(clusters, x) / np.bincount(clusters).clip(1))[clusters]
-    return means if np.median(np.abs(x - means)) < 0.1 * np.median(np.abs(x - np.median(x))) else x
 
 
 @record(
@@ -189,8 +71,8 @@ class Smooth(Term):
         cls, knots: Array, x: Array, weights: Array, limits: tuple[float, float], **further: Any
     ) -> tuple[Array, Array]:
         """Return `values` and `scales`, for some training values and any `further` fields."""
-        functions, x = _penalised_functions(knots), in_unit(x, limits)
-        mixing, scales = _beside_a_line(_extended(_natural(knots, functions), x), x, weights)
+        functions, x = penalised_functions(knots), in_unit(x, limits)
+        mixing, scales = beside_a_line(extended(natural_splines(knots, functions), x), x, weights)
         values = np.column_stack([np.ones(len(knots)), knots, functions]) @ mixing
         return values * np.where(values[-1] < 0, -1, 1) ** (np.arange(len(scales)) > 0), scales
 
@@ -230,7 +112,7 @@ class Smooth(Term):
 
     @cached_property
     def _splines(self) -> PPoly:
-        return _natural(self.knots, self.values)
+        return natural_splines(self.knots, self.values)
 
     def _places(self, x: Array) -> Array:
         """Return where some values lie on the scale of the knots."""
@@ -240,7 +122,7 @@ class Smooth(Term):
         """Return its design columns at x, or the combinations of them in the columns of `coef`."""
         splines = self._splines
         splines = splines if coef is None else PPoly.construct_fast(splines.c @ coef, splines.x)
-        return _extended(splines, self._places(x)).T
+        return extended(splines, self._places(x)).T
 
     def _on_rows(self, data: Data, coef: Array | None = None) -> Array:
         x = self.number.values(data)
@@ -267,7 +149,7 @@ class Smooth(Term):
 
     def _resized(self, k: int, x: Array, weights: Array) -> Self:
         """Return it with k knots among some values."""
-        knots = _knots(np.unique(np.r_[0.0, self._places(x).clip(0, 1), 1.0]), k)
+        knots = quantile_knots(np.unique(np.r_[0.0, self._places(x).clip(0, 1), 1.0]), k)
         values, scales = self.basis(knots, x, weights, self.limits, **self._further)
         return replace(self, knots=knots, values=values, scales=scales)._with_line(self.scales[0])
 
@@ -297,21 +179,17 @@ class Smooth(Term):
         if len(x) < 2 * _KNOTS:
             return self
         clusters = None if residuals.clusters is None else residuals.clusters[own]
-        sums = _binned(_by_cluster(x, clusters), information, information * x, residuals.score[own])
-        weights, (at, left) = sums[0], sums[1:] / sums[0]
-        sizes = np.minimum(self._k * 2 ** np.arange(1, _DOUBLINGS + 1), len(at) // 2)
-        sizes = np.unique(sizes[(sizes > self._k + 2) & (sizes <= _MOST_KNOTS // 2)])
-        if not sizes.size:
+        weights, at, left = in_runs(x, information, residuals.score[own], clusters)
+        if not (sizes := larger_sizes(self._k, len(at))):
             return self
         columns = self._at(at)
         model = WorkingModel(coef @ columns + left, weights, at[None][: self.n_slopes])
-        is_used_up = model.evidence(columns[self.n_slopes :]).edf > _USED_UP * self.n_penalised
-        if not (is_used_up or _has_detail(left * np.sqrt(weights), self._k)):
+        if not may_be_too_small(model, columns[self.n_slopes :], left * np.sqrt(weights), self._k):
             return self
         bases = {self._k: columns} | {k: self._resized(k, at, weights)._at(at) for k in sizes}
         bases = {k: basis[self.n_slopes :] for k, basis in bases.items()}
-        k = _best_size(model, bases)
-        if k == self._k or _is_dependence(model, columns, [*bases.values()][1:]):
+        k = best_size(model, bases)
+        if k == self._k or is_dependence(model, columns, [*bases.values()][1:]):
             return self
         return self._resized(k, x, residuals.weights[own])
 
@@ -366,9 +244,9 @@ class RankSmooth(Smooth):
     def basis(
         cls, knots: Array, x: Array, weights: Array, limits: tuple[float, float], **further: Any
     ) -> tuple[Array, Array]:
-        functions = np.column_stack([knots, _penalised_functions(knots)])
-        at_rows = _extended(_natural(knots, functions), _ranks(x, limits, further["mapping"]))
-        mixing, scales = _beside_a_line(at_rows, in_unit(x, limits), weights)
+        functions = np.column_stack([knots, penalised_functions(knots)])
+        at_rows = extended(natural_splines(knots, functions), _ranks(x, limits, further["mapping"]))
+        mixing, scales = beside_a_line(at_rows, in_unit(x, limits), weights)
         values = np.vstack([mixing[0] + functions @ mixing[2:], mixing[1]])
         return values * np.where(values[-1] < 0, -1, 1), scales
 
@@ -378,7 +256,7 @@ class RankSmooth(Smooth):
 
     @cached_property
     def _splines(self) -> PPoly:
-        return _natural(self.knots, self.values[:-1])
+        return natural_splines(self.knots, self.values[:-1])
 
     def _places(self, x: Array) -> Array:
         return _ranks(x, self.limits, self.mapping)
@@ -486,8 +364,8 @@ class SmoothVariable(Variable, call="s"):
         if not (
             has_long_tail(distinct) and any(has_long_tail(np.unique(x[own])) for own in levels)
         ):
-            return Smooth, {"limits": limits, "knots": _knots(in_unit(distinct, limits), k)}
-        knots = _knots(_ranks(distinct, limits, mapping := rank_map(distinct)), k)
+            return Smooth, {"limits": limits, "knots": quantile_knots(in_unit(distinct, limits), k)}
+        knots = quantile_knots(_ranks(distinct, limits, mapping := rank_map(distinct)), k)
         return RankSmooth, {"limits": limits, "knots": knots, "mapping": mapping}
 
     def build(self, rows: TrainingRows) -> list[Term]:
