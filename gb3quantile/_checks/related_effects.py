@@ -21,6 +21,8 @@ from .._training.frame import ModelFrame
 from .._typing import Array
 from .score_tests import MOST_COLUMNS, SIZE
 
+_STEP = 0.01  # in mu's predictor, for a difference quotient
+
 _RELATED = kind(
     "related-effects",
     "The slope of mu in {terms!r} differs within the groups of {grouping!r} and between them, and "
@@ -37,7 +39,7 @@ class _GroupedScores:
     codes: Array
     first: Array  # each group's first row
     clusters: Array | None
-    bias: float  # a bound on the rate at which a row's log information changes with its predictor
+    rates: Array  # at which each row's log information changes with its predictor
 
     @cached_property
     def _shares(self) -> Array:
@@ -59,7 +61,7 @@ class _GroupedScores:
         # Only what cancels is counted, since a ridge moves both scores one way. They also lack the
         # Laplace approximation's determinant, so the most that it could add is taken off.
         shared = min(abs(within.sum()), abs(between.sum())) * (within.sum() * between.sum() < 0)
-        shared -= self.bias * np.abs(deviations) @ self._shares / 2
+        shared -= np.abs(np.bincount(codes, self.rates * deviations * self._shares)).sum() / 2
         of_within = max(self.information @ deviations**2, self._variance(within))
         if not shared > np.sqrt(of_within):  # the slope is within a standard error of the other
             return 1.0
@@ -68,35 +70,37 @@ class _GroupedScores:
         return float(chdtrc(1, shared**2 * (sum if self.clusters is None else min)(precisions)))
 
 
-def _on_all_rows(rows: Rows, frame: ModelFrame) -> tuple[Array, Array, Array]:
-    """Return the rows that inform mu, with their scores and information. A sample splits groups."""
+def _on_all_rows(rows: Rows, frame: ModelFrame) -> tuple[Array, Array, Array, Array]:
+    """Return the rows that inform mu, and their `_GroupedScores`. A sample would split groups."""
     submodel = next(x for x in frame.submodels if "mu" in x.parts)
     places, runs = np.flatnonzero(submodel.rows), []
     names = rows.model.predictors(submodel.parts)
     for run in chunks(len(places)):
         some = rows.take(places[run])
         etas = [some.predictor(name) for name in names]
-        by_row = submodel.likelihood.derivatives(submodel.response[run], etas, 2, True)
-        runs.append(np.broadcast_arrays(by_row.score[0], by_row.information[0, 0]))
-    score, information = np.hstack(runs)
-    counts = frame.counts_of_rows[places]
-    return places, counts * score, counts * np.maximum(information, 1e-30)
+        here, moved = (
+            submodel.likelihood.derivatives(submodel.response[run], [x, *etas[1:]], 2, True)
+            for x in (etas[0], etas[0] + _STEP)
+        )
+        both = (np.maximum(x.information[0, 0], 1e-30) for x in (here, moved))
+        runs.append(np.broadcast_arrays(here.score[0], *both))
+    (score, information, further), counts = np.hstack(runs), frame.counts_of_rows[places]
+    return places, counts * score, counts * information, np.log(further / information) / _STEP
 
 
 def _p_values(rows: Rows, frame: ModelFrame) -> Iterator[tuple[float, Term, str]]:
     """Yield a p-value for each slope and random intercept, with their term and their grouping."""
-    part, family = rows.model.parts["mu"], rows.model.family
+    part = rows.model.parts["mu"]
     blocks = [x for x in part.blocks if x[0].sources and 0 < x[0].n_slopes <= MOST_COLUMNS]
     groups = [(g.term, codes) for _, g, codes in rows.groups_in(["mu"]) if g.term.has_intercept]
     # A strong ridge on one column passes for such a relation in another.
     if not (blocks and groups) or (part.ridge and not part.ridge_is_estimated):
         return
-    places, score, information = _on_all_rows(rows, frame)
-    bias = 0.0 if family.observes_rate and family.links["mu"] == "logit" else 1.0  # a binomial's
+    places, score, information, rates = _on_all_rows(rows, frame)
     clusters = None if frame.clusters is None else frame.clusters[places]
     for group, levels in groups:
         _, first, codes = np.unique(levels[places], return_index=True, return_inverse=True)
-        scores = _GroupedScores(score, information, codes, first, clusters, bias)
+        scores = _GroupedScores(score, information, codes, first, clusters, rates)
         for term, span in blocks:
             columns = islice(each_column(term, rows.data), term.n_slopes)
             for column, is_aliased in zip(columns, part.aliased[span], strict=False):

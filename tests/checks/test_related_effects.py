@@ -70,6 +70,13 @@ def test_many_small_groups_of_counts_are_not_taken_for_related_effects():
     assert "related-effects" not in codes(model.summary())
 
 
+def test_rare_events_keep_the_note():
+    rng, X, rate = panel(0, 0.6, 200)
+    y = rng.binomial(X["n"], rate / 15) / X["n"]
+    model = gb3.BinomialGB3QuantileRegressor(trials="n", mu_features="x + z + (1 | g)")
+    assert note_of(model.fit(X, y).summary(), "related-effects").figures["terms"] == ["x"]
+
+
 @pytest.mark.slow
 def test_a_large_table_keeps_its_note():
     _, X, y = panel(0, 0.5, n_groups=2500, size=20)
