@@ -40,6 +40,8 @@ class Block:
         The name of that smoothing parameter, which several blocks may share.
     basis : Basis
         For a block that has been made ready to fit, the way back to the user's units.
+    missed : tuple of float
+        For any first columns that only estimate a function, the share of it that each may miss.
     """
 
     columns: DesignColumns
@@ -47,6 +49,7 @@ class Block:
     part: int = 0
     key: Hashable = None
     basis: Basis = Basis(np.empty((0, 0)), np.empty(0), np.empty((0, 0)))
+    missed: tuple[float, ...] = ()
 
     def __len__(self) -> int:
         return len(self.columns)

@@ -148,7 +148,7 @@ class Process(Term):
         lines, block = super().for_fit(data)
         assert block is not None
         block.dense[-1] = 0.0
-        return lines, block
+        return lines, replace(block, missed=tuple(x.missed for x in self.propensities))
 
     def predictor(self, data: Data, coef: Array) -> Array:
         n, kriged = self._n_leading, np.empty((2, data.n_rows))

@@ -26,10 +26,11 @@ _CLEAR_RISE = 2.0  # in the marginal likelihood, for which a column has a propen
 # These bound the time: how many there may be, with and without those of smoothed columns.
 _MOST_WITH_SMOOTHS, _MOST, _MOST_TRIED, _MOST_ROWS = 3, 6, 30, 1000
 _IDLE = 0.2  # a column with less relevance is left out
+_MISSED = 0.01  # of a propensity, for each of its degrees of freedom; set by simulation
 _MOST_SLOPES = 5  # of one term; a wider factor is taken for a control, and not a treatment
 
 
-@record("Propensity", "label sources identity kernel values mains projection")
+@record("Propensity", "label sources identity kernel values mains projection missed")
 @dataclass(frozen=True)
 class Propensity(Term):
     """One function, without its main effects, whose root mean square at fit is 1."""
@@ -38,6 +39,7 @@ class Propensity(Term):
     values: Array  # (centre,)
     mains: tuple[Term, ...]
     projection: Array  # (column of the mains,): what is taken out
+    missed: float  # the share of the true function that it may lack
 
     @classmethod
     def of(
@@ -47,9 +49,10 @@ class Propensity(Term):
         kernel = kernel.on(kernel.relevances > _IDLE * kernel.relevances.max())
         mains, whitening = _within(mains, kernel), whitening_of(kernel)
         correlations, taken, left = beyond_main_effects(kernel, mains, data, model.weights)
-        values = whitening @ model.evidence((correlations @ whitening).T).direction
+        fit = model.evidence((correlations @ whitening).T)
+        values = whitening @ fit.direction
         values /= np.sqrt(np.average((left @ values) ** 2, weights=model.weights)) or 1.0
-        own = kernel, values, (Intercept(), *mains), taken @ values
+        own = kernel, values, (Intercept(), *mains), taken @ values, float(_MISSED * fit.edf)
         return cls(label, tuple(kernel.sources), *own)
 
     def matrix(self, data: Data) -> Array:

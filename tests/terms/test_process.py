@@ -262,6 +262,18 @@ def test_a_null_treatment_takes_up_nothing_of_an_interaction(size, kind):
     assert abs(np.mean(scores)) < 0.9  # 1.4 to 2.3 with neither propensity nor relevance
 
 
+@pytest.mark.slow
+def test_a_null_dose_is_covered_where_its_propensity_is_hard_to_estimate():
+    rng, rejected = np.random.default_rng(0), []
+    for _ in range(24):
+        X = pd.DataFrame(rng.normal(size=(500, 4)), columns=list("abcd"))
+        shared = 0.7 * (X["a"] * X["b"] + X["c"] * X["d"])
+        X["t"], y = shared + rng.normal(0, 0.7, 500), expit((shared + rng.normal(size=500)) / 2)
+        effects = gb3.marginal_effects(fit("s(all) + gp(all)", X, y), X, ["t"]).to_frame()
+        rejected.append(effects["p_value"].item() < 0.05)
+    assert np.mean(rejected) < 0.2
+
+
 def test_a_real_treatment_keeps_its_effect_and_the_model_can_be_saved():
     X, y = confounded(0, 1, "binary")
     model = fit("s(all) + gp(all)", X, expit(logit(y) + 0.5 * X["t"]))

@@ -21,11 +21,13 @@ deviation, from its own sampling error, which is large for a difference of corre
 error is then nearly the unpenalised variance, plus the square of the shrinkage.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import softmax
 
+from ..._spans import consecutive
 from ..._typing import Array
 from ..matrix_roots import matrix_root
 from ..maximum import Fit
@@ -70,6 +72,27 @@ def _of_ridge(profile: Profile, estimated: float, meat: Array | None, is_floored
     return _added_root(profile, squared_error, variances[0])
 
 
+def _solved(matrix: Array, places: Array, target: Array) -> Array:
+    return np.linalg.lstsq(matrix[np.ix_(places, places)], target, rcond=None)[0]
+
+
+def _of_estimated_columns(fit: Fit) -> Iterator[Array]:
+    """Yield how the coefficients would move, if such columns had missed a share of their effect.
+
+    An estimated propensity is a confounder that is measured with error. So it leaves confounding
+    in the slopes, in proportion to what it takes out. The other coefficients follow the slopes.
+    """
+    blocks = fit.design.dense
+    spans = [np.r_[x] for x in consecutive(map(len, blocks))]
+    for block, span in (x for x in zip(blocks, spans, strict=True) if x[0].missed):
+        information, covariance = fit.marginal.unpenalised.information, fit.posterior.covariance
+        slopes = next(at for x, at in zip(blocks, spans, strict=True) if x.part == block.part)
+        own = span[: len(block.missed)]
+        effects = _solved(information, own, information[own][:, span] @ fit.posterior.mode[span])
+        moves = _solved(information, slopes, information[slopes][:, own] @ (effects * block.missed))
+        yield covariance[:, slopes] @ _solved(covariance, slopes, moves)[:, None]
+
+
 def _without_ridges(fit: Fit, scores: Scores) -> Scores:
     """Return scores whose clusters have the leverages that they would have under vague priors."""
     if scores.clusters is None:
@@ -95,6 +118,7 @@ def smoothing_uncertainty(
     smooths, ridges, mu, meat = [none], [none], fit.objective.spans[0], None
     if sandwich and sandwich.scores and fit.design.are_ridges.any():
         meat = _without_ridges(fit, sandwich.scores).centred_meat * fit.objective.frequency**2
+    smooths += _of_estimated_columns(fit)
     is_floored = sandwich is not None and sandwich.by_model is not None
     for j in range(len(penalties.keys)):
         profile = fit.marginal.profile(j, fit.posterior)
