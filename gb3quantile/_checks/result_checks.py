@@ -52,7 +52,8 @@ UNSEEN_BOUND = kind(
 STRAYS = kind(
     "points-stray",
     "{share:.0%} of the points{panel:? for {panel}} lie {above:?above}{above:~below} the {tau:g} "
-    "curve; the model expects {right:.0%}.{shifted:? Try average=True.}",
+    "curve, as other columns vary; {right:.0%} pass their own quantile."
+    "{shifted:? Try average=True.}",
 )
 _CYCLE = kind(
     "step-around-cycle",

@@ -18,9 +18,9 @@ _LARGEST_SIZE = 0.09  # of a 5% test, before it is called misleading
 
 _LARGE_WEIGHTS = kind(
     "large-weights",
-    "The weights average {mean:.3g}, and are taken as frequency weights of {total:,.10g} rows. For "
-    "survey weights or populations, set weight_type='sampling'; if they do count rows, "
-    "'frequency'.",
+    "The weights average {mean:.3g}, and are taken as frequency weights of {total:,.10g} rows, "
+    "which sets the errors and any shrinkage. For survey weights or populations, set "
+    "weight_type='sampling'; if they do count rows, 'frequency'.",
     WeightScaleWarning,
     "errors",
 )

@@ -106,7 +106,7 @@ def outliers(estimator: Any, X: Any, y: Any, *, uncertainty: bool | None = None)
     how = "none: the estimates are taken as known"
     if is_uncertain:
         is_deleted = uncertainty is None and is_training_table(rows, values)
-        how = covariance_fact([rows.model])[1] + "; each row is left out of the fit" * is_deleted
+        how = covariance_fact([rows.model])[1] + "; each row is judged without itself" * is_deleted
     return Report(
         _title="The most unusual rows",
         _facts=[

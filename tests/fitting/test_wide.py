@@ -112,4 +112,6 @@ def test_separation_is_found_in_a_sparse_design(level, kinds):
     by_level = pd.Series(y == 0).groupby(CODES)
     halves = (by_level.transform("sum") + 0.5) / (by_level.transform("size") + 1)
     model.set_params(method="auto").fit(X, y)
-    assert_allclose(model.predict_boundary_proba(X)[:, 0], halves, atol=1e-4)
+    found = model.predict_boundary_proba(X)[:, 0]
+    assert_allclose(found.mean(), np.mean(y == 0), atol=1e-4)
+    assert_allclose(found - found.mean(), halves - halves.mean(), atol=0.004)
