@@ -276,6 +276,16 @@ STRUCTURES = [
         families=("inflated",),
     ),
     grouped(
+        "12 groups, automatic zeros",
+        "(1 | g)",
+        {("mu", "g"): 0.4, ("zero", "g"): 0.8},
+        n_groups=12,
+        rows=480,
+        zero=-1.2,
+        families=("inflated",),
+        only=("effects", "bound", "false alarms"),
+    ),
+    grouped(
         "sparse counts",
         "(1 | g)",
         {("mu", "g"): 1.5},

@@ -65,7 +65,7 @@ _FAR_AND_UNCORRELATED = kind(
 
 def variances(model: Model) -> Iterator[Note]:
     """Look for variances that cannot be estimated, and for slopes that are forced to average 0."""
-    for name, group in model.groups:
+    for name, group in model.named_groups:
         term, on_bounds = group.term, sum(model.sample.boundary_counts) * (name not in model.masses)
         if not group.n_parameters:
             yield _HELD(name, term=term.label, twin=term.n_levels < model.sample.n_rows - on_bounds)
@@ -105,7 +105,7 @@ def unidentified_slopes(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
 
 def far_origins(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
     """Look for a slope whose column is far from 0, which is where its groups' intercept stands."""
-    for name, group in rows.model.groups:
+    for name, group in rows.model.named_groups:
         term, others = group.term, (x.term for x in rows.model.parts[name].groups)
         if not any(x.has_intercept and x.grouping == term.grouping for x in others):
             continue

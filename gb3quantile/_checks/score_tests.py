@@ -208,6 +208,7 @@ def _size_of_bases(scores: _Scores, parts: tuple[str, ...]) -> Iterator[Note]:
     """Test whether a finer basis finds something that a smooth's own cannot follow."""
     model, data = scores.rows.model, scores.rows.data
     terms = [(name, term) for name in parts for term in model.parts[name].terms]
+    terms = [(name, term) for name, term in terms if name in model.named_parts]
     n_curves = sum(term.curve_scales is not None for _, term in terms)
     for name, term in terms:
         if (finer := term.finer_basis(data)) is not None:

@@ -150,7 +150,7 @@ def redundant_columns(model: Model) -> Iterator[Note]:
 
 def own_notes(model: Model) -> Iterator[Note]:
     """Ask each penalised term what it has to say."""
-    for name, part in model.parts.items():
+    for name, part in model.named_parts.items():
         for term, span in (x for x in part.blocks if x[0].n_penalised):
             for note in term.notes(float(part.edf[span].sum())):
                 yield replace(note, parts=(name,), columns=(*model.names_of([term]),))._with(

@@ -26,7 +26,8 @@ class InflatedGB3QuantileRegressor(BaseGB3Regressor):
         The quantile of the mixture that `predict` gives, and of the GB3 part that mu stands for.
     zero_features, one_features : column assignment or "auto", default="auto"
         The columns for the log-odds of the lower and the upper bound, against lying between them.
-        "auto" is mu's columns under an estimated ridge, and None is a constant probability.
+        "auto" is mu's columns under an estimated ridge, with any of mu's curves that the bound
+        clearly follows. None is a constant probability.
     boundary_penalty : float or "auto", default=0.0
         Ridge penalty on the standardised slopes of those two parts, on the scale of `l2_penalty`.
         For a part that is left at "auto", 0 means that it is estimated.

@@ -53,7 +53,7 @@ def _require_comparable(restricted: Model, full: Model) -> None:
                 "are not nested. Compare them by AIC or held-out log-likelihood."
             )
     for role, model in (("restricted", restricted), ("full", full)):
-        if any(group.sketches is None for _, group in model.groups):
+        if any(group.sketches is None for _, group in model.named_groups):
             raise ValueError(
                 f"The {role} model was saved without what a test of groups needs. Fit it again."
             )

@@ -102,7 +102,7 @@ def _not_nested(slope: _Slope, full: Model) -> ValueError:
 
 def _require_nested_groups(restricted: Model, full: Model) -> None:
     """Raise unless each random term lies within one of the full model's, in the same part."""
-    for name, group in restricted.groups:
+    for name, group in restricted.named_groups:
         assert group.sketches is not None
         others = [scaled(x.sketches) for x in full.parts[name].groups if x.sketches is not None]
         own = scaled(group.sketches)
@@ -116,7 +116,7 @@ def _require_nested_groups(restricted: Model, full: Model) -> None:
 
 def curves_of(model: Model) -> dict[tuple[str, str], tuple[Term, Array]]:
     """Return the penalised terms with their places, by part and by label without its spaces."""
-    terms = ((name, *each) for name in model.parts for each in model.places(name))
+    terms = ((name, *each) for name in model.named_parts for each in model.places(name))
     return {(name, "".join(x.label.split())): (x, at) for name, x, at in terms if x.n_penalised}
 
 

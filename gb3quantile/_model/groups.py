@@ -16,7 +16,7 @@ _NO_EDF = 0.02  # with less, the variance along a direction is at its floor
 
 @record(
     "RandomEffects",
-    "term factor effects edf df n_parameters approximation laplace_error root conditional "
+    "term factor effects edf df n_parameters approximation among_rows root conditional "
     "covariance_root sketches",
 )
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class FittedGroup:
     df: float  # of the estimate of a variance; infinite if that is taken as known
     n_parameters: int  # the variances and covariances that were estimated
     approximation: str = "laplace"  # or "quadrature"; old files have "quasi" too
-    laplace_error: float = 0.0  # nothing reads it, and only old files have another value
+    among_rows: Array | float = 0.0  # (k,): the mean of v in all groups' rows between the bounds
     root: Any = None  # (k, G, component): the loadings of v on the components of `Model.root`
     conditional: Any = None  # those on further components, as the arrays of a CSR matrix
     covariance_root: Any = None  # (k, k, component): those of the covariance of v

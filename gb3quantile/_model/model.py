@@ -293,6 +293,11 @@ class Model:
         """Every term of random effects, with its part."""
         return [(name, group) for name, part in self.parts.items() for group in part.groups]
 
+    @property
+    def named_groups(self) -> list[tuple[str, FittedGroup]]:
+        """Those that the user chose, which are all that a test can be about."""
+        return [(name, group) for name, group in self.groups if name in self.named_parts]
+
     @cached_property
     def n_further(self) -> int:
         """The number of components that only random effects load on."""
@@ -362,13 +367,13 @@ class Model:
 
     @property
     def n_covariances(self) -> int:
-        """The number of variances and covariances that were estimated for random effects."""
-        return sum(group.n_parameters for _, group in self.groups)
+        """The number of variances and covariances that were estimated for `named_groups`."""
+        return sum(group.n_parameters for _, group in self.named_groups)
 
     @property
     def n_effects(self) -> int:
-        """The number of random effects whose variance was estimated."""
-        return sum(group.term.width for _, group in self.groups if group.n_parameters)
+        """The number of their effects whose variance was estimated."""
+        return sum(group.term.width for _, group in self.named_groups if group.n_parameters)
 
     @property
     def has_sampling_weights(self) -> bool:

@@ -141,8 +141,10 @@ class Rows:
 
     def group_share(self, k: int) -> Array:
         """Return what one term of random effects adds to each row."""
-        effects, codes = self.model.groups[k][1].effects, self.groups[k]
-        return np.einsum("kn,kn->n", effects[:, codes], self.loadings[k]) * (codes >= 0)
+        group, codes = self.model.groups[k][1], self.groups[k]
+        others = np.outer(group.among_rows, (codes == NEW_GROUP) & self.integrates)
+        effects = np.where(codes >= 0, group.effects[:, codes], others)
+        return np.einsum("kn,kn->n", effects, self.loadings[k])
 
     def total(self, name: str, wanted: Callable[[Term], bool]) -> Array:
         """Add up the shares of some of the terms, groups and offset that feed a predictor."""

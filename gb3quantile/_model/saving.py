@@ -36,6 +36,7 @@ _ADDED: dict[str, Record] = {
     | {"clusters_are_groups": False},
     "Support": {"model_root": None},
     "FittedGroup": {"df": np.inf},
+    "RandomEffects": {"among_rows": 0.0},
     "Outcome": {"rival": None, "finite_lead": None, "marginal_log_likelihood": None}
     | {"maximum": None, "n_parameters": None, "by_firth": (), "of_bounds": np.nan},
     "Schema": {"keys": None, "trials": None, "trials_name": "", "ranges": {}, "few_valued": ()}
@@ -51,7 +52,7 @@ def _random_effects(old: Record) -> Record:
     """Rewrite a random intercept whose effects were in the user's units."""
     sd, new = old["sd"], {TAG: "RandomEffects", "term": old["term"], "df": old["df"]}
     new |= {"factor": np.array([[sd]]), "effects": old["effects"][None] / sd}
-    new |= {"edf": np.array([[old["edf"]]]), "n_parameters": 1, "laplace_error": 0.0}
+    new |= {"edf": np.array([[old["edf"]]]), "n_parameters": 1, "among_rows": 0.0}
     new["approximation"] = "quasi"
     new |= dict.fromkeys(["root", "conditional", "covariance_root", "sketches"])
     if old["root"] is not None:

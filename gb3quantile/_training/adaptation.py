@@ -11,7 +11,7 @@ from .assembly import places_in
 from .frame import ModelFrame
 
 
-def _by_row(fit: Fit, part: int) -> Array:
+def by_row(fit: Fit, part: int) -> Array:
     """Return the score and the information of a part's predictor, as two rows."""
     objective, runs = fit.unpenalised.objective, []
     etas, fed = fit.objective.predictors(fit.theta), objective.feeds[part]
@@ -36,7 +36,7 @@ def adapted_terms(frame: ModelFrame, fit: Fit) -> dict[str, list[Term]]:
         if not grows:
             continue
         with np.errstate(all="ignore"):
-            score, information = _by_row(fit, part) * rows.frequencies
+            score, information = by_row(fit, part) * rows.frequencies
         if not np.isfinite([score, information]).all():
             continue
         residuals = Residuals(

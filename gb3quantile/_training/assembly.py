@@ -204,7 +204,8 @@ def assemble(
         sample=_sample(frame),
         outcome=_outcome(frame, fits, step),
     )
-    n_parameters = model.n_coefficients + model.n_covariances + sum(map(of_penalties, fits))
+    n_parameters = model.n_coefficients + sum(map(of_penalties, fits))
+    n_parameters += sum(group.n_parameters for _, group in model.groups)
     model = replace(model, outcome=replace(model.outcome, n_parameters=n_parameters))
     if settings.method == "auto" and not settings.reml:
         model = _with_few_rows(model)

@@ -90,7 +90,7 @@ def part_blocks(
     sets = None
     if name in frame.settings.automatic and terms:
         sources = [term.sources for term in terms]
-        sets = np.repeat(list(map(sources.index, sources)), [term.width for term in terms])
+        sets = np.repeat(list(map(sources.index, sources)), [term.n_slopes for term in terms])
 
     # Within a term, the columns of reference levels are the first to be taken as aliased.
     ranks = [2 * k + term.of_references[: term.n_slopes] for k, term in enumerate(terms)]

@@ -8,7 +8,26 @@ from .._fitting.covariance import CovarianceRoot
 from .._fitting.degrees_of_freedom import DegreesOfFreedom
 from .._fitting.maximum import Fit
 from .._model.groups import FittedGroup
+from .._typing import Array
 from .frame import ModelFrame
+
+_CLEAR = 2.5  # standard errors
+
+
+def _among_rows(frame: ModelFrame, fit: Fit, term: Any, effects: Array) -> Array | float:
+    """Return the mean effect in the rows that a submodel has, if it is clearly not 0.
+
+    Groups with a low rate often have more zeros too. The rows between the bounds then come mostly
+    from the others, which is an informative cluster size (Williamson, Datta and Satten 2003). So
+    each group counts by the share of its rows that lie there.
+    """
+    if (inside := fit.design.submodel.rows).all():
+        return 0.0
+    codes, weights = term.codes(frame.data) + 1, frame.row_weights  # 0 is for groups with none
+    shares = np.bincount(codes, weights * inside)[1:] / np.bincount(codes, weights)[1:]
+    moves = shares / shares.sum() - 1 / len(shares)
+    errors = effects.std(axis=1) * np.linalg.norm(moves)  # if the shares were shuffled
+    return effects @ moves * (np.abs(effects @ moves) > _CLEAR * errors + 1e-9)
 
 
 def fitted_groups(
@@ -36,6 +55,7 @@ def fitted_groups(
                 df=max(dof.variance_shares[block.key][1], 1.0),
                 n_parameters=block.n_parameters,
                 approximation=fit.laplace.approximation,
+                among_rows=_among_rows(frame, fit, frame.terms[name][place], effects),
                 **errors,
             )
         first += rest.shape[1] if roots else 0

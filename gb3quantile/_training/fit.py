@@ -17,6 +17,7 @@ from .._model.model import Model
 from .adaptation import adapted_terms
 from .assembly import assemble, by_column
 from .automatic import FEWEST_TO_SCREEN, standing_out
+from .automatic_bounds import with_needed_terms, with_room_for_large_slopes
 from .frame import ModelFrame
 from .model_matrix import build_design, warm_start
 
@@ -102,6 +103,17 @@ def _adapted(frame: ModelFrame, fit: Fit) -> tuple[ModelFrame, Fit]:
     return frame, fit
 
 
+def _maximum_of_bounds(frame: ModelFrame, submodel: Submodel) -> tuple[ModelFrame, Fit]:
+    """Fit a later submodel, and again with what its automatic parts turn out to lack."""
+    frame, fit = _adapted(frame, _maximum(frame, submodel))
+    for mended in (with_needed_terms, with_room_for_large_slopes):
+        with suppress(UnfittableError), np.errstate(all="ignore"):
+            trial = mended(frame, fit) if fit.solution.converged else frame
+            if trial is not frame and (other := _maximum(trial, submodel)).solution.converged:
+                frame, fit = trial, other
+    return replace(frame, offered=()), fit
+
+
 def fit_model(frame: ModelFrame) -> Fitted:
     """Return the fitted model, and the maximum of each submodel.
 
@@ -123,7 +135,7 @@ def fit_model(frame: ModelFrame) -> Fitted:
             first, step = take_step(first, units, settings.pinball_weight, columns)
     fits = [first]
     for submodel in frame.submodels[1:]:
-        frame, fit = _adapted(frame, _maximum(frame, submodel))
+        frame, fit = _maximum_of_bounds(frame, submodel)
         fits.append(fit)
     progress.stage("computing the covariance")
     roots, blend = [], step.blend if step else None

@@ -66,6 +66,7 @@ class ModelFrame:
     offset: Number | None  # of mu
     clusters: Array | None = None
     n_snapped: int = 0  # values of y that were moved onto a bound
+    offered: tuple[Term, ...] = ()  # mu's curves and groups, for an automatic bound that needs them
 
     @classmethod
     def read(
@@ -88,7 +89,7 @@ class ModelFrame:
         schema, data = read_training_columns(table, rows, settings.terms, reserved)
         offset = None if (j := reserved.get("mu_offset")) is None else Number(table.name(j), (j,))
         frame = cls(settings, schema, data, y, weights, 1.0, {}, offset, clusters, n_snapped)
-        return replace(frame, terms=frame.scaled()._build_terms(table)).scaled()
+        return frame.scaled()._with_terms(table).scaled()
 
     def scaled(self) -> Self:
         """Return the frame with the `unit` that its weights need.
@@ -107,7 +108,7 @@ class ModelFrame:
         by_weight = weights / weights.mean() if self.has_groups and not as_named else None
         return replace(self, unit=float(np.average(weights, weights=by_weight)))
 
-    def _build_terms(self, table: Table) -> dict[str, list[Term]]:
+    def _with_terms(self, table: Table) -> Self:
         """Find each part's levels and knots on the rows of its own submodel."""
         settings, terms = self.settings, dict[str, list[Term]]()
         dates = [j for j in self.schema.ranges if self.data.columns[j].kind != "number"]
@@ -127,15 +128,26 @@ class ModelFrame:
             some, room = frames[0][1], MAX_COEFFICIENTS - total
             terms[precision] = automatic_terms(terms["mu"], some.data, some._evidence, room)
             total += sum(term.width for term in terms[precision])
-        if masses := [x for x in settings.family.masses if x in settings.automatic and x in terms]:
-            # A level may occur only on a bound, so mu's terms are built again, on every row.
-            of_mu = built([term for term in settings.terms["mu"] if not term.is_random], self)
-            inside, most = frames[0][1]._evidence.sum(), (MAX_COEFFICIENTS - total) // 2
-            for name in masses:
-                bound = settings.family.bounds[settings.family.roles[name].bound]
-                room = min(room_for_a_bound(self._evidence[self.y == bound].sum(), inside), most)
-                terms[name] += automatic_terms(of_mu, self.data, self._evidence, room)
-        return terms
+        frame = replace(self, terms=terms)
+        if not (
+            masses := [x for x in settings.family.masses if x in {*settings.automatic} & {*terms}]
+        ):
+            return frame
+        # A sandwich by cluster allows for the groups. Without one, a bound may need their effects.
+        by_groups = not settings.is_model_based and frame._outermost_groups() is not None
+        is_clustered = by_groups or self.clusters is not None
+        # A level may occur only on a bound, so mu's terms are built again, on every row.
+        of_mu = built([x for x in settings.terms["mu"] if not (x.is_random and is_clustered)], self)
+        for name in masses:
+            room = min(self.room_in(name), (MAX_COEFFICIENTS - total) // 2)
+            terms[name] += automatic_terms(of_mu, self.data, self._evidence, room)
+        return replace(frame, offered=tuple(x for x in of_mu if x.is_random or x.n_penalised))
+
+    def room_in(self, name: str) -> int:
+        """Return the coefficients that a bound's part can afford."""
+        family, evidence = self.settings.family, self._evidence
+        on_it = evidence[self.y == family.bounds[family.roles[name].bound]].sum()
+        return room_for_a_bound(on_it, evidence[self.submodels[0].rows].sum())
 
     @property
     def _evidence(self) -> Array:

@@ -44,6 +44,60 @@ def test_they_have_mus_columns_but_not_its_groups(formula, expected):
     assert names(model, "one") == []
 
 
+def test_a_curve_that_a_bound_follows_is_not_taken_for_a_treatment():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-2, 2, 2000)
+    X = pd.DataFrame({"x": x, "t": 1 * (rng.uniform(size=2000) < expit(x**2 - 1.3))})
+    y = symmetric(rng, 0.3 * x**2 - 1) * (rng.uniform(size=2000) > expit(0.7 * x**2 - 2.5))
+    model = Inflated(mu_features="t + s(x)").fit(X, y)
+    found = model.predict_boundary_proba(X)[:, 0]
+    peer = sm.Logit(y == 0, np.vander(x, 3)).fit(disp=0)  # which is told the true form
+    assert np.abs(found - peer.predict()).mean() < 0.02
+    effect = gb3.marginal_effects(model, X, ["t"], target="zero").to_frame().iloc[0]
+    assert abs(effect["estimate"]) < 0.03 and effect["p_value"] > 0.05
+    smaller = Inflated(mu_features="s(x)").fit(X, y)
+    assert gb3.likelihood_ratio_test(smaller, model).terms == ["mu:t"]
+
+
+def linked_groups(n_groups, size):
+    """Groups with a low rate have more zeros."""
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(n_groups), size)
+    X, effects = pd.DataFrame({"g": g, "t": g % 2}), rng.normal(size=n_groups)[g]
+    is_zero = rng.uniform(size=len(g)) < expit(-0.5 - 1.5 * effects)
+    return X, symmetric(rng, 0.7 * effects - 1) * ~is_zero
+
+
+@pytest.mark.parametrize(
+    ("n_groups", "params"), [(20, {}), (60, {}), (60, {"method": "reml"}), (20, {"method": "ml"})]
+)
+def test_the_share_of_zeros_is_as_uncertain_as_the_groups_make_it(n_groups, params):
+    X, y = linked_groups(n_groups, 30)
+    model = Inflated(mu_features="t + (1 | g)", **params).fit(X, y)
+    found = gb3.marginal_predictions(model, X, target="zero").to_frame().iloc[0]
+    assert_allclose(found["std_error"], pd.Series(y == 0).groupby(X["g"]).mean().sem(), 0.2)
+    assert ("zero:g" in model.group_sd_) == (n_groups < 30 or bool(params))
+    smaller = Inflated(mu_features="(1 | g)", **params).fit(X, y)
+    assert gb3.likelihood_ratio_test(smaller, model).df == 1
+
+
+@pytest.mark.parametrize("zero_features", ["auto", "(1 | g)"])
+def test_the_population_has_the_tables_mean_when_zeros_go_with_low_rates(zero_features):
+    X, y = linked_groups(200, 15)
+    model = Inflated(mu_features="(1 | g)", zero_features=zero_features).fit(X, y)
+    assert_allclose(model.predict_mean(X[:1], random_effects="average"), y.mean(), 0.02)
+    assert_allclose(model.predict_mean(X[:1].assign(g=-1)), y.mean(), 0.02)
+
+
+@pytest.mark.parametrize("n_null", [4, 12])
+def test_null_columns_do_not_shrink_a_clear_slope_away(n_null):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(1000, n_null))).add_prefix("x").assign(t=np.arange(1000) % 2)
+    y = symmetric(rng, np.zeros(1000)) * (rng.uniform(size=1000) > expit(0.8 * X["t"] - 1.5))
+    model, peer = Inflated().fit(X, y), sm.Logit(y == 0, sm.add_constant(X)).fit(disp=0)
+    assert_allclose(model.params_[-1], peer.params["t"], 0.1)
+    assert_allclose(model.std_errors_[-1], peer.bse["t"], 0.1)
+
+
 def test_what_is_named_is_fitted_as_named():
     X, y = table()
     y[:60] = 1
