@@ -71,7 +71,7 @@ def test_many_small_groups_of_counts_are_not_taken_for_related_effects():
 
 
 def test_rare_events_keep_the_note():
-    rng, X, rate = panel(0, 0.6, 200)
+    rng, X, rate = panel(0, 0.8, 200)
     y = rng.binomial(X["n"], rate / 15) / X["n"]
     model = gb3.BinomialGB3QuantileRegressor(trials="n", mu_features="x + z + (1 | g)")
     assert note_of(model.fit(X, y).summary(), "related-effects").figures["terms"] == ["x"]
