@@ -90,9 +90,9 @@ def study(plan, size, folder, args):
 
 
 def judged(results):
-    ridged = {s.name for s in STRUCTURES if "auto" in s.model.values()}
+    shrunken = {s.name: s.shrunken for s in STRUCTURES}
     return {
-        key: Cell.of(x, OUTPUTS[key[2]].level, key[1] in ridged, OUTPUTS[key[2]].is_bound)
+        key: Cell.of(x, OUTPUTS[key[2]].level, shrunken[key[1]], OUTPUTS[key[2]].is_bound)
         for key, x in results.items()
     }
 

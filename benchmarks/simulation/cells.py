@@ -80,7 +80,7 @@ class Cell(NamedTuple):
     reason: str = ""
 
     @classmethod
-    def of(cls, results, level, has_ridge=False, is_bound=False):
+    def of(cls, results, level, shrunken=(), is_bound=False):
         said = Counter(x.said.partition(". ")[0].rstrip(".") for x in results if x.said)
         reason = said.most_common(1)[0][0] if said else ""
         answered = [x for x in results if x.values is not None]
@@ -100,7 +100,7 @@ class Cell(NamedTuple):
                 size /= stats.norm.isf(at / 2)
             else:
                 size = np.quantile(np.concatenate(values), level)
-            if not (has_ridge and key.endswith("z")):  # shrinking to 0 happens to suit a null slope
+            if not key.endswith(shrunken):
                 width = max(width, 1 / max(size, 1e-9))
         width = 0.0 if is_bound else width
         worst = max(errors, key=errors.get)

@@ -192,7 +192,7 @@ def confidence_in_seen_groups(sample):
 def confidence_over_all_groups(sample):
     if not sample.structure.sds:
         return None
-    X = sample.rows("new")[:5]
+    X = sample.rows("new")[:5].assign(h=-1)  # new in a crossed factor too
     ends = sample.model.predict_confidence_interval(X)
     return {"quantile": (ends, sample.truth.population_quantile(X, sample.structure.tau))}
 

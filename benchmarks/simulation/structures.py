@@ -90,6 +90,13 @@ STRUCTURES = [
         tau=0.9,
     ),
     Structure(
+        "lines, sloping spread",
+        {"mu_features": LINES},
+        ("comparisons", "quantile 0.97"),
+        slopes={"precision": 0.25},
+        families=PLAIN,
+    ),
+    Structure(
         "30 rows, ML",
         {"mu_features": f"{LINES} + w1 + w2", "method": "ml"},
         rows=30,

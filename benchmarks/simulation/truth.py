@@ -52,6 +52,15 @@ class Structure:
         if self.excused and "method" not in self.model:
             raise ValueError(f"No warning excuses {self.name!r}, which leaves the method to us.")
 
+    @property
+    def shrunken(self):
+        """The ends of the names of quantities that are 0, and that a ridge shrinks towards that.
+
+        Their errors are small by luck, so the width of their intervals is not judged.
+        """
+        is_constant = "precision_features" not in self.model and not self.slope("precision")
+        return ("z",) * ("auto" in self.model.values()) + ("taus",) * is_constant
+
     def slope(self, part):
         return ({"mu": 0.4, "precision": 0.0, "zero": 0.5} | self.slopes)[part]
 
