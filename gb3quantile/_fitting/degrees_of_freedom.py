@@ -67,7 +67,8 @@ def of_penalties(fit: Fit) -> float:
         hat = np.eye(len(roots)) - posterior.covariance[np.ix_(places, places)] * np.outer(
             roots, roots
         )
-        u = np.sqrt(fit.objective.frequency) * roots * posterior.mode[places]
+        u = roots * posterior.mode[places]
+        u *= np.sqrt(max(np.trace(hat), 0) / max(u @ u, 1e-300))  # as at a maximum, if it was held
         fitted = hat @ u
         added = fitted @ (u - fitted) / max(fitted @ u - np.sum(hat**2) / 2, 1e-12)
         least = fit.design.are_ridges[j] * np.sqrt(len(places)) / 2 - np.trace(hat)
