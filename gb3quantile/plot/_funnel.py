@@ -28,7 +28,7 @@ from ._common import (
 from ._labels import label_points
 
 _GRID_POINTS = 80
-_FEW_ROWS, _SMALL_SHARE = 10, 0.02  # that may be moved, before z-scores are drawn instead
+_FEW_ROWS, _SMALL_SHARE = 10, 0.01  # that may be moved, before z-scores are drawn instead
 _CLEARANCE = 0.04  # of a moved point from the curve, as a share of that curve's distance from 1
 
 

@@ -87,7 +87,7 @@ def _term_panels(rows: Rows, name: str, term: Term, places: Array) -> Iterator[A
 
 def _panels(rows: Rows) -> Iterator[AnyPanel]:
     model = rows.model
-    for name, part in model.parts.items():
+    for name, part in model.named_parts.items():
         for term, places in model.places(name):
             for panel in _term_panels(rows, name, term, places):
                 yield panel._replace(height=term.height) if isinstance(panel, Panel) else panel
@@ -209,7 +209,8 @@ class TermDisplay(Display):
         y : ignored
             It is accepted so that the call is that of the other displays.
         terms : list, default=None
-            The panels to draw, as terms, ``"part:term"`` or pairs. None means all.
+            The panels to draw, as terms, ``"part:term"`` or pairs. None means all that the
+            formulas name.
         level : float, default=0.95
             The pointwise level of the bands and bars.
         ax : matplotlib Axes or array of them, default=None

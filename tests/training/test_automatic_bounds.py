@@ -55,6 +55,7 @@ def test_a_curve_that_a_bound_follows_is_not_taken_for_a_treatment():
     assert np.abs(found - peer.predict()).mean() < 0.02
     effect = gb3.marginal_effects(model, X, ["t"], target="zero").to_frame().iloc[0]
     assert abs(effect["estimate"]) < 0.03 and effect["p_value"] > 0.05
+    assert len(gb3.plot.TermDisplay.from_estimator(model, X).panels) == 1  # only what was named
     smaller = Inflated(mu_features="s(x)").fit(X, y)
     assert gb3.likelihood_ratio_test(smaller, model).terms == ["mu:t"]
 
