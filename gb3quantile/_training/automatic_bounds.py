@@ -4,8 +4,9 @@ They start with straight terms under one ridge. A curve or a grouping that they 
 taken for the effect of some other column, and many null columns would shrink a real slope away.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -35,18 +36,21 @@ def _random_columns(term: Any, data: Data) -> Any:
     return sparse.csr_array((np.ones(data.n_rows), places), (term.n_levels, data.n_rows))
 
 
-def _p_value(term: Term, data: Data, scores: Array, variances: Array) -> float:
-    """Make the score test of a variance component (Lin 1997), with Satterthwaite's df."""
+def _moments(term: Term, data: Data, scores: Array, variances: Array) -> tuple[float, ...]:
+    """Return the squared score of a term's columns, with its null mean and half its variance."""
     total: Any = 0
     covariance: Any = 0
     for run, some in in_runs(term, data):
         columns = _random_columns(term, some)
         total += columns @ scores[run]
         covariance += (columns * variances[run]) @ columns.T
-    if not (trace := covariance.diagonal().sum()) > 0:
-        return 1.0
-    df = trace**2 / (covariance * covariance).sum()
-    return float(chdtrc(df, df * (total @ total) / trace))
+    return total @ total, covariance.diagonal().sum(), (covariance * covariance).sum()
+
+
+def _p_value(terms: Sequence[Term], data: Data, scores: Array, variances: Array) -> float:
+    """Test a variance that terms on separate rows share (Lin 1997), by Satterthwaite's rule."""
+    square, mean, half = np.sum([_moments(x, data, scores, variances) for x in terms], axis=0)
+    return float(chdtrc(mean**2 / half, square * mean / half)) if half > 0 else 1.0
 
 
 def with_needed_terms(frame: ModelFrame, fit: Fit) -> ModelFrame:
@@ -58,12 +62,12 @@ def with_needed_terms(frame: ModelFrame, fit: Fit) -> ModelFrame:
             continue
         scores, variances = by_row(fit, part) * counts
         variances *= counts if settings.sampling_weights else 1
-        for term in frame.offered:
-            if term.width <= room and _p_value(term, frame.data, scores, variances) < _SIZE:
-                has_line = term.n_slopes and not term.is_random
-                kept = (x for x in terms[name] if not (has_line and x.sources == term.sources))
-                terms[name] = sorted([*kept, term], key=lambda x: x.is_random)
-                room -= term.width
+        for new in (list(x) for _, x in groupby(frame.offered, lambda term: term.identity)):
+            width = sum(term.width for term in new)
+            if width <= room and _p_value(new, frame.data, scores, variances) < _SIZE:
+                lines = [x.sources for x in new if x.n_slopes and not x.is_random]
+                kept = (x for x in terms[name] if x.n_penalised or x.sources not in lines)
+                terms[name], room = sorted([*kept, *new], key=lambda x: x.is_random), room - width
     is_same = all(terms[name] is frame.terms[name] for name in terms)
     return frame if is_same else replace(frame, terms=terms)
 

@@ -60,6 +60,13 @@ def test_a_curve_that_a_bound_follows_is_not_taken_for_a_treatment():
     assert gb3.likelihood_ratio_test(smaller, model).terms == ["mu:t"]
 
 
+def test_the_curves_of_all_levels_are_tested_and_taken_together():
+    X, y = table()
+    y = np.where(y == 0, 0.3, y) * (X["z"] > expit(X["x"] ** 2 / 2 - 2))
+    model = Inflated(mu_features="arm + s(x, by=arm)").fit(X, y)
+    assert sum(x.startswith("zero:s(x") for x in model.edf_) == 3
+
+
 def linked_groups(n_groups, size):
     """Groups with a low rate have more zeros."""
     rng, g = np.random.default_rng(0), np.repeat(np.arange(n_groups), size)
