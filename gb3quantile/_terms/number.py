@@ -76,11 +76,14 @@ class Number(Term):
         return coef[0] * self.values(data)
 
     def straight_terms(self, data: Data, weights: Array) -> list[Term]:
-        """Hold it within its training range, and within fences that only a long tail passes."""
+        """Hold it within fences that only a long tail passes, and near its training range.
+
+        The margin of half that range leaves room for an effect's step from the outermost rows.
+        """
         distinct = np.unique(self.values(data))
         low, high = distinct[len(distinct) // 10], distinct[-1 - len(distinct) // 10]
-        reach = _FENCE * high - _FENCE * low
-        ends = max(distinct[0], low - reach), min(distinct[-1], high + reach)
+        reach, margin = _FENCE * high - _FENCE * low, distinct[-1] / 2 - distinct[0] / 2
+        ends = max(distinct[0] - margin, low - reach), min(distinct[-1] + margin, high + reach)
         whole = self.expression or ("column", self.sources[0])
         return [replace(self, expression=("clip", whole, *(("number", float(x)) for x in ends)))]
 

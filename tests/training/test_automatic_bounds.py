@@ -184,3 +184,16 @@ def test_the_effect_on_the_mean_is_covered():
         found = gb3.marginal_effects(model, X, ["x"], target="mean").to_frame().iloc[0]
         covered.append(found["lower"] < after - before < found["upper"])
     assert np.mean(covered) > 0.88
+
+
+@pytest.mark.parametrize("values", [np.arange(3.0), np.linspace(0, 2, 500)])
+def test_a_step_from_the_highest_values_moves_the_automatic_parts_too(values):
+    rng = np.random.default_rng(0)
+    x = rng.choice(values, 20000)
+    y = symmetric(rng, 0 * x, 8 * np.exp(x / 2)) * (rng.uniform(size=len(x)) > expit(x / 2 - 2))
+    X = pd.DataFrame({"x": x})
+    model = Inflated().fit(X, y)
+    effect = gb3.marginal_effects(model, X, target="zero").to_frame()["estimate"].item()
+    assert_allclose(effect, np.mean(expit((x + 1) / 2 - 2) - expit(x / 2 - 2)), rtol=0.1)
+    alpha = model.predict_params(pd.DataFrame({"x": [2.0, 3.0]})).alpha
+    assert_allclose(np.log(alpha[1] / alpha[0]), 0.5, atol=0.05)

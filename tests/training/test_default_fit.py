@@ -90,9 +90,10 @@ def test_the_estimates_do_not_depend_on_the_covariance_or_the_reference_level():
     assert fit(cov_type=None).predict_interval(X).shape == (400, 2)
 
 
-def test_the_spread_is_held_beyond_the_training_range():
+def test_the_spread_is_held_beyond_half_the_training_range():
     y = symmetric(np.random.default_rng(1), 0 * X["a"], 8 * np.exp(X["a"]))
-    new = pd.DataFrame({"a": [X["a"].max(), 1e6, X["a"].min(), -1e6]})
+    margin = np.ptp(X["a"]) / 2 + 1e-9
+    new = pd.DataFrame({"a": [X["a"].max() + margin, 1e6, X["a"].min() - margin, -1e6]})
     alpha = fit(y=y).predict_params(new).alpha
     assert alpha[0] == alpha[1] > 20 * alpha[2] and alpha[2] == alpha[3]
 
