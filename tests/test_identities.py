@@ -240,7 +240,7 @@ def test_an_effect_is_the_ratio_of_two_predictions(case, step):
         "percent_change"
     ]
     assume(table.notna().all())
-    for (part, term), found in table.drop(["zero", "one"], errors="ignore").items():
+    for (part, term), found in table.drop(["zero", "one"], level=0, errors="ignore").items():
         column, _, level = term.rstrip("]").partition("[")
         if level:
             reference = {"g": "west", "text": "pq"["ref=" in str(case.terms)], "flag": False}[

@@ -16,6 +16,7 @@ from .._fitting.basis import r_factor
 from .._fitting.degrees_of_freedom import satterthwaite
 from .._spans import chunks
 from .._typing import Array
+from .model import Model
 from .rows import NEW_GROUP, Rows
 
 
@@ -23,11 +24,12 @@ from .rows import NEW_GROUP, Rows
 class Root:
     """The loadings of some results: one for each row of a table, or one sum over the rows."""
 
-    rows: Rows
+    model: Model
     common: Array  # (component, result), on the components of `Model.root`
     further: Any  # sparse (result, component), on those that only fitted groups have; or 0
     new: list[Array]  # for each random term, (effect, result) on a new group's spherical effects
     beyond: Array  # (1, result), on one for all that `Model.regularised` adds; or (0, result)
+    most_df: float = np.inf  # as in `Rows.most_df`
 
     @classmethod
     def of(
@@ -67,12 +69,22 @@ class Root:
                 products = np.einsum(f"an,bn->ab{'' if is_sum else 'n'}", x * scale, x)
                 moves = np.tensordot(group.require_covariance_root(), products, ([0, 1], [0, 1]))
                 common += moves.reshape(common.shape)
-        return cls(rows, common, further, new, 0.0 * common[: bool(model.regularised)])
+        return cls(
+            model, common, further, new, 0.0 * common[: bool(model.regularised)], rows.most_df
+        )
+
+    @classmethod
+    def of_vector(cls, model: Model, vector: Array) -> Self:
+        """Return the root of a sum, from its `vector`."""
+        ends = np.cumsum([model.require_root().shape[1], model.n_further])
+        common, further, beyond = np.split(vector[:, None], ends)
+        new = [np.zeros((len(group.factor), 1)) for _, group in model.groups]
+        return cls(model, common, sparse.csr_matrix(further.T) if new else 0, new, beyond)
 
     @property
     def of_new_groups(self) -> Array:
         """The loadings on a new group's effects, as intervals take them."""
-        pairs = zip(self.rows.model.groups, self.new, strict=True)
+        pairs = zip(self.model.groups, self.new, strict=True)
         return np.vstack([self.common[:0], *(group.widening @ x for (_, group), x in pairs)])
 
     @cached_property
@@ -93,7 +105,7 @@ class Root:
         spherical effects v, it is ``|Cov(v, result)|**2`` over the variance, and a new group adds
         the variance of its own effects.
         """
-        model, shares = self.rows.model, []
+        model, shares = self.model, []
         known = self.common[: len(self.common) - model.n_smoothing]
         for (_, group), new in zip(model.groups, self.new, strict=True):
             common, own = group.common_root[:, : len(known)], group.further_root(model.n_further)
@@ -111,12 +123,12 @@ class Root:
         They are Satterthwaite's, as a coefficient's are, unless clusters give them. A result over
         all groups rests on the groups' variances, so it has no more than those.
         """
-        model, df = self.rows.model, np.full(self.common.shape[1], self.rows.model.df)
+        model, df = self.model, np.full(self.common.shape[1], self.model.df)
         if model.sandwich_df is not None:
             df = model.sandwich_df.of(self.common, model.df)
         elif model.groups and not model.sample.n_clusters:
             df = satterthwaite(self.variance_shares(), model.df)
-        return np.minimum(df, self.rows.most_df)
+        return np.minimum(df, self.most_df)
 
 
 def _squared_covariances(common: Array, own: Any, known: Array, further: Any) -> Array:

@@ -87,7 +87,9 @@ def averages(
             continue
         roots = [quantity.root(shares), *(x.root(shares) for x, on in quantity.lenders if on.any())]
         df = min(root.degrees_of_freedom().item() for root in roots)
-        estimate = Estimate(value, roots[0].vector, df, borrowed=quantity.borrowed(shares))
+        estimate = Estimate(
+            value, roots[0].vector, df, borrowed=quantity.borrowed(shares), model=rows.model
+        )
         if shares[near].any():
             of_others = replace(estimate, root=quantity.root(shares * ~near).vector)
             estimate = _with_draws(of_others, [quantity], shares, near, np.asarray)
@@ -160,7 +162,7 @@ class Change:
         """Return the average under some shares."""
         start, end, model, counted = self.start, self.end, self.start.rows.model, shares > 0
         value = float(self._mean(shares[counted], start.values[counted], end.values[counted]))
-        estimate = Estimate(value, is_log_ratio=self.percent)
+        estimate = Estimate(value, is_log_ratio=self.percent, model=model)
         if model.root is None or model.uninformed[self.moved].any():
             return estimate
         near = self._near & counted

@@ -8,6 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats.qmc import Sobol
 
+from .._model.model import Model
+from .._model.roots import Root
 from .._typing import Array
 from .wald import critical_value, two_sided
 
@@ -61,6 +63,7 @@ class Estimate:
     simulated: Array | None = None  # at the `normal_draws`; NaN where it is not defined
     borrowed: Array = field(default_factory=lambda: np.zeros((1, 1)))  # as in `Quantity.borrowed`
     sampling: Array = field(default_factory=lambda: np.zeros(1))  # on the units of `RowSampling`
+    model: Model | None = None  # on whose components its `root` is, if on those of one
 
     @cached_property
     def reported(self) -> Self:
@@ -102,11 +105,17 @@ class Estimate:
         return self.value + self.root @ normal_draws(len(self.root))
 
     def minus(self, other: "Estimate") -> "Estimate":
-        """Return the difference from another of the same fit; for percentages, in points."""
+        """Return the difference from another of the same fit; for percentages, in points.
+
+        What the two share cancels, so the rest of the error may rest on fewer groups or clusters.
+        """
         a, b = self.reported, other.reported
         draws = None if a.simulated is None and b.simulated is None else a.draws - b.draws
         others = a.borrowed - b.borrowed, a.sampling - b.sampling
-        return Estimate(a.value - b.value, a.root - b.root, min(a.df, b.df), False, draws, *others)
+        root, df = a.root - b.root, min(a.df, b.df)
+        if (model := a.model or b.model) and root.any() and np.isfinite(root).all():
+            df = min(df, Root.of_vector(model, root).degrees_of_freedom().item())
+        return Estimate(a.value - b.value, root, df, False, draws, *others, model)
 
     def tested(self, level: float) -> Result:
         """Return it with its interval and its test of 0, which are Wald's or by percentiles."""
@@ -130,14 +139,16 @@ class Estimate:
     def _by_percentiles(self, draws: Array, ends: Array) -> tuple[float, Array]:
         """Read the draws at normal scores (Krinsky and Robb 1986), and go straight on beyond.
 
-        Skewed or shifted draws show a bias in the estimate, which percentiles would double. So each
-        end also reaches its reflection in the estimate, as in the basic bootstrap, but no further
-        than the draws go.
+        Draws whose midhinge misses the estimate show a bias, which percentiles would double. So the
+        interval also holds its own shift by twice that bias, but no further than the draws go. A
+        long tail alone is a jump that the data cannot exclude, and says nothing of the other side.
         """
         scores, k = even_scores(len(draws)), 1 + len(draws) // 100
         slopes = (draws[[0, -1]] - draws[[k, -1 - k]]) / (scores[k] - scores[0])
-        reflected = np.clip(2 * self.value - draws[::-1], draws[0], draws[-1])
-        wider = np.where(scores < 0, np.minimum(draws, reflected), np.maximum(draws, reflected))
+        bias = np.quantile(draws, [0.25, 0.75]).mean() - self.value
+        shifted = np.clip(draws - 2 * bias, draws[0], draws[-1])
+        wider = np.where(scores < 0, np.minimum(draws, shifted), np.maximum(draws, shifted))
+        scores[len(draws) // 2 - 1 : len(draws) // 2 + 1] = 0.0  # between the two medians, p is 1
         first, last = draws[[0, -1]] + slopes * (_FAR - scores[-1])
         draws, scores = np.r_[first, wider, last], np.r_[-_FAR, scores, _FAR]
         score = np.clip(0.0, *np.interp([-1e-300, 1e-300], draws, scores))  # 0 may have a mass

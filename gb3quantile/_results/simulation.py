@@ -108,8 +108,8 @@ def near_jump(quantity: Quantity) -> Array:
 
 def _moves(root: Root) -> Array:
     """Return each row's error in each of the `normal_draws`, as (draw, row)."""
-    draws, first = normal_draws(root.rows.model.n_components), len(root.common)
-    common, further, beyond = np.split(draws, [first, first + root.rows.model.n_further])
+    draws, first = normal_draws(root.model.n_components), len(root.common)
+    common, further, beyond = np.split(draws, [first, first + root.model.n_further])
     moves = common.T @ root.common + beyond.T @ root.beyond
     return moves + (root.further @ further).T if root.new else moves
 

@@ -124,3 +124,10 @@ def test_a_simulated_interval_is_repeatable_and_agrees_with_its_p_value(zeros):
         level = 1 - min(factor * first["p_value"], 0.999)
         found = marginal_effects(model, X, ["arm"], level=level).to_frame().iloc[0]
         assert (found["lower"] <= 0 <= found["upper"]) == (factor < 1 or first["p_value"] == 1)
+
+
+def test_a_jump_that_cannot_be_excluded_widens_only_its_own_side():
+    """Arm b's median may fall to 0, but no share of zeros near 42% lifts it above arm a's."""
+    found = marginal_effects(with_zeros(10, 42), X, ["arm"], rows="fixed").to_frame().iloc[0]
+    assert found["estimate"] - found["lower"] > 2 * (found["upper"] - found["estimate"]) > 0
+    assert found["upper"] < 0

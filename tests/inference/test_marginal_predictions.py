@@ -397,3 +397,15 @@ def test_subgroups_are_compared_with_the_reference_of_the_fit():
         found = marginal_effects(model, table, ["dose"], by="arm", compare="reference").to_frame()
         assert found["by"].tolist() == ["a vs b", "c vs b"]
     assert frame(model, X, by="arm", compare="reference")["by"].tolist() == ["a vs b", "c vs b"]
+
+
+def test_a_difference_between_arms_of_few_groups_has_their_degrees_of_freedom():
+    """The slope is well known and cancels. The rest is the arms' gap, which has 6 - 2 of them."""
+    rng, g = np.random.default_rng(0), np.arange(1200) % 6
+    table = pd.DataFrame({"x": rng.normal(size=1200), "g": g, "arm": g % 2})
+    y = symmetric(rng, 0.3 * table["x"] - 2 + np.array([-0.1, 0.1, 0, 0, 0.1, -0.1])[g] * 3)
+    model = GB3QuantileRegressor(mu_features="x + arm + (1 | g)").fit(table, y)
+    options = {"by": "arm", "compare": "reference", "rows": "fixed", "step": 0.5}
+    found = marginal_effects(model, table, ["x"], **options).to_frame().iloc[0]
+    critical = (found["upper"] - found["estimate"]) / found["std_error"]
+    assert_allclose(critical, stats.t.ppf(0.975, 4), rtol=0.03)
