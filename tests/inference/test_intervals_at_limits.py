@@ -9,6 +9,7 @@ from statsmodels.stats.proportion import proportion_confint
 
 import gb3quantile as gb3
 from gb3quantile import InflatedGB3QuantileRegressor, marginal_effects, marginal_predictions
+from gb3quantile._results.estimates import Estimate
 
 from helpers import symmetric
 
@@ -126,8 +127,11 @@ def test_a_simulated_interval_is_repeatable_and_agrees_with_its_p_value(zeros):
         assert (found["lower"] <= 0 <= found["upper"]) == (factor < 1 or first["p_value"] == 1)
 
 
-def test_a_jump_that_cannot_be_excluded_widens_only_its_own_side():
-    """Arm b's median may fall to 0, but no share of zeros near 42% lifts it above arm a's."""
-    found = marginal_effects(with_zeros(10, 42), X, ["arm"], rows="fixed").to_frame().iloc[0]
-    assert found["estimate"] - found["lower"] > 2 * (found["upper"] - found["estimate"]) > 0
-    assert found["upper"] < 0
+@pytest.mark.parametrize(
+    ("bias", "tail", "ends"),
+    [(0, 0, [-1.96, 1.96]), (0, 10, [-1.96, 11.96]), (0.3, 0, [-2.26, 2.26])],
+)
+def test_a_long_tail_widens_only_its_own_side_and_a_bias_widens_both(bias, tail, ends):
+    scores = ndtri((np.arange(2048) + 0.5) / 2048)
+    found = Estimate(0.0, simulated=scores + bias + tail * (scores > 1.5)).tested(0.95)
+    assert_allclose([found.lower, found.upper], ends, atol=0.01)
