@@ -76,8 +76,7 @@ class Root:
     @classmethod
     def of_vector(cls, model: Model, vector: Array) -> Self:
         """Return the root of a sum, from its `vector`."""
-        ends = np.cumsum([model.require_root().shape[1], model.n_further])
-        common, further, beyond = np.split(vector[:, None], ends)
+        common, further, beyond = split_components(model, vector[:, None])
         new = [np.zeros((len(group.factor), 1)) for _, group in model.groups]
         return cls(model, common, sparse.csr_matrix(further.T) if new else 0, new, beyond)
 
@@ -129,6 +128,11 @@ class Root:
         elif model.groups and not model.sample.n_clusters:
             df = satterthwaite(self.variance_shares(), model.df)
         return np.minimum(df, self.most_df)
+
+
+def split_components(model: Model, values: Array) -> list[Array]:
+    """Split an array over all the components into those of `common`, `further` and `beyond`."""
+    return np.split(values, np.cumsum([model.require_root().shape[1], model.n_further]))
 
 
 def _squared_covariances(common: Array, own: Any, known: Array, further: Any) -> Array:

@@ -21,7 +21,7 @@ from scipy.special import expit, ndtr, ndtri
 
 from .._distributions.bounded import at_level
 from .._distributions.masses import wilson
-from .._model.roots import Root, dense
+from .._model.roots import Root, dense, split_components
 from .._model.rows import Rows
 from .._spans import chunks
 from .._typing import Array
@@ -108,8 +108,7 @@ def near_jump(quantity: Quantity) -> Array:
 
 def _moves(root: Root) -> Array:
     """Return each row's error in each of the `normal_draws`, as (draw, row)."""
-    draws, first = normal_draws(root.model.n_components), len(root.common)
-    common, further, beyond = np.split(draws, [first, first + root.model.n_further])
+    common, further, beyond = split_components(root.model, normal_draws(root.model.n_components))
     moves = common.T @ root.common + beyond.T @ root.beyond
     return moves + (root.further @ further).T if root.new else moves
 
