@@ -47,7 +47,10 @@ _SMALL_GROUPS = kind(
     "told from the rows' own spread. Drop a slope.",
     InferenceWarning,
 )
-_CENTRE = " Centre it, as in I(x - {median:.4g})."
+_CENTRE = (
+    " {dates:~Centre it, as in I(x - {median:.4g}).}{dates:?In place of the date, use a column of "
+    "days since the start: (s - s.min()).dt.total_seconds() / 86400.}"
+)
 _FAR_ORIGIN = kind(
     "far-origin",
     "{slope!r} is far from 0 in {term} in {parts}, so the intercept's standard deviation and "
@@ -112,4 +115,7 @@ def far_origins(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
         for slope, values in zip(term.slope_names, term.matrix(rows.data), strict=True):
             if slope is not None and np.abs(values).min() > _FAR * np.ptp(values):
                 note = _FAR_ORIGIN if term.has_intercept else _FAR_AND_UNCORRELATED
-                yield note(name, term=term.label, slope=slope, median=np.median(values))
+                dates = any(slope in x.names and getattr(x, "is_date", False) for x in term.terms)
+                yield note(
+                    name, term=term.label, slope=slope, median=np.median(values), dates=dates
+                )

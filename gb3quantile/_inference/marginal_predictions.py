@@ -1,7 +1,6 @@
 """Adjusted predictions: set some columns of X, predict, and average over the rows."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import datetime, timedelta
 from itertools import product
 from math import prod
 from typing import Any
@@ -22,6 +21,7 @@ from .._results.gradient import Quantity
 from .._results.intervals import average_result
 from .._tables.labels import places_among
 from .._tables.rowset import first_few
+from .._tables.times import Times, as_time
 from .._terms.assignment import resolve_one
 from .._typing import Array
 from .averaging import Averaging, as_text, read_adjust, versus
@@ -42,17 +42,16 @@ def _known_levels(inputs: InputColumns, j: int) -> list[Any] | None:
 def read_value(inputs: InputColumns, j: int, value: Any) -> Any:
     """Return one value of `at`, in a form that the column can hold."""
     name = inputs.table.name(j)
-    if inputs.is_date(j) and inputs.role(j) != "group" and inputs.levels(j) is None:
-        try:
-            time = datetime.fromisoformat(str(value))
-        except ValueError:
-            raise ValueError(
-                f"at sets the date {name!r} to {value!r}. Write it as '2020-03-01'."
-            ) from None
-        days = (time.replace(tzinfo=None) - datetime(1970, 1, 1)) / timedelta(days=1)
-        return value if time.tzinfo else inputs.cells(j, np.array([days]))[0]
-    if (levels := _known_levels(inputs, j)) is not None:
-        if (place := places_among([value], levels)[0]) < 0:
+    levels, cell = _known_levels(inputs, j), value
+    if (own := inputs.on_clock(j).times) and places_among([value], levels or [])[0] < 0:
+        if (time := as_time(value)) is None and levels is None:
+            raise ValueError(f"at sets the date {name!r} to {value!r}. Write it as '2020-03-01'.")
+        if time and time.tzinfo and own.zone is None:
+            raise ValueError(f"at gives {name!r} a time zone, in {value!r}, and it has none.")
+        if time:  # one without a zone is on the column's clock
+            cell = time if time.tzinfo else inputs.cells(j, Times.of_objects([time]).days)[0]
+    if levels is not None:
+        if (place := places_among([cell], levels)[0]) < 0:
             raise ValueError(
                 f"at sets {name!r} to {value!r}, and its levels are {first_few(levels)}."
             )
@@ -60,7 +59,7 @@ def read_value(inputs: InputColumns, j: int, value: Any) -> Any:
     takes_numbers = inputs.table.column(j).kind == "number"
     if takes_numbers and not (check.is_number(value) or isinstance(value, bool)):
         raise ValueError(f"at sets {name!r} to {value!r}, and it takes finite numbers.")
-    return value
+    return cell
 
 
 def _read_at(inputs: InputColumns, at: Any) -> dict[int, list[Any]]:

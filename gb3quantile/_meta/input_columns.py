@@ -12,9 +12,10 @@ import numpy as np
 from .._model.row_summary import are_training_rows
 from .._model.rows import Rows
 from .._tables.column import Column, read_column
-from .._tables.dates import days_of, numbers_or_days
+from .._tables.dates import days_of, in_zone, numbers_or_days
 from .._tables.editing import Replacement, TableEditor
 from .._tables.labels import places_among
+from .._tables.times import Times
 from .._typing import Array
 from .encoders import fitted_levels, missing_values
 from .nesting import is_grid, layers, unwrap
@@ -86,6 +87,15 @@ class InputColumns(TableEditor):
                 rows = rows.take(np.asarray(rows.trials) > 0)
         return are_training_rows(rows)
 
+    @_remembered
+    def on_clock(self, position: int) -> Column:
+        column = self.table.column(position)
+        for rows in self.fits if column.times and column.times.zone else ():
+            for j in self._by_name(rows, position):
+                if isinstance(zone := rows.schema.zones.get(j), str):
+                    return in_zone(column, zone)
+        return column
+
     def partitions(self, n_values: int | None) -> Iterator[Array]:
         """Yield the codes of each complete column that has so many values."""
         for j in range(self.table.n_columns):
@@ -113,7 +123,7 @@ class InputColumns(TableEditor):
             return own
         nudge = 1.0 if self.is_date(position) else 1e-3 * (own[0] or abs(known[0]) or 1.0)
         moved = np.where(self.missing(position), numbers, numbers + nudge)
-        probe, found = self._probe(position, self.cells(position, moved)) or self.fits, []
+        probe, found = self._probe(position, *self.holding(position, moved)) or self.fits, []
         for j in rows.changed_columns(probe[0]) & set(rows.model.schema.ranges):
             before, after = (numbers_or_days(x.data.columns[j]) for x in (rows, probe[0]))
             slope = np.abs(after - before).mean() / nudge
@@ -125,12 +135,13 @@ class InputColumns(TableEditor):
         if self._transforms:
             return self.fits_at(self.with_columns(replacements))
         datas = [rows.data for rows in self.fits]
-        for position, replacement in replacements.items():
-            cells = self.table.replacement(position, *replacement)
+        for position, (values, places) in replacements.items():
+            is_time = isinstance(values, Times)
+            cells = values if is_time else self.table.replacement(position, values, places)
             for k, reached in enumerate(self.reaches(position)):
                 for j in reached:
                     column = read_column(cells, datas[k].columns[j].label, datas[k].rows)
-                    datas[k] = datas[k].with_column(j, column)
+                    datas[k] = datas[k].with_column(j, self.fits[k].schema.as_fitted(j, column))
         return [rows.with_data(data) for rows, data in zip(self.fits, datas, strict=True)]
 
     @cached_property
@@ -188,7 +199,7 @@ class InputColumns(TableEditor):
         return [j for j, place in places.items() if place == position]
 
     def _probe(
-        self, position: int, values: Array | None = None, rows: Array | None = None
+        self, position: int, values: Array | Times | None = None, rows: Array | None = None
     ) -> list[Rows] | None:
         try:
             with np.errstate(all="ignore"):  # a transformer may take the log of a probe
@@ -213,7 +224,7 @@ class InputColumns(TableEditor):
                 numbers = np.where(np.isnan(numbers), 0, numbers) if step == 1 else numbers
                 far = 10 * (np.abs(numbers).max() + 10) if step == 1 else 10 * step
                 for move in (step, -step, far, -far):  # one may be clipped, binned or refused
-                    probes.append(self._probe(position, self.cells(position, numbers + move)))
+                    probes.append(self._probe(position, *self.holding(position, numbers + move)))
                     if probes[-1] and any(map(Rows.changed_columns, self.fits, probes[-1])):
                         break
         except TypeError:  # it holds lists or the like, which no step can move
@@ -335,8 +346,8 @@ class InputColumns(TableEditor):
             return self.present(position)
         if self._transforms and column.kind == "number" and not column.is_binary:
             return self.present(position) if self._is_encoded(position, column) else None
-        days = days_of(column)
-        if days is not None and self._probe(position, self.cells(position, days + 1)) is None:
+        days = days_of(self.on_clock(position))
+        if days is not None and self._probe(position, *self.holding(position, days + 1)) is None:
             return self.present(position)  # a transformer takes its dates as labels
         return None
 

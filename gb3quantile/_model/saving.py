@@ -1,5 +1,6 @@
 """Reading the saved form of a fitted model, in every released format. See docs/saved-format.md."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from .._fitting.sandwich import SANDWICHES
 from .._notes import kind
 from .._records import TAG, from_plain
+from .._tables.times import Zone
 from .model import Model
 
 # Raise this when a record gains a key or a key changes its meaning, and extend `_upgrade`.
@@ -64,6 +66,16 @@ def _random_effects(old: Record) -> Record:
     return new
 
 
+def _zones(plain: Any) -> Iterator[tuple[int, Zone]]:
+    """Yield each column of dates, with the range of offsets from UTC that followed its "days"."""
+    match plain:
+        case (str(operation), (_, int(position)), *offsets) if operation == "days":
+            yield position, tuple(hours for _, hours in offsets) or None
+        case dict() | list() | tuple():
+            for item in plain.values() if isinstance(plain, dict) else plain:
+                yield from _zones(item)
+
+
 def _upgrade(version: int, record: Record) -> Record:
     """Return a record of an older format as one of the current format."""
     record = _ADDED.get(record[TAG], {}) | record
@@ -72,6 +84,7 @@ def _upgrade(version: int, record: Record) -> Record:
     if record[TAG] == "Model":  # the covariance once decided what the weights meant
         weight_type = "sampling" if record["cov_type"] in SANDWICHES else "auto"
         record["sample"] = record["sample"] | {"weight_type": weight_type}
+        record["schema"] = record["schema"] | {"zones": dict(_zones(record["parts"]))}
         record["notes"] = tuple(_IN_WORDS(text=text) for text in record["cautions"])
     if record[TAG] == "Group" and version < 8:
         record |= {"name": record["label"].removeprefix("(1 | ").removesuffix(")"), "columns": (0,)}

@@ -90,7 +90,7 @@ def _versions(
         zeros = np.zeros(len(column.values), dtype=int)
         if levels is None:
             return replace(column, kind="number", values=zeros + float(value))
-        return replace(column, kind="category", values=zeros, levels=[value])
+        return replace(column, kind="category", values=zeros, levels=[value], times=None)
 
     if levels is None and j not in model.schema.binary:
         step, is_date = step or Step.usual(*model.schema.spread(j)), days_of(column) is not None

@@ -4,6 +4,7 @@ import datetime
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
+from itertools import takewhile
 from numbers import Integral, Real
 from typing import Any, Literal, Self
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from .._typing import Array
 from .rowset import RowSet, count_rows
+from .times import Times, as_time, in_arrow, time_text
 
 _EPSILON = float(np.finfo(float).eps)
 LONGEST_WHOLE_FLOAT = 2**53  # floats merge whole numbers beyond this
@@ -21,21 +23,28 @@ LONGEST_WHOLE_FLOAT = 2**53  # floats merge whole numbers beyond this
 class Column:
     """Floats with NaN for missing, or codes into `levels` with -1 for missing.
 
-    "category" was declared by the user, while "text" has yet to be shown to be a factor.
+    "category" was declared by the user, while "text" has yet to be shown to be a factor. Either has
+    `times` too if all its levels are dates. The values of a "date" are the ticks of its `times`.
     """
 
     label: str  # the words that start an error about it
     rows: RowSet
-    kind: Literal["number", "boolean", "category", "text", "date"]
+    kind: Literal["number", "boolean", "category", "text", "duration", "date"]
     values: Array
     levels: list[Any] = field(default_factory=list)
     rounding: float = _EPSILON  # the machine epsilon of the user's dtype
     exact: Array | None = None  # whole numbers that are too long for `values`, as in identifiers
+    times: Times | None = None
+
+    @classmethod
+    def of_times(cls, times: Times, label: str, rows: RowSet) -> Self:
+        """Return a column of dates."""
+        return cls(label, rows, "date", times.ticks, times=times)
 
     @property
     def is_coded(self) -> bool:
         """Whether `values` holds codes."""
-        return self.kind in ("category", "text", "date")
+        return self.kind in ("category", "text", "duration")
 
     @property
     def missing(self) -> Array:
@@ -57,6 +66,10 @@ class Column:
         """Its levels or its distinct numbers, and each row's place among them."""
         if self.is_coded:
             return self.levels, self.values
+        if self.times is not None:
+            ticks, first, codes = np.unique(self.values, return_index=True, return_inverse=True)
+            times = self.times.take(first[~np.isnan(ticks)]).objects()
+            return list(map(time_text, times)), np.where(self.missing, -1, codes)
         numbers = self.values if self.exact is None else self.exact
         numbers, codes = np.unique(numbers, return_inverse=True)
         return [int(x) if x % 1 == 0 else x for x in numbers.tolist()], codes
@@ -68,7 +81,8 @@ class Column:
             used = np.unique(values[values >= 0]).tolist()
             values, levels = _recode(values, used, len(levels)), [levels[k] for k in used]
         exact = None if self.exact is None else self.exact[places]
-        return replace(self, rows=rows, values=values, levels=levels, exact=exact)
+        times = self.times and self.times.take(np.arange(len(self.values))[places])
+        return replace(self, rows=rows, values=values, levels=levels, exact=exact, times=times)
 
 
 def _is_missing(value: Any) -> bool:
@@ -86,6 +100,8 @@ def _is_whole(value: Any) -> bool:
 
 def _builtin(level: Any) -> Any:
     """Return a level as a builtin, so that a saved model does not depend on its library."""
+    if not isinstance(level, str) and (time := as_time(level)):
+        return time_text(time)
     level = level.item() if isinstance(level, np.generic) else level
     return level if type(level) in (str, int, float, bool) else str(level)
 
@@ -106,18 +122,37 @@ def _encode(values: list[Any], declared: list[Any], label: str) -> tuple[Array, 
     return np.fromiter(map(places.__getitem__, values), int, len(values)), list(places)
 
 
+def _times(codes: Array, levels: list[Any], label: str, rows: RowSet) -> Times | None:
+    """Return the rows' times, if every level is a date or ISO text for one."""
+    times = list(takewhile(bool, map(as_time, levels)))
+    if not levels or len(times) < len(levels):
+        return None
+    zoned = np.array([getattr(time, "tzinfo", None) is not None for time in times])
+    if zoned.any() and not zoned.all():
+        a, b = (rows.name(int(np.argmax(np.r_[x, False][codes]))) for x in (zoned, ~zoned))
+        raise ValueError(
+            f"{label} mixes times with a time zone, as in {a}, and times without one, as in {b}. "
+            "Give a zone to all of them or to none."
+        )
+    return replace(Times.of_objects(times), frequency=getattr(levels[0], "freq", None)).take(codes)
+
+
 def _category(series: Any, label: str, rows: RowSet) -> Column:
     """Keep the declared order, without the levels that never occur."""
     if series.implementation.is_polars() and series.dtype != nw.Enum:  # it declares no order
         declared = sorted(series.drop_nulls().unique().to_list())
     elif series.implementation.is_pandas() and series.to_native().dtype != "category":  # Arrow's
-        return _category(nw.from_native(series.alias("x").to_frame().to_arrow())["x"], label, rows)
+        return _category(in_arrow(series), label, rows)
     else:
-        declared = series.cat.get_categories().to_list()
-    codes, levels = _encode(rows.select(series.to_list()), declared, label)
-    used = [k for k in np.flatnonzero(np.bincount(codes)).tolist() if k < len(declared)]
-    codes = _recode(codes, used, len(levels))
-    return Column(label, rows, "category", codes, [_builtin(levels[k]) for k in used])
+        declared = [x for x in series.cat.get_categories().to_list() if x is not None]
+    if series.implementation.is_pandas():
+        codes, levels = rows.select(series.to_native().cat.codes.to_numpy()), declared
+    else:
+        codes, levels = _encode(rows.select(series.to_list()), declared, label)
+    used = [k for k in np.flatnonzero(np.bincount(codes[codes >= 0])).tolist() if k < len(declared)]
+    codes, levels = _recode(codes, used, len(levels)), [levels[k] for k in used]
+    times = _times(codes, levels, label, rows)
+    return Column(label, rows, "category", codes, list(map(_builtin, levels)), times=times)
 
 
 def _objects(codes: Array, levels: list[Any], label: str, rows: RowSet) -> Column:
@@ -134,15 +169,20 @@ def _objects(codes: Array, levels: list[Any], label: str, rows: RowSet) -> Colum
             cells = [int(x) if _is_whole(x) else lookup[k] for k, x in enumerate(levels)]
             exact = np.array(cells, dtype=object)[codes]
         return Column(label, rows, "boolean" if boolean else "number", lookup[codes], exact=exact)
-    dates = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
-    is_date = any(issubclass(kind, dates) or kind.__name__ == "Period" for kind in types)
+    if not all(issubclass(kind, str) for kind in types):
+        places = _recode(codes, present, len(levels))
+        if times := _times(places, [levels[k] for k in present], label, rows):
+            return Column.of_times(times, label, rows)
+    spans = any(issubclass(x, (datetime.time, datetime.timedelta, np.timedelta64)) for x in types)
     for kind in types:
-        if not is_date and not issubclass(kind, (str, *numbers)):
+        is_date = issubclass(kind, (datetime.date, np.datetime64)) or kind.__name__ == "Period"
+        if not (spans or is_date or issubclass(kind, (str, *numbers))):
             raise _unreadable(label, kind.__name__)
     texts = sorted({str(levels[k]) for k in present})  # 7 and "7" are one level
     lookup = np.full(len(levels) + 1, -1)
     lookup[present] = _encode([str(levels[k]) for k in present], texts, label)[0]
-    return Column(label, rows, "date" if is_date else "text", lookup[codes], texts)
+    times = _times(codes := lookup[codes], texts, label, rows)
+    return Column(label, rows, "duration" if spans else "text", codes, texts, times=times)
 
 
 def _unreadable(label: str, what: str) -> TypeError:
@@ -163,7 +203,9 @@ def _from_numpy(values: Array, label: str, rows: RowSet) -> Column:
             return Column(label, rows, "number", numbers, rounding=rounding)
         exact = values if np.abs(numbers).max(initial=0) >= LONGEST_WHOLE_FLOAT else None
         return Column(label, rows, "number", numbers, exact=exact)
-    if values.dtype.kind in "mM":
+    if values.dtype.kind == "M":
+        return Column.of_times(Times.of_numpy(values), label, rows)
+    if values.dtype.kind == "m":
         distinct, codes = np.unique(values, return_inverse=True)
         return _objects(codes, list(distinct), label, rows)
     return _objects(*_encode(values.tolist(), [], label), label, rows)
@@ -181,6 +223,8 @@ def _from_series(series: Any, label: str, rows: RowSet) -> Column:
         if values is not series and np.any(np.abs(column.values) >= LONGEST_WHOLE_FLOAT):
             return _objects(*_encode(rows.select(series.to_list()), [], label), label, rows)
         return replace(column, kind="boolean" if dtype == nw.Boolean else "number")
+    if times := Times.of_series(series):
+        return Column.of_times(replace(times, ticks=rows.select(times.ticks)), label, rows)
     if dtype == nw.Unknown and (values := series.to_numpy()).dtype.kind in "iufc":
         return _from_numpy(values, label, rows)
     return _objects(*_encode(rows.select(series.to_list()), [], label), label, rows)
@@ -195,6 +239,8 @@ def unmask(values: Any) -> Any:
 
 def read_column(values: Any, label: str, rows: RowSet) -> Column:
     """Read some rows of a Series or a flat array. The result may share the caller's memory."""
+    if isinstance(values, Times):
+        return Column.of_times(values, label, rows)
     if isinstance(values, nw.Series):
         return _from_series(values, label, rows)
     return _from_numpy(values, label, rows)

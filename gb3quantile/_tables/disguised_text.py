@@ -1,7 +1,10 @@
 """Telling a column of categories from text that is really numbers, dates or identifiers."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
+from itertools import product
 
 import numpy as np
 
@@ -9,6 +12,7 @@ from .._typing import Array
 from .._warnings import InferenceWarning, warn
 from .column import Column, require_complete
 from .rowset import count_rows
+from .times import as_time
 
 _DIGITS = r"(?:\d[\d\s.,'\u2019_]*|[.,]\d+)(?:e[-+]?\d+)?"
 _SIGNS = r"[-+\u2212\u2013<>=~\u2264\u2265(\s$\u20ac\u00a3\u00a5'\"]*"
@@ -16,13 +20,25 @@ _NUMBER = re.compile(rf"(?:R\$)?{_SIGNS}{_DIGITS}[-%\u2030)\s$\u20ac\u00a3\u00a5
 _MEASUREMENT = re.compile(
     rf"(?:(?:usd|eur|gbp|chf)\s*)?{_SIGNS}{_DIGITS}\s*(?:(?:[^\W\d_]|[\u00b0/.]){{0,6}})\s*", re.I
 )
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_MONTH = (
+    r"(?:(?:jan|febr?)(?:uary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    r"|(?:sept?|nov|dec)(?:ember)?|oct(?:ober)?)\.?"
+)
 _DATE = re.compile(
-    r"\s*(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d\d|\d{4})"
-    rf"|\d\d?[-\s]{_MONTH}[-\s,]+\d{{2,4}}|{_MONTH}\s\d\d?,?\s\d{{4}})(?:[T\s]\d\d?:\d\d.*)?\s*",
+    r"\s*(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s)?"
+    r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d\d|\d{4})"
+    r"|(?:19|20)\d\d(?:[-/]?(?:0[1-9]|1[0-2])|[01]\d[0-3]\d)|(?:0?[1-9]|1[0-2])[-/](?:19|20)\d\d"
+    rf"|\d\d?[-\s]?{_MONTH}[-\s,]*\d{{2,4}}|{_MONTH}(?:\s\d\d?,?\s|[-\s]?)\d{{4}}|{_MONTH}-\d\d)"
+    r"(?:[T\s]\d\d?:\d\d.*)?\s*",
     re.I,
 )
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?!/)")
+_SEASON = re.compile(r"\d\d(\d\d)[-/](\d\d)")
+_DAY_FORMATS = (
+    *("%d/%m/%Y", "%m/%d/%Y", "%Y/%m/%d", "%m/%Y", "%Y/%m", "%d/%b/%Y", "%d/%B/%Y", "%b/%Y"),
+    *("%B/%Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%B %d %Y", "%a %d %b %Y", "%a, %d %b %Y"),
+    *("%A %d %B %Y", "%A, %B %d, %Y"),
+)
+_CLOCK_FORMATS = "", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p"
 _PLACEHOLDER = re.compile(r"\W*(?:n\W?[ad]|nan|null|none|missing|unknown)?\W*", re.I)
 # "5 mg", "10 mg" and "20 mg" are levels of a dose. More distinct values make it a measurement.
 _MOST_LEVELS_WITH_UNITS = 12
@@ -60,21 +76,69 @@ def _first_non_number(column: Column) -> str:
     return column.levels[0]
 
 
+def _are_seasons(column: Column) -> bool:
+    """Tell whether text such as "2010-11" names two years in a row, and not a month."""
+    found = (_SEASON.fullmatch(str(level)) for level in column.levels)
+    return bool(column.levels) and all(x and (int(x[2]) - int(x[1])) % 100 == 1 for x in found)
+
+
+def looks_like_dates(column: Column) -> bool:
+    """Tell whether a column holds dates or durations, or undeclared text that is mostly dates."""
+    if column.kind != "text":
+        return column.kind in ("date", "duration")
+    is_iso = column.times is not None
+    return not _are_seasons(column) and (is_iso or _mostly(_DATE, _level_counts(column)))
+
+
+def _fits(text: str, form: str) -> bool:
+    with suppress(ValueError):
+        return 1000 < datetime.strptime(text, form).year < 3000
+    return False
+
+
+def _formats(texts: list[str]) -> list[str]:
+    """Return the formats that read the most of some dates."""
+    ways = product(_DAY_FORMATS, ("/", "-", ".", " ", ""), ("%Y", "%y"), _CLOCK_FORMATS)
+    forms = dict.fromkeys(x.replace("/", sep).replace("%Y", y) + clock for x, sep, y, clock in ways)
+    example = next((x for x in texts if _DATE.fullmatch(x)), "")
+    counts = {x: sum(_fits(text, x) for text in texts) for x in forms if _fits(example, x)}
+    best = [form for form, count in counts.items() if count == max(counts.values())]
+    if example.isdigit():  # without separators, strptime reads 202011 as a day too
+        return [x for x in best if x == ("%Y%m" if len(example) == 6 else "%Y%m%d")]
+    return [x for x in best if "%y/" not in re.sub(r"[-. ]", "/", x)] or best
+
+
 def date_error(column: Column) -> ValueError:
-    """Return the error for dates where numbers or categories are needed."""
-    if odd := [level for level in column.levels if not _ISO_DATE.match(level)]:
+    """Return the error for dates where numbers or categories are needed, or for unreadable ones."""
+    if column.times is not None:
         return ValueError(
-            f"{column.label} holds dates or times, but {odd[0][:60]!r} is not a date in the form "
-            "2020-03-01. Convert the column, as with pd.to_datetime(s), s.dt.to_timestamp() or "
-            "s.str.to_date(), and a smooth can take it. Turn a duration or a time of day into a "
-            "number, as with s.dt.days or s.dt.total_days()."
+            f"{column.label} holds dates or times. A smooth takes a column of dates as it stands, "
+            "as in s(date), and C(date) makes it a factor. For any other use, convert it to a "
+            "number first, for example days since the start: (s - s.min()).dt.days in pandas, or "
+            "(s - s.min()).dt.total_days() in polars. Dates stored as text need "
+            "pd.to_datetime(s, format='ISO8601') or s.str.to_datetime() before that."
         )
+    texts = list(map(str, column.levels))
+    is_bad = np.array([as_time(text) is None for text in texts] + [False])
+    bad = is_bad[column.values]
+    text, cause = texts[column.values[np.argmax(bad)]], "is not a date in the form 2020-03-01"
+    advice = "Correct those cells, or drop those rows."
+    if column.kind == "duration":
+        advice = "Turn a duration or a time of day into a number, as with s.dt.total_seconds()."
+    elif as_time(text.strip()):
+        cause, advice = "has spaces around its date", "Remove them with s.str.strip()."
+    elif re.match(r"\d{4}-\d\d-\d\d", text):
+        cause = "is not a date or a time that exists"
+    elif bad.mean() > 0.5:
+        calls = [f"pd.to_datetime(s, format={x!r})" for x in _formats(texts[:_LEVELS_EXAMINED])]
+        advice = (
+            f"Convert the column with {' or '.join(calls[:2] or ['pd.to_datetime(s, format=...)'])}"
+        )
+        advice += ", whichever is meant." if calls[1:] else "."
+        advice += f" {_DECLARE}" * (column.kind == "text")
     return ValueError(
-        f"{column.label} holds dates or times, such as {column.levels[0]!r}. A smooth takes a "
-        "column of dates as it stands, as in s(date). For any other use, convert it to a number "
-        "first, for example days since the start: (s - s.min()).dt.days in pandas, or "
-        "(s - s.min()).dt.total_days() in polars. Dates stored as text need pd.to_datetime(s) or "
-        "s.str.to_date() before that."
+        f"{column.label} looks like dates or times, but {text[:60]!r} {cause}. That leaves "
+        f"{count_rows(int(bad.sum()))} unread. {column.rows.first(bad)} {advice}"
     )
 
 
@@ -91,7 +155,7 @@ def text_error(column: Column, advice: str = "") -> ValueError:
 
 def as_numbers(column: Column) -> Array:
     """Return a column that must be numeric as finite floats."""
-    if column.kind == "date":
+    if column.times or looks_like_dates(column):
         raise date_error(column)
     if column.is_coded and any(isinstance(level, str) for level in column.levels):
         raise text_error(replace(column, levels=list(map(str, column.levels))))
@@ -103,10 +167,8 @@ def as_numbers(column: Column) -> Array:
 
 
 def require_categories(column: Column) -> None:
-    """Refuse undeclared text that is unlikely to be a factor."""
+    """Refuse undeclared text that is likely to be numbers or identifiers."""
     levels = _level_counts(column)
-    if _mostly(_DATE, levels):
-        raise date_error(column)
     with_units = len(levels) > _MOST_LEVELS_WITH_UNITS and _mostly(_MEASUREMENT, levels)
     if with_units or _mostly(_NUMBER, levels):
         raise text_error(column, _DECLARE)

@@ -2,16 +2,29 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 
 from .._typing import Array
-from .dates import dates_at, days_of
+from .column import Column
+from .dates import days_of, holding
 from .labels import places_among
 from .table import Table
+from .times import Times, as_time
 
-Replacement = tuple[Array | None, Array | None]  # of a column, as in `Table.replacement`
+Replacement = tuple[Array | Times | None, Array | None]  # of a column, as in `Table.replacement`
+
+
+def _resized(replacement: Replacement, n_rows: int) -> Replacement:
+    """Repeat a replacement until it has so many rows."""
+    values, rows = replacement
+    if isinstance(values, Times):
+        return values.take(np.arange(n_rows) % len(values.ticks)), None
+    if values is not None:
+        return values[np.arange(n_rows) % len(values)], None
+    return None, np.resize(np.asarray(rows), n_rows)
 
 
 @dataclass(frozen=True)
@@ -20,18 +33,23 @@ class TableEditor:
 
     table: Table
 
+    def on_clock(self, position: int) -> Column:
+        """Return a column with any times in the zone whose clock its `numbers` follow."""
+        return self.table.column(position)
+
     def numbers(self, position: int) -> Array | None:
         """Return a column's numbers or its days since 1970, with NaN for gaps; else None."""
-        column = self.table.column(position)
+        column = self.on_clock(position)
         return column.values if column.kind == "number" else days_of(column)
 
     def is_date(self, position: int) -> bool:
         """Tell whether a column holds dates."""
-        return days_of(self.table.column(position)) is not None
+        return self.table.column(position).times is not None
 
-    def cells(self, position: int, numbers: Array) -> Array:
+    def cells(self, position: int, numbers: Array) -> Sequence[Any]:
         """Return the values that have these `numbers`."""
-        return dates_at(self.table, position, numbers) if self.is_date(position) else numbers
+        values = self.holding(position, numbers)[0]
+        return values.objects() if isinstance(values, Times) else list(numbers)
 
     def present(self, position: int) -> list[Any]:
         """Return the values that a column holds, in order."""
@@ -50,19 +68,22 @@ class TableEditor:
         distinct = list(dict.fromkeys(values))
         places, first = np.unique(self._places(position, distinct), return_index=True)
         if np.sum(places >= 0) < len(distinct):
+            are_times = self.table.column(position).kind == "date" or isinstance(
+                values[0], datetime
+            )
+            if are_times and all(times := list(map(as_time, values))):
+                return Times.of_objects(times), None
             return np.array(values, dtype=object if isinstance(values[0], str) else None), None
         row_of = dict(zip(distinct, first[places >= 0], strict=True))
         return None, np.array([row_of[value] for value in values])
 
     def repeated(self, position: int, value: Any) -> Replacement:
         """Return a column with one value in every row."""
-        n = self.table.n_rows
-        values, rows = (x if x is None else x.repeat(n) for x in self._spelt(position, [value]))
-        return values, rows
+        return _resized(self._spelt(position, [value]), self.table.n_rows)
 
     def holding(self, position: int, numbers: Array) -> Replacement:
         """Return a column of numbers or dates that has these `numbers`."""
-        return self.cells(position, numbers), None
+        return holding(self.on_clock(position), numbers).times or numbers, None
 
     def with_columns(self, replacements: Mapping[int, Replacement]) -> Any:
         """Return X with some columns replaced."""
@@ -82,7 +103,6 @@ class TableEditor:
         size = max(n, len(pool))
         table = Table(self.table.take(np.resize(pool, size)))
         for j, (values, rows) in spelt.items():
-            values = None if values is None else np.resize(values, size)
-            rows = None if rows is None else np.resize(np.searchsorted(pool, rows), size)
-            table = Table(table.with_column(j, values, rows))
+            rows = None if rows is None else np.searchsorted(pool, rows)
+            table = Table(table.with_column(j, *_resized((values, rows), size)))
         return table.take(np.arange(n))

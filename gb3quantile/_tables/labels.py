@@ -3,16 +3,26 @@
 import unicodedata
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from datetime import datetime
+from datetime import UTC, datetime
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from .._typing import Array
 from .._warnings import SimilarLevelsWarning, warn
 from .column import LONGEST_WHOLE_FLOAT, Column
 from .rowset import count_rows
+from .times import as_time
+
+
+def _instant(label: Any) -> Hashable:
+    """Return what all the ways to write one time share, or None for any other label."""
+    if (time := as_time(label)) is None:
+        return None
+    epoch = datetime(1970, 1, 1, tzinfo=time.tzinfo and UTC)
+    return epoch.tzinfo, (time - epoch).total_seconds()
 
 
 def places_among(values: Sequence[Any], levels: Sequence[Any]) -> Array:
@@ -20,15 +30,24 @@ def places_among(values: Sequence[Any], levels: Sequence[Any]) -> Array:
     # By value first, then by spelling: polars declares 1, 2, 3 as the categories "1", "2", "3".
     known = {str(level): k for k, level in enumerate(levels)}
     known |= {level: k for k, level in enumerate(levels)}
-    return np.array([known.get(value, known.get(str(value), -1)) for value in values], dtype=int)
+    places = np.array([known.get(value, known.get(str(value), -1)) for value in values], dtype=int)
+    new = np.flatnonzero(places < 0).tolist()
+    if times := {k: time for k in new if (time := _instant(values[k]))}:
+        instants = {_instant(level): k for k, level in enumerate(levels)}
+        places[list(times)] = [instants.get(time, -1) for time in times.values()]
+    return places
 
 
 def labels_for(levels: Sequence[Any], column: Column) -> tuple[list[Any], Array]:
     """Return a column's `distinct` labels, rounded if the fit that gave these levels rounded them.
 
-    Before format 7, long whole numbers in a column of objects went through floats.
+    Before format 7, long whole numbers in a column of objects went through floats. Periods are
+    spelt as pandas does if the levels are, as in "2020Q1".
     """
     labels, codes = column.distinct
+    if column.times and column.times.frequency and not any(map(as_time, levels)):
+        period = nw.dependencies.get_pandas().Period
+        return [str(period(label, column.times.frequency)) for label in labels], codes
     in_objects = column.exact is not None and column.exact.dtype == object
     if in_objects and all(isinstance(x, int) and x == float(x) for x in levels):
         return [float(x) for x in labels], codes
@@ -49,9 +68,7 @@ def _meaning(label: Any) -> Hashable:
     with suppress(InvalidOperation):
         if (number := Decimal({"true": "1", "false": "0"}.get(plain, plain))).is_finite():
             return number
-    with suppress(ValueError):
-        return datetime.fromisoformat(str(label).strip()).replace(tzinfo=None)
-    return plain
+    return time.replace(tzinfo=None) if (time := as_time(str(label).strip())) else plain
 
 
 def respelt(labels: Sequence[Any], levels: Sequence[Any]) -> dict[Any, Any]:

@@ -10,8 +10,10 @@ from .._records import record
 from .._spans import chunks
 from .._typing import Array
 from .column import Column
+from .dates import in_zone
 from .rowset import RowSet, first_few
 from .table import Table
+from .times import Zone
 from .trials import read_trials
 
 
@@ -73,7 +75,10 @@ class Data:
         return self.take(places), totals
 
 
-@record("Schema", "named names binary keys trials trials_name ranges few_valued moments clustering")
+@record(
+    "Schema",
+    "named names binary keys trials trials_name ranges few_valued moments clustering zones",
+)
 @dataclass(frozen=True)
 class Schema:
     """What a fitted model remembers of the training table's columns."""
@@ -88,6 +93,7 @@ class Schema:
     few_valued: tuple[int, ...] = ()  # those with at most one value between the ends of their range
     moments: dict[int, tuple[float, float]] | None = None  # as in `row_summary`
     clustering: Array | None = None  # likewise, if the rows came in clusters or groups
+    zones: dict[int, Zone] = field(default_factory=dict)  # of the columns of dates
 
     def with_trials(self) -> Self:
         """Return the schema that has the trials among its used columns."""
@@ -145,7 +151,11 @@ class Schema:
                 raise ValueError(f"Several columns share the label {key!r}. Rename them.")
         return {j: positions[key][0] for j, key in wanted.items()}
 
+    def as_fitted(self, position: int, column: Column) -> Column:
+        """Return a new column with any times on the clock of the fit."""
+        return in_zone(column, self.zones[position]) if position in self.zones else column
+
     def read(self, table: Table, rows: RowSet, places: dict[int, int]) -> Data:
         """Read some rows of the used columns, from their places in this table."""
         columns = {j: table.column(places[j], rows, name) for j, name in self.names.items()}
-        return Data(columns, rows)
+        return Data({j: self.as_fitted(j, column) for j, column in columns.items()}, rows)

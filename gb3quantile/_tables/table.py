@@ -11,7 +11,9 @@ from sklearn.utils import check_array
 from .._typing import Array
 from .column import Column, read_column, unmask
 from .containers import as_frame
+from .dates import cells_like
 from .rowset import RowSet, index_of
+from .times import Times
 
 
 class Table:
@@ -85,11 +87,6 @@ class Table:
             self._read[position] = read_column(self._raw(position), label, self.rows)
         return self._read[position]
 
-    def cell(self, row: int, position: int) -> Any:
-        """Return one value as X holds it."""
-        column = self._raw(position)
-        return column[row] if self._frame is None else column[row : row + 1].to_list()[0]
-
     def declared_levels(self, position: int) -> list[Any]:
         """Return a categorical column's levels in their declared order, even those without rows."""
         column = self._raw(position)
@@ -110,18 +107,22 @@ class Table:
             return self._native(self._frame[rows])
         return (self.source.tocsr() if sparse.issparse(self.source) else self.source)[rows]
 
-    def replacement(self, position: int, values: Array | None, rows: Array | None) -> Any:
+    def replacement(self, position: int, values: Array | Times | None, rows: Array | None) -> Any:
         """Return `values` as a Series or a flat array, or else what a column holds at `rows`."""
         if values is None:
             return self._raw(position)[rows]
-        if self._frame is None:
+        if isinstance(values, Times):
+            raw, row = self._raw(position), int(np.argmax(~self.column(position).missing))
+            cell = raw[row] if self._frame is None else raw[row : row + 1].to_list()[0]
+            values = cells_like(raw, cell, values)
+        if self._frame is None or not isinstance(values, np.ndarray):
             return values
         cells = values.tolist() if values.dtype == object else values
         name, backend = self._frame.columns[position], self._frame.implementation
         return nw.new_series(name, cells, backend=backend)
 
     def with_column(
-        self, position: int, values: Array | None = None, rows: Array | None = None
+        self, position: int, values: Array | Times | None = None, rows: Array | None = None
     ) -> Any:
         """Return X with a `replacement` for one column."""
         column = self.replacement(position, values, rows)

@@ -6,8 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from .._tables.column import Column, require_complete
-from .._tables.dates import days_of
-from .._tables.disguised_text import date_error, require_categories, warn_of_small_levels
+from .._tables.dates import warn_of_placeholders
+from .._tables.disguised_text import (
+    date_error,
+    looks_like_dates,
+    require_categories,
+    warn_of_small_levels,
+)
 from .._tables.labels import warn_of_near_duplicates, warn_of_rounded_labels
 from .._tables.rowset import RowSet
 from .._tables.schema import Data, Schema
@@ -27,8 +32,10 @@ def _check(
     declared = any(position in variable.categorical for variable in variables)
     if as_days:
         require_complete(column)
+        warn_of_placeholders(column)
         return
-    if column.kind == "date" and not declared:
+    if not declared and looks_like_dates(column):
+        require_complete(column)
         raise date_error(column)
     if column.kind == "text" and not declared:
         require_categories(column)
@@ -63,8 +70,14 @@ def read_training_columns(
     columns, numbers = {}, {}
     for j in sorted(readers):
         columns[j] = table.column(j, rows)
-        if any(j in v.dated for v in readers[j]) and (days := days_of(columns[j])) is not None:
-            numbers[j] = days
+        # A category of dates is a factor, unless a smooth of it alone needs numbers.
+        dated = [v.dated for v in readers[j] if j in v.dated]
+        if (
+            dated
+            and (times := columns[j].times)
+            and ((j,) in dated or looks_like_dates(columns[j]))
+        ):
+            numbers[j] = times.days
         _check(columns[j], table.name(j), readers[j], j, j in numbers)
     binary = tuple(j for j, column in columns.items() if column.is_binary)
     numbers |= {j: column.values for j, column in columns.items() if column.kind == "number"}
@@ -78,7 +91,8 @@ def read_training_columns(
     trials = reserved.get("trials")
     trials_name = "" if trials is None else table.name(trials)
     schema = Schema(table.names is not None, names, binary, table.keys, trials, trials_name)
-    return replace(schema, ranges=ranges, few_valued=few_valued), Data(columns, rows)
+    zones = {j: column.times.zone for j, column in columns.items() if column.times}
+    return replace(schema, ranges=ranges, few_valued=few_valued, zones=zones), Data(columns, rows)
 
 
 def _keys(variables: Sequence[Variable], terms: Sequence[Term]) -> Sequence[Hashable]:

@@ -26,6 +26,7 @@ from .number import Number
 from .smooth import Smooth, SmoothVariable
 from .splines import in_unit, principal_components
 from .term import Curve, Term
+from .variable import TrainingRows
 
 _ROUNDING = 1e-9  # of a period
 _SIZE = 12  # the default k, which follows any pattern of months
@@ -145,6 +146,8 @@ class CyclicVariable(SmoothVariable, form_of="s"):
 
     period: float = 1.0
 
+    on_clock = True
+
     @classmethod
     def accepts(cls, call: Call) -> bool:
         return "period" in call.options and len(call.tree.args) <= 1
@@ -154,6 +157,17 @@ class CyclicVariable(SmoothVariable, form_of="s"):
         variable = super().from_call(call)
         period = call.positive(call.options["period"], "period")
         return replace(variable, k=variable.k if variable.k_is_given else _SIZE, period=period)
+
+    def build(self, rows: TrainingRows) -> list[Term]:
+        column = rows.data.columns[self.sources[0]]
+        if column.times and isinstance(column.times.zone, tuple):
+            warn(
+                f"{column.label} has several offsets from UTC but names no zone, so {self.label} "
+                "reads each time on its own clock, at prediction too. Name the zone, as with "
+                "pd.to_datetime(s, utc=True).dt.tz_convert('Europe/London').",
+                GB3Warning,
+            )
+        return super().build(rows)
 
     def _layout(
         self, x: Array, number: Number, levels: list[Any]

@@ -47,13 +47,12 @@ class Factor(Term):
         levels = [False, True] if column.kind == "boolean" else list(column.distinct[0])
         require_within_limit(len(levels), f"{label} has {len(levels):,} levels")
         if reference is not None:
-            named = [x for x in levels if x == reference or str(x) == str(reference)]
-            if not named:
+            if (place := places_among([reference], levels)[0]) < 0:
                 raise ValueError(
                     f"{label} names a reference that is not in the rows that its part is fitted "
                     f"to. The levels are {first_few(levels)}."
                 )
-            levels.insert(0, levels.pop(levels.index(named[0])))
+            levels.insert(0, levels.pop(place))
         totals = np.bincount(match_levels(column, levels), rows.weights, len(levels))
         others = []
         if len(used) < used.total:

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from .._records import record
-from .._tables.dates import utc_offsets, warn_of_packed_dates
+from .._tables.dates import warn_of_packed_dates
 from .._tables.schema import Data
 from .._typing import Array
 from .formula.expressions import Expression, columns_of, curved_in, evaluate, logged_in
@@ -25,12 +25,14 @@ class Number(Term):
     expression: Expression | None = None  # None for its one column as it stands
 
     @classmethod
-    def of(cls, label: str, expression: Expression, rows: TrainingRows) -> Self:
-        """Return the value of an expression, which is in days if that is a column of dates."""
+    def of(
+        cls, label: str, expression: Expression, rows: TrainingRows, on_clock: bool = False
+    ) -> Self:
+        """Return the value of an expression. Dates give the days elapsed, or those `on_clock`."""
         if expression[0] == "column":
             column = rows.data.columns[expression[1]]
             if expression[1] in rows.dates:
-                expression = ("days", expression, *(("number", x) for x in utc_offsets(column)))
+                expression = ("days" if on_clock else "elapsed", expression)
             else:
                 warn_of_packed_dates(column)
         return cls(label, columns_of(expression), expression)
@@ -38,7 +40,7 @@ class Number(Term):
     @property
     def is_date(self) -> bool:
         """Whether its values are days since 1970."""
-        return self.expression is not None and self.expression[0] == "days"
+        return self.expression is not None and self.expression[0] in ("days", "elapsed")
 
     @property
     def curved_in(self) -> tuple[int, ...]:

@@ -25,7 +25,8 @@ from .._fitting.smoothing.working_model import WorkingModel
 from .._math.ranks import has_long_tail, rank_map, smoothed_ranks
 from .._records import record
 from .._tables.column import Column
-from .._tables.dates import as_datetimes, days_of
+from .._tables.dates import as_datetimes, numbers_or_days
+from .._tables.disguised_text import looks_like_dates
 from .._tables.rowset import RowSet
 from .._tables.schema import Data
 from .._typing import Array
@@ -218,10 +219,12 @@ class Smooth(Term):
         return self.limits if self.by is None or not rug.size else (rug.min(), rug.max()), rug
 
     def curve(self, data: Data, n_points: int) -> Curve:
-        ends, rug = self._drawn(self.number.values(data)[self._own_rows(data) == 1])
+        ends, rug = self._drawn((x := self.number.values(data))[self._own_rows(data) == 1])
         matrix = self._at(grid := np.linspace(*ends, n_points))
-        if self.number.is_date:
-            grid, rug = as_datetimes(grid), as_datetimes(rug)
+        if self.number.is_date:  # elapsed time is shown on the clock, too
+            known, first = np.unique(x, return_index=True)
+            ahead = (numbers_or_days(data.columns[self.number.sources[0]]) - x)[first]
+            grid, rug = (as_datetimes(t + np.interp(t, known, ahead)) for t in (grid, rug))
         return Curve(self._column.label, grid, matrix, rug)
 
 
@@ -274,6 +277,7 @@ class SmoothVariable(Variable, call="s"):
     k_is_given: bool = field(default=False, compare=False)  # if not, it adapts to the values
 
     order, is_penalised = 1, True
+    on_clock = False  # whether it reads dates on their zone's clock, and not as elapsed time
 
     @classmethod
     def of(cls, number: Number) -> Self:
@@ -313,7 +317,7 @@ class SmoothVariable(Variable, call="s"):
         for variable in (column for column in columns if column.sources[0] not in taken):
             try:
                 column = source.table.column(variable.sources[0], rows)
-                is_ordered = column.kind == "number" or days_of(column) is not None
+                is_ordered = column.kind == "number" or (column.times and looks_like_dates(column))
                 n_values = len(np.unique(column.values)) if is_ordered else 0
             except TypeError:  # it is refused later, unless the formula takes it out
                 n_values = 0
@@ -371,7 +375,7 @@ class SmoothVariable(Variable, call="s"):
     def build(self, rows: TrainingRows) -> list[Term]:
         """If earlier terms hold a line that all levels share, that is the reference level's."""
         by = None if self.by is None else self._factor(self.by, rows)
-        number, smooths = Number.of(self.label, self.expression, rows), list[Term]()
+        number, smooths = Number.of(self.label, self.expression, rows, self.on_clock), list[Term]()
         levels: list[Any] = [slice(None)]
         if by is not None:
             codes = by.codes(rows.data)

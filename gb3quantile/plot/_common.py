@@ -3,6 +3,7 @@
 import re
 import textwrap
 from collections.abc import Sequence
+from datetime import UTC
 from math import ceil
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ import numpy as np
 from .._math.skewness import is_very_skewed
 from .._reports.layout import printable
 from .._tables.rowset import RowSet, index_of
+from .._tables.times import END_OF_DAYS, FIRST_DAY
 from .._typing import Array
 
 # From Okabe and Ito's palette, which stays distinct in grey and to colour-blind readers.
@@ -195,18 +197,21 @@ def date_ticks(axis: Any, period: float = 0.0) -> None:
     """Show days since 1970 along an axis as dates, or as the hours, days or months of a cycle."""
     from matplotlib import dates
 
+    ends = axis.get_view_interval()
+    if np.any((within := np.clip(ends, FIRST_DAY + 1, END_OF_DAYS - 1)) != ends):
+        axis.axes.set(**{f"{axis.axis_name}lim": within})  # matplotlib has no other years
     locator: Any
     if period == 1:
-        locator, pattern = dates.HourLocator(range(0, 24, 6)), "%H:%M"
+        locator, pattern = dates.HourLocator(range(0, 24, 6), tz=UTC), "%H:%M"
     elif period == 7:
-        locator, pattern = dates.DayLocator(), "%a"
+        locator, pattern = dates.DayLocator(tz=UTC), "%a"
     elif 364 < period < 367:
-        locator, pattern = dates.MonthLocator(range(1, 13, 2)), "%b"
+        locator, pattern = dates.MonthLocator(range(1, 13, 2), tz=UTC), "%b"
     else:
-        locator, pattern = dates.AutoDateLocator(minticks=3, maxticks=8), ""
+        locator, pattern = dates.AutoDateLocator(UTC, minticks=3, maxticks=8), ""
     axis.set_major_locator(locator)
     axis.set_major_formatter(
-        dates.DateFormatter(pattern) if pattern else dates.ConciseDateFormatter(locator)
+        dates.DateFormatter(pattern, UTC) if pattern else dates.ConciseDateFormatter(locator, UTC)
     )
 
 

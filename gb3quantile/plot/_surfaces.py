@@ -44,8 +44,8 @@ class Axis(NamedTuple):
         column = data.columns[position]
         if not any(position in factor.sources for factor in term.factors()):
             x = numbers_or_days(column)
-            if column.is_coded or len(np.unique(x)) > _FEW_VALUES:
-                return cls(position, label, grid_along(x, n_points), x, None, column.is_coded)
+            if column.times or len(np.unique(x)) > _FEW_VALUES:
+                return cls(position, label, grid_along(x, n_points), x, None, bool(column.times))
         levels, codes = column.distinct
         levels = [bool(x) for x in levels] if column.kind == "boolean" else levels
         return cls(position, label, np.arange(len(levels)), codes, levels, False)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from save_dates_fixture import FILE, tables
 from save_fixture import FOLDER, results, training_rows
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
@@ -17,6 +18,7 @@ from sklearn.model_selection import GridSearchCV
 from gb3quantile import (
     GB3CovariateSelector,
     GB3QuantileRegressor,
+    GB3Warning,
     InferenceWarning,
     InflatedGB3QuantileRegressor,
     MultiQuantileGB3Regressor,
@@ -50,6 +52,21 @@ def test_every_released_format_opens_whole_and_predicts_the_same(version):
         assert repr(clone(model)) == repr(model)
         assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X), found["predict"])
         assert saved["scorers"][0](model, X, y) < 0
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_dates_of_format_9_predict_the_same():
+    cases, X = pickle.loads(FILE.read_bytes()), tables()
+    for (name, formula), (model, expected) in cases.items():
+        assert_allclose(model.predict(X[name]), expected, 1e-9, err_msg=f"{name} {formula}")
+    in_utc = X["zoned"].assign(t=X["zoned"]["t"].dt.tz_convert("UTC"))
+    model, expected = cases["zoned", "(1 | t)"]
+    assert_allclose(model.predict(in_utc), expected, 1e-9)
+    model = cases["zoned", "s(t) + s(t, period=1)"][0]
+    with pytest.warns(GB3Warning, match="was in UTC-5"):
+        model.predict(in_utc)
+    with pytest.raises(ValueError, match="has no time zone"):
+        model.predict(X["naive"])
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")

@@ -163,7 +163,7 @@ def test_an_identifier_is_refused(make):
     ],
 )
 def test_dates_are_refused_with_a_recipe(make, values):
-    with pytest.raises(ValueError, match=r"'when'.*dates.*\.dt\.days"):
+    with pytest.raises(ValueError, match=r"'when'.*dates.*(\.dt\.days|total_seconds|format=)"):
         fit(make(when=values))
 
 

@@ -47,7 +47,7 @@ def test_long_floats_cannot_be_exact_and_warn():
 @pytest.mark.parametrize(
     ("fitted", "given"),
     [
-        (DAYS, DAYS.dt.date),
+        (DAYS, DAYS.astype(str) + " "),
         ([f"{k:03d}" for k in G], G),
         (G, [f"{k}.0" for k in G]),
         ([f"New Jersey {k}" for k in G], [f"new  jersey {k} " for k in G]),

@@ -86,8 +86,7 @@ def test_times_keep_their_clock_through_summer_time():
     )
     effect = gb3.marginal_effects(model, zoned[times.hour != 2])
     assert abs(effect.to_frame()["estimate"].item()) < 1e-9 and "step-around-cycle" in codes(effect)
-    with pytest.warns(gb3.GB3Warning, match=r"UTC\+0, and was in UTC-5"):
-        model.predict(zoned.assign(t=times.tz_convert("UTC")))
+    assert_allclose(model.predict(zoned.assign(t=times.tz_convert("UTC"))), model.predict(zoned))
     display = gb3.plot.QuantileCurveDisplay.from_estimator(model, zoned, feature="t")
     assert np.diff(display.grid).max() < 0.1
 

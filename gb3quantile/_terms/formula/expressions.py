@@ -2,7 +2,7 @@
 
 An expression is ``("column", position)``, ``("number", value)``, or an operation's name followed
 by its operands. It is plain data, so it is saved as it is, and no text is ever run. The operation
-"days" reads a column of dates. Any numbers after that are the range of its offsets from UTC at fit.
+"days" reads dates on the clock of the fit's zone, and "elapsed" reads them in UTC.
 """
 
 from collections.abc import Callable
@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
-from ..._tables.dates import as_days
+from ..._tables.dates import require_times
 from ..._tables.disguised_text import as_numbers
 from ..._tables.rowset import count_rows
 from ..._tables.schema import Data
+from ..._tables.times import DAY
 from ..._typing import Array
 
 Expression = tuple[Any, ...]
@@ -109,8 +110,9 @@ def evaluate(expression: Expression, data: Data, label: str) -> Array:
     operation, *operands = expression
     if operation == "column":
         return as_numbers(data.columns[operands[0]])
-    if operation == "days":
-        return as_days(data.columns[operands[0][1]], [hours for _, hours in operands[1:]])
+    if operation in ("days", "elapsed"):
+        times = require_times(data.columns[operands[0][1]])
+        return times.days if operation == "days" else times.ticks / DAY
     if operation == "number":
         return np.full(data.n_rows, operands[0])
     values = [evaluate(operand, data, label) for operand in operands]
