@@ -42,7 +42,7 @@ def require_times(column: Column) -> Times:
     require_complete(column)
     if column.times is not None:
         return column.times
-    if looks_like_dates(column):
+    if looks_like_dates(column, even_if_declared=True):
         raise date_error(column)
     levels, codes = column.distinct
     raise ValueError(

@@ -82,8 +82,12 @@ def _are_seasons(column: Column) -> bool:
     return bool(column.levels) and all(x and (int(x[2]) - int(x[1])) % 100 == 1 for x in found)
 
 
-def looks_like_dates(column: Column) -> bool:
+def looks_like_dates(column: Column, even_if_declared: bool = False) -> bool:
     """Tell whether a column holds dates or durations, or undeclared text that is mostly dates."""
+    if column.kind == "category" and even_if_declared:
+        column = replace(column, kind="text", levels=list(map(str, column.levels)))
+        if all(level.isdigit() for level in column.levels):
+            return False
     if column.kind != "text":
         return column.kind in ("date", "duration")
     is_iso = column.times is not None
@@ -155,7 +159,7 @@ def text_error(column: Column, advice: str = "") -> ValueError:
 
 def as_numbers(column: Column) -> Array:
     """Return a column that must be numeric as finite floats."""
-    if column.times or looks_like_dates(column):
+    if column.times or looks_like_dates(column, even_if_declared=True):
         raise date_error(column)
     if column.is_coded and any(isinstance(level, str) for level in column.levels):
         raise text_error(replace(column, levels=list(map(str, column.levels))))

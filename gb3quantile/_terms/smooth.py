@@ -26,7 +26,7 @@ from .._math.ranks import has_long_tail, rank_map, smoothed_ranks
 from .._records import record
 from .._tables.column import Column
 from .._tables.dates import as_datetimes, numbers_or_days
-from .._tables.disguised_text import looks_like_dates
+from .._tables.disguised_text import date_error, looks_like_dates
 from .._tables.rowset import RowSet
 from .._tables.schema import Data
 from .._typing import Array
@@ -335,10 +335,11 @@ class SmoothVariable(Variable, call="s"):
 
     def check(self, column: Column, position: int, name: str) -> None:
         if self.expression == ("column", position) and column.kind != "number":
+            if looks_like_dates(column, even_if_declared=True):
+                raise date_error(column)
             raise ValueError(
                 f"{self.label} is a smooth of the factor {name!r}, and a smooth needs numbers. "
-                f"Use {name} as it stands, (1 | {name}) to shrink its levels, or s(x, by={name}). "
-                "If it holds dates, convert it to a type of date first."
+                f"Use {name} as it stands, (1 | {name}) to shrink its levels, or s(x, by={name})."
             )
 
     def _factor(self, position: int, rows: TrainingRows) -> Factor:

@@ -252,8 +252,9 @@ def test_the_advice_for_other_forms_gives_the_dates(form):
     ("cell", "cause"),
     [("unknown", "not a date in"), ("2020-02-30", "that exists"), ("2021-01-01 ", "spaces")],
 )
-def test_a_bad_cell_is_named_with_its_row(cell, cause):
-    X = frame(DAYS.astype(str).mask(DAYS.index == 100, cell))
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_a_bad_cell_is_named_with_its_row(cell, cause, dtype):
+    X = frame(DAYS.astype(str).mask(DAYS.index == 100, cell).astype(dtype))
     model = fit("s(t)", frame(DAYS))
     for run in (model.predict, lambda X: fit("s(t)", X), lambda X: elapsed(Table(X).column(0))):
         with pytest.raises(ValueError, match=f"{cell!r} .*{cause}.* It is row 100"):
