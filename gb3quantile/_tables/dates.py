@@ -106,7 +106,7 @@ def warn_of_packed_dates(column: Column) -> None:
         warn(
             f"{column.label} looks like dates written as numbers, such as {x[0]:.0f} in "
             f"{column.rows.name(0)}, which are not evenly spaced. Convert it with "
-            f"pd.to_datetime(s, format={form!r}).",
+            f"pd.to_datetime(s.astype(int).astype(str), format={form!r}).",
             GB3Warning,
         )
 

@@ -283,7 +283,7 @@ def test_dates_as_a_spreadsheet_saves_them():
 def test_months_as_numbers_draw_a_warning():
     with pytest.warns(GB3Warning, match="202001 in row 0.*format='%Y%m'"):
         fit("s(t)", X := frame(DAYS.dt.strftime("%Y%m").astype(int)))
-    assert (pd.to_datetime(X["t"], format="%Y%m") == DAYS).all()
+    assert (pd.to_datetime(X["t"].astype(int).astype(str), format="%Y%m") == DAYS).all()
 
 
 def test_the_advice_for_a_random_slope_of_a_date_works():
