@@ -14,6 +14,7 @@ from ._inference.likelihood_ratio import likelihood_ratio_test
 from ._inference.marginal_effects import marginal_effects
 from ._inference.marginal_predictions import marginal_predictions
 from ._inference.outliers import outliers
+from ._inference.pooling import pool
 from ._inference.prediction import predict_distribution, predict_interval, predict_quantiles
 from ._inference.wald_test import wald_test
 from ._meta.grid import MultiQuantileGB3Regressor
@@ -83,6 +84,7 @@ __all__ = [
     "outliers",
     "pinball_scorer",
     "plot",
+    "pool",
     "predict_distribution",
     "predict_interval",
     "predict_quantiles",

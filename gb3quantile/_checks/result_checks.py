@@ -27,6 +27,22 @@ MISSING = kind(
     "{columns!r} is missing in {n_missing:rows}, so its effect is averaged over the other "
     "{n_present:,}.",
 )
+SINGLE_IMPUTATION = kind(
+    "single-imputation",
+    "An imputer filled in {names!r} in {n_rows:rows}. The errors take those values as known, and "
+    'the estimates may be biased. Use missing="drop", or impute several times and use pool.',
+    InferenceWarning,
+)
+SAME_IMPUTATIONS = kind(
+    "identical-imputations",
+    "All the reports have the same estimates, so the errors allow for no missing value. Draw each "
+    "imputation at random, as with sample_posterior=True and a random_state of its own.",
+)
+NOT_POOLED = kind(
+    "not-pooled",
+    "No pooled estimate is given for {n_rows:rows} that only some imputations can estimate. Merge "
+    "rare levels, or name the terms of that part yourself. Marginal effects may still be pooled.",
+)
 CONTRASTS_FROM_ROWS = kind(
     "contrasts-from-rows",
     "The transformers do not tell which values {columns!r} had at fit, so the contrasts are "

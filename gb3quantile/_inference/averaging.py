@@ -1,7 +1,7 @@
 """What marginal effects and predictions share: the rows, the targets, and the report."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -17,7 +17,7 @@ from .._meta.nesting import grid_levels, is_grid, unwrap
 from .._model.model import Model
 from .._model.rows import Rows
 from .._notes import Note
-from .._reports.cells import Cell, interval_columns, plain_number
+from .._reports.cells import MISSING_INFO, Cell, interval_columns, plain_number
 from .._reports.contents import Entry
 from .._reports.report import Report
 from .._results.comparisons import holm
@@ -32,6 +32,7 @@ from .._tables.table import Table, take_rows
 from .._tables.vectors import read_weights
 from .._terms.assignment import resolve_one
 from .._typing import Array
+from .filled_in import filled_in
 
 _MOST_SUBGROUPS = 200
 
@@ -270,6 +271,8 @@ class Averaging:
             own += notes_for(model, about, parts, columns or None)
         yield from merged(by_model)
         yield from merged({"": self.notes})
+        if self.models[0].cov_type:
+            yield from filled_in(inputs)
         estimates, errors = np.isnan(np.reshape(results, (-1, 5)).T[:2])
         if estimates.any() and any(model.aliased.any() for model in self.models):
             yield found.NOT_ESTIMABLE()
@@ -296,48 +299,64 @@ class Averaging:
         self.warn()
         changes, facts = [change for _, change in results], [fact, *self._facts(is_averaged)]
         if (size := max(Counter(families).values(), default=1)) > 1:
-            adjusted = holm(np.array([x.p_value for x in changes]), families)
-            changes = [x._replace(p_value=p) for x, p in zip(changes, adjusted, strict=True)]
             facts.append(
                 ("P-values", f"by Holm's rule for {size:,} comparisons; intervals are not adjusted")
             )
         keys = {name: [key[k] for key, _ in results] for k, name in enumerate(names)}
-        numbers = dict(
-            zip(Result._fields, np.reshape(changes, (-1, len(Result._fields))).T, strict=True)
-        )
-        if not tested:
-            del numbers["p_value"]
         texts = {name: list(map(as_text, column)) for name, column in keys.items()}
         texts = {name: x for name, x in texts.items() if any(x)} or {"": [""] * len(changes)}
         if self.by is not None and (name := self.inputs.table.name(self.by)) not in texts:
             texts = {name if key == "by" else key: column for key, column in texts.items()}
-        estimates = [replace(Cell.estimate(*x[:3]), unit=unit) for x in changes]
         across = "tau" if len(set(texts.get("tau", ()))) > 1 else None
         if across:
             title += f": estimate [{100 * level:g}% interval]"
+        form: dict[str, Any] = {"keys": keys, "level": level, "tested": tested, "unit": unit}
+        form |= {"families": list(families), "is_stacked": bool(across)}
+        rows = [(*x, x.df, *((-100.0, np.inf) if unit == "%" else x.limits)) for x in changes]
         return Report(
             _title=title,
             _facts=facts,
             _keys=list(texts),
             _index=list(zip(*texts.values(), strict=True)),
-            _cells={"": _stacked(estimates, changes)}
-            if across
-            else _columns(estimates, numbers, level),
             _notes=list(self._notes(changes, moved)),
-            _data=keys | numbers,
             _labels=range(len(changes)),
             _across=across,
+            _source={"results": np.reshape(rows, (-1, 8)), "form": form, "level": level},
+            **marginal_body(changes, **form),
         )
 
 
-def _stacked(estimates: list[Cell], changes: list[Result]) -> list[Entry]:
+def marginal_body(
+    results: Any,
+    keys: Mapping[str, list[Any]],
+    level: float,
+    tested: bool,
+    unit: str,
+    families: Sequence[Hashable],
+    is_stacked: bool,
+    **further: Array,
+) -> dict[str, Any]:
+    """Return the fields of a report that hold some rows of `Result`, and any `further` columns."""
+    numbers = dict(zip(Result._fields, np.reshape(results, (-1, 5)).T, strict=True)) | further
+    if families:
+        numbers["p_value"] = holm(numbers["p_value"], families)
+    cells = map(Cell.estimate, numbers["estimate"], numbers["std_error"], numbers["p_value"])
+    estimates = [replace(cell, unit=unit) for cell in cells]
+    kept = {name: x for name, x in numbers.items() if tested or name != "p_value"}
+    shown = {"": _stacked(estimates, numbers)} if is_stacked else _columns(estimates, kept, level)
+    return {"_cells": shown, "_data": {**keys, **kept}}
+
+
+def _stacked(estimates: list[Cell], numbers: dict[str, Array]) -> list[Entry]:
+    missing = numbers.get("missing_information", np.full(len(estimates), np.nan))
     return [
         (
             cell,
-            cell.beside(x.lower, x.upper, brackets="[]"),
-            Cell.probability(x.p_value, in_words=True),
+            cell.beside(numbers["lower"][k], numbers["upper"][k], brackets="[]"),
+            Cell.probability(numbers["p_value"][k], in_words=True),
+            Cell.missing_information(missing[k], in_words=True),
         )
-        for cell, x in zip(estimates, changes, strict=True)
+        for k, cell in enumerate(estimates)
     ]
 
 
@@ -350,4 +369,7 @@ def _columns(
     }
     if "p_value" in numbers:
         cells["p-value"] = list(map(Cell.probability, numbers["p_value"]))
-    return cells | interval_columns(estimates, numbers["lower"], numbers["upper"], level)
+    cells |= interval_columns(estimates, numbers["lower"], numbers["upper"], level)
+    if "missing_information" in numbers:
+        cells[MISSING_INFO] = list(map(Cell.missing_information, numbers["missing_information"]))
+    return cells

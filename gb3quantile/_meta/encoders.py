@@ -62,6 +62,12 @@ def fitted_levels(steps: Iterable[Any], names: Array) -> dict[str, list[Any]]:
     return levels
 
 
+def imputed_columns(steps: Iterable[Any], names: Array) -> set[str]:
+    """Return the columns that reach one of scikit-learn's imputers, which share one parameter."""
+    found = _by_column(steps, names)
+    return {name for step, columns in found if hasattr(step, "add_indicator") for name in columns}
+
+
 def missing_values(steps: Iterable[Any], names: Array) -> dict[str, Any]:
     """Return what imputers take as missing in each column, if that is a value such as -999."""
     found = (

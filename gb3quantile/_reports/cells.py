@@ -10,6 +10,7 @@ import numpy as np
 from .._pickling import Saved
 
 _USUAL_DECIMALS = 4  # the most that one row can impose on the others
+MISSING_INFO = "missing info"  # the heading of the fraction of missing information
 _LONGEST = 12  # digits on either side of the point; a longer number is written with a power of 10
 
 
@@ -70,6 +71,11 @@ class Cell(Saved, saved_as="_ReportCell"):
         cell = cls((max(value, 0.001),), 3, None, prefix=below if value < 0.001 else other)
         return replace(cell, missing="") if in_words else cell
 
+    @classmethod
+    def missing_information(cls, value: float, in_words: bool = False) -> Self:
+        """Return a pooled estimate's fraction of missing information, alone or `in_words`."""
+        return cls((value,), 2, None, prefix=f"{MISSING_INFO} " * in_words, missing="")
+
     def beside(self, *values: float, brackets: str = "") -> Self:
         """Return other numbers of the same row, such as the standard error, with its decimals."""
         cell = replace(self, values=values, p_value=math.nan)
@@ -80,7 +86,8 @@ class Cell(Saved, saved_as="_ReportCell"):
     @property
     def kind(self) -> str:
         """The name by which a line beneath an estimate can be dropped."""
-        return {"(": "std error", "[": "interval", "p": "p-value"}.get(self.prefix[:1], "")
+        kinds = {"(": "std error", "[": "interval", "p": "p-value", "m": MISSING_INFO}
+        return kinds.get(self.prefix[:1], "")
 
     def broken(self) -> list[Self]:
         """Return an interval as a line for each end."""

@@ -84,7 +84,8 @@ def escaped(text: str) -> str:
 def _number(text: str) -> str:
     """Set minus signs, infinity and powers of 10 as mathematics."""
     pieces = re.split(r"×10\^(-?\d+)", text)
-    pieces[::2] = (escaped(x).replace("-", "$-$").replace("inf", r"$\infty$") for x in pieces[::2])
+    signed = (escaped(x).replace("-", "$-$") for x in pieces[::2])
+    pieces[::2] = (re.sub(r"inf(?!o)", r"$\\infty$", x) for x in signed)
     pieces[1::2] = (rf"$\times10^{{{x}}}$" for x in pieces[1::2])
     return "".join(pieces)
 

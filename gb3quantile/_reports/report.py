@@ -40,7 +40,7 @@ class Report(Contents, Saved):
 
     It prints as text and shows as HTML in a notebook. `to_frame`, `to_markdown` and `to_latex`
     give its other forms. Reports come from ``summary()``, ``effects()``, `marginal_effects`,
-    `marginal_predictions`, `outliers`, `influence`, `group_effects` and `compare_models`.
+    `marginal_predictions`, `outliers`, `influence`, `group_effects`, `compare_models` and `pool`.
 
     Examples
     --------
@@ -54,6 +54,7 @@ class Report(Contents, Saved):
     _data: Mapping[Any, Any]
     _labels: Any = None  # the frame's index, if it is not the keys
     _all_keys: Sequence[Any] = ()  # those of the frame, if it has rows that are not shown
+    _source: Mapping[str, Any] | None = None  # what `pool` needs to build it again, as plain data
 
     @property
     def notes(self) -> list[Note]:

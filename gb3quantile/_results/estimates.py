@@ -42,14 +42,24 @@ def _spread(ordered: Array) -> float:
     return float(np.ptp(np.interp([-1.96, 1.96], even_scores(len(ordered)), ordered))) / 3.92
 
 
-class Result(NamedTuple):
-    """A row of a report. By default, one that is not estimable."""
-
+class _Numbers(NamedTuple):
     estimate: float = np.nan
     std_error: float = np.nan
     p_value: float = np.nan
     lower: float = np.nan
     upper: float = np.nan
+
+
+class Result(_Numbers):
+    """A row of a report, which unpacks as its five numbers. By default it is not estimable."""
+
+    df: float = np.inf
+    limits: tuple[float, float] = (-np.inf, np.inf)  # that its interval cannot pass
+
+    def given(self, df: float, limits: tuple[float, float]) -> Self:
+        """Return it, after noting what its interval rests on."""
+        self.df, self.limits = df, limits
+        return self
 
 
 @dataclass(frozen=True)
@@ -134,7 +144,8 @@ class Estimate:
             ends = self.value + ends * error
         with np.errstate(over="ignore"):
             lower, upper = 100 * np.expm1(ends) if self.is_log_ratio else ends
-        return Result(self.reported.value, self.reported.error, p_value, lower, upper)
+        result = Result(self.reported.value, self.reported.error, p_value, lower, upper)
+        return result.given(self.df, Result.limits)
 
     def _by_percentiles(self, draws: Array, ends: Array) -> tuple[float, Array]:
         """Read the draws at normal scores (Krinsky and Robb 1986), and go straight on beyond.

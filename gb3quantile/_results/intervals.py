@@ -92,4 +92,4 @@ def average_result(quantity: Quantity, weights: Array, estimate: Estimate, level
         log_odds, log_slope = to_log_odds(np.array(value), bounds)
         margins = np.array([-1, 1]) * critical_value(level, estimate.df) * error * np.exp(log_slope)
         ends = from_log_odds(log_odds + (wilson(margins) if is_mass else margins), bounds).tolist()
-    return Result(value, error, np.nan, *np.clip(ends, *bounds))
+    return Result(value, error, np.nan, *np.clip(ends, *bounds)).given(estimate.df, bounds)

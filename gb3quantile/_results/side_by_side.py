@@ -1,7 +1,7 @@
 """Several fitted models side by side: a grid of taus, or any that a user names."""
 
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import Any
@@ -17,7 +17,16 @@ from .._reports.contents import Entry
 from .._reports.report import Report
 from .._typing import Array
 from .facts import PSEUDO_R2, facts_of, method_name, pseudo_r2_words
-from .summary import Line, estimate_cells, lines, statistics, unexponentiated, untested
+from .summary import (
+    Line,
+    estimate_cells,
+    lines,
+    logged_parts,
+    source_of,
+    statistics,
+    unexponentiated,
+    untested,
+)
 
 
 def _meanings(model: Model) -> dict[tuple[str, str], Hashable]:
@@ -69,7 +78,8 @@ def _stacked(table: Sequence[Line], data: dict[str, Array], intervals: bool) -> 
         if np.isnan(line.edf):
             error = cell.beside(data["std_error"][k], brackets="()")
             interval = cell.beside(data["lower"][k], data["upper"][k], brackets="[]")
-            entries.append((cell, error, interval) if intervals else (cell, error))
+            missing = Cell.missing_information(line.missing_information, in_words=True)
+            entries.append((cell, error, interval, missing) if intervals else (cell, error))
         elif np.isnan(line.estimate):
             edf = replace(Cell.fixed(line.edf, 2), prefix="edf ", p_value=line.p_value)
             entries.append((edf, Cell.probability(line.p_value, in_words=True)))
@@ -120,32 +130,44 @@ def _footer(models: Sequence[Model], names: Iterable[str]) -> list[list[Entry]]:
     return [["fit", name, *(measures[name] for measures in by_model)] for name in names]
 
 
+def grid_body(
+    columns: Mapping[float, Sequence[Line]],
+    level: float,
+    logged: Sequence[Collection[str]],
+    parts: Collection[str],
+) -> dict[str, Any]:
+    """Return the fields of a report that hold each tau's lines, of which it shows some `parts`."""
+    keys = [line.key for line in next(iter(columns.values()))]
+    shown, data, cells = [part in parts for part, _ in keys], dict[Any, Array](), {}
+    for (tau, column), logs in zip(columns.items(), logged, strict=True):
+        numbers = statistics(column, level, logs)
+        data |= {(tau, name): x for name, x in numbers.items() if name not in ("z", "p_value")}
+        cells[f"tau={tau:.12g}"] = list(compress(_stacked(column, numbers, intervals=True), shown))
+    index = list(compress(keys, shown))
+    return {"_index": index, "_all_keys": keys, "_data": data, "_cells": cells}
+
+
 def side_by_side(
     models: Sequence[Model], facts: Sequence[tuple[str, str]], level: float, exponentiate: bool
 ) -> Report:
     """Return estimates, standard errors and intervals, with columns for each model's tau."""
-    table, data, cells = aligned(models), dict[Any, Array](), {}
-    shown = asked_for(models, table)
-    named = {by_tau(model): model for model in models}
-    for (name, model), column in zip(named.items(), zip(*table.values(), strict=True), strict=True):
-        numbers = statistics(model, column, level, exponentiate)
-        data |= {
-            (model.family.tau, x): numbers[x] for x in ("estimate", "std_error", "lower", "upper")
-        }
-        cells[name] = list(compress(_stacked(column, numbers, intervals=True), shown))
+    table, named = aligned(models), {by_tau(model): model for model in models}
+    columns = {
+        model.family.tau: [row[k]._replace(key=key) for key, row in table.items()]
+        for k, model in enumerate(models)
+    }
+    source = source_of(columns, models, level, exponentiate)
     headings = "Links", "Bounds", "Offset", "Rows", "Weights", "Groups", "Spread", "Method"
     shared = _facts(named, (*headings, "Pinball weight", "Covariance", "Converged"))
     what = "odds ratio" if exponentiate else "estimate"
     return Report(
         _title=f"{models[0].family.title}s: {what} (standard error) [{100 * level:g}% interval]",
         _facts=[*shared, *facts, *(unexponentiated(models) if exponentiate else [])],
-        _index=list(compress(table, shown)),
-        _all_keys=list(table),
-        _data=data,
-        _cells=cells,
         _footer=_footer(models, ["log-likelihood", "pseudo-R²"]),
         _notes=_notes(named, table, IN_A_SUMMARY),
         _column_names=["tau", "statistic"],
+        _source=source,
+        **grid_body(columns, level, source["logged"], source["shown"]),
     )
 
 
@@ -155,7 +177,7 @@ def compared(named: Mapping[Any, Model], exponentiate: bool) -> Report:
     table, data, cells = aligned(models), {}, {}
     shown = asked_for(models, table)
     for (name, model), column in zip(named.items(), zip(*table.values(), strict=True), strict=True):
-        numbers = statistics(model, column, 0.95, exponentiate)
+        numbers = statistics(column, 0.95, logged_parts(model, exponentiate))
         of_fit = np.array(
             [_measures(model)[x].values[0] for x in ("rows", "log-likelihood", "AIC", "BIC")]
         )

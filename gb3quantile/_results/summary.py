@@ -1,9 +1,9 @@
 """The coefficient table of one fit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from .._checks.term_checks import UNTESTED
 from .._model.groups import FittedGroup
 from .._model.model import Model
 from .._notes import Note
-from .._reports.cells import Cell, interval_columns
+from .._reports.cells import MISSING_INFO, Cell, interval_columns
 from .._reports.report import Report
 from .._typing import Array
 from .facts import facts_of
@@ -32,19 +32,24 @@ class Line(NamedTuple):
     infinite: bool = False  # whether it stands for a shape at infinity
     null: bool = False  # whether it is a standard deviation at its floor
     is_correlation: bool = False
+    missing_information: float = np.nan  # after pooling
 
 
-def _are_logs(model: Model, table: Sequence[Line]) -> Array:
-    """Mark the coefficients that are logs of odds or of a shape."""
+def logged_parts(model: Model, exponentiate: bool) -> list[str]:
+    """Return the parts to exponentiate, whose coefficients are logs of odds or of a shape."""
+    if not exponentiate:
+        return []
     if (link := model.family.links["mu"]) != "logit":
         raise ValueError(
             f"exponentiate=True gives odds ratios, which need the logit link; mu has {link!r}. "
             "Use marginal_effects, with scale='percent' for relative changes."
         )
-    logs = {x for x in model.parts if model.family.scale_name(x) in ("log-odds", "log scale")}
+    logs = {
+        x for x in model.family.roles if model.family.scale_name(x) in ("log-odds", "log scale")
+    }
     if not logs >= set(model.family.shapes):
         logs -= set(model.family.shared)
-    return np.array([x.key[0] in logs and np.isnan(x.edf) and not x.is_correlation for x in table])
+    return sorted(logs)
 
 
 def unexponentiated(models: Sequence[Model]) -> list[tuple[str, str]]:
@@ -58,23 +63,24 @@ def unexponentiated(models: Sequence[Model]) -> list[tuple[str, str]]:
     return facts
 
 
-def statistics(
-    model: Model, table: Sequence[Line], level: float, exponentiate: bool
-) -> dict[str, Array]:
-    """Return the estimates of some of a model's lines, with Wald tests and intervals."""
+def statistics(table: Sequence[Line], level: float, logged: Collection[str]) -> dict[str, Array]:
+    """Return the estimates of some lines, with Wald tests and intervals."""
     estimate, error, df, edf, of_smooth = np.array([line[1:6] for line in table], dtype=float).T
     lower, upper = estimate + np.outer([-1, 1], critical_value(level, df) * error)
     with np.errstate(all="ignore"):  # a sandwich can be exactly singular
         z = estimate / error
-        if exponentiate:
+        if logged:
             is_infinite = np.array([line.blank for line in table]) & (estimate != 0)
             estimate = np.where(is_infinite, estimate * np.inf, estimate)
-            ends, logs = np.array([estimate, lower, upper]), _are_logs(model, table)
+            logs = [x.key[0] in logged and np.isnan(x.edf) and not x.is_correlation for x in table]
+            ends = np.array([estimate, lower, upper])
             estimate, lower, upper = np.where(logs, np.exp(ends), ends)
             error = np.where(logs, estimate * error, error)
     p_value = np.where(np.isnan(edf), two_sided(z, df), of_smooth)
     data = {"estimate": estimate, "std_error": error, "z": z, "p_value": p_value}
-    return data | {"lower": lower, "upper": upper}
+    data |= {"lower": lower, "upper": upper}
+    missing = np.array([line.missing_information for line in table])
+    return data if np.isnan(missing).all() else data | {"missing_information": missing}
 
 
 def _group_lines(name: str, group: FittedGroup) -> Iterator[Line]:
@@ -127,10 +133,25 @@ def untested(model: Model, table: Sequence[Line]) -> Iterator[Note]:
             yield UNTESTED(line.key[0], terms=line.key[1], clusters=bool(model.sample.n_clusters))
 
 
-def summarise(model: Model, level: float, exponentiate: bool) -> Report:
-    """Return the coefficient table, with Wald tests and intervals."""
-    rows = lines(model)
-    data = statistics(model, rows, level, exponentiate)
+def source_of(
+    columns: Mapping[float, Sequence[Line]],
+    models: Sequence[Model],
+    level: float,
+    exponentiate: bool,
+) -> dict[str, Any]:
+    """Return a `Report._source` for the lines at each tau."""
+    return {
+        "lines": {tau: list(map(tuple, column)) for tau, column in columns.items()},
+        "automatic": [name for m in models for name, part in m.parts.items() if part.is_automatic],
+        "shown": [name for model in models for name in model.shown_parts],
+        "logged": [logged_parts(model, exponentiate) for model in models],
+        "level": level,
+    }
+
+
+def summary_body(rows: Sequence[Line], level: float, logged: Collection[str]) -> dict[str, Any]:
+    """Return the fields of a report that hold its rows."""
+    data = statistics(rows, level, logged)
     estimates, edf = estimate_cells(rows, data), np.array([line.edf for line in rows])
 
     def in_rows(cells: Iterator[Cell]) -> list[Cell]:
@@ -140,20 +161,28 @@ def summarise(model: Model, level: float, exponentiate: bool) -> Report:
         cell if np.isnan(row.edf) else replace(cell, prefix="sd ")
         for cell, row in zip(estimates, rows, strict=True)
     ]
+    is_normal = np.isinf([row.df for row in rows]).all()
     cells = {
-        "odds ratio" if exponentiate else "estimate": shown,
+        "odds ratio" if logged else "estimate": shown,
         "std error": list(map(Cell.beside, estimates, data["std_error"])),
-        "z" if np.isinf(model.dfs).all() else "t": in_rows(Cell.fixed(z, 2) for z in data["z"]),
+        "z" if is_normal else "t": in_rows(Cell.fixed(z, 2) for z in data["z"]),
         "p-value": in_rows(map(Cell.probability, data["p_value"])),
         **interval_columns(estimates, data["lower"], data["upper"], level),
     }
+    if "missing_information" in data:
+        cells[MISSING_INFO] = list(map(Cell.missing_information, data["missing_information"]))
     if not np.isnan(edf).all():
         data["edf"], cells["edf"] = edf, [replace(Cell.fixed(x, 2), missing="") for x in edf]
+    return {"_index": [line.key for line in rows], "_data": data, "_cells": cells}
+
+
+def summarise(model: Model, level: float, exponentiate: bool) -> Report:
+    """Return the coefficient table, with Wald tests and intervals."""
+    rows = lines(model)
     return Report(
         _title=model.family.title + (", as odds ratios" if exponentiate else ""),
         _facts=[*facts_of(model), *(unexponentiated([model]) if exponentiate else [])],
-        _index=[line.key for line in rows],
-        _data=data,
-        _cells=cells,
         _notes=[*notes_for(model, IN_A_SUMMARY), *untested(model, rows)],
+        _source=source_of({model.family.tau: rows}, [model], level, exponentiate),
+        **summary_body(rows, level, logged_parts(model, exponentiate)),
     )
