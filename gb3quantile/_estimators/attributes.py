@@ -63,6 +63,7 @@ def fitted_attributes(model: Model) -> dict[str, Any]:
             ),
             "method_": "pinball" if weight == 1 else model.method,
             "pinball_weight_": weight,
+            "autocorrelation_": model.serial.autocorrelation if model.serial else 0.0,
             "penalties_": model.penalties,
             "edf_": model.edf,
         }

@@ -70,6 +70,7 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
     method: str = "auto"
     cov_type: str | None = "auto"
     weight_type: str = "auto"
+    time: str | int | None = "auto"
     max_iter: int = 500
     tol: float = 1e-08
     warm_start: bool = False

@@ -18,7 +18,8 @@ from .._typing import Array
 
 _LOG = "log"
 _UNSEEN = ("error", "average")
-_COVARIANCES = ("auto", "observed", "expected", "robust", "cluster", None)
+_BY_MODEL = ("observed", "expected")
+_COVARIANCES = ("auto", *_BY_MODEL, *SANDWICHES, None)
 _METHODS = ("auto", "ml", "reml", "pinball")
 _WEIGHT_TYPES = ("auto", "frequency", "sampling")
 
@@ -64,6 +65,18 @@ def _weight_type(given: Any, weights: Array | None, cov_type: str | None) -> str
     weight_type = check.choice(given, "weight_type", _WEIGHT_TYPES)
     is_sampling = cov_type in SANDWICHES or (weights is not None and not are_whole(weights))
     return "sampling" if weight_type == "auto" and is_sampling else weight_type
+
+
+def _time(estimator: Any, table: Table) -> int | None:
+    """Return the column that `time` names."""
+    if estimator.time is None or (isinstance(estimator.time, str) and estimator.time == "auto"):
+        return None
+    if estimator.cov_type in _BY_MODEL:
+        raise ValueError(
+            f"time was given, but cov_type={estimator.cov_type!r} takes the rows as independent. "
+            "Leave cov_type at 'auto'."
+        )
+    return _reserved(estimator, "time", table)
 
 
 def _can_step(family: Family, of_mu: list[FormulaTerm], method: str) -> bool:
@@ -112,6 +125,10 @@ def read_settings(
     ]
     assignments |= dict.fromkeys(left)
     rows, weights = informative_rows(table, sample_weight, reserved.get("trials"))
+    time = _time(estimator, table)
+    if time is not None and table.column(time, rows).kind != "number":  # dates have no slope
+        others = [j for j in range(table.n_columns) if j not in (time, *reserved.values())]
+        assignments |= {k: others for k, x in assignments.items() if isinstance(x, str) and x == "all"}
     terms = read_assignments(assignments, table, rows, reserved.values())
     has_log_links = all(links.get(shape, "log") == "log" for shape in family.shapes)
     for part, shapes in (x for x in family.shared.items() if terms[x[0]] and not has_log_links):
@@ -144,6 +161,10 @@ def read_settings(
         screens_automatic=family.automatic in automatic and ridges[family.automatic] is None,
         takes_step=_can_step(family, terms["mu"], method) and not is_model_based,
         pinball_weight=1.0 if method == "pinball" else None,
+        time=time,
+        finds_time=not (
+            estimator.time is None or time is not None or is_model_based or cov_type in _BY_MODEL
+        ),
         max_iter=check.count(estimator.max_iter, "max_iter"),
         tol=check.non_negative(estimator.tol, "tol"),
         start=getattr(estimator, "_model", None) if warm else None,

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from .._spans import chunks
 from .._typing import Array
@@ -89,3 +90,11 @@ def weighted_product(left: DesignColumns, weights: Array, right: DesignColumns) 
         else:
             product += left[:, rows] @ (right[:, rows] * weights[rows]).T
     return product
+
+
+def totals(columns: DesignColumns, by_row: Array, codes: Array, n_codes: int) -> Array:
+    """Add up the columns times `by_row` over the rows that share a code, as (column, code)."""
+    if isinstance(columns, SparseColumns):
+        raw = sparse.csc_array((by_row, codes, np.arange(len(codes) + 1)), (n_codes, len(codes)))
+        return columns.weighted_product(np.ones(len(codes)), SparseColumns(raw, np.empty((0, 0))))
+    return np.array([np.bincount(codes, x * by_row, n_codes) for x in columns]).reshape(-1, n_codes)

@@ -66,18 +66,23 @@ def inverse_information_root(fit: Fit, expected: bool) -> Array:
     return directions @ vectors / np.sqrt(np.maximum(curvatures, point.floor))
 
 
+def for_dependence(fit: Fit, equations: Equations, objective: Objective) -> Equations:
+    """Return some equations with the further bias of penalties that allow for dependent rows."""
+    if fit.dependence is None:
+        return equations
+    bias = equations.root.T @ fit.dependence.bias(objective.penalty) @ equations.root
+    return replace(equations, unseen=equations.unseen + bias / objective.frequency)
+
+
 def likelihood_equations(
-    objective: Objective,
-    theta: Array,
-    root: Array,
-    rows: Array,
-    clusters: Array | None,
-    scores: Scores | None = None,
+    fit: Fit, theta: Array, root: Array, clusters: Array | None, scores: Scores | None = None
 ) -> Equations:
     """Return the score equations along a `root` of inv(H), with the model's variance as a floor."""
+    objective, rows = fit.objective, fit.design.submodel.rows
     if not (has_groups := isinstance(objective, LaplaceObjective)):
         objective = replace(objective, adjustment=None)  # REML's, which does not vary with y
-    scores, f = scores or Scores.of(objective, theta, rows, clusters), objective.frequency
+    scores = scores or Scores.of(objective, theta, rows, clusters, fit.dependence)
+    f = objective.frequency
     by_model, unseen = np.eye(root.shape[1]) / f, root.T @ objective.penalty @ root / f
     if scores.information is not None:
         unseen = by_model - root.T @ scores.information @ root / f
@@ -85,7 +90,7 @@ def likelihood_equations(
         squared = replace(objective, weights=objective.weights**2).evaluate(theta, 2, True)
         by_model = root.T @ (squared.information - objective.penalty) @ root + unseen
         by_model += 1e-9 * np.eye(len(by_model))  # along a shape that is all but infinite
-    return Equations(scores, root, unseen, by_model)
+    return for_dependence(fit, Equations(scores, root, unseen, by_model), objective)
 
 
 def _flat_information(point: Quadratic, root: Array) -> Array:
@@ -105,7 +110,7 @@ def _plain_equations(fit: Fit, root: Array, clusters: Array | None) -> Equations
     if fit.problem.can_separate and point.flat.any():
         unseen += _flat_information(point, root)
     scores = Scores.of(fit.objective, point.theta, fit.design.submodel.rows, clusters)
-    return Equations(scores, root, unseen, None)
+    return for_dependence(fit, Equations(scores, root, unseen, None), fit.objective)
 
 
 def equations_of(fit: Fit, kind: str, clusters: Array | None, floored: bool) -> Equations:
@@ -116,8 +121,7 @@ def equations_of(fit: Fit, kind: str, clusters: Array | None, floored: bool) -> 
         return Equations(None, root, 0 * by_model, by_model)
     if not (floored or fit.by_firth):  # the scores of separated rows hardly vary
         return _plain_equations(fit, root, clusters).jackknifed
-    theta, rows = fit.solution.point.theta, fit.design.submodel.rows
-    return likelihood_equations(objective, theta, root, rows, clusters).jackknifed
+    return likelihood_equations(fit, fit.solution.point.theta, root, clusters).jackknifed
 
 
 def _blended_root(blend: Blend, others: Sequence[Equations], is_sandwich: bool) -> Array:

@@ -1,6 +1,7 @@
 """Maximising the likelihood of one submodel."""
 
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
@@ -10,10 +11,12 @@ import numpy as np
 from .._likelihood.binomial import BinomialLikelihood
 from .._likelihood.gb3 import GB3Likelihood
 from .._likelihood.inflated import MultinomialLikelihood
+from .._spans import chunks
 from .._typing import Array
 from .approximations import with_random_effects
+from .dependence.allowance import Dependence
 from .design import Design
-from .mixed.laplace import LaplaceObjective
+from .mixed.laplace import BreakdownError, LaplaceObjective
 from .mixed.mode import shifted
 from .objective import Objective
 from .optimiser.bfgs import Solution
@@ -48,6 +51,7 @@ class Fit:
     last_marginal: MarginalLikelihood | None = None  # if the search ended with one at hand
     moved: Array | None = None  # theta, if a pinball step has taken it from the maximum
     separated: "Fit | None" = None  # the fit at infinity, if Firth's penalty has replaced it
+    dependence: Dependence | None = None  # of the rows, if they lie in time or in clusters
 
     @property
     def objective(self) -> Objective:
@@ -89,6 +93,25 @@ class Fit:
         """The normal approximation that it makes at the estimated smoothing parameters."""
         with np.errstate(all="ignore"):
             return self.marginal.posterior(self.smoothing)
+
+    @property
+    def design_effects(self) -> Array:
+        """The factor by which each smoothing parameter is raised for dependent rows."""
+        penalties = self.design.penalties
+        if self.dependence is None:
+            return np.ones(len(penalties.keys))
+        return penalties.total(self.dependence.design_effects) / self.marginal.ranks.clip(1)
+
+    def by_row(self, part: int) -> Array:
+        """Return the score and the information of a part's predictor, as two rows."""
+        objective, runs = self.unpenalised.objective, []
+        etas, fed = self.objective.predictors(self.theta), objective.feeds[part]
+        for run in chunks(objective.n_rows):
+            own = [eta if len(eta) == 1 else eta[run] for eta in etas]
+            by_row = objective.likelihood.derivatives(objective.y[run], own, 2, True)
+            information = sum(by_row.information[min(i, j), max(i, j)] for i in fed for j in fed)
+            runs.append(np.broadcast_arrays(sum(by_row.score[k] for k in fed), information))
+        return np.hstack(runs)
 
     @property
     def by_firth(self) -> tuple[str, ...]:
@@ -184,3 +207,19 @@ def maximise(
             * (not design.may_penalise)
         )
     return fit
+
+
+def with_penalties(
+    fit: Fit, given: Mapping[Hashable, float], *, reml: bool, tol: float, max_iter: int
+) -> Fit | None:
+    """Go on from a maximum, with some smoothing parameters set. Return None if that fails."""
+    design, firth = fit.design, fit.separated is not None
+    iteration = PerformanceIteration(
+        fit.unpenalised, design.penalties, reml, given, tol, max_iter, firth
+    )
+    for start in ((fit.solution.point.theta, fit.smoothing), ())[: 1 if fit.laplace else 2]:
+        with np.errstate(all="ignore"), suppress(BreakdownError, np.linalg.LinAlgError):
+            if (estimate := iteration.run(*start)) and estimate[1].converged:
+                limits = estimate[0].limits(estimate[1], design)
+                return Fit(design, fit.unpenalised, *estimate, limits, separated=fit.separated)
+    return None

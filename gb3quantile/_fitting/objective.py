@@ -96,6 +96,11 @@ class Objective:
         """The `frequency` as evidence, which the scale of sampling weights does not change."""
         return 1.0 if self.sampling_weights else self.frequency
 
+    @property
+    def copies(self) -> Array | float:
+        """The number of observations that each row is."""
+        return 1.0 if self.sampling_weights else self.row_weights * self.frequency
+
     @cached_property
     def penalty(self) -> Array:
         """S, for all of theta."""

@@ -20,7 +20,7 @@ from .._likelihood.pinball import SmoothedPinball
 from .._spans import chunks
 from .._typing import Array
 from .block import weighted_product
-from .covariance import Blend, inverse_information_root, likelihood_equations
+from .covariance import Blend, for_dependence, inverse_information_root, likelihood_equations
 from .degrees_of_freedom import edf_of
 from .matrix_roots import inverse_root
 from .maximum import Fit
@@ -61,7 +61,7 @@ class Step:
 def _design_effect(objective: Objective, of_b0: Equations) -> float:
     """Return how many of the observations are worth one that is independent (Kish 1965)."""
     effect = np.mean(np.square(objective.row_weights)) if objective.sampling_weights else 1.0
-    if cast(Scores, of_b0.scores).clusters is None:
+    if (scores := cast(Scores, of_b0.scores)).clusters is None and not scores.serial:
         return float(effect)
     root = of_b0.root[mu := objective.spans[0]]
     whiten = inverse_root(root @ root.T / objective.observations_in_a_row)
@@ -90,12 +90,13 @@ def _regression(fit: Fit, loss: Objective) -> tuple[Objective, Array, Array, dic
     penalties, lowered = Penalties.of(fit.design.parts[0], 0), None
     smoothing = np.array([fit.smoothing_parameters[key] for key in penalties.keys]) / loss.frequency
     b, everything = fit.limits.theta[: loss.size], np.ones(len(smoothing), dtype=bool)
+    frequency = loss.frequency / fit.design_effects[: len(smoothing)].max(initial=1)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         penalised = penalties.added_to(loss, smoothing)
         b, curvature = newton(penalised, b, slice(None), _LAST_RISE)
         if not (penalties.keys and rounds_left):
             break
-        marginal = MarginalLikelihood(penalties, b, loss.evaluate(b, 2, True), loss.frequency)
+        marginal = MarginalLikelihood(penalties, b, loss.evaluate(b, 2, True), frequency)
         lower = np.minimum(marginal.maximise(smoothing, everything)[0], smoothing)
         after, before = (marginal.value_and_gradient(x)[0] for x in (lower, smoothing))
         if not after - before > _CLEAR_RISE:
@@ -104,14 +105,15 @@ def _regression(fit: Fit, loss: Objective) -> tuple[Objective, Array, Array, dic
     return penalised, b, curvature, lowered
 
 
-def _equations(loss: Objective, b: Array, rows: Array, clusters: Array | None) -> Equations:
+def _equations(fit: Fit, loss: Objective, b: Array, clusters: Array | None) -> Equations:
     """Return the equations of a loss at some coefficients."""
     root, columns = inverse_root(loss.evaluate(b, 2, True).information), loss.blocks[0].columns
-    scores, of_loss = Scores.of(loss, b, rows, clusters), cast(SmoothedPinball, loss.likelihood)
+    scores = Scores.of(loss, b, fit.design.submodel.rows, clusters, fit.dependence)
+    of_loss = cast(SmoothedPinball, loss.likelihood)
     weights = np.full(loss.n_rows, of_loss.score_variance) * loss.row_weights**2 / scores.copies
     unseen = root.T @ loss.penalty @ root / loss.frequency
     by_model = root.T @ weighted_product(columns, weights, columns) @ root + unseen
-    return Equations(scores, root, unseen, by_model)
+    return for_dependence(fit, Equations(scores, root, unseen, by_model), loss)
 
 
 def _widening(of_b0: Equations, of_b1: Equations, observed: Array) -> Array:
@@ -124,7 +126,8 @@ def _widening(of_b0: Equations, of_b1: Equations, observed: Array) -> Array:
     assert of_b0.by_model is not None and of_b1.by_model is not None
     mu, root = of_b0.root[: len(observed)], inverse_root(observed)
     by_kernel = root @ np.linalg.lstsq(of_b1.root, root, rcond=None)[0].T
-    by_b0 = widening(mu @ of_b0.by_model @ mu.T, mu @ of_b0.variance @ mu.T) @ of_b1.root
+    expected, seen = (mu @ x @ mu.T for x in (of_b0.by_model, of_b0.variance - of_b0.lagged))
+    by_b0 = widening(expected, seen) @ of_b1.root
     first = widening(of_b1.covariance, by_kernel @ of_b1.variance @ by_kernel.T)
     return widening(first @ of_b1.covariance @ first.T, by_b0 @ of_b1.by_model @ by_b0.T) @ first
 
@@ -148,12 +151,12 @@ def take_step(
     blends the two, with a share of at least w for b1. It gains half the square of ``b1 - b``, for
     the error of w itself and for the bias that is left. That rule was set by simulation.
     """
-    objective, theta, rows = fit.objective, fit.limits.theta, fit.design.submodel.rows
+    objective, theta = fit.objective, fit.limits.theta
     root = inverse_information_root(fit, False)
-    of_b0 = likelihood_equations(objective, fit.solution.point.theta, root, rows, clusters)
+    of_b0 = likelihood_equations(fit, fit.solution.point.theta, root, clusters)
     loss, b1, curvature, lowered = _regression(fit, _loss(fit, _design_effect(objective, of_b0)))
     mu, shapes = slice(p := len(b1)), slice(p, None)
-    of_b1, difference = _equations(loss, b1, rows, clusters), b1 - theta[mu]
+    of_b1, difference = _equations(fit, loss, b1, clusters), b1 - theta[mu]
     if weight is None:
         variances = of_b0.covariance[mu, mu], of_b1.covariance
         weights = shrinkage(difference, *variances, fit.design.to_raw[:, mu], by_column)
@@ -168,7 +171,7 @@ def take_step(
         rise = _LAST_RISE * max(loss.n_rows / _ROWS_FOR_A_RISE, 1)
         theta, information = newton(objective, start, shapes, rise)
         (root, follow), fit, scores = _given_mu(information, p), replace(fit, moved=theta), None
-    of_shapes = likelihood_equations(objective, theta, root, rows, clusters, scores)
+    of_shapes = likelihood_equations(fit, theta, root, clusters, scores)
     share, widened = _share(weights.weight), _widening(of_b0, of_b1, curvature) @ of_b1.root
     errors = (
         weights.times(of_b0.root[mu], lambda w: np.sqrt((1 - w) / (1 - weights.weight or 1))),

@@ -2,7 +2,9 @@
 
 It is ``B M B'``, where B is the inverse of the equations' slope. M is the sum of ``s s'`` over the
 scores s of the rows (Huber 1967; White 1982), or of the G clusters (Liang and Zeger 1986). The
-latter is multiplied by ``G / (G - 1)``. A fit's covariance has the `jackknife` in its place.
+latter is multiplied by ``G / (G - 1)``. A fit's covariance has the `jackknife` in its place. Rows in
+time add the covariances of `dependence.lagged`, and where there are many times, the rows of each
+are summed first (Driscoll and Kraay 1998).
 
 M is noisy in a small table, and is 0 along a direction that one row or cluster informs alone. So
 the default fit raises it to the model's own value in each direction where it is less. That is the
@@ -15,17 +17,17 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 
 from .._spans import block_diagonal, consecutive
 from .._typing import Array
-from .block import Block, weighted_product
+from .block import Block, totals, weighted_product
+from .dependence.allowance import Dependence
+from .dependence.lagged import PartScores, between
 from .jackknife import Hat
 from .matrix_roots import inverse_root
 from .mixed.information import followed_scores
 from .mixed.laplace import LaplaceObjective
 from .objective import Objective
-from .sparse import SparseColumns
 
 SANDWICHES = ("robust", "cluster")
 
@@ -47,23 +49,32 @@ class Scores:
     information: Array | None = None  # that they stand for, if that is not all but the penalty
     value: float | None = None  # of the objective without its penalty, if that came with them
     hats: Sequence[Hat] = ()  # of the objective's parts, once the scores are `jackknifed`
+    serial: Sequence[PartScores] = ()  # the same, if they are correlated over time
 
     @classmethod
-    def of(cls, objective: Objective, theta: Array, rows: Array, clusters: Array | None) -> Self:
+    def of(
+        cls,
+        objective: Objective,
+        theta: Array,
+        rows: Array,
+        clusters: Array | None,
+        dependence: Dependence | None = None,
+    ) -> Self:
         """Return an objective's. With random effects, each group must lie within one cluster."""
-        copies = objective.row_weights * objective.frequency
-        copies = 1.0 if objective.sampling_weights else copies
+        copies, blocks, information, value = objective.copies, objective.blocks, None, None
+        in_time = dependence if dependence and dependence.is_serial else None
         if not isinstance(objective, LaplaceObjective):
             value, by_row = objective.by_row(theta)
-            return cls(
-                objective, theta, objective.blocks, by_row, rows, copies, clusters, value=value
-            )
-        if clusters is None:
-            scores, information = followed_scores(objective.mode(theta))
         else:
-            scores, information = objective.row_scores(theta), None
-        whole, ones = Block(scores, np.empty((0, 0))), np.ones(objective.n_rows)
-        return cls(objective, theta, [whole], [ones], rows, copies, clusters, information)
+            if clusters is None:
+                scores, information = followed_scores(objective.mode(theta))
+            else:
+                scores = objective.row_scores(theta)
+            blocks, by_row = [Block(scores, np.empty((0, 0)))], [np.ones(objective.n_rows)]
+        clusters = in_time.cells.codes if in_time and in_time.cells.are_units else clusters
+        serial = in_time.scores(objective, theta, by_row, copies) if in_time else ()
+        given = objective, theta, blocks, by_row, rows, copies, clusters
+        return cls(*given, information, value, serial=serial)
 
     @cached_property
     def jackknifed(self) -> Self:
@@ -80,14 +91,11 @@ class Scores:
     def by_cluster(self) -> Array:
         """Their totals, raised for what the fit took from them, as (coefficient, cluster)."""
         assert self.clusters is not None
-        codes, shape = self.clusters[self.rows], (self.clusters.max() + 1, self.rows.sum())
-        raw = sparse.csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), shape)
-        members = SparseColumns(raw, np.empty((0, 0)))
-        pairs = zip(self.blocks, self.by_row, strict=True)
-        totals = np.vstack([weighted_product(block.columns, x, members) for block, x in pairs])
-        raised = totals * np.sqrt(self.n_units / (self.n_units - 1))
+        codes, pairs = self.clusters[self.rows], zip(self.blocks, self.by_row, strict=True)
+        sums = np.vstack([totals(x.columns, y, codes, int(self.n_units)) for x, y in pairs])
+        raised = sums * np.sqrt(self.n_units / (self.n_units - 1))
         for hat, span in zip(self.hats, self.objective.spans, strict=False):
-            raised[span] = hat.inflate_totals(totals[span])
+            raised[span] = hat.inflate_totals(sums[span])
         return raised
 
     @property
@@ -107,7 +115,14 @@ class Scores:
 
     def times(self, other: Self) -> Array:
         """Return the block of M for these scores and some others."""
-        return self.meat if other is self else self._product(other)
+        return self.meat if other is self else self._product(other) + self.lagged(other)
+
+    def lagged(self, other: Self) -> Array:
+        """Return the share of that which comes from serial correlation."""
+        product = np.zeros((self.objective.size, other.objective.size))
+        for ours, theirs in ((x, y) for x in self.serial for y in other.serial):
+            product[ours.span, theirs.span] += between(ours, theirs)
+        return product
 
     def _product(self, other: Self) -> Array:
         if self.clusters is not None:
@@ -127,7 +142,12 @@ class Scores:
     @cached_property
     def meat(self) -> Array:
         """Their own block of M."""
-        return self._product(self)
+        return self._product(self) + self.own_lagged
+
+    @cached_property
+    def own_lagged(self) -> Array:
+        """The share of that which is `lagged`."""
+        return self.lagged(self)
 
     @property
     def centred_meat(self) -> Array:
@@ -182,6 +202,12 @@ class Equations:
             return meat
         wider = widening(self.by_model, meat)
         return wider @ self.by_model @ wider.T
+
+    @cached_property
+    def lagged(self) -> Array:
+        """What serial correlation adds to that."""
+        assert self.scores is not None
+        return self.root.T @ self.scores.own_lagged @ self.root
 
     @cached_property
     def covariance(self) -> Array:

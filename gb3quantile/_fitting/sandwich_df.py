@@ -20,6 +20,7 @@ from .jackknife import jackknife_df
 from .maximum import Fit
 
 _MANY = 200.0  # degrees of freedom, with which t's interval is within 1% of the normal's
+_FEWEST = 3.0  # of a series, with which t still has a variance
 _CLUSTERS_FOR_SHAPES = 14.0  # for each of their degrees of freedom; set by simulation
 
 
@@ -32,6 +33,11 @@ def _of_shapes(fit: Fit, root: Array) -> Array:
     mu, *shapes = fit.objective.spans[: fit.objective.n_predictors]
     moves = np.eye(len(root))[:, [*range(mu.stop), *(span.start for span in shapes)]]
     return np.linalg.qr(np.linalg.lstsq(root, moves, rcond=None)[0])[0][:, mu.stop :].T
+
+
+def _whitened(roots: Sequence[CovarianceRoot]) -> Array:
+    """Return the covariance's root, on the components of the model's own."""
+    return np.vstack([np.linalg.lstsq(x.equations.root, x.of_theta, rcond=None)[0] for x in roots])
 
 
 @record("SandwichDF", "to_model axes dfs n_shapes")
@@ -66,8 +72,23 @@ class SandwichDF:
             dfs.append(df)
         if not np.any((every := np.concatenate(dfs)) < _MANY):
             return None
-        whitened = [np.linalg.lstsq(x.equations.root, x.of_theta, rcond=None)[0] for x in roots]
-        return cls(np.linalg.pinv(np.vstack(whitened).T), block_diagonal(*axes), every, n_shapes)
+        return cls(np.linalg.pinv(_whitened(roots).T), block_diagonal(*axes), every, n_shapes)
+
+    @classmethod
+    def of_series(cls, roots: Sequence[CovarianceRoot]) -> Self | None:
+        """Return the directions that serial correlation widens, which count as one.
+
+        Their degrees of freedom are the effective number of times (Bayley and Hammersley 1946).
+        """
+        scores = [x.equations.scores for x in roots]
+        if not (errors := {part.errors for x in scores if x for part in x.serial}):
+            return None
+        df = min(x.n_cells / x.design_effect for x in errors)
+        added = block_diagonal(*(x.equations.lagged for x in roots))
+        inverse = np.linalg.pinv(_whitened(roots))
+        shares, axes = np.linalg.eigh(inverse @ added @ inverse.T)
+        axes = (axes * np.sqrt(shares.clip(0, 1))).T[(kept := shares > 1e-3) | (shares == shares[-1])]
+        return cls(np.eye(len(kept)), axes, np.full(len(axes), max(df, _FEWEST)), len(axes))
 
     def of(self, loadings: Array, most: float) -> Array:
         """Return those of results with loadings of shape (component, result), up to `most`."""

@@ -22,12 +22,13 @@ from .._terms.number import Number
 from .._terms.term import Term, distinct, distinct_names, penalised_columns
 from .._typing import Array
 from .groups import FittedGroup
+from .serial import Serial
 
 
 @record(
     "Part",
     "terms offset ridge learnt_ridge smoothing groups coef aliased infinite edf df sketches "
-    "offset_sketch null_space is_automatic",
+    "offset_sketch null_space is_automatic design_effects",
     learnt_ridge="ridge_is_estimated",
 )
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Part:
     offset_sketch: Array | None = None
     null_space: Array | None = None  # (aliased column, 1 + coefficient); see `estimability`
     is_automatic: bool = False  # whether its terms are mu's columns, and not the user's choice
+    design_effects: dict[int, float] = field(default_factory=dict)  # `smoothing` over its prior
 
     @cached_property
     def names(self) -> list[str]:
@@ -154,7 +156,7 @@ class Outcome:
     "Model",
     "family schema parts method residual_df cov_type root n_doubts n_ridge support sample "
     "outcome importances notes pseudo_r2 is_model_based pinball_weight own_variance "
-    "sandwich_df is_held_out regularised",
+    "sandwich_df is_held_out regularised serial",
     n_doubts="n_smoothing",
 )
 @dataclass(frozen=True)
@@ -182,6 +184,7 @@ class Model:
     sandwich_df: SandwichDF | None = None  # if some results rest on few clusters or rows
     is_held_out: bool = False  # whether `pseudo_r2` predicts each row from the others
     regularised: "Model | None" = None  # a second fit; see `_training/regularised.py`
+    serial: Serial | None = None  # if the rows were ordered in time
 
     @cached_property
     def coef(self) -> Array:
@@ -439,13 +442,14 @@ class Model:
     @cached_property
     def dfs(self) -> Array:
         """Those of each coefficient, which are fewer if it rests on the spread between groups."""
-        if self.sandwich_df is not None:
-            return self.sandwich_df.of(self.require_root().T, self.df)
+        exempt = self.masses if self.understatement < 1 else ()
+        dfs = np.array([np.inf if part in exempt else self.df for part, _ in self.index], float)
         by_part = [part.df for part in self.parts.values() if part.df is not None]
         if self.sample.n_clusters is None and self.groups and by_part:
-            return np.concatenate(by_part)
-        exempt = self.masses if self.understatement < 1 else ()
-        return np.array([np.inf if part in exempt else self.df for part, _ in self.index], float)
+            dfs = np.concatenate(by_part)
+        if self.sandwich_df is None:
+            return dfs
+        return np.minimum(dfs, self.sandwich_df.of(self.require_root().T, self.df))
 
     def require_root(self) -> Array:
         """Return the root of the covariance, or raise if the fit skipped it."""

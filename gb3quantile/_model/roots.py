@@ -125,8 +125,8 @@ class Root:
         model, df = self.model, np.full(self.common.shape[1], self.model.df)
         if model.sandwich_df is not None:
             df = model.sandwich_df.of(self.common, model.df)
-        elif model.groups and not model.sample.n_clusters:
-            df = satterthwaite(self.variance_shares(), model.df)
+        if model.groups and not model.sample.n_clusters:
+            df = np.minimum(df, satterthwaite(self.variance_shares(), model.df))
         return np.minimum(df, self.most_df)
 
 

@@ -136,7 +136,8 @@ def referred(model: Model, statistic: float, contrasts: Array) -> HypothesisTest
     q, df = len(contrasts), model.dfs[contrasts.any(axis=0)].min()
     if model.sandwich_df is not None:
         dfs = model.sandwich_df.of(model.require_root().T @ contrasts.T, model.df)
-        df = np.inf if np.isinf(dfs).all() else 1 / np.mean(1 / dfs)
+        most = df if model.groups and not model.sample.n_clusters else np.inf
+        df = most if np.isinf(dfs).all() else min(1 / np.mean(1 / dfs), most)
     if np.isinf(df):
         return chi_square(statistic, q)
     if model.sample.n_clusters is not None:
@@ -203,7 +204,7 @@ def variance_test(model: Model, terms: Sequence[tuple[Term, Array]]) -> Hypothes
         return None
     places = np.concatenate([at for _, at in terms])
     smoothing = [
-        np.full(term.width, part.smoothing.get(k, np.nan))
+        np.full(term.width, part.smoothing.get(k, np.nan) / part.design_effects.get(k, 1.0))
         for part in model.parts.values()
         for k, term in enumerate(part.terms)
     ]

@@ -3,24 +3,11 @@
 import numpy as np
 
 from .._fitting.maximum import Fit
-from .._spans import chunks, consecutive
+from .._spans import consecutive
 from .._terms.assignment import MAX_COEFFICIENTS
 from .._terms.term import Residuals, Term
-from .._typing import Array
 from .assembly import places_in
 from .frame import ModelFrame
-
-
-def by_row(fit: Fit, part: int) -> Array:
-    """Return the score and the information of a part's predictor, as two rows."""
-    objective, runs = fit.unpenalised.objective, []
-    etas, fed = fit.objective.predictors(fit.theta), objective.feeds[part]
-    for run in chunks(objective.n_rows):
-        own = [eta if len(eta) == 1 else eta[run] for eta in etas]
-        by_row = objective.likelihood.derivatives(objective.y[run], own, 2, True)
-        information = sum(by_row.information[min(i, j), max(i, j)] for i in fed for j in fed)
-        runs.append(np.broadcast_arrays(sum(by_row.score[k] for k in fed), information))
-    return np.hstack(runs)
 
 
 def adapted_terms(frame: ModelFrame, fit: Fit) -> dict[str, list[Term]]:
@@ -36,7 +23,7 @@ def adapted_terms(frame: ModelFrame, fit: Fit) -> dict[str, list[Term]]:
         if not grows:
             continue
         with np.errstate(all="ignore"):
-            score, information = by_row(fit, part) * rows.frequencies
+            score, information = fit.by_row(part) * rows.frequencies
         if not np.isfinite([score, information]).all():
             continue
         residuals = Residuals(

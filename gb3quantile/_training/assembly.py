@@ -60,7 +60,9 @@ def _parts(
     """Return the parts of one submodel, given their `places_in` and the residual `df`."""
     settings, smoothing, parts = frame.settings, fit.smoothing_parameters, {}
     dfs = np.broadcast_to(satterthwaite([*dof.variance_shares.values()], df), dof.edf.shape)
+    effects = dict(zip(smoothing, fit.design_effects.tolist(), strict=True))
     for name, places in by_part.items():
+        curves = [k for k in range(len(frame.terms[name])) if (name, k) in smoothing]
         terms = tuple(term for term in frame.terms[name] if not term.is_random)
         ridge, ridge_key = settings.ridges[name], settings.family.roles[name].penalty
         parts[name] = Part(
@@ -69,7 +71,8 @@ def _parts(
             ridge=smoothing.get(ridge_key, 0.0) if ridge is None else ridge,
             ridge_is_estimated=ridge is None,
             is_automatic=name in settings.automatic,
-            smoothing={k: smoothing[name, k] for k, term in enumerate(terms) if term.n_penalised},
+            smoothing={k: smoothing[name, k] for k in curves},
+            design_effects={k: effects[name, k] for k in curves if effects[name, k] > 1},
             groups=tuple(groups.get(name, ())),
             coef=fit.coef[places],
             aliased=fit.design.aliased[places],
@@ -188,6 +191,7 @@ def assemble(
     cov_type = frame.covariance[0]
     # A floor gives a row of its own the model's variance, but nothing stands in for a cluster.
     is_blind = cov_type in SANDWICHES and (frame.clusters is not None or not frame.floors_sandwich)
+    in_time = SandwichDF.of_series(roots)
     model = Model(
         family=settings.family,
         schema=frame.schema,
@@ -200,7 +204,7 @@ def assemble(
         n_smoothing=roots[0].n_smoothing if roots else 0,
         n_ridge=roots[0].n_ridge if roots else 0,
         support=_support(frame, fits, places) if is_blind else None,
-        sandwich_df=SandwichDF.of_fits(fits, roots) if is_blind else None,
+        sandwich_df=in_time or (SandwichDF.of_fits(fits, roots) if is_blind else None),
         sample=_sample(frame),
         outcome=_outcome(frame, fits, step),
     )

@@ -20,7 +20,6 @@ from .._tables.schema import Data
 from .._terms.assignment import MAX_COEFFICIENTS
 from .._terms.term import FEWEST_ROWS, Term, in_runs
 from .._typing import Array
-from .adaptation import by_row
 from .assembly import by_column
 from .frame import ModelFrame
 
@@ -60,7 +59,7 @@ def with_needed_terms(frame: ModelFrame, fit: Fit) -> ModelFrame:
     for part, name in enumerate(fit.design.submodel.parts if frame.offered else ()):
         if name not in settings.automatic or frame.room_in(name) < FEWEST_ROWS:
             continue
-        scores, variances = by_row(fit, part) * counts
+        scores, variances = fit.by_row(part) * counts
         variances *= counts if settings.sampling_weights else 1
         for new in (list(x) for _, x in groupby(frame.offered, lambda term: term.identity)):
             width = sum(term.width for term in new)

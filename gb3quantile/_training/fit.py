@@ -18,6 +18,7 @@ from .adaptation import adapted_terms
 from .assembly import assemble, by_column
 from .automatic import FEWEST_TO_SCREEN, standing_out
 from .automatic_bounds import with_needed_terms, with_room_for_large_slopes
+from .dependence import allowing_for_dependence
 from .frame import ModelFrame
 from .model_matrix import build_design, warm_start
 
@@ -111,7 +112,7 @@ def _maximum_of_bounds(frame: ModelFrame, submodel: Submodel) -> tuple[ModelFram
             trial = mended(frame, fit) if fit.solution.converged else frame
             if trial is not frame and (other := _maximum(trial, submodel)).solution.converged:
                 frame, fit = trial, other
-    return replace(frame, offered=()), fit
+    return replace(frame, offered=()), allowing_for_dependence(frame, fit)
 
 
 def fit_model(frame: ModelFrame) -> Fitted:
@@ -127,6 +128,7 @@ def fit_model(frame: ModelFrame) -> Fitted:
         is_open = len(terms) >= FEWEST_TO_SCREEN and first.solution.status == "converged"
         if is_open and (kept := standing_out(first, terms, by_column(frame, first, name))):
             return fit_model(replace(frame, terms=frame.terms | {name: kept}))
+    first = allowing_for_dependence(frame, first)
     settings, (cov_type, units), step = frame.settings, frame.covariance, None
     if settings.takes_step and first.solution.status != "degenerate":
         progress.stage("taking the pinball step")

@@ -7,8 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._fitting.dependence.cells import FEWEST_UNITS, Cells
 from .._fitting.maximum import UnfittableError
 from .._likelihood.family import Submodel
+from .._tables.dates import elapsed
 from .._tables.rowset import RowSet
 from .._tables.schema import Data, Schema
 from .._tables.table import Table
@@ -23,7 +25,8 @@ from .._typing import Array
 from .automatic import automatic_terms, room_for_a_bound
 from .settings import Settings
 
-_GROUPS_TO_CLUSTER = 30  # with fewer, a sandwich by group is too noisy
+_FEWEST_BLOCKS = 256  # into which a long series is cut, so that its slow noise is what is fitted
+_BLOCKS_EACH, _CELLS_EACH = 20, 10  # for each coefficient, which keep a sandwich by time steady
 
 
 def lie_within(codes: Array, outer: Array) -> bool:
@@ -67,6 +70,7 @@ class ModelFrame:
     clusters: Array | None = None
     n_snapped: int = 0  # values of y that were moved onto a bound
     offered: tuple[Term, ...] = ()  # mu's curves and groups, for an automatic bound that needs them
+    time: Array | None = None  # in days, for dates
 
     @classmethod
     def read(
@@ -89,7 +93,25 @@ class ModelFrame:
         schema, data = read_training_columns(table, rows, settings.terms, reserved)
         offset = None if (j := reserved.get("mu_offset")) is None else Number(table.name(j), (j,))
         frame = cls(settings, schema, data, y, weights, 1.0, {}, offset, clusters, n_snapped)
-        return frame.scaled()._with_terms(table).scaled()
+        return frame._with_time(table).scaled()._with_terms(table).scaled()
+
+    @property
+    def _dates(self) -> list[int]:
+        """The columns that the terms read as dates."""
+        return [j for j in self.schema.ranges if self.data.columns[j].kind != "number"]
+
+    def _with_time(self, table: Table) -> Self:
+        """Read the column that was named as the time, or else the model's one column of dates."""
+        settings, position = self.settings, self.settings.time
+        if settings.finds_time and len(self._dates) == 1:
+            position = self._dates[0]
+        if position is None:
+            return self
+        column = self.data.columns.get(position) or table.column(position, self.data.rows)
+        if not np.ptp(time := elapsed(column)):
+            raise ValueError(f"{column.label} is the time, and has one value. Set time=None.")
+        named = replace(settings, time=position, time_name=table.name(position))
+        return replace(self, settings=named, time=time)
 
     def scaled(self) -> Self:
         """Return the frame with the `unit` that its weights need.
@@ -111,7 +133,7 @@ class ModelFrame:
     def _with_terms(self, table: Table) -> Self:
         """Find each part's levels and knots on the rows of its own submodel."""
         settings, terms = self.settings, dict[str, list[Term]]()
-        dates = [j for j in self.schema.ranges if self.data.columns[j].kind != "number"]
+        dates = self._dates
 
         def built(wanted: Sequence[FormulaTerm], some: Self) -> list[Term]:
             rows = TrainingRows(table, some.data, some.frequencies, settings.average_unseen, dates)
@@ -154,12 +176,15 @@ class ModelFrame:
         """The number of rows that each one counts as, in deciding what a table can afford."""
         return np.ones(len(self.y)) if self.settings.sampling_weights else self.frequencies
 
+    def groupings(self) -> list[Array]:
+        """Return each row's group in each term of random effects."""
+        groups: list[Any] = [x for terms in self.terms.values() for x in terms if x.is_random]
+        return [term.on_rows(self.data).codes(self.data) for term in groups]
+
     def _outermost_groups(self) -> Array | None:
         """Return the codes of a grouping factor of many levels that holds all the others."""
-        groups: list[Any] = [x for terms in self.terms.values() for x in terms if x.is_random]
-        factors = [term.on_rows(self.data).codes(self.data) for term in groups]
-        outer = min(factors, key=np.max, default=None)
-        if outer is None or outer.max() + 1 < _GROUPS_TO_CLUSTER:
+        outer = min(factors := self.groupings(), key=np.max, default=None)
+        if outer is None or outer.max() + 1 < FEWEST_UNITS:
             return None
         return outer if all(lie_within(codes, outer) for codes in factors) else None
 
@@ -170,15 +195,39 @@ class ModelFrame:
         if settings.cov_type != "auto":
             return settings.cov_type, self.clusters
         is_sampled = settings.sampling_weights and self.weights is not None
-        if self.clusters is None and settings.is_model_based and not is_sampled:
+        is_plain = self.clusters is None and self.time is None and not is_sampled
+        if settings.is_model_based and is_plain:
             return "observed", None
         units = self._outermost_groups() if self.clusters is None else self.clusters
         return "robust" if units is None else "cluster", units
 
+    @cached_property
+    def cells(self) -> Cells:
+        """The rows by series and time. Without a time, each cluster is one cell."""
+        if self.time is None:
+            return Cells.of(np.zeros(len(self.y)), self.clusters)
+        return Cells.among(self.time, self.groupings(), self.clusters)
+
+    @cached_property
+    def blocks(self) -> Cells:
+        """Those, or blocks of them if they are many."""
+        width = sum(x.width for terms in self.terms.values() for x in terms if not x.is_random)
+        cells, most = self.cells, max(_FEWEST_BLOCKS, _BLOCKS_EACH * width)
+        blocks = cells.in_blocks(len(cells) / most) if len(cells) > 1.5 * most else cells
+        is_shared = len(blocks) < len(self.y) or np.any(self._evidence > 1)
+        are_many = len(cells) >= max(_CELLS_EACH * width, FEWEST_UNITS)
+        return replace(blocks, are_units=bool(cells.are_groups or (is_shared and are_many)))
+
+    @property
+    def is_serial(self) -> bool:
+        """Whether the sandwich must allow for time. One whose clusters are series does already."""
+        return self.time is not None and (self.covariance[1] is None or self.cells.are_groups)
+
     @property
     def floors_sandwich(self) -> bool:
-        """Whether a sandwich is raised to the model's variance. Random effects need that."""
-        return not self.settings.is_model_based or (self.has_groups and self.clusters is None)
+        """Whether a sandwich is raised to the model's variance, as groups and times need."""
+        is_needed = self.is_serial or (self.has_groups and self.clusters is None)
+        return is_needed or not self.settings.is_model_based
 
     def memory_error(self) -> MemoryError:
         """Return the error for a design that the machine cannot hold."""
@@ -233,6 +282,7 @@ class ModelFrame:
             y=self.y[rows],
             weights=None if self.weights is None else self.weights[rows],
             clusters=None if self.clusters is None else self.clusters[rows],
+            time=None if self.time is None else self.time[rows],
         )
 
     @cached_property

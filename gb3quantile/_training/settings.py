@@ -25,6 +25,9 @@ class Settings:
     screens_automatic: bool = False  # whether the precision may keep only those that stand out
     takes_step: bool = False  # the pinball step
     pinball_weight: float | None = None  # None is to be estimated
+    time: int | None = None  # the column that orders the rows
+    time_name: str = ""
+    finds_time: bool = False  # whether that is to be the model's one column of dates
     has_spread_prior: bool = False  # see `regularised`
     max_iter: int = 500
     tol: float = 1e-8

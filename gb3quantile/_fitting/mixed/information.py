@@ -66,7 +66,7 @@ def regression(mode: Mode, cholesky: Cholesky, information: Array) -> Array:
     )
 
 
-def _followed(mode: Mode) -> tuple[list[Columns], Array]:
+def followed_columns(mode: Mode) -> tuple[list[Columns], Array]:
     """Return ``X + Z B`` under the observed information, and B."""
     objective, follow = mode.objective, regression(mode, mode.cholesky, mode.rows.information)
     designs = dense_columns(objective)
@@ -82,7 +82,7 @@ def followed_scores(mode: Mode) -> tuple[Array, Array]:
     Given the effects these scores are independent, unlike the rows' shares of the marginal score.
     The rest of the information comes from the effects' prior.
     """
-    objective, designs = mode.objective, _followed(mode)[0]
+    objective, designs = mode.objective, followed_columns(mode)[0]
     scores = np.zeros((objective.size, objective.n_rows))
     for part, span, values in designs:
         scores[span] += values * mode.approximation.score[part]
@@ -144,7 +144,7 @@ def observed_information(mode: Mode) -> Array:
     The last term is taken from the largest factor alone. That overstates the information on the
     spread by less than the share of the rows that the levels of a crossed factor make up.
     """
-    (designs, follow), (weights, slopes) = _followed(mode), _bent(mode, mode.approximation)
+    (designs, follow), (weights, slopes) = followed_columns(mode), _bent(mode, mode.approximation)
     weights += mode.rows.information
     own = gram(designs, weights, mode.objective.n_coefficients) + follow @ follow.T
     return own - _of_levels(mode, designs, slopes)
@@ -152,7 +152,7 @@ def observed_information(mode: Mode) -> Array:
 
 def information_of_later(mode: Mode) -> Array:
     """Return the share of that which comes from `Mode.of_later`."""
-    return gram(_followed(mode)[0], _bent(mode, mode.of_later)[0], mode.objective.n_coefficients)
+    return gram(followed_columns(mode)[0], _bent(mode, mode.of_later)[0], mode.objective.n_coefficients)
 
 
 def working_information(mode: Mode, gradients: Sequence[Array]) -> Array:

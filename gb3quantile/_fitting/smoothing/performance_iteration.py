@@ -144,10 +144,11 @@ class PerformanceIteration:
         """Return the next smoothing parameters, and the rise in the marginal likelihood."""
         given = np.array([self.given.get(key, np.nan) for key in self.penalties.keys])
         free, information = np.isnan(given), marginal.largest_information
+        given = given / marginal.frequency
         if previous is None:
-            given = given / marginal.frequency
             given = np.where(np.isinf(given), information / LEAST_VARIANCE, given)
             return marginal.maximise(np.where(free, information / _FIRST_VARIANCE, given), free)
+        previous = np.where(np.isfinite(given), given, previous)
         proposed, rise = marginal.maximise(previous, free)
         return relaxation.step(previous, proposed, information), rise
 

@@ -120,13 +120,15 @@ def smoothing_uncertainty(
         meat = _without_ridges(fit, sandwich.scores).centred_meat * fit.objective.frequency**2
     smooths += _of_estimated_columns(fit)
     is_floored = sandwich is not None and sandwich.by_model is not None
-    for j in range(len(penalties.keys)):
+    for j, effect in enumerate(fit.design_effects):
         profile = fit.marginal.profile(j, fit.posterior)
-        estimated = 1 / (fit.smoothing[j] * fit.objective.frequency)
+        profile = Profile(profile.information / effect, profile.score / effect, profile.moves)
+        estimated = effect / (fit.smoothing[j] * fit.objective.frequency)
         if not estimated * profile.information.max() > 1e-12:
             continue
         if fit.design.are_ridges[j]:
-            ridges.append(_of_ridge(profile, estimated, meat, is_floored))
+            own = None if meat is None else meat / effect**2
+            ridges.append(_of_ridge(profile, estimated, own, is_floored))
             if mu_is_held and j not in penalties.index[mu]:
                 ridges[-1][mu] = 0.0
         else:

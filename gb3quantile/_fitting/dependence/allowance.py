@@ -1,0 +1,50 @@
+"""What one fit knows of the dependence of its rows, for its covariance to allow for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._likelihood.pinball import SmoothedPinball
+from ..._typing import Array
+from ..block import Block
+from ..mixed.information import followed_columns
+from ..mixed.laplace import LaplaceObjective
+from ..objective import Objective
+from .cells import Cells
+from .lagged import Errors, PartScores
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """The noise of each predictor that places y, and the design effect of each penalty."""
+
+    cells: Cells
+    errors: dict[int, Errors]  # by part; the shapes share mu's
+    design_effects: Array  # (theta,): that of each coefficient's penalty, or 1
+    is_serial: bool  # whether the sandwich must allow for time, which one by cluster does already
+
+    def bias(self, penalty: Array) -> Array:
+        """Return the squared bias that a penalty has beyond itself, as the variance of a score.
+
+        It is stronger than its prior by the design effect.
+        """
+        return np.diag(np.diag(penalty) * (self.design_effects[: len(penalty)] - 1))
+
+    def scores(
+        self, objective: Objective, theta: Array, by_row: list[Array], copies: Array | float
+    ) -> list[PartScores]:
+        """Return those of each part whose rows are correlated."""
+        blocks, spans, found = list(objective.blocks), list(objective.spans), []
+        if has_groups := isinstance(objective, LaplaceObjective):
+            designs = followed_columns(mode := objective.mode(theta))[0]
+            blocks = [Block(x.values, np.empty((0, 0))) for x in designs]
+            spans = [x.span for x in designs]
+            by_row = list(mode.approximation.score / objective.frequency)
+        for k, each in enumerate(zip(blocks, spans, by_row, strict=True)):
+            errors = self.errors.get(k, self.errors[0])
+            is_own = k in self.errors and not isinstance(objective.likelihood, SmoothedPinball)
+            loadings = (errors.scales if is_own else np.ones(objective.n_rows)) * objective.row_weights
+            if errors.is_dependent:
+                is_centred = has_groups and not self.cells.are_groups
+                found.append(PartScores(errors, *each, loadings, copies, is_centred))
+        return found

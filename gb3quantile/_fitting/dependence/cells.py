@@ -1,0 +1,121 @@
+"""Where the rows lie in time: in independent series, each of which is a run of cells.
+
+A *cell* holds the rows of one series at one time, or in a block of neighbouring times. Without a
+time, each cluster is a series of one cell.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ..._typing import Array
+from ..block import DesignColumns, totals
+
+
+FEWEST_UNITS = 30  # for a sandwich by group or by time; with fewer it is too noisy
+
+
+def _stretches(times: Array, codes: Array) -> Array | None:
+    """Return the middle of each row's group, if the groups are many stretches of one series."""
+    first, last = np.full((2, codes.max() + 1), [[np.inf], [-np.inf]])
+    np.minimum.at(first, codes, times)
+    np.maximum.at(last, codes, times)
+    starts, ends = np.unique([first, last], axis=1)
+    are_stretches = len(starts) >= FEWEST_UNITS and np.all(ends[:-1] < starts[1:])
+    return (first / 2 + last / 2)[codes] if are_stretches else None
+
+
+def _spacing(series: Array, times: Array) -> float:
+    steps = np.diff(times)[np.diff(series) == 0]
+    return float(np.quantile(steps, 0.5, method="lower")) if steps.size else 1.0
+
+
+@dataclass(frozen=True)
+class Cells:
+    """They are in order: by series, and then by time."""
+
+    codes: Array  # (row,): each row's cell
+    series: Array  # (cell,): codes from 0
+    times: Array  # (cell,)
+    spacing: float  # the usual time from one to the next
+    are_groups: bool = False  # whether any groups or clusters lie within them, and are not series
+    are_units: bool = False  # whether a sandwich adds up the scores of each
+
+    @classmethod
+    def of(cls, times: Array, series: Array | None = None) -> Self:
+        """Take each row's time, and its series as a code from 0 with no gaps."""
+        distinct, codes = np.unique(times, return_inverse=True)
+        if series is None:
+            series = np.zeros(len(distinct), dtype=int)
+        else:
+            keys, codes = np.unique(series * len(distinct) + codes, return_inverse=True)
+            series, distinct = keys // len(distinct), distinct[keys % len(distinct)]
+        return cls(codes, series, distinct, _spacing(series, distinct))
+
+    @classmethod
+    def among(cls, times: Array, groupings: Sequence[Array], clusters: Array | None) -> Self:
+        """Take the smallest groups, or else the clusters, as the series.
+
+        Those that follow each other in time, as days or weeks do, are the cells of one series.
+        """
+        factors = sorted(groupings, key=np.max, reverse=True) + [clusters] * (clusters is not None)
+        middles = times
+        for codes in factors:
+            if (middles := _stretches(times, codes)) is None:  # type: ignore[assignment, arg-type]
+                return cls.of(times, codes)
+        return replace(cls.of(middles), are_groups=bool(factors))
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def n_series(self) -> int:
+        """The number of series."""
+        return int(np.isinf(self.gaps).sum())
+
+    @cached_property
+    def gaps(self) -> Array:
+        """The time since each cell's last, in units of `spacing`; infinite for a series' first."""
+        follows = np.diff(self.series, prepend=-1) == 0
+        return np.where(follows, np.diff(self.times, prepend=0) / self.spacing, np.inf)
+
+    def totals(self, columns: DesignColumns, by_row: Array, rows: Array) -> Array:
+        """Add up some columns times `by_row`, on a mask of `rows`, as (column, cell)."""
+        return totals(columns, by_row, self.codes[rows], len(self))
+
+    def in_blocks(self, length: float) -> Self:
+        """Return blocks of about so many neighbouring cells, which are even within a series."""
+        sizes = np.bincount(self.series)
+        counts = np.clip(np.round(sizes / length), 1, sizes).astype(int)
+        ranks = np.arange(len(self)) - (np.cumsum(sizes) - sizes)[self.series]
+        blocks = (np.cumsum(counts) - counts)[self.series]
+        blocks += ranks * counts[self.series] // sizes[self.series]
+        times = np.bincount(blocks, self.times) / np.bincount(blocks)
+        series = np.repeat(np.arange(len(sizes)), counts)
+        spacing = _spacing(series, times)
+        return replace(self, codes=blocks[self.codes], series=series, times=times, spacing=spacing)
+
+    def autocorrelations(self, values: Array, weights: Array, n_lags: int) -> tuple[Array, Array]:
+        """Return the correlation of rows at each lag from 1, and the pairs of cells behind it.
+
+        A lag is a distance in time, rounded to a multiple of the `spacing`. NaN is left out.
+        """
+        weights = np.where(known := np.isfinite(values), weights, 0.0)
+        values = np.where(known, values, 0.0)
+        values = values - np.average(values, weights=weights)
+        sums, sizes = (np.bincount(self.codes, x, len(self)) for x in (weights * values, weights))
+        products, pairs, counts = found = np.zeros((3, n_lags + 2))
+        for step in range(1, min(4 * n_lags, len(self) - 1) + 1):
+            lags = np.rint((self.times[step:] - self.times[:-step]) / self.spacing)
+            is_near = (self.series[step:] == self.series[:-step]) & (lags <= n_lags)
+            if not is_near.any():
+                break
+            lags, both = np.where(is_near, lags, 0).astype(int), sizes[step:] * sizes[:-step]
+            each = sums[step:] * sums[:-step], both, both > 0
+            found += [np.bincount(lags, x, n_lags + 2) for x in each]
+        with np.errstate(invalid="ignore"):
+            correlations = products / pairs / np.average(values**2, weights=weights)
+        return correlations[1:-1].clip(-1, 1), counts[1:-1]
