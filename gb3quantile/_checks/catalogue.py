@@ -12,6 +12,7 @@ from .._warnings import OverfittedShapeWarning, UnboundedShapeWarning
 from . import count_checks, data_checks, group_checks, sample_checks, score_tests, term_checks
 from .optimum_checks import optimum
 from .related_effects import related_effects
+from .serial_checks import CORRELATED, correlated_rows
 
 # These read the training rows, so the model keeps their notes. A likely cause hides its symptoms.
 _OF_SETTINGS = (
@@ -19,14 +20,13 @@ _OF_SETTINGS = (
     count_checks.weak_spread,
     group_checks.unidentified_slopes,
     group_checks.far_origins,
-    term_checks.curves_through_clusters,
 )
 _CAUSES = (
     data_checks.leaks_or_piles,
     count_checks.misread_counts,
     count_checks.offset_by_trials,
 )
-_SYMPTOMS = (data_checks.outliers, score_tests.lack_of_fit, related_effects)
+_SYMPTOMS = (data_checks.outliers, score_tests.lack_of_fit, related_effects, correlated_rows)
 
 # These read only the model, so they run when they are asked for.
 _OF_MODEL = (
@@ -56,7 +56,9 @@ def notes_on_training(rows: Rows, frame: ModelFrame) -> list[Note]:
         return [note for check in checks for note in check(rows, frame)]
 
     causes = run(_CAUSES)
-    return run(_OF_SETTINGS) + (causes if causes or rows.model.outcome.failure else run(_SYMPTOMS))
+    notes = run(_OF_SETTINGS) + (causes if causes or rows.model.outcome.failure else run(_SYMPTOMS))
+    is_explained = any(note.code == CORRELATED.code for note in notes)
+    return [x for x in notes if not (is_explained and x.code == score_tests.DEPENDENT.code)]
 
 
 def notes_on_model(model: Model) -> list[Note]:

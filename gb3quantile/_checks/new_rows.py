@@ -15,7 +15,7 @@ from .._warnings import ExtrapolationWarning, InferenceWarning
 
 _REACH = 0.5  # how far past its training range a column may go, as a share of that range
 _REACH_FOR_A_NOTE = 0.1
-_REACH_OF_DATES = 0.1  # a trend in time need not go on as it ended
+_REACH_OF_DATES = 0.1  # without `time`, whose intervals allow for a trend that was only noise
 _REACH_OF_LOG = 10  # the factor by which a logged column may fall below it
 
 _BEYOND = kind(
@@ -26,7 +26,7 @@ _EXTRAPOLATION = kind(
     "extrapolation",
     "{step:?After a step of {step}, }{at:?As it is set by at, }{columns!r} is far outside its "
     "training range, {ends}, in {n_rows:rows}. The data say nothing of the term {term} out there. "
-    "{step:?Pass a smaller step.}{step:~{dates:?A forecast needs a model of time series.}"
+    "{step:?Pass a smaller step.}{step:~{dates:?A trend need not go on as it ended.}"
     "{dates:~Check the values and their units.}}",
     ExtrapolationWarning,
 )
@@ -84,7 +84,8 @@ def warn_of_extrapolation(rows: Rows, moved: set[int] | None = None, **cause: An
             continue
         days = days_of(column := rows.data.columns[j])
         values, is_date = as_numbers(column) if days is None else days, days is not None
-        reach = (_REACH_OF_DATES if is_date else _REACH) * (high - low)
+        is_time = rows.model.serial is not None and rows.model.serial.position == j
+        reach = (_REACH_OF_DATES if is_date and not is_time else _REACH) * (high - low)
         is_logged = any(j in term.logged_in for part in parts for term in part.terms)
         least = max(low - reach, low / _REACH_OF_LOG) if is_logged else low - reach
         if (far := (values < least) | (values > high + reach)).any():

@@ -37,12 +37,12 @@ _BOUND = kind(
 _COARSE = kind(
     "basis-too-small",
     "k may be too low in {term} in {parts}. Leave it out, or double it and compare AIC. But if "
-    "rows with the same value are dependent, as on one day or at a place, add a random intercept.",
+    "rows that are close in it are dependent, name their time= or pass their clusters=.",
 )
-_DEPENDENT = kind(
+DEPENDENT = kind(
     "dependent-rows",
-    "Rows that are close in {term} in {parts} have like residuals. If they are dependent, as on "
-    "one day or at one place, add a random intercept for those. If not, name a larger k.",
+    "Rows that are close in {term} in {parts} have like residuals. If they are dependent, name "
+    "their time= or pass their clusters=. If not, name a larger k.",
 )
 _EXCESS_COUNTS = kind(
     "excess-counts",
@@ -78,19 +78,21 @@ class _Scores:
     frame: ModelFrame
     names: list[str]
     by_row: RowDerivatives
+    share: float  # of the table's times that these rows have
 
     @classmethod
     def of(cls, rows: Rows, frame: ModelFrame, submodel: Submodel) -> "_Scores":
         places, chosen = np.flatnonzero(submodel.rows), np.arange(len(submodel.response))
         if len(chosen) > _MOST_ROWS:
             chosen = np.random.default_rng(0).choice(chosen, _MOST_ROWS, replace=False)
-        frame = frame.take(places[chosen])
+        whole, frame = frame, frame.take(places[chosen])
+        share = 1.0 if frame.time is None else len(frame.cells) / len(whole.cells)
         rows = Rows(rows.model, frame.data)
         names = rows.model.predictors(submodel.parts)
         etas = [rows.predictor(name) for name in names]
         with np.errstate(all="ignore"):
             by_row = submodel.likelihood.derivatives(submodel.response[chosen], etas, 2, True)
-        return cls(rows, frame, names, by_row)
+        return cls(rows, frame, names, by_row, share)
 
     def _units(self, part: str) -> list[Array]:
         """Return each kind of cluster or group whose rows a part wrongly takes as independent."""
@@ -98,6 +100,8 @@ class _Scores:
         groups = self.rows.groups_in(self.rows.model.parts)
         kinds = [codes for _, group, codes in groups if group.term.grouping not in modelled]
         kinds += [] if self.frame.clusters is None else [self.frame.clusters]
+        if serial := self.rows.model.serial:
+            kinds.append(self.frame.cells.in_blocks(serial.block_length * self.share).codes)
         return [np.unique(codes, return_inverse=True)[1] for codes in kinds]
 
     def _robust(self, part: str, moments: Array) -> float:
@@ -216,7 +220,7 @@ def _size_of_bases(scores: _Scores, parts: tuple[str, ...]) -> Iterator[Note]:
             if scores.added_columns(name, fitted, finer) * n_curves < SIZE:
                 asked = scores.frame.settings.terms[name]
                 grows = any(x.grows for x in asked if x.identity == term.identity)
-                yield (_DEPENDENT if grows else _COARSE)(name, term=term.label)
+                yield (DEPENDENT if grows else _COARSE)(name, term=term.label)
 
 
 def _excess_counts(scores: _Scores, frame: ModelFrame) -> Iterator[Note]:

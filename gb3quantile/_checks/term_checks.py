@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._model.model import Model, Part
-from .._model.rows import Rows
 from .._notes import Note, kind
-from .._training.frame import ModelFrame
 from .._typing import Array
-from .._warnings import AliasedColumnWarning, InferenceWarning, UnseenLevelWarning
+from .._warnings import AliasedColumnWarning, UnseenLevelWarning
 
 _REFERENCES = kind(
     "reference-levels",
@@ -54,13 +52,6 @@ UNTESTED = kind(
     "{terms} in {parts} has no p-value: {clusters:?its edf is too large for so few clusters}"
     "{clusters:~it nearly separates the rows}. Compare the AIC of a fit without it.",
     about="coefficients",
-)
-_THROUGH_CLUSTERS = kind(
-    "curve-through-clusters",
-    "{terms!r} can follow the clusters' own levels, so the cluster covariance is far too small. "
-    "Add a random intercept for the clusters, as in (1 | g).",
-    InferenceWarning,
-    "errors",
 )
 
 
@@ -156,23 +147,3 @@ def own_notes(model: Model) -> Iterator[Note]:
                 yield replace(note, parts=(name,), columns=(*model.names_of([term]),))._with(
                     term=term.label
                 )
-
-
-def curves_through_clusters(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
-    """Look for a term that bends along a column which is constant in each cluster.
-
-    Its smoothing parameter takes the rows as independent. So it follows the clusters' own levels,
-    and leaves the sandwich nothing to measure.
-    """
-    if frame.clusters is None:
-        return
-    first = np.unique(frame.clusters, return_index=True)[1][frame.clusters]
-    columns, labels = rows.data.columns.items(), []
-    constant = {j for j, column in columns if np.array_equal(column.values, column.values[first])}
-    for name, part in rows.model.parts.items():
-        for term, span in part.blocks if not part.groups else ():
-            along = constant.intersection([*term.curved_in, *term.periods])
-            if along and part.edf[span][term.n_slopes :].sum() > 0.5:
-                labels.append(f"{name}:{term.label}")
-    if labels and len(set(first)) < len(first) / 1.5:
-        yield _THROUGH_CLUSTERS(terms=labels)

@@ -21,15 +21,20 @@ class PredictiveDistribution:
     """
 
     _distribution: Distribution
-    _n_rows: int
+    _places: Array  # of each row in that; NaN for one that was dropped, whose results are NaN
 
     def _at(self, function: Callable[[Distribution, Array], Array], values: Any) -> Array:
         """Apply a function to values that broadcast against the rows. NaN stays NaN."""
-        values, rows = np.broadcast_arrays(np.asarray(values, float), np.arange(self._n_rows))
-        results, known = np.full(values.shape, np.nan), ~np.isnan(values)
+        values, rows = np.broadcast_arrays(np.asarray(values, float), self._places)
+        results, known = np.full(values.shape, np.nan), ~(np.isnan(values) | np.isnan(rows))
         if known.any():
-            results[known] = function(self._distribution.take(rows[known]), values[known])
+            some = self._distribution.take(rows[known].astype(int))
+            results[known] = function(some, values[known])
         return results
+
+    @property
+    def _n_rows(self) -> int:
+        return len(self._places)
 
     def support(self) -> Bounds:
         """Return the bounds."""
@@ -120,11 +125,11 @@ class PredictiveDistribution:
 
     def mean(self) -> Array:
         """Return the mean."""
-        return self._distribution.mean()
+        return self._at(lambda each, _: each.mean(), 0.0)
 
     def var(self) -> Array:
         """Return the variance."""
-        return self._distribution.variance()
+        return self._at(lambda each, _: each.variance(), 0.0)
 
     def std(self) -> Array:
         """Return the standard deviation."""

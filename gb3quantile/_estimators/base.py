@@ -1,7 +1,9 @@
 """The methods that the estimators of every family share."""
 
+from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,6 +15,7 @@ from .._arguments import as_generator, choice, flag, probabilities, probability
 from .._checks.catalogue import notes_on_model, notes_on_training, repeat_warnings
 from .._checks.new_rows import checked
 from .._distributions.protocol import Distribution
+from .._fitting.dependence.cells import Cells
 from .._likelihood.family import Family
 from .._model.model import Model
 from .._model.predictive import predictive
@@ -27,15 +30,18 @@ from .._results.percent_changes import percent_changes
 from .._results.row_sampling import require_weights
 from .._results.summary import summarise
 from .._results.wald import critical_value
+from .._tables.dates import elapsed
 from .._tables.informative import informative_rows
-from .._tables.rowset import count_rows
-from .._tables.schema import Schema
+from .._tables.missing import are_complete, complete_rows, drops, with_y
+from .._tables.rowset import RowSet, count_rows
+from .._tables.schema import Data, Schema
 from .._tables.table import Table, take_rows
 from .._tables.vectors import read_weights
 from .._terms.group import NEW_LABEL_ADVICE
 from .._training.fit import Fitted, fit_model
 from .._training.frame import ModelFrame
 from .._training.regularised import with_regularised
+from .._training.serial import with_serial
 from .._training.sketching import with_null_spaces, with_sketches
 from .._typing import Array
 from .._warnings import UnseenBoundWarning, warn
@@ -50,7 +56,7 @@ witness: ContextVar[dict[str, Any] | None] = ContextVar("witness", default=None)
 
 def _with_pseudo_r2(fitted: Fitted) -> tuple[Model, ModelFrame]:
     """Make the last use of the maxima, whose designs are too large to keep through the checks."""
-    model, frame = fitted.model, fitted.frame
+    model, frame = with_serial(fitted), fitted.frame
     share = pseudo_r2(Rows(model, frame.data), frame, fitted.fits[0])
     return replace(model, pseudo_r2=share, is_held_out=is_flexible(model)), frame
 
@@ -75,6 +81,7 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
     tol: float = 1e-08
     warm_start: bool = False
     unseen_levels: str = "error"
+    missing: str = "error"
     verbose: int = 0
 
     _family: ClassVar[type[Family]]
@@ -82,6 +89,7 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing == "drop"
         tags.regressor_tags.poor_score = True  # the score is a log-likelihood, not R squared
         return tags
 
@@ -114,7 +122,7 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         with self._all_or_nothing(), progress.shown(self.verbose, title):
             progress.stage("reading the table")
             table = Table(X)
-            settings, rows, weights = read_settings(self, table, sample_weight)
+            settings, rows, weights = read_settings(self, table, y, sample_weight)
             validate_data(self, table.source, skip_check_array=True)
             frame = ModelFrame.read(settings, table, rows, y, weights, clusters)
             try:
@@ -167,48 +175,81 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
             validate_data(self, table.source, reset=False, skip_check_array=True)
         return {j: j for j in schema.names} if places is None else places
 
+    def _data(self, X: Any, observed: bool = False, random_effects: str = "fitted") -> Data:
+        """Read the columns that the model needs, with any trials if y is to be `observed`."""
+        model, table = self._fitted(), Table(X)
+        unread = () if read_random_effects(random_effects) == "fitted" else model.only_grouping
+        schema = (model.schema.with_trials() if observed else model.schema).without(unread)
+        return schema.read(table, table.rows, self._find(table, schema))
+
+    def _unchecked_rows(
+        self, X: Any, observed: bool = False, random_effects: str = "fitted"
+    ) -> Rows:
+        """Return the model at every row of X."""
+        return Rows(self._fitted(), self._data(X, observed, random_effects)).under(random_effects)
+
     def _rows(
         self,
         X: Any,
         observed: bool = False,
         random_effects: str = "fitted",
         tau: float | None = None,
+        y: Any = None,
+        needs_some: bool = False,
     ) -> Rows:
-        """Return `_unchecked_rows`, and warn of any whose distribution or `tau` is in doubt."""
-        rows = self._unchecked_rows(X, observed, random_effects)
+        """Return the model at all rows that it does not drop, and warn of any that are in doubt."""
+        data = self._data(X, observed, random_effects)
+        if drops(self):
+            columns = with_y(data.columns.values(), y, data.rows)
+            if needs_some:
+                complete_rows(columns, data.rows)
+            if not (data := data.take(are_complete(columns, data.rows))).n_rows:
+                return Rows(self._model, data)
+        rows = Rows(self._model, data).under(random_effects)
         return checked(rows, parts=() if tau is None else parts_behind(rows, tau))
 
-    def _predictive(
+    def _predicted(
         self,
         X: Any,
+        function: Callable[[Distribution], Array],
+        shape: tuple[int, ...] = (),
         uncertainty: Any = False,
         observed: Any = False,
         random_effects: Any = "fitted",
-    ) -> tuple[Distribution, Rows]:
-        """Return the distribution that every prediction is read from, and its rows."""
+    ) -> Array:
+        """Return a function of the distribution that every prediction is read from."""
+        options = {"uncertainty": flag(uncertainty, "uncertainty")}
         rows = self._rows(X, observed := flag(observed, "observed"), random_effects)
-        return predictive(
-            rows, uncertainty=flag(uncertainty, "uncertainty"), observed=observed
-        ), rows
+        return rows.each(lambda: function(predictive(rows, observed=observed, **options)), *shape)
 
-    def _unchecked_rows(
-        self, X: Any, observed: bool = False, random_effects: str = "fitted"
-    ) -> Rows:
-        """Return the model at every row of X, with any trials if y is to be `observed`."""
-        model, table = self._fitted(), Table(X)
-        unread = () if read_random_effects(random_effects) == "fitted" else model.only_grouping
-        schema = (model.schema.with_trials() if observed else model.schema).without(unread)
-        data = schema.read(table, table.rows, self._find(table, schema))
-        return Rows(model, data).under(random_effects)
-
-    def _weighted_rows(self, X: Any, sample_weight: Any) -> tuple[Rows, Array | None]:
+    def _weighted_rows(
+        self, X: Any, sample_weight: Any, y: Any = None
+    ) -> tuple[Rows, Array | None]:
         """Return the model at the rows whose y carries information, and their weights."""
         model, table = self._fitted(), Table(X)
-        schema = model.schema.with_trials()
+        schema, rows = model.schema.with_trials(), table.rows
         places = self._find(table, schema)
+        if drops(self):
+            rows = complete_rows(with_y(map(table.column, places.values()), y, rows), rows)
         trials = None if schema.trials is None else places[schema.trials]
-        rows, weights = informative_rows(table, sample_weight, trials)
+        rows, weights = informative_rows(table, rows, sample_weight, trials)
         return checked(Rows(model, schema.read(table, rows, places)), is_scored=True), weights
+
+    def _cells(self, X: Any, rows: RowSet, clusters: Array | None) -> Cells:
+        """Return some rows of X by series and time. Without a time they are in their own order."""
+        model, table = self._fitted(), Table(X)
+        if (serial := model.serial) and serial.by_clusters and clusters is None:
+            raise ValueError("The fit's clusters were its series. Pass the same clusters=.")
+        names = {j: model.schema.names[j] for _, x in model.groups for j in x.term.grouping}
+        schema = replace(
+            model.schema, names=names | ({serial.position: serial.name} if serial else {})
+        )
+        data = schema.read(table, rows, self._find(table, schema))
+        groups = [x.term.on_rows(data).codes(data) for _, x in model.groups]
+        if serial:
+            return Cells.among(elapsed(data.columns[serial.position]), groups, clusters)
+        cells = Cells.of(np.arange(data.n_rows), max(groups, key=np.max, default=clusters))
+        return replace(cells, times=np.arange(len(cells)), spacing=1.0)
 
     def predict(self, X: Any, *, random_effects: str = "fitted") -> Array:
         """Predict the tau-quantile of y or, in the count model, of the true rate.
@@ -228,7 +269,8 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
             On the scale of `bounds`.
         """
         tau = self._fitted().family.tau
-        return predictive(self._rows(X, False, random_effects, tau)).quantile(tau)
+        rows = self._rows(X, False, random_effects, tau)
+        return rows.each(lambda: predictive(rows).quantile(tau))
 
     def predict_mean(self, X: Any, *, random_effects: str = "fitted") -> Array:
         """Predict the mean of y, to a relative accuracy of 1e-8, or 1e-4 over all groups.
@@ -245,7 +287,7 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         ndarray of shape (n_samples,)
             On the scale of `bounds`. For the inflated estimator, the mean of the whole mixture.
         """
-        return self._predictive(X, random_effects=random_effects)[0].mean()
+        return self._predicted(X, lambda each: each.mean(), random_effects=random_effects)
 
     def predict_quantiles(
         self,
@@ -282,7 +324,8 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
             One column for each level.
         """
         levels = probabilities(taus, "taus")
-        return self._predictive(X, uncertainty, observed, random_effects)[0].quantiles(levels)
+        options = uncertainty, observed, random_effects
+        return self._predicted(X, lambda each: each.quantiles(levels), levels.shape, *options)
 
     def predict_interval(
         self,
@@ -357,9 +400,10 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         repeat_warnings(self._model)
         rows = self._rows(X, False, random_effects, tau)
         ends = np.empty((rows.data.n_rows, 2))
-        for some in (rows.in_new_groups == x for x in np.unique(rows.in_new_groups)):
+        for is_new in np.unique(rows.in_new_groups) if len(ends) else ():
+            some = rows.in_new_groups == is_new
             ends[some] = quantile_interval(rows.take(some), level, tau)
-        return ends
+        return rows.data.rows.spread(ends)
 
     def predict_terms(self, X: Any, part: str = "mu") -> dict[str, Array]:
         """Split a part's linear predictor into the shares of its terms.
@@ -379,9 +423,10 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
             training rows. Each random effect is a term. A new group's is 0, with the groups'
             standard deviation as its error.
         """
-        rows = self._rows(X)
+        rows = self._rows(X, needs_some=True)
         repeat_warnings(rows.model)
-        return rows.by_term(choice(part, "part", rows.model.parts))
+        shares = rows.by_term(choice(part, "part", rows.model.parts))
+        return {label: rows.data.rows.spread(x) for label, x in shares.items()}
 
     def predict_distribution(
         self,
@@ -412,8 +457,10 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
             and `support`. For a bound or an observed count, `pdf` is the probability. A plain GB3
             distribution is SciPy's frozen `gb3q` itself.
         """
-        distribution, rows = self._predictive(X, uncertainty, observed, random_effects)
-        return rows.model.family.freeze(distribution, rows.data.n_rows)
+        uncertainty, observed = flag(uncertainty, "uncertainty"), flag(observed, "observed")
+        rows = self._rows(X, observed, random_effects, needs_some=True)
+        distribution = predictive(rows, uncertainty=uncertainty, observed=observed)
+        return rows.model.family.freeze(distribution, rows.data.rows)
 
     def residuals(self, X: Any, y: Any, random_state: Any = None) -> Array:
         """Return quantile residuals, which are standard normal if the model is right.
@@ -435,8 +482,8 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         ndarray of shape (n_samples,)
             Finite even for a far outlier. Infinite only on a bound that never occurred at fit.
         """
-        rows, rng = self._rows(X, observed=True), as_generator(random_state)
-        return predictive(rows, observed=True).residuals(rows.response(y), rng)
+        rows, rng = self._rows(X, observed=True, y=y), as_generator(random_state)
+        return rows.each(lambda: predictive(rows, observed=True).residuals(rows.response(y), rng))
 
     def log_likelihood(self, X: Any, y: Any, uncertainty: bool = False) -> Array:
         """Return the log-likelihood of each row.
@@ -459,9 +506,9 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
             The log density on the scale of `bounds`; on a bound, or for a count, the log
             probability.
         """
-        rows, uncertainty = self._rows(X, observed=True), flag(uncertainty, "uncertainty")
-        fitted = predictive(rows, uncertainty=uncertainty, observed=True)
-        return fitted.log_likelihood(rows.response(y))
+        rows, uncertainty = self._rows(X, observed=True, y=y), flag(uncertainty, "uncertainty")
+        fitted = partial(predictive, rows, uncertainty=uncertainty, observed=True)
+        return rows.each(lambda: fitted().log_likelihood(rows.response(y)))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the mean of `log_likelihood`, which is comparable across links and taus.
@@ -480,7 +527,7 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         float
             Greater is better. This is not R squared, and may be any size or sign.
         """
-        rows, weights = self._weighted_rows(X, sample_weight)
+        rows, weights = self._weighted_rows(X, sample_weight, y)
         y = rows.response(y)
         values = predictive(rows.integrating, observed=True).log_likelihood(y)
         for bound in rows.model.family.bounds:
@@ -575,7 +622,10 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
             Prints as text and shows as HTML. Its ``to_frame()`` is indexed by (`part`, `term`),
             with columns `percent_change`, `lower` and `upper`.
         """
-        kept, weights = read_weights(sample_weight, Table(X).rows)
+        kept = Table(X).rows
+        if drops(self):
+            kept = complete_rows([*self._data(X, False, random_effects).columns.values()], kept)
+        kept, weights = read_weights(sample_weight, kept)
         require_weights(self._fitted(), weights, len(kept))
         rows = self._rows(take_rows(X, kept), random_effects=random_effects)
         return percent_changes(rows, step, level, method, weights, random_effects)

@@ -3,6 +3,8 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._arguments import probability
 from .._checks.catalogue import repeat_warnings
 from .._likelihood.binomial import BinomialFamily
@@ -64,6 +66,8 @@ class BinomialGB3QuantileRegressor(BaseGB3Regressor):
     weight_type : {"auto", "frequency", "sampling"}, default="auto"
         What `sample_weight` means. "auto" is "sampling" if some weight is not whole, or if
         `cov_type` is "robust" or "cluster".
+    time : str, int or None, default="auto"
+        The column of X that orders the rows in time, as in `GB3QuantileRegressor`.
     max_iter : int, default=500
         The most BFGS iterations from any one start.
     tol : float, default=1e-8
@@ -72,6 +76,8 @@ class BinomialGB3QuantileRegressor(BaseGB3Regressor):
         Start a fit by maximum likelihood from the last one, if that had the same terms and links.
     unseen_levels : {"error", "average"}, default="error"
         Refuse a level of a factor that the fit did not see, or give it the factor's mean effect.
+    missing : {"error", "drop"}, default="error"
+        "drop" leaves out the rows that lack y or a used column, and predicts NaN for them.
     verbose : int, default=0
         If positive, print the stage, the round and the time as the work goes on.
 
@@ -146,10 +152,13 @@ class BinomialGB3QuantileRegressor(BaseGB3Regressor):
             interval. `exceedance` is the probability that the true rate lies above the row's
             tau-quantile, which `predict` gives.
         """
-        rows, level = self._rows(X, observed=True), probability(level, "level")
+        rows, level = self._rows(X, observed=True, y=y), probability(level, "level")
         repeat_warnings(rows.model)
-        rates = ShrunkenRates(*shrunken(rows, rows.response(y), level))
-        if (collapsed := rates.lower == rates.upper).any() and not rows.model.has_no_spread:
+        rates = ShrunkenRates(
+            *rows.each(lambda: np.transpose(shrunken(rows, rows.response(y), level)), 4).T
+        )
+        collapsed = rows.data.rows.select(rates.lower == rates.upper)
+        if collapsed.any() and not rows.model.has_no_spread:
             warn(
                 f"The interval has no width in {count_rows(int(collapsed.sum()))}, whose predicted "
                 f"rate is on a bound. {rows.data.rows.first(collapsed)} Check that X is in the "

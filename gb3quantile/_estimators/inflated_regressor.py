@@ -55,6 +55,8 @@ class InflatedGB3QuantileRegressor(BaseGB3Regressor):
     weight_type : {"auto", "frequency", "sampling"}, default="auto"
         What `sample_weight` means. "auto" is "sampling" if some weight is not whole, or if
         `cov_type` is "robust" or "cluster".
+    time : str, int or None, default="auto"
+        The column of X that orders the rows in time, as in `GB3QuantileRegressor`.
     max_iter : int, default=500
         The most BFGS iterations from any one start.
     tol : float, default=1e-8
@@ -63,6 +65,8 @@ class InflatedGB3QuantileRegressor(BaseGB3Regressor):
         Start a fit by maximum likelihood from the last one, if that had the same terms and links.
     unseen_levels : {"error", "average"}, default="error"
         Refuse a level of a factor that the fit did not see, or give it the factor's mean effect.
+    missing : {"error", "drop"}, default="error"
+        "drop" leaves out the rows that lack y or a used column, and predicts NaN for them.
     verbose : int, default=0
         If positive, print the stage, the round and the time as the work goes on.
 
@@ -110,4 +114,5 @@ class InflatedGB3QuantileRegressor(BaseGB3Regressor):
             For the lower bound, and for the upper.
         """
         rows = self._rows(X, random_effects=random_effects)
-        return rows.parameters.distribution.masses[1:].T + np.zeros((rows.data.n_rows, 1))
+        zeros = np.zeros((rows.data.n_rows, 1))
+        return rows.each(lambda: rows.parameters.distribution.masses[1:].T + zeros, 2)

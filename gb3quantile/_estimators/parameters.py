@@ -7,6 +7,7 @@ from .._fitting.sandwich import SANDWICHES
 from .._likelihood.family import Family
 from .._math.links import MU_LINKS, SHAPE_LINKS
 from .._tables.informative import informative_rows
+from .._tables.missing import complete_rows, drops, with_y
 from .._tables.rowset import RowSet
 from .._tables.table import Table
 from .._tables.vectors import are_whole
@@ -97,7 +98,7 @@ def _can_step(family: Family, of_mu: list[FormulaTerm], method: str) -> bool:
 
 
 def read_settings(
-    estimator: Any, table: Table, sample_weight: Any
+    estimator: Any, table: Table, y: Any, sample_weight: Any
 ) -> tuple[Settings, RowSet, Array | None]:
     """Return an estimator's checked parameters, and the informative rows with their weights."""
     roles = estimator._family.roles
@@ -124,11 +125,17 @@ def read_settings(
         k for k, x in assignments.items() if k in offered and isinstance(x, str) and x == "auto"
     ]
     assignments |= dict.fromkeys(left)
-    rows, weights = informative_rows(table, sample_weight, reserved.get("trials"))
-    time = _time(estimator, table)
-    if time is not None and table.column(time, rows).kind != "number":  # dates have no slope
+    time, complete = _time(estimator, table), table.rows
+    if time is not None and table.column(time).kind != "number":  # dates have no slope
         others = [j for j in range(table.n_columns) if j not in (time, *reserved.values())]
-        assignments |= {k: others for k, x in assignments.items() if isinstance(x, str) and x == "all"}
+        every = (k for k, x in assignments.items() if isinstance(x, str) and x == "all")
+        assignments |= dict.fromkeys(every, others)
+    if drops(estimator):
+        parts = read_assignments(assignments, table, complete, reserved.values()).values()
+        used = {j for part in parts for term in part for j in term.sources}
+        used |= {*reserved.values(), *([] if time is None else [time])}
+        complete = complete_rows(with_y(map(table.column, sorted(used)), y, complete), complete)
+    rows, weights = informative_rows(table, complete, sample_weight, reserved.get("trials"))
     terms = read_assignments(assignments, table, rows, reserved.values())
     has_log_links = all(links.get(shape, "log") == "log" for shape in family.shapes)
     for part, shapes in (x for x in family.shared.items() if terms[x[0]] and not has_log_links):
@@ -161,6 +168,7 @@ def read_settings(
         screens_automatic=family.automatic in automatic and ridges[family.automatic] is None,
         takes_step=_can_step(family, terms["mu"], method) and not is_model_based,
         pinball_weight=1.0 if method == "pinball" else None,
+        n_dropped=table.n_rows - len(complete),
         time=time,
         finds_time=not (
             estimator.time is None or time is not None or is_model_based or cov_type in _BY_MODEL

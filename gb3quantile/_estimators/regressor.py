@@ -45,13 +45,14 @@ class BaseGB3Regressor(BaseRegressor):
         named tuple of ndarrays of shape (n_samples,)
             `mu` on the scale of `bounds`, `alpha` and `beta`. A shape at infinity is about 1.4e12.
         """
-        fitted = replace(self._rows(X), integrates=False).parameters.distribution
-        interior: Any = fitted.interior
-        return GB3Params(
-            *np.array(
-                np.broadcast_arrays(from_log_odds(interior.m, fitted.bounds), *interior.shapes)
-            )
-        )
+        rows = replace(self._rows(X), integrates=False)
+
+        def by_row() -> Array:
+            interior: Any = rows.parameters.distribution.interior
+            mu = from_log_odds(interior.m, rows.model.family.bounds)
+            return np.transpose(np.broadcast_arrays(mu, *interior.shapes))
+
+        return GB3Params(*rows.each(by_row, 3).T)
 
 
 class GB3QuantileRegressor(BaseGB3Regressor):
@@ -99,11 +100,16 @@ class GB3QuantileRegressor(BaseGB3Regressor):
     cov_type : {"auto", "observed", "expected", "robust", "cluster"} or None, default="auto"
         The covariance of the estimates. None skips it. "auto" is a sandwich: by cluster if `fit`
         gets `clusters`, or if the outermost grouping factor has at least 30 levels. In a
-        model-based fit without clusters or sampling weights it is "observed".
+        model-based fit without clusters, a time or sampling weights it is "observed".
     weight_type : {"auto", "frequency", "sampling"}, default="auto"
         Whether a weight counts copies of its row, or tells its importance, so that the weights'
         scale means nothing. "auto" is "sampling" if some weight is not whole, or if `cov_type` is
         "robust" or "cluster".
+    time : str, int or None, default="auto"
+        The column of X that orders the rows in time, as dates or numbers. The errors and the
+        smooths then allow for serial correlation, within each group or cluster. "auto" is the
+        model's one column of dates, unless the fit is model-based or `cov_type` is "observed" or
+        "expected". None takes the rows as independent.
     max_iter : int, default=500
         The most BFGS iterations from any one start.
     tol : float, default=1e-8
@@ -114,6 +120,8 @@ class GB3QuantileRegressor(BaseGB3Regressor):
     unseen_levels : {"error", "average"}, default="error"
         What prediction does with a level of a factor that the fit did not see: refuse it, or give
         it the factor's mean effect over the training rows.
+    missing : {"error", "drop"}, default="error"
+        "drop" leaves out the rows that lack y or a used column, and predicts NaN for them.
     verbose : int, default=0
         If positive, print the stage, the round and the time as the work goes on.
 
@@ -143,6 +151,8 @@ class GB3QuantileRegressor(BaseGB3Regressor):
         The method that was used. The default fit's is "reml".
     pinball_weight_ : float
         How far mu moved from the likelihood's estimate, at 0, to a quantile regression, at 1.
+    autocorrelation_ : float
+        The correlation of the quantile residuals at neighbouring times; 0 without a `time`.
     penalties_, edf_ : dict
         By "part:term": the penalty on each term that has one, and the effective degrees of freedom
         of every term.

@@ -12,6 +12,8 @@ from .._pickling import Saved
 from .._records import to_plain
 from .attributes import fitted_attributes
 
+_ONCE_NONE = "precision_features", "time"  # before they were parameters
+
 
 class SavedEstimator(Saved, BaseEstimator):
     """An estimator whose pickles hold plain data and a format version."""
@@ -41,7 +43,7 @@ class SavedEstimator(Saved, BaseEstimator):
                     state |= {"aic_": model.aic, "bic_": model.bic}
         for name, parameter in signature(type(self)).parameters.items():
             if parameter.default is not parameter.empty:  # one that is newer than the pickle
-                state.setdefault(name, None if name == "precision_features" else parameter.default)
+                state.setdefault(name, None if name in _ONCE_NONE else parameter.default)
         super().__setstate__(state)
 
     @contextmanager

@@ -87,7 +87,9 @@ class SandwichDF:
         added = block_diagonal(*(x.equations.lagged for x in roots))
         inverse = np.linalg.pinv(_whitened(roots))
         shares, axes = np.linalg.eigh(inverse @ added @ inverse.T)
-        axes = (axes * np.sqrt(shares.clip(0, 1))).T[(kept := shares > 1e-3) | (shares == shares[-1])]
+        axes = (axes * np.sqrt(shares.clip(0, 1))).T[
+            (kept := shares > 1e-3) | (shares == shares[-1])
+        ]
         return cls(np.eye(len(kept)), axes, np.full(len(axes), max(df, _FEWEST)), len(axes))
 
     def of(self, loadings: Array, most: float) -> Array:

@@ -14,6 +14,7 @@ from .._checks import result_checks as found
 from .._checks.catalogue import OVER_GROUPS, WITH_ERRORS, by_tau, merged, notes_for, repeat_warnings
 from .._meta.input_columns import InputColumns
 from .._meta.nesting import grid_levels, is_grid, unwrap
+from .._meta.usable_rows import usable_rows
 from .._model.model import Model
 from .._model.rows import Rows
 from .._notes import Note
@@ -27,9 +28,8 @@ from .._results.gradient import Quantity, parts_behind, rearranged
 from .._results.row_sampling import RowSampling, require_weights
 from .._tables.column import require_complete
 from .._tables.labels import places_among
-from .._tables.rowset import count_rows
+from .._tables.rowset import RowSet, count_rows
 from .._tables.table import Table, take_rows
-from .._tables.vectors import read_weights
 from .._terms.assignment import resolve_one
 from .._typing import Array
 from .filled_in import filled_in
@@ -69,16 +69,20 @@ def _with_named_groups(inputs: InputColumns, positions: Sequence[int]) -> InputC
     return own if is_whole or named & model.only_grouping else inputs
 
 
-def _subgroups(by: Any, table: Table, weights: Array) -> Iterator[tuple[Any, Array]]:
-    """Yield each subgroup's label, and each row's weight in it."""
-    if by is None:
-        yield None, weights
-        return
+def _read_by(by: Any, table: Table) -> int | None:
     if not isinstance(by, str) and hasattr(by, "__len__"):
         raise ValueError(
             "by takes the name or position of one column of X. Put the subgroups in X."
         )
-    column = table.column(resolve_one(by, table, "by"))
+    return None if by is None else resolve_one(by, table, "by")
+
+
+def _subgroups(by: int | None, table: Table, weights: Array) -> Iterator[tuple[Any, Array]]:
+    """Yield each subgroup's label, and each row's weight in it."""
+    if by is None:
+        yield None, weights
+        return
+    column = table.column(by)
     require_complete(column)
     levels, codes = column.distinct
     if len(levels) > _MOST_SUBGROUPS:
@@ -114,6 +118,8 @@ class Averaging:
     """Some rows of X with their subgroups, and what is predicted for them."""
 
     inputs: InputColumns
+    kept: RowSet  # the rows of the user's table that it holds
+    n_dropped: int  # for a missing value
     target: str
     levels: list[tuple[int, float]]  # the fit and the tau of each prediction; NaN if it has none
     subgroups: list[tuple[Any, Array]]  # each one's label, and each row's weight in it
@@ -138,7 +144,16 @@ class Averaging:
         """Check the user's arguments. `named` finds the columns that the question sets or moves."""
         inner = unwrap(estimator, grids=True)[0]
         rows = check.choice(rows, "rows", ("auto", "sample", "fixed"))
-        kept, weights = read_weights(sample_weight, Table(X).rows)
+        whole = Table(X)
+        by = _read_by(by, whole)
+        kept, weights, n_dropped = usable_rows(
+            estimator,
+            X,
+            whole.rows,
+            sample_weight,
+            lambda: [] if by is None else [whole.column(by)],
+            random_effects=random_effects,
+        )
         inputs = InputColumns(table := Table(take_rows(X, kept)), estimator, random_effects)
         target = _read_target(inputs.fits[0].model, target)
         if is_grid(inner):
@@ -156,10 +171,14 @@ class Averaging:
         subgroups = list(
             _subgroups(by, table, np.ones(table.n_rows) if weights is None else weights)
         )
-        by = None if by is None else resolve_one(by, table, "by")
         inputs = _with_named_groups(inputs, [*named(table), *([] if by is None else [by])])
-        is_sample = inputs.are_training_rows if rows == "auto" else rows == "sample"
-        return cls(inputs, target, levels, subgroups, by, weights, is_sample)
+        sample = inputs.fits[0].model.sample
+        # X does not say which rows the fit dropped for a missing y, so only their number tells.
+        is_whole = (
+            sample.n_dropped > 0 and len(kept) + n_dropped == sample.n_rows + sample.n_dropped
+        )
+        is_sample = is_whole or inputs.are_training_rows if rows == "auto" else rows == "sample"
+        return cls(inputs, kept, n_dropped, target, levels, subgroups, by, weights, is_sample)
 
     def leaves_columns(self, chosen: Collection[int | None]) -> bool:
         """Tell whether the model reads any column but some `chosen` ones, so that rows differ."""
@@ -237,6 +256,8 @@ class Averaging:
             weighted = ", with weights" * bool(np.ptp(self.row_weights))
             drawn = self.sampling.words if self.sampling else "fixed"
             yield "Averaged", f"over {count_rows(table.n_rows)}{weighted}{by}; the rows are {drawn}"
+        if self.n_dropped:
+            yield "Dropped", f"{count_rows(self.n_dropped)} with a missing value"
         if self.models[0].groups:
             yield "Groups", GROUPS[self.inputs.random_effects]
         first, *others = self.models

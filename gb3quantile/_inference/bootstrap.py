@@ -16,6 +16,7 @@ from .. import _arguments as check
 from .. import _progress as progress
 from .._checks.optimum_checks import REMEDY, remedy
 from .._fitting.degrees_of_freedom import is_few_for_ml, with_vague_ridges
+from .._fitting.dependence.lagged import Errors
 from .._fitting.maximum import UnfittableError
 from .._math.student import equivalent_df
 from .._meta.nesting import address, fit_and_watch, fitted_model, layers, unwrap
@@ -33,6 +34,7 @@ from .._training.fit import Fitted, fit_model
 from .._training.frame import ModelFrame
 from .._typing import Array
 from .._warnings import InferenceWarning, warn
+from .filled_in import warn_of_imputation
 
 _RESAMPLES_A_TASK = 10
 
@@ -70,7 +72,7 @@ class BootstrapResult(Saved, once_in="gb3quantile._tools.resampling"):
     n_unbounded : int
         Resamples that were kept although some coefficient ran to infinity.
     n_clusters : int or None
-        The number of clusters, if those were resampled.
+        The number of clusters or of blocks of times, if those were resampled.
     """
 
     params: Array
@@ -175,11 +177,17 @@ class _Resampler:
     units: Array | None  # each row's resampling unit; None if the weights are frequencies
     rows: Rows | None  # to draw y from, for the parametric kind
     lost: Array | float = 0.0  # the `_shrinkage` of the model that y is drawn from
+    errors: Errors | None = None  # if y is drawn with serial correlation, through a normal copula
 
     def refit(self, rng: np.random.Generator) -> Fitted:
         y, weights = self.frame.y, self.weights
         if self.rows is not None:
-            y = predictive(self.rows.with_new_effects(rng), observed=True).draw(rng)
+            fitted, errors = predictive(self.rows.with_new_effects(rng), observed=True), self.errors
+            y = (
+                fitted.quantile(ndtr(errors.noise.draw(errors.cells, rng)))
+                if errors
+                else fitted.draw(rng)
+            )
         elif self.units is None:
             weights = 1.0 * rng.multinomial(int(weights.sum()), weights / weights.sum())
         else:
@@ -208,13 +216,19 @@ def _resampler(model: Model, frame: ModelFrame, kind: str, units: Array | None) 
                 f"Resampled rows would keep the same groups of {model.groups[0][1].term.label}, "
                 "and miss the spread between them. Use kind='parametric', which draws new effects."
             )
+        if model.serial:  # the blocks stand in for the time
+            frame = replace(frame, time=None, clusters=units)
         return _Resampler(frame, weights, units, None)
-    lost = _shrinkage(fit_model(frame)) if model.smoothing_parameters else 0.0
     if units is None and np.any(weights != 1):  # each observation needs a draw of its own
         frame = frame.take(np.repeat(np.arange(n_rows), weights.astype(int)))
-        weights = np.ones(len(frame.y))
+        frame = replace(frame, weights=(weights := np.ones(len(frame.y))))
+    lost: Array | float = 0.0
+    errors = None
+    if model.smoothing_parameters or model.serial:
+        lost, dependence = _shrinkage(fitted := fit_model(frame)), fitted.fits[0].dependence
+        errors = dependence.errors[0] if dependence and not dependence.cells.are_groups else None
     model, frame = _with_every_group(model, frame)
-    return _Resampler(frame, weights, units, Rows(model, frame.data), lost)
+    return _Resampler(frame, weights, units, Rows(model, frame.data), lost, errors)
 
 
 def _refit(
@@ -264,14 +278,16 @@ def _collate(
 
 def _degrees_of_freedom(model: Model, frame: ModelFrame, units: Array | None) -> Array | float:
     """Return those of each coefficient, if its spread rests on groups, clusters or few rows."""
+    if model.serial and units is None:
+        return model.dfs.copy()
     if units is None and not model.groups:
         n, used = model.n_interior, model.interior_edf
         left = max(n - used, 1.0)
         df = equivalent_df(left, np.sqrt(n / left)) if is_few_for_ml(n, used) else np.inf
         return np.array([np.inf if part in model.masses else df for part, _ in model.index])
-    if not model.groups and model.sample.n_clusters is None:
+    if not model.groups and (model.sample.n_clusters is None or frame.is_serial):
         settings = replace(frame.settings, cov_type="cluster")
-        model = fit_model(replace(frame, settings=settings, clusters=units)).model
+        model = fit_model(replace(frame, settings=settings, clusters=units, time=None)).model
     return model.dfs.copy()
 
 
@@ -313,6 +329,7 @@ def _fit_copy(
         with config_context(enable_metadata_routing=False):
             frame = fit_and_watch(fitted, X, y, address(estimator, given))
     assert frame is not None  # nothing in the copy is frozen
+    warn_of_imputation(fitted, X)
     return unwrap(fitted)[0]._model, frame
 
 
@@ -347,6 +364,7 @@ def bootstrap(
         Resample the rows, or keep X and draw y from the fitted model, with new group effects.
         The former keeps the estimated penalties. The latter estimates them, and the groups'
         variances, again in each resample. Both undo the shrinkage of an estimated ridge.
+        Rows in time are resampled in blocks, or drawn with their serial correlation.
     n_resamples : int, default=999
         How many resamples to fit.
     n_jobs : int, default=None
@@ -389,6 +407,8 @@ def bootstrap(
     units = frame.clusters
     if units is None and clusters is not None:
         units = read_clusters(clusters, frame.data.rows)
+    if model.serial and kind == "pairs" and (units is None or frame.cells.are_groups):
+        units = frame.cells.in_blocks(model.serial.block_length).codes
     resampler = _resampler(model, frame, kind, units)
     starts = range(0, n_resamples, _RESAMPLES_A_TASK)
     tasks = [(resampler, model, seeds[start : start + _RESAMPLES_A_TASK]) for start in starts]

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import helmert
 
 from .._checks.catalogue import by_tau, repeat_warnings
-from .._meta.nesting import is_grid, unwrap
+from .._meta.nesting import is_grid, members, unwrap
 from .._meta.scored_rows import ScoredRows, scored_rows
 from .._model.model import Model
 from .._model.rows import Rows
@@ -240,7 +240,7 @@ def equal_slopes_test(
     clusters : array-like of shape (n_samples,), default=None
         Labels of groups of rows that may be dependent. A model with clusters or random effects
         needs them. With several grouping factors, pass the one that is in the precision, or else
-        the one with the largest groups.
+        the one with the largest groups. Rows in time are taken in blocks, and need none.
 
     Returns
     -------
@@ -267,11 +267,16 @@ def equal_slopes_test(
     models = [rows.model for rows in scored.fits]
     if len({model.family.links["mu"] for model in models}) > 1:
         raise ValueError("The fits have different links, so their slopes are on different scales.")
+    serial = models[0].serial
     if clusters is None and any(model.cov_type == "cluster" or model.groups for model in models):
         raise ValueError(
             "The model has clusters or groups, so its rows are dependent. Pass clusters=."
         )
     codes = None if clusters is None else read_clusters(clusters, scored.rows)
+    if serial and serial.in_sandwich and not models[0].groups:
+        first, seen = members(grid, X)[0]
+        length = max(x.serial.block_length for x in models if x.serial)
+        codes = first._cells(seen, scored.rows, codes).in_blocks(length).codes
     free, in_both = _free_slopes(scored, terms)
     if not free:
         return f_test(np.nan, np.nan, 0, np.nan)
@@ -282,7 +287,7 @@ def equal_slopes_test(
         n_fitted = 1
         root = np.apply_along_axis(lambda by_row: np.bincount(codes, by_row), 2, root)
     frequencies = np.ones(root.shape[2])
-    if clusters is None and scored.weights is not None and not models[0].has_sampling_weights:
+    if codes is None and scored.weights is not None and not models[0].has_sampling_weights:
         frequencies = scored.weights
     most = sum(free.values())
     differences = _standardised_differences(slopes, root / np.sqrt(frequencies), most)

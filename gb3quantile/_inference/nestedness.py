@@ -84,7 +84,7 @@ def different_data(name: str) -> ValueError:
     """Return the error for an argument of `fit` that differed between two models."""
     return ValueError(
         f"The models were fitted to different data: {name} differs. Fit both to the same rows, in "
-        "the same order."
+        "the same order. With missing='drop', first drop the rows that the larger model lacks."
     )
 
 

@@ -26,7 +26,7 @@ _FEWEST_SHOWN, _MOST_SHOWN = 10, 40
 def judged_rows(estimator: Any, X: Any, y: Any) -> tuple[Rows, Array]:
     """Return the model at the rows of X that have trials or need none, and their checked y."""
     model, seen = unwrap(estimator, X)
-    rows = model._weighted_rows(seen, None)[0]
+    rows = model._weighted_rows(seen, None, y)[0]
     warn_of_extrapolation(rows)
     return rows, rows.response(y)
 

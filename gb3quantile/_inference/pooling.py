@@ -10,7 +10,7 @@ import numpy as np
 from .._checks.result_checks import NOT_POOLED, SAME_IMPUTATIONS
 from .._notes import Note
 from .._reports.report import Report
-from .._results.facts import PSEUDO_R2
+from .._results.facts import AUTOCORRELATION, PSEUDO_R2
 from .._results.rubin import pooled_line, pooled_result
 from .._results.side_by_side import grid_body
 from .._results.summary import Line, summary_body
@@ -19,7 +19,15 @@ from .averaging import marginal_body
 _POOLED = "Imputations"
 # The facts that say what is estimated, and those that describe a single fit.
 _OF_THE_QUESTION = "tau", "Links", "Bounds", "Offset", "Change", "Predicted", "Averaged"
-_OF_ONE_FIT = {"Log-likelihood", "AIC, BIC", PSEUDO_R2, "ICC", "Penalties", "Pinball weight"}
+_OF_ONE_FIT = {
+    "Log-likelihood",
+    "AIC, BIC",
+    PSEUDO_R2,
+    AUTOCORRELATION,
+    "ICC",
+    "Penalties",
+    "Pinball weight",
+}
 _TAKES = (
     "pool takes a list with the summary(), marginal_effects or marginal_predictions of the fit to "
     "each imputed table"

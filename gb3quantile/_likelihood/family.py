@@ -160,9 +160,9 @@ class Family(ABC):
         """Return the distribution of y as it is observed."""
         return rate
 
-    def freeze(self, distribution: Distribution, n_rows: int) -> Any:
+    def freeze(self, distribution: Distribution, rows: RowSet) -> Any:
         """Return it with the methods of a frozen SciPy distribution."""
-        return PredictiveDistribution(distribution, n_rows)
+        return PredictiveDistribution(distribution, rows.spread(np.arange(len(rows), dtype=float)))
 
     def pseudo_r2(self, fitted: Bounded, y: Array, weights: Array) -> float:
         """Return the share of a loss that the fit saves on its own rows, over the best constant."""

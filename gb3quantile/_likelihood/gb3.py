@@ -28,6 +28,7 @@ from .._math import interpolants
 from .._math.density import kernel
 from .._math.links import Derivatives, Link, log_shape
 from .._records import record
+from .._tables.rowset import RowSet
 from .._typing import Array
 from .family import Family, Information, Likelihood, Role, RowDerivatives, Submodel
 
@@ -71,11 +72,11 @@ class GB3Family(Family):
             typical, link, eta, np.array([roots[0], by_a * roots[1], by_b * roots[2]])
         )
 
-    def freeze(self, distribution: Distribution, n_rows: int) -> Any:
+    def freeze(self, distribution: Distribution, rows: RowSet) -> Any:
         """Return SciPy's own frozen `gb3q`, if that is what it is."""
         interior = distribution.interior if isinstance(distribution, Bounded) else None
-        if self.masses or not isinstance(interior, GB3Interior):
-            return super().freeze(distribution, n_rows)
+        if self.masses or len(rows) < rows.total or not isinstance(interior, GB3Interior):
+            return super().freeze(distribution, rows)
         mu, a, b = np.array(
             np.broadcast_arrays(from_log_odds(interior.m, (0, 1)), *interior.shapes)
         )

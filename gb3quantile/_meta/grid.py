@@ -165,7 +165,8 @@ class MultiQuantileGB3Regressor(Wrapper):
 
     def _crossing_rate(self, raw: Array, weights: Array | None = None) -> float:
         crossed = (np.diff(raw[:, np.argsort(self.taus_)], axis=1) < 0).any(axis=1)
-        return float(np.average(crossed, weights=weights))
+        is_known = ~np.isnan(raw).any(axis=1)
+        return float(np.average(crossed, weights=is_known * (1 if weights is None else weights)))
 
     def predict(self, X: Any, *, observed: bool = False, random_effects: str = "fitted") -> Array:
         """Predict every quantile.
@@ -187,6 +188,7 @@ class MultiQuantileGB3Regressor(Wrapper):
         """
         predicted = self._raw(X, observed, random_effects)
         if self.rearrange:
+            predicted[np.isnan(predicted).any(axis=1)] = np.nan  # the fits may use other columns
             predicted[:, np.argsort(self.taus_)] = np.sort(predicted, axis=1)
         return predicted
 

@@ -18,7 +18,7 @@ from .._tables.labels import places_among
 from .._tables.times import Times
 from .._typing import Array
 from .encoders import fitted_levels, missing_values
-from .nesting import is_grid, layers, unwrap
+from .nesting import is_grid, layers, members, unwrap
 
 _T = TypeVar("_T")
 _DAYS_OF_A_PROBE = 400  # which changes the year, the month, the day and the weekday
@@ -26,12 +26,7 @@ _DAYS_OF_A_PROBE = 400  # which changes the year, the month, the day and the wee
 
 def _fits_at(estimator: Any, X: Any, random_effects: str, observed: bool = False) -> list[Rows]:
     """Return the fitted model at the rows of X, or each of a grid's."""
-    inner, seen = unwrap(estimator, X, grids=True)
-    members = inner.estimators_ if is_grid(inner) else [inner]
-    return [
-        model._unchecked_rows(table, observed, random_effects)
-        for model, table in (unwrap(member, seen) for member in members)
-    ]
+    return [x._unchecked_rows(seen, observed, random_effects) for x, seen in members(estimator, X)]
 
 
 def _transformers(estimator: Any) -> list[Any]:

@@ -83,6 +83,12 @@ def unwrap(estimator: Any, X: Any = None, grids: bool = False) -> tuple[Any, Any
     return nested[-1][1], X
 
 
+def members(estimator: Any, X: Any = None) -> list[tuple[Any, Any]]:
+    """Return the fitted GB3 estimator inside another, or each of a grid's, with X as it sees it."""
+    inner, seen = unwrap(estimator, X, grids=True)
+    return [unwrap(member, seen) for member in (inner.estimators_ if is_grid(inner) else [inner])]
+
+
 def fitted_model(estimator: Any) -> Model:
     """Return the fitted model inside an estimator."""
     return unwrap(estimator)[0]._model

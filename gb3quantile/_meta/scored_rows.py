@@ -1,5 +1,6 @@
 """A fitted estimator's distributions of the observed y, whatever it is wrapped in."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,11 +8,12 @@ import numpy as np
 from .._distributions.protocol import Distribution
 from .._model.predictive import predictive
 from .._model.rows import Rows
+from .._tables.missing import with_y
 from .._tables.rowset import RowSet, index_of
 from .._tables.table import take_rows
-from .._tables.vectors import read_weights
 from .._typing import Array
-from .nesting import is_grid, unwrap
+from .nesting import is_grid, members, unwrap
+from .usable_rows import usable_rows
 
 
 class ScoredRows(NamedTuple):
@@ -45,10 +47,10 @@ class ScoredRows(NamedTuple):
 def scored_rows(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> ScoredRows:
     """Apply an estimator to X as the user has it. Rows of weight 0 never reach its transformers."""
     inner = unwrap(estimator, grids=True)[0]
-    rows, weights = read_weights(sample_weight, RowSet(len(y), index_of(X)))
-    seen = unwrap(estimator, take_rows(X, rows), grids=True)[1]
-    members = inner.estimators_ if is_grid(inner) else [inner]
-    fits = [model._weighted_rows(x, None)[0] for model, x in (unwrap(m, seen) for m in members)]
+    rows = RowSet(len(y), index_of(X))
+    further = partial(with_y, [], y, rows)
+    rows, weights, _ = usable_rows(estimator, X, rows, sample_weight, further, observed=True)
+    fits = [model._weighted_rows(x, None)[0] for model, x in members(estimator, take_rows(X, rows))]
     first, kept = fits[0], fits[0].data.rows
     if kept.total != len(rows):
         raise ValueError(

@@ -16,6 +16,7 @@ from .._estimators.inflated_regressor import InflatedGB3QuantileRegressor
 from .._estimators.parameters import read_settings
 from .._reports.layout import printable
 from .._tables.table import Table
+from .._tables.vectors import read_y
 from .._terms.formula.parts import is_formula
 from .._terms.variable import formula_of
 from .._training.settings import Settings
@@ -171,9 +172,8 @@ class GB3CovariateSelector(Wrapper):
                 "To preprocess, make the selector the last step of the Pipeline."
             )
 
-    def _candidates(self, inner: Any, table: Table, weights: Any) -> tuple[Settings, Choices]:
-        """Return the full model's settings, and each term of each part."""
-        settings = read_settings(inner, table, weights)[0]
+    def _candidates(self, settings: Settings) -> Choices:
+        """Return each term of each part of the full model."""
         choices = tuple(dict.fromkeys((p, t) for p, terms in settings.terms.items() for t in terms))
         if self.method == "exhaustive" and 2 ** len(choices) > MAX_MODELS:
             size = f"{2 ** len(choices):,}" if len(choices) < 64 else f"2**{len(choices)}"
@@ -185,7 +185,7 @@ class GB3CovariateSelector(Wrapper):
             raise ValueError("method='exhaustive' needs criterion='aic' or criterion='bic'.")
         if self.criterion == "pvalue" and settings.cov_type is None:
             raise ValueError("criterion='pvalue' needs a covariance; do not set cov_type=None.")
-        return settings, choices
+        return choices
 
     def fit(self, X: Any, y: Any, **fit_params: Any) -> Self:
         """Select the columns, and fit the chosen model. Only that model's warnings are raised.
@@ -207,7 +207,10 @@ class GB3CovariateSelector(Wrapper):
         inner, table = self._inner(), Table(X)
         self._check(inner)
         routed = self._routed(fit_params)
-        settings, choices = self._candidates(inner, table, routed.get("sample_weight"))
+        settings, rows, _ = read_settings(inner, table, y, routed.get("sample_weight"))
+        choices = self._candidates(settings)
+        if settings.n_dropped:  # every candidate must lose the same rows, or none would compare
+            y = rows.spread(read_y(y, rows).values)
         parts = [p for p in settings.terms if settings.terms[p] or p not in settings.family.shared]
         parts = [part for part in parts if part not in settings.automatic]
         # The kind of fit must not change when the last smooth goes, or a shape's last column.

@@ -32,6 +32,7 @@ class Wrapper(MetaEstimatorMixin, RegressorMixin, SavedEstimator):
     def __sklearn_tags__(self) -> Any:
         tags, inner = super().__sklearn_tags__(), get_tags(self._inner())
         tags.input_tags.sparse = inner.input_tags.sparse
+        tags.input_tags.allow_nan = inner.input_tags.allow_nan
         tags.regressor_tags.poor_score = True
         return tags
 

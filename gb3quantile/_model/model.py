@@ -99,7 +99,7 @@ class Part:
 @record(
     "Sample",
     "n_rows total_weight n_clusters weight_type boundary_counts weighted n_snapped totals sketches "
-    "clusters_are_groups",
+    "clusters_are_groups n_dropped",
 )
 @dataclass(frozen=True)
 class Sample:
@@ -115,6 +115,7 @@ class Sample:
     totals: tuple[float, ...]  # of `Family.counts`
     sketches: dict[str, Array] = field(default_factory=dict)  # each after its vector's mean
     clusters_are_groups: bool = False  # whether they are those of a random effect, and not given
+    n_dropped: int = 0  # rows that were left out for a missing value
 
     @property
     def mean_weight(self) -> float:

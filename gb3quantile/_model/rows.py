@@ -215,6 +215,10 @@ class Rows:
             model.family, etas, variances if variances and self.in_new_groups.any() else {}
         )
 
+    def each(self, function: Callable[[], Array], *shape: int) -> Array:
+        """Return a result of some shape for each row of the table, with NaN for those dropped."""
+        return self.data.rows.spread(function() if self.data.n_rows else np.empty((0, *shape)))
+
     def response(self, y: Any) -> Array:
         """Return the user's y on these rows, checked."""
         return self.model.family.read_response(y, self.data.rows, self.trials)[0].values

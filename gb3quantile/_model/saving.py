@@ -31,11 +31,12 @@ _ADDED: dict[str, Record] = {
     "Model": {"method": "ml", "residual_df": np.inf, "cautions": (), "pseudo_r2": np.nan}
     | {"n_doubts": 0, "n_ridge": 0, "support": None, "importances": None}
     | {"is_model_based": True, "pinball_weight": None, "own_variance": np.nan}
-    | {"sandwich_df": None, "is_held_out": False, "regularised": None},
+    | {"sandwich_df": None, "is_held_out": False, "regularised": None, "serial": None},
     "Part": {"learnt_ridge": False, "smoothing": {}, "groups": (), "is_automatic": False}
+    | {"design_effects": {}}
     | dict.fromkeys(["edf", "df", "sketches", "offset_sketch", "null_space"]),
     "Sample": {"weighted": False, "n_snapped": 0, "totals": None, "sketches": {}}
-    | {"clusters_are_groups": False},
+    | {"clusters_are_groups": False, "n_dropped": 0},
     "Support": {"model_root": None},
     "FittedGroup": {"df": np.inf},
     "RandomEffects": {"among_rows": 0.0},

@@ -6,8 +6,9 @@ import numpy as np
 
 from .._model.model import Model
 from .._reports.cells import plain_number
+from .._tables.rowset import count_rows
 
-PSEUDO_R2 = "Pseudo-R²"
+PSEUDO_R2, AUTOCORRELATION = "Pseudo-R²", "Autocorrelation"
 GROUPS = {
     "fitted": "each row's own, so the result is about these groups",
     "zero": "a typical one, whose effects are 0",
@@ -67,11 +68,12 @@ def method_name(model: Model) -> str:
 
 
 def _covariance_name(model: Model) -> str:
+    in_time = ", with serial correlation" * bool(model.serial and model.serial.in_sandwich)
     if n_clusters := model.sample.n_clusters:
-        return f"cluster ({n_clusters:,} clusters)"
+        return f"cluster ({n_clusters:,} clusters){in_time}"
     if model.cov_type in ("observed", "expected"):
         return f"{'observed' if model.groups else model.cov_type} information"
-    return "none" if model.cov_type is None else "robust (sandwich)"
+    return "none" if model.cov_type is None else f"robust (sandwich){in_time}"
 
 
 def covariance_fact(models: Sequence[Model]) -> tuple[str, str]:
@@ -100,6 +102,11 @@ def facts_of(model: Model) -> Iterator[tuple[str, str]]:
     counts = model.family.describe_rows(model.sample.boundary_counts, model.sample.totals)
     rows = f"{model.sample.n_rows:,}{counts}"
     yield "Rows", rows
+    if model.sample.n_dropped:
+        yield "Dropped", f"{count_rows(model.sample.n_dropped)} with a missing value"
+    if serial := model.serial:
+        yield "Time", serial.name + f", in {serial.n_series:,} series" * (serial.n_series > 1)
+        yield AUTOCORRELATION, f"{serial.autocorrelation:z.2f}, of neighbouring residuals"
     if model.sample.weighted or model.sample.total_weight != model.sample.n_rows:
         kind = "sampling" if model.has_sampling_weights else "frequency"
         scaled = "; the log-likelihood is for an average of 1" * model.has_sampling_weights

@@ -157,7 +157,18 @@ def side_by_side(
         for k, model in enumerate(models)
     }
     source = source_of(columns, models, level, exponentiate)
-    headings = "Links", "Bounds", "Offset", "Rows", "Weights", "Groups", "Spread", "Method"
+    headings = (
+        "Links",
+        "Bounds",
+        "Offset",
+        "Rows",
+        "Dropped",
+        "Time",
+        "Weights",
+        "Groups",
+        "Spread",
+        "Method",
+    )
     shared = _facts(named, (*headings, "Pinball weight", "Covariance", "Converged"))
     what = "odds ratio" if exponentiate else "estimate"
     return Report(

@@ -251,6 +251,8 @@ def require_complete(column: Column, advice: str = "") -> None:
     if column.is_complete:
         return
     if (missing := column.missing).any():
+        if column.label not in ("sample_weight", "clusters"):
+            advice = f"Or set the estimator's missing='drop'. {advice}"
         raise ValueError(
             f"{column.label} has a missing value (NaN, null or blank) in "
             f"{count_rows(int(missing.sum()))}. {column.rows.first(missing)} Drop those rows or "

@@ -10,10 +10,10 @@ from .vectors import read_weights
 
 
 def informative_rows(
-    table: Table, sample_weight: Any, trials: int | None
+    table: Table, rows: RowSet, sample_weight: Any, trials: int | None
 ) -> tuple[RowSet, Array | None]:
-    """Return them and their weights, leaving out rows of weight 0 and rows with 0 trials."""
-    rows, weights = read_weights(sample_weight, table.rows)
+    """Return those among some rows, and their weights: all but rows of weight 0 or 0 trials."""
+    rows, weights = read_weights(sample_weight, rows)
     if trials is None or (counted := read_trials(table.column(trials, rows)) > 0).all():
         return rows, weights
     if not counted.any():

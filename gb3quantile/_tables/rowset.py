@@ -56,6 +56,14 @@ class RowSet:
             return [values[k] for k in self.positions]
         return values[self.positions]
 
+    def spread(self, values: Array) -> Array:
+        """Return the values of these rows among all of the table's, with NaN for the others."""
+        if self.positions is None:
+            return values
+        whole = np.full((self.total, *values.shape[1:]), np.nan)
+        whole[self.positions] = values
+        return whole
+
     def name(self, place: int) -> str:
         """Return the words for one of these rows."""
         position = int(place if self.positions is None else self.positions[place])

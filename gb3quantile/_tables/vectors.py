@@ -36,7 +36,8 @@ def _warn_if_reordered(index: Any, label: str, rows: RowSet) -> None:
         )
 
 
-def _read_vector(values: Any, label: str, rows: RowSet) -> Column:
+def read_vector(values: Any, label: str, rows: RowSet) -> Column:
+    """Read some rows of an argument that has one value for each."""
     if sparse.issparse(values):
         raise ValueError(f"{label} is sparse. Pass a dense vector.")
     given, values = values, nw.from_native(values, pass_through=True, allow_series=True)
@@ -69,7 +70,7 @@ def read_y(y: Any, rows: RowSet, missing: bool = False) -> Column:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     name = getattr(y, "name", None)
     label = f"y ({name!r})" if isinstance(name, str) and name else "y"
-    column = replace(_read_vector(y, "y", rows), label=label)
+    column = replace(read_vector(y, "y", rows), label=label)
     if missing and column.kind == "number":
         return column
     return replace(column, kind="number", values=as_numbers(column))
@@ -86,7 +87,7 @@ def read_weights(sample_weight: Any, rows: RowSet) -> tuple[RowSet, Array | None
         return rows, None
     if isinstance(sample_weight, Real):
         sample_weight = np.full(rows.total, float(sample_weight))
-    column = _read_vector(sample_weight, "sample_weight", rows)
+    column = read_vector(sample_weight, "sample_weight", rows)
     weights = as_numbers(column)
     if (negative := weights < 0).any():
         raise ValueError(
@@ -102,7 +103,7 @@ def read_clusters(clusters: Any, rows: RowSet) -> Array:
     """Return codes from 0, with no gaps, for the rows' cluster labels."""
     if isinstance(clusters, str):
         raise ValueError(f"clusters takes one label a row, not a name: pass X[{clusters!r}].")
-    column = _read_vector(clusters, "clusters", rows)
+    column = read_vector(clusters, "clusters", rows)
     require_complete(column)
     codes = column.distinct[1]
     if not codes.any():

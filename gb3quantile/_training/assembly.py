@@ -116,6 +116,7 @@ def _sample(frame: ModelFrame) -> Sample:
         n_snapped=frame.n_snapped,
         totals=tuple(float(weights @ x) for x in family.counts(y, frame.trials).values()),
         clusters_are_groups=clusters is not None and frame.clusters is None,
+        n_dropped=frame.settings.n_dropped,
     )
 
 

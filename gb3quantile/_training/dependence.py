@@ -28,7 +28,8 @@ def allowing_for_dependence(frame: ModelFrame, fit: Fit) -> Fit:
     """
     settings, parts, has_time = frame.settings, fit.design.submodel.parts, frame.time is not None
     has_curves = frame.clusters is not None and not fit.design.are_ridges.all()
-    if not (has_time or has_curves) or fit.solution.status == "degenerate":
+    is_held = not has_time and settings.cov_type is None and settings.given  # as in a resample
+    if not (has_time or has_curves) or is_held or fit.solution.status == "degenerate":
         return fit
     roles, held = settings.family.roles, dict[Hashable, float]()
     placing = [k for k, name in enumerate(parts) if has_time and roles[name].kind != "shape"]

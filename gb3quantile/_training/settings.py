@@ -28,6 +28,7 @@ class Settings:
     time: int | None = None  # the column that orders the rows
     time_name: str = ""
     finds_time: bool = False  # whether that is to be the model's one column of dates
+    n_dropped: int = 0  # incomplete rows
     has_spread_prior: bool = False  # see `regularised`
     max_iter: int = 500
     tol: float = 1e-8

@@ -14,7 +14,7 @@ from .._notes import Note
 from .._reports.cells import plain_number
 from .._tables.dates import numbers_or_days
 from .._tables.table import Table
-from .._tables.vectors import read_weights, read_y
+from .._tables.vectors import read_y
 from .._terms.assignment import resolve_one
 from .._typing import Array
 from ._common import (
@@ -296,8 +296,7 @@ class QuantileCurveDisplay(Display):
         quantiles, bands = curves.averaged(level) if average else curves.held(level)
         if level:
             averaging.warn()
-        kept = read_weights(sample_weight, table.rows)[0]
-        points = None if y is None else read_y(y, kept, missing=True).values.copy()
+        points = None if y is None else read_y(y, averaging.kept, missing=True).values.copy()
         strays = [] if points is None else curves.strays(grid, quantiles, x, points)
         strays = [note._with(shifted=False) for note in strays] if average else strays
         notes = [*strays, *averaging.notes, *averaging.notes_on_columns([position])]

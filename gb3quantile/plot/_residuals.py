@@ -2,23 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import ndtri
 
 from .. import _arguments as check
 from .._inference.averaging import as_text
 from .._meta.input_columns import InputColumns
 from .._meta.nesting import unwrap
+from .._meta.usable_rows import usable_rows
 from .._reports.cells import plain_number
 from .._tables.dates import date_text
+from .._tables.missing import with_y
 from .._tables.rowset import count_rows
 from .._tables.table import Table, take_rows
-from .._tables.vectors import read_weights, read_y
+from .._tables.vectors import read_clusters, read_y
 from .._terms.assignment import resolve_one
 from .._typing import Array
 from .._warnings import UnseenBoundWarning, warn
 from ._common import (
+    BLUE,
     GREY,
     MOST_PANELS,
     VERMILION,
@@ -36,9 +41,10 @@ from ._common import (
 )
 from ._envelope import envelopes, normal_positions
 
-_KINDS = ("qq", "worm", "fitted", "feature")
+_KINDS = ("qq", "worm", "fitted", "feature", "acf")
 _ABOVE = {"loc": "lower right", "bbox_to_anchor": (1, 1), "frameon": False, "fontsize": "small"}
 _MOST_VALUES = 6  # of a number, for each to get a panel
+_MOST_LAGS = 30
 _FAR = 3.0  # residuals beyond this are drawn in full, however many points there are
 
 
@@ -84,7 +90,7 @@ class QuantileResidualDisplay(Display):
     ----------
     residuals : ndarray of shape (n_samples,)
         The residuals, in the order of the rows.
-    kind : {"qq", "worm", "fitted", "feature"}, default="qq"
+    kind : {"qq", "worm", "fitted", "feature", "acf"}, default="qq"
         The plot to draw.
     envelope : ndarray of shape (3, n_points), default=None
         For "qq" and "worm": normal quantiles, and the lower and upper end at each. With
@@ -105,6 +111,8 @@ class QuantileResidualDisplay(Display):
         The panel of each row.
     weights : ndarray of shape (n_samples,), default=None
         How much each row counts.
+    autocorrelations : ndarray of shape (2, n_lags), default=None
+        For "acf": the correlation at each lag from 1, and the pairs of times behind it.
 
     Attributes
     ----------
@@ -137,6 +145,7 @@ class QuantileResidualDisplay(Display):
     by_labels: Sequence[str] | None = None
     by_codes: Array | None = None
     weights: Array | None = None
+    autocorrelations: Array | None = None
 
     @classmethod
     def from_estimator(
@@ -152,6 +161,7 @@ class QuantileResidualDisplay(Display):
         n_simulations: int = 199,
         refit: bool = False,
         sample_weight: Any = None,
+        clusters: Any = None,
         random_state: Any = None,
         ax: Any = None,
     ) -> Self:
@@ -165,10 +175,11 @@ class QuantileResidualDisplay(Display):
             The columns.
         y : array-like of shape (n_samples,)
             The response.
-        kind : {"qq", "worm", "fitted", "feature"}, default=None
+        kind : {"qq", "worm", "fitted", "feature", "acf"}, default=None
             A normal QQ plot, the same less its diagonal, or the residuals against the fitted
-            quantile or a column. None means "feature" if one is given, "worm" with `by`, and "qq"
-            otherwise.
+            quantile or a column. "acf" is their correlation by lag: in the model's `time`, or else
+            in the order of the rows, and within any groups. None means "feature" if one is given,
+            "worm" with `by`, and "qq" otherwise.
         feature : str or int, default=None
             The column of X for ``kind="feature"``. The model need not use it.
         by : str or int, default=None
@@ -185,6 +196,8 @@ class QuantileResidualDisplay(Display):
         sample_weight : array-like of shape (n_samples,) or 1, default=None
             How much each row counts in the order and the medians, and the area of its point. A row
             of weight 0 is left out. After a weighted fit, `refit` needs it.
+        clusters : array-like of shape (n_samples,), default=None
+            For "acf": the label of each row's series, if the model's groups do not give it.
         random_state : int, RandomState, Generator or None, default=None
             For the envelope, and for residuals on a bound.
         ax : matplotlib Axes, default=None
@@ -205,7 +218,8 @@ class QuantileResidualDisplay(Display):
         if by is not None and kind not in ("qq", "worm"):
             raise ValueError(f"by splits a worm or QQ plot into panels; got kind={kind!r}.")
         rng = check.as_generator(random_state)
-        kept, weights = read_weights(sample_weight, Table(X).rows)
+        further = partial(with_y, [], y, whole := Table(X).rows)
+        kept, weights, _ = usable_rows(estimator, X, whole, sample_weight, further, observed=True)
         if kept.positions is not None:
             X, y = take_rows(X, kept), read_y(y, kept).values
         model, seen = unwrap(estimator, X)
@@ -221,6 +235,13 @@ class QuantileResidualDisplay(Display):
         if kind == "fitted":
             display.x = model.predict(seen)
             display.x_label = f"Fitted {model._model.family.tau:g} quantile"
+        elif kind == "acf":
+            series = None if clusters is None else read_clusters(clusters, kept)
+            cells, serial = model._cells(seen, Table(seen).rows, series), model._model.serial
+            n_lags = int(np.clip(np.bincount(cells.series).max() // 3, 1, _MOST_LAGS))
+            found = cells.autocorrelations(residuals, display._counts, n_lags)
+            display.autocorrelations = np.array(found)
+            display.x_label = f"Lag, in steps of {serial.name}" if serial else "Lag, in rows"
         elif kind == "feature":
             inputs = InputColumns(table := Table(X), estimator)
             position = resolve_one(feature, table, "feature")
@@ -308,6 +329,19 @@ class QuantileResidualDisplay(Display):
             ax.set_xscale("log")
         name_axes(ax, self.x_label, "Quantile residual")
 
+    def _plot_by_lag(self, ax: Any, correlations: Array, n_pairs: Array) -> None:
+        """Draw the correlations, within the limits that independent rows give (Bartlett 1946)."""
+        lags, label = np.arange(1, len(n_pairs) + 1), f"{100 * self.level:g}% if independent"
+        limits = np.minimum(ndtri((1 + self.level) / 2) / np.sqrt(np.maximum(n_pairs, 1)), 1)
+        ax.bar(lags, 2 * limits, 1, -limits, color="0.87", lw=0, label=label)
+        ax.axhline(0, color=GREY, lw=1)
+        ax.vlines(lags, 0, correlations, color=BLUE)
+        self.scatter_ = scatter(ax, lags, correlations, bold=True)
+        ax.use_sticky_edges = False
+        ax.locator_params("x", integer=True, min_n_ticks=1)
+        ax.legend(**_ABOVE)
+        name_axes(ax, self.x_label, "Correlation of quantile residuals")
+
     def _plot_panels(self, ax: Any, labels: Sequence[str]) -> None:
         self.ax_ = panel_axes(ax, len(labels), (3.5, 2.9), 2 if len(labels) == 4 else 3)
         for k, (panel, label) in enumerate(zip(self.ax_, labels, strict=True)):
@@ -320,8 +354,11 @@ class QuantileResidualDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         ordered = check.choice(self.kind, "kind", _KINDS) in ("qq", "worm")
-        if not ordered and self.x is None:
-            raise ValueError(f"kind={self.kind!r} needs x.")
+        if (
+            not ordered
+            and getattr(self, name := "autocorrelations" if self.kind == "acf" else "x") is None
+        ):
+            raise ValueError(f"kind={self.kind!r} needs {name}.")
         if ordered and self.by_labels is not None:
             self._plot_panels(ax, self.by_labels)
             return
@@ -330,5 +367,7 @@ class QuantileResidualDisplay(Display):
             self._plot_ordered(self.ax_, True, self.envelope)
             if self.envelope is not None:
                 self.ax_.legend(**_ABOVE)
+        elif self.kind == "acf":
+            self._plot_by_lag(self.ax_, *np.asarray(self.autocorrelations))
         else:
             self._plot_against(self.ax_, np.asarray(self.x))

@@ -222,7 +222,7 @@ class TermDisplay(Display):
             The drawn display.
         """
         model, seen = unwrap(estimator, X)
-        rows = model._rows(seen)
+        rows = model._rows(seen, needs_some=True)
         if not (panels := list(_panels(rows))):
             raise ValueError("The model has no smooth or group to draw. Try QuantileCurveDisplay.")
         if terms is not None:

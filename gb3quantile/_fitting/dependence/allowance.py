@@ -43,7 +43,9 @@ class Dependence:
         for k, each in enumerate(zip(blocks, spans, by_row, strict=True)):
             errors = self.errors.get(k, self.errors[0])
             is_own = k in self.errors and not isinstance(objective.likelihood, SmoothedPinball)
-            loadings = (errors.scales if is_own else np.ones(objective.n_rows)) * objective.row_weights
+            loadings = (
+                errors.scales if is_own else np.ones(objective.n_rows)
+            ) * objective.row_weights
             if errors.is_dependent:
                 is_centred = has_groups and not self.cells.are_groups
                 found.append(PartScores(errors, *each, loadings, copies, is_centred))

@@ -14,7 +14,6 @@ import numpy as np
 from ..._typing import Array
 from ..block import DesignColumns, totals
 
-
 FEWEST_UNITS = 30  # for a sandwich by group or by time; with fewer it is too noisy
 
 
@@ -23,9 +22,9 @@ def _stretches(times: Array, codes: Array) -> Array | None:
     first, last = np.full((2, codes.max() + 1), [[np.inf], [-np.inf]])
     np.minimum.at(first, codes, times)
     np.maximum.at(last, codes, times)
-    starts, ends = np.unique([first, last], axis=1)
+    starts, ends = np.unique(np.array([first, last])[:, first <= last], axis=1)
     are_stretches = len(starts) >= FEWEST_UNITS and np.all(ends[:-1] < starts[1:])
-    return (first / 2 + last / 2)[codes] if are_stretches else None
+    return first[codes] / 2 + last[codes] / 2 if are_stretches else None
 
 
 def _spacing(series: Array, times: Array) -> float:
@@ -46,13 +45,14 @@ class Cells:
 
     @classmethod
     def of(cls, times: Array, series: Array | None = None) -> Self:
-        """Take each row's time, and its series as a code from 0 with no gaps."""
+        """Take each row's time, and the code of its series."""
         distinct, codes = np.unique(times, return_inverse=True)
         if series is None:
             series = np.zeros(len(distinct), dtype=int)
         else:
             keys, codes = np.unique(series * len(distinct) + codes, return_inverse=True)
-            series, distinct = keys // len(distinct), distinct[keys % len(distinct)]
+            series = np.unique(keys // len(distinct), return_inverse=True)[1]
+            distinct = distinct[keys % len(distinct)]
         return cls(codes, series, distinct, _spacing(series, distinct))
 
     @classmethod

@@ -46,7 +46,10 @@ def _of_part(
 ) -> tuple[Errors, Iterator[tuple[Hashable, tuple[float, float]]]]:
     """Return a part's errors, and the prior's strength and the design effect of each penalty."""
     objective, rows, f = fit.objective, fit.design.submodel.rows, fit.objective.frequency
-    (places, columns, penalties), scales = _free_columns(fit, part), np.sqrt(information.clip(1e-12))
+    (places, columns, penalties), scales = (
+        _free_columns(fit, part),
+        np.sqrt(information.clip(1e-12)),
+    )
     copies = np.broadcast_to(objective.copies, len(scales))
     about = fit.theta[places], f * fit.unpenalised.objective.penalty[np.ix_(places, places)]
     by_row = copies, scales, score / scales + scales * _of_groups(fit, cells, part)
@@ -58,7 +61,9 @@ def _of_part(
         effects = model.design_effects(estimate, claimed)
     pairs = zip(estimate.smoothing.tolist(), effects.tolist(), strict=True)
     sizes = len(model.sizes), estimate.noise.design_effect(model.cells, model.sizes)
-    errors = Errors(cells, rows, score / scales, scales, estimate.noise, *sizes)
+    left = np.average((by_row[2] if cells.are_groups else score / scales) ** 2, weights=copies)
+    left = float(np.clip(left / (estimate.noise.row + estimate.noise.shared), 0.5, 1))
+    errors = Errors(cells, rows, score / scales, scales, estimate.noise, *sizes, left)
     return errors, zip(penalties.keys, pairs, strict=True)
 
 

@@ -29,6 +29,7 @@ class Errors:
     noise: Noise
     n_cells: int  # that have rows
     design_effect: float  # as in `Noise`
+    share_left: float  # of the noise's variance, in the residuals
 
     @property
     def is_dependent(self) -> bool:
@@ -102,4 +103,6 @@ def between(a: PartScores, b: PartScores) -> Array:
         _pairs(x, cells, a.sums, b.sums, of_numbers) for x in (noise, noise.squared())
     )
     size = products[(2, 2) if is_same else (1, 1)] / squares[0, 0] if squares[0, 0] > 1e-9 else 0.0
-    return (size + is_same * a.slope * b.slope) * _pairs(noise, cells, a.totals, b.totals, of_columns)
+    return (size + is_same * a.slope * b.slope) * _pairs(
+        noise, cells, a.totals, b.totals, of_columns
+    )

@@ -25,10 +25,11 @@ from ..smoothing.penalties import Penalties
 from .cells import Cells
 from .noise import Noise
 
-PRICES = 1.0, 1.5  # in log-likelihood: of an autoregression, and of a cell's own noise beside it
+_PRICES = 1.0, 1.5  # in log-likelihood: of an autoregression, and of a cell's own noise beside it
 _SMALL, _MOST = 0.03, 1e4  # variances, over that of the cells' residuals
 _LEAST = 1e-6  # likewise, which keeps the covariance from being singular
 _SHORTEST = 0.2  # range; neighbours then have a correlation below 0.01
+_SHORT_SERIES = 10.0
 _MOST_VARIANCE, _STEP = 1e20, 1e-6
 
 
@@ -69,7 +70,10 @@ class DependentModel:
         sizes = cells.totals(copies[None], np.ones(len(copies)), rows)[0]
         kept, crossed = sizes > 0, columns @ (copies * scales * residuals)
         sums = np.vstack(
-            [cells.totals(*x, rows) for x in ((columns, copies * scales), (residuals[None], copies))]
+            [
+                cells.totals(*x, rows)
+                for x in ((columns, copies * scales), (residuals[None], copies))
+            ]
         )[:, kept]
         gram = weighted_product(columns, copies * scales**2, columns)
         gram = np.block([[gram, crossed[:, None]], [crossed, copies @ residuals**2]])
@@ -110,9 +114,10 @@ class DependentModel:
 
     @cached_property
     def _longest(self) -> float:
-        """The length of the longest series, which is as long a range as the rows can show."""
+        """The longest range. Beyond a third of a long series, its level would be arbitrary."""
         gaps = np.where(np.isinf(self.cells.gaps), 0.0, self.cells.gaps)
-        return float(np.bincount(self.cells.series, gaps).max())
+        length = float(np.bincount(self.cells.series, gaps).max())
+        return max(length / 3, min(length, _SHORT_SERIES))
 
     def _climb(self, noise: Noise, smoothing: Array, free: list[str]) -> Estimate:
         """Maximise over the smoothing parameters and the `free` fields of the noise.
@@ -177,7 +182,7 @@ class DependentModel:
                 for r in ranges
             ]
             best = self._best(noises, smoothings, [*free, "serial", "range", *levels])
-            found.append(best._replace(value=best.value - sum(PRICES[: len(found)])))
+            found.append(best._replace(value=best.value - sum(_PRICES[: len(found)])))
         return max(found, key=lambda x: x.value)
 
     def design_effects(self, estimate: Estimate, claimed: Array) -> Array:

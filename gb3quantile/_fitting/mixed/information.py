@@ -152,7 +152,9 @@ def observed_information(mode: Mode) -> Array:
 
 def information_of_later(mode: Mode) -> Array:
     """Return the share of that which comes from `Mode.of_later`."""
-    return gram(followed_columns(mode)[0], _bent(mode, mode.of_later)[0], mode.objective.n_coefficients)
+    return gram(
+        followed_columns(mode)[0], _bent(mode, mode.of_later)[0], mode.objective.n_coefficients
+    )
 
 
 def working_information(mode: Mode, gradients: Sequence[Array]) -> Array:
