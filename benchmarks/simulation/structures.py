@@ -72,6 +72,15 @@ def grouped(name, groups, sds, model=(), **options):
     return Structure(name, formula | dict(model), sds=sds, **options)
 
 
+def series(name, terms, model=(), outputs=(), **options):
+    """Return 120 times with AR(1) errors. z is a step half way, and the `terms` are null."""
+    model = {"mu_features": " + ".join([LINES, *terms]), "time": "t"} | dict(model)
+    nulls = ("mu:z", *(f"mu:{term}" for term in terms if "|" not in term))
+    usual = {"rows": 120, "n_times": 120, "n_groups": 2, "serial": 0.7, "nulls": nulls}
+    only = ("conf_int", "Wald", "effects", "quantile", "new y", "false alarms", *outputs)
+    return Structure(name, model, only=only, **usual | options)
+
+
 NOT_GB3 = [
     Structure(name, {"mu_features": LINES}, rows=500, tau=0.9, noise=noise, families=FAMILIES[:2])
     for name, noise in (
@@ -444,6 +453,40 @@ STRUCTURES = [
             ("zeros in pairs", 2, 0.0, ""),
             ("rare zeros, crossed", 3, -4.5, " + (1 | h)"),
         )
+    ),
+    series("series", [], outputs=("LR", "bootstrap", "equal slopes", "bound", "AIC")),
+    series("series, line", ["t"], families=PLAIN),
+    series("series, smooth and cycle", ["s(t)", "s(t, period=12)"]),
+    series("series, tau 0.9", ["t"], tau=0.9, rows=240, n_times=240, families=PLAIN),
+    series("series, pinball", ["t"], {"method": "pinball"}, noise=heavy_tails, families=PLAIN),
+    series("series, independent", ["s(t)"], serial=0.0, families=PLAIN),
+    series("series, long", ["s(t)"], rows=3000, n_times=3000, serial=0.9, families=PLAIN),
+    series("series, 5 rows at a time", ["s(t)"], rows=300, n_times=60),
+    series(
+        "8 series",
+        ["s(t)", "(1 | g)"],
+        outputs=("bootstrap",),
+        rows=240,
+        n_times=30,
+        n_groups=8,
+        sds={("mu", "g"): 0.4},
+    ),
+    series(
+        "30 series, clusters",
+        ["s(t)"],
+        rows=300,
+        n_times=10,
+        n_groups=30,
+        sampling="clusters",
+        families=PLAIN,
+    ),
+    Structure(
+        "40 clusters, map",
+        {"mu_features": f"{LINES} + s(a, b, k=30)"},
+        rows=320,
+        sampling="clusters",
+        nulls=("mu:z", "mu:s(a, b, k=30)"),
+        only=("conf_int", "Wald", "quantile", "false alarms"),
     ),
 ]
 

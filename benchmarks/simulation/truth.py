@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 from scipy.special import betainc, betaincinv, expit, logit, ndtr, ndtri
 
 FAMILIES = ("plain", "inflated", "counts")
@@ -18,9 +19,10 @@ N_POPULATION = 2000  # rows that stand for all the rows that could be drawn
 class Structure:
     """A truth, the model that is fitted to it, and the outputs that are judged.
 
-    Every table has the same columns. `x` is normal, and has the `slopes`. `u` is uniform, and `arm`
+    The tables have the same columns. `x` is normal, and has the `slopes`. `u` is uniform, and `arm`
     has three levels. `z` (0 or 1), `v`, `w1` to `w4` and the eight levels of `site` have no effect.
-    The groups `g` each have one value of `z`. `h` has 5 levels that cut across them.
+    The groups `g` each have one value of `z`. `h` has 5 levels that cut across them. With
+    `n_times`, `t` is each row's time, and the new rows follow the last. `a` and `b` are places.
     """
 
     name: str
@@ -42,6 +44,8 @@ class Structure:
     zero: float = ZERO  # the intercept of the lower bound
     noise: Callable | None = None  # from the rows and a level to log-odds, in place of GB3's
     sampling: str = "rows"  # or "frequency", "survey", "weights" or "clusters"
+    serial: float = 0.0  # the correlation of the errors at neighbouring times
+    n_times: int = 0  # in each series; each group is one if it has effects, or the table is
     nulls: tuple = ("mu:z",)  # true hypotheses for wald_test
     tau: float = 0.5
     families: tuple = FAMILIES
@@ -104,6 +108,10 @@ class Truth:
         X = X.assign(u=rng.uniform(size=n), v=rng.uniform(size=n), arm=rng.choice(list("abc"), n))
         X = X.assign(g=g, z=g % 2, h=np.arange(n) % 5, _role=role)
         X["site"] = np.char.mod("s%d", np.arange(n) % 8)
+        if structure.n_times:
+            X["t"] = self._times(g, rng)
+        if "(a, b" in structure.model["mu_features"]:  # the rows of a group lie close together
+            X[["a", "b"]] = rng.uniform(size=(g.max() + 1, 2))[g] + rng.normal(0, 0.005, (n, 2))
         if structure.uptake is not None:
             X["z"] = 1 * (rng.uniform(size=n) < expit(structure.uptake(X)))
         least, most = structure.trials
@@ -119,6 +127,26 @@ class Truth:
             rho = structure.correlation
             X["_slope"] = structure.slope_sd * (rho * shared + np.sqrt(1 - rho**2) * own)
         return X
+
+    @property
+    def _is_panel(self):
+        return bool(self.structure.sds) or self.structure.sampling == "clusters"
+
+    def _times(self, g, rng):
+        """Return those of the rows of the fit, some others among them, and the next ones."""
+        n, size = self.structure.rows, self.structure.n_times
+        old = np.arange(n) % size if self._is_panel else np.arange(n) * size // n
+        return np.r_[old, rng.integers(size, size=N_FRESH), size + np.arange(N_FRESH)]
+
+    def _in_time(self, X, own, rng):
+        """Return normal scores that follow an autoregression. Rows at one time share half."""
+        structure, series = self.structure, X["g"].to_numpy() * self._is_panel
+        shocks = rng.normal(size=(series.max() + 1, X["t"].max() + 1))
+        shocks[:, 1:] *= np.sqrt(1 - structure.serial**2)
+        shared = lfilter([1], [1, -structure.serial], shocks)[series, X["t"]]
+        if not self._is_panel and structure.rows > structure.n_times:
+            return (shared + own) / np.sqrt(2)
+        return np.where(X["_role"] == "seen", own, shared)
 
     @cached_property
     def population(self):
@@ -176,6 +204,8 @@ class Truth:
         """Return a table with `_y` and `_rate`, and the `_role` of each row."""
         X = self._columns(rng)
         normal = rng.normal(size=len(X))
+        if self.structure.n_times:
+            normal = self._in_time(X, normal, rng)
         if self.structure.sampling == "clusters":  # a Gaussian copula with correlation 0.5
             normal = (normal + rng.normal(size=X["g"].max() + 1)[X["g"]]) / np.sqrt(2)
         X["_rate"], X["_y"] = self.response(X, ndtr(normal), rng)

@@ -2,8 +2,8 @@
 
 It is ``B M B'``, where B is the inverse of the equations' slope. M is the sum of ``s s'`` over the
 scores s of the rows (Huber 1967; White 1982), or of the G clusters (Liang and Zeger 1986). The
-latter is multiplied by ``G / (G - 1)``. A fit's covariance has the `jackknife` in its place. Rows in
-time add the covariances of `dependence.lagged`, and where there are many times, the rows of each
+latter is multiplied by ``G / (G - 1)``. A fit's covariance has the `jackknife` in its place. Rows
+in time add the covariances of `dependence.lagged`, and where there are many times, the rows of each
 are summed first (Driscoll and Kraay 1998).
 
 M is noisy in a small table, and is 0 along a direction that one row or cluster informs alone. So

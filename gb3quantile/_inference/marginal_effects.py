@@ -199,8 +199,9 @@ def marginal_effects(
     smooths, offsets and a Pipeline's transformers. For the inflated model the prediction is that
     of the whole mixture, and for the count model that of the true rate.
 
-    A row in which the column is missing is left out, and a note counts those.
-    An effect that the training rows do not determine is NaN.
+    With ``missing="drop"``, incomplete rows are left out and counted. Behind an imputer, so is a
+    row in which the moved column is missing. An effect that the training rows do not determine is
+    NaN.
 
     Parameters
     ----------

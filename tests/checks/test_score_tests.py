@@ -76,8 +76,7 @@ def test_the_scatter_of_clusters_is_not_taken_for_detail_in_a_curve():
     X["g"] %= 25
     X["w"], y = rng.normal(size=25)[X["g"]], symmetric(rng, rng.normal(0, 0.5, 25)[X["g"]])
     model = gb3.GB3QuantileRegressor(mu_features="s(w)", cov_type="cluster")
-    with pytest.warns(gb3.InferenceWarning, match="clusters' own levels"):
-        assert "dependent-rows" not in codes(model.fit(X, y, clusters=X["g"]).summary())
+    assert "dependent-rows" not in codes(model.fit(X, y, clusters=X["g"]).summary())
 
 
 @pytest.mark.slow

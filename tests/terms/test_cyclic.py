@@ -48,7 +48,10 @@ def test_sines_and_pi_and_a_column_named_pi():
     "formula", ["s({})", "s({}, period=365.25)", "gp({}, hour, k=20)", "s({}):hour"]
 )
 def test_dates_are_days_in_any_container(formula):
-    model, expected = fit(formula.format("date")), fit(formula.format("days")).predict(X)
+    model, expected = (
+        fit(formula.format("date")),
+        fit(formula.format("days"), time="days").predict(X),
+    )
     as_text = X.assign(date=X["date"].dt.strftime("%Y-%m-%d"))
     for table in (X, as_text, pl.from_pandas(X).cast({"date": pl.Date})):
         assert_allclose(model.predict(table), expected, rtol=1e-6)
@@ -57,7 +60,7 @@ def test_dates_are_days_in_any_container(formula):
 
 
 def test_effects_and_warnings_speak_of_dates():
-    model, twin = fit("s(date)"), fit("s(days)")
+    model, twin = fit("s(date)"), fit("s(days)", time="days")
     found, expected = (gb3.marginal_effects(x, X, step=7).to_frame() for x in (model, twin))
     assert_allclose(found[["estimate", "std_error"]], expected[["estimate", "std_error"]], 1e-6)
     with pytest.warns(gb3.ExtrapolationWarning, match="1970-01-0. to 1972-09"):

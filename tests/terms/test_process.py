@@ -217,12 +217,13 @@ def test_intervals_widen_in_a_gap_that_the_ranks_close():
     assert gap > 2 * seen
 
 
-def test_a_surface_through_clusters_draws_a_warning():
+def test_a_surface_does_not_follow_the_levels_of_clusters():
     rng, town = np.random.default_rng(0), np.arange(300) % 20
     X = table(20)[0].iloc[town]
     y = gb3.gb3q.rvs(expit(rng.normal(0, 0.4, 20)[town]), 25, 25, 0.5, random_state=rng)
-    with pytest.warns(gb3.InferenceWarning, match="follow the clusters' own levels"):
-        GB3QuantileRegressor(mu_features="gp(a, b)", cov_type="cluster").fit(X, y, clusters=town)
+    model = GB3QuantileRegressor(mu_features="gp(a, b)")
+    assert model.fit(X, y).edf_["mu:gp(a, b)"] > 10
+    assert model.fit(X, y, clusters=town).edf_["mu:gp(a, b)"] < 2
 
 
 @pytest.mark.slow

@@ -28,8 +28,10 @@ def _stretches(times: Array, codes: Array) -> Array | None:
 
 
 def _spacing(series: Array, times: Array) -> float:
-    steps = np.diff(times)[np.diff(series) == 0]
-    return float(np.quantile(steps, 0.5, method="lower")) if steps.size else 1.0
+    """Return the mean of the steps that are near their median, as all months are."""
+    if not (steps := np.diff(times)[np.diff(series) == 0]).size:
+        return 1.0
+    return float(steps[np.abs(steps / np.quantile(steps, 0.5, method="lower") - 1) < 0.2].mean())
 
 
 @dataclass(frozen=True)

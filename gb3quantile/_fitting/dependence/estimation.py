@@ -41,6 +41,15 @@ def _free_columns(fit: Fit, part: int) -> tuple[Array, DesignColumns, Penalties]
     return places[kept], np.eye(len(kept))[kept] @ block.columns, own
 
 
+def _working(fit: Fit, part: int, places_y: bool) -> tuple[Array, Array]:
+    """Return a part's scores, and an information that does not depend on y as a count's does."""
+    score, information = fit.by_row(part)
+    if part == 0:
+        slope, own, variance = fit.problem.location(fit.theta)
+        return score, np.square(slope) / (1 / own + variance) + 0 * score
+    return score, information if places_y else information.mean() + 0 * score
+
+
 def _of_part(
     fit: Fit, cells: Cells, part: int, score: Array, information: Array
 ) -> tuple[Errors, Iterator[tuple[Hashable, tuple[float, float]]]]:
@@ -77,7 +86,7 @@ def with_dependence(
     errors, found, penalties = {}, dict[Hashable, tuple[float, float]](), fit.design.penalties
     for part, blocks in enumerate(fit.design.parts):
         if part in placing or any(block.key for block in blocks):
-            errors[part], each = _of_part(fit, cells, part, *fit.by_row(part))
+            errors[part], each = _of_part(fit, cells, part, *_working(fit, part, part in placing))
             for key, pair in (x for x in each if x[1][1] > _NOTABLE):
                 found[key] = min(pair, found.get(key, pair))  # parts can share a ridge
     effects = np.array([*(found.get(key, (0, 1.0))[1] for key in penalties.keys), 1.0])

@@ -2,8 +2,8 @@
 
 A smooth of time, or of a column that hardly varies within clusters, competes with the noise for the
 same pattern (Opsomer, Wang and Yang 2001). So both maximise the restricted likelihood of the part's
-working linear model, as in Wang (1998) and mgcv's ``gamm``. That splits into the means of the cells,
-which have the covariance of `Noise`, and the independent deviations from those.
+working linear model, as in Wang (1998) and mgcv's ``gamm``. That splits into the means of the
+cells, which have the covariance of `Noise`, and the independent deviations from those.
 
 The coefficients are still fitted as if the rows were independent, as in Liang and Zeger (1986).
 That fit overstates the information on a penalty's coefficients by a *design effect*. Multiplied by

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cholesky_banded, solve_banded
 
 from ..._typing import Array
+from ..dependence.noise import whitened
 
 # Each is an autoregression's coefficient, and its share of the variance beside independent noise.
 Noise = tuple[float, float]
@@ -58,14 +58,10 @@ class WorkingModel:
         if not share:
             return columns, 0.0
         if self.clusters is None:
-            # Its quasi-differences have a tridiagonal covariance.
-            weights = self.weights / self.weights.mean()
-            own, columns = (1 - share) / weights, columns / np.sqrt(weights)
-            diagonal = own + np.r_[share, share * (1 - rho**2) + rho**2 * own[:-1]]
-            root = cholesky_banded([diagonal, -rho * own], lower=True)
-            columns[:, 1:] -= rho * columns[:, :-1]
-            log_determinant = 2 * np.log(root[0]).sum() + np.log(weights).sum()
-            return solve_banded((1, 0), root, columns.T).T, log_determinant
+            weights, lags = self.weights / self.weights.mean(), rho * (np.arange(n) > 0)
+            own = (1 - share) / weights
+            columns, log_determinant = whitened(columns / np.sqrt(weights), own, share, lags)
+            return columns, log_determinant + np.log(weights).sum()
         sizes = np.bincount(self.clusters).clip(1)
         factors = 1 + sizes * rho * share / (1 - rho * share)
         members = sparse.csr_array((np.ones(n), (self.clusters, np.arange(n))))
@@ -79,11 +75,11 @@ class WorkingModel:
         free /= np.abs(free).max(axis=1, keepdims=True).clip(1e-300)
         free = np.vstack([np.ones(len(self.weights)), free]) * np.sqrt(self.weights)
         for noise in (_INDEPENDENT, *_DEPENDENT * self.may_depend):
-            whitened = self._whitened(free, noise)[0]
-            sizes, axes = np.linalg.eigh(whitened @ whitened.T)
+            own = self._whitened(free, noise)[0]
+            sizes, axes = np.linalg.eigh(own @ own.T)
             kept = sizes > 1e-11 * sizes[-1]
             bases[noise] = (
-                (axes[:, kept] / np.sqrt(sizes[kept])).T @ whitened,
+                (axes[:, kept] / np.sqrt(sizes[kept])).T @ own,
                 np.log(sizes[kept]).sum(),
             )
         return bases
