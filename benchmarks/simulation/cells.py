@@ -87,9 +87,9 @@ class Cell(NamedTuple):
         if not answered:
             return cls("refuses", reason=reason)
         is_test, errors, silent, width = level < 0.5, {}, [], 0.0
-        unwarned = np.array([not x.said for x in answered])
-        for key in answered[0].values:
-            values = [x.values[key] for x in answered]
+        for key in answered[0].values:  # an automatic part may lack a term in some samples
+            values = [x.values[key] for x in answered if key in x.values]
+            unwarned = np.array([not x.said for x in answered if key in x.values])
             wrong = np.array([not x >= level if is_test else np.mean(x > 1) for x in values])
             errors[key] = wrong.mean()
             silent.append(wrong[unwarned].mean() if unwarned.mean() >= FEW else 0.0)

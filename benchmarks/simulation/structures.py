@@ -465,7 +465,6 @@ STRUCTURES = [
     series(
         "8 series",
         ["s(t)", "(1 | g)"],
-        outputs=("bootstrap",),
         rows=240,
         n_times=30,
         n_groups=8,

@@ -136,8 +136,16 @@ def _shrinkage(fitted: Fitted) -> Array:
     return np.concatenate(by_part)
 
 
-def _with_floor(result: BootstrapResult, fitted: Fitted) -> BootstrapResult:
-    """Widen the intervals of an estimated ridge's slopes to the model's error without that ridge.
+def _with_floor(result: BootstrapResult, floors: Array, df: Array | float) -> BootstrapResult:
+    """Widen the intervals to those of some standard errors with their df, where they are less."""
+    with np.errstate(all="ignore"):
+        ratios = floors / result.std_errors
+    df = np.minimum(equivalent_df(np.minimum(df, 1e9), np.fmax(ratios, 1.0)), result._df)
+    return replace(result, _df=np.where(ratios > 1, df, result._df))
+
+
+def _without_ridges(fitted: Fitted) -> Array:
+    """Return the model's errors of an estimated ridge's slopes without it, and 0 for the others.
 
     Resampled rows understate the error of a slope in the spread, whose scores have long tails.
     """
@@ -151,10 +159,7 @@ def _with_floor(result: BootstrapResult, fitted: Fitted) -> BootstrapResult:
         errors = np.linalg.norm(fit.design.to_raw @ root, axis=1) / np.sqrt(fit.objective.frequency)
         for name, at in places_in(fitted.frame, fit).items():
             floors.append(errors[at] * fitted.model.parts[name].ridge_is_estimated)
-    with np.errstate(all="ignore"):
-        ratios = np.concatenate(floors) / result.std_errors
-    df = equivalent_df(np.minimum(result._df, 1e9), np.fmax(ratios, 1.0))
-    return replace(result, _df=np.where(ratios > 1, df, result._df))
+    return np.concatenate(floors)
 
 
 def _with_every_group(model: Model, frame: ModelFrame) -> tuple[Model, ModelFrame]:
@@ -418,5 +423,7 @@ def bootstrap(
     n_clusters = None if units is None else int(units.max()) + 1
     result = _collate(model, results, kind, n_clusters, _degrees_of_freedom(model, frame, units))
     if kind == "pairs" and units is None and model.smoothing_parameters:
-        return _with_floor(result, fit_model(resampler.frame))
+        return _with_floor(result, _without_ridges(fit_model(resampler.frame)), result._df)
+    if kind == "pairs" and frame.is_serial:  # blocks lose the correlation across their ends
+        return _with_floor(result, model.std_errors, model.dfs)
     return result

@@ -3,13 +3,15 @@
 from typing import Any, cast
 
 import numpy as np
+from scipy import sparse
 
 from .._fitting.covariance import CovarianceRoot
 from .._fitting.degrees_of_freedom import DegreesOfFreedom
 from .._fitting.maximum import Fit
+from .._fitting.mixed.random_design import RandomBlock
 from .._model.groups import FittedGroup
 from .._typing import Array
-from .frame import ModelFrame
+from .frame import ModelFrame, lie_within
 
 _CLEAR = 2.5  # standard errors
 
@@ -30,6 +32,22 @@ def _among_rows(frame: ModelFrame, fit: Fit, term: Any, effects: Array) -> Array
     return effects @ moves * (np.abs(effects @ moves) > _CLEAR * errors + 1e-9)
 
 
+def _in_time(fit: Fit, block: RandomBlock, loadings: Array, conditional: Any) -> Any:
+    """Widen the errors of the effects of groups that are series, whose rows count as fewer.
+
+    Of a spherical effect's conditional variance v, the share ``1 - v`` comes from its rows' noise.
+    """
+    errors = fit.dependence.errors.get(block.part) if fit.dependence else None
+    if errors is None or not errors.is_dependent or errors.cells.are_groups:
+        return conditional
+    if not lie_within(errors.cells.series[errors.cells.codes[errors.rows]], block.codes):
+        return conditional
+    effects = errors.design_effects(loadings, fit.objective.row_weights, fit.objective.copies)
+    shares = 1 - np.ravel(conditional.power(2).sum(axis=1)).clip(0, 1)
+    factors = np.sqrt(1 + shares * (np.repeat(effects, block.n_levels) - 1))
+    return sparse.csr_array(sparse.diags_array(factors) @ conditional)
+
+
 def fitted_groups(
     frame: ModelFrame, fits: list[Fit], dofs: list[DegreesOfFreedom], roots: list[CovarianceRoot]
 ) -> dict[str, list[FittedGroup]]:
@@ -41,10 +59,11 @@ def fitted_groups(
         with np.errstate(all="ignore"):
             random, mode = fit.laplace.random, fit.laplace.mode(fit.theta)
             each = random.blocks, mode.roots, random.by_block(fit.laplace.effects(fit.theta))
-        for block, root, effects in zip(*each, strict=True):
+        for block, root, effects, span in zip(*each, random.column_spans, strict=True):
             (name, place), errors = cast(tuple[str, int], block.key), dict[str, Any]()
             if roots:
                 common, rest, covariance = roots[k].effects[block.key]
+                rest = _in_time(fit, block, mode.loadings[span], rest)
                 errors = {"root": common, "covariance_root": covariance}
                 errors["conditional"] = rest.data, rest.indices + first, rest.indptr
             by_key[block.key] = FittedGroup(

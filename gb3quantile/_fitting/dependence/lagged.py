@@ -37,6 +37,15 @@ class Errors:
         noise = self.noise
         return bool(noise.serial or (noise.row and noise.cell and not self.cells.are_units))
 
+    def design_effects(
+        self, columns: Array, weights: Array | float, copies: Array | float
+    ) -> Array:
+        """Return the variance of each column's total score, over that for independent rows."""
+        loadings, noise = self.scales * weights, self.noise
+        totals = self.cells.totals(columns, loadings, self.rows)
+        shared = np.sum((noise.shared * totals + noise.lagged(self.cells, totals)) * totals, axis=1)
+        return np.fmax(noise.row + shared / (columns**2 @ (loadings**2 / copies)), 1.0)
+
 
 @dataclass(frozen=True, eq=False)
 class PartScores:
