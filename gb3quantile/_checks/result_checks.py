@@ -19,7 +19,8 @@ NOT_MEASURED = kind(
     "not-measured",
     "{n_rows:?The interval is NaN in {n_rows:rows}, whose prediction}{n_rows:~A result without an "
     "error} rests on a single {clusters:?cluster}{clusters:~row} at fit, which "
-    "a sandwich cannot measure. Merge rare levels, or use cov_type='observed'.",
+    "a sandwich cannot measure. Merge rare levels, or {clusters:?give the clusters a random "
+    "intercept in place of clusters=}{clusters:~use cov_type='observed'}.",
     InferenceWarning,
 )
 MISSING = kind(

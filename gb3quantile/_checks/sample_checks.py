@@ -27,7 +27,8 @@ _LARGE_WEIGHTS = kind(
 _UNMEASURED = kind(
     "single-cluster",
     "No standard error for {names!r}: each depends on a single {clusters:?cluster}{clusters:~row}. "
-    "Merge rare levels, or use cov_type='observed' for them.",
+    "Merge rare levels, or {clusters:?give the clusters a random intercept in place of clusters=}"
+    "{clusters:~use cov_type='observed' for them}.",
     about="coefficients",
 )
 _FEW_ROWS = kind(

@@ -78,30 +78,28 @@ class _Scores:
     frame: ModelFrame
     names: list[str]
     by_row: RowDerivatives
-    share: float  # of the table's times that these rows have
+    blocks: Array | None  # of times
 
     @classmethod
     def of(cls, rows: Rows, frame: ModelFrame, submodel: Submodel) -> "_Scores":
         places, chosen = np.flatnonzero(submodel.rows), np.arange(len(submodel.response))
         if len(chosen) > _MOST_ROWS:
             chosen = np.random.default_rng(0).choice(chosen, _MOST_ROWS, replace=False)
-        whole, frame = frame, frame.take(places[chosen])
-        share = 1.0 if frame.time is None else len(frame.cells) / len(whole.cells)
+        blocks = frame.blocks(serial)[places[chosen]] if (serial := rows.model.serial) else None
+        frame = frame.take(places[chosen])
         rows = Rows(rows.model, frame.data)
         names = rows.model.predictors(submodel.parts)
         etas = [rows.predictor(name) for name in names]
         with np.errstate(all="ignore"):
             by_row = submodel.likelihood.derivatives(submodel.response[chosen], etas, 2, True)
-        return cls(rows, frame, names, by_row, share)
+        return cls(rows, frame, names, by_row, blocks)
 
     def _units(self, part: str) -> list[Array]:
         """Return each kind of cluster or group whose rows a part wrongly takes as independent."""
         modelled = {group.term.grouping for group in self.rows.model.parts[part].groups}
         groups = self.rows.groups_in(self.rows.model.parts)
         kinds = [codes for _, group, codes in groups if group.term.grouping not in modelled]
-        kinds += [] if self.frame.clusters is None else [self.frame.clusters]
-        if serial := self.rows.model.serial:
-            kinds.append(self.frame.cells.in_blocks(serial.block_length * self.share).codes)
+        kinds += [x for x in (self.frame.clusters, self.blocks) if x is not None]
         return [np.unique(codes, return_inverse=True)[1] for codes in kinds]
 
     def _robust(self, part: str, moments: Array) -> float:

@@ -18,9 +18,9 @@ _SORTED = 0.9  # the share of y's steps in one direction, from which the table i
 CORRELATED = kind(
     "correlated-rows",
     "Neighbouring rows{within:? within each {within!r}} have like residuals, with a correlation of "
-    "{correlation:.2f}, so the errors are too small. If they lie in time, name that column in "
-    "time=; if they come in clusters, pass fit(X, y, clusters=...). Otherwise the model lacks "
-    "something by which the table is sorted.",
+    "{correlation:.2f}{time:?, which {time!r} does not explain}, so the errors are too small. If "
+    "they lie in time, name that column in time=; if they come in clusters or in several series, "
+    "pass fit(X, y, clusters=...). Otherwise the model lacks something by which they are sorted.",
     about="errors",
 )
 
@@ -42,9 +42,11 @@ def _orders(rows: Rows) -> Iterator[tuple[str, Array, Array]]:
 def correlated_rows(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
     """Test the rank correlation of mu's scores in neighbouring rows (Wald and Wolfowitz 1943).
 
-    Rows are neighbours in the table or along a column of dates, over all or within a factor.
+    Rows are neighbours in the table or along a column of dates, over all or within a factor. With
+    a time, they must be at different times, and clearly more alike than the model has them.
     """
-    if frame.time is not None or frame.covariance[1] is not None or rows.model.root is None:
+    serial = rows.model.serial
+    if frame.covariance[1] is not None or rows.model.root is None:
         return
     submodel = frame.submodels[0]
     places = np.flatnonzero(submodel.rows)[:_MOST_ROWS]
@@ -58,12 +60,16 @@ def correlated_rows(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
     for name, order, runs in (orders := list(_orders(some))):
         steps, lined = np.diff(frame.y[places][order]), ranks[order]
         pairs = (np.diff(runs[order]) == 0) & ((steps != 0) | (np.diff(lined) != 0))  # not copies
+        pairs &= frame.time is None or np.diff(frame.time[places][order]) != 0
         if (n := pairs.sum()) and max(
             np.mean(x[pairs]) for x in (steps >= 0, steps <= 0)
         ) < _SORTED:
             correlation = np.mean((lined[1:] * lined[:-1])[pairs])
-            if correlation > max(_LEAST, -ndtri(SIZE / len(orders)) / np.sqrt(n)):
+            excess = correlation - (max(serial.autocorrelation, 0) if serial else 0)
+            if excess > max(_LEAST, -ndtri(SIZE / len(orders)) / np.sqrt(n)):
                 found.append((correlation, name))
     if found:
         correlation, name = max(found)
-        yield CORRELATED(correlation=min(correlation, 1.0), within=name)
+        yield CORRELATED(
+            correlation=min(correlation, 1.0), within=name, time=serial and serial.name
+        )

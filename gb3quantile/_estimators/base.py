@@ -15,7 +15,6 @@ from .._arguments import as_generator, choice, flag, probabilities, probability
 from .._checks.catalogue import notes_on_model, notes_on_training, repeat_warnings
 from .._checks.new_rows import checked
 from .._distributions.protocol import Distribution
-from .._fitting.dependence.cells import Cells
 from .._likelihood.family import Family
 from .._model.model import Model
 from .._model.predictive import predictive
@@ -30,10 +29,9 @@ from .._results.percent_changes import percent_changes
 from .._results.row_sampling import require_weights
 from .._results.summary import summarise
 from .._results.wald import critical_value
-from .._tables.dates import elapsed
 from .._tables.informative import informative_rows
 from .._tables.missing import are_complete, complete_rows, drops, with_y
-from .._tables.rowset import RowSet, count_rows
+from .._tables.rowset import count_rows
 from .._tables.schema import Data, Schema
 from .._tables.table import Table, take_rows
 from .._tables.vectors import read_weights
@@ -175,11 +173,15 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
             validate_data(self, table.source, reset=False, skip_check_array=True)
         return {j: j for j in schema.names} if places is None else places
 
-    def _data(self, X: Any, observed: bool = False, random_effects: str = "fitted") -> Data:
-        """Read the columns that the model needs, with any trials if y is to be `observed`."""
+    def _data(
+        self, X: Any, observed: bool = False, random_effects: str = "fitted", timed: bool = False
+    ) -> Data:
+        """Read the columns that the model needs, with any trials and any time if asked."""
         model, table = self._fitted(), Table(X)
         unread = () if read_random_effects(random_effects) == "fitted" else model.only_grouping
         schema = (model.schema.with_trials() if observed else model.schema).without(unread)
+        if timed and (serial := model.serial):
+            schema = replace(schema, names=schema.names | {serial.position: serial.name})
         return schema.read(table, table.rows, self._find(table, schema))
 
     def _unchecked_rows(
@@ -234,22 +236,6 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         trials = None if schema.trials is None else places[schema.trials]
         rows, weights = informative_rows(table, rows, sample_weight, trials)
         return checked(Rows(model, schema.read(table, rows, places)), is_scored=True), weights
-
-    def _cells(self, X: Any, rows: RowSet, clusters: Array | None) -> Cells:
-        """Return some rows of X by series and time. Without a time they are in their own order."""
-        model, table = self._fitted(), Table(X)
-        if (serial := model.serial) and serial.by_clusters and clusters is None:
-            raise ValueError("The fit's clusters were its series. Pass the same clusters=.")
-        names = {j: model.schema.names[j] for _, x in model.groups for j in x.term.grouping}
-        schema = replace(
-            model.schema, names=names | ({serial.position: serial.name} if serial else {})
-        )
-        data = schema.read(table, rows, self._find(table, schema))
-        groups = [x.term.on_rows(data).codes(data) for _, x in model.groups]
-        if serial:
-            return Cells.among(elapsed(data.columns[serial.position]), groups, clusters)
-        cells = Cells.of(np.arange(data.n_rows), max(groups, key=np.max, default=clusters))
-        return replace(cells, times=np.arange(len(cells)), spacing=1.0)
 
     def predict(self, X: Any, *, random_effects: str = "fitted") -> Array:
         """Predict the tau-quantile of y or, in the count model, of the true rate.

@@ -107,7 +107,7 @@ class GB3QuantileRegressor(BaseGB3Regressor):
         "robust" or "cluster".
     time : str, int or None, default="auto"
         The column of X that orders the rows in time, as dates or numbers. The errors and the
-        smooths then allow for serial correlation, within each group or cluster. "auto" is the
+        smooths then allow for serial correlation, within each series of a panel. "auto" is the
         model's one column of dates, unless the fit is model-based or `cov_type` is "observed" or
         "expected". None takes the rows as independent.
     max_iter : int, default=500

@@ -11,7 +11,7 @@ With random effects, H is the observed information of the Laplace approximation.
 parameters of their covariances, so the coefficients' errors allow for the errors of those.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -66,12 +66,20 @@ def inverse_information_root(fit: Fit, expected: bool) -> Array:
     return directions @ vectors / np.sqrt(np.maximum(curvatures, point.floor))
 
 
-def for_dependence(fit: Fit, equations: Equations, objective: Objective) -> Equations:
-    """Return some equations with the further bias of penalties that allow for dependent rows."""
-    if fit.dependence is None:
+def for_dependence(
+    fit: Fit, equations: Equations, objective: Objective, again: Callable[[Fit], Equations] | None
+) -> Equations:
+    """Return some equations with the further bias of penalties that allow for dependent rows.
+
+    `again` gives the same equations for a fit with another dependence, and no clusters.
+    """
+    if (dependence := fit.dependence) is None:
         return equations
-    bias = equations.root.T @ fit.dependence.bias(objective.penalty) @ equations.root
-    return replace(equations, unseen=equations.unseen + bias / objective.frequency)
+    bias = equations.root.T @ dependence.bias(objective.penalty) @ equations.root
+    common = (
+        again(replace(fit, dependence=dependence.common)) if again and dependence.common else None
+    )
+    return replace(equations, unseen=equations.unseen + bias / objective.frequency, common=common)
 
 
 def likelihood_equations(
@@ -90,7 +98,10 @@ def likelihood_equations(
         squared = replace(objective, weights=objective.weights**2).evaluate(theta, 2, True)
         by_model = root.T @ (squared.information - objective.penalty) @ root + unseen
         by_model += 1e-9 * np.eye(len(by_model))  # along a shape that is all but infinite
-    return for_dependence(fit, Equations(scores, root, unseen, by_model), objective)
+    equations = Equations(scores, root, unseen, by_model)
+    return for_dependence(
+        fit, equations, objective, lambda x: likelihood_equations(x, theta, root, None)
+    )
 
 
 def _flat_information(point: Quadratic, root: Array) -> Array:
@@ -110,7 +121,7 @@ def _plain_equations(fit: Fit, root: Array, clusters: Array | None) -> Equations
     if fit.problem.can_separate and point.flat.any():
         unseen += _flat_information(point, root)
     scores = Scores.of(fit.objective, point.theta, fit.design.submodel.rows, clusters)
-    return for_dependence(fit, Equations(scores, root, unseen, None), fit.objective)
+    return for_dependence(fit, Equations(scores, root, unseen, None), fit.objective, None)
 
 
 def equations_of(fit: Fit, kind: str, clusters: Array | None, floored: bool) -> Equations:

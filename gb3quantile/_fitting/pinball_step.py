@@ -61,7 +61,9 @@ class Step:
 def _design_effect(objective: Objective, of_b0: Equations) -> float:
     """Return how many of the observations are worth one that is independent (Kish 1965)."""
     effect = np.mean(np.square(objective.row_weights)) if objective.sampling_weights else 1.0
-    if (scores := cast(Scores, of_b0.scores)).clusters is None and not scores.serial:
+    if (scores := cast(Scores, of_b0.scores)).clusters is None and not (
+        scores.serial or of_b0.common
+    ):
         return float(effect)
     root = of_b0.root[mu := objective.spans[0]]
     whiten = inverse_root(root @ root.T / objective.observations_in_a_row)
@@ -113,7 +115,8 @@ def _equations(fit: Fit, loss: Objective, b: Array, clusters: Array | None) -> E
     weights = np.full(loss.n_rows, of_loss.score_variance) * loss.row_weights**2 / scores.copies
     unseen = root.T @ loss.penalty @ root / loss.frequency
     by_model = root.T @ weighted_product(columns, weights, columns) @ root + unseen
-    return for_dependence(fit, Equations(scores, root, unseen, by_model), loss)
+    equations = Equations(scores, root, unseen, by_model)
+    return for_dependence(fit, equations, loss, lambda x: _equations(x, loss, b, None))
 
 
 def _widening(of_b0: Equations, of_b1: Equations, observed: Array) -> Array:

@@ -24,7 +24,7 @@ from .block import Block, totals, weighted_product
 from .dependence.allowance import Dependence
 from .dependence.lagged import PartScores, between
 from .jackknife import Hat
-from .matrix_roots import inverse_root
+from .matrix_roots import inverse_root, matrix_root
 from .mixed.information import followed_scores
 from .mixed.laplace import LaplaceObjective
 from .objective import Objective
@@ -179,21 +179,33 @@ class Equations:
         What is added to their M for the error that no score shows, such as a penalty's bias.
     by_model : ndarray of shape (k, k), or None
         Their variance if the model is right. None leaves M as it is.
+    common : Equations or None
+        The same with the rows as one series, if its series share shocks. The variance is raised to
+        theirs wherever it is less.
     """
 
     scores: Scores | None  # None takes the model as right
     root: Array
     unseen: Array
     by_model: Array | None
+    common: "Equations | None" = None
 
     @cached_property
     def jackknifed(self) -> Self:
         """The same, with the jackknife's scores."""
-        return replace(self, scores=self.scores and self.scores.jackknifed)
+        scores, common = (x and x.jackknifed for x in (self.scores, self.common))
+        return replace(self, scores=scores, common=common)  # type: ignore[arg-type]
 
     @cached_property
     def variance(self) -> Array:
         """The variance of the combined scores."""
+        if self.common is None:
+            return self._own_variance
+        wider = widening(self._own_variance, self.common.variance)
+        return wider @ self._own_variance @ wider.T
+
+    @cached_property
+    def _own_variance(self) -> Array:
         if self.scores is None:
             assert self.by_model is not None
             return self.by_model
@@ -207,7 +219,7 @@ class Equations:
     def lagged(self) -> Array:
         """What serial correlation adds to that."""
         assert self.scores is not None
-        return self.root.T @ self.scores.own_lagged @ self.root
+        return self.root.T @ self.scores.own_lagged @ self.root + self.variance - self._own_variance
 
     @cached_property
     def covariance(self) -> Array:
@@ -232,4 +244,6 @@ def joint_variance(stack: Sequence[Equations]) -> Array:
             if ours.scores is not None and theirs.scores is not None:
                 block = ours.root.T @ ours.scores.times(theirs.scores) @ theirs.root
                 variance[spans[i], spans[j]], variance[spans[j], spans[i]] = block, block.T
+    if any(x.scores and x.scores.serial for x in stack):  # whose blocks need not fit together
+        return (root := matrix_root(variance)) @ root.T
     return variance

@@ -80,10 +80,11 @@ class SandwichDF:
 
         Their degrees of freedom are the effective number of times (Bayley and Hammersley 1946).
         """
-        scores = [x.equations.scores for x in roots]
-        if not (errors := {part.errors for x in scores if x for part in x.serial}):
+        scores = (y.scores for x in roots for y in (x.equations, x.equations.common) if y)
+        errors = [part.errors for x in scores if x for part in x.serial]
+        if not (errors or any(x.equations.common for x in roots)):
             return None
-        df = min(x.n_cells / x.design_effect for x in errors)
+        df = min((x.n_cells / x.design_effect for x in errors), default=_MANY)
         added = block_diagonal(*(x.equations.lagged for x in roots))
         inverse = np.linalg.pinv(_whitened(roots))
         shares, axes = np.linalg.eigh(inverse @ added @ inverse.T)

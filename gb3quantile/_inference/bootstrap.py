@@ -72,7 +72,7 @@ class BootstrapResult(Saved, once_in="gb3quantile._tools.resampling"):
     n_unbounded : int
         Resamples that were kept although some coefficient ran to infinity.
     n_clusters : int or None
-        The number of clusters or of blocks of times, if those were resampled.
+        The number of clusters, if those were resampled.
     """
 
     params: Array
@@ -231,7 +231,9 @@ def _resampler(model: Model, frame: ModelFrame, kind: str, units: Array | None) 
     errors = None
     if model.smoothing_parameters or model.serial:
         lost, dependence = _shrinkage(fitted := fit_model(frame)), fitted.fits[0].dependence
-        errors = dependence.errors[0] if dependence and not dependence.cells.are_groups else None
+        each = dependence.each if dependence and model.serial else ()
+        own = (x for x in each if model.serial and x.cells.columns == model.serial.series)
+        errors = next((x.errors[0] for x in own if not x.cells.are_groups), None)
     model, frame = _with_every_group(model, frame)
     return _Resampler(frame, weights, units, Rows(model, frame.data), lost, errors)
 
@@ -290,9 +292,9 @@ def _degrees_of_freedom(model: Model, frame: ModelFrame, units: Array | None) ->
         left = max(n - used, 1.0)
         df = equivalent_df(left, np.sqrt(n / left)) if is_few_for_ml(n, used) else np.inf
         return np.array([np.inf if part in model.masses else df for part, _ in model.index])
-    if not model.groups and (model.sample.n_clusters is None or frame.is_serial):
+    if not model.groups and model.sample.n_clusters is None:
         settings = replace(frame.settings, cov_type="cluster")
-        model = fit_model(replace(frame, settings=settings, clusters=units, time=None)).model
+        model = fit_model(replace(frame, settings=settings, clusters=units)).model
     return model.dfs.copy()
 
 
@@ -412,18 +414,19 @@ def bootstrap(
     units = frame.clusters
     if units is None and clusters is not None:
         units = read_clusters(clusters, frame.data.rows)
-    if model.serial and kind == "pairs" and (units is None or frame.cells.are_groups):
-        units = frame.cells.in_blocks(model.serial.block_length).codes
+    in_blocks = model.serial and kind == "pairs" and (units is None or frame.is_serial)
+    units = frame.blocks(model.serial) if model.serial and in_blocks else units
     resampler = _resampler(model, frame, kind, units)
     starts = range(0, n_resamples, _RESAMPLES_A_TASK)
     tasks = [(resampler, model, seeds[start : start + _RESAMPLES_A_TASK]) for start in starts]
     with progress.shown(verbose or final.verbose, "bootstrap"):
         batches = run(_refit, tasks, n_jobs, f"{_RESAMPLES_A_TASK} resamples, batch")
     results = [result for batch in batches for result in batch]
+    if in_blocks:  # they lose the correlation across their ends
+        result = _collate(model, results, kind, None, model.dfs.copy())
+        return _with_floor(result, model.std_errors, model.dfs)
     n_clusters = None if units is None else int(units.max()) + 1
     result = _collate(model, results, kind, n_clusters, _degrees_of_freedom(model, frame, units))
     if kind == "pairs" and units is None and model.smoothing_parameters:
         return _with_floor(result, _without_ridges(fit_model(resampler.frame)), result._df)
-    if kind == "pairs" and frame.is_serial:  # blocks lose the correlation across their ends
-        return _with_floor(result, model.std_errors, model.dfs)
     return result

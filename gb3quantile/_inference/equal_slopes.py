@@ -17,9 +17,11 @@ from .._meta.nesting import is_grid, members, unwrap
 from .._meta.scored_rows import ScoredRows, scored_rows
 from .._model.model import Model
 from .._model.rows import Rows
+from .._model.serial import cells_in
 from .._results.case_deletion import CaseDeletion
 from .._results.wald import HypothesisTest, f_test, hotelling, picks
 from .._tables.rowset import first_few
+from .._tables.table import take_rows
 from .._tables.vectors import read_clusters
 from .._terms.term import design_matrix, penalised_columns
 from .._training.fit import fit_model
@@ -263,7 +265,7 @@ def equal_slopes_test(
         raise ValueError(
             "equal_slopes_test needs a MultiQuantileGB3Regressor with two or more taus."
         )
-    scored = scored_rows(grid, X, y, sample_weight)
+    scored = scored_rows(grid, X, y, sample_weight, timed=True)
     models = [rows.model for rows in scored.fits]
     if len({model.family.links["mu"] for model in models}) > 1:
         raise ValueError("The fits have different links, so their slopes are on different scales.")
@@ -273,10 +275,10 @@ def equal_slopes_test(
             "The model has clusters or groups, so its rows are dependent. Pass clusters=."
         )
     codes = None if clusters is None else read_clusters(clusters, scored.rows)
-    if serial and serial.in_sandwich and not models[0].groups:
-        first, seen = members(grid, X)[0]
-        length = max(x.serial.block_length for x in models if x.serial)
-        codes = first._cells(seen, scored.rows, codes).in_blocks(length).codes
+    if serial and not models[0].groups and (codes is None or serial.series == ()):
+        first, seen = members(grid, take_rows(X, scored.rows))[0]
+        cells = cells_in(first._data(seen, timed=True), serial, (), codes)
+        codes = cells.in_blocks(max(x.serial.block_length for x in models if x.serial)).codes
     free, in_both = _free_slopes(scored, terms)
     if not free:
         return f_test(np.nan, np.nan, 0, np.nan)

@@ -24,7 +24,7 @@ def measures(
 ) -> dict[str, Array]:
     """Return each row's residual, leverage and Cook's distance; NaN for one that is ignored."""
     unwrap(estimator)  # which refuses a grid
-    scored = scored_rows(estimator, X, y, sample_weight)
+    scored = scored_rows(estimator, X, y, sample_weight, timed=True)
     rows = scored.fits[0]
     repeat_warnings(rows.model)
     deletion = CaseDeletion.of(rows, scored.y, scored.weights)

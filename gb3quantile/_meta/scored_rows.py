@@ -44,12 +44,19 @@ class ScoredRows(NamedTuple):
         return by_fit
 
 
-def scored_rows(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> ScoredRows:
-    """Apply an estimator to X as the user has it. Rows of weight 0 never reach its transformers."""
+def scored_rows(
+    estimator: Any, X: Any, y: Any, sample_weight: Any = None, timed: bool = False
+) -> ScoredRows:
+    """Apply an estimator to X as the user has it. Rows of weight 0 never reach its transformers.
+
+    `timed` drops the rows that the fit dropped for a missing time.
+    """
     inner = unwrap(estimator, grids=True)[0]
     rows = RowSet(len(y), index_of(X))
     further = partial(with_y, [], y, rows)
-    rows, weights, _ = usable_rows(estimator, X, rows, sample_weight, further, observed=True)
+    rows, weights, _ = usable_rows(
+        estimator, X, rows, sample_weight, further, observed=True, timed=timed
+    )
     fits = [model._weighted_rows(x, None)[0] for model, x in members(estimator, take_rows(X, rows))]
     first, kept = fits[0], fits[0].data.rows
     if kept.total != len(rows):

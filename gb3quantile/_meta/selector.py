@@ -15,6 +15,7 @@ from .._estimators.binomial_regressor import BinomialGB3QuantileRegressor
 from .._estimators.inflated_regressor import InflatedGB3QuantileRegressor
 from .._estimators.parameters import read_settings
 from .._reports.layout import printable
+from .._tables.dates import sole_date
 from .._tables.table import Table
 from .._tables.vectors import read_y
 from .._terms.formula.parts import is_formula
@@ -209,6 +210,10 @@ class GB3CovariateSelector(Wrapper):
         routed = self._routed(fit_params)
         settings, rows, _ = read_settings(inner, table, y, routed.get("sample_weight"))
         choices = self._candidates(settings)
+        if settings.finds_time:  # the time must stay when the last term of its column goes
+            used = {j: table.column(j, rows) for _, term in choices for j in term.sources}
+            if (time := sole_date(used)) is not None:
+                inner = clone(inner).set_params(time=table.name(time) if table.names else time)
         if settings.n_dropped:  # every candidate must lose the same rows, or none would compare
             y = rows.spread(read_y(y, rows).values)
         parts = [p for p in settings.terms if settings.terms[p] or p not in settings.family.shared]

@@ -22,7 +22,7 @@ def usable_rows(
     """Return those of positive weight, their weights, and how many were dropped as incomplete.
 
     A row is incomplete if it lacks one of the `further` columns, or one that a model gets from its
-    transformers. `reading` says which of those the model needs, as in `_unchecked_rows`.
+    transformers. `reading` says which of those the model needs, as in its `_data`.
     """
     if any(drops(model) for model, _ in members(estimator)):
         read = (model._data(seen, **reading) for model, seen in members(estimator, X))

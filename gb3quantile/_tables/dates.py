@@ -1,5 +1,6 @@
 """A column of dates as a number of days, and the way back to the user's own type."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
 from typing import Any
@@ -35,6 +36,12 @@ def elapsed(column: Column) -> Array:
     """Return finite numbers as they stand, or dates as days since 1970, in UTC if zoned."""
     require_complete(column)
     return as_numbers(column) if column.times is None else column.times.ticks / DAY
+
+
+def sole_date(columns: Mapping[int, Column]) -> int | None:
+    """Return the position of the one column among some whose dates vary, if there is just one."""
+    dated = [j for j, x in columns.items() if x.times is not None and np.ptp(x.times.ticks) > 0]
+    return dated[0] if len(dated) == 1 else None
 
 
 def require_times(column: Column) -> Times:

@@ -32,6 +32,7 @@ _DATE = re.compile(
     r"(?:[T\s]\d\d?:\d\d.*)?\s*",
     re.I,
 )
+_QUARTER = re.compile(r"\s*(?:\d{4}\W?Q[1-4]|Q[1-4]\W?\d{4})\s*", re.I)
 _SEASON = re.compile(r"\d\d(\d\d)[-/](\d\d)")
 _DAY_FORMATS = (
     *("%d/%m/%Y", "%m/%d/%Y", "%Y/%m/%d", "%m/%Y", "%Y/%m", "%d/%b/%Y", "%d/%B/%Y", "%b/%Y"),
@@ -117,7 +118,8 @@ def date_error(column: Column) -> ValueError:
     if column.times is not None:
         return ValueError(
             f"{column.label} holds dates or times. A smooth takes a column of dates as it stands, "
-            "as in s(date), and C(date) makes it a factor. For any other use, convert it to a "
+            "as in s(date), and C(date) makes it a factor. Named in time=, it can have a slope per "
+            "day. For any other use, convert it to a "
             "number first, for example days since the start: (s - s.min()).dt.days in pandas, or "
             "(s - s.min()).dt.total_days() in polars. Dates stored as text need "
             "pd.to_datetime(s, format='ISO8601') or s.str.to_datetime() before that."
@@ -133,12 +135,16 @@ def date_error(column: Column) -> ValueError:
         cause, advice = "has spaces around its date", "Remove them with s.str.strip()."
     elif re.match(r"\d{4}-\d\d-\d\d", text):
         cause = "is not a date or a time that exists"
+    elif _QUARTER.fullmatch(text):
+        advice = "Write quarters as '2020Q1', and convert them with pd.PeriodIndex(s, freq='Q')."
+        advice += f" {_DECLARE}"
     elif bad.mean() > 0.5:
         calls = [f"pd.to_datetime(s, format={x!r})" for x in _formats(texts[:_LEVELS_EXAMINED])]
         advice = (
             f"Convert the column with {' or '.join(calls[:2] or ['pd.to_datetime(s, format=...)'])}"
         )
         advice += ", whichever is meant." if calls[1:] else "."
+        advice += " Years of two digits up to 68 become 20xx." * any("%y" in x for x in calls[:2])
         advice += f" {_DECLARE}" * (column.kind == "text")
     return ValueError(
         f"{column.label} looks like dates or times, but {text[:60]!r} {cause}. That leaves "
@@ -149,17 +155,21 @@ def date_error(column: Column) -> ValueError:
 def text_error(column: Column, advice: str = "") -> ValueError:
     """Return the error for text where numbers are needed."""
     value = _first_non_number(column)
+    if column.missing.any() and value == column.levels[0]:
+        advice = f"It has blanks too, which may be why it was read as text. {advice}"
     row = column.rows.name(int(np.argmax(column.values == column.levels.index(value))))
     return ValueError(
         f"{column.label} holds text, such as {value[:60]!r} in {row}, where numbers are expected. "
         "Convert it: remove units, % signs and thousands separators, or read the file with "
-        f"decimal=',', thousands=' ' or na_values=[...] as it needs. {advice}".strip()
+        "decimal=',', thousands=' ' or na_values=[...] (null_values in polars) as it needs."
+        + f" {advice}".rstrip()
     )
 
 
 def as_numbers(column: Column) -> Array:
     """Return a column that must be numeric as finite floats."""
-    if column.times or looks_like_dates(column, even_if_declared=True):
+    are_quarters = column.kind == "text" and _mostly(_QUARTER, _level_counts(column))
+    if column.times or are_quarters or looks_like_dates(column, even_if_declared=True):
         raise date_error(column)
     if column.is_coded and any(isinstance(level, str) for level in column.levels):
         raise text_error(replace(column, levels=list(map(str, column.levels))))

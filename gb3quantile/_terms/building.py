@@ -59,7 +59,11 @@ def _has_few_values(values: Array, low: float, high: float) -> bool:
 
 
 def read_training_columns(
-    table: Table, rows: RowSet, parts: Mapping[str, list[FormulaTerm]], reserved: Mapping[str, int]
+    table: Table,
+    rows: RowSet,
+    parts: Mapping[str, list[FormulaTerm]],
+    reserved: Mapping[str, int],
+    time: int | None = None,
 ) -> tuple[Schema, Data]:
     """Read and check the columns that some part uses, and those that arguments reserve."""
     require_within_limit(sum(map(len, parts.values())), "that counts the terms of each part")
@@ -72,6 +76,7 @@ def read_training_columns(
         columns[j] = table.column(j, rows)
         # A category of dates is a factor, unless a smooth of it alone needs numbers.
         dated = [v.dated for v in readers[j] if j in v.dated]
+        dated += [(j,) for v in readers[j] if j == time and not v.call]  # which has a slope too
         if (
             dated
             and (times := columns[j].times)

@@ -18,7 +18,7 @@ from .adaptation import adapted_terms
 from .assembly import assemble, by_column
 from .automatic import FEWEST_TO_SCREEN, standing_out
 from .automatic_bounds import with_needed_terms, with_room_for_large_slopes
-from .dependence import allowing_for_dependence
+from .dependence import allowing_for_dependence, holding_the_basis_of_time
 from .frame import ModelFrame
 from .model_matrix import build_design, warm_start
 
@@ -121,7 +121,7 @@ def fit_model(frame: ModelFrame) -> Fitted:
     The stages are those of lme4: the model frame, which is given; the design and its objective;
     the optimisation; and the result. The pinball step comes after the optimisation.
     """
-    frame, first = _adapted(*_maximum_of_mu(frame))
+    given, (frame, first) = frame, _adapted(*_maximum_of_mu(frame))
     if (name := frame.settings.automatic_precision) and frame.settings.screens_automatic:
         frame = replace(frame, settings=replace(frame.settings, screens_automatic=False))
         terms = frame.terms[name]
@@ -129,6 +129,8 @@ def fit_model(frame: ModelFrame) -> Fitted:
         if is_open and (kept := standing_out(first, terms, by_column(frame, first, name))):
             return fit_model(replace(frame, terms=frame.terms | {name: kept}))
     first = allowing_for_dependence(frame, first)
+    if held := holding_the_basis_of_time(given, frame, first):
+        return fit_model(held)
     settings, (cov_type, units), step = frame.settings, frame.covariance, None
     if settings.takes_step and first.solution.status != "degenerate":
         progress.stage("taking the pinball step")

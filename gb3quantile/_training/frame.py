@@ -7,10 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._fitting.dependence.cells import FEWEST_UNITS, Cells
+from .._fitting.dependence.cells import Cells
+from .._fitting.dependence.layouts import FEWEST_UNITS, layouts, to_fit
 from .._fitting.maximum import UnfittableError
 from .._likelihood.family import Submodel
-from .._tables.dates import elapsed
+from .._model.serial import Serial
+from .._tables.dates import elapsed, sole_date
 from .._tables.rowset import RowSet
 from .._tables.schema import Data, Schema
 from .._tables.table import Table
@@ -24,9 +26,6 @@ from .._terms.variable import FormulaTerm, TrainingRows
 from .._typing import Array
 from .automatic import automatic_terms, room_for_a_bound
 from .settings import Settings
-
-_FEWEST_BLOCKS = 256  # into which a long series is cut, so that its slow noise is what is fitted
-_BLOCKS_EACH, _CELLS_EACH = 20, 10  # for each coefficient, which keep a sandwich by time steady
 
 
 def lie_within(codes: Array, outer: Array) -> bool:
@@ -90,22 +89,17 @@ class ModelFrame:
         response, n_snapped = family.read_response(y, rows, trials)
         family.check_training(response, trials)
         y, clusters = response.values, _cluster_codes(settings.cov_type, clusters, rows)
-        schema, data = read_training_columns(table, rows, settings.terms, reserved)
+        schema, data = read_training_columns(table, rows, settings.terms, reserved, settings.time)
         offset = None if (j := reserved.get("mu_offset")) is None else Number(table.name(j), (j,))
         frame = cls(settings, schema, data, y, weights, 1.0, {}, offset, clusters, n_snapped)
         return frame._with_time(table).scaled()._with_terms(table).scaled()
 
-    @property
-    def _dates(self) -> list[int]:
-        """The columns that the terms read as dates."""
-        return [j for j in self.schema.ranges if self.data.columns[j].kind != "number"]
-
     def _with_time(self, table: Table) -> Self:
         """Read the column that was named as the time, or else the model's one column of dates."""
-        settings, position = self.settings, self.settings.time
-        if settings.finds_time and len(self._dates) == 1:
-            position = self._dates[0]
-        if position is None:
+        settings = self.settings
+        if (
+            position := sole_date(self.data.columns) if settings.finds_time else settings.time
+        ) is None:
             return self
         column = self.data.columns.get(position) or table.column(position, self.data.rows)
         if not np.ptp(time := elapsed(column)):
@@ -133,7 +127,7 @@ class ModelFrame:
     def _with_terms(self, table: Table) -> Self:
         """Find each part's levels and knots on the rows of its own submodel."""
         settings, terms = self.settings, dict[str, list[Term]]()
-        dates = self._dates
+        dates = [j for j in self.schema.ranges if self.data.columns[j].kind != "number"]
 
         def built(wanted: Sequence[FormulaTerm], some: Self) -> list[Term]:
             rows = TrainingRows(table, some.data, some.frequencies, settings.average_unseen, dates)
@@ -176,14 +170,14 @@ class ModelFrame:
         """The number of rows that each one counts as, in deciding what a table can afford."""
         return np.ones(len(self.y)) if self.settings.sampling_weights else self.frequencies
 
-    def groupings(self) -> list[Array]:
-        """Return each row's group in each term of random effects."""
+    def groupings(self) -> dict[tuple[int, ...], Array]:
+        """Return each row's group in each grouping factor, by the columns that name it."""
         groups: list[Any] = [x for terms in self.terms.values() for x in terms if x.is_random]
-        return [term.on_rows(self.data).codes(self.data) for term in groups]
+        return {term.grouping: term.on_rows(self.data).codes(self.data) for term in groups}
 
     def _outermost_groups(self) -> Array | None:
         """Return the codes of a grouping factor of many levels that holds all the others."""
-        outer = min(factors := self.groupings(), key=np.max, default=None)
+        outer = min(factors := self.groupings().values(), key=np.max, default=None)
         if outer is None or outer.max() + 1 < FEWEST_UNITS:
             return None
         return outer if all(lie_within(codes, outer) for codes in factors) else None
@@ -202,31 +196,36 @@ class ModelFrame:
         return "robust" if units is None else "cluster", units
 
     @cached_property
-    def cells(self) -> Cells:
-        """The rows by series and time. Without a time, each cluster is one cell."""
+    def layouts(self) -> list[Cells]:
+        """The ways in which the rows lie in series. Without a time, each cluster is one cell."""
         if self.time is None:
-            return Cells.of(np.zeros(len(self.y)), self.clusters)
-        return Cells.among(self.time, self.groupings(), self.clusters)
+            return [Cells.of(np.zeros(len(self.y)), self.clusters)]
+        groups: dict[Any, Array] = self.groupings()
+        groups |= {} if self.clusters is None else {None: self.clusters}
+        factors = (x for term in self.terms["mu"] for x in term.factors())
+        fixed = {x.sources: self.data.columns[x.sources[0]].distinct[1] for x in factors}
+        return layouts(self.time, groups, {} if self.covariance[1] is not None else fixed)
 
     @cached_property
-    def blocks(self) -> Cells:
-        """Those, or blocks of them if they are many."""
+    def layouts_to_fit(self) -> list[Cells]:
+        """Those, in blocks if they are long."""
         width = sum(x.width for terms in self.terms.values() for x in terms if not x.is_random)
-        cells, most = self.cells, max(_FEWEST_BLOCKS, _BLOCKS_EACH * width)
-        blocks = cells.in_blocks(len(cells) / most) if len(cells) > 1.5 * most else cells
-        is_shared = len(blocks) < len(self.y) or np.any(self._evidence > 1)
-        are_many = len(cells) >= max(_CELLS_EACH * width, FEWEST_UNITS)
-        return replace(blocks, are_units=bool(cells.are_groups or (is_shared and are_many)))
+        return [to_fit(x, width, np.maximum(self._evidence, 1).sum()) for x in self.layouts]
+
+    def blocks(self, serial: Serial) -> Array:
+        """Return each row's block of times, of which different ones are nearly independent."""
+        cells = next(x for x in self.layouts if x.columns == serial.series)
+        return cells.in_blocks(serial.block_length).codes
 
     @property
     def is_serial(self) -> bool:
         """Whether the sandwich must allow for time. One whose clusters are series does already."""
-        return self.time is not None and (self.covariance[1] is None or self.cells.are_groups)
+        return self.time is not None and (self.covariance[1] is None or len(self.layouts) == 1)
 
     @property
     def floors_sandwich(self) -> bool:
         """Whether a sandwich is raised to the model's variance, as groups and times need."""
-        is_needed = self.is_serial or (self.has_groups and self.clusters is None)
+        is_needed = self.time is not None or (self.has_groups and self.clusters is None)
         return is_needed or not self.settings.is_model_based
 
     def memory_error(self) -> MemoryError:

@@ -13,10 +13,13 @@ from .._inference.averaging import as_text
 from .._meta.input_columns import InputColumns
 from .._meta.nesting import unwrap
 from .._meta.usable_rows import usable_rows
+from .._model.model import Model
+from .._model.serial import cells_in
 from .._reports.cells import plain_number
 from .._tables.dates import date_text
 from .._tables.missing import with_y
 from .._tables.rowset import count_rows
+from .._tables.schema import Data
 from .._tables.table import Table, take_rows
 from .._tables.vectors import read_clusters, read_y
 from .._terms.assignment import resolve_one
@@ -219,7 +222,8 @@ class QuantileResidualDisplay(Display):
             raise ValueError(f"by splits a worm or QQ plot into panels; got kind={kind!r}.")
         rng = check.as_generator(random_state)
         further = partial(with_y, [], y, whole := Table(X).rows)
-        kept, weights, _ = usable_rows(estimator, X, whole, sample_weight, further, observed=True)
+        reading = {"observed": True, "timed": kind == "acf"}
+        kept, weights, _ = usable_rows(estimator, X, whole, sample_weight, further, **reading)
         if kept.positions is not None:
             X, y = take_rows(X, kept), read_y(y, kept).values
         model, seen = unwrap(estimator, X)
@@ -237,11 +241,7 @@ class QuantileResidualDisplay(Display):
             display.x_label = f"Fitted {model._model.family.tau:g} quantile"
         elif kind == "acf":
             series = None if clusters is None else read_clusters(clusters, kept)
-            cells, serial = model._cells(seen, Table(seen).rows, series), model._model.serial
-            n_lags = int(np.clip(np.bincount(cells.series).max() // 3, 1, _MOST_LAGS))
-            found = cells.autocorrelations(residuals, display._counts, n_lags)
-            display.autocorrelations = np.array(found)
-            display.x_label = f"Lag, in steps of {serial.name}" if serial else "Lag, in rows"
+            display._add_lags(model._model, model._data(seen, timed=True), series)
         elif kind == "feature":
             inputs = InputColumns(table := Table(X), estimator)
             position = resolve_one(feature, table, "feature")
@@ -272,6 +272,21 @@ class QuantileResidualDisplay(Display):
     @property
     def _counts(self) -> Array:
         return np.ones(len(self.residuals)) if self.weights is None else self.weights
+
+    def _add_lags(self, model: Model, data: Data, clusters: Array | None) -> None:
+        """Correlate the residuals within the fit's series, or else the clusters or groups."""
+        groups = (group.term for _, group in model.groups if clusters is None)
+        smallest, serial = max(groups, key=lambda x: x.n_levels, default=None), model.serial
+        cells = cells_in(data, serial, smallest.grouping if smallest else (), clusters)
+        n_lags = int(np.clip(np.bincount(cells.series).max() // 3, 1, _MOST_LAGS))
+        self.autocorrelations = np.array(
+            cells.autocorrelations(self.residuals, self._counts, n_lags)
+        )
+        self.x_label = "Lag, in rows"
+        if serial:
+            step, is_date = plain_number(cells.spacing, 3), data.columns[serial.position].times
+            unit = " day" + "s" * (step != "1") if is_date else f" in {serial.name}"
+            self.x_label = f"Lag, in steps of {step}{unit}"
 
     def _plot_ordered(self, ax: Any, shown: Any, envelope: Any) -> None:
         """Draw the QQ plot of some rows, or the worm plot of van Buuren and Fredriks (2001)."""

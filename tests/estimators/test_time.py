@@ -28,6 +28,12 @@ def series(n=120, seed=0, rho=0.7):
     return X, expit(-1 + 0.4 * noise(rng, n, rho))
 
 
+def panel(rng, n_series, n, rho=0.7):
+    g, t = np.repeat(np.arange(n_series), n), np.tile(np.arange(n), n_series)
+    X = pd.DataFrame({"g": g, "t": t, "law": (t >= n // 2) * (g % 2)})
+    return X, expit(-1 + rng.normal(0, 0.4, n_series)[g] + 0.4 * noise(rng, (n_series, n), rho))
+
+
 def fit(formula, X, y, time="t", **params):
     return GB3QuantileRegressor(mu_features=formula, time=time, **params).fit(X, y)
 
@@ -62,10 +68,10 @@ def test_a_line_keeps_its_estimates():
 
 
 def test_gaps_are_measured_in_time_and_not_in_rows():
-    X = series(900)[0][kept := np.random.default_rng(1).uniform(size=900) < 0.6]
+    X = series(600)[0][kept := np.random.default_rng(1).uniform(size=600) < 0.6]  # in no blocks
 
     def model(rng):
-        return fit("t", X, expit(-1 + 0.4 * noise(rng, 900, 0.8))[kept], method="ml")
+        return fit("t", X, expit(-1 + 0.4 * noise(rng, 600, 0.8))[kept], method="ml")
 
     assert usual(lambda rng: model(rng).autocorrelation_) == pytest.approx(0.8, abs=0.03)
     assert_allclose(usual(lambda rng: model(rng).std_errors_[1]), true_errors(X, ["t"], 0.8), 0.15)
@@ -111,6 +117,69 @@ def test_each_group_is_its_own_series():
     assert_allclose(model.std_errors_[1], true_errors(X[:40], ["t"]) / np.sqrt(8), rtol=0.25)
     assert model.autocorrelation_ == pytest.approx(0.7, abs=0.08)
     assert "t, in 8 series" in str(model.summary())
+
+
+@pytest.mark.parametrize("terms", ["C(g) + t", "(1 | g) + (1 | t)"])
+def test_the_units_of_a_panel_are_its_series_however_they_enter(terms):
+    X, _ = panel(np.random.default_rng(0), 10, 24)
+    expected = true_errors(X[:24].assign(step=X["t"] >= 12), ["step"]) * np.sqrt(2 / 5)
+    if "C(g)" not in terms:  # the differences between series then tell too
+        expected = expected / 1.1
+
+    def error(rng):
+        return fit(f"law + {terms}", *panel(rng, 10, 24)).std_errors_[1]
+
+    assert_allclose(usual(error), expected, rtol=0.3)
+
+
+def test_a_group_that_recurs_does_not_cut_the_series_apart():
+    X = series(144)[0].assign(month=np.arange(144) % 12)
+
+    def error(rng):
+        y = expit(-1 + 0.4 * noise(rng, 144) + rng.normal(0, 0.4, 12)[X["month"]])
+        return fit("step + (1 | month)", X, y).std_errors_[1]
+
+    assert_allclose(usual(error), true_errors(X, ["step"]), rtol=0.25)
+
+
+def test_series_that_share_their_shocks_are_not_independent_evidence():
+    X, _ = panel(np.random.default_rng(0), 10, 60)
+
+    def error(rng):
+        y = expit(-1 + 0.4 * noise(rng, 60, 0.5)[X["t"]] + rng.normal(0, 0.2, 600))
+        return fit("t + (1 | g)", X, y).std_errors_[1]
+
+    assert_allclose(usual(error), true_errors(X[:60], ["t"], 0.5), rtol=0.25)
+
+
+def test_a_real_peak_in_independent_rows_is_not_taken_for_noise():
+    X = series(200)[0]
+    peak = 1.5 * np.exp(-(((X["t"] - 100) / 15) ** 2))
+    y = expit(-1 + peak + np.random.default_rng(0).normal(0, 0.3, 200))
+    assert_allclose(*(fit("s(t)", X, y, time).predict(X) for time in ("t", None)), atol=0.01)
+
+
+def test_the_selector_keeps_the_time_when_it_drops_the_date():
+    X, y = series()
+    model = GB3QuantileRegressor(mu_features="x + s(date)")
+    best = gb3.GB3CovariateSelector(model).fit(X.assign(date=MONTHS[:120]), y).best_estimator_
+    assert "s(date)" not in str(best.summary()) and best.autocorrelation_ > 0.5
+
+
+def test_a_date_that_is_the_time_can_be_a_line_or_a_factor():
+    X, y = series()
+    X = X.assign(date=MONTHS[:120], days=(MONTHS[:120] - MONTHS[0]).days)
+    assert_allclose(*(fit(f"step + {x}", X, y, x).std_errors_[1] for x in ("date", "days")), 1e-3)
+    X, y = panel(np.random.default_rng(0), 10, 12)
+    assert fit("C(g) + C(date)", X.assign(date=MONTHS[X["t"]]), y, "auto").autocorrelation_ > 0.3
+
+
+def test_rows_without_a_time_are_dropped_wherever_rows_are_read():
+    X, y = series()
+    X["t"] = X["t"].where(kept := X["t"] % 7 > 0)
+    grid = gb3.MultiQuantileGB3Regressor(fit("x", X, y, missing="drop"), taus=(0.25, 0.75))
+    tests = (gb3.equal_slopes_test(grid.fit(*x), *x) for x in ((X, y), (X[kept], y[kept])))
+    assert_allclose(*(test.pvalue for test in tests))
 
 
 @pytest.mark.parametrize("part", ["mu", "zero"])
@@ -198,8 +267,8 @@ def test_the_residual_display_draws_the_correlation_by_lag():
 
 
 def test_the_display_needs_the_clusters_that_were_the_series():
-    X, y = series()
-    model = GB3QuantileRegressor(mu_features="x", time="t").fit(X, y, clusters=X["t"] // 20)
+    X, y = panel(np.random.default_rng(0), 6, 20)
+    model = GB3QuantileRegressor(mu_features="law", time="t").fit(X, y, clusters=X["g"])
     with pytest.raises(ValueError, match="Pass the same clusters"):
         plot.QuantileResidualDisplay.from_estimator(model, X, y, kind="acf")
 
@@ -231,3 +300,12 @@ def test_a_smooth_does_not_take_the_levels_of_clusters_for_a_map():
         lower, upper = model.predict_confidence_interval(X).T
         found.append(np.mean((lower < expit(-1)) & (expit(-1) < upper)))
     assert np.mean(found) > 0.91
+
+
+@pytest.mark.slow
+def test_a_wandering_series_gets_errors_of_one_size_from_both_methods():
+    X = series(2000)[0]
+    for rng in map(np.random.default_rng, range(20)):
+        y = expit(-1 + 0.4 * (rng.normal(size=2000) + rng.normal(size=2000).cumsum() / 50))
+        errors = [fit("x + step", X, y, method=x).std_errors_[:3] for x in ("auto", "reml")]
+        assert_allclose(*np.log(errors), atol=0.7)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tsa.stattools import acf
 
 from gb3quantile._fitting.dependence.cells import Cells
+from gb3quantile._fitting.dependence.layouts import layouts
 from gb3quantile._fitting.dependence.noise import Noise
 from gb3quantile._fitting.dependence.restricted import DependentModel
 from gb3quantile._fitting.smoothing.penalties import Penalties
@@ -92,13 +93,21 @@ def test_autocorrelations_are_those_of_statsmodels_in_any_order_and_by_month():
     assert_array_equal(pairs, 200 - np.arange(1, 31))
 
 
+T, UNIT = np.tile(np.arange(40), 3), np.repeat(np.arange(3), 40)
+
+
 @pytest.mark.parametrize(
-    ("groups", "n_series", "n_cells"),
-    [(np.arange(120) % 4, 4, 120), (np.arange(120) // 3, 1, 40), (np.arange(120) // 30, 4, 120)],
+    ("groups", "fixed", "expected"),
+    [
+        ({(0,): UNIT}, {}, [((0,), 120), ((), 40)]),
+        ({}, {(0,): UNIT, (1,): T % 12}, [((0,), 120), ((), 40)]),
+        ({}, {(1,): T % 12, (2,): T}, [((), 40)]),
+        ({(1,): T % 12, (0,): UNIT, (2,): T}, {}, [((0,), 120), ((), 40)]),
+        ({None: T}, {}, [((), 40)]),
+    ],
 )
-def test_groups_are_series_unless_they_are_many_stretches_of_time(groups, n_series, n_cells):
-    cells = Cells.among(np.arange(120.0), [groups], None)
-    assert (cells.n_series, len(cells)) == (n_series, n_cells)
+def test_the_series_are_the_units_that_share_times(groups, fixed, expected):
+    assert [(x.columns, len(x)) for x in layouts(1.0 * T, groups, fixed)] == expected
 
 
 def test_blocks_hold_neighbouring_times_of_one_series():

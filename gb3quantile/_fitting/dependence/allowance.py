@@ -16,12 +16,19 @@ from .lagged import Errors, PartScores
 
 @dataclass(frozen=True)
 class Dependence:
-    """The noise of each predictor that places y, and the design effect of each penalty."""
+    """The noise of some parts, and the design effect of each penalty."""
 
     cells: Cells
-    errors: dict[int, Errors]  # by part; the shapes share mu's
+    errors: dict[int, Errors]  # by part
+    shapes: list[int]  # the parts that do not place y
     design_effects: Array  # (theta,): that of each coefficient's penalty, or 1
     is_serial: bool  # whether the sandwich must allow for time, which one by cluster does already
+    common: "Dependence | None" = None  # of the rows as one series, if its series share shocks
+
+    @property
+    def each(self) -> list["Dependence"]:
+        """Itself, and any `common`."""
+        return [self, *filter(None, [self.common])]
 
     def bias(self, penalty: Array) -> Array:
         """Return the squared bias that a penalty has beyond itself, as the variance of a score.
@@ -29,6 +36,13 @@ class Dependence:
         It is stronger than its prior by the design effect.
         """
         return np.diag(np.diag(penalty) * (self.design_effects[: len(penalty)] - 1))
+
+    def _errors_of(self, part: int, last: int) -> Errors:
+        """Return a part's own. The shapes all have mu's, or the precision's if mu's are white."""
+        if part in self.errors and part not in self.shapes:
+            return self.errors[part]
+        is_spread = not self.errors[0].is_dependent and last in self.errors
+        return self.errors[last if is_spread else 0]
 
     def scores(
         self, objective: Objective, theta: Array, by_row: list[Array], copies: Array | float
@@ -41,12 +55,14 @@ class Dependence:
             spans = [x.span for x in designs]
             by_row = list(mode.approximation.score / objective.frequency)
         for k, each in enumerate(zip(blocks, spans, by_row, strict=True)):
-            errors = self.errors.get(k, self.errors[0])
-            is_own = k in self.errors and not isinstance(objective.likelihood, SmoothedPinball)
+            errors = self._errors_of(k, len(blocks) - 1)
+            is_own = errors is self.errors.get(k) and not isinstance(
+                objective.likelihood, SmoothedPinball
+            )
             loadings = (
                 errors.scales if is_own else np.ones(objective.n_rows)
             ) * objective.row_weights
             if errors.is_dependent:
-                is_centred = has_groups and not self.cells.are_groups
+                is_centred = has_groups and self.cells.n_series > 1
                 found.append(PartScores(errors, *each, loadings, copies, is_centred))
         return found

@@ -4,7 +4,6 @@ A *cell* holds the rows of one series at one time, or in a block of neighbouring
 time, each cluster is a series of one cell.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -13,18 +12,6 @@ import numpy as np
 
 from ..._typing import Array
 from ..block import DesignColumns, totals
-
-FEWEST_UNITS = 30  # for a sandwich by group or by time; with fewer it is too noisy
-
-
-def _stretches(times: Array, codes: Array) -> Array | None:
-    """Return the middle of each row's group, if the groups are many stretches of one series."""
-    first, last = np.full((2, codes.max() + 1), [[np.inf], [-np.inf]])
-    np.minimum.at(first, codes, times)
-    np.maximum.at(last, codes, times)
-    starts, ends = np.unique(np.array([first, last])[:, first <= last], axis=1)
-    are_stretches = len(starts) >= FEWEST_UNITS and np.all(ends[:-1] < starts[1:])
-    return first[codes] / 2 + last[codes] / 2 if are_stretches else None
 
 
 def _spacing(series: Array, times: Array) -> float:
@@ -42,6 +29,7 @@ class Cells:
     series: Array  # (cell,): codes from 0
     times: Array  # (cell,)
     spacing: float  # the usual time from one to the next
+    columns: tuple[int, ...] | None = ()  # of X, that name the series; None for the clusters
     are_groups: bool = False  # whether any groups or clusters lie within them, and are not series
     are_units: bool = False  # whether a sandwich adds up the scores of each
 
@@ -56,19 +44,6 @@ class Cells:
             series = np.unique(keys // len(distinct), return_inverse=True)[1]
             distinct = distinct[keys % len(distinct)]
         return cls(codes, series, distinct, _spacing(series, distinct))
-
-    @classmethod
-    def among(cls, times: Array, groupings: Sequence[Array], clusters: Array | None) -> Self:
-        """Take the smallest groups, or else the clusters, as the series.
-
-        Those that follow each other in time, as days or weeks do, are the cells of one series.
-        """
-        factors = sorted(groupings, key=np.max, reverse=True) + [clusters] * (clusters is not None)
-        middles = times
-        for codes in factors:
-            if (middles := _stretches(times, codes)) is None:  # type: ignore[assignment, arg-type]
-                return cls.of(times, codes)
-        return replace(cls.of(middles), are_groups=bool(factors))
 
     def __len__(self) -> int:
         return len(self.times)

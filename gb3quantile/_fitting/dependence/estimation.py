@@ -14,13 +14,17 @@ from .cells import Cells
 from .lagged import Errors
 from .restricted import DependentModel
 
+Priors = dict[Hashable, tuple[float, float]]  # each penalty's strength, and its design effect
+
+_CLEAR = 2.5  # a rise in the log-likelihood that chance gives in about 1% of tables
 _MOST_COLUMNS = 200  # of a working model; a wider part holds its unpenalised slopes
 _NOTABLE = 1.15  # a design effect; with less, a penalty is left as independent rows give it
 
 
 def _of_groups(fit: Fit, cells: Cells, part: int) -> Array | float:
     """Return what a part's random effects add to the level of each row's series, or of its cell."""
-    if fit.laplace is None or part >= fit.objective.n_predictors:
+    has_levels = cells.are_groups or cells.n_series > 1
+    if fit.laplace is None or part >= fit.objective.n_predictors or not has_levels:
         return 0.0
     codes = cells.codes[fit.design.submodel.rows]
     codes = codes if cells.are_groups else cells.series[codes]
@@ -72,24 +76,42 @@ def _of_part(
     sizes = len(model.sizes), estimate.noise.design_effect(model.cells, model.sizes)
     left = np.average((by_row[2] if cells.are_groups else score / scales) ** 2, weights=copies)
     left = float(np.clip(left / (estimate.noise.row + estimate.noise.shared), 0.5, 1))
-    errors = Errors(cells, rows, score / scales, scales, estimate.noise, *sizes, left)
+    is_clear = estimate.value > _CLEAR and bool(estimate.noise.serial or not cells.are_groups)
+    errors = Errors(cells, rows, score / scales, scales, estimate.noise, *sizes, left, is_clear)
     return errors, zip(penalties.keys, pairs, strict=True)
 
 
+def _in_layout(
+    fit: Fit, cells: Cells, working: dict[int, tuple[Array, Array]]
+) -> tuple[dict[int, Errors], Priors]:
+    """Return each part's errors, and the priors of the penalties that have a design effect."""
+    errors, priors = {}, Priors()
+    for part, by_row in working.items():
+        errors[part], each = _of_part(fit, cells, part, *by_row)
+        for key, pair in (x for x in each if x[1][1] > _NOTABLE):
+            priors[key] = min(pair, priors.get(key, pair))  # parts can share a ridge
+    return errors, priors
+
+
 def with_dependence(
-    fit: Fit, cells: Cells, placing: list[int], is_serial: bool
+    fit: Fit, layouts: list[Cells], shapes: list[int], has_time: bool, is_serial: bool
 ) -> tuple[Fit, dict[Hashable, float]]:
     """Return the fit with its `Dependence`, and the smoothing parameters that this would change.
 
-    `placing` lists the parts whose noise is wanted whether or not they have a penalty.
+    A second layout, of the rows as one series, counts only if its rows clearly share some noise.
+    Each penalty is then the stronger of the two.
     """
-    errors, found, penalties = {}, dict[Hashable, tuple[float, float]](), fit.design.penalties
-    for part, blocks in enumerate(fit.design.parts):
-        if part in placing or any(block.key for block in blocks):
-            errors[part], each = _of_part(fit, cells, part, *_working(fit, part, part in placing))
-            for key, pair in (x for x in each if x[1][1] > _NOTABLE):
-                found[key] = min(pair, found.get(key, pair))  # parts can share a ridge
-    effects = np.array([*(found.get(key, (0, 1.0))[1] for key in penalties.keys), 1.0])
-    kept = {part: errors[part] for part in placing}
-    dependence = Dependence(cells, kept, effects[penalties.index], is_serial)
-    return replace(fit, dependence=dependence), {key: a * b for key, (a, b) in found.items()}
+    parts, penalties, working = fit.design.parts, fit.design.penalties, {}
+    for k, blocks in enumerate(parts):
+        is_wanted = has_time and (k not in shapes or k >= fit.objective.n_predictors)
+        if is_wanted or any(block.key for block in blocks):
+            working[k] = _working(fit, k, k not in shapes)
+    (errors, priors), *others = (_in_layout(fit, cells, working) for cells in layouts)
+    clear = [x for x in others if any(y.is_clear for k, y in x[0].items() if k not in shapes)]
+    for key, pair in (x for _, each in clear for x in each.items()):
+        priors[key] = max(pair, priors.get(key, pair), key=np.prod)
+    effects = np.array([*(priors.get(key, (0, 1.0))[1] for key in penalties.keys), 1.0])
+    about = shapes, effects[penalties.index]
+    common = Dependence(layouts[-1], clear[0][0], *about, True) if clear else None
+    dependence = Dependence(layouts[0], errors, *about, is_serial, common)
+    return replace(fit, dependence=dependence), {key: a * b for key, (a, b) in priors.items()}

@@ -30,6 +30,7 @@ class Errors:
     n_cells: int  # that have rows
     design_effect: float  # as in `Noise`
     share_left: float  # of the noise's variance, in the residuals
+    is_clear: bool  # whether the rows are dependent beyond doubt
 
     @property
     def is_dependent(self) -> bool:

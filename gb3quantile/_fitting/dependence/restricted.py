@@ -26,6 +26,7 @@ from .cells import Cells
 from .noise import Noise
 
 _PRICES = 1.0, 1.5  # in log-likelihood: of an autoregression, and of a cell's own noise beside it
+_PRICE_OF_A_CURVE = 0.5  # for each degree of freedom that the latter takes from the penalised terms
 _SMALL, _MOST = 0.03, 1e4  # variances, over that of the cells' residuals
 _LEAST = 1e-6  # likewise, which keeps the covariance from being singular
 _SHORTEST = 0.2  # range; neighbours then have a correlation below 0.01
@@ -163,7 +164,10 @@ class DependentModel:
         return Estimate(best.value + rise, best.noise, smoothing)
 
     def estimate(self, smoothing: Array) -> Estimate:
-        """Return the simplest noise that serves, given the `smoothing` of independent rows."""
+        """Return the simplest noise that serves, given the `smoothing` of independent rows.
+
+        Its value is the rise from rows that share nothing but the level of their series.
+        """
         cells, scale = self.cells, self._scale
         has_levels = 1 < cells.n_series < len(cells)
         first = Noise(self._row_variance(smoothing), series=scale / 2 * has_levels)
@@ -172,18 +176,26 @@ class DependentModel:
             smoothings.append(self.marginal(first._replace(cell=scale)).largest_information * 10)
         sizes = scale * np.array([0.1, 1, 10])
         found = [self._best([first._replace(cell=x) for x in sizes], smoothings, ["cell", *levels])]
-        if self._longest < 2:
-            return found[0]
-        ranges = np.geomspace(0.5, self._longest, 6)
-        for share, free in ((1.0, []), (0.4, ["cell"])):
+        independent = self._at(first, smoothing)[0] if first.row else found[0].value
+        ranges = np.geomspace(0.5, max(self._longest, 1), 6)
+        for share, free in ((1.0, []), (0.4, ["cell"])) if self._longest >= 2 else ():
             noises = [
                 first._replace(cell=(1 - share) * scale, serial=share * x, range=r)
                 for x in sizes
                 for r in ranges
             ]
             best = self._best(noises, smoothings, [*free, "serial", "range", *levels])
-            found.append(best._replace(value=best.value - sum(_PRICES[: len(found)])))
-        return max(found, key=lambda x: x.value)
+            price = sum(_PRICES[: len(found)])
+            if free:  # slow noise beside fast noise can stand in for any curve, even a real one
+                simpler = max(found, key=lambda x: x.value)
+                price += _PRICE_OF_A_CURVE * max(self._edf(simpler) - self._edf(best), 0)
+            found.append(best._replace(value=best.value - price))
+        best = max(found, key=lambda x: x.value)
+        return best._replace(value=best.value - independent)
+
+    def _edf(self, estimate: Estimate) -> float:
+        marginal, smoothing = self.marginal(estimate.noise), estimate.smoothing
+        return float(marginal.edf(smoothing, marginal.posterior(smoothing)).sum())
 
     def design_effects(self, estimate: Estimate, claimed: Array) -> Array:
         """Return each penalty's, for a fit that `claimed` this information.
