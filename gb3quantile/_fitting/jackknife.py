@@ -27,6 +27,7 @@ from .sparse import SparseColumns
 ALONE = 0.99  # the leverage from which one cluster informs a direction alone
 _LEAST_LEVERAGE = 0.02  # rows with less leave over 50 degrees of freedom
 _NEGLIGIBLE = 0.005  # a cluster's leverage, which then changes its term by under 1%
+_MANY_ROWS = 1000  # a larger cluster is costly, and spreads its leverage over all directions
 _POWERS = np.array([1.5, 2, 4])
 _CELLS = 2**20  # of the columns that are made dense at once
 _FEW_ROWS = 32  # a cluster with more is worth reducing to the sparse columns that it has
@@ -131,9 +132,11 @@ class Hat:
     def of_clusters(self) -> Iterator[Leverages]:
         """Yield those of the clusters that matter, in batches that are padded to one size."""
         assert self.clusters is not None
-        order, sizes = np.argsort(self.clusters, kind="stable"), np.bincount(self.clusters)
+        sizes = np.bincount(self.clusters)
+        order = np.argsort(self.clusters.astype(np.min_scalar_type(len(sizes))), kind="stable")
         starts, kinds = np.cumsum(sizes) - sizes, np.ceil(np.log2(sizes.clip(0.5)))
-        kinds[np.bincount(self.clusters, self.of_rows * self.copies) < _NEGLIGIBLE] = -1
+        least = np.where(sizes > _MANY_ROWS, _LEAST_LEVERAGE, _NEGLIGIBLE)
+        kinds[np.bincount(self.clusters, self.of_rows * self.copies) < least] = -1
         for kind in np.unique(kinds[kinds >= 0]):
             size = sizes[alike := np.flatnonzero(kinds == kind)].max()
             at_once = max(_CELLS // (size * len(self.block)), 1)

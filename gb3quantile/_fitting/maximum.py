@@ -102,16 +102,19 @@ class Fit:
             return np.ones(len(penalties.keys))
         return penalties.total(self.dependence.design_effects) / self.marginal.ranks.clip(1)
 
-    def by_row(self, part: int) -> Array:
-        """Return the score and the information of a part's predictor, as two rows."""
-        objective, runs = self.unpenalised.objective, []
-        etas, fed = self.objective.predictors(self.theta), objective.feeds[part]
+    def by_row(self, *parts: int) -> Array:
+        """Return the score and the information of some parts' predictors, as (part, 2, row)."""
+        objective, etas = self.unpenalised.objective, self.objective.predictors(self.theta)
+        found = np.empty((len(parts), 2, objective.n_rows))
         for run in chunks(objective.n_rows):
             own = [eta if len(eta) == 1 else eta[run] for eta in etas]
             by_row = objective.likelihood.derivatives(objective.y[run], own, 2, True)
-            information = sum(by_row.information[min(i, j), max(i, j)] for i in fed for j in fed)
-            runs.append(np.broadcast_arrays(sum(by_row.score[k] for k in fed), information))
-        return np.hstack(runs)
+            for pair, fed in zip(found, (objective.feeds[x] for x in parts), strict=True):
+                pair[0, run] = sum(by_row.score[k] for k in fed)
+                pair[1, run] = sum(
+                    by_row.information[min(i, j), max(i, j)] for i in fed for j in fed
+                )
+        return found
 
     @property
     def by_firth(self) -> tuple[str, ...]:

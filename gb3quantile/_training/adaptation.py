@@ -23,7 +23,7 @@ def adapted_terms(frame: ModelFrame, fit: Fit) -> dict[str, list[Term]]:
         if not grows:
             continue
         with np.errstate(all="ignore"):
-            score, information = fit.by_row(part) * rows.frequencies
+            score, information = fit.by_row(part)[0] * rows.frequencies
         if not np.isfinite([score, information]).all():
             continue
         residuals = Residuals(

@@ -59,7 +59,7 @@ def with_needed_terms(frame: ModelFrame, fit: Fit) -> ModelFrame:
     for part, name in enumerate(fit.design.submodel.parts if frame.offered else ()):
         if name not in settings.automatic or frame.room_in(name) < FEWEST_ROWS:
             continue
-        scores, variances = fit.by_row(part) * counts
+        scores, variances = fit.by_row(part)[0] * counts
         variances *= counts if settings.sampling_weights else 1
         for new in (list(x) for _, x in groupby(frame.offered, lambda term: term.identity)):
             width = sum(term.width for term in new)

@@ -80,14 +80,16 @@ class Cells:
 
         A lag is a distance in time, rounded to a multiple of the `spacing`. NaN is left out.
         """
-        weights = np.where(known := np.isfinite(values), weights, 0.0)
-        values = np.where(known, values, 0.0)
+        known = np.isfinite(values) & (weights > 0)
+        weights, values = np.broadcast_to(weights, len(known))[known], values[known]
         values = values - np.average(values, weights=weights)
-        sums, sizes = (np.bincount(self.codes, x, len(self)) for x in (weights * values, weights))
+        kept, codes = np.unique(self.codes[known], return_inverse=True)
+        sums, sizes = (np.bincount(codes, x) for x in (weights * values, weights))
+        times, series = self.times[kept], self.series[kept]
         products, pairs, counts = found = np.zeros((3, n_lags + 2))
-        for step in range(1, min(4 * n_lags, len(self) - 1) + 1):
-            lags = np.rint((self.times[step:] - self.times[:-step]) / self.spacing)
-            is_near = (self.series[step:] == self.series[:-step]) & (lags <= n_lags)
+        for step in range(1, min(4 * n_lags, len(kept) - 1) + 1):
+            lags = np.rint((times[step:] - times[:-step]) / self.spacing)
+            is_near = (series[step:] == series[:-step]) & (lags <= n_lags)
             if not is_near.any():
                 break
             lags, both = np.where(is_near, lags, 0).astype(int), sizes[step:] * sizes[:-step]

@@ -45,9 +45,9 @@ def _free_columns(fit: Fit, part: int) -> tuple[Array, DesignColumns, Penalties]
     return places[kept], np.eye(len(kept))[kept] @ block.columns, own
 
 
-def _working(fit: Fit, part: int, places_y: bool) -> tuple[Array, Array]:
+def _working(fit: Fit, part: int, by_row: Array, places_y: bool) -> tuple[Array, Array]:
     """Return a part's scores, and an information that does not depend on y as a count's does."""
-    score, information = fit.by_row(part)
+    score, information = by_row
     if part == 0:
         slope, own, variance = fit.problem.location(fit.theta)
         return score, np.square(slope) / (1 / own + variance) + 0 * score
@@ -101,14 +101,16 @@ def with_dependence(
     A second layout, of the rows as one series, counts only if its rows clearly share some noise.
     Each penalty is then the stronger of the two.
     """
-    parts, penalties, working = fit.design.parts, fit.design.penalties, {}
-    for k, blocks in enumerate(parts):
-        is_wanted = has_time and (k not in shapes or k >= fit.objective.n_predictors)
-        if is_wanted or any(block.key for block in blocks):
-            working[k] = _working(fit, k, k not in shapes)
+    penalties, wanted = fit.design.penalties, []
+    for k, blocks in enumerate(fit.design.parts):
+        is_in_time = has_time and (k not in shapes or k >= fit.objective.n_predictors)
+        if is_in_time or any(block.key for block in blocks):
+            wanted.append(k)
+    each = zip(wanted, fit.by_row(*wanted), strict=True)
+    working = {k: _working(fit, k, by_row, k not in shapes) for k, by_row in each}
     (errors, priors), *others = (_in_layout(fit, cells, working) for cells in layouts)
     clear = [x for x in others if any(y.is_clear for k, y in x[0].items() if k not in shapes)]
-    for key, pair in (x for _, each in clear for x in each.items()):
+    for key, pair in (x for _, own in clear for x in own.items()):
         priors[key] = max(pair, priors.get(key, pair), key=np.prod)
     effects = np.array([*(priors.get(key, (0, 1.0))[1] for key in penalties.keys), 1.0])
     about = shapes, effects[penalties.index]
