@@ -309,3 +309,13 @@ def test_a_wandering_series_gets_errors_of_one_size_from_both_methods():
         y = expit(-1 + 0.4 * (rng.normal(size=2000) + rng.normal(size=2000).cumsum() / 50))
         errors = [fit("x + step", X, y, method=x).std_errors_[:3] for x in ("auto", "reml")]
         assert_allclose(*np.log(errors), atol=0.7)
+
+
+@pytest.mark.slow
+def test_binomial_noise_does_not_hide_the_serial_correlation_of_counts():
+    model, edf = gb3.BinomialGB3QuantileRegressor(mu_features="s(t)", trials="n", time="t"), []
+    for seed in range(40):
+        X, rate = series(seed=seed, rho=0.8)
+        y = np.random.default_rng(seed + 100).binomial(40, rate) / 40
+        edf.append(model.fit(X.assign(n=40), y).summary().to_frame().loc[("mu", "s(t)"), "edf"])
+    assert np.mean(np.array(edf) > 2) <= 0.25

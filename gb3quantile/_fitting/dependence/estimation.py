@@ -15,6 +15,7 @@ from .lagged import Errors
 from .restricted import DependentModel
 
 Priors = dict[Hashable, tuple[float, float]]  # each penalty's strength, and its design effect
+Working = tuple[Array, Array, float]  # scores, information, and the share that is sampling error
 
 _CLEAR = 2.5  # a rise in the log-likelihood that chance gives in about 1% of tables
 _MOST_COLUMNS = 200  # of a working model; a wider part holds its unpenalised slopes
@@ -45,17 +46,18 @@ def _free_columns(fit: Fit, part: int) -> tuple[Array, DesignColumns, Penalties]
     return places[kept], np.eye(len(kept))[kept] @ block.columns, own
 
 
-def _working(fit: Fit, part: int, by_row: Array, places_y: bool) -> tuple[Array, Array]:
-    """Return a part's scores, and an information that does not depend on y as a count's does."""
+def _working(fit: Fit, part: int, by_row: Array, places_y: bool) -> Working:
+    """Return a part's rows, with an information that does not depend on y as a count's does."""
     score, information = by_row
     if part == 0:
         slope, own, variance = fit.problem.location(fit.theta)
-        return score, np.square(slope) / (1 / own + variance) + 0 * score
-    return score, information if places_y else information.mean() + 0 * score
+        weights = 1 / (1 / own + variance)
+        return score, np.square(slope) * weights + 0 * score, float(np.mean(variance * weights))
+    return score, information if places_y else information.mean() + 0 * score, 0.0
 
 
 def _of_part(
-    fit: Fit, cells: Cells, part: int, score: Array, information: Array
+    fit: Fit, cells: Cells, part: int, score: Array, information: Array, sampling: float
 ) -> tuple[Errors, Iterator[tuple[Hashable, tuple[float, float]]]]:
     """Return a part's errors, and the prior's strength and the design effect of each penalty."""
     objective, rows, f = fit.objective, fit.design.submodel.rows, fit.objective.frequency
@@ -66,7 +68,7 @@ def _of_part(
     copies = np.broadcast_to(objective.copies, len(scales))
     about = fit.theta[places], f * fit.unpenalised.objective.penalty[np.ix_(places, places)]
     by_row = copies, scales, score / scales + scales * _of_groups(fit, cells, part)
-    model = DependentModel.of(cells, rows, columns, by_row, *about, penalties)
+    model = DependentModel.of(cells, rows, columns, by_row, *about, penalties, sampling)
     estimate = model.estimate(np.array([fit.smoothing_parameters[x] for x in penalties.keys]))
     effects = np.empty(0)
     if penalties.keys:
@@ -82,7 +84,7 @@ def _of_part(
 
 
 def _in_layout(
-    fit: Fit, cells: Cells, working: dict[int, tuple[Array, Array]]
+    fit: Fit, cells: Cells, working: dict[int, Working]
 ) -> tuple[dict[int, Errors], Priors]:
     """Return each part's errors, and the priors of the penalties that have a design effect."""
     errors, priors = {}, Priors()

@@ -56,6 +56,7 @@ class DependentModel:
     theta: Array
     fixed: Array  # the penalty that has no smoothing parameter
     penalties: Penalties
+    sampling: float = 0.0  # the variance that a count's row is known to have of its own
 
     @classmethod
     def of(
@@ -178,11 +179,11 @@ class DependentModel:
         found = [self._best([first._replace(cell=x) for x in sizes], smoothings, ["cell", *levels])]
         independent = self._at(first, smoothing)[0] if first.row else found[0].value
         ranges = np.geomspace(0.5, max(self._longest, 1), 6)
-        for share, free in ((1.0, []), (0.4, ["cell"])) if self._longest >= 2 else ():
+        known = 0.0 if first.row else self.sampling
+        kinds = (known, 1 - known, list[str]()), (0.6 * scale, 0.4, ["cell"])
+        for cell, share, free in kinds if self._longest >= 2 else ():
             noises = [
-                first._replace(cell=(1 - share) * scale, serial=share * x, range=r)
-                for x in sizes
-                for r in ranges
+                first._replace(cell=cell, serial=share * x, range=r) for x in sizes for r in ranges
             ]
             best = self._best(noises, smoothings, [*free, "serial", "range", *levels])
             price = sum(_PRICES[: len(found)])
