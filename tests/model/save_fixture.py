@@ -90,6 +90,10 @@ def whole_format():
             gb3.GB3QuantileRegressor(mu_features="taken + s(exp(3 * a)) + gp(a, b, c, taken)"),
             y ** np.exp(X["a"] * X["b"] / 4).to_numpy(),
         ),
+        "serial": (
+            gb3.GB3QuantileRegressor(mu_features="a + g", time="c", missing="drop"),
+            y ** np.exp(np.sin(30 * X["c"]) / 2).to_numpy(),
+        ),
         "multi": (gb3.MultiQuantileGB3Regressor(small, [0.8, 0.2]), y),
         "selector": (gb3.GB3CovariateSelector(small), y),
     }
