@@ -154,7 +154,8 @@ def test_infinity_is_not_dropped():
 def test_polars_nulls_weights_and_clusters_follow_their_rows():
     model = gb3.GB3QuantileRegressor(mu_features="x + arm", missing="drop")
     weights, kept = np.where(X["x"].isna(), np.nan, FULL["n"] / 7), np.arange(N) % 40 > 1
-    table, clusters = pl.from_pandas(X[["x", "arm"]]), FULL["g"].where(kept)
+    table = pl.DataFrame({k: [None if pd.isna(x) else x for x in X[k]] for k in ("x", "arm")})
+    clusters = FULL["g"].where(kept)
     found = clone(model).fit(table, RATE.to_numpy(), weights, clusters)
     expected = model.fit(X[kept], RATE[kept], weights[kept], clusters[kept])
     assert_allclose(found.std_errors_, expected.std_errors_)
