@@ -207,7 +207,7 @@ def pool(reports: Iterable[Report]) -> Report:
     Examples
     --------
     >>> import numpy as np
-    >>> from sklearn.experimental import enable_iterative_imputer
+    >>> from sklearn.experimental import enable_iterative_imputer  # before scikit-learn 1.10
     >>> from sklearn.impute import IterativeImputer
     >>> from gb3quantile import GB3QuantileRegressor, pool
     >>> from gb3quantile.datasets import make_gb3_regression
