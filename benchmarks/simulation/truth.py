@@ -110,7 +110,7 @@ class Truth:
         X["site"] = np.char.mod("s%d", np.arange(n) % 8)
         if structure.n_times:
             X["t"] = self._times(g, rng)
-        if "(a, b" in structure.model["mu_features"]:  # the rows of a group lie close together
+        if "(a, b" in structure.model.get("mu_features", ""):  # a group's rows lie close together
             X[["a", "b"]] = rng.uniform(size=(g.max() + 1, 2))[g] + rng.normal(0, 0.005, (n, 2))
         if structure.uptake is not None:
             X["z"] = 1 * (rng.uniform(size=n) < expit(structure.uptake(X)))

@@ -142,7 +142,7 @@ class Scores:
     @cached_property
     def meat(self) -> Array:
         """Their own block of M."""
-        return self._product(self) + self.own_lagged
+        return self._product(self) + (self.own_lagged if self.serial else 0.0)
 
     @cached_property
     def own_lagged(self) -> Array:
