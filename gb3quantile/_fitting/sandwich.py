@@ -219,7 +219,8 @@ class Equations:
     def lagged(self) -> Array:
         """What serial correlation adds to that."""
         assert self.scores is not None
-        return self.root.T @ self.scores.own_lagged @ self.root + self.variance - self._own_variance
+        own = self.root.T @ self.scores.own_lagged @ self.root if self.scores.serial else 0.0
+        return own + self.variance - self._own_variance
 
     @cached_property
     def covariance(self) -> Array:

@@ -54,15 +54,13 @@ class Dependence:
             blocks = [Block(x.values, np.empty((0, 0))) for x in designs]
             spans = [x.span for x in designs]
             by_row = list(mode.approximation.score / objective.frequency)
+        is_pinball = isinstance(objective.likelihood, SmoothedPinball)
+        is_centred = has_groups and self.cells.n_series > 1
         for k, each in enumerate(zip(blocks, spans, by_row, strict=True)):
             errors = self._errors_of(k, len(blocks) - 1)
-            is_own = errors is self.errors.get(k) and not isinstance(
-                objective.likelihood, SmoothedPinball
-            )
-            loadings = (
-                errors.scales if is_own else np.ones(objective.n_rows)
-            ) * objective.row_weights
             if errors.is_dependent:
-                is_centred = has_groups and self.cells.n_series > 1
+                is_own = errors is self.errors.get(k) and not is_pinball
+                scales = errors.scales if is_own else np.ones(objective.n_rows)
+                loadings = scales * objective.row_weights
                 found.append(PartScores(errors, *each, loadings, copies, is_centred))
         return found

@@ -51,7 +51,12 @@ class Cells:
     @property
     def n_series(self) -> int:
         """The number of series."""
-        return int(np.isinf(self.gaps).sum())
+        return len(self.starts)
+
+    @cached_property
+    def starts(self) -> Array:
+        """The first cell of each series."""
+        return np.flatnonzero(np.isinf(self.gaps))
 
     @cached_property
     def gaps(self) -> Array:

@@ -61,13 +61,11 @@ def _of_part(
 ) -> tuple[Errors, Iterator[tuple[Hashable, tuple[float, float]]]]:
     """Return a part's errors, and the prior's strength and the design effect of each penalty."""
     objective, rows, f = fit.objective, fit.design.submodel.rows, fit.objective.frequency
-    (places, columns, penalties), scales = (
-        _free_columns(fit, part),
-        np.sqrt(information.clip(1e-12)),
-    )
-    copies = np.broadcast_to(objective.copies, len(scales))
+    places, columns, penalties = _free_columns(fit, part)
+    scales = np.sqrt(information.clip(1e-12))
+    residuals, copies = score / scales, np.broadcast_to(objective.copies, len(scales))
     about = fit.theta[places], f * fit.unpenalised.objective.penalty[np.ix_(places, places)]
-    by_row = copies, scales, score / scales + scales * _of_groups(fit, cells, part)
+    by_row = copies, scales, residuals + scales * _of_groups(fit, cells, part)
     model = DependentModel.of(cells, rows, columns, by_row, *about, penalties, sampling)
     estimate = model.estimate(np.array([fit.smoothing_parameters[x] for x in penalties.keys]))
     effects = np.empty(0)
@@ -76,10 +74,10 @@ def _of_part(
         effects = model.design_effects(estimate, claimed)
     pairs = zip(estimate.smoothing.tolist(), effects.tolist(), strict=True)
     sizes = len(model.sizes), estimate.noise.design_effect(model.cells, model.sizes)
-    left = np.average((by_row[2] if cells.are_groups else score / scales) ** 2, weights=copies)
+    left = np.average((by_row[2] if cells.are_groups else residuals) ** 2, weights=copies)
     left = float(np.clip(left / (estimate.noise.row + estimate.noise.shared), 0.5, 1))
     is_clear = estimate.value > _CLEAR and bool(estimate.noise.serial or not cells.are_groups)
-    errors = Errors(cells, rows, score / scales, scales, estimate.noise, *sizes, left, is_clear)
+    errors = Errors(cells, rows, residuals, scales, estimate.noise, *sizes, left, is_clear)
     return errors, zip(penalties.keys, pairs, strict=True)
 
 

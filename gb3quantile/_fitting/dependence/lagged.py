@@ -72,7 +72,7 @@ class PartScores:
         cells = self.errors.cells
         totals = cells.totals(self.block.columns, self.loadings, self.errors.rows)
         if self.is_centred:
-            starts, own = np.flatnonzero(np.isinf(cells.gaps)), self.sums[0]
+            starts, own = cells.starts, self.sums[0]
             levels = np.add.reduceat(totals, starts, 1) / np.add.reduceat(own, starts).clip(1e-300)
             totals -= levels[:, cells.series] * own
         return totals

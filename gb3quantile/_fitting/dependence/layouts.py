@@ -37,7 +37,8 @@ def layouts(times: Array, groups: Factors, fixed: Factors) -> list[Cells]:
     """
     middles = {key: _stretches(times, codes) for key, codes in groups.items()}
     each = (replace(Cells.of(x), are_groups=True) for x in middles.values() if x is not None)
-    whole, n_times = min(each, key=len, default=None) or Cells.of(times), len(np.unique(times))
+    by_time = Cells.of(times)
+    whole, n_times = min(each, key=len, default=by_time), len(by_time)
     named = {key: codes for key, codes in groups.items() if middles[key] is None}
     options = [replace(Cells.of(times, x), columns=key) for key, x in (named or fixed).items()]
     options = [x for x in options if named or len(x) > max(1.5 * n_times, 2 * x.n_series)]

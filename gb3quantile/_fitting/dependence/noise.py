@@ -73,9 +73,8 @@ class Noise(NamedTuple):
         ones, columns = columns[0], columns[1:]
         gram = columns @ columns.T
         if self.series:  # by Woodbury's identity, for each series
-            starts = np.flatnonzero(np.isinf(cells.gaps))
-            totals = np.add.reduceat(columns * ones, starts, axis=1)
-            factors = 1 + self.series * np.add.reduceat(ones**2, starts)
+            totals = np.add.reduceat(columns * ones, cells.starts, axis=1)
+            factors = 1 + self.series * np.add.reduceat(ones**2, cells.starts)
             gram -= totals * (self.series / factors) @ totals.T
             log_determinant += np.log(factors).sum()
         return gram, log_determinant
