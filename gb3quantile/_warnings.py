@@ -77,7 +77,11 @@ class UnseenBoundWarning(GB3Warning):
 
 
 class PiledResponseWarning(GB3Warning):
-    """Many rows tie at the least or greatest y, as when zeros and ones are clipped or squeezed."""
+    """Many rows tie: on a few values of y, or at its least or greatest.
+
+    That happens when y is rounded, scored in classes or censored, which `resolution` and
+    `censoring` allow for, and when zeros and ones are clipped or squeezed.
+    """
 
 
 class OutlierWarning(GB3Warning):

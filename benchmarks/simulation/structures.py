@@ -81,6 +81,51 @@ def series(name, terms, model=(), outputs=(), **options):
     return Structure(name, model, only=only, **usual | options)
 
 
+def coarse(name, terms="", model=(), **options):
+    """Return a wide spread, recorded in one of three ways. 40% of the rates lie below 0.13."""
+    how = next(x for key, x in RECORDINGS.items() if name.startswith(key))
+    usual = {"rows": 300, "intercept": -1.6, "shapes": (3, 3), "families": FAMILIES[:2]}
+    model = {"mu_features": LINES + terms} | how | dict(model)
+    return Structure(name, model, **usual | {"slopes": {"mu": 0.8}} | options)
+
+
+RECORDINGS = {
+    "six classes": {"resolution": (0, 0.05, 0.25, 0.5, 0.75, 0.95, 1)},
+    "tenths": {"resolution": 0.1},
+    "40% censored": {"censoring": (0.13, None)},
+}
+IN_GROUPS = {"sds": {("mu", "g"): 0.5}, "families": PLAIN}
+COARSE = [
+    structure
+    for how in RECORDINGS
+    for structure in (
+        coarse(how, outputs=("quantile 0.97", "predictions", "FDR", "bootstrap", *SLOPES)),
+        coarse(f"{how}, 50 rows", rows=50, n_groups=50, families=PLAIN),
+        coarse(f"{how}, tau 0.9", tau=0.9, intercept=-0.45, families=PLAIN),
+        coarse(f"{how}, sloping spread", slopes={"mu": 0.8, "precision": 0.3}, families=PLAIN),
+        coarse(f"{how}, heavy tails", noise=heavy_tails, families=PLAIN),
+        coarse(
+            f"{how}, smooth",
+            " + s(u) + s(v)",
+            curve=sine,
+            nulls=("mu:z", "mu:s(v)"),
+            families=PLAIN,
+        ),
+        coarse(f"{how}, 40 groups", " + (1 | g)", **IN_GROUPS),
+        coarse(f"{how}, clusters", sampling="clusters", families=PLAIN),
+        coarse(f"{how}, survey", sampling="survey", rows=500, families=PLAIN),
+        coarse(
+            f"{how}, series",
+            "",
+            {"time": "t"},
+            n_times=300,
+            n_groups=2,
+            serial=0.7,
+            families=PLAIN,
+            only=("conf_int", "quantile", "false alarms"),
+        ),
+    )
+]
 NOT_GB3 = [
     Structure(name, {"mu_features": LINES}, rows=500, tau=0.9, noise=noise, families=FAMILIES[:2])
     for name, noise in (
@@ -487,6 +532,7 @@ STRUCTURES = [
         nulls=("mu:z", "mu:s(a, b, k=30)"),
         only=("conf_int", "Wald", "quantile", "false alarms"),
     ),
+    *COARSE,
 ]
 
 

@@ -214,7 +214,20 @@ class Truth:
     def response(self, X, levels, rng):
         """Return each row's rate at some level of its distribution, and the y that is observed."""
         rate = self.quantile(X, levels)
-        return rate, rng.binomial(X["n"], rate) / X["n"] if self.family == "counts" else rate
+        if self.family == "counts":
+            return rate, rng.binomial(X["n"], rate) / X["n"]
+        return rate, np.where((rate == 0) | (rate == 1), rate, self._recorded(rate))
+
+    def _recorded(self, rate):
+        """Round and censor as the model says. Beside masses, no other rate is put on a bound."""
+        resolution, limits = map(self.structure.model.get, ("resolution", "censoring"))
+        if isinstance(resolution, tuple):
+            middles = np.add(resolution[1:], resolution[:-1]) / 2
+            rate = middles[np.digitize(rate, resolution[1:-1])]
+        elif resolution:
+            margin = resolution * (self.family == "inflated")
+            rate = np.clip(np.rint(rate / resolution) * resolution, margin, 1 - margin)
+        return np.clip(rate, *limits) if limits else rate
 
     def probability_of_zero(self, X):
         """Return it over all groups."""

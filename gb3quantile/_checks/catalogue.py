@@ -22,7 +22,7 @@ _OF_SETTINGS = (
     group_checks.far_origins,
 )
 _CAUSES = (
-    data_checks.leaks_or_piles,
+    data_checks.leaks_or_ties,
     count_checks.misread_counts,
     count_checks.offset_by_trials,
 )

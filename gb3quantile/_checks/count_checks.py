@@ -119,7 +119,11 @@ def _wrong_denominator(frame: ModelFrame, rate: Array, trials: Array) -> Iterato
         return
     widths = (x for x in UNITS if y.min() >= 0 and y.max() <= x < upper - lower)
     width = next((x for x in widths if not _misses(y / x, digit / x, trials).any()), 0)
-    advice = {"width": width, "units": UNITS.get(width), "trials": frame.schema.trials_name}
+    advice = {
+        "width": width,
+        "units": UNITS.get(width),
+        "trials": frame.schema.conditions["trials"][1],
+    }
     yield _NOT_WHOLE(n_rows=missed.sum(), where=frame.data.rows.first(missed, y), **advice)
 
 

@@ -87,7 +87,7 @@ _FORCED = kind(
 )
 _INCOMPARABLE = kind(
     "not-comparable",
-    "{counts:?One model gives the probabilities of counts, and another densities}"
+    "{kinds:?These models observe y in different ways ({kinds:*{kind}})}"
     "{rows:?These models differ in their rows, response or weights}"
     "{masses:?Some rows have a probability in one model and a density in another}"
     ", so their log-likelihoods, AIC and BIC cannot be compared.",
@@ -138,8 +138,8 @@ def comparability(models: Sequence[Model]) -> Iterator[Note]:
     """Yield a note unless the models are known to give likelihoods of the same thing."""
     sketched = [model for model in models if model.sample.sketches]
     means, sizes = list(map(_means, sketched)), {model.sample.n_rows for model in models}
-    if len({model.family.observation for model in models}) > 1:
-        yield _INCOMPARABLE(counts=True)
+    if len(kinds := dict.fromkeys(model.family.observation for model in models)) > 1:
+        yield _INCOMPARABLE(kinds=[{"kind": x} for x in kinds])
     elif (
         len(sizes) > 1
         or not np.allclose(means[:1], means, atol=0)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import ndtri
+from scipy.stats import rankdata
 
 from .._model.rows import Rows
 from .._notes import Note, kind
@@ -54,8 +55,11 @@ def correlated_rows(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
     etas = [some.predictor(name) for name in rows.model.predictors(submodel.parts)]
     with np.errstate(all="ignore"):
         scores = submodel.likelihood.derivatives(submodel.response[:_MOST_ROWS], etas, 1, False)
-    _, codes, counts = np.unique(scores.score[0], return_inverse=True, return_counts=True)
-    ranks, found = (np.cumsum(counts) - counts / 2)[codes], []
+    # The ranks of censored rows follow their columns, where their scores have mean 0 throughout.
+    ranks, found = (
+        scores.score[0] if rows.model.family.coarsened_by else rankdata(scores.score[0]),
+        [],
+    )
     ranks = (ranks - ranks.mean()) / max(ranks.std(), 1e-300)
     for name, order, runs in (orders := list(_orders(some))):
         steps, lined = np.diff(frame.y[places][order]), ranks[order]

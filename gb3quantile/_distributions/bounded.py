@@ -13,6 +13,8 @@ from .._spans import chunks
 from .._typing import Array
 from .protocol import Bounds, Distribution, Interior
 
+Integrand = Callable[[Array, Array], Array]
+
 _REDRAWS, _BLOCK = 20, 2048
 _NO_MASSES = np.array([[0.0], [-np.inf], [-np.inf]])
 
@@ -115,27 +117,32 @@ class Bounded(Distribution):
         (lower, upper), (inside, _, high) = self.bounds, self.masses
         return lower + (upper - lower) * (inside * self.interior.mean() + high)
 
-    def _integral(self, y: Array, integrand: Callable[[Array, Array], Array]) -> Array:
-        """Integrate a function of the distance from y, and of the probability beyond, over x."""
+    def integral(self, y: Array, integrand: Integrand, within: Array | None = None) -> Array:
+        """Integrate a function of ``x - y`` and the probability beyond x, `within` two values."""
         (lower, upper), totals = self.bounds, np.empty(len(y))
+        within = np.outer(self.bounds, np.ones(len(y))) if within is None else within
         for run in (np.arange(len(y))[run] for run in chunks(len(y), _BLOCK)):
-            some, share = self.take(run), (y[run] - lower) / (upper - lower)
+            some, shares = (
+                self.take(run),
+                (np.vstack([y[run], within[:, run]]) - lower) / (upper - lower),
+            )
             masses = np.broadcast_to(some.masses, (3, len(run)))
 
-            def of(x: Array, p: Array, up: Array, rows: Array, at: Any = (share, masses)) -> Array:
-                distance, (inside, low, high) = np.abs(x - at[0][rows]), at[1][:, rows]
-                return integrand((upper - lower) * distance, np.where(up, high, low) + inside * p)
+            def of(x: Array, p: Array, up: Array, rows: Array, at: Any = (shares, masses)) -> Array:
+                gap, (inside, low, high) = x - at[0][0, rows], at[1][:, rows]
+                return integrand((upper - lower) * gap, np.where(up, high, low) + inside * p)
 
-            totals[run] = some.interior.integral(np.clip(logit(share), -700, 700), of)
+            t = logit(shares)
+            totals[run] = some.interior.integral(t[0].clip(-700, 700), of, t[1:].clip(-750, 750))
         return (upper - lower) * totals
 
     def variance(self) -> Array:
-        return self._integral(self.mean(), lambda distance, tail: 2 * distance * tail)
+        return self.integral(self.mean(), lambda gap, tail: 2 * np.abs(gap) * tail)
 
     def crps(self, y: Array) -> Array:
         """A y beyond the bounds adds its distance from them."""
         within = np.clip(y, *self.bounds)
-        return self._integral(within, lambda _, tail: tail**2) + np.abs(y - within)
+        return self.integral(within, lambda _, tail: tail**2) + np.abs(y - within)
 
     def draw(self, rng: Any) -> Array:
         """A draw from the interior that rounds to a bound is drawn again."""

@@ -15,9 +15,9 @@ from .protocol import Bounds, Distribution
 class PredictiveDistribution:
     """One distribution a row, with the names, arguments and broadcasting of SciPy's frozen ones.
 
-    `pdf` and `logpdf` give the density, or the probability of a value that has one, such as a bound
-    or an observed count. Values are taken exactly, so pass an observed rate as events over trials,
-    and not rounded.
+    `pdf` and `logpdf` give the density, or the probability of a value that has one, such as a
+    bound, an observed count or a class. Values are taken exactly, so pass an observed rate as
+    events over trials, and a censored one as its limit.
     """
 
     _distribution: Distribution
@@ -43,7 +43,7 @@ class PredictiveDistribution:
     def _if_possible(self, log: Callable[[Distribution, Array], Array], y: Any) -> Array:
         def of(each: Distribution, y: Array) -> Array:
             floor = each.floor(np.clip(y, *each.bounds))
-            return log(each, floor) + np.where(floor == y, 0.0, floor - np.inf)
+            return log(each, floor.clip(each.bounds[0])) + np.where(floor == y, 0.0, floor - np.inf)
 
         return self._at(of, y)
 
@@ -65,11 +65,12 @@ class PredictiveDistribution:
 
     def _log_tail(self, y: Any, upper: bool) -> Array:
         def of(each: Distribution, y: Array) -> Array:
-            less, same, more = each.log_tails(each.floor(np.clip(y, *each.bounds)))
+            floor = each.floor(np.clip(y, *each.bounds))
+            less, same, more = each.log_tails(floor.clip(each.bounds[0]))
             with np.errstate(invalid="ignore"):  # the larger tail is 1 less the smaller
                 own, other = (np.logaddexp(less, same), more)[:: -1 if upper else 1]
                 tail = np.where(own > other, np.log1p(-np.exp(np.minimum(other, own))), own)
-            return np.where(y < each.bounds[0], 0.0 if upper else -np.inf, tail)
+            return np.where(np.minimum(y, floor) < each.bounds[0], 0.0 if upper else -np.inf, tail)
 
         return self._at(of, y)
 

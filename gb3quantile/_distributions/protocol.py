@@ -71,16 +71,19 @@ class Interior(ABC):
         return SCORE_WEIGHTS @ (self.landmarks - SCORE_WEIGHTS @ self.landmarks) ** 2
 
     def integral(
-        self, at: Array, integrand: Callable[[Array, Array, Array, Array], Array]
+        self,
+        at: Array,
+        integrand: Callable[[Array, Array, Array, Array], Array],
+        within: Any = (-750, 750),
     ) -> Array:
-        """Integrate ``integrand(x, tail, above, rows)`` over the rate x, from 0 to 1.
+        """Integrate ``integrand(x, tail, above, rows)`` over the rate x, `within` two log-odds.
 
         `tail` is the probability beyond x on the side away from the log-odds `at`, and `above`
         tells which side that is. Gauss-Legendre panels in t follow the density and the logistic
         curve, and break at `at`.
         """
         around = [np.tile(both_ways(np.r_[0, TAIL, 40]), len(at)), at + both_ways(np.r_[0, TAIL])]
-        edges = np.sort(np.clip(np.vstack([self.landmarks, *around]), -750, 750), axis=0)
+        edges = np.sort(np.clip(np.vstack([self.landmarks, *around]), *within), axis=0)
         half = np.diff(edges, axis=0) / 2
         panels, rows = np.nonzero(half > 0)
         first, half = edges[panels, rows], half[panels, rows]
@@ -138,7 +141,7 @@ class Distribution(ABC):
         """Draw one y a row."""
 
     def floor(self, y: Array) -> Array:
-        """Return the greatest value that can occur and is at most y, which is within the bounds."""
+        """Return the greatest value that can occur and is at most y, or minus infinity."""
         return y
 
     def quantiles(self, levels: Array) -> Array:

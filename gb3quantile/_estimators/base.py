@@ -91,6 +91,10 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         tags.regressor_tags.poor_score = True  # the score is a log-likelihood, not R squared
         return tags
 
+    def _as_observed(self, family: Any, table: Table) -> tuple[Family, dict[str, int]]:
+        """Return the family as y is recorded, and by argument any columns that this reads."""
+        return family, {}
+
     def __sklearn_is_fitted__(self) -> bool:
         return "_model" in self.__dict__
 
@@ -176,10 +180,10 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
     def _data(
         self, X: Any, observed: bool = False, random_effects: str = "fitted", timed: bool = False
     ) -> Data:
-        """Read the columns that the model needs, with any trials and any time if asked."""
+        """Read the columns that the model needs, with any trials, limits and time if asked."""
         model, table = self._fitted(), Table(X)
         unread = () if read_random_effects(random_effects) == "fitted" else model.only_grouping
-        schema = (model.schema.with_trials() if observed else model.schema).without(unread)
+        schema = (model.schema.with_conditions() if observed else model.schema).without(unread)
         if timed and (serial := model.serial):
             schema = replace(schema, names=schema.names | {serial.position: serial.name})
         return schema.read(table, table.rows, self._find(table, schema))
@@ -229,11 +233,11 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
     ) -> tuple[Rows, Array | None]:
         """Return the model at the rows whose y carries information, and their weights."""
         model, table = self._fitted(), Table(X)
-        schema, rows = model.schema.with_trials(), table.rows
+        schema, rows = model.schema.with_conditions(), table.rows
         places = self._find(table, schema)
         if drops(self):
             rows = complete_rows(with_y(map(table.column, places.values()), y, rows), rows)
-        trials = None if schema.trials is None else places[schema.trials]
+        trials = places[schema.conditions["trials"][0]] if "trials" in schema.conditions else None
         rows, weights = informative_rows(table, rows, sample_weight, trials)
         return checked(Rows(model, schema.read(table, rows, places)), is_scored=True), weights
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from .._likelihood.inflated import InflatedFamily
 from .._typing import Array
-from .regressor import BaseGB3Regressor
+from .regressor import BaseRateRegressor
 
 
 @dataclass(eq=False, repr=False)
-class InflatedGB3QuantileRegressor(BaseGB3Regressor):
+class InflatedGB3QuantileRegressor(BaseRateRegressor):
     """Quantile regression for a response that can equal its bounds.
 
     A multinomial logit gives the probability of each bound, and between the bounds y is GB3.
@@ -33,6 +33,12 @@ class InflatedGB3QuantileRegressor(BaseGB3Regressor):
         For a part that is left at "auto", 0 means that it is estimated.
     bounds : (float, float), default=(0.0, 1.0)
         The least and the greatest y. A value that misses one by a few roundings is taken as on it.
+    resolution : float, sequence of floats or None, default=None
+        The step that y was rounded to, or the edges of its classes, as in `GB3QuantileRegressor`. A
+        y on a bound still belongs to its mass, and the classes beside it reach to that bound.
+    censoring : pair of floats, str or None, default=(None, None)
+        The lower and upper limits of detection, as in `GB3QuantileRegressor`. A y on a bound is
+        known to be there. One between a bound and its limit is censored.
     link : {"logit", "probit", "loglog", "cloglog", "cauchit"}, default="logit"
         The link of mu.
     alpha_link, beta_link : {"log", "softplus"}, default="log"

@@ -83,11 +83,14 @@ def _time(estimator: Any, table: Table) -> int | None:
 def _can_step(family: Family, of_mu: list[FormulaTerm], method: str) -> bool:
     """Tell whether mu is a quantile of what is observed, given only its coefficients."""
     group = next((term.label for term in of_mu if term.is_random), None)
-    if method == "pinball" and not family.observes_rate:
+    if method == "pinball" and not family.is_exact:
+        other = (
+            "leave out resolution and censoring" if family.observes_rate else "GB3QuantileRegressor"
+        )
         raise ValueError(
-            "method='pinball' regresses on y itself, but mu is a quantile of the true rate, which "
-            "counts do not show. Use method='auto', or GB3QuantileRegressor for a quantile of the "
-            "observed rates."
+            f"method='pinball' regresses on y itself, but mu is a quantile of {family.target}, "
+            f"which {family.observation} do not show. Use method='auto', or {other} for a quantile "
+            "of the observed rates."
         )
     if method == "pinball" and group:
         raise ValueError(
@@ -115,10 +118,12 @@ def read_settings(
             "use MultiQuantileGB3Regressor, or predict_quantiles of one fit."
         )
     tau = check.probability(estimator.tau, "tau")
-    family = estimator._family(tau, _bounds(estimator.bounds), links)
+    family, reserved = estimator._as_observed(
+        estimator._family(tau, _bounds(estimator.bounds), links), table
+    )
     ridges = {part: _ridge(getattr(estimator, x.penalty), x.penalty) for part, x in roles.items()}
     offset = () if estimator.mu_offset is None else ("mu_offset",)
-    reserved = {key: _reserved(estimator, key, table) for key in offset + family.column_arguments}
+    reserved |= {key: _reserved(estimator, key, table) for key in offset + family.column_arguments}
     assignments = {part: getattr(estimator, f"{part}_features") for part in roles}
     given, offered = assignments.get(family.automatic), (family.automatic, *family.masses)
     left = [

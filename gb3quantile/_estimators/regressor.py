@@ -6,7 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._distributions.bounded import from_log_odds
+from .._likelihood.coarsened import coarsened
+from .._likelihood.family import Family
 from .._likelihood.gb3 import GB3Family
+from .._tables.coarse_input import LIMITS, read_coarsening
+from .._tables.table import Table
+from .._terms.assignment import resolve_one
 from .._typing import Array
 from .base import BaseRegressor
 
@@ -55,7 +60,23 @@ class BaseGB3Regressor(BaseRegressor):
         return GB3Params(*rows.each(by_row, 3).T)
 
 
-class GB3QuantileRegressor(BaseGB3Regressor):
+@dataclass(eq=False, repr=False)
+class BaseRateRegressor(BaseGB3Regressor):
+    """What the families whose y is the rate itself share: that it may be recorded coarsely."""
+
+    _: KW_ONLY
+    resolution: Any = None
+    censoring: Any = (None, None)
+
+    def _as_observed(self, family: Any, table: Table) -> tuple[Family, dict[str, int]]:
+        given = self.resolution, self.censoring, family.bounds, bool(family.masses)
+        if (coarsening := read_coarsening(*given)) is None:
+            return family, {}
+        named = (x for x in zip(LIMITS, coarsening.censoring, strict=True) if isinstance(x[1], str))
+        return coarsened(family, coarsening), {k: resolve_one(x, table, k) for k, x in named}
+
+
+class GB3QuantileRegressor(BaseRateRegressor):
     """Quantile regression for a response that lies strictly between two bounds.
 
     The response follows a GB3 distribution. Its tau-quantile mu and its shapes alpha and beta
@@ -88,6 +109,14 @@ class GB3QuantileRegressor(BaseGB3Regressor):
         A column of X that is added to the predictor of mu. "all" leaves it out.
     bounds : (float, float), default=(0.0, 1.0)
         The open interval of the response, such as (0, 100) for percentages.
+    resolution : float, sequence of floats or None, default=None
+        How coarsely y is recorded. A number says that it was rounded to its multiples. A sequence
+        gives the edges of classes, each of which holds its upper edge, and y is any value in its
+        class. A y on a bound then belongs to the end class.
+    censoring : pair of floats, str or None, default=(None, None)
+        The lower and upper limits of detection, each a number or the name of a column of X. A y at
+        or beyond a limit is known only to lie beyond it. With this or `resolution`, predictions
+        describe the underlying rate, and there is no pinball step.
     l2_penalty, shape_penalty : float or "auto", default=0.0
         Ridge penalties on the slopes of mu, and of the shapes and precision. Half the penalty times
         the sum of squared standardised slopes is taken from the total log-likelihood, so 1 acts as
@@ -95,8 +124,8 @@ class GB3QuantileRegressor(BaseGB3Regressor):
     method : {"auto", "ml", "reml", "pinball"}, default="auto"
         "ml" is maximum likelihood, and "reml" corrects the spread for what mu has fitted. Both are
         model-based. "pinball" makes mu a smoothed quantile regression, with no shrinkage. "auto" is
-        REML and then the pinball step, unless mu has random effects. In a model-based fit it is
-        REML if there is a smooth, a group or an "auto" penalty, and otherwise maximum likelihood.
+        REML and then the pinball step, if y is exact and mu has no random effects. In a model-based
+        fit it is REML if there is a smooth, a group or an "auto" penalty, and otherwise "ml".
     cov_type : {"auto", "observed", "expected", "robust", "cluster"} or None, default="auto"
         The covariance of the estimates. None skips it. "auto" is a sandwich: by cluster if `fit`
         gets `clusters`, or if the outermost grouping factor has at least 30 levels. In a

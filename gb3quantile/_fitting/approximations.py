@@ -178,6 +178,7 @@ def _by_quadrature(
             return _with_shortfall(attempt, checks)
         objective = replace(objective, rule=rule or ended.rule, others=ended.others + others)
         objective.last.count = 0
+    objective.last.count = 0  # what is read from a fit that failed must not run out of budget
     return attempt
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from .._likelihood.binomial import BinomialLikelihood
 from .._likelihood.gb3 import GB3Likelihood
 from .._likelihood.inflated import MultinomialLikelihood
+from .._likelihood.interval import IntervalLikelihood
 from .._spans import chunks
 from .._typing import Array
 from .approximations import with_random_effects
@@ -22,6 +23,7 @@ from .objective import Objective
 from .optimiser.bfgs import Solution
 from .problems.count_problem import BinomialProblem
 from .problems.gb3_problem import GB3Problem
+from .problems.interval_problem import IntervalProblem
 from .problems.multinomial_problem import MultinomialProblem
 from .problems.problem import Limits, Problem, UnfittableError
 from .smoothing.marginal_likelihood import MarginalLikelihood, Posterior
@@ -34,6 +36,7 @@ _ROOT_PENALTY = 2.5**-2  # of a weak prior on the log-odds by which groups diffe
 PROBLEMS: dict[type, type[Problem]] = {
     GB3Likelihood: GB3Problem,
     BinomialLikelihood: BinomialProblem,
+    IntervalLikelihood: IntervalProblem,
     MultinomialLikelihood: MultinomialProblem,
 }
 
@@ -200,7 +203,7 @@ def maximise(
             by_groups = fit.solution.status == "degenerate"
             finite = _maximum(design, replace(iteration, firth=True), False, None, by_groups)
             fit = replace(finite, separated=fit)
-    if problem.can_separate and fit.solution.status == "degenerate":
+    if design.random and problem.can_separate and fit.solution.status == "degenerate":
         names = design.submodel.parts[: len(problem.separable)]
         raise UnfittableError(
             f"The random effects in {' or '.join(names)} have no finite spread, because they "

@@ -4,14 +4,12 @@ In the notation of `gb3`, with k events in n trials, a row's likelihood is::
 
     P(k) = integral of Binomial(k; n, expit(m - c + d)) exp(K(d; a, b) + peak) dd
 
-The true rate is missing data. So the score is the posterior mean of the complete-data score, and
-the observed information is the posterior mean of the complete-data information, less the posterior
-variance of that score (Louis 1982).
-
-The complete data can be the rate itself, or its place d in its distribution. The first form cancels
-when the shapes are huge, and the second when the trials are, so each row takes the safer one.
+The true rate is missing data, so the derivatives are those of `incomplete`. The complete data can
+be the rate itself, or its place d in its distribution. The first form cancels when the shapes are
+huge, and the second when the trials are, so each row takes the safer one.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -28,7 +26,7 @@ from .._math.quadrature import hermite, rules
 from .._records import record
 from .._tables.column import Column
 from .._tables.rowset import RowSet
-from .._tables.trials import observed_rates, require_plausible
+from .._tables.trials import observed_rates, read_trials, require_plausible
 from .._tables.vectors import read_y
 from .._typing import Array
 from .family import Information, RowDerivatives, Submodel
@@ -40,8 +38,8 @@ from .gb3 import (
     information_from,
     through_links,
 )
+from .incomplete import PAIRS, less_missing, mean_score, working_information
 
-_PAIRS = [(i, j) for i in range(3) for j in range(i, 3)]
 _RATE_NODES, _EVENT_NODES = 11, 4  # for Fisher's information, which they give to about 1%
 _LARGEST_ERROR, _LARGEST_ERROR_WITH_SINGLES = 0.5, 0.1
 _TRIALS_AT_LIMIT = 1000  # with no more, shapes at their cap give the binomial to 1e-9
@@ -67,9 +65,16 @@ class BinomialFamily(GB3Family):
 
     title = "Binomial GB3 quantile regression"
     column_arguments = ("trials",)
-    takes_bounds, observes_rate = True, False
-    observation, target, informative = "counts", "the true rate", "positive weight and trials"
+    takes_bounds, observes_rate, is_exact = True, False, False
+    target, informative = "the true rate", "positive weight and trials"
     pseudo_r2_of = "the squared error of the rates (Efron)"
+
+    @property
+    def observation(self) -> str:
+        return "counts"
+
+    def read_conditions(self, columns: Mapping[str, Column], rows: RowSet) -> Array:
+        return read_trials(columns["trials"])
 
     def submodels(self, y: Array, trials: Any) -> list[Submodel]:
         likelihood = BinomialLikelihood(self.tau, tuple(map(self.link, GB3_PARTS)))
@@ -81,7 +86,7 @@ class BinomialFamily(GB3Family):
     def observed(self, rate: Bounded, trials: Any) -> Counts:
         return Counts(self.bounds, rate, trials)
 
-    def pseudo_r2(self, fitted: Bounded, y: Array, weights: Array) -> float:
+    def pseudo_r2(self, fitted: Bounded, y: Array, weights: Array, trials: Any) -> float:
         """Use the mean. Unlike a quantile, it is the same for the true and the observed rate."""
         return of_squared_error(y, fitted.mean(), weights)
 
@@ -95,8 +100,9 @@ class BinomialFamily(GB3Family):
     def read_scored(self, y: Any, rows: RowSet, trials: Any) -> Array:
         return self.read_response(y, rows, trials)[0].values
 
-    def check_training(self, y: Column, trials: Any) -> None:
+    def for_training(self, y: Column, trials: Any) -> Self:
         require_plausible(y, trials, self.bounds)
+        return self
 
     def counts(self, y: Array, trials: Any) -> dict[str, Array]:
         return {"y": events_of(y, trials, self.bounds), "trials": trials}
@@ -131,38 +137,16 @@ def _posterior_moments(y: Array, centre: Array, a: Array, b: Array, order: int) 
             kernel_w = (a[rows] * b[rows] + mean_r * (a[rows] - b[rows])) / total - mean_s
             centred = [x - its_mean for x, its_mean in zip(scores, means, strict=True)]
             moments[4:8, rows] = by_rate, mean_r, mean_s, np.where(by_rate, kernel_w, binomial_w)
-            moments[8:, rows] = [mean(centred[i] * centred[j]) for i, j in _PAIRS]
+            moments[8:, rows] = [mean(centred[i] * centred[j]) for i, j in PAIRS]
     return moments
 
 
 def _observed_information(moments: Array, c: Array, peak: Array, a: Array, b: Array) -> Information:
-    """Apply Louis's identity, for the scores ``-u``, ``k_x + c_x u`` and ``k_z + c_z u``."""
-    _, u, k_x, k_z, by_rate, r, s, w, uu, ux, uz, xx, xz, zz = moments
+    """Apply Louis's identity, in the form that each row took."""
+    u, k_x, k_z, by_rate, r, s, w = moments[1:8]
     r_x, r_z = (np.where(by_rate, x, 0.0) for x in (b * r / (a + b) + s, a * r / (a + b) - s))
     complete = information_from(c, peak, (k_x, k_z), (u, r_x, r_z), w, s)
-    u_with_x, u_with_z = ux + c[1] * uu, uz + c[2] * uu
-    of_x = xx + c[1] * (ux + u_with_x), xz + c[1] * u_with_z + c[2] * ux
-    missing = uu, -u_with_x, -u_with_z, *of_x, zz + c[2] * (uz + u_with_z)
-    return {pair: complete[pair] - lost for pair, lost in zip(_PAIRS, missing, strict=True)}
-
-
-def _working_information(complete: Information, on_m: Array, reliability: Array) -> Information:
-    """Return a cheap, positive approximation to the expected information, to steer the fit.
-
-    `complete` is the information with the true rates known. Normal noise that leaves a share R of
-    the information on the location, its `reliability`, leaves R**2 of that on the spread and R**3
-    of that on the skewness. The location's is taken as observed, from `on_m`.
-    """
-    location = [complete[0, k] / complete[0, 0] for k in range(3)]
-    rest = {(i, j): complete[i, j] - location[i] * complete[0, j] for i, j in _PAIRS}
-    spread = [0 * reliability, rest[1, 1] + rest[1, 2], rest[1, 2] + rest[2, 2]]
-    on_spread, on_m = np.maximum(spread[1] + spread[2], 1e-300), np.maximum(on_m, 0)
-    return {
-        (i, j): on_m * location[i] * location[j]
-        + reliability**2
-        * (reliability * rest[i, j] + (1 - reliability) * spread[i] * spread[j] / on_spread)
-        for i, j in _PAIRS
-    }
+    return less_missing(complete, moments[8:], c)
 
 
 def _binomial_rule(trials: Array, rate: Array) -> tuple[Array, Array]:
@@ -186,7 +170,7 @@ def _binomial(y: Array, log_odds: Array, order: int) -> RowDerivatives:
     rows = np.arange(len(y))
     value, score, on_m = Binomial(y[:, 0], y[:, 1]).terms(log_odds + 0.0 * rows, rows)
     zeros = np.zeros(len(y))
-    information = dict.fromkeys(_PAIRS, zeros) | {(0, 0): on_m} if order == 2 else {}
+    information = dict.fromkeys(PAIRS, zeros) | {(0, 0): on_m} if order == 2 else {}
     return RowDerivatives(value, [score, zeros, zeros], information)
 
 
@@ -229,13 +213,13 @@ class BinomialLikelihood(GB3Likelihood):
 
     def _fisher(self, y: Array, centre: Array, logs: Array, c: Array, peak: Array) -> Information:
         """Average the square of the score over the true rate, and then over the events."""
-        total, (a, b) = dict.fromkeys(_PAIRS, np.zeros(len(y))), np.exp(logs)
+        total, (a, b) = dict.fromkeys(PAIRS, np.zeros(len(y))), np.exp(logs)
         for node, weight in zip(*hermite(_RATE_NODES), strict=True):
             rate = expit(centre + interpolants.values(float(ndtr(node)), *logs)[0])
             for events, share in zip(*_binomial_rule(y[:, 1], rate), strict=True):
                 counts = np.column_stack([events, y[:, 1]])
-                score = _score(_posterior_moments(counts, centre, a, b, 1), c, peak)
-                for i, j in _PAIRS:
+                score = mean_score(_posterior_moments(counts, centre, a, b, 1)[1:], c, peak)
+                for i, j in PAIRS:
                     total[i, j] = total[i, j] + weight * share * score[i] * score[j]
         return total
 
@@ -259,14 +243,8 @@ class BinomialLikelihood(GB3Likelihood):
             if expected:
                 complete = expected_information(c, peak, a, b)
                 reliability = 1 / (1 + complete[0, 0] * self.sampling_variance(y, centre))
-                information = _working_information(complete, information[0, 0], reliability)
-        rows = RowDerivatives(moments[0] + peak[0], _score(moments, c, peak), information)
+                information = working_information(complete, information[0, 0], reliability)
+        rows = RowDerivatives(moments[0] + peak[0], mean_score(moments[1:4], c, peak), information)
         if self.prior_share:
             rows = rows.plus(_spread_prior(x, z, self.prior_share, expected))
         return through_links(rows, linked, expected)
-
-
-def _score(moments: Array, c: Array, peak: Array) -> list[Array]:
-    """Return the score in (m, x, z)."""
-    u, k_x, k_z = moments[1:4]
-    return [-u, k_x + peak[1] + u * c[1], k_z + peak[2] + u * c[2]]

@@ -13,6 +13,7 @@ from .._distributions.frozen import PredictiveDistribution
 from .._distributions.protocol import Bounds, Distribution, Interior
 from .._math.links import MU_LINKS, SHAPE_LINKS, Link
 from .._math.pseudo_r2 import of_pinball_loss
+from .._tables.coarsening import Coarsening
 from .._tables.column import Column
 from .._tables.response import snap, within_bounds
 from .._tables.rowset import RowSet
@@ -90,7 +91,8 @@ class Role(NamedTuple):
 class Family(ABC):
     """The distribution of y, given its linear predictors. The defaults describe a continuous y.
 
-    Wherever a method takes `trials`, they are None unless `column_arguments` names them.
+    Several methods take the rows' `conditions`: what is known beforehand of how each y is observed,
+    such as its trials or its limits of detection. They come from `read_conditions`.
     """
 
     tau: float
@@ -102,8 +104,8 @@ class Family(ABC):
     column_arguments: ClassVar[tuple[str, ...]] = ()  # the arguments that must name a column of X
     takes_bounds: ClassVar[bool] = False  # whether y may equal a bound
     observes_rate: ClassVar[bool] = True  # whether y is the rate itself, so that it has a spread
-    # Words for messages: what is observed, what is predicted, and what a row needs to count.
-    observation: ClassVar[str] = "rates"
+    is_exact: ClassVar[bool] = True  # whether it is that rate exactly
+    # Words for messages: what is predicted, and what a row needs to count.
     target: ClassVar[str] = "y"
     informative: ClassVar[str] = "positive weight"
     pseudo_r2_of: ClassVar[str] = "the pinball loss at tau (Koenker and Machado)"
@@ -134,14 +136,28 @@ class Family(ABC):
     @property
     def can_step(self) -> bool:
         """Whether it has the pinball step."""
-        return self.observes_rate and self.automatic is not None
+        return self.is_exact and self.automatic is not None
+
+    @property
+    def observation(self) -> str:
+        """What is observed, in words. Two likelihoods compare only if these are the same."""
+        return "rates"
+
+    @property
+    def coarsened_by(self) -> Coarsening | None:
+        """How y is rounded or censored, if it is."""
+        return None
 
     def link(self, part: str) -> Link:
         """Return the map from a part's predictor to its log-odds, or to the log of its shape."""
         return (MU_LINKS if part == "mu" else SHAPE_LINKS)[self.links.get(part, "log")]
 
+    def read_conditions(self, columns: Mapping[str, Column], rows: RowSet) -> Array | None:
+        """Return those of some rows, given the columns that the estimator's arguments name."""
+        return None
+
     @abstractmethod
-    def submodels(self, y: Array, trials: Array | None) -> list[Submodel]:
+    def submodels(self, y: Array, conditions: Array | None) -> list[Submodel]:
         """Return the likelihood of y. A part that is in no submodel gets no coefficients."""
 
     @abstractmethod
@@ -156,7 +172,7 @@ class Family(ABC):
         """
         raise ValueError(f"{self.title} cannot average over uncertainty, or over new groups.")
 
-    def observed(self, rate: Bounded, trials: Array | None) -> Distribution:
+    def observed(self, rate: Bounded, conditions: Array | None) -> Distribution:
         """Return the distribution of y as it is observed."""
         return rate
 
@@ -164,28 +180,31 @@ class Family(ABC):
         """Return it with the methods of a frozen SciPy distribution."""
         return PredictiveDistribution(distribution, rows.spread(np.arange(len(rows), dtype=float)))
 
-    def pseudo_r2(self, fitted: Bounded, y: Array, weights: Array) -> float:
+    def pseudo_r2(
+        self, fitted: Bounded, y: Array, weights: Array, conditions: Array | None
+    ) -> float:
         """Return the share of a loss that the fit saves on its own rows, over the best constant."""
         mu = from_log_odds(fitted.interior.quantile(self.tau), self.bounds)
         if not (inside := (y > self.bounds[0]) & (y < self.bounds[1])).all():
             y, mu, weights = y[inside], mu[inside], weights[inside]
         return of_pinball_loss(y, mu, self.tau, weights)
 
-    def read_response(self, y: Any, rows: RowSet, trials: Array | None) -> tuple[Column, int]:
+    def read_response(self, y: Any, rows: RowSet, conditions: Array | None) -> tuple[Column, int]:
         """Return the user's y on some rows, and how many values were moved onto a bound."""
         given = read_y(y, rows)
         values = within_bounds(given, self.bounds, self.takes_bounds)
         return replace(given, values=values), int(np.sum(values != given.values))
 
-    def read_scored(self, y: Any, rows: RowSet, trials: Array | None) -> Array:
+    def read_scored(self, y: Any, rows: RowSet, conditions: Array | None) -> Array:
         """Return y for a loss, which is defined even where the density is 0."""
         given = read_y(y, rows)
         return snap(given, self.bounds) if self.takes_bounds else given.values
 
-    def check_training(self, y: Column, trials: Array | None) -> None:  # noqa: B027
-        """Refuse a training response whose values are valid one by one, but not together."""
+    def for_training(self, y: Column, conditions: Array | None) -> Self:
+        """Learn how y is coded. Refuse values that are valid one by one, but not together."""
+        return self
 
-    def counts(self, y: Array, trials: Array | None) -> dict[str, Array]:
+    def counts(self, y: Array, conditions: Array | None) -> dict[str, Array]:
         """Return any whole numbers behind y, by the argument that gave them."""
         return {}
 
@@ -196,6 +215,10 @@ class Family(ABC):
     def describe_rows(self, boundary_counts: tuple[int, int], totals: tuple[float, ...]) -> str:
         """Return what a summary adds to its number of rows. `totals` are those of `counts`."""
         return ""
+
+    def facts(self, totals: tuple[float, ...], total_weight: float) -> list[tuple[str, str]]:
+        """Return any lines that a summary adds on how y is observed."""
+        return []
 
     def scale_name(self, part: str) -> str:
         """Return what a part's linear predictor is in units of."""

@@ -50,7 +50,7 @@ class GB3Family(Family):
         "precision": Role("shape", "shape_penalty", adds_to=("alpha", "beta"), is_automatic=True),
     }
 
-    def submodels(self, y: Array, trials: Array | None) -> list[Submodel]:
+    def submodels(self, y: Array, conditions: Array | None) -> list[Submodel]:
         inside = (y > self.bounds[0]) & (y < self.bounds[1])
         likelihood = GB3Likelihood(self.tau, tuple(map(self.link, GB3_PARTS)))
         where, response = "" if inside.all() else " between the bounds", y[inside]

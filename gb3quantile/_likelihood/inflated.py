@@ -27,13 +27,13 @@ class InflatedFamily(GB3Family):
     }
     takes_bounds = True
 
-    def submodels(self, y: Array, trials: Array | None) -> list[Submodel]:
+    def submodels(self, y: Array, conditions: Array | None) -> list[Submodel]:
         seen = {p: y == at for p, at in zip(self.masses, self.bounds, strict=True) if at in y}
         if not seen:
-            return super().submodels(y, trials)
+            return super().submodels(y, conditions)
         outcomes = np.select(list(seen.values()), list(range(1, len(seen) + 1)))
         masses = Submodel(tuple(seen), outcomes >= 0, "", MultinomialLikelihood(), outcomes, 0.0)
-        return [*super().submodels(y, trials), masses]
+        return [*super().submodels(y, conditions), masses]
 
     def boundary_counts(self, y: Array) -> tuple[int, int]:
         return int(np.sum(y == self.bounds[0])), int(np.sum(y == self.bounds[1]))

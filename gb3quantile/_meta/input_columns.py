@@ -76,11 +76,25 @@ class InputColumns(TableEditor):
     def are_training_rows(self) -> bool:
         """Whether these are the rows of the fit, beside any that have no trials."""
         rows = self.fits[0]
-        if rows.model.schema.trials is not None and self.table.n_rows > rows.model.sample.n_rows:
+        if (
+            "trials" in rows.model.schema.conditions
+            and self.table.n_rows > rows.model.sample.n_rows
+        ):
             with suppress(ValueError):
                 rows = _fits_at(self.estimator, self.table.source, "zero", True)[0]
-                rows = rows.take(np.asarray(rows.trials) > 0)
+                rows = rows.take(rows.conditions > 0)
         return are_training_rows(rows)
+
+    def intervals(self, y: Array) -> Array | None:
+        """Return the ends that each y stands for, as (row, 2), if it is rounded or censored."""
+        if (coarsening := self.fits[0].model.family.coarsened_by) is None:
+            return None
+        rows = _fits_at(self.estimator, self.table.source, "zero", True)[0]
+        rows, ends = rows.take(known := np.isfinite(y)), np.full((len(y), 2), np.nan)
+        ends[known] = coarsening.interval(
+            rows.response(rows.data.rows.spread(y[known])), rows.conditions
+        ).T
+        return ends
 
     @_remembered
     def on_clock(self, position: int) -> Column:

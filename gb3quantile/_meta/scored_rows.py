@@ -65,5 +65,5 @@ def scored_rows(
         )
     rows = rows if kept.positions is None else rows.take(kept.positions)
     weights = None if weights is None else kept.select(weights)
-    values = first.model.family.read_scored(y, rows, first.trials)
+    values = first.model.family.read_scored(y, rows, first.conditions)
     return ScoredRows(fits, rows, values, weights, is_grid(inner) and inner.rearrange)

@@ -318,7 +318,7 @@ class Model:
         read = {j for part in self.parts.values() for j in part.sources}
         read |= {j for part in self.parts.values() if part.offset for j in part.offset.sources}
         named = {j for _, group in self.groups for j in group.term.grouping}
-        return named - read - {self.schema.trials}
+        return named - read - {j for j, _ in self.schema.conditions.values()}
 
     @property
     def edf(self) -> dict[str, float]:

@@ -70,7 +70,7 @@ def predictive(rows: Rows, *, uncertainty: bool = False, observed: bool = False)
 
     def of(some: Rows) -> Distribution:
         rate = _uncertain(some) if uncertainty else some.parameters.distribution
-        return rows.model.family.observed(rate, some.trials) if observed else rate
+        return rows.model.family.observed(rate, some.conditions) if observed else rate
 
     return (
         Piecewise.of(list(map(of, pieces)), kinds) if uncertainty or rows.integrates else of(rows)

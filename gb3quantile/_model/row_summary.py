@@ -48,7 +48,7 @@ def is_training_table(rows: Rows, y: Array) -> bool:
     if not are_training_rows(rows):
         return False
     if model.sample.weighted:
-        mean = model.family.counts(y, rows.trials).get("y", y).mean()
+        mean = model.family.counts(y, rows.conditions).get("y", y).mean()
         return bool(np.isclose(model.sample.sketches["y"][0], mean, 1e-9, 0))
     total = predictive(replace(rows, integrates=False), observed=True).log_likelihood(y).sum()
     return bool(abs(total - model.outcome.log_likelihood) < 1e-6 * len(y))

@@ -197,10 +197,11 @@ class Rows:
         labels = distinct(label for label, _, _ in shares)
         return {label: np.column_stack(x[1:]) for label, x in zip(labels, shares, strict=True)}
 
-    @property
-    def trials(self) -> Array | None:
-        """The trials, if the family has them. The rows must then have been read with them."""
-        return self.model.schema.trials_in(self.data)
+    @cached_property
+    def conditions(self) -> Any:
+        """As in `Family`. The rows must have been read with their columns."""
+        columns = self.model.schema.conditions_in(self.data)
+        return self.model.family.read_conditions(columns, self.data.rows)
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -221,4 +222,4 @@ class Rows:
 
     def response(self, y: Any) -> Array:
         """Return the user's y on these rows, checked."""
-        return self.model.family.read_response(y, self.data.rows, self.trials)[0].values
+        return self.model.family.read_response(y, self.data.rows, self.conditions)[0].values

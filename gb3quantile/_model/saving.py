@@ -82,6 +82,9 @@ def _upgrade(version: int, record: Record) -> Record:
     record = _ADDED.get(record[TAG], {}) | record
     if record[TAG] == "FittedGroup":
         return _random_effects(record)
+    if record[TAG] == "Schema":
+        trials = record["trials"], record["trials_name"]
+        record["conditions"] = {} if trials[0] is None else {"trials": trials}
     if record[TAG] == "Model":  # the covariance once decided what the weights meant
         weight_type = "sampling" if record["cov_type"] in SANDWICHES else "auto"
         record["sample"] = record["sample"] | {"weight_type": weight_type}

@@ -38,13 +38,13 @@ def _after_one_step(rows: Rows, y: Array, score: Array, *information: Array) -> 
     etas = parameters.etas | {"mu": parameters.etas["mu"] - variance / left * score}
     interior = model.family.mixture(etas, np.array([of_mu, *of_shapes]), False)
     rate = replace(parameters.distribution, interior=interior)
-    return np.array(model.family.observed(rate, rows.trials).log_tails(y))
+    return np.array(model.family.observed(rate, rows.conditions).log_tails(y))
 
 
 def _one_step(rows: Rows, y: Array) -> Array:
     """Return the `Distribution.log_tails` of each row, without itself."""
     rows = rows.regularised
-    submodel = rows.model.family.submodels(y, rows.trials)[0]
+    submodel = rows.model.family.submodels(y, rows.conditions)[0]
     some = rows.take(np.flatnonzero(submodel.rows))
     etas = [some.predictor(name) for name in ("mu", *rows.model.family.shapes)]
     with np.errstate(all="ignore"):

@@ -29,7 +29,7 @@ def _posterior(levels: Array, rows: Rows, y: Array) -> Array:
     parameters = rows.parameters
 
     def after(prior: Bounded, wanted: Array) -> Array:
-        counts: Any = family.observed(prior, rows.trials)
+        counts: Any = family.observed(prior, rows.conditions)
         return counts.posterior(y, wanted, threshold)
 
     if rows.model.root is None:

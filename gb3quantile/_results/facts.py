@@ -102,6 +102,7 @@ def facts_of(model: Model) -> Iterator[tuple[str, str]]:
     counts = model.family.describe_rows(model.sample.boundary_counts, model.sample.totals)
     rows = f"{model.sample.n_rows:,}{counts}"
     yield "Rows", rows
+    yield from model.family.facts(model.sample.totals, model.sample.total_weight)
     if model.sample.n_dropped:
         yield "Dropped", f"{count_rows(model.sample.n_dropped)} with a missing value"
     if serial := model.serial:

@@ -41,4 +41,4 @@ def pseudo_r2(rows: Rows, frame: ModelFrame, fit: Fit) -> float:
         eta[own] -= np.where(is_predicted, moves, 0.0)
         weights[own] *= is_predicted
         parameters = parameters.moved({"mu": eta})
-    return rows.model.family.pseudo_r2(parameters.distribution, frame.y, weights)
+    return rows.model.family.pseudo_r2(parameters.distribution, frame.y, weights, frame.conditions)

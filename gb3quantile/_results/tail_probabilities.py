@@ -35,7 +35,10 @@ class Unusualness(NamedTuple):
 
         With `uncertainty` left at None, new rows allow for it, and training rows are deleted.
         """
-        expected, lower = predictive(rows.integrating).mean(), rows.model.family.bounds[0]
+        expected, lower = (
+            predictive(rows.integrating, observed=True).mean(),
+            rows.model.family.bounds[0],
+        )
         with np.errstate(divide="ignore", invalid="ignore"):  # the mean can round to the bound
             ratios = (y - lower) / (expected - lower)
         is_left = uncertainty is None and rows.model.root is not None

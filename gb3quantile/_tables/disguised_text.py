@@ -41,6 +41,14 @@ _DAY_FORMATS = (
 )
 _CLOCK_FORMATS = "", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p"
 _PLACEHOLDER = re.compile(r"\W*(?:n\W?[ad]|nan|null|none|missing|unknown)?\W*", re.I)
+_BELOW = (
+    r"<|\u2264|(?:below|less than|under)\b|no[nt]\W?detect"
+    r"|(?:n\.?d|b[dq]l|bl[dq]|b?l?lo[dq]|tr|trace)\W*$"
+)
+_CENSORED = re.compile(
+    rf"\s*(?:({_BELOW})|>|\u2265|(?:above|more than|over)\b|[\d.,%\s]+\+\s*$)", re.I
+)
+_CLASS = re.compile(r"\s*(?:[(\[][\d.]+, *[\d.]+[)\]]|[\d.,]+%? *(?:-|\u2013|to) *[\d.,]+ *%?)\s*")
 # "5 mg", "10 mg" and "20 mg" are levels of a dose. More distinct values make it a measurement.
 _MOST_LEVELS_WITH_UNITS = 12
 _FEWEST_IDENTIFIERS = 10
@@ -163,6 +171,32 @@ def text_error(column: Column, advice: str = "") -> ValueError:
         "Convert it: remove units, % signs and thousands separators, or read the file with "
         "decimal=',', thousands=' ' or na_values=[...] (null_values in polars) as it needs."
         + f" {advice}".rstrip()
+    )
+
+
+def refuse_intervals(column: Column) -> None:
+    """Refuse a response whose text stands for intervals, as "<0.02" and "5-25" do."""
+    if not column.is_coded:
+        return
+    texts = [str(level)[:60] for level in column.levels]
+    are_classes = [bool(_CLASS.fullmatch(x)) and not _DATE.fullmatch(x) for x in texts]
+    marks = [_CENSORED.match(x) for x in texts]
+    levels = are_classes if any(are_classes) else list(map(bool, marks))
+    if not (bad := np.isin(column.values, np.flatnonzero(levels))).any():
+        return
+    k = column.values[np.argmax(bad)]
+    advice = "Give each row a number in its class, and pass the classes' edges as resolution=[...]."
+    if not any(are_classes) and (mark := marks[k]):
+        limit = next(iter(re.findall(r"\d*\.?\d+(?:e-?\d+)?", texts[k].replace(",", "."))), "limit")
+        pair = f"({limit}, None)" if mark[1] else f"(None, {limit})"
+        advice = (
+            "Such a row is censored, and must be kept. Set its y to the limit, as a number, and "
+            f"pass censoring={pair}. If the limits differ, put each row's in a column of X, and "
+            "name that column in censoring."
+        )
+    raise ValueError(
+        f"{column.label} holds text such as {texts[k]!r} in {count_rows(int(bad.sum()))}. "
+        f"{column.rows.first(bad)} {advice}"
     )
 
 

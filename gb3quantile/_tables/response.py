@@ -60,7 +60,8 @@ def within_bounds(y: Column, bounds: tuple[float, float], closed: bool) -> Array
             f"y is on the bounds in {count_rows(int(np.sum(low | high)))} ({low.sum():,} at "
             f"{lower:g}, {high.sum():,} at {upper:g}), where the GB3 density is undefined. "
             f"{y.rows.first(low | high)} Use InflatedGB3QuantileRegressor, which models such "
-            "values, or BinomialGB3QuantileRegressor if y is events out of trials. Dropping or "
-            "nudging them biases every quantile."
+            "values, or BinomialGB3QuantileRegressor if y is events out of trials. If y was only "
+            "rounded to a bound, set resolution=; if it was beyond a limit of detection, set "
+            "censoring=. Dropping or nudging such rows biases every quantile."
         )
     return values

@@ -14,7 +14,6 @@ from .dates import in_zone
 from .rowset import RowSet, first_few
 from .table import Table
 from .times import Zone
-from .trials import read_trials
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,7 @@ class Data:
 
 @record(
     "Schema",
-    "named names binary keys trials trials_name ranges few_valued moments clustering zones",
+    "named names binary keys conditions ranges few_valued moments clustering zones",
 )
 @dataclass(frozen=True)
 class Schema:
@@ -87,19 +86,17 @@ class Schema:
     names: dict[int, str]  # of the used columns, by position
     binary: tuple[int, ...]  # the columns whose numbers were all 0 or 1
     keys: list[str] | None = None  # of all columns, as in `Table.keys`
-    trials: int | None = None  # a column that only questions about the observed y need
-    trials_name: str = ""
+    # By argument, the position and name of the columns that only the observed y needs
+    conditions: dict[str, tuple[int, str]] = field(default_factory=dict)
     ranges: dict[int, tuple[float, float]] = field(default_factory=dict)  # of the numeric columns
     few_valued: tuple[int, ...] = ()  # those with at most one value between the ends of their range
     moments: dict[int, tuple[float, float]] | None = None  # as in `row_summary`
     clustering: Array | None = None  # likewise, if the rows came in clusters or groups
     zones: dict[int, Zone] = field(default_factory=dict)  # of the columns of dates
 
-    def with_trials(self) -> Self:
-        """Return the schema that has the trials among its used columns."""
-        if self.trials is None:
-            return self
-        return replace(self, names=self.names | {self.trials: self.trials_name})
+    def with_conditions(self) -> Self:
+        """Return the schema that has those among its used columns."""
+        return replace(self, names=self.names | dict(self.conditions.values()))
 
     def without(self, positions: Collection[int]) -> Self:
         """Return the schema that does not use some columns."""
@@ -110,9 +107,9 @@ class Schema:
         span = float(np.ptp(self.ranges.get(position, 0.0)))
         return span, self.moments[position][1] if self.moments else span / 4
 
-    def trials_in(self, data: Data) -> Array | None:
-        """Return the trials, if the model has them."""
-        return None if self.trials is None else read_trials(data.columns[self.trials])
+    def conditions_in(self, data: Data) -> dict[str, Column]:
+        """Return the columns of the `conditions`, by argument."""
+        return {argument: data.columns[j] for argument, (j, _) in self.conditions.items()}
 
     def _by_key(self, table: Table) -> bool:
         """Tell whether the table's labels are of the kind that the model was fitted with."""

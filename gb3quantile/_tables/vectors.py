@@ -12,7 +12,7 @@ from sklearn.exceptions import DataConversionWarning
 from .._typing import Array
 from .._warnings import RowOrderWarning, warn
 from .column import Column, read_column, require_complete, unmask
-from .disguised_text import as_numbers
+from .disguised_text import as_numbers, refuse_intervals
 from .rowset import RowSet, count_rows, index_of
 
 _TWO_COLUMNS = (
@@ -73,6 +73,7 @@ def read_y(y: Any, rows: RowSet, missing: bool = False) -> Column:
     column = replace(read_vector(y, "y", rows), label=label)
     if missing and column.kind == "number":
         return column
+    refuse_intervals(column)
     return replace(column, kind="number", values=as_numbers(column))
 
 

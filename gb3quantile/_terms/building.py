@@ -93,9 +93,8 @@ def read_training_columns(
         if columns[j].kind == "category":
             raise ValueError(f"{columns[j].label} is a category. {argument} must be numeric.")
     names = {j: table.name(j) for j in columns if j in readers or j == reserved.get("mu_offset")}
-    trials = reserved.get("trials")
-    trials_name = "" if trials is None else table.name(trials)
-    schema = Schema(table.names is not None, names, binary, table.keys, trials, trials_name)
+    conditions = {key: (j, table.name(j)) for key, j in reserved.items() if key != "mu_offset"}
+    schema = Schema(table.names is not None, names, binary, table.keys, conditions)
     zones = {j: column.times.zone for j, column in columns.items() if column.times}
     return replace(schema, ranges=ranges, few_valued=few_valued, zones=zones), Data(columns, rows)
 

@@ -114,7 +114,7 @@ def _sample(frame: ModelFrame) -> Sample:
         boundary_counts=family.boundary_counts(y),
         weighted=bool(np.any(weights != 1)),
         n_snapped=frame.n_snapped,
-        totals=tuple(float(weights @ x) for x in family.counts(y, frame.trials).values()),
+        totals=tuple(float(weights @ x) for x in family.counts(y, frame.conditions).values()),
         clusters_are_groups=clusters is not None and frame.clusters is None,
         n_dropped=frame.settings.n_dropped,
     )

@@ -42,11 +42,14 @@ def _maximum(frame: ModelFrame, submodel: Submodel) -> Fit:
     offset = rows.offset.values(rows.data) if rows.offset and has_mu else None
     progress.stage(f"maximising the likelihood{of_parts}")
     are_constant = all(len(frame.terms[name]) == 1 for name in settings.family.shapes)
+    is_usual = settings.takes_step or bool(
+        settings.family.coarsened_by and not settings.is_model_based
+    )
     return maximise(
         design,
         design.objective(rows.weights, rows.unit, offset, settings.sampling_weights),
         reml=settings.reml,
-        quick=has_mu and settings.takes_step and are_constant,
+        quick=has_mu and is_usual and are_constant,
         given=settings.given,
         warm=warm_start(rows, submodel),
         tol=settings.tol,

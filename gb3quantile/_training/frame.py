@@ -16,7 +16,6 @@ from .._tables.dates import elapsed, sole_date
 from .._tables.rowset import RowSet
 from .._tables.schema import Data, Schema
 from .._tables.table import Table
-from .._tables.trials import read_trials
 from .._tables.vectors import are_whole, read_clusters
 from .._terms.assignment import MAX_COEFFICIENTS, require_within_limit
 from .._terms.building import build_terms, read_training_columns
@@ -83,11 +82,10 @@ class ModelFrame:
     ) -> Self:
         """Check the user's data, and build the terms."""
         family, reserved = settings.family, settings.reserved
-        trials = None
-        if "trials" in reserved:
-            trials = read_trials(table.column(reserved["trials"], rows))
-        response, n_snapped = family.read_response(y, rows, trials)
-        family.check_training(response, trials)
+        columns = {argument: table.column(j, rows) for argument, j in reserved.items()}
+        conditions = family.read_conditions(columns, rows)
+        response, n_snapped = family.read_response(y, rows, conditions)
+        settings = replace(settings, family=family.for_training(response, conditions))
         y, clusters = response.values, _cluster_codes(settings.cov_type, clusters, rows)
         schema, data = read_training_columns(table, rows, settings.terms, reserved, settings.time)
         offset = None if (j := reserved.get("mu_offset")) is None else Number(table.name(j), (j,))
@@ -266,10 +264,16 @@ class ModelFrame:
         """Whether some part has random effects."""
         return any(term.is_random for terms in self.terms.values() for term in terms)
 
+    @cached_property
+    def conditions(self) -> Any:
+        """As in `Family`."""
+        columns = self.schema.conditions_in(self.data)
+        return self.settings.family.read_conditions(columns, self.data.rows)
+
     @property
     def trials(self) -> Array | None:
         """The trials, if the family has them."""
-        return self.schema.trials_in(self.data)
+        return self.conditions if "trials" in self.schema.conditions else None
 
     def take(self, rows: Array) -> Self:
         """Return the frame on the rows that a mask or a list of places picks."""
@@ -289,7 +293,7 @@ class ModelFrame:
         """The family's, without any shared part that has no terms."""
         family, terms, submodels = self.settings.family, self.terms or self.settings.terms, []
         dropped = f" with {family.informative}" if len(self.y) < self.data.rows.total else ""
-        for submodel in family.submodels(self.y, self.trials):
+        for submodel in family.submodels(self.y, self.conditions):
             parts = tuple(p for p in submodel.parts if p not in family.shared or terms.get(p))
             n_intercepts = sum(part not in family.shared for part in parts)
             y, where = self.y[submodel.rows], submodel.where or dropped

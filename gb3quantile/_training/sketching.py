@@ -49,7 +49,7 @@ def with_sketches(model: Model, frame: ModelFrame) -> Model:
     """Sketch the response and the weights, and the columns that the user gave each part."""
     whole, parts = Projection(len(frame.y)), dict(model.parts)
     vectors = {"y": frame.y, "sample_weight": frame.row_weights}
-    vectors |= model.family.counts(frame.y, frame.trials)
+    vectors |= model.family.counts(frame.y, frame.conditions)
     sketches = {name: np.r_[x.mean(), whole.sketch([x[None]])[0]] for name, x in vectors.items()}
     for submodel in frame.submodels:
         rows = frame.take(submodel.rows)

@@ -72,7 +72,7 @@ def _panels(inputs: InputColumns, split: int | None, average: bool) -> list[tupl
 def _whose(averaging: Averaging, average: bool) -> str:
     """Return what the curves are of, if that is not y in a row with the held values."""
     family, groups = averaging.models[0].family, averaging.models[0].groups
-    words = [] if family.observes_rate else [f"of {family.target}"]
+    words = [] if family.is_exact else [f"of {family.target}"]
     if groups and (how := averaging.inputs.random_effects) != "fitted":
         words.append("for a typical group" if how == "zero" else "for all groups together")
     words += ["averaged over the rows"] * average
@@ -117,6 +117,8 @@ class QuantileCurveDisplay(Display):
         Their increasing levels.
     x, y : ndarray of shape (n_samples,), default=None
         The data to draw underneath.
+    intervals : ndarray of shape (n_samples, 2), default=None
+        The ends that each y stands for, if it is rounded or censored. They are drawn as lines.
     weights : ndarray of shape (n_samples,), default=None
         Their weights, which set their areas.
     x_label, y_label : str
@@ -169,6 +171,7 @@ class QuantileCurveDisplay(Display):
     _: KW_ONLY
     x: Array | None = None
     y: Array | None = None
+    intervals: Array | None = None
     weights: Array | None = None
     x_label: str = "x"
     y_label: str = "y"
@@ -297,7 +300,12 @@ class QuantileCurveDisplay(Display):
         if level:
             averaging.warn()
         points = None if y is None else read_y(y, averaging.kept, missing=True).values.copy()
-        strays = [] if points is None else curves.strays(grid, quantiles, x, points)
+        intervals = None if points is None else inputs.intervals(points)
+        strays = (
+            []
+            if points is None or intervals is not None
+            else curves.strays(grid, quantiles, x, points)
+        )
         strays = [note._with(shifted=False) for note in strays] if average else strays
         notes = [*strays, *averaging.notes, *averaging.notes_on_columns([position])]
         by_labels = by_codes = None
@@ -312,6 +320,7 @@ class QuantileCurveDisplay(Display):
             np.array(averaging.taus),
             x=x,
             y=points,
+            intervals=intervals,
             weights=averaging.weights,
             x_label=table.name(position),
             y_label=str(getattr(y, "name", None) or "y"),
@@ -345,10 +354,10 @@ class QuantileCurveDisplay(Display):
             return -np.inf, np.inf
         return low - (high - low) / 2, high + (high - low) / 2
 
-    def _points(self, ax: Any, x: Array, y: Array, weights: Array | None) -> None:
+    def _points(self, ax: Any, x: Array, y: Array, shown: Any) -> None:
         if self.x_levels is not None:
             x = x + np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(x))
-        low, high = self._edges()
+        (low, high), weights = self._edges(), None if self.weights is None else self.weights[shown]
         for edge, far, marker in ((low, y < low, "v"), (high, y > high, "^")):
             if far.any():
                 ax.scatter(x[far], np.full(far.sum(), edge), s=22, color="0.3", marker=marker, lw=0)
@@ -356,12 +365,19 @@ class QuantileCurveDisplay(Display):
                 style = {"textcoords": "offset points", "va": "center", "fontsize": "x-small"}
                 ax.annotate(plain_number(y[k]), (x[k], edge), (5, 0), **style).set_in_layout(False)
         scatter(ax, x, np.where((y < low) | (y > high), np.nan, y), "0.55", weights=weights)
+        if self.intervals is not None:
+            line = {"lw": 0.7, "alpha": float(np.clip(60 / len(x), 0.03, 0.4)), "zorder": 1}
+            ax.vlines(
+                x,
+                *self.intervals[shown].clip(low, high).T,
+                color="0.55",
+                rasterized=len(x) > 5000,
+                **line,
+            )
 
     def _panel(self, ax: Any, quantiles: Array, bands: Array | None, shown: Any) -> None:
         if self.x is not None and self.y is not None and len(x := self.x[shown]):
-            self._points(
-                ax, x, self.y[shown], None if self.weights is None else self.weights[shown]
-            )
+            self._points(ax, x, self.y[shown], shown)
         colours = pyplot().get_cmap("viridis")(np.linspace(0.0, 0.85, len(self.taus)))
         for k, (tau, colour) in enumerate(zip(self.taus, colours, strict=True)):
             style = {

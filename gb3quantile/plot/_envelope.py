@@ -72,7 +72,7 @@ def _normal_residuals(
     the samples are then given the same two, as in the test of Lilliefors (1967).
     """
     model, sd = rows.model, _sd_of_training_rows(rows, len(seen))
-    are_set = model.family.observes_rate and not model.masses
+    are_set = model.family.is_exact and not model.masses
     are_set = are_set and is_training_table(rows, rows.response(y))
     mean, spread = _moments(seen, weights) if are_set else (0.0, sd)
     for _ in range(n):

@@ -162,8 +162,9 @@ class FunnelDisplay(Display):
             The drawn display.
         """
         (rows, y), shares = judged_rows(estimator, X, y), np.unique(probabilities(levels, "levels"))
-        if (trials := rows.trials) is None:
+        if "trials" not in rows.model.schema.conditions:
             raise ValueError("A funnel needs trials. Fit a BinomialGB3QuantileRegressor.")
+        trials = rows.conditions
         found = Unusualness.of(rows, y)
         typical = _typical(rows, found.expected)
         grid = np.unique(np.rint(np.geomspace(trials.min(), trials.max(), _GRID_POINTS)))
@@ -176,7 +177,7 @@ class FunnelDisplay(Display):
             levels=shares.tolist(),
             labels=row_labels(X, labels, rows.data.rows),
             max_labels=count(max_labels, "max_labels", 0),
-            x_label=rows.model.schema.trials_name or "Trials",
+            x_label=rows.model.schema.conditions["trials"][1] or "Trials",
             is_high=found.z > 0,
         ).plot(ax=ax)
 

@@ -59,7 +59,11 @@ def _settle(
         problem = replace(unpenalised, objective=penalties.added_to(bare, smoothing))
         if (point := quadratic_from(problem, theta, observed.penalised(smoothing))) is None:
             return None
-        theta = theta + point.step
+        # A penalty that has grown manyfold swamps the damping, which would take many short steps.
+        is_swamped = (
+            n_iter > 1 and theta @ problem.objective.penalty @ theta > problem.objective.n_rows
+        )
+        theta = marginal.posterior(smoothing).mode if is_swamped else theta + point.step
         if (rise + point.gain * f) * (_LEFT_IF_LARGE if is_large else _LEFT) < 10 * tol:
             if not point.concave or point.unbounded or problem.is_degenerate(theta):
                 return None

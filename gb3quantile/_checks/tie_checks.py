@@ -1,0 +1,148 @@
+"""Ties in y, which are signs of rounding or censoring that the user has not named."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._model.predictive import predictive
+from .._model.rows import Rows
+from .._notes import Note, kind
+from .._tables.coarsening import Coarsening
+from .._training.frame import ModelFrame
+from .._typing import Array
+from .._warnings import PiledResponseWarning
+
+# A pile is this many ties at an extreme, and this many times the ties at any of the next values.
+# Rounding a density as steep as 1 / y gives a ratio of 2.2.
+_PILE, _PILE_RATIO, _NEIGHBOURS = 5, 4, 5
+# Fewer ties count if they sit this many times nearer to the bound than the next values are to
+# each other. Rounded rates are a whole step from the bound, and midpoints of bins half a step.
+_SMALL_PILE, _OFF_THE_GRID = 3, 3
+_HEAP = 0.02  # of the rows, on one value that people prefer to its neighbours
+# y is coarse if the class of a typical row holds this much of its fitted probability. That is a
+# step of 0.35 standard deviations, or of one where it is no wider than two printed digits give.
+_COARSE_SHARE, _PRINTED_SHARE, _PRINTED = 0.1, 0.3, 0.0101
+_ROWS_A_VALUE, _FEWEST_ROWS, _MOST_ROWS = 3, 20, 2000
+_UNITS = 1e6  # into which the bounds are cut, to find a common step
+
+FRACTIONS = "{fractions:?y never passes 1. If it holds fractions, set bounds=(0, 1). If not: }"
+_PILED = kind(
+    "piled-response",
+    FRACTIONS + "y is piled up at {piles:*its {upper:?greatest}{upper:~least} value between the "
+    "bounds, which {n_rows:rows} share}, and that distorts every quantile. For a detection limit "
+    "or a top code, set censoring=({lower}, {upper}), or the limit that the value stands for. If "
+    "those rows were clipped or squeezed, put them back on the bound and use "
+    "InflatedGB3QuantileRegressor; if y cannot pass that value, make it one of its bounds.",
+    PiledResponseWarning,
+)
+_COARSE = kind(
+    "coarse-response",
+    FRACTIONS + "y takes only {n_values:,} values, which is coarse for its spread and biases the "
+    "quantiles and their slopes. {step:?If it was rounded, set resolution={step:.6g}. }If it was "
+    "scored in classes, pass their edges as resolution=[...]. For events out of a few trials, use "
+    "BinomialGB3QuantileRegressor.",
+    PiledResponseWarning,
+)
+_ON_THE_BOUND = kind(
+    "censored-on-bound",
+    "No y lies between {bound:g} and its limit, where about {expected:,.0f} would, and "
+    "{n_rows:rows} at {bound:g} are taken as truly there. If those are the censored rows, set them "
+    "to their limit, or use GB3QuantileRegressor.",
+    PiledResponseWarning,
+)
+
+
+def may_be_fractions(frame: ModelFrame) -> bool:
+    """Tell whether percentages all lie below 1, which is the likelier cause of what is found."""
+    family = frame.settings.family
+    return bool(family.observes_rate and family.bounds == (0, 100) and frame.y.max() <= 1)
+
+
+def _common_step(values: Array, width: float) -> float:
+    """Return the greatest step of which they are all multiples."""
+    return np.gcd.reduce(np.rint(values / width * _UNITS).astype(np.int64)) * width / _UNITS
+
+
+def _is_pile(values: Array, counts: Array, bound: float, width: float, are_copies: bool) -> bool:
+    """Judge the first of the distinct values, which run inwards from a bound."""
+    if len(counts) <= _NEIGHBOURS or counts[0] < _SMALL_PILE:
+        return False
+    distances, rivals = np.abs(values[: _NEIGHBOURS + 1] - bound), _PILE_RATIO * counts >= counts[0]
+    if counts[0] >= _PILE and not rivals[1 : _NEIGHBOURS + 1].any():
+        return True
+    # Among heaps on round numbers, a top code is the one that is not round.
+    is_heap = counts[0] >= max(_PILE, _HEAP * counts.sum()) and not rivals[1] and rivals.sum() > 3
+    if is_heap and _common_step(values[rivals], width) < _common_step(values[rivals][1:], width):
+        return True
+    return not are_copies and _OFF_THE_GRID * distances[0] < np.diff(distances).min()
+
+
+def _piles(
+    rows: Rows, frame: ModelFrame, free: Array, values: Array, counts: Array
+) -> Iterator[Note]:
+    family, centres, piles = rows.model.family, rows.parameters.etas["mu"], []
+    named = family.coarsened_by
+    limits, where = ["None", "None"], np.zeros(len(free), dtype=bool)
+    for side, bound in enumerate(family.bounds):
+        own, its_counts = (x[:: 1 - 2 * side] for x in (values, counts))
+        tied = free & (frame.y == own[0])
+        are_copies = np.ptp(centres[tied]) == 0 < np.ptp(centres)  # so they tie in X as well
+        if named and side in named.sides:
+            limits[side] = repr(named.censoring[side])
+        if named and named.step and abs(own[0] - bound) < 1.5 * named.step:
+            continue
+        if _is_pile(own, its_counts, bound, np.ptp(family.bounds), are_copies):
+            piles.append({"upper": bool(side), "n_rows": int(tied.sum())})
+            limits[side], where = f"{own[0]:.7g}", where | tied
+    if piles:
+        figures = {"lower": limits[0], "upper": limits[1], "fractions": may_be_fractions(frame)}
+        yield _PILED(piles=piles, where=rows.data.rows.first(where, frame.y), **figures)
+
+
+def _coarse(rows: Rows, frame: ModelFrame, free: Array, values: Array) -> Iterator[Note]:
+    """Take each distinct value to stand for the rates that are nearer to it than to another."""
+    places, (lower, upper) = np.flatnonzero(free), rows.model.family.bounds
+    if len(values) < 2 or len(places) < max(_FEWEST_ROWS, _ROWS_A_VALUE * len(values)):
+        return
+    pairs = np.unique(frame.y[places] + 1j * rows.parameters.etas["mu"][places])
+    if np.ptp(pairs.imag) and len(pairs) < 1.2 * len(values):  # the rows are copies
+        return
+    places = places[:: 1 + len(places) // _MOST_ROWS]
+    gaps, y = np.diff(values), frame.y[places]
+    half = np.minimum(np.r_[gaps, np.inf], np.r_[np.inf, gaps])[np.searchsorted(values, y)] / 2
+    fitted = rows.take(places).parameters.distribution
+    below, above = (
+        np.exp(fitted.log_tails(np.clip(y + x, lower, upper))[0]) for x in (-half, half)
+    )
+    least = np.where(2 * half > _PRINTED * (upper - lower), _COARSE_SHARE, _PRINTED_SHARE)
+    if (
+        np.average((above - below) / fitted.masses[0] / least, weights=frame.row_weights[places])
+        > 1
+    ):
+        step = gaps.min() * np.allclose(values / gaps.min(), np.rint(values / gaps.min()), 1e-4)
+        yield _COARSE(n_values=len(values), step=step, fractions=may_be_fractions(frame))
+
+
+def _censored_on_a_bound(rows: Rows, frame: ModelFrame, named: Coarsening) -> Iterator[Note]:
+    """Look for masses that hold the rows which should lie between them and a limit."""
+    beyond = named.beyond(frame.y, frame.conditions)
+    for side in named.sides:
+        if (on_it := frame.y == named.bounds[side]).any() and not beyond[side].any():
+            limits, fitted = frame.conditions[side], predictive(rows, observed=True)
+            chances = np.exp(fitted.log_likelihood(limits))[limits != named.bounds[side]]
+            if (expected := chances.sum()) >= _PILE:
+                yield _ON_THE_BOUND(bound=named.bounds[side], expected=expected, n_rows=on_it.sum())
+
+
+def ties(rows: Rows, frame: ModelFrame) -> list[Note]:
+    """Look for a y that is coarse for its spread, and failing that for a pile at an extreme."""
+    family, free = rows.model.family, ~np.isin(frame.y, rows.model.family.bounds)
+    named = family.coarsened_by
+    notes = list(_censored_on_a_bound(rows, frame, named)) if named else []
+    if notes or not family.observes_rate or (named and named.edges):
+        return notes
+    if named:
+        free &= ~named.beyond(frame.y, frame.conditions).any(axis=0)
+    values, counts = np.unique(frame.y[free], return_counts=True)
+    notes = [] if named and named.step else list(_coarse(rows, frame, free, values))
+    return notes or list(_piles(rows, frame, free, values, counts))

@@ -1,0 +1,121 @@
+"""The likelihood of intervals as a problem to maximise: its start, and separation.
+
+If every row of a level lies in an end class or beyond a limit, its mu runs to infinity, as a
+logistic regression's does for a level with no events.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Self
+
+import numpy as np
+from scipy.special import erfcx
+
+from ..._likelihood.family import Likelihood, RowDerivatives
+from ..._likelihood.gb3 import GB3Likelihood
+from ..._typing import Array
+from ..leverage import leverages
+from .gb3_problem import GB3Problem
+from .problem import Problem
+from .starts import least_squares
+
+_WORKING_STEPS = 6
+_CERTAIN = 1e-3  # the share of its information that a row keeps, below which it may be running away
+
+
+def _open_ends(y: Array) -> tuple[Array, Array]:
+    """Return -1 where an interval is open below and 1 where above, and its finite end or middle."""
+    (lower, upper), (below, above) = y.T[:2], np.isinf(y.T[:2])
+    ends = np.array([np.where(below, upper, lower), np.where(above, lower, upper)])
+    return 1.0 * above - below, np.where(below & above, 0.0, ends).mean(axis=0)
+
+
+@dataclass(frozen=True)
+class _OtherSides(Likelihood):
+    """Rows on the other side of each open interval's end.
+
+    y holds their number, the `_open_ends`, and then the y of any `other` adjustment.
+    """
+
+    likelihood: Likelihood
+    other: Likelihood | None
+
+    def derivatives(
+        self, y: Array, etas: list[Array], order: int, expected: bool
+    ) -> RowDerivatives:
+        count, side, end = y.T[:3]
+        ends = np.transpose([np.where(side > 0, -np.inf, end), np.where(side < 0, np.inf, end)])
+        value, score, information = self.likelihood.derivatives(ends, etas, order, expected)
+        information = {pair: count * x for pair, x in information.items()}
+        added = RowDerivatives(count * value, [count * x for x in score], information)
+        others = [self.other.derivatives(y[:, 3:], etas, order, expected)] if self.other else []
+        return reduce(RowDerivatives.plus, others, added)
+
+
+class IntervalProblem(GB3Problem):
+    """y starts with the log-odds of each interval's ends."""
+
+    separable = (0,)
+
+    @cached_property
+    def working(self) -> tuple[GB3Problem, float | None]:
+        """Log-odds at the middle of each interval, and imputed for the open ones.
+
+        That takes a few steps of the iterative least squares of Schmee and Hahn (1979), each of
+        which puts an open interval at its mean under a normal fit.
+        """
+        objective, (side, end) = self.objective, _open_ends(self.objective.y)
+        response, unseen = end, np.zeros(len(end))
+        for _ in range(_WORKING_STEPS):
+            working = GB3Problem(replace(objective, y=response))
+            residual = least_squares(working, 0, response)[1]
+            variance = max(
+                float(np.average(residual**2 + unseen, weights=objective.weights)), 1e-12
+            )
+            fitted, sd = response - residual, np.sqrt(variance)
+            z = side * (end - fitted) / sd
+            hazard = np.sqrt(2 / np.pi) / erfcx(z / np.sqrt(2))
+            response = np.where(side, fitted + side * sd * hazard, end)
+            unseen = side**2 * variance * np.clip(1 + hazard * (z - hazard), 0, 1)
+        return working, variance
+
+    def link_slopes(self, theta: Array) -> list[Array | float | None]:
+        """Measure mu by its log-odds, as separation sends them to infinity."""
+        slope = self.likelihood.links[0].forward(self.objective.predictors(theta)[0])[1]
+        return [slope, *super().link_slopes(theta)[1:]]
+
+    def near_limit(self, theta: Array) -> list[bool]:
+        """Add the rows that are all but certain to be in their interval."""
+        _, information, variance = self.location(theta)
+        return [bool(np.max(information * variance) > 1 / _CERTAIN), *super().near_limit(theta)[1:]]
+
+    def with_reml_adjustment(self, theta: Array) -> Self:
+        """Scale each leverage by the share of its information that the row keeps, or by a half.
+
+        That floor holds the spread off 0, where mu might pass through every interval.
+        """
+        adjusted = super().with_reml_adjustment(theta)
+        assert adjusted.objective.adjustment is not None
+        (function, y), etas = adjusted.objective.adjustment, self.objective.predictors(theta)
+        kept = 1 / (
+            1 + GB3Likelihood.location(self.likelihood, self.objective.y, etas)[1] * y[:, 1]
+        )
+        y = np.column_stack([y[:, 0] * np.maximum(kept, 0.5), 0 * kept])
+        return replace(self, objective=replace(adjusted.objective, adjustment=(function, y)))
+
+    def is_degenerate(self, theta: Array) -> bool:
+        return super().is_degenerate(theta) or Problem.is_degenerate(self, theta)
+
+    def with_firth_adjustment(self, theta: Array) -> Self:
+        """Give each open interval half its leverage as a row on the other side of its end.
+
+        For a cumulative link model, that is what Firth's adjustment comes to (Kosmidis 2014).
+        """
+        objective, (slope, information, variance) = self.objective, self.location(theta)
+        variance = np.minimum(variance, 1 / (_CERTAIN**2 * information))
+        side, end = _open_ends(objective.y)
+        count = side**2 * leverages(objective, theta, slope, information, variance, own=False)
+        other, rest = objective.adjustment or (None, np.empty((objective.n_rows, 0)))
+        y = np.column_stack([count / (2 * objective.observations_in_a_row), side, end, rest])
+        adjustment = _OtherSides(self.likelihood, other), y
+        return replace(self, objective=replace(objective, adjustment=adjustment))
