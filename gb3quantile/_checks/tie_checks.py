@@ -23,6 +23,7 @@ _HEAP = 0.02  # of the rows, on one value that people prefer to its neighbours
 # step of 0.35 standard deviations, or of one where it is no wider than two printed digits give.
 _COARSE_SHARE, _PRINTED_SHARE, _PRINTED = 0.1, 0.3, 0.0101
 _ROWS_A_VALUE, _FEWEST_ROWS, _MOST_ROWS = 3, 20, 2000
+_MISSED = 7  # rows that are expected, of which chance gives none in one table in a thousand
 _UNITS = 1e6  # into which the bounds are cut, to find a common step
 
 FRACTIONS = "{fractions:?y never passes 1. If it holds fractions, set bounds=(0, 1). If not: }"
@@ -39,15 +40,16 @@ _COARSE = kind(
     "coarse-response",
     FRACTIONS + "y takes only {n_values:,} values, which is coarse for its spread and biases the "
     "quantiles and their slopes. {step:?If it was rounded, set resolution={step:.6g}. }If it was "
-    "scored in classes, pass their edges as resolution=[...]. For events out of a few trials, use "
-    "BinomialGB3QuantileRegressor.",
+    "scored in classes, pass their edges as resolution=[...]{few:?, which needs four classes}. For "
+    "events out of a few trials, use BinomialGB3QuantileRegressor.",
     PiledResponseWarning,
 )
-_ON_THE_BOUND = kind(
-    "censored-on-bound",
-    "No y lies between {bound:g} and its limit, where about {expected:,.0f} would, and "
-    "{n_rows:rows} at {bound:g} are taken as truly there. If those are the censored rows, set them "
-    "to their limit, or use GB3QuantileRegressor.",
+_EMPTY_END = kind(
+    "empty-end-class",
+    "No y is {censored:?censored {upper:?above}{upper:~below}}{censored:~on the bound {bound:g}}, "
+    "where about {expected:,.0f} would be. If such rows were dropped or moved, the fit is biased: "
+    "put them back{censored:? at their limit}.{n_rows:? The {n_rows:rows} at {bound:g} are taken "
+    "as truly there, and not as censored.}",
     PiledResponseWarning,
 )
 
@@ -120,25 +122,35 @@ def _coarse(rows: Rows, frame: ModelFrame, free: Array, values: Array) -> Iterat
         > 1
     ):
         step = gaps.min() * np.allclose(values / gaps.min(), np.rint(values / gaps.min()), 1e-4)
-        yield _COARSE(n_values=len(values), step=step, fractions=may_be_fractions(frame))
+        yield _COARSE(
+            n_values=len(values),
+            step=step,
+            few=len(np.unique(frame.y)) < 4,
+            fractions=may_be_fractions(frame),
+        )
 
 
-def _censored_on_a_bound(rows: Rows, frame: ModelFrame, named: Coarsening) -> Iterator[Note]:
-    """Look for masses that hold the rows which should lie between them and a limit."""
-    beyond = named.beyond(frame.y, frame.conditions)
-    for side in named.sides:
-        if (on_it := frame.y == named.bounds[side]).any() and not beyond[side].any():
-            limits, fitted = frame.conditions[side], predictive(rows, observed=True)
-            chances = np.exp(fitted.log_likelihood(limits))[limits != named.bounds[side]]
-            if (expected := chances.sum()) >= _PILE:
-                yield _ON_THE_BOUND(bound=named.bounds[side], expected=expected, n_rows=on_it.sum())
+def _empty_ends(rows: Rows, frame: ModelFrame, named: Coarsening) -> Iterator[Note]:
+    """Look for an interval beside a bound that has no rows, and should have many."""
+    y, limits, counts = frame.y, frame.conditions, frame.counts_of_rows
+    for side, bound in enumerate(named.bounds):
+        has_one = (limits[side] != bound) | bool(named.step and not named.has_masses)
+        in_it = named.beyond(y, limits)[side] | ((y == bound) & (not named.has_masses))
+        if in_it.any() or not has_one.any():
+            continue
+        places = np.flatnonzero(has_one)[:: 1 + len(y) // _MOST_ROWS]
+        logs = predictive(rows.take(places), observed=True).log_likelihood(limits[side, places])
+        expected = np.exp(logs).mean() * (counts @ has_one)
+        if expected > max(_MISSED, _HEAP / 2 * counts.sum()):
+            about = {"censored": side in named.sides, "upper": bool(side), "bound": bound}
+            yield _EMPTY_END(expected=expected, n_rows=np.sum(y == bound), **about)
 
 
 def ties(rows: Rows, frame: ModelFrame) -> list[Note]:
     """Look for a y that is coarse for its spread, and failing that for a pile at an extreme."""
     family, free = rows.model.family, ~np.isin(frame.y, rows.model.family.bounds)
     named = family.coarsened_by
-    notes = list(_censored_on_a_bound(rows, frame, named)) if named else []
+    notes = list(_empty_ends(rows, frame, named)) if named else []
     if notes or not family.observes_rate or (named and named.edges):
         return notes
     if named:

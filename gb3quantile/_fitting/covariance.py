@@ -97,7 +97,15 @@ def likelihood_equations(
     if objective.sampling_weights and objective.weights is not None and not has_groups:
         squared = replace(objective, weights=objective.weights**2).evaluate(theta, 2, True)
         by_model = root.T @ (squared.information - objective.penalty) @ root + unseen
-        by_model += 1e-9 * np.eye(len(by_model))  # along a shape that is all but infinite
+        by_model += (
+            least := 1e-9 * np.eye(len(by_model))
+        )  # along a shape that is all but infinite
+        if objective.likelihood.with_fisher_information() is not objective.likelihood:
+            # That was a working information, which tells only what squaring the weights changes.
+            own = root.T @ objective.evaluate(theta, 2, True).information @ root + least
+            sizes, axes = np.linalg.eigh(own)
+            whiten = axes / np.sqrt(sizes.clip(1e-9)) @ axes.T
+            by_model = whiten @ by_model @ whiten
     equations = Equations(scores, root, unseen, by_model)
     return for_dependence(
         fit, equations, objective, lambda x: likelihood_equations(x, theta, root, None)

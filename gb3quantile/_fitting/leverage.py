@@ -1,5 +1,7 @@
 """The leverage of each row on mu: for REML, for influence, and to find overfitted shapes."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import cholesky
 from scipy.linalg.blas import dtrmm
@@ -48,20 +50,17 @@ def leverages(
 
 
 def count_interpolated(
-    objective: Objective,
-    theta: Array,
-    slope: Array | float,
-    information: Array,
-    variance: Array | float,
+    objective: Objective, theta: Array, information: Array, location: Callable[[Array], tuple]
 ) -> int:
     """Count the rows that mu must pass through because the shapes give them so little spread.
 
     That happens with columns in both shapes and few rows. It can be a true maximum, yet its
-    standard errors are far too small.
+    standard errors are far too small. `information` is that of `location`, which can be costly.
     """
     usual = np.median(information)
     if not (precise := information > _INFORMATION_RATIO * usual).any():
         return 0
+    slope, _, variance = location(theta)
     before, after = (
         1 - objective.row_weights * leverages(objective, theta, slope, x, variance)
         for x in (usual, information)

@@ -61,8 +61,12 @@ def moments(
     n, highest = len(lower), np.clip(centre, lower, upper)
     d, top = highest - centre, slopes(highest - centre, a, b)
     rows, sign = np.tile(np.arange(n), 2), np.repeat([-1.0, 1.0], n)
-    left, fall = np.r_[highest - lower, upper - highest], np.zeros(2 * n)
-    d, r, sums = d[rows], top[0, rows], np.zeros((4 if order == 1 else 10, n))
+    # One panel serves a short interval about the mode, from its lower end.
+    start = np.where(
+        (d == 0) & (upper - lower < _length(d, np.ones(1), top[0], a, b)), lower, highest
+    )
+    left, fall = np.r_[start - lower, upper - start], np.zeros(2 * n)
+    d, r, sums = (start - centre)[rows], top[0, rows], np.zeros((4 if order == 1 else 10, n))
     for _ in range(_MOST_PANELS):
         if not (going := (left > 0) & (fall < _VANISHED)).any():
             break

@@ -91,7 +91,7 @@ def read_coarsening(
     if step > (bounds[1] - bounds[0]) / 2:
         raise ValueError(
             f"resolution={step:g} leaves too few classes within the bounds ({bounds[0]:g}, "
-            f"{bounds[1]:g}). It is the step of y itself, such as 0.01, and not a number of digits. "
+            f"{bounds[1]:g}). It is the step of y, such as 0.01, and not a number of digits. "
             "For percentages, set bounds=(0, 100)."
         )
     step = step and max(step, _FINEST * max(map(abs, bounds)))

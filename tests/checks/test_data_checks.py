@@ -9,10 +9,8 @@ from gb3quantile import GB3QuantileRegressor, InflatedGB3QuantileRegressor
 
 from helpers import (
     beta_frame,
-    codes,
     fitted_reference,
     raised,
-    real,
     references,
     suite,
     suite_table,
@@ -20,33 +18,6 @@ from helpers import (
 )
 
 X, Y = beta_frame()
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        lambda y: y.clip(1e-6, 1 - 1e-6),
-        lambda y: y.clip(0.01, 0.99),
-        lambda y: (y * 569 + 0.5) / 570,
-        lambda y: y.round(1).clip(0.001, 0.999),
-    ],
-)
-def test_clipped_and_squeezed_bounds_warn(change):
-    table = real("loss_aversion")
-    with pytest.warns(gb3.PiledResponseWarning, match="InflatedGB3QuantileRegressor"):
-        model = GB3QuantileRegressor(0.75).fit(table[["age", "male"]], change(table["invest"]))
-    assert "piled-response" in codes(model.summary())
-
-
-@pytest.mark.parametrize("shapes", [(8, 12), (0.6, 8), (0.5, 0.5), (2, 60)])
-@pytest.mark.parametrize("steps", [10, 20, 100, 1000])
-def test_rounded_rates_do_not_warn(shapes, steps):
-    for seed, n in enumerate((50, 300, 3000)):
-        rng = np.random.default_rng(seed)
-        y = np.rint(rng.beta(*shapes, n) * steps) / steps
-        inside = y[(y > 0) & (y < 1)]
-        if len(np.unique(inside)) > 3:
-            assert not raised(GB3QuantileRegressor(), rng.normal(size=(len(inside), 1)), inside)
 
 
 @pytest.mark.parametrize("value", [1e-6, 1 - 1e-6, 1e-100])

@@ -82,9 +82,10 @@ def test_a_lack_of_fit_bears_on_every_column():
 
 
 def test_notes_that_differ_in_more_than_numbers_stay_apart():
-    with warns_of("piled-response"):
-        model = gb3.GB3QuantileRegressor(mu_features="x").fit(X, RATE.clip(0.3, 0.7))
-    assert codes(gb3.marginal_effects(model, X)) == codes(model.summary()) == 2 * ["piled-response"]
+    table = X.assign(first=RATE, second=100 * RATE.round(3))
+    with warns_of("leakage"):
+        model = gb3.GB3QuantileRegressor(mu_features="first + second").fit(table, RATE)
+    assert codes(gb3.marginal_effects(model, table)).count("leakage") == 2
 
 
 def test_a_prediction_over_all_groups_has_the_notes_on_their_spread():

@@ -11,8 +11,8 @@ from gb3quantile import (
     GB3QuantileRegressor,
     InflatedGB3QuantileRegressor,
 )
-from gb3quantile._tables import informative, schema
-from gb3quantile._training import frame
+from gb3quantile._likelihood import binomial
+from gb3quantile._tables import informative
 
 
 def squash(y):
@@ -44,7 +44,7 @@ class Binomial(Squashing, BinomialGB3QuantileRegressor):
 
 @pytest.fixture(autouse=True)
 def thousand_trials(monkeypatch):
-    for module in (informative, schema, frame):
+    for module in (informative, binomial):
         monkeypatch.setattr(module, "read_trials", lambda column: np.full(len(column.values), 1e3))
 
 
@@ -56,8 +56,9 @@ EXPECTED_FAILURES = {
 
 
 # The checks' tiny tables have duplicate columns and responses that are exact functions of X.
-# Those responses are not counts out of 1,000.
+# Those responses are not counts out of 1,000, and often take a few values.
 @pytest.mark.filterwarnings("ignore:y (times the trials|is rounded):gb3quantile.GB3Warning")
+@pytest.mark.filterwarnings("ignore:y takes only:gb3quantile.PiledResponseWarning")
 @pytest.mark.filterwarnings("ignore::gb3quantile.AliasedColumnWarning")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @parametrize_with_checks(

@@ -25,6 +25,7 @@ from helpers import (
     data_dir,
     jacobian,
     symmetric,
+    warns_of,
 )
 
 # The second peak of these tables is far out in any GB3 distribution.
@@ -174,7 +175,8 @@ def test_rounded_rates_give_the_quantile_of_the_rate_behind_them():
     rng = np.random.default_rng(0)
     X = (np.arange(20_000) % 2)[:, None]
     rate = expit(0.15 * X[:, 0] + 0.5 * rng.normal(size=20_000))
-    model = GB3QuantileRegressor(0.75, method="pinball").fit(X, (20 * rate).round() / 20)
+    with warns_of("coarse-response"):
+        model = GB3QuantileRegressor(0.75, method="pinball").fit(X, (20 * rate).round() / 20)
     assert abs(model.coef_[0] - 0.15) < 2.5 * model.std_errors_[1] < 0.045
 
 

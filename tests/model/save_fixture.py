@@ -59,6 +59,7 @@ def whole_format():
     X["site"] = np.arange(400) % 23
     X["taken"] = X["a"] * X["b"] > np.random.default_rng(1).logistic(size=400) / 3
     X["n"] = np.arange(400) % 37 + 5
+    X["limit"] = np.where(np.arange(400) % 2, 0.05, 0.1)
     rate = np.random.default_rng(0).binomial(X["n"], y) / X["n"].to_numpy()
     additive = {
         "mu_features": "s(a, by=flag) + s(b) + (1 | g/site)",
@@ -93,6 +94,16 @@ def whole_format():
         "serial": (
             gb3.GB3QuantileRegressor(mu_features="a + g", time="c", missing="drop"),
             y ** np.exp(np.sin(30 * X["c"]) / 2).to_numpy(),
+        ),
+        "classes": (
+            gb3.GB3QuantileRegressor(mu_features="a + b", resolution=[0.05, 0.25, 0.5, 0.75]),
+            y,
+        ),
+        "censored": (
+            gb3.InflatedGB3QuantileRegressor(
+                mu_features="a + b", resolution=0.01, censoring=("limit", 0.9)
+            ),
+            bounded.round(2),
         ),
         "multi": (gb3.MultiQuantileGB3Regressor(small, [0.8, 0.2]), y),
         "selector": (gb3.GB3CovariateSelector(small), y),

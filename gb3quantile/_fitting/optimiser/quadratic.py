@@ -81,7 +81,11 @@ class Quadratic:
         """Tell whether this is a finite maximum, or the limit along the flat directions."""
         if not (self.gain <= tol and self.concave):
             return False
-        return bool(_largest_changes(objective, self.link_slopes, self.step).max() < _SETTLED)
+        return bool(self.are_settled(objective).all())
+
+    def are_settled(self, objective: Objective) -> Array:
+        """Tell which predictors the Newton step hardly moves."""
+        return _largest_changes(objective, self.link_slopes, self.step) < _SETTLED
 
     @cached_property
     def _to_directions(self) -> Array:

@@ -132,5 +132,7 @@ class GB3Problem(ShapeProblem):
                 infinite |= design.to_raw[:, objective.spans[k]].any(axis=1)
         n_rows = 0
         if solution.converged:
-            n_rows = count_interpolated(objective, theta, *self.location(theta))
+            n_rows = count_interpolated(
+                objective, theta, self.of_exact_rows(theta)[1], self.location
+            )
         return Limits(theta, tuple(sorted(unbounded)), infinite, n_rows)

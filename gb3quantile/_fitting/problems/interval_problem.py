@@ -12,11 +12,9 @@ import numpy as np
 from scipy.special import erfcx
 
 from ..._likelihood.family import Likelihood, RowDerivatives
-from ..._likelihood.gb3 import GB3Likelihood
 from ..._typing import Array
 from ..leverage import leverages
 from .gb3_problem import GB3Problem
-from .problem import Problem
 from .starts import least_squares
 
 _WORKING_STEPS = 6
@@ -80,9 +78,9 @@ class IntervalProblem(GB3Problem):
         return working, variance
 
     def link_slopes(self, theta: Array) -> list[Array | float | None]:
-        """Measure mu by its log-odds, as separation sends them to infinity."""
-        slope = self.likelihood.links[0].forward(self.objective.predictors(theta)[0])[1]
-        return [slope, *super().link_slopes(theta)[1:]]
+        """Measure mu in standard deviations of the log-odds, of which separation takes a few."""
+        slope, information, _ = self.of_exact_rows(theta)
+        return [slope * np.sqrt(np.mean(information)), *super().link_slopes(theta)[1:]]
 
     def near_limit(self, theta: Array) -> list[bool]:
         """Add the rows that are all but certain to be in their interval."""
@@ -96,15 +94,10 @@ class IntervalProblem(GB3Problem):
         """
         adjusted = super().with_reml_adjustment(theta)
         assert adjusted.objective.adjustment is not None
-        (function, y), etas = adjusted.objective.adjustment, self.objective.predictors(theta)
-        kept = 1 / (
-            1 + GB3Likelihood.location(self.likelihood, self.objective.y, etas)[1] * y[:, 1]
-        )
+        function, y = adjusted.objective.adjustment
+        kept = 1 / (1 + self.of_exact_rows(theta)[1] * y[:, 1])
         y = np.column_stack([y[:, 0] * np.maximum(kept, 0.5), 0 * kept])
         return replace(self, objective=replace(adjusted.objective, adjustment=(function, y)))
-
-    def is_degenerate(self, theta: Array) -> bool:
-        return super().is_degenerate(theta) or Problem.is_degenerate(self, theta)
 
     def with_firth_adjustment(self, theta: Array) -> Self:
         """Give each open interval half its leverage as a row on the other side of its end.

@@ -45,6 +45,11 @@ class ShapeProblem(Problem):
         """Return `GB3Likelihood.location` for each row."""
         return self.likelihood.location(self.objective.y, self.objective.predictors(theta))
 
+    def of_exact_rows(self, theta: Array) -> tuple[Array | float, Array, Array | float]:
+        """Return the same if every rate were seen exactly."""
+        etas = self.objective.predictors(theta)
+        return GB3Likelihood(self.likelihood.tau, self.likelihood.links).location(np.empty(0), etas)
+
     def with_constant_shape(self, theta: Array, k: int, log_value: float) -> Array:
         """Return `theta` with the part of shape k the same on every row."""
         span, theta = self.objective.spans[k], theta.copy()

@@ -64,7 +64,9 @@ def _settle(
             n_iter > 1 and theta @ problem.objective.penalty @ theta > problem.objective.n_rows
         )
         theta = marginal.posterior(smoothing).mode if is_swamped else theta + point.step
-        if (rise + point.gain * f) * (_LEFT_IF_LARGE if is_large else _LEFT) < 10 * tol:
+        is_near = (rise + point.gain * f) * (_LEFT_IF_LARGE if is_large else _LEFT) < 10 * tol
+        # Under separation the rise vanishes long before the steps do.
+        if is_near and (not problem.can_separate or point.are_settled(problem.objective)[0]):
             if not point.concave or point.unbounded or problem.is_degenerate(theta):
                 return None
             point = replace(point, theta=theta, value=point.value + point.gain)
