@@ -301,7 +301,7 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         observed : bool, default=False
             For the count model, describe the observed rate, with the sampling noise of each row's
             trials, in place of the true rate. X then needs the trials, and a row with none gives
-            NaN. It changes nothing in the other models.
+            NaN. With `resolution` or `censoring`, describe the value that is recorded.
         random_effects : {"fitted", "zero", "average"}, default="fitted"
             "fitted" gives a row its own group's effects, and integrates over those of a group that
             the fit did not see. "zero" describes a typical group, whose effects are 0. "average"
@@ -444,8 +444,8 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         frozen distribution
             One for each row, on the scale of `bounds`. It has SciPy's `pdf`, `logpdf`, `cdf`,
             `logcdf`, `sf`, `logsf`, `ppf`, `isf`, `rvs`, `mean`, `var`, `std`, `median`, `interval`
-            and `support`. For a bound or an observed count, `pdf` is the probability. A plain GB3
-            distribution is SciPy's frozen `gb3q` itself.
+            and `support`. For a bound, or an observed count or class, `pdf` is the probability. A
+            plain GB3 distribution is SciPy's frozen `gb3q` itself.
         """
         uncertainty, observed = flag(uncertainty, "uncertainty"), flag(observed, "observed")
         rows = self._rows(X, observed, random_effects, needs_some=True)
@@ -465,7 +465,8 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         y : array-like of shape (n_samples,)
             The response.
         random_state : int, RandomState, Generator or None, default=None
-            Spreads a count, or a value on a bound, over its probability. Other rows are not random.
+            Spreads a count, an interval or a value on a bound over its probability. Other rows are
+            not random.
 
         Returns
         -------
@@ -493,8 +494,8 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         Returns
         -------
         ndarray of shape (n_samples,)
-            The log density on the scale of `bounds`; on a bound, or for a count, the log
-            probability.
+            The log density on the scale of `bounds`; on a bound, or for a count or an interval, the
+            log probability.
         """
         rows, uncertainty = self._rows(X, observed=True, y=y), flag(uncertainty, "uncertainty")
         fitted = partial(predictive, rows, uncertainty=uncertainty, observed=True)

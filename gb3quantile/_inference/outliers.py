@@ -52,8 +52,8 @@ def _apart_from(bounds: tuple[float, float], value: float, expected: Cell) -> Ce
 def outliers(estimator: Any, X: Any, y: Any, *, uncertainty: bool | None = None) -> Report:
     """Return how unusual each row's y is, given its columns, and control false discoveries.
 
-    The p-values are exact tail probabilities, also for a count and for a value on a bound, and
-    nothing is random. The effects of a group that the fit did not see are integrated out. For a
+    The p-values are exact tail probabilities, also for a count, an interval or a value on a bound,
+    and nothing is random. The effects of a group that the fit did not see are integrated out. For a
     reference chart, `z` is each person's z-score.
 
     Parameters

@@ -73,7 +73,7 @@ def predict_quantiles(
         Average over the uncertainty of the estimates.
     observed : bool, default=False
         For the count model, describe the observed rate in place of the true one. X then needs the
-        trials. It changes nothing in the other models.
+        trials. With `resolution` or `censoring`, describe the value that is recorded.
     random_effects : {"fitted", "zero", "average"}, default="fitted"
         For each row's own group, a typical group, or the mixture over all groups. A group that the
         fit did not see gets that mixture under "fitted" too.

@@ -176,7 +176,7 @@ class MultiQuantileGB3Regressor(Wrapper):
         X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
             The columns that the model uses. Named ones are found by name.
         observed : bool, default=False
-            For count models, predict quantiles of the observed rate, and not of the true one.
+            For counts, or a rounded or censored y, predict quantiles of the value that is observed.
         random_effects : {"fitted", "zero", "average"}, default="fitted"
             For each row's own group, a typical group, or the mixture over all groups. A group that
             the fit did not see gets that mixture under "fitted" too.

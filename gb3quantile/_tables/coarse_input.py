@@ -185,13 +185,22 @@ def require_informative(y: Column, coarsening: Coarsening, limits: Array) -> Non
         )
     if not inside.any():
         return
-    classes = coarsening.number(values[seen]) if coarsening.has_classes else values[seen]
-    if (n_classes := len(np.unique(classes)) + censored.any(axis=1).sum()) < _FEWEST_CLASSES:
+    classes, possible = values[seen], np.inf
+    if coarsening.has_classes:
+        first, last = coarsening.number(
+            coarsening.cuts(limits) + [[_UNSEEN * (upper - lower)], [0]]
+        )
+        classes, possible = (
+            coarsening.number(classes),
+            np.max(last - first) + 1 + len(coarsening.sides),
+        )
+    n_classes = len(np.unique(classes)) + censored.any(axis=1).sum()
+    if possible < _FEWEST_CLASSES or n_classes < _FEWEST_CLASSES - 1:
         raise ValueError(
-            f"y{where} falls in too few classes to show the shapes: {n_classes}, where mu, alpha "
-            f"and beta need {_FEWEST_CLASSES}. It is taken as {coarsening}. Check that resolution "
-            "and censoring are on the scale of y. If they are, model the classes themselves, by a "
-            "logistic or an ordinal regression."
+            f"y{where} falls in too few classes to show the shapes: {n_classes}, as it is "
+            f"{coarsening}. mu, alpha and beta need {_FEWEST_CLASSES}, of which one may be empty. "
+            "Check that resolution and censoring are on the scale of y. If they are, model the "
+            "classes themselves, by a logistic or an ordinal regression."
         )
     on_edges = not coarsening.has_masses and np.isin(values, coarsening.edges)
     if np.all(on_edges) and lower in values and upper not in values:

@@ -339,6 +339,7 @@ def spoilt(values, value):
         ({"resolution": 0.1}, spoilt(RATE.round(1), 0.301), "not a multiple.*row 7.*0.301"),
         ({"resolution": 0.1}, spoilt(RATE.round(1), 1.1), "outside the bounds.*row 7"),
         ({"resolution": [0.2, 0.4]}, RATE, "too few classes to show the shapes: 3"),
+        ({"resolution": EDGES}, RATE.clip(0.1, 0.4), "too few classes to show the shapes: 2"),
         ({"resolution": EDGES}, EDGES[np.digitize(RATE, EDGES) - 1], "lower edges"),
         ({"resolution": 0.1, "method": "pinball"}, RATE.round(1), "leave out resolution"),
         ({"censoring": 0.02}, RATE, "must be a pair"),
