@@ -113,7 +113,14 @@ COARSE = [
         ),
         coarse(f"{how}, 40 groups", " + (1 | g)", **IN_GROUPS),
         coarse(f"{how}, clusters", sampling="clusters", families=PLAIN),
-        coarse(f"{how}, survey", sampling="survey", rows=500, families=PLAIN),
+        coarse(
+            f"{how}, survey",
+            "",
+            {"weight_type": "sampling"},
+            sampling="survey",
+            rows=500,
+            families=PLAIN,
+        ),
         coarse(
             f"{how}, series",
             "",
