@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import orth, qr
 from scipy.special import chdtrc, fdtrc, ndtr
 
-from .._distributions.bounded import to_log_odds
+from .._distributions.bounded import Bounded, to_log_odds
 from .._likelihood.family import RowDerivatives, Submodel
 from .._likelihood.pinball import half_spacing
 from .._model.predictive import predictive
@@ -51,8 +51,11 @@ _EXCESS_COUNTS = kind(
 )
 _WRONG_QUANTILE = kind(
     "wrong-quantile",
-    "The data contradict this model's {tau:g}-quantile, so mu's coefficients are biased. Set "
-    "method='pinball', or leave method, precision_features and the shapes at their defaults.",
+    "The data contradict this model's {tau:g}-quantile, so mu's coefficients are biased. "
+    "{coarse:~Set method='pinball', or leave method, precision_features and the shapes at their "
+    "defaults.}{coarse:?Try another link, or smooths. If y is only finely rounded, or is seldom "
+    "censored near that quantile, leave out resolution and censoring, so that mu need not rest on "
+    "GB3's shape.}",
 )
 
 
@@ -158,8 +161,14 @@ class _Scores:
         """
         model, data, rooted = self.rows.model, self.rows.data, np.sqrt(self.frame.counts_of_rows)
         eta = np.broadcast_to(self.rows.predictor("mu"), data.n_rows)
-        z = model.family.link("mu").inverse(to_log_odds(self.frame.y, model.family.bounds)[0])
-        signs = model.family.tau - ndtr((eta - z) / half_spacing(z, eta))
+        family, y = model.family, self.frame.y
+        if family.coarsened_by:
+            interior = Bounded(family.bounds, self.rows.parameters.distribution.interior)
+            recorded = family.observed(interior, self.frame.conditions)
+            signs = family.tau - recorded.share_below(y, np.array([family.tau]))[:, 0]
+        else:
+            z = family.link("mu").inverse(to_log_odds(y, family.bounds)[0])
+            signs = family.tau - ndtr((eta - z) / half_spacing(z, eta))
         lines, scores = np.empty(0), []
         for name, part in model.parts.items():
             terms = sorted(part.terms, key=lambda term: term.width)
@@ -249,14 +258,15 @@ def _excess_counts(scores: _Scores, frame: ModelFrame) -> Iterator[Note]:
 def lack_of_fit(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
     """Yield a note for each thing that the training rows clearly ask for, and the model lacks."""
     model, family = rows.model, rows.model.family
-    could_step = model.is_model_based and family.can_step and not model.parts["mu"].groups
+    lacks_step = bool(family.coarsened_by) or (model.is_model_based and family.can_step)
+    lacks_step = lacks_step and not model.parts["mu"].groups
     has_counts = frame.trials is not None and any(x in frame.y for x in family.bounds)
     for submodel in frame.submodels:
         has_mu = "mu" in submodel.parts
-        if model.in_curves.any() or could_step or has_counts or not has_mu:
+        if model.in_curves.any() or lacks_step or has_counts or not has_mu:
             scores = _Scores.of(rows, frame, submodel)
-            if could_step and has_mu and scores.pinball_equations() < _SIZE_FOR_TAU:
-                yield _WRONG_QUANTILE("mu", tau=family.tau)
+            if lacks_step and has_mu and scores.pinball_equations() < _SIZE_FOR_TAU:
+                yield _WRONG_QUANTILE("mu", tau=family.tau, coarse=bool(family.coarsened_by))
             yield from _columns_of_bounds(scores)
             yield from _size_of_bases(scores, submodel.parts)
             yield from _excess_counts(scores, frame) if has_counts else ()

@@ -18,22 +18,24 @@ _PILE, _PILE_RATIO, _NEIGHBOURS = 5, 4, 5
 # Fewer ties count if they sit this many times nearer to the bound than the next values are to
 # each other. Rounded rates are a whole step from the bound, and midpoints of bins half a step.
 _SMALL_PILE, _OFF_THE_GRID = 3, 3
-_HEAP = 0.02  # of the rows, on one value that people prefer to its neighbours
+_HEAP, _LARGE = 0.02, 0.1  # shares of the rows, on one value
 # y is coarse if the class of a typical row holds this much of its fitted probability. That is a
 # step of 0.35 standard deviations, or of one where it is no wider than two printed digits give.
 _COARSE_SHARE, _PRINTED_SHARE, _PRINTED = 0.1, 0.3, 0.0101
 _ROWS_A_VALUE, _FEWEST_ROWS, _MOST_ROWS = 3, 20, 2000
+_MOST_LIMITS, _FEW_VALUES = 4, 12
 _MISSED = 7  # rows that are expected, of which chance gives none in one table in a thousand
 _UNITS = 1e6  # into which the bounds are cut, to find a common step
 
 FRACTIONS = "{fractions:?y never passes 1. If it holds fractions, set bounds=(0, 1). If not: }"
 _PILED = kind(
     "piled-response",
-    FRACTIONS + "y is piled up at {piles:*its {upper:?greatest}{upper:~least} value between the "
-    "bounds, which {n_rows:rows} share}, and that distorts every quantile. For a detection limit "
-    "or a top code, set censoring=({lower}, {upper}), or the limit that the value stands for. If "
-    "those rows were clipped or squeezed, put them back on the bound and use "
-    "InflatedGB3QuantileRegressor; if y cannot pass that value, make it one of its bounds.",
+    FRACTIONS + "y is piled up at {piles:*{place}, which {n_rows:rows} share}, and that distorts "
+    "every quantile. {differ:?If limits of detection differ between the rows, put each row's in a "
+    "column of X, and name that in censoring.}{differ:~For a limit of detection or a top code, set "
+    "censoring=({lower}, {upper}), or the true limit if that is another.} If those rows were "
+    "clipped or squeezed, put them back on the bound and use InflatedGB3QuantileRegressor; if y "
+    "cannot pass that value, make it one of its bounds.",
     PiledResponseWarning,
 )
 _COARSE = kind(
@@ -46,10 +48,10 @@ _COARSE = kind(
 )
 _EMPTY_END = kind(
     "empty-end-class",
-    "No y is {censored:?censored {upper:?above}{upper:~below}}{censored:~on the bound {bound:g}}, "
-    "where about {expected:,.0f} would be. If such rows were dropped or moved, the fit is biased: "
-    "put them back{censored:? at their limit}.{n_rows:? The {n_rows:rows} at {bound:g} are taken "
-    "as truly there, and not as censored.}",
+    "y is {censored:?censored {upper:?above}{upper:~below}}{censored:~in its {upper:?last}"
+    "{upper:~first} class} in {seen:rows}, where the fit expects about {expected:,.0f}. If such "
+    "rows were dropped or moved, it is biased: put them back{censored:? at their limit}."
+    "{n_rows:? The {n_rows:rows} at {bound:g} are taken as truly there, and not as censored.}",
     PiledResponseWarning,
 )
 
@@ -79,26 +81,58 @@ def _is_pile(values: Array, counts: Array, bound: float, width: float, are_copie
     return not are_copies and _OFF_THE_GRID * distances[0] < np.diff(distances).min()
 
 
+def _inner_piles(
+    values: Array, counts: Array, bounds: tuple[float, float], is_censored: bool
+) -> Array:
+    """Return a few values with far more ties than their neighbours. Many such are heaps.
+
+    With no other sign of censoring, they must be large, and the rest of y mostly untied.
+    """
+    places = np.flatnonzero(
+        counts >= max(_MISSED, (_HEAP if is_censored else _LARGE) * counts.sum())
+    )
+    usual = [np.median(counts[max(k - _NEIGHBOURS, 0) : k + _NEIGHBOURS + 1]) for k in places]
+    places = places[counts[places] > 2 * _PILE_RATIO * np.array(usual)]
+    are_heaps = len(places) > _MOST_LIMITS or np.mean(bounds) in values[places]
+    is_tied = not is_censored and np.delete(counts, places).sum() > 1.5 * len(counts)
+    return values[:0] if are_heaps or is_tied else values[places]
+
+
+def _limit_behind(values: Array) -> str:
+    """Return the first value, or a round one at the far end of a gap, as half a limit leaves."""
+    limit, gaps = values[0], np.diff(values[: _NEIGHBOURS + 2])
+    if abs(gaps[0]) > 2 * _PILE_RATIO * np.abs(gaps[1:]).mean():
+        unit = np.copysign(10 ** np.floor(np.log10(abs(gaps[0]) / 2)), gaps[0])
+        limit = np.floor(values[1] / unit + 1e-6) * unit
+    return str(np.float32(limit)).removesuffix(".0")
+
+
 def _piles(
     rows: Rows, frame: ModelFrame, free: Array, values: Array, counts: Array
 ) -> Iterator[Note]:
-    family, centres, piles = rows.model.family, rows.parameters.etas["mu"], []
-    named = family.coarsened_by
-    limits, where = ["None", "None"], np.zeros(len(free), dtype=bool)
+    family, centres, y = rows.model.family, rows.parameters.etas["mu"], frame.y
+    named, limits, piles = family.coarsened_by, ["None", "None"], dict[float, str]()
     for side, bound in enumerate(family.bounds):
         own, its_counts = (x[:: 1 - 2 * side] for x in (values, counts))
-        tied = free & (frame.y == own[0])
-        are_copies = np.ptp(centres[tied]) == 0 < np.ptp(centres)  # so they tie in X as well
+        are_copies = np.ptp(centres[free & (y == own[0])]) == 0 < np.ptp(centres)  # tied in X too
         if named and side in named.sides:
             limits[side] = repr(named.censoring[side])
-        if named and named.step and abs(own[0] - bound) < 1.5 * named.step:
-            continue
-        if _is_pile(own, its_counts, bound, np.ptp(family.bounds), are_copies):
-            piles.append({"upper": bool(side), "n_rows": int(tied.sum())})
-            limits[side], where = f"{own[0]:.7g}", where | tied
-    if piles:
-        figures = {"lower": limits[0], "upper": limits[1], "fractions": may_be_fractions(frame)}
-        yield _PILED(piles=piles, where=rows.data.rows.first(where, frame.y), **figures)
+        is_end_class = named and named.step and abs(own[0] - bound) < 1.5 * named.step
+        if not is_end_class and _is_pile(own, its_counts, bound, np.ptp(family.bounds), are_copies):
+            piles[own[0]] = f"its {('least', 'greatest')[side]} value between the bounds"
+            limits[side] = _limit_behind(own)
+    is_censored = bool(piles or (named and named.sides))
+    inner = [x for x in _inner_piles(values, counts, family.bounds, is_censored) if x not in piles]
+    inner = [x for x in inner if np.ptp(centres[y == x]) or not np.ptp(centres)]
+    if piles := piles | {x: f"{x:g}" for x in inner}:
+        yield _PILED(
+            piles=[{"place": x, "n_rows": int(np.sum(free & (y == k)))} for k, x in piles.items()],
+            differ=bool(inner),
+            lower=limits[0],
+            upper=limits[1],
+            fractions=may_be_fractions(frame),
+            where=rows.data.rows.first(free & np.isin(y, list(piles)), y),
+        )
 
 
 def _coarse(rows: Rows, frame: ModelFrame, free: Array, values: Array) -> Iterator[Note]:
@@ -109,6 +143,8 @@ def _coarse(rows: Rows, frame: ModelFrame, free: Array, values: Array) -> Iterat
     pairs = np.unique(frame.y[places] + 1j * rows.parameters.etas["mu"][places])
     if np.ptp(pairs.imag) and len(pairs) < 1.2 * len(values):  # the rows are copies
         return
+    if len(values) > _FEW_VALUES:  # an extreme that stands apart from so many is a pile
+        places = places[~np.isin(frame.y[places], values[[0, -1]])]
     places = places[:: 1 + len(places) // _MOST_ROWS]
     gaps, y = np.diff(values), frame.y[places]
     half = np.minimum(np.r_[gaps, np.inf], np.r_[np.inf, gaps])[np.searchsorted(values, y)] / 2
@@ -131,30 +167,36 @@ def _coarse(rows: Rows, frame: ModelFrame, free: Array, values: Array) -> Iterat
 
 
 def _empty_ends(rows: Rows, frame: ModelFrame, named: Coarsening) -> Iterator[Note]:
-    """Look for an interval beside a bound that has no rows, and should have many."""
+    """Look for an interval beside a bound that has far fewer rows than it should."""
     y, limits, counts = frame.y, frame.conditions, frame.counts_of_rows
+    ends = named.interval(y, limits)
     for side, bound in enumerate(named.bounds):
         has_one = (limits[side] != bound) | bool(named.step and not named.has_masses)
-        in_it = named.beyond(y, limits)[side] | ((y == bound) & (not named.has_masses))
-        if in_it.any() or not has_one.any():
+        seen = counts @ (in_it := has_one & (ends[side] == bound) & (ends[0] < ends[1]))
+        if _PILE_RATIO * seen >= counts @ has_one:
             continue
         places = np.flatnonzero(has_one)[:: 1 + len(y) // _MOST_ROWS]
         logs = predictive(rows.take(places), observed=True).log_likelihood(limits[side, places])
         expected = np.exp(logs).mean() * (counts @ has_one)
-        if expected > max(_MISSED, _HEAP / 2 * counts.sum()):
+        if expected - _PILE_RATIO * seen > max(_MISSED, _HEAP / 2 * counts.sum()):
             about = {"censored": side in named.sides, "upper": bool(side), "bound": bound}
-            yield _EMPTY_END(expected=expected, n_rows=np.sum(y == bound), **about)
+            on_mass = np.sum(y == bound) * named.has_masses
+            yield _EMPTY_END(expected=expected, seen=in_it.sum(), n_rows=on_mass, **about)
 
 
 def ties(rows: Rows, frame: ModelFrame) -> list[Note]:
-    """Look for a y that is coarse for its spread, and failing that for a pile at an extreme."""
+    """Look for a y that is coarse for its spread or is piled at its limits, and give one note."""
     family, free = rows.model.family, ~np.isin(frame.y, rows.model.family.bounds)
     named = family.coarsened_by
-    notes = list(_empty_ends(rows, frame, named)) if named else []
-    if notes or not family.observes_rate or (named and named.edges):
-        return notes
+    if not family.observes_rate or (named and named.edges):
+        return list(_empty_ends(rows, frame, named)) if named else []
     if named:
         free &= ~named.beyond(frame.y, frame.conditions).any(axis=0)
     values, counts = np.unique(frame.y[free], return_counts=True)
-    notes = [] if named and named.step else list(_coarse(rows, frame, free, values))
-    return notes or list(_piles(rows, frame, free, values, counts))
+    if len(values) < 2:
+        return []
+    is_named = named and np.diff(values).min() < 1.5 * named.step
+    coarse = [] if is_named else list(_coarse(rows, frame, free, values))
+    piles = list(_piles(rows, frame, free, values, counts))
+    notes = (piles or coarse) if len(values) > _FEW_VALUES else (coarse or piles)
+    return notes or (list(_empty_ends(rows, frame, named)) if named else [])

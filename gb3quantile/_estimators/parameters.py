@@ -6,11 +6,12 @@ from .. import _arguments as check
 from .._fitting.sandwich import SANDWICHES
 from .._likelihood.family import Family
 from .._math.links import MU_LINKS, SHAPE_LINKS
+from .._tables.coarse_input import LIMITS, require_blanks_at_random
 from .._tables.informative import informative_rows
 from .._tables.missing import complete_rows, drops, with_y
 from .._tables.rowset import RowSet
 from .._tables.table import Table
-from .._tables.vectors import are_whole
+from .._tables.vectors import are_whole, read_y
 from .._terms.assignment import resolve_one
 from .._terms.formula.parts import read_assignments
 from .._terms.variable import FormulaTerm
@@ -139,6 +140,12 @@ def read_settings(
         parts = read_assignments(assignments, table, complete, reserved.values()).values()
         used = {j for part in parts for term in part for j in term.sources}
         used |= {*reserved.values(), *([] if time is None else [time])}
+        for argument, bound in (
+            x for x in zip(LIMITS, family.bounds, strict=True) if x[0] in reserved
+        ):
+            require_blanks_at_random(
+                read_y(y, complete, missing=True), table.column(reserved[argument]), bound
+            )
         complete = complete_rows(with_y(map(table.column, sorted(used)), y, complete), complete)
     rows, weights = informative_rows(table, complete, sample_weight, reserved.get("trials"))
     terms = read_assignments(assignments, table, rows, reserved.values())

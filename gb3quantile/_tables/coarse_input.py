@@ -5,11 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.stats import mannwhitneyu
 
 from .._arguments import is_number
 from .._typing import Array
 from .coarsening import Coarsening, are_same
-from .column import Column, require_complete
+from .column import Column
 from .disguised_text import as_numbers
 from .response import snap, within_bounds
 from .rowset import RowSet, count_rows
@@ -20,6 +21,8 @@ _FEWEST_CLASSES = 4  # whose three free probabilities determine mu, alpha and be
 _FINEST = 1e-13  # of the bounds' size; a finer step is lost in the rounding of floats
 _UNSEEN = 1e-8  # of the bounds' width; y may miss a multiple by this
 _PRINTED = 0.2  # of a step; a last digit that is finer than this still tells the multiple
+_BY_CHANCE = 1e-4
+_FILL = "Fill in each row's limit, or {:g} where it has none or y was detected."
 
 
 def _listed(value: Any) -> list[Any] | None:
@@ -61,7 +64,13 @@ def _limit(limit: Any, side: int, bounds: tuple[float, float]) -> float | str:
             "name of a column of X. Limits that differ between rows go in X, so that they follow "
             "their rows through cross-validation."
         )
-    if not bounds[0] <= limit <= bounds[1] or limit == bounds[1 - side]:
+    if limit == bounds[side]:
+        raise ValueError(
+            f"censoring has the {_SIDES[side]} limit {limit:g}, which is the bound, so no rate can "
+            "lie beyond it. For no limit, pass None. Rows on a bound need "
+            "InflatedGB3QuantileRegressor, or resolution= if they were only rounded to it."
+        )
+    if not bounds[0] < limit < bounds[1]:
         raise ValueError(
             f"censoring has the {_SIDES[side]} limit {limit:g}, which is not inside the bounds "
             f"({bounds[0]:g}, {bounds[1]:g}). Give it on the scale of bounds. A number is never a "
@@ -101,7 +110,12 @@ def read_coarsening(
 
 
 def _column_of_limits(column: Column, side: int, bounds: tuple[float, float]) -> Array:
-    require_complete(column, f"A row that has no {_SIDES[side]} limit takes {bounds[side]:g}.")
+    if column.missing.any():
+        raise ValueError(
+            f"{column.label} has a missing value (NaN, null or blank) in "
+            f"{count_rows(int(column.missing.sum()))}. {column.rows.first(column.missing)} "
+            + _FILL.format(bounds[side])
+        )
     values = snap(replace(column, values=as_numbers(column)), bounds)
     if (outside := (values < bounds[0]) | (values > bounds[1])).any():
         raise ValueError(
@@ -111,6 +125,19 @@ def _column_of_limits(column: Column, side: int, bounds: tuple[float, float]) ->
             "scales that column, pass it through unchanged."
         )
     return values
+
+
+def require_blanks_at_random(y: Column, limits: Column, bound: float) -> None:
+    """Refuse to drop the rows that lack a limit if their y differ, by a rank-sum test."""
+    blank, known = limits.missing & ~y.missing, ~(limits.missing | y.missing)
+    if not (blank.any() and known.any()):
+        return
+    if mannwhitneyu(y.values[blank], y.values[known]).pvalue < _BY_CHANCE:
+        raise ValueError(
+            f"{limits.label} is blank in {count_rows(int(blank.sum()))}, whose y differ from the "
+            f"others', so dropping them would bias the fit. {limits.rows.first(blank)} "
+            + _FILL.format(bound)
+        )
 
 
 def read_limits(coarsening: Coarsening, columns: Mapping[str, Column], rows: RowSet) -> Array:
@@ -203,8 +230,13 @@ def require_informative(y: Column, coarsening: Coarsening, limits: Array) -> Non
             "classes themselves, by a logistic or an ordinal regression."
         )
     on_edges = not coarsening.has_masses and np.isin(values, coarsening.edges)
-    if np.all(on_edges) and lower in values and upper not in values:
+    if (
+        np.all(on_edges)
+        and lower in values
+        and (upper not in values or coarsening.edges[1] in values)
+    ):
         raise ValueError(
-            "y looks like the lower edges of its classes, but a class holds its upper edge, so "
-            f"{lower:g} and {coarsening.edges[1]:g} would be one class. Pass their midpoints as y."
+            f"Every y is an edge, and a class holds its upper edge, so {lower:g} and "
+            f"{coarsening.edges[1]:g} would be one class. If y holds the lower edges, pass the "
+            "midpoints as y. If resolution lists the values of y, pass the edges between them."
         )

@@ -42,11 +42,11 @@ _DAY_FORMATS = (
 _CLOCK_FORMATS = "", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p"
 _PLACEHOLDER = re.compile(r"\W*(?:n\W?[ad]|nan|null|none|missing|unknown)?\W*", re.I)
 _BELOW = (
-    r"<|\u2264|(?:below|less than|under)\b|no[nt]\W?detect"
+    r"<|\u2264|(?:below|less than|under|lt)\b|no[nt]\W?detect|[\d.,]+\s*uj?$"
     r"|(?:n\.?d|b[dq]l|bl[dq]|b?l?lo[dq]|tr|trace)\W*$"
 )
 _CENSORED = re.compile(
-    rf"\s*(?:({_BELOW})|>|\u2265|(?:above|more than|over)\b|[\d.,%\s]+\+\s*$)", re.I
+    rf"\s*(?:({_BELOW})|>|\u2265|(?:above|more than|over|gt)\b|[\d.,%\s]+\+\s*$)", re.I
 )
 _CLASS = re.compile(r"\s*(?:[(\[][\d.]+, *[\d.]+[)\]]|[\d.,]+%? *(?:-|\u2013|to) *[\d.,]+ *%?)\s*")
 # "5 mg", "10 mg" and "20 mg" are levels of a dose. More distinct values make it a measurement.
@@ -181,6 +181,8 @@ def refuse_intervals(column: Column) -> None:
     texts = [str(level)[:60] for level in column.levels]
     are_classes = [bool(_CLASS.fullmatch(x)) and not _DATE.fullmatch(x) for x in texts]
     marks = [_CENSORED.match(x) for x in texts]
+    if len(texts) > 2 and not re.search(r"\d", "".join(texts)):  # labels, such as "very low"
+        are_classes = [True] * len(texts)
     levels = are_classes if any(are_classes) else list(map(bool, marks))
     if not (bad := np.isin(column.values, np.flatnonzero(levels))).any():
         return

@@ -36,7 +36,8 @@ def _outside_error(y: Column, values: Array, bounds: tuple[float, float], on: in
     if widespread and values.min() >= 0 and look_whole(values):
         advice = (
             "These are whole numbers. If they count events, pass events / trials to "
-            f"BinomialGB3QuantileRegressor, with the trials in a column of X. {advice}"
+            f"BinomialGB3QuantileRegressor, with the trials in a column of X. For a rating from 1 "
+            f"to 7, set bounds=(0.5, 7.5) and resolution=1. {advice}"
         )
     also = f", and on them in {count_rows(on)}" if on else ""
     return ValueError(

@@ -40,6 +40,7 @@ _POINTS, _POINTS_TO_AVERAGE, _POINTS_OF_A_LINE = 200, 40, 15
 _POINTS_IN_A_CYCLE, _MOST_POINTS = 12, 10_000
 _JITTER = 0.25  # of the points about their level
 _FAR_SHARE = 0.01  # of the points, which may be drawn on the edge if they would squash the rest
+_LINES = " Each grey line is a row's interval."
 _DEFAULT_TAUS = (0.1, 0.25, 0.5, 0.75, 0.9)
 
 
@@ -331,7 +332,12 @@ class QuantileCurveDisplay(Display):
             by_codes=by_codes,
             bold_tau=0.5 if averaging.models[1:] else averaging.models[0].family.tau,
             x_is_date=x_levels is None and inputs.is_date(position),
-            note=" ".join([_whose(averaging, average), *map(str, notes[:1])]).strip(),
+            note=" ".join(
+                [
+                    _whose(averaging, average) + _LINES * (intervals is not None),
+                    *map(str, notes[:1]),
+                ]
+            ).strip(),
             notes=notes,
             level=level,
             line_labels=flag(line_labels, "line_labels"),
@@ -366,7 +372,7 @@ class QuantileCurveDisplay(Display):
                 ax.annotate(plain_number(y[k]), (x[k], edge), (5, 0), **style).set_in_layout(False)
         scatter(ax, x, np.where((y < low) | (y > high), np.nan, y), "0.55", weights=weights)
         if self.intervals is not None:
-            line = {"lw": 0.7, "alpha": float(np.clip(60 / len(x), 0.03, 0.4)), "zorder": 1}
+            line = {"lw": 0.8, "alpha": float(np.clip(150 / len(x), 0.06, 0.6)), "zorder": 1}
             ax.vlines(
                 x,
                 *self.intervals[shown].clip(low, high).T,

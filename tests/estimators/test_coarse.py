@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.integrate import trapezoid
 from scipy.optimize import minimize
+from scipy.signal import lfilter
 from scipy.special import betainc, betaincinv, expit, logit
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
@@ -342,6 +343,9 @@ def spoilt(values, value):
         ({"resolution": EDGES}, RATE.clip(0.1, 0.4), "too few classes to show the shapes: 2"),
         ({"resolution": EDGES}, EDGES[np.digitize(RATE, EDGES) - 1], "lower edges"),
         ({"resolution": 0.1, "method": "pinball"}, RATE.round(1), "leave out resolution"),
+        ({"resolution": np.arange(11) / 10}, RATE.round(1), "edges between them"),
+        ({"resolution": EDGES}, np.array(["low", "middle", "high"] * 200), "number in its class"),
+        ({"censoring": (None, 1)}, RATE, "is the bound"),
         ({"censoring": 0.02}, RATE, "must be a pair"),
         ({"censoring": (0.5, 0.2)}, RATE, "limits in censoring cross"),
         ({"censoring": ("lod", 0.15)}, RATE, r"cross in \d+ rows. The first is row \d"),
@@ -364,7 +368,10 @@ def test_bad_input_names_its_cause(arguments, y, message):
 @pytest.mark.parametrize(
     ("text", "advice"),
     [
-        *((x, r"censoring=\(0.02, None\)") for x in ("<0.02", "< 0,02", "≤0.02", "below 0.02")),
+        *(
+            (x, r"censoring=\(0.02, None\)")
+            for x in ("<0.02", "< 0,02", "≤0.02", "LT 0.02", "0.02U")
+        ),
         *((x, r"censoring=\(limit, None\)") for x in ("ND", "<LOD", "bdl", "not detected")),
         *((x, r"censoring=\(None, 0.9\)") for x in (">0.9", "0.9+")),
         *((x, r"resolution=\[") for x in ("5-25%", "(0.05, 0.25]")),
@@ -379,10 +386,46 @@ def test_text_for_an_interval_is_told_what_to_set_and_not_to_drop_it(text, advic
 
 def test_a_missing_limit_is_an_error_or_drops_its_row():
     (model, y), gaps = fitted("censored"), X.assign(lod=spoilt(X["lod"], np.nan))
-    with pytest.raises(ValueError, match="'lod' of X has a missing value.*row 7.*takes 0"):
+    with pytest.raises(ValueError, match="'lod' of X has a missing value.*row 7.*or 0 where"):
         clone(model).fit(gaps, y)
     dropped = clone(model).set_params(missing="drop").fit(gaps, y)
     assert_allclose(dropped.params_, clone(model).fit(X.drop(7), np.delete(y, 7)).params_)
     assert (
         np.isnan(dropped.residuals(gaps, y)).sum() == 1 and np.isfinite(dropped.predict(gaps)).all()
     )
+
+
+def test_limits_that_are_blank_only_for_detected_rows_are_not_dropped():
+    (model, y), blank = fitted("censored"), (X["lod"] < RATE) & (X.index % 2 == 0)
+    with pytest.raises(ValueError, match="would bias the fit.*or 0 where"):
+        clone(model).set_params(missing="drop").fit(X.assign(lod=X["lod"].mask(blank)), y)
+    filled = clone(model).fit(X.assign(lod=X["lod"].mask(blank, 0)), y)
+    assert_allclose(filled.params_, model.params_, atol=1e-7)
+
+
+@pytest.mark.parametrize("how", ["classes", "tenths", "censored"])
+def test_errors_in_time_are_the_spread_of_the_estimates(how):
+    misses, errors = [], []
+    for seed in range(25):
+        shocks = np.random.default_rng(seed).normal(0, 0.6, (2, 300))
+        x, noise = lfilter([1], [1, -0.8], shocks)
+        series, rate = (
+            pd.DataFrame({"x": x, "t": range(300), "lod": 0.2}),
+            expit(0.8 * x + noise - 1),
+        )
+        (arguments, y, _), model = recorded(how, series, rate), Plain(mu_features="x", time="t")
+        model.set_params(**arguments).fit(series, y)
+        misses.append(model.params_[:2] - [-1, 0.8])
+        errors.append(model.std_errors_[:2])
+    ratios = np.mean(errors, axis=0) / np.sqrt(np.mean(np.square(misses), axis=0))
+    assert np.all((ratios > 0.7) & (ratios < 1.4))
+
+
+def test_a_quantile_that_the_intervals_contradict_is_noted():
+    large, _ = table(2000)
+    noise = np.random.default_rng(0).exponential(size=2000)
+    y = expit(0.8 * large["x"] + noise - 2).round(3)
+    assert "wrong-quantile" in codes(
+        Plain(mu_features="x", resolution=0.001).fit(large, y).summary()
+    )
+    assert not any(codes(fitted(how)[0].summary()) for how in WAYS)

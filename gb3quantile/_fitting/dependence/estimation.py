@@ -50,7 +50,7 @@ def _working(fit: Fit, part: int, by_row: Array, places_y: bool) -> Working:
     """Return a part's rows, with an information that does not depend on y as a count's does."""
     score, information = by_row
     if part == 0:
-        slope, own, variance = fit.problem.location(fit.theta)
+        slope, own, variance = fit.problem.expected_location(fit.theta)
         weights = 1 / (1 / own + variance)
         return score, np.square(slope) * weights + 0 * score, float(np.mean(variance * weights))
     return score, information if places_y else information.mean() + 0 * score, 0.0

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import erfcx
 
 from ..._likelihood.family import Likelihood, RowDerivatives
+from ..._spans import chunks
 from ..._typing import Array
 from ..leverage import leverages
 from .gb3_problem import GB3Problem
@@ -76,6 +77,17 @@ class IntervalProblem(GB3Problem):
             response = np.where(side, fitted + side * sd * hazard, end)
             unseen = side**2 * variance * np.clip(1 + hazard * (z - hazard), 0, 1)
         return working, variance
+
+    def expected_location(self, theta: Array) -> tuple[Array | float, Array, Array | float]:
+        """Average over the intervals that each row could have been in."""
+        (slope, information, _), y = self.of_exact_rows(theta), self.objective.y
+        exact, etas = self.likelihood.with_fisher_information(), self.objective.predictors(theta)
+        runs = (
+            exact.derivatives(y[run], [x if len(x) == 1 else x[run] for x in etas], 2, True)
+            for run in chunks(len(y))
+        )
+        kept = np.hstack([x.information[0, 0] for x in runs]) / np.square(slope) / information
+        return slope, information, (1 / kept.clip(_CERTAIN**2, 1) - 1) / information
 
     def link_slopes(self, theta: Array) -> list[Array | float | None]:
         """Measure mu in standard deviations of the log-odds, of which separation takes a few."""

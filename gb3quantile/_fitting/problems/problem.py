@@ -56,6 +56,10 @@ class Problem(Maximand):
         rows = fisher.derivatives(objective.y, objective.predictors(theta), 2, True)
         return 1.0, rows.information[0, 0], 0.0
 
+    def expected_location(self, theta: Array) -> tuple[Array | float, Array, Array | float]:
+        """Return the same with weights that do not depend on y, which may cost much more."""
+        return self.location(theta)
+
     def maximise(self, tol: float, max_iter: int, warm: Array | None) -> Solution | None:
         """Return the highest point found, or None if none is finite. `warm` may be tried first."""
         return local_maximum(self, self.start(), tol, max_iter)

@@ -32,7 +32,7 @@ from .marginal_likelihood import LEAST_VARIANCE, MarginalLikelihood
 from .penalties import Penalties
 
 _MOST_ROUNDS = 200
-_PATIENCE = 12  # rounds with random effects that may pass without halving the promised rise
+_PATIENCE = 12  # rounds without halving the promised rise, with random effects or separation
 _LEAST_SHARE, _HARMLESS = 0.125, 0.005
 _WILD = 5.0  # a move of a log shape that the quadratic makes only where it has no information
 _MOST_RIVALS, _HIGHER = 3, 1e-3
@@ -159,8 +159,9 @@ class PerformanceIteration:
         # The rounds can go on below what a line search sees, for as long as they make progress.
         unseen, promised = max(negligible, 10 * problem.objective.least_tolerance), np.inf
         n_iter, relaxation, history = 0, _Relaxation(len(self.penalties.keys)), _History()
+        may_wander = isinstance(problem.objective, LaplaceObjective)
         for _ in range(min(_MOST_ROUNDS, self.max_iter)):
-            if history.n_idle > _PATIENCE and isinstance(problem.objective, LaplaceObjective):
+            if history.n_idle > _PATIENCE and may_wander:
                 break
             progress.next_round()
             marginal = marginal_likelihood(self.unpenalised, self.penalties, problem, theta)
@@ -178,6 +179,7 @@ class PerformanceIteration:
                 problem = replace(problem, objective=problem.objective.between(last, history.share))
             if (start := _follow_smoothing(marginal, problem, previous, smoothing)) is None:
                 return None
+            may_wander |= not set(start.unbounded).isdisjoint(problem.separable)
             before, promised = promised, rise + start.gain * frequency
             history.add(start.value, promised)
             near_end = promised < negligible or before / 2 < promised < unseen
