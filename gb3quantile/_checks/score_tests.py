@@ -184,7 +184,9 @@ class _Scores:
         if 2 * fitted.shape[1] > len(eta) or beyond < _FEWEST_BEYOND + moments.shape[1]:
             return 1.0
         moments *= signs[:, None]
-        return self._robust("mu", (moments - fitted @ (fitted.T @ moments)) / rooted[:, None])
+        # An interval's sign is nearly a sum of its scores, so it is kept whole. That is cautious.
+        moments -= 0.0 if family.coarsened_by else fitted @ (fitted.T @ moments)
+        return self._robust("mu", moments / rooted[:, None])
 
 
 def _standardised(columns: Array) -> Array:

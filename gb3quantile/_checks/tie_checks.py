@@ -138,7 +138,7 @@ def _piles(
 def _coarse(rows: Rows, frame: ModelFrame, free: Array, values: Array) -> Iterator[Note]:
     """Take each distinct value to stand for the rates that are nearer to it than to another."""
     places, (lower, upper) = np.flatnonzero(free), rows.model.family.bounds
-    if len(values) < 2 or len(places) < max(_FEWEST_ROWS, _ROWS_A_VALUE * len(values)):
+    if frame.counts_of_rows[free].sum() < max(_FEWEST_ROWS, _ROWS_A_VALUE * len(values)):
         return
     pairs = np.unique(frame.y[places] + 1j * rows.parameters.etas["mu"][places])
     if np.ptp(pairs.imag) and len(pairs) < 1.2 * len(values):  # the rows are copies
@@ -153,10 +153,8 @@ def _coarse(rows: Rows, frame: ModelFrame, free: Array, values: Array) -> Iterat
         np.exp(fitted.log_tails(np.clip(y + x, lower, upper))[0]) for x in (-half, half)
     )
     least = np.where(2 * half > _PRINTED * (upper - lower), _COARSE_SHARE, _PRINTED_SHARE)
-    if (
-        np.average((above - below) / fitted.masses[0] / least, weights=frame.row_weights[places])
-        > 1
-    ):
+    shares = (above - below) / fitted.masses[0]
+    if np.average(shares / least, weights=frame.row_weights[places]) > 1:
         step = gaps.min() * np.allclose(values / gaps.min(), np.rint(values / gaps.min()), 1e-4)
         yield _COARSE(
             n_values=len(values),

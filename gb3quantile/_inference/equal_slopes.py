@@ -32,6 +32,8 @@ from .wald_test import contrasts_of
 # The fits share their data, so most differences between them are 0 to first order, and what is
 # left of those is not normal. A direction is tested if it has this share of the largest variance.
 _LEAST_SHARE = 0.02
+# Of a slope's error. Differences with a smaller one are rounding, as under an infinite ridge.
+_HELD_EQUAL = 1e-3
 _BEYOND_CHANCE = 4.5  # the t statistic from which a column of mu stands in for one of a shape
 
 
@@ -161,7 +163,8 @@ def _standardised_differences(slopes: Array, root: Array, most: int) -> tuple[Ar
     contrasts = np.kron(helmert(len(root)), (axes / np.maximum(lengths, 1e-8)).T / errors)
     axes, lengths, by_unit = np.linalg.svd(contrasts @ np.concatenate(root), full_matrices=False)
     q = min(most, int(np.sum(lengths**2 > _LEAST_SHARE * lengths[0] ** 2)))
-    return contrasts @ slopes.ravel() @ axes[:, :q] / lengths[:q], by_unit[:q]
+    differences = contrasts @ slopes.ravel() @ axes[:, :q] / lengths[:q]
+    return differences * (lengths[0] > _HELD_EQUAL), by_unit[:q]
 
 
 def _refer(differences: Array, root: Array, frequencies: Array, n_fitted: float) -> HypothesisTest:

@@ -104,6 +104,8 @@ def read_coarsening(
             "For percentages, set bounds=(0, 100)."
         )
     step = step and max(step, _FINEST * max(map(abs, bounds)))
+    if step and 1e-12 < abs((n_steps := np.ptp(bounds) / step) - round(n_steps)) < 1e-4:
+        step = float(np.ptp(bounds) / round(n_steps))  # it was printed, or was a float32
     middles = tuple(np.add(edges[1:], edges[:-1]).round(14) / 2)
     coarsening = Coarsening(bounds, has_masses, step, edges, tuple(map(float, middles)), limits)
     return coarsening if coarsening.has_classes or coarsening.sides else None

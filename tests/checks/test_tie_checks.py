@@ -133,3 +133,9 @@ def test_the_limit_that_the_warning_names_gives_the_right_fit(limit, share):
     )
     fits = [GB3QuantileRegressor(censoring=(x, None)).fit(X, y) for x in (named, limit)]
     assert fits[0].coef_ == pytest.approx(fits[1].coef_, abs=0.01)
+
+
+def test_a_table_of_counts_in_classes_warns_as_its_rows_would():
+    arms, y = np.repeat([[0], [1]], 5, axis=0), np.tile([0.1, 0.3, 0.5, 0.7, 0.9], 2)
+    with warns_of("coarse-response"):
+        GB3QuantileRegressor().fit(arms, y, [9, 20, 12, 5, 1, 3, 10, 20, 11, 4])

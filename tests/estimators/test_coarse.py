@@ -165,7 +165,9 @@ def test_a_step_may_be_printed_to_a_few_digits():
     fits = [
         Plain(mu_features="x", resolution=1 / 7).fit(X, y) for y in (sevenths, sevenths.round(2))
     ]
-    assert_array_equal(fits[0].params_, fits[1].params_)
+    fits.append(Plain(mu_features="x", resolution=0.142857).fit(X, sevenths))
+    for other in fits[1:]:
+        assert_array_equal(other.params_, fits[0].params_)
 
 
 @pytest.mark.parametrize("kind", [Plain, Inflated])
@@ -422,10 +424,21 @@ def test_errors_in_time_are_the_spread_of_the_estimates(how):
 
 
 def test_a_quantile_that_the_intervals_contradict_is_noted():
-    large, _ = table(2000)
-    noise = np.random.default_rng(0).exponential(size=2000)
+    large, _ = table(500)
+    noise = np.random.default_rng(0).exponential(size=500)
     y = expit(0.8 * large["x"] + noise - 2).round(3)
     assert "wrong-quantile" in codes(
         Plain(mu_features="x", resolution=0.001).fit(large, y).summary()
     )
     assert not any(codes(fitted(how)[0].summary()) for how in WAYS)
+
+
+def test_slopes_that_an_infinite_ridge_holds_equal_do_not_differ_by_rounding():
+    found = []
+    for seed in range(6):
+        rows, rate = table(300, seed)
+        arguments, y, _ = recorded("classes", rows, rate)
+        grid = gb3.MultiQuantileGB3Regressor(Plain(mu_features="x", **arguments), [0.2, 0.8])
+        if grid.fit(rows, y).estimators_[0].penalties_["precision:x"] > 1e8:
+            found.append(gb3.equal_slopes_test(grid, rows, y).pvalue)
+    assert set(found) == {1.0}

@@ -62,7 +62,7 @@ def test_a_curve_that_a_bound_follows_is_not_taken_for_a_treatment():
 
 def test_the_curves_of_all_levels_are_tested_and_taken_together():
     X, y = table()
-    y = np.where(y == 0, 0.3, y) * (X["z"] > expit(X["x"] ** 2 / 2 - 2))
+    y = np.where(y == 0, np.linspace(0.1, 0.5, 600), y) * (X["z"] > expit(X["x"] ** 2 / 2 - 2))
     model = Inflated(mu_features="arm + s(x, by=arm)").fit(X, y)
     assert sum(x.startswith("zero:s(x") for x in model.edf_) == 3
 
@@ -130,7 +130,7 @@ def test_a_level_that_is_always_on_a_bound_is_predicted_there(level):
 
 def test_a_bound_of_a_few_rows_stays_constant():
     X, y = table()
-    y = np.where(np.arange(600) < 3, 0, np.where(y == 0, 0.2, y))
+    y = np.where(np.arange(600) < 3, 0, np.where(y == 0, np.linspace(0.1, 0.5, 600), y))
     assert names(Inflated(mu_features="x + z + arm").fit(X, y), "zero") == ["intercept"]
 
 
