@@ -35,6 +35,15 @@ def slopes(name, seed, k):
     return [(x.coef_[0], x.conf_int()[1, 0] < 0.8 < x.conf_int()[1, 1]) for x in fits]
 
 
+def misfit(n, seed, k):
+    """Return the intercept's bias, whether it is covered and whether a note says that it is not."""
+    rng = generator(seed, n, k)
+    X, noise = rng.normal(size=(n, 1)), 0.7 * (rng.exponential(size=n) - np.log(2))
+    model = GB3QuantileRegressor(resolution=0.1).fit(X, expit(0.8 * X[:, 0] + noise - 1).round(1))
+    (lower, upper), notes = model.conf_int()[0], [x.code for x in model.summary().notes]
+    return model.intercept_ + 1, lower < -1 < upper, "wrong-quantile" in notes
+
+
 def cost(name, X, rate, method):
     """Return the ratios of time and of memory to a fit of the exact rates."""
     (arguments, record), ordinary = RECORDINGS[name], GB3QuantileRegressor(method=method)
@@ -55,6 +64,11 @@ def main():
         found = np.mean(run(slopes, [(name, args.seed, k) for k in range(size)], args.jobs), axis=0)
         rows.append([name, *(f"{slope:.2f} ({share:.0%})" for slope, share in found)])
     show("The mean slope, and its coverage", ["y", "taken as exact", "as named"], rows)
+    rows = []
+    for n in (300, 1000):
+        found = np.mean(run(misfit, [(n, args.seed, k) for k in range(size)], args.jobs), axis=0)
+        rows.append([n, f"{found[0]:.2f}", f"{found[1]:.0%}", f"{found[2]:.0%}"])
+    show("Exponential errors, in tenths", ["rows", "bias", "covered", "noted"], rows)
 
 
 if __name__ == "__main__":
