@@ -91,7 +91,9 @@ def ours(case, table):
         return model.set_params(method="ml").fit(table, y), "zero", -rest
     model = gb3.GB3QuantileRegressor(mu_features=case.formula, method="ml")
     if case.kind == "counts":
-        model = gb3.BinomialGB3QuantileRegressor(**model.get_params(), trials="n")
+        shared = model.get_params()
+        del shared["resolution"], shared["censoring"]
+        model = gb3.BinomialGB3QuantileRegressor(**shared, trials="n")
     jacobian = -2 * np.log(y * (1 - y)).sum() if case.kind == "normal" else 0.0
     return model.fit(table, y), "mu", jacobian
 

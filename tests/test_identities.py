@@ -35,6 +35,12 @@ CONTAINERS = {
     "pyarrow": lambda X: pa.Table.from_pandas(X, preserve_index=False),
     "polars": lambda X: pl.from_pandas(X).cast({"g": pl.Enum([*LEVELS, "void"])}),
 }
+FAMILIES = {
+    "plain": (gb3.GB3QuantileRegressor, {}),
+    "inflated": (gb3.InflatedGB3QuantileRegressor, {"zero_features": ["a"]}),
+    "counts": (gb3.BinomialGB3QuantileRegressor, {"trials": "n"}),
+    "coarse": (gb3.GB3QuantileRegressor, {"resolution": 0.1, "censoring": (0.1, None)}),
+}
 TERMS = [
     {"mu_features": ["a", "g", "flag"]},
     # Without a penalty, the highest maximum of a slope that is truly 0 can be at infinity.
@@ -71,6 +77,8 @@ def make_table(seed, family):
     mean = expit(-0.5 + 0.6 * X["a"] + 0.3 * X["flag"] + 0.4 * (X["g"] == "east") + X["site"] / 30)
     y, u = rng.beta(6 * mean, 6 * (1 - mean)), rng.uniform(size=N)
     X["n"], inflated = rng.integers(1, 60, N), family == "inflated"
+    if family == "coarse":
+        return X, y.round(1)
     if family == "counts":
         return X, rng.binomial(X["n"], y) / X["n"].to_numpy()
     return X, np.select([u < 0.15 * inflated, 1 - u < 0.1 * inflated], [0.0, 1.0], y)
@@ -100,11 +108,8 @@ class Case:
 
     def fit(self, X, y, clusters, weights=None):
         """Return the fitted wrapper, and the GB3 estimator inside it."""
-        model = gb3.GB3QuantileRegressor(cov_type=self.cov_type, tol=1e-11, **self.terms)
-        if self.family == "counts":
-            model = gb3.BinomialGB3QuantileRegressor(**model.get_params(), trials="n")
-        if self.family == "inflated":
-            model = gb3.InflatedGB3QuantileRegressor(**model.get_params(), zero_features=["a"])
+        kind, own = FAMILIES[self.family]
+        model = kind(cov_type=self.cov_type, tol=1e-11, **own, **self.terms)
         X, params = CONTAINERS[self.container](X), {"sample_weight": weights}
         params |= {"clusters": clusters} if self.cov_type == "cluster" else {}
         with warnings.catch_warnings(action="ignore", category=gb3.UnseenLevelWarning):
@@ -304,3 +309,18 @@ def test_a_marginal_effect_is_the_difference_of_two_predictions(case, target):
             predict(X.assign(**{row.column: value})).reshape(N, -1)[:, 0] for value in pair
         )
         assert_allclose(row.estimate, np.mean(after - before), rtol=0, atol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("k", range(len(TERMS)))
+@given(family=st.just("coarse"))  # the tests that it calls make assumptions
+def test_a_rounded_and_censored_y_keeps_those_identities(k, family):
+    wrapper, container = ("bare", "pipeline", "grid")[k % 3], list(CONTAINERS)[k % 4]
+    case = Case(k, family, TERMS[k], "observed", wrapper, container)
+    for test in (
+        test_containers_and_saving_change_nothing,
+        test_whole_weights_are_repeated_rows,
+        test_a_row_of_weight_0_is_a_dropped_row_whatever_it_holds,
+        test_the_order_of_rows_and_columns_changes_nothing,
+    ):
+        test.hypothesis.inner_test(case)
