@@ -91,9 +91,7 @@ def ours(case, table):
         return model.set_params(method="ml").fit(table, y), "zero", -rest
     model = gb3.GB3QuantileRegressor(mu_features=case.formula, method="ml")
     if case.kind == "counts":
-        shared = model.get_params()
-        del shared["resolution"], shared["censoring"]
-        model = gb3.BinomialGB3QuantileRegressor(**shared, trials="n")
+        model = gb3.BinomialGB3QuantileRegressor(mu_features=case.formula, method="ml", trials="n")
     jacobian = -2 * np.log(y * (1 - y)).sum() if case.kind == "normal" else 0.0
     return model.fit(table, y), "mu", jacobian
 

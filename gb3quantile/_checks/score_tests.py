@@ -185,7 +185,8 @@ class _Scores:
             return 1.0
         moments *= signs[:, None]
         # An interval's sign is nearly a sum of its scores, so it is kept whole. That is cautious.
-        moments -= 0.0 if family.coarsened_by else fitted @ (fitted.T @ moments)
+        if not family.coarsened_by:
+            moments -= fitted @ (fitted.T @ moments)
         return self._robust("mu", moments / rooted[:, None])
 
 

@@ -184,17 +184,17 @@ def _empty_ends(rows: Rows, frame: ModelFrame, named: Coarsening) -> Iterator[No
 
 def ties(rows: Rows, frame: ModelFrame) -> list[Note]:
     """Look for a y that is coarse for its spread or is piled at its limits, and give one note."""
-    family, free = rows.model.family, ~np.isin(frame.y, rows.model.family.bounds)
-    named = family.coarsened_by
+    family, named = rows.model.family, rows.model.family.coarsened_by
     if not family.observes_rate or (named and named.edges):
         return list(_empty_ends(rows, frame, named)) if named else []
+    free = ~np.isin(frame.y, family.bounds)
     if named:
         free &= ~named.beyond(frame.y, frame.conditions).any(axis=0)
     values, counts = np.unique(frame.y[free], return_counts=True)
     if len(values) < 2:
         return []
     is_named = named and np.diff(values).min() < 1.5 * named.step
-    coarse = [] if is_named else list(_coarse(rows, frame, free, values))
-    piles = list(_piles(rows, frame, free, values, counts))
-    notes = (piles or coarse) if len(values) > _FEW_VALUES else (coarse or piles)
-    return notes or (list(_empty_ends(rows, frame, named)) if named else [])
+    coarse = () if is_named else _coarse(rows, frame, free, values)
+    piles = _piles(rows, frame, free, values, counts)
+    first, second = (piles, coarse) if len(values) > _FEW_VALUES else (coarse, piles)
+    return list(first) or list(second) or (list(_empty_ends(rows, frame, named)) if named else [])

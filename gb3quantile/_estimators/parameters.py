@@ -140,12 +140,10 @@ def read_settings(
         parts = read_assignments(assignments, table, complete, reserved.values()).values()
         used = {j for part in parts for term in part for j in term.sources}
         used |= {*reserved.values(), *([] if time is None else [time])}
-        for argument, bound in (
-            x for x in zip(LIMITS, family.bounds, strict=True) if x[0] in reserved
-        ):
-            require_blanks_at_random(
-                read_y(y, complete, missing=True), table.column(reserved[argument]), bound
-            )
+        for argument, bound in zip(LIMITS, family.bounds, strict=True):
+            if argument in reserved:
+                response = read_y(y, complete, missing=True)
+                require_blanks_at_random(response, table.column(reserved[argument]), bound)
         complete = complete_rows(with_y(map(table.column, sorted(used)), y, complete), complete)
     rows, weights = informative_rows(table, complete, sample_weight, reserved.get("trials"))
     terms = read_assignments(assignments, table, rows, reserved.values())

@@ -38,9 +38,7 @@ class FirthAdjustment(Likelihood):
         own = [*map(np.add, etas, self.intercepts), *etas[len(self.intercepts) :]]
         for outcome, count in zip(self.outcomes, y.T, strict=False):
             same = np.repeat(outcome[None], len(y), axis=0)
-            value, score, information = self.likelihood.derivatives(same, own, order, expected)
-            information = {pair: count * x for pair, x in information.items()}
-            terms.append(RowDerivatives(count * value, [count * x for x in score], information))
+            terms.append(self.likelihood.derivatives(same, own, order, expected).times(count))
         if self.other is not None:
             terms.append(self.other.derivatives(rest, etas, order, expected))
         return reduce(RowDerivatives.plus, terms)

@@ -34,9 +34,10 @@ from .gb3 import (
     GB3_PARTS,
     GB3Family,
     GB3Likelihood,
+    RowParameters,
+    curvatures,
     expected_information,
     information_from,
-    through_links,
 )
 from .incomplete import PAIRS, less_missing, mean_score, working_information
 
@@ -117,7 +118,8 @@ def _posterior_moments(y: Array, centre: Array, a: Array, b: Array, order: int) 
     The result has shape (4, n_rows) at `order` 1: the log integral, then the means of u, k_x and
     k_z. u is minus the complete-data score in m, which is the kernel's slope r if the rate is the
     complete data, and otherwise minus the binomial's slope g. At `order` 2 ten more follow: which
-    form the row took, the means of r, s and w, and the six covariances of (u, k_x, k_z).
+    form the row took, the means of r, of its square and of the binomial's w, and the six
+    covariances of (u, k_x, k_z).
     """
     joint = Joint(Binomial(y[:, 0], y[:, 1]), centre, a, b)
     moments = np.empty((4 if order == 1 else 14, len(y)))
@@ -133,18 +135,18 @@ def _posterior_moments(y: Array, centre: Array, a: Array, b: Array, order: int) 
         means = [mean(x) for x in scores]
         moments[:4, rows] = rule.log_integral, *means
         if order == 2:
-            mean_r, mean_s = mean(r), mean(r * r) / total
-            kernel_w = (a[rows] * b[rows] + mean_r * (a[rows] - b[rows])) / total - mean_s
             centred = [x - its_mean for x, its_mean in zip(scores, means, strict=True)]
-            moments[4:8, rows] = by_rate, mean_r, mean_s, np.where(by_rate, kernel_w, binomial_w)
+            moments[4:8, rows] = by_rate, mean(r), mean(r * r), binomial_w
             moments[8:, rows] = [mean(centred[i] * centred[j]) for i, j in PAIRS]
     return moments
 
 
 def _observed_information(moments: Array, c: Array, peak: Array, a: Array, b: Array) -> Information:
     """Apply Louis's identity, in the form that each row took."""
-    u, k_x, k_z, by_rate, r, s, w = moments[1:8]
-    r_x, r_z = (np.where(by_rate, x, 0.0) for x in (b * r / (a + b) + s, a * r / (a + b) - s))
+    u, k_x, k_z, by_rate, r, r_squared, binomial_w = moments[1:8]
+    kernel_w, s, *r_slopes = curvatures(r, r_squared, a, b)
+    r_x, r_z = (np.where(by_rate, x, 0.0) for x in r_slopes)
+    w = np.where(by_rate, kernel_w, binomial_w)
     complete = information_from(c, peak, (k_x, k_z), (u, r_x, r_z), w, s)
     return less_missing(complete, moments[8:], c)
 
@@ -180,8 +182,8 @@ def _spread_prior(x: Array, z: Array, share: float, expected: bool) -> RowDeriva
     s = np.exp(log_s)
     bend = 0.0 if expected else 2 * (1 - s) * by_x * by_z
     pairs = {(1, 1): s * by_x**2 - bend, (1, 2): s * by_x * by_z + bend, (2, 2): s * by_z**2 - bend}
-    score = [np.zeros(1), share * (1 - s) * by_x, share * (1 - s) * by_z]
-    return RowDerivatives(share * (log_s - s), score, {k: share * v for k, v in pairs.items()})
+    score = [np.zeros(1), (1 - s) * by_x, (1 - s) * by_z]
+    return RowDerivatives(log_s - s, score, pairs).times(share)
 
 
 @dataclass(frozen=True)
@@ -223,16 +225,13 @@ class BinomialLikelihood(GB3Likelihood):
                     total[i, j] = total[i, j] + weight * share * score[i] * score[j]
         return total
 
-    def derivatives(
-        self, y: Array, etas: list[Array], order: int, expected: bool
+    def _before_links(
+        self, y: Array, at: RowParameters, order: int, expected: bool
     ) -> RowDerivatives:
-        linked = self.linked(etas)
-        m, x, z = (value for value, _, _ in linked)
-        c, peak = interpolants.evaluate(self.tau, x, z, order).swapaxes(0, 1)
+        m, x, z, c, peak = at
         at_limit = min(x.min(), z.min()) >= MAX_LOG_SHAPE and not self.prior_share
         if at_limit and y[:, 1].max() <= _TRIALS_AT_LIMIT:
-            rows = _binomial(y, m - c[0], order)
-            return through_links(rows, linked, expected)
+            return _binomial(y, m - c[0], order)
         centre, *logs = np.broadcast_arrays(m - c[0], x, z, y[:, 0])[:3]
         a, b = np.exp(logs)
         moments, information = _posterior_moments(y, centre, a, b, order), {}
@@ -247,4 +246,4 @@ class BinomialLikelihood(GB3Likelihood):
         rows = RowDerivatives(moments[0] + peak[0], mean_score(moments[1:4], c, peak), information)
         if self.prior_share:
             rows = rows.plus(_spread_prior(x, z, self.prior_share, expected))
-        return through_links(rows, linked, expected)
+        return rows

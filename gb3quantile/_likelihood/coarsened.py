@@ -10,7 +10,7 @@ from .._distributions.bounded import Bounded, from_log_odds, to_log_odds
 from .._distributions.coarsened import Coarsened, log_odds_of
 from .._math.pseudo_r2 import of_pinball_loss
 from .._records import record
-from .._tables.coarse_input import read_coarse, read_limits, require_informative
+from .._tables.coarse_input import LIMITS, read_coarse, read_limits, require_informative
 from .._tables.coarsening import Coarsening
 from .._tables.column import Column
 from .._tables.rowset import RowSet
@@ -44,7 +44,7 @@ class CoarsenedFamily(GB3Family):
         return read_limits(self.coarsening, columns, rows)
 
     def submodels(self, y: Array, conditions: Any) -> list[Submodel]:
-        inside = ~np.isin(y, self.bounds if self.masses else ())
+        inside = ~self.coarsening.on_mass(y)
         limits, links = conditions[:, inside], tuple(map(self.link, GB3_PARTS))
         ends = log_odds_of(self.coarsening.interval(y[inside], limits), self.bounds)
         jacobians, points = np.zeros(limits.shape[1]), ends[0] == ends[1]
@@ -59,7 +59,7 @@ class CoarsenedFamily(GB3Family):
     def pseudo_r2(self, fitted: Bounded, y: Array, weights: Array, conditions: Any) -> float:
         """Record mu as y is recorded, which gives a quantile of that (Powell 1986)."""
         mu = from_log_odds(fitted.interior.quantile(self.tau), self.bounds)
-        inside = ~np.isin(y, self.bounds if self.masses else ())
+        inside = ~self.coarsening.on_mass(y)
         y, mu = self.coarsening.coded(y, conditions), self.coarsening.recorded(mu, conditions)
         return of_pinball_loss(y[inside], mu[inside], self.tau, weights[inside])
 
@@ -76,7 +76,7 @@ class CoarsenedFamily(GB3Family):
 
     def counts(self, y: Array, conditions: Any) -> dict[str, Array]:
         beyond = self.coarsening.beyond(y, conditions)
-        return {f"censoring[{side}]": 1.0 * beyond[side] for side in self.coarsening.sides}
+        return {LIMITS[side]: 1.0 * beyond[side] for side in self.coarsening.sides}
 
     def facts(self, totals: tuple[float, ...], total_weight: float) -> list[tuple[str, str]]:
         each = zip(self.coarsening.sides, totals, strict=True)

@@ -39,6 +39,11 @@ class RowDerivatives(NamedTuple):
         both = {pair: x + other.information.get(pair, 0.0) for pair, x in self.information.items()}
         return RowDerivatives(self.value + other.value, scores, both)
 
+    def times(self, factor: Array | float) -> "RowDerivatives":
+        """Return the derivatives of a multiple of the function."""
+        information = {pair: factor * x for pair, x in self.information.items()}
+        return RowDerivatives(factor * self.value, [factor * x for x in self.score], information)
+
 
 class Likelihood(ABC):
     """The log-likelihood of one row, as a function of its linear predictors."""

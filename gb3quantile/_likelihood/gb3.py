@@ -14,7 +14,7 @@ is `density.kernel`, and r its slope in d. c is the tau-quantile of d, and `peak
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,7 @@ from .._records import record
 from .._tables.rowset import RowSet
 from .._typing import Array
 from .family import Family, Information, Likelihood, Role, RowDerivatives, Submodel
+from .incomplete import mean_score
 
 GB3_PARTS = ("mu", "alpha", "beta")
 SHAPES = (1, 2)  # the places of alpha and beta among the predictors
@@ -83,6 +84,16 @@ class GB3Family(Family):
         return gb3q(mu, a, b, self.tau, loc=self.bounds[0], scale=self.bounds[1] - self.bounds[0])
 
 
+class RowParameters(NamedTuple):
+    """Each row's, in the notation of this module."""
+
+    m: Array
+    x: Array
+    z: Array
+    c: Array
+    peak: Array
+
+
 @dataclass(frozen=True)
 class GB3Likelihood(Likelihood):
     """The GB3 distribution at one tau, with links for mu, alpha and beta. y holds log-odds."""
@@ -124,21 +135,27 @@ class GB3Likelihood(Likelihood):
         linked = self.linked(etas)
         m, x, z = (value for value, _, _ in linked)
         c, peak = interpolants.evaluate(self.tau, x, z, order, self.is_rough).swapaxes(0, 1)
+        rows = self._before_links(y, RowParameters(m, x, z, c, peak), order, expected)
+        return _through_links(rows, linked, expected)
+
+    def _before_links(
+        self, y: Array, at: RowParameters, order: int, expected: bool
+    ) -> RowDerivatives:
+        """Return the derivatives in (m, x, z). Each way of observing the rate has its own."""
+        m, x, z, c, peak = at
         a, b = np.exp(x), np.exp(z)
         term_a, term_b, r = kernel(y - m + c[0], a, b)
         k_x, k_z = term_a + r, term_b - r  # derivatives of K at fixed d
-        score, information = [-r, k_x + peak[1] + r * c[1], k_z + peak[2] + r * c[2]], {}
+        score, information = mean_score((r, k_x, k_z), c, peak), {}
         if order == 2 and expected:
             information = expected_information(c, peak, a, b)
         elif order == 2:
-            p, q, s = a / (a + b), b / (a + b), r * r / (a + b)
-            w = a * q + r * (p - q) - s
-            information = information_from(c, peak, (k_x, k_z), (r, q * r + s, p * r - s), w, s)
-        value = term_a + term_b + peak[0]
-        return through_links(RowDerivatives(value, score, information), linked, expected)
+            w, s, r_x, r_z = curvatures(r, r * r, a, b)
+            information = information_from(c, peak, (k_x, k_z), (r, r_x, r_z), w, s)
+        return RowDerivatives(term_a + term_b + peak[0], score, information)
 
 
-def through_links(
+def _through_links(
     rows: RowDerivatives, linked: list[Derivatives], expected: bool
 ) -> RowDerivatives:
     """Turn derivatives in (m, x, z) into derivatives in the predictors, by the chain rule.
@@ -154,6 +171,15 @@ def through_links(
         if i == j and not expected:
             information[i, j] = information[i, j] - score[i] * second[i]
     return RowDerivatives(value, [x * g for x, g in zip(score, first, strict=True)], information)
+
+
+def curvatures(r: Array, r_squared: Array, a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
+    """Return w, s and the slopes of r in x and z, as in `information_from`.
+
+    They are linear in r and its square, so the means of those give their means.
+    """
+    p, q, s = a / (a + b), b / (a + b), r_squared / (a + b)
+    return a * q + r * (p - q) - s, s, q * r + s, p * r - s
 
 
 def information_from(

@@ -20,7 +20,7 @@ from .._math import interpolants, truncated
 from .._tables.coarsening import Coarsening
 from .._typing import Array
 from .family import Information, RowDerivatives
-from .gb3 import GB3Likelihood, expected_information, information_from, through_links
+from .gb3 import GB3Likelihood, RowParameters, curvatures, expected_information, information_from
 from .incomplete import less_missing, mean_score, working_information
 
 _LEAST = 1e-9  # of a row's complete information; less is the error of the quadrature
@@ -50,11 +50,10 @@ class _Moments(NamedTuple):
                 whole[..., rows] = values
         return moments
 
-    def curvatures(self, a: Array, b: Array) -> tuple[Array, Array]:
-        """Return the means of w and s, as in `information_from`."""
+    def curvatures(self, a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the means of the kernel's `curvatures`."""
         r = self.means[0]
-        s = (r * r + self.covariances[0]) / (a + b)
-        return (a * b + r * (a - b)) / (a + b) - s, s
+        return curvatures(r, r * r + self.covariances[0], a, b)
 
     def reliability(self, a: Array, b: Array) -> Array:
         """Return the share of the information on m that the interval keeps. It is 1 at a point."""
@@ -98,12 +97,10 @@ class IntervalLikelihood(GB3Likelihood):
                 lost[:, rows] += covariances * np.exp(log_integral + (peak[0] + 0 * a)[rows])
         return less_missing(expected_information(c, peak, a, b), lost, c)
 
-    def derivatives(
-        self, y: Array, etas: list[Array], order: int, expected: bool
+    def _before_links(
+        self, y: Array, at: RowParameters, order: int, expected: bool
     ) -> RowDerivatives:
-        linked = self.linked(etas)
-        m, x, z = (value for value, _, _ in linked)
-        c, peak = interpolants.evaluate(self.tau, x, z, order, self.is_rough).swapaxes(0, 1)
+        m, x, z, c, peak = at
         centre, a, b = m - c[0], np.exp(x), np.exp(z)
         moments, information = _Moments.of(y, centre, a, b, order), {}
         if order == 2 and expected and self.exact:
@@ -113,9 +110,8 @@ class IntervalLikelihood(GB3Likelihood):
             complete, share = expected_information(c, peak, a, b), moments.reliability(a, b)
             information = working_information(complete, share * complete[0, 0], share)
         elif order == 2:
-            (r, *k_slopes), (w, s) = moments.means, moments.curvatures(a, b)
-            of_r = r, b * r / (a + b) + s, a * r / (a + b) - s
-            complete = information_from(c, peak, tuple(k_slopes), of_r, w, s)
+            (r, k_x, k_z), (w, s, r_x, r_z) = moments.means, moments.curvatures(a, b)
+            complete = information_from(c, peak, (k_x, k_z), (r, r_x, r_z), w, s)
             information = less_missing(complete, moments.covariances, c)
         value, score = moments.log_integral + peak[0], mean_score(moments.means, c, peak)
-        return through_links(RowDerivatives(value, score, information), linked, expected)
+        return RowDerivatives(value, score, information)

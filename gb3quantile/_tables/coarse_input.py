@@ -202,7 +202,7 @@ def read_coarse(y: Column, coarsening: Coarsening, limits: Array) -> Array:
 def require_informative(y: Column, coarsening: Coarsening, limits: Array) -> None:
     """Refuse training rows whose intervals cannot show a distribution, or are misread."""
     values, (lower, upper) = y.values, coarsening.bounds
-    inside = ~(coarsening.has_masses & np.isin(values, coarsening.bounds))
+    inside = ~coarsening.on_mass(values)
     where = "" if inside.all() else " between the bounds"
     censored = coarsening.beyond(values, limits)
     if inside.any() and not (seen := inside & ~censored.any(axis=0)).any():

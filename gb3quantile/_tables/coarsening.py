@@ -90,7 +90,8 @@ class Coarsening:
         low = np.where(low > lower, np.maximum(low, self.edge(below + 1)), low)
         return np.array([low, np.where(high < upper, np.minimum(high, self.edge(above)), high)])
 
-    def _on_mass(self, values: Array) -> Array:
+    def on_mass(self, values: Array) -> Array:
+        """Mark the values that belong to the mass on a bound."""
         return self.has_masses & ((values == self.bounds[0]) | (values == self.bounds[1]))
 
     def _within(self, values: Array, limits: Array, beyond: Array) -> Array:
@@ -104,13 +105,13 @@ class Coarsening:
         for side in self.sides:
             ends[side] = np.where(beyond[side], self.bounds[side], ends[side])
             ends[1 - side] = np.where(beyond[side], cuts[side], ends[1 - side])
-        return np.where(self._on_mass(values), values, ends)
+        return np.where(self.on_mass(values), values, ends)
 
     def beyond(self, values: Array, limits: Array) -> Array:
         """Mark the values at or below their lower limit, and at or above their upper."""
         limited = limits != np.reshape(self.bounds, (2, 1))
         return (
-            np.array([values <= limits[0], values >= limits[1]]) & limited & ~self._on_mass(values)
+            np.array([values <= limits[0], values >= limits[1]]) & limited & ~self.on_mass(values)
         )
 
     def interval(self, y: Array, limits: Array) -> Array:
@@ -129,7 +130,7 @@ class Coarsening:
         if self.edges and self.sides:  # a limit may leave a class without its code
             middles = self._within(rate, limits, beyond).mean(axis=0)
             values = np.where(self.beyond(values, limits).any(axis=0), middles, values)
-        return np.select([self._on_mass(rate), *beyond], [rate, *limits], values)
+        return np.select([self.on_mass(rate), *beyond], [rate, *limits], values)
 
     def coded(self, y: Array, limits: Array) -> Array:
         """Return the value that stands for the `interval` of each y."""
@@ -139,7 +140,7 @@ class Coarsening:
         """Let each class be coded as it is in y, where that has one value for it."""
         if not self.edges:
             return self
-        in_classes = ~(self._on_mass(y) | self.beyond(y, limits).any(axis=0))
+        in_classes = ~(self.on_mass(y) | self.beyond(y, limits).any(axis=0))
         values, codes = np.unique(y[in_classes]), np.array(self.codes)
         classes, first, counts = np.unique(self.number(values), True, return_counts=True)
         codes[classes[counts == 1]] = values[first[counts == 1]]

@@ -5,7 +5,7 @@ logistic regression's does for a level with no events.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -44,11 +44,10 @@ class _OtherSides(Likelihood):
     ) -> RowDerivatives:
         count, side, end = y.T[:3]
         ends = np.transpose([np.where(side > 0, -np.inf, end), np.where(side < 0, np.inf, end)])
-        value, score, information = self.likelihood.derivatives(ends, etas, order, expected)
-        information = {pair: count * x for pair, x in information.items()}
-        added = RowDerivatives(count * value, [count * x for x in score], information)
-        others = [self.other.derivatives(y[:, 3:], etas, order, expected)] if self.other else []
-        return reduce(RowDerivatives.plus, others, added)
+        added = self.likelihood.derivatives(ends, etas, order, expected).times(count)
+        if self.other is None:
+            return added
+        return added.plus(self.other.derivatives(y[:, 3:], etas, order, expected))
 
 
 class IntervalProblem(GB3Problem):
