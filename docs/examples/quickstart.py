@@ -15,7 +15,7 @@ share = districts["NABOVE"] / (districts["NABOVE"] + districts["NBELOW"])
 X_train, X_test, y_train, y_test = train_test_split(districts, share, test_size=0.3, random_state=0)
 
 # Low-income pupils (%), pupils a teacher and teachers' years of service move the median.
-model = GB3QuantileRegressor(tau=0.5, mu_features=["LOWINC", "PTRATIO", "AVYRSEXP"])
+model = GB3QuantileRegressor(mu_features=["LOWINC", "PTRATIO", "AVYRSEXP"])
 model.fit(X_train, y_train)
 print(model.summary())
 

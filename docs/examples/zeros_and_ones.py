@@ -17,7 +17,7 @@ partial = gb3q.rvs(expit(-2 + 2 * ltv - 0.5 * senior), 2, 3, 0.5, random_state=r
 u = rng.uniform(size=2000)
 loss = np.where(u < none, 0, np.where(u > 1 - total, 1, partial))
 
-model = InflatedGB3QuantileRegressor(zero_features=["loan_to_value"], one_features=["rank"])
+model = InflatedGB3QuantileRegressor()
 print(model.fit(loans, loss).summary())
 
 new = pd.DataFrame({"loan_to_value": [0.35, 0.8, 1.2], "rank": ["senior", "senior", "junior"]})
