@@ -11,6 +11,7 @@ from scipy.linalg.lapack import dtrtri
 from .._spans import block_diagonal, chunks
 from .._typing import Array
 from .block import Basis, Block, DesignColumns
+from .ridge import ColumnSet, ridge_root
 from .sparse import SparseColumns
 
 # A column is aliased when earlier ones explain all but this share of its standard deviation.
@@ -90,9 +91,10 @@ def _standardise(columns: Array, shares: Array) -> tuple[Array, Array]:
 class _Maps(NamedTuple):
     """From the coefficients of ``[1, Z inv(R)]``, where Z is standardised and ``Z' W Z = R' R``."""
 
-    to_raw: Array  # with a first row for the intercept
     to_standard: Array  # the slopes of Z
-    aliased: Array  # with a first entry for the intercept
+    triangle: Array  # R for all of the columns, with any that are aliased
+    centres: Array
+    deviations: Array
 
     @classmethod
     def of(
@@ -104,11 +106,15 @@ class _Maps(NamedTuple):
         kept[order] = gram_schmidt(unexplained.T[order], 2 * _EPS * np.abs(centres[order]))[1]
         to_standard = np.zeros((len(kept), 1 + kept.sum()))
         if kept.any():
-            triangle = triangle if kept.all() else r_factor(triangle[:, kept])
-            to_standard[kept, 1:] = dtrtri(triangle * np.sign(np.diag(triangle))[:, None])[0]
-        intercept = np.eye(1, to_standard.shape[1])[0] - centres @ to_standard
-        to_raw = np.vstack([intercept, to_standard / deviations[:, None]])
-        return cls(to_raw, to_standard, np.append(False, ~kept))
+            own = triangle if kept.all() else r_factor(triangle[:, kept])
+            to_standard[kept, 1:] = dtrtri(own * np.sign(np.diag(own))[:, None])[0]
+        return cls(to_standard, triangle, centres, deviations)
+
+    def raw(self, to_standard: Array) -> tuple[Array, Array]:
+        """Return a map to the raw coefficients, intercept first, and which of those are aliased."""
+        intercept = np.eye(1, to_standard.shape[1])[0] - self.centres @ to_standard
+        to_raw = np.vstack([intercept, to_standard / self.deviations[:, None]])
+        return to_raw, np.append(False, ~to_standard.any(axis=1))
 
 
 def _dense_maps(
@@ -116,7 +122,7 @@ def _dense_maps(
 ) -> _Maps:
     """Standardise the columns in place, and return the maps that orthonormalise them."""
     if not len(columns):
-        return _Maps(np.ones((1, 1)), np.zeros((0, 1)), np.zeros(1, dtype=bool))
+        return _Maps(np.zeros((0, 1)), np.zeros((0, 0)), np.zeros(0), np.zeros(0))
     centres, deviations = _standardise(columns, shares)
     triangle = unexplained = weighted_r_factor(columns, shares)
     if can_stand_in(beside):
@@ -179,23 +185,13 @@ def can_stand_in(beside: Sequence[Block]) -> bool:
     return bool(beside) and all(len(other) > 1 for other in beside)
 
 
-def _decorrelated(to_standard: Array, sets: Array) -> Array:
-    """Return the map to the slopes of Z, once the columns of each set are made orthonormal."""
-    kept, result = to_standard.any(axis=1), to_standard.copy()
-    triangle = np.linalg.inv(to_standard[kept, 1:])
-    for label in np.flatnonzero(np.bincount(sets[kept]) > 1):
-        _, sizes, axes = np.linalg.svd(triangle[:, sets[kept] == label], full_matrices=False)
-        result[kept & (sets == label)] = axes.T * sizes @ axes @ to_standard[kept & (sets == label)]
-    return result
-
-
 def slopes_block(
     part: int,
     columns: Any,
     weights: Array | None,
     ridge: float | str,
     beside: Sequence[Block],
-    sets: Array | None = None,
+    sets: Sequence[ColumnSet] = (),
     order: Order = _AS_GIVEN,
 ) -> Block:
     """Return the orthonormal block of a part's intercept and slopes.
@@ -215,18 +211,23 @@ def slopes_block(
     beside : sequence of Block
         For a shared part, the blocks of the predictors that it adds to. It then has no intercept,
         and a column is aliased if each of those blocks could do its work.
-    sets : ndarray of shape (n_slopes,), default=None
-        Codes for sets of columns, such as a factor's. The ridge is then on the variance of each
-        set's sum, as in Zellner's (1986) g-prior, so it does not depend on how a set is coded.
+    sets : sequence of ColumnSet
+        The columns that the ridge takes together, such as a factor's.
     order : ndarray of shape (n_slopes,) or slice
         Of columns that are aliased, the one that is later in this order gives way.
     """
     shares, first, key = _shares(weights, columns.shape[1]), 1 if beside else 0, None
     if sparse.issparse(columns):
-        (to_raw, to_standard, aliased), raw, standardiser = _sparse_maps(columns, shares, order)
+        maps, raw, standardiser = _sparse_maps(columns, shares, order)
     else:
-        to_raw, to_standard, aliased = _dense_maps(columns[1:], shares, beside, order)
-    ridged = to_standard if sets is None else _decorrelated(to_standard, sets)
+        maps = _dense_maps(columns[1:], shares, beside, order)
+    to_standard = spread = ridged = maps.to_standard
+    ranks = 1.0 * to_standard.any(axis=1)
+    if ridge and ranks.any():
+        coordinates = (maps.triangle @ to_standard[:, 1:]).T @ maps.triangle
+        *both, ranks = ridge_root(to_standard[:, 1:], coordinates, sets)
+        spread, ridged = (np.pad(x, ((0, 0), (1, 0))) for x in both)
+    to_raw, aliased = maps.raw(spread)
     if isinstance(ridge, str) and to_raw.shape[1] > 1:
         turn = block_diagonal(np.eye(1), np.linalg.svd(ridged[:, 1:], full_matrices=False)[2])
         to_raw, to_standard, ridged = (x @ turn.T for x in (to_raw, to_standard, ridged))
@@ -242,8 +243,8 @@ def slopes_block(
     else:
         design = _mix_in_place(columns, to_standard)[first:]
     root = np.sqrt(strength) * np.vstack([np.zeros(to_raw.shape[1]), ridged])
-    basis = Basis(to_raw[first:, first:], aliased[first:], root[first:, first:], to_raw[0, 1:])
-    return Block(design, penalty, part, key, basis=basis)
+    own = to_raw[first:, first:], aliased[first:], root[first:, first:], np.r_[1.0, ranks][first:]
+    return Block(design, penalty, part, key, basis=Basis(*own, to_raw[0, 1:]))
 
 
 def orthonormal_effects(
@@ -256,8 +257,8 @@ def orthonormal_effects(
     """
     shares = _shares(weights, columns.shape[1])
     if has_intercept:
-        to_raw, to_standard, aliased = _dense_maps((columns := columns.copy())[1:], shares, ())
-        return _mix_in_place(columns, to_standard), to_raw, aliased
+        maps = _dense_maps((columns := columns.copy())[1:], shares, ())
+        return _mix_in_place(columns, maps.to_standard), *maps.raw(maps.to_standard)
     sizes = np.maximum(np.abs(columns).max(axis=1), 1e-300)
     sizes *= np.maximum(_root_mean_squares(columns / sizes[:, None], shares), 1e-8)
     triangle = weighted_r_factor(columns / sizes[:, None], shares)
@@ -277,5 +278,6 @@ def rescaled(block: Block, weights: Array | None) -> Block:
         sizes = _root_mean_squares(columns, shares)
         sizes[sizes == 0] = 1.0
         columns /= sizes[:, None]
-    basis = Basis(np.diag(1 / sizes), np.zeros(len(sizes), bool), np.sqrt(block.penalty) / sizes)
+    ranks = np.ones(len(sizes))
+    basis = Basis(np.diag(1 / sizes), ranks == 0, np.sqrt(block.penalty) / sizes, ranks)
     return replace(block, penalty=block.penalty * sizes**-2.0, basis=basis)

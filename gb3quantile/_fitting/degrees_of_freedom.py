@@ -90,8 +90,8 @@ def edf_of(
     A fixed penalty's strength has the key None.
     """
     root = block_diagonal(*(np.sqrt(strengths[b.key]) * b.basis.penalty_root for b in blocks))
-    estimated = ~np.concatenate([block.basis.aliased for block in blocks])
-    return np.clip(estimated - np.sum(root @ covariance * root, axis=1), 0, 1)
+    ranks = np.concatenate([block.basis.ranks for block in blocks])
+    return np.clip(ranks - np.sum(root @ covariance * root, axis=1), 0, 1)
 
 
 def degrees_of_freedom(fit: Fit) -> DegreesOfFreedom:

@@ -98,7 +98,7 @@ class Design:
         """Return the theta that gives these raw coefficients, ignoring aliased columns."""
         kept = self.to_raw[~self.aliased]
         size = np.abs(kept).max(axis=1)
-        return np.linalg.solve(kept / size[:, None], raw[~self.aliased] / size)
+        return np.linalg.lstsq(kept / size[:, None], raw[~self.aliased] / size, rcond=0.0)[0]
 
     @property
     def are_ridges(self) -> Array:

@@ -10,6 +10,7 @@ from .. import _progress as progress
 from .._fitting.basis import can_stand_in, rescaled, slopes_block
 from .._fitting.block import Block, DesignColumns
 from .._fitting.matrix_roots import MANY_COEFFICIENTS
+from .._fitting.ridge import ColumnSet
 from .._fitting.sparse import SparseColumns
 from .._likelihood.family import Submodel
 from .._spans import consecutive
@@ -76,6 +77,19 @@ def _sparse_columns(terms: Sequence[Term], data: Data) -> tuple[sparse.csc_array
     return sparse.csc_array(sparse.vstack(by_term, "csr")), blocks
 
 
+def _column_sets(terms: Sequence[Term], is_automatic: bool) -> list[ColumnSet]:
+    """Join the slopes that hold a factor, or all in an automatic part, by the columns they read."""
+    places: dict[frozenset[int], list[int]] = {}
+    for term, span in zip(terms, consecutive(x.n_slopes for x in terms), strict=True):
+        places.setdefault(frozenset(term.sources), []).extend(range(span.start, span.stop))
+    coded, sets = {frozenset(term.sources) for term in terms if term.factors()}, []
+    for key, own in places.items():
+        margins = [k for x in places if x < key for k in places[x]] if key in coded else []
+        if (key in coded or is_automatic) and own and len(own + margins) > 1:
+            sets.append(ColumnSet(np.array(own), np.array(margins, dtype=int)))
+    return sets
+
+
 def part_blocks(
     frame: ModelFrame, submodel: Submodel, part: int, ridge: float | str, beside: Sequence[Block]
 ) -> PartBlocks:
@@ -87,10 +101,7 @@ def part_blocks(
     terms = [term for term in frame.terms[name] if term.sources and not term.is_random]
     keys = [(name, k) for k, x in enumerate(frame.terms[name]) if x.n_penalised and not x.is_random]
 
-    sets = None
-    if name in frame.settings.automatic and terms:
-        sources = [term.sources for term in terms]
-        sets = np.repeat(list(map(sources.index, sources)), [term.n_slopes for term in terms])
+    sets = _column_sets(terms, name in frame.settings.automatic) if ridge else []
 
     # Within a term, the columns of reference levels are the first to be taken as aliased.
     ranks = [2 * k + term.of_references[: term.n_slopes] for k, term in enumerate(terms)]
