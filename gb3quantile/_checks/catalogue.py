@@ -10,6 +10,7 @@ from .._notes import KINDS, About, Note, raised
 from .._training.frame import ModelFrame
 from .._warnings import OverfittedShapeWarning, UnboundedShapeWarning
 from . import count_checks, data_checks, group_checks, sample_checks, score_tests, term_checks
+from .monotone_checks import contradicted
 from .optimum_checks import optimum
 from .related_effects import related_effects
 from .serial_checks import CORRELATED, correlated_rows
@@ -20,6 +21,7 @@ _OF_SETTINGS = (
     count_checks.weak_spread,
     group_checks.unidentified_slopes,
     group_checks.far_origins,
+    contradicted,
 )
 _CAUSES = (
     data_checks.leaks_or_ties,

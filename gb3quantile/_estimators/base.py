@@ -69,6 +69,7 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
     mu_features: Any = "all"
     mu_offset: str | int | None = None
     bounds: tuple[float, float] = (0.0, 1.0)
+    monotonic_cst: Any = None
     l2_penalty: float | str = 0.0
     shape_penalty: float | str = 0.0
     method: str = "auto"

@@ -52,6 +52,9 @@ class InflatedGB3QuantileRegressor(BaseRateRegressor):
         under an estimated ridge, and None makes the fit model-based, as in `GB3QuantileRegressor`.
     mu_offset : str or int, default=None
         A column of X that is added to the predictor of mu.
+    monotonic_cst : dict or array-like of shape (n_features,), default=None
+        For each column, 1 if the quantiles must not fall as it rises, -1 if they must not rise, and
+        0 if they are free, as in `GB3QuantileRegressor`. The odds of the bounds follow it too.
     l2_penalty, shape_penalty : float or "auto", default=0.0
         Ridge penalties on the standardised slopes of mu, and of the shapes and precision.
     method : {"auto", "ml", "reml", "pinball"}, default="auto"

@@ -14,6 +14,7 @@ from .._tables.table import Table
 from .._tables.vectors import are_whole, read_y
 from .._terms.assignment import resolve_one
 from .._terms.formula.parts import read_assignments
+from .._terms.monotone import for_constraints, read_constraints
 from .._terms.variable import FormulaTerm
 from .._training.settings import Settings
 from .._typing import Array
@@ -136,8 +137,12 @@ def read_settings(
         others = [j for j in range(table.n_columns) if j not in (time, *reserved.values())]
         every = (k for k, x in assignments.items() if isinstance(x, str) and x == "all")
         assignments |= dict.fromkeys(every, others)
+    monotone = read_constraints(estimator.monotonic_cst, table)
+    if monotone.get(reserved.get("mu_offset", -1)) == -1:
+        raise ValueError("monotonic_cst cannot make mu fall with mu_offset, which is added to it.")
+    from_all = reserved.values(), {x: monotone for x in roles if not family.direction(x)}
     if drops(estimator):
-        parts = read_assignments(assignments, table, complete, reserved.values()).values()
+        parts = read_assignments(assignments, table, complete, *from_all).values()
         used = {j for part in parts for term in part for j in term.sources}
         used |= {*reserved.values(), *([] if time is None else [time])}
         for argument, bound in zip(LIMITS, family.bounds, strict=True):
@@ -146,7 +151,9 @@ def read_settings(
                 require_blanks_at_random(response, table.column(reserved[argument]), bound)
         complete = complete_rows(with_y(map(table.column, sorted(used)), y, complete), complete)
     rows, weights = informative_rows(table, complete, sample_weight, reserved.get("trials"))
-    terms = read_assignments(assignments, table, rows, reserved.values())
+    terms = read_assignments(assignments, table, rows, *from_all)
+    for part in filter(family.direction, roles) if monotone else ():
+        terms[part] = for_constraints(terms[part], monotone, table, rows)
     has_log_links = all(links.get(shape, "log") == "log" for shape in family.shapes)
     for part, shapes in (x for x in family.shared.items() if terms[x[0]] and not has_log_links):
         raise ValueError(
@@ -169,6 +176,7 @@ def read_settings(
         ridges=ridges,
         terms=terms,
         reserved=reserved,
+        monotone=monotone,
         method=method,
         average_unseen=check.choice(estimator.unseen_levels, "unseen_levels", _UNSEEN) == "average",
         cov_type=cov_type,

@@ -117,6 +117,12 @@ class GB3QuantileRegressor(BaseRateRegressor):
         The lower and upper limits of detection, each a number or the name of a column of X. A y at
         or beyond a limit is known only to lie beyond it. With this or `resolution`, predictions
         describe the underlying rate, and there is no pinball step.
+    monotonic_cst : dict or array-like of shape (n_features,), default=None
+        For each column, 1 if the quantiles must not fall as it rises, -1 if they must not rise, and
+        0 if they are free. A dict has names or positions, and may leave columns out. A constrained
+        column may enter as it stands, through a monotone function, or as a smooth. It stays out of
+        ``gp(all)``, and out of a shape that is "auto" or "all". If you name it in a shape, only mu
+        is constrained.
     l2_penalty, shape_penalty : float or "auto", default=0.0
         Ridge penalties on the slopes of mu, and of the shapes and precision. Half the penalty times
         the sum of squared standardised slopes is taken from the total log-likelihood, so 1 acts as

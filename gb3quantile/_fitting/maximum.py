@@ -21,6 +21,7 @@ from .mixed.laplace import BreakdownError, LaplaceObjective
 from .mixed.mode import shifted
 from .objective import Objective
 from .optimiser.bfgs import Solution
+from .optimiser.projection import Constraints
 from .problems.count_problem import BinomialProblem
 from .problems.gb3_problem import GB3Problem
 from .problems.interval_problem import IntervalProblem
@@ -30,6 +31,7 @@ from .smoothing.marginal_likelihood import MarginalLikelihood, Posterior
 from .smoothing.newton_iteration import by_newton
 from .smoothing.performance_iteration import Estimate, PerformanceIteration, marginal_likelihood
 
+_ROUNDING = 1e-11  # of theta
 _ROOT_PENALTY = 2.5**-2  # of a weak prior on the log-odds by which groups differ
 
 # Any other likelihood gets the plain `Problem`.
@@ -55,6 +57,7 @@ class Fit:
     moved: Array | None = None  # theta, if a pinball step has taken it from the maximum
     separated: "Fit | None" = None  # the fit at infinity, if Firth's penalty has replaced it
     dependence: Dependence | None = None  # of the rows, if they lie in time or in clusters
+    constraints: Constraints | None = None
 
     @property
     def objective(self) -> Objective:
@@ -68,8 +71,14 @@ class Fit:
 
     @cached_property
     def coef(self) -> Array:
-        """The raw coefficients."""
-        return self.design.to_raw @ self.theta + 0.0  # which turns -0.0 into 0.0
+        """The raw coefficients. A slope that a constraint holds is exactly 0."""
+        to_raw = self.design.to_raw
+        coef = to_raw @ self.theta + 0.0  # which turns -0.0 into 0.0
+        if self.constraints is not None:
+            coef[
+                np.abs(coef) < _ROUNDING * np.abs(to_raw).max(axis=1) * self.constraints.slopes
+            ] = 0
+        return coef
 
     @property
     def laplace(self) -> LaplaceObjective | None:

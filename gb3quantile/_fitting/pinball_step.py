@@ -159,7 +159,11 @@ def take_step(
     of_b0 = likelihood_equations(fit, fit.solution.point.theta, root, clusters)
     loss, b1, curvature, lowered = _regression(fit, _loss(fit, _design_effect(objective, of_b0)))
     mu, shapes = slice(p := len(b1)), slice(p, None)
-    of_b1, difference = _equations(fit, loss, b1, clusters), b1 - theta[mu]
+    of_b1 = _equations(fit, loss, b1, clusters)
+    within = fit.constraints and fit.constraints._replace(matrix=fit.constraints.matrix[:, mu])
+    if within and not within.hold(b1):  # its errors stay those of the free minimum
+        b1 = newton(loss, theta[mu], mu, _LAST_RISE, within)[0]
+    difference = b1 - theta[mu]
     if weight is None:
         variances = of_b0.covariance[mu, mu], of_b1.covariance
         weights = shrinkage(difference, *variances, fit.design.to_raw[:, mu], by_column)
@@ -167,6 +171,8 @@ def take_step(
         weights = Shrinkage(weight)
     information, scores, before = fit.solution.point.information, of_b0.scores, fit
     (root, follow), move = _given_mu(information, p), weights.times(difference, float)
+    if within:  # two weights can lead outside them
+        move = within.projection(theta[mu] + move, of_b1.root)[0] - theta[mu]
     if move.any():
         start = theta + follow @ move
         if not np.abs(start - theta)[shapes].max() < _TRUSTED:

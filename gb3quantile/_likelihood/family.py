@@ -153,6 +153,11 @@ class Family(ABC):
         """How y is rounded or censored, if it is."""
         return None
 
+    def direction(self, part: str) -> int:
+        """Return 1 if every quantile rises with a part, -1 if every one falls, and otherwise 0."""
+        role = self.roles[part]
+        return {"quantile": 1, "shape": 0, "mass": 2 * role.bound - 1}[role.kind]
+
     def link(self, part: str) -> Link:
         """Return the map from a part's predictor to its log-odds, or to the log of its shape."""
         return (MU_LINKS if part == "mu" else SHAPE_LINKS)[self.links.get(part, "log")]

@@ -157,7 +157,7 @@ class Outcome:
     "Model",
     "family schema parts method residual_df cov_type root n_doubts n_ridge support sample "
     "outcome importances notes pseudo_r2 is_model_based pinball_weight own_variance "
-    "sandwich_df is_held_out regularised serial",
+    "sandwich_df is_held_out regularised serial monotone",
     n_doubts="n_smoothing",
 )
 @dataclass(frozen=True)
@@ -186,6 +186,7 @@ class Model:
     is_held_out: bool = False  # whether `pseudo_r2` predicts each row from the others
     regularised: "Model | None" = None  # a second fit; see `_training/regularised.py`
     serial: Serial | None = None  # if the rows were ordered in time
+    monotone: dict[int, int] = field(default_factory=dict)  # the sign of each constrained column
 
     @cached_property
     def coef(self) -> Array:

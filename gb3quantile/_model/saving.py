@@ -31,7 +31,8 @@ _ADDED: dict[str, Record] = {
     "Model": {"method": "ml", "residual_df": np.inf, "cautions": (), "pseudo_r2": np.nan}
     | {"n_doubts": 0, "n_ridge": 0, "support": None, "importances": None}
     | {"is_model_based": True, "pinball_weight": None, "own_variance": np.nan}
-    | {"sandwich_df": None, "is_held_out": False, "regularised": None, "serial": None},
+    | {"sandwich_df": None, "is_held_out": False, "regularised": None, "serial": None}
+    | {"monotone": {}},
     "Part": {"learnt_ridge": False, "smoothing": {}, "groups": (), "is_automatic": False}
     | {"design_effects": {}}
     | dict.fromkeys(["edf", "df", "sketches", "offset_sketch", "null_space"]),

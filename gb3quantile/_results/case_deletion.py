@@ -44,6 +44,7 @@ def training_frame(rows: Rows, y: Array, weights: Array | None) -> ModelFrame:
     settings = Settings(
         model.family,
         {name: None if p.ridge_is_estimated else p.ridge for name, p in parts.items()},
+        monotone=model.monotone,
         method=model.method,
         cov_type="cluster" if model.support and model.groups else "observed",
         weight_type=model.sample.weight_type,

@@ -99,6 +99,10 @@ def facts_of(model: Model) -> Iterator[tuple[str, str]]:
         yield "Bounds", f"{lower:g} to {upper:g}"
     if offset := parts["mu"].offset:
         yield "Offset", offset.label
+    signs = {name: model.monotone.get(j) for j, name in model.schema.names.items()}
+    for heading, sign in ("Rises with", 1), ("Falls with", -1):
+        if names := [name for name in signs if signs[name] == sign]:
+            yield heading, f"{', '.join(names)} (constrained)"
     counts = model.family.describe_rows(model.sample.boundary_counts, model.sample.totals)
     rows = f"{model.sample.n_rows:,}{counts}"
     yield "Rows", rows

@@ -95,6 +95,9 @@ class Cycle(Smooth):
     def curve(self, data: Data, n_points: int) -> Curve:
         return super().curve(data, n_points)._replace(period=self._period)
 
+    def slopes_along(self, position: int) -> None:
+        return None
+
     def _lines(self) -> list[Term]:
         """Return the first harmonic, since a straight line would not repeat."""
         column, period = self._column, self._period
@@ -126,7 +129,7 @@ class Cycle(Smooth):
         return self.limits[0] + self._period * (np.round(self._places(x) % 1, 9) % 1)
 
     def finer_basis(self, data: Data) -> Array | None:
-        x, own = self._places(self.number.values(data)), self._own_rows(data)
+        x, own = self._places(self.number.values(data)), self.own_rows(data)
         size = min(2 * len(self.knots) + 5, len(_gaps(x[own > 0])) // 2, int(own.sum()) // 8)
         if size <= len(self.knots):
             return None

@@ -87,6 +87,10 @@ class Factor(Term):
     def factors(self) -> list["Factor"]:
         return [self]
 
+    def slopes_along(self, position: int) -> Array | None:
+        is_boolean = self.width == 1 and [*map(type, self.levels)] == [bool, bool]
+        return np.array([[-1.0 if self.levels[0] else 1.0]]) if is_boolean else None
+
     def straight_terms(self, data: Data, weights: Array) -> list[Term]:
         """Give its rare levels no coefficients, but the mean effect of the others."""
         totals = np.bincount(self.codes(data), weights, len(self.levels))

@@ -9,6 +9,7 @@ from .._records import record
 from .._tables.dates import warn_of_packed_dates
 from .._tables.schema import Data
 from .._typing import Array
+from .formula.direction import direction
 from .formula.expressions import Expression, columns_of, curved_in, evaluate, logged_in
 from .term import Term
 from .variable import TrainingRows, Variable
@@ -76,6 +77,10 @@ class Number(Term):
 
     def predictor(self, data: Data, coef: Array) -> Array:
         return coef[0] * self.values(data)
+
+    def slopes_along(self, position: int) -> Array | None:
+        sign = direction(self.expression or ("column", position), position)
+        return np.array([[float(sign)]]) if sign else None
 
     def straight_terms(self, data: Data, weights: Array) -> list[Term]:
         """Hold it within fences that only a long tail passes, and near its training range.

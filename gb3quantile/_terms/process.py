@@ -314,6 +314,9 @@ class ProcessVariable(Variable, call="gp"):
         kept = [column for column in self.columns if column.expression not in gone]
         return self._over(kept) if kept else None
 
+    def named_width(self, data: Data) -> int:
+        return data.distinct(np.ones(data.n_rows), self.sources, self.k)[0].n_rows if self.k else 0
+
     def _require_fit_for(self, columns: Sequence[Any], data: Data) -> None:
         """Refuse columns that cannot serve it."""
 

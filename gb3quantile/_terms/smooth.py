@@ -49,6 +49,7 @@ from .term import Curve, Residuals, Term, straight_terms
 from .variable import EVERY_COLUMN, TrainingRows, Variable
 
 _KNOTS, _FEWEST_KNOTS, _MOST_KNOTS = 10, 3, 200
+_PIECES = 3  # between two knots, on each of which a constraint bounds the slope
 _VALUES_FOR_A_SMOOTH = 10  # s(all) leaves a column with fewer as it stands
 
 
@@ -141,8 +142,23 @@ class Smooth(Term):
         seen = self if self.scales.all() else replace(self, values=self.values * (self.scales > 0))
         return Term.for_fit(seen, data)
 
-    def _own_rows(self, data: Data) -> Array:
+    def own_rows(self, data: Data) -> Array:
         return np.ones(data.n_rows) if self.by is None else self.by.indicator(data, self.level)
+
+    def _slopes(self) -> Array:
+        """Return the B-spline coefficients of its columns' derivatives, on a finer set of knots.
+
+        A spline lies within the range of those. The first and the last are the slopes beyond.
+        """
+        edges = np.linspace(self.knots[:-1], self.knots[1:], _PIECES + 1)
+        starts, halves = edges[:-1].ravel(), np.diff(edges, axis=0).reshape(-1, 1) / 2
+        inside = self._splines(starts, 1) + halves * self._splines(starts, 2)
+        return np.vstack([self._splines([0.0, 1.0], 1), inside])
+
+    def slopes_along(self, position: int) -> Array | None:
+        inner = self.number.slopes_along(position) if position in self.number.sources else None
+        is_by = self.by is not None and position in self.by.sources
+        return None if inner is None or is_by else inner * self._slopes()
 
     @property
     def _k(self) -> int:
@@ -174,7 +190,7 @@ class Smooth(Term):
         """
         if not (may_grow and self.scales.any()):
             return self
-        own = (self._own_rows(residuals.data) == 1) & (residuals.information > 0)
+        own = (self.own_rows(residuals.data) == 1) & (residuals.information > 0)
         x = self._folded(self.number.values(residuals.data)[own])
         information = residuals.information[own]
         if len(x) < 2 * _KNOTS:
@@ -203,7 +219,7 @@ class Smooth(Term):
         return [replace(self, sources=self.number.sources, by=None, values=values, scales=scales)]
 
     def finer_basis(self, data: Data) -> Array | None:
-        x, own, n_knots = self.number.values(data), self._own_rows(data), len(self.knots)
+        x, own, n_knots = self.number.values(data), self.own_rows(data), len(self.knots)
         distinct = np.unique(x[own > 0])
         size = min(2 * n_knots + 10, len(distinct), int(own.sum()) // 4)
         if size <= n_knots:
@@ -219,7 +235,7 @@ class Smooth(Term):
         return self.limits if self.by is None or not rug.size else (rug.min(), rug.max()), rug
 
     def curve(self, data: Data, n_points: int) -> Curve:
-        ends, rug = self._drawn((x := self.number.values(data))[self._own_rows(data) == 1])
+        ends, rug = self._drawn((x := self.number.values(data))[self.own_rows(data) == 1])
         matrix = self._at(grid := np.linspace(*ends, n_points))
         if self.number.is_date:  # elapsed time is shown on the clock, too
             known, first = np.unique(x, return_index=True)
@@ -263,6 +279,10 @@ class RankSmooth(Smooth):
 
     def _places(self, x: Array) -> Array:
         return _ranks(x, self.limits, self.mapping)
+
+    def _slopes(self) -> Array:
+        """The ranks flatten out, so both the spline in them and the line must rise."""
+        return np.vstack([super()._slopes(), self.values[-1]])
 
     def _at(self, x: Array, coef: Array | None = None) -> Array:
         slopes = self.values[-1] if coef is None else self.values[-1] @ coef
@@ -332,6 +352,9 @@ class SmoothVariable(Variable, call="s"):
                 variable = replace(self, **named, from_all=True)  # type: ignore[arg-type]
             variables.append(variable)
         return variables
+
+    def named_width(self, data: Data) -> int:
+        return self.k - 2 if self.k_is_given else 0
 
     def check(self, column: Column, position: int, name: str) -> None:
         if self.expression == ("column", position) and column.kind != "number":

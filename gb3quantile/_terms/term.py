@@ -1,7 +1,7 @@
 """What the layers above may ask of a term. None of them tests its kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence, Set
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -192,6 +192,33 @@ class Term(ABC):
     def straight_terms(self, data: Data, weights: Array) -> list["Term"]:
         """Return unpenalised terms in its columns that stay bounded, for an automatic part."""
         return straight_terms(self.inner, data, weights)
+
+    def own_rows(self, data: Data) -> Array:
+        """Return 1 in the rows that it applies to, and 0 in the others."""
+        return np.ones(data.n_rows)
+
+    def slopes_along(self, position: int) -> Array | None:
+        """Return R, such that ``R @ coef >= 0`` keeps it from falling as a column of X rises.
+
+        It is None if the term cannot be held so.
+        """
+        return None
+
+    def following(self, monotone: Mapping[int, int], direction: int) -> Array:
+        """Return that R for all of its constrained columns, given their signs and its part's."""
+        rows = [np.empty((0, self.width))]
+        for j in (j for j in self.sources if j in monotone and direction):
+            slopes = self.slopes_along(j)
+            if slopes is not None:
+                rows.append(monotone[j] * direction * slopes)
+            if slopes is None or not np.array_equal(rows[1], rows[-1]):
+                raise ValueError(
+                    f"{self.label} cannot keep monotonic_cst. A constrained column must hold "
+                    "numbers, dates or booleans, and may enter as it stands, through a monotone "
+                    "function such as log(x), or as s(x) or s(x, by=g). Code ordered levels as "
+                    "numbers, and take the column out of any other term or out of monotonic_cst."
+                )
+        return np.vstack(rows[:2])
 
     def factors(self) -> list[Any]:
         """Return each `Factor` that it holds."""

@@ -124,6 +124,10 @@ class Variable(ABC):
     def _by(self) -> tuple[int, ...]:
         return () if self.by is None else (self.by,)
 
+    def named_width(self, data: Data) -> int:
+        """Return the design columns that its k asks for, as far as the rows can give them."""
+        return 0
+
     def check(self, column: Column, position: int, name: str) -> None:  # noqa: B027
         """Refuse a training column that cannot serve it."""
 

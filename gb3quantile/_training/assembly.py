@@ -208,6 +208,7 @@ def assemble(
         sandwich_df=in_time or (SandwichDF.of_fits(fits, roots) if is_blind else None),
         sample=_sample(frame),
         outcome=_outcome(frame, fits, step),
+        monotone=settings.monotone,
     )
     n_parameters = model.n_coefficients + sum(map(of_penalties, fits))
     n_parameters += sum(group.n_parameters for _, group in model.groups)

@@ -1,6 +1,6 @@
 """The terms of a part that the user leaves to us: mu's columns, where the table affords them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -34,8 +34,10 @@ def room_for_a_bound(on_it: float, between: float) -> int:
     return rarer if rarer >= _FEWEST_ON_A_BOUND else 0
 
 
-def automatic_terms(of_mu: Sequence[Term], data: Data, weights: Array, room: int) -> list[Term]:
-    """Return a straight term for each of mu's columns, with at most `room` coefficients in all.
+def automatic_terms(
+    of_mu: Sequence[Term], data: Data, weights: Array, room: int, but: Collection[int] = ()
+) -> list[Term]:
+    """Return a straight term for each of mu's columns `but` some, with at most `room` coefficients.
 
     A log-linear part explodes at a far value, so each number is held within bounds. A ridge on
     standardised slopes hardly holds a column that few rows inform, so those are left out. If the
@@ -43,7 +45,8 @@ def automatic_terms(of_mu: Sequence[Term], data: Data, weights: Array, room: int
     """
     by_name: dict[object, Term] = {}
     for term in straight_terms(of_mu, data, weights):
-        by_name.setdefault((term.sources, term.has_reference or term.label), term)
+        if set(term.sources).isdisjoint(but):
+            by_name.setdefault((term.sources, term.has_reference or term.label), term)
     most = min(room, _MOST_COLUMNS)
     terms = [x for x in by_name.values() if x.width <= most and _is_informed(x, data, weights)]
     widths = np.array([term.width for term in terms])

@@ -65,6 +65,8 @@ def with_needed_terms(frame: ModelFrame, fit: Fit) -> ModelFrame:
             width = sum(term.width for term in new)
             if width <= room and _p_value(new, frame.data, scores, variances) < _SIZE:
                 lines = [x.sources for x in new if x.n_slopes and not x.is_random]
+                # A constrained curve must own its line, even if it is one of several levels'.
+                lines += [(j,) for x in new for j in x.sources if j in settings.monotone]
                 kept = (x for x in terms[name] if x.n_penalised or x.sources not in lines)
                 terms[name], room = sorted([*kept, *new], key=lambda x: x.is_random), room - width
     is_same = all(terms[name] is frame.terms[name] for name in terms)

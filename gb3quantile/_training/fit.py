@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _progress as progress
+from .._fitting.constrained import constrained
 from .._fitting.covariance import covariance_roots
 from .._fitting.maximum import Fit, UnfittableError, maximise
 from .._fitting.pinball_step import Step, take_step
@@ -21,6 +22,7 @@ from .automatic_bounds import with_needed_terms, with_room_for_large_slopes
 from .dependence import allowing_for_dependence, holding_the_basis_of_time
 from .frame import ModelFrame
 from .model_matrix import build_design, warm_start
+from .monotone import broken_constraints
 
 _MOST_ADAPTATIONS = 2
 
@@ -118,11 +120,30 @@ def _maximum_of_bounds(frame: ModelFrame, submodel: Submodel) -> tuple[ModelFram
     return replace(frame, offered=()), allowing_for_dependence(frame, fit)
 
 
+def _stepped(frame: ModelFrame, fit: Fit) -> tuple[Fit, Step | None]:
+    """Take the pinball step, if the fit has one."""
+    if not frame.settings.takes_step or fit.solution.status == "degenerate":
+        return fit, None
+    progress.stage("taking the pinball step")
+    with np.errstate(all="ignore"):
+        columns = list(by_column(frame, fit, "mu").values())
+        return take_step(fit, frame.covariance[1], frame.settings.pinball_weight, columns)
+
+
+def _assembled(frame: ModelFrame, fits: list[Fit], step: Step | None) -> Fitted:
+    progress.stage("computing the covariance")
+    (cov_type, units), roots, blend = frame.covariance, [], step.blend if step else None
+    if cov_type is not None:
+        roots = covariance_roots(fits, cov_type, units, frame.floors_sandwich, blend)
+    return Fitted(assemble(frame, fits, step, roots), frame, fits, step)
+
+
 def fit_model(frame: ModelFrame) -> Fitted:
     """Return the fitted model, and the maximum of each submodel.
 
     The stages are those of lme4: the model frame, which is given; the design and its objective;
-    the optimisation; and the result. The pinball step comes after the optimisation.
+    the optimisation; and the result. The pinball step comes after the optimisation. If the result
+    breaks a constraint, the fit goes on from the maxima under it.
     """
     given, (frame, first) = frame, _adapted(*_maximum_of_mu(frame))
     if (name := frame.settings.automatic_precision) and frame.settings.screens_automatic:
@@ -134,18 +155,19 @@ def fit_model(frame: ModelFrame) -> Fitted:
     first = allowing_for_dependence(frame, first)
     if held := holding_the_basis_of_time(given, frame, first):
         return fit_model(held)
-    settings, (cov_type, units), step = frame.settings, frame.covariance, None
-    if settings.takes_step and first.solution.status != "degenerate":
-        progress.stage("taking the pinball step")
-        with np.errstate(all="ignore"):
-            columns = list(by_column(frame, first, "mu").values())
-            first, step = take_step(first, units, settings.pinball_weight, columns)
-    fits = [first]
+    stepped, step = _stepped(frame, first)
+    maxima = [first]
     for submodel in frame.submodels[1:]:
         frame, fit = _maximum_of_bounds(frame, submodel)
-        fits.append(fit)
-    progress.stage("computing the covariance")
-    roots, blend = [], step.blend if step else None
-    if cov_type is not None:
-        roots = covariance_roots(fits, cov_type, units, frame.floors_sandwich, blend)
-    return Fitted(assemble(frame, fits, step, roots), frame, fits, step)
+        maxima.append(fit)
+    fitted = _assembled(frame, fits := [stepped, *maxima[1:]], step)
+    if not any(broken := [broken_constraints(frame, fit) for fit in fits]):
+        return fitted
+    progress.stage("imposing the constraints")
+    limits = frame.settings.tol, frame.settings.max_iter
+    fits = [
+        constrained(x, c, *limits) if c else y for x, y, c in zip(maxima, fits, broken, strict=True)
+    ]
+    if broken[0]:
+        fits[0], step = _stepped(frame, fits[0])
+    return _assembled(replace(frame, unconstrained=fitted.model), fits, step)

@@ -11,6 +11,7 @@ from .._fitting.dependence.cells import Cells
 from .._fitting.dependence.layouts import FEWEST_UNITS, layouts, to_fit
 from .._fitting.maximum import UnfittableError
 from .._likelihood.family import Submodel
+from .._model.model import Model
 from .._model.serial import Serial
 from .._tables.dates import elapsed, sole_date
 from .._tables.rowset import RowSet
@@ -69,6 +70,7 @@ class ModelFrame:
     n_snapped: int = 0  # values of y that were moved onto a bound
     offered: tuple[Term, ...] = ()  # mu's curves and groups, for an automatic bound that needs them
     time: Array | None = None  # in days, for dates
+    unconstrained: Model | None = None  # the fit without `Settings.monotone`, if that broke it
 
     @classmethod
     def read(
@@ -132,15 +134,20 @@ class ModelFrame:
             return build_terms(wanted, rows)
 
         frames = [(submodel, self.take(submodel.rows)) for submodel in self.submodels]
+        asked = ((x, some) for each, some in frames for k in each.parts for x in settings.terms[k])
+        total = sum(v.named_width(some.data) for term, some in asked for v in term.variables)
+        require_within_limit(total, "that counts only the k of each curve and surface")
         for submodel, some in frames:
             for name in submodel.parts:
                 intercept = [] if name in settings.family.shared else [Intercept()]
                 terms[name] = [*intercept, *built(settings.terms[name], some)]
         total = sum(term.width for part in terms.values() for term in part if not term.is_random)
         require_within_limit(total, "that counts the terms of every part")
+        settings.require_monotone(terms)
         if precision := settings.automatic_precision:
             some, room = frames[0][1], MAX_COEFFICIENTS - total
-            terms[precision] = automatic_terms(terms["mu"], some.data, some._evidence, room)
+            about = some.data, some._evidence, room, settings.monotone
+            terms[precision] = automatic_terms(terms["mu"], *about)
             total += sum(term.width for term in terms[precision])
         frame = replace(self, terms=terms)
         if not (

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from .._likelihood.family import Family
 from .._model.model import Model
+from .._terms.term import Term
 from .._terms.variable import FormulaTerm
 
 
@@ -16,6 +17,7 @@ class Settings:
     ridges: dict[str, float | None]  # None is to be estimated
     terms: dict[str, list[FormulaTerm]] = field(default_factory=dict)
     reserved: dict[str, int] = field(default_factory=dict)  # columns that arguments name
+    monotone: dict[int, int] = field(default_factory=dict)  # the sign of each constrained column
     method: str = "auto"
     average_unseen: bool = False
     cov_type: str | None = "observed"
@@ -60,3 +62,16 @@ class Settings:
         if self.method == "auto":
             return self.has_smoothing or not self.is_model_based
         return self.method != "ml"
+
+    def require_monotone(self, terms: dict[str, list[Term]]) -> None:
+        """Refuse terms with which `predict` could move against a constraint."""
+        family, each = self.family, [(k, x) for k, own in terms.items() for x in own]
+        is_mixture = family.masses or any(term.is_random for _, term in each)
+        for part, term in (x for x in each if self.monotone.keys() & x[1].sources):
+            term.following(self.monotone, family.direction(part))
+            if is_mixture and not family.direction(part):
+                where = "beside a bound" if family.masses else "of a new group"
+                raise ValueError(
+                    f"{term.label} in {part}_features cannot keep monotonic_cst, because the "
+                    f"spread moves the quantile {where}. Take the column out of {part}_features."
+                )

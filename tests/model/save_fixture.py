@@ -105,6 +105,10 @@ def whole_format():
             ),
             bounded.round(2),
         ),
+        "monotone": (
+            gb3.InflatedGB3QuantileRegressor(mu_features="s(a) + b", monotonic_cst={"b": -1}),
+            bounded,
+        ),
         "multi": (gb3.MultiQuantileGB3Regressor(small, [0.8, 0.2]), y),
         "selector": (gb3.GB3CovariateSelector(small), y),
     }

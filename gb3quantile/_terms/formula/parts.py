@@ -26,17 +26,25 @@ def is_formula(assignment: Any, table: Table) -> bool:
 
 
 def read_assignments(
-    assignments: Mapping[str, Any], table: Table, rows: RowSet, reserved: Collection[int]
+    assignments: Mapping[str, Any],
+    table: Table,
+    rows: RowSet,
+    reserved: Collection[int],
+    further: Mapping[str, Collection[int]] | None = None,
 ) -> dict[str, list[FormulaTerm]]:
-    """Return each part's terms. "All columns" leaves out the `reserved` ones and any group's."""
+    """Return each part's terms.
+
+    "All columns" leaves out the `reserved` ones, any group's, and in some parts `further` ones.
+    """
     formulas = {
         part: Formula(Source(assignment, f"{part}_features", table), rows)
         for part, assignment in assignments.items()
         if is_formula(assignment, table)
     }
-    left_out = set(reserved).union(*(formula.grouped for formula in formulas.values()))
+    from_all = set(reserved).union(*(formula.grouped for formula in formulas.values()))
 
     def read(part: str, assignment: Any) -> list[FormulaTerm]:
+        left_out = from_all.union((further or {}).get(part, ()))
         if part in formulas:
             return formulas[part].terms(left_out)
         if isinstance(assignment, ParsedTerms):
