@@ -211,6 +211,9 @@ def maximise(
         if design.may_penalise and fit.problem.is_separated(fit.solution):
             by_groups = fit.solution.status == "degenerate"
             finite = _maximum(design, replace(iteration, firth=True), False, None, by_groups)
+            if not (by_groups or fit.solution.converged):  # AIC needs the supremum all the same
+                held = finite.smoothing_parameters
+                fit = with_penalties(finite, held, reml=reml, tol=tol, max_iter=max_iter) or fit
             fit = replace(finite, separated=fit)
     if design.random and problem.can_separate and fit.solution.status == "degenerate":
         names = design.submodel.parts[: len(problem.separable)]

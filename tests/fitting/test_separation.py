@@ -1,11 +1,13 @@
 """Firth's penalty, against its definition as added rows."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy.special import expit, xlogy
+from scipy.special import expit, logit, xlogy
 
 import gb3quantile as gb3
 from gb3quantile import BinomialGB3QuantileRegressor, InflatedGB3QuantileRegressor
@@ -93,3 +95,17 @@ def test_groups_that_separate_the_rows_get_a_weak_prior_or_an_error():
     assert_allclose(model.predict_boundary_proba(X)[:, 0], y == 0, atol=0.1)
     with pytest.raises(ValueError, match="no finite spread"):
         model.set_params(method="ml").fit(X, y)
+
+
+@pytest.mark.slow
+def test_aic_has_the_supremum_however_the_first_search_ends():
+    rng, n = np.random.default_rng(0), 400
+    table = pd.DataFrame({"x": rng.normal(size=n), "s": np.where(np.arange(n) < 20, "a", "b")})
+    table = table.assign(u=rng.uniform(size=n), n=rng.integers(1, 80, n), v=rng.choice(2, n))
+    noise = logit(rng.beta(3, 3, n)) + np.resize(rng.normal(0, 0.4, 20), n)
+    y = rng.binomial(table["n"], expit(0.8 * table["x"] - 1.6 + noise)) / table["n"]
+    y[:20] = 0
+    model = BinomialGB3QuantileRegressor(trials="n", mu_features="x + s")
+    orders = (np.random.default_rng(k).permutation(n) for k in range(1, 7))
+    with warnings.catch_warnings(action="ignore", category=gb3.GB3Warning):
+        assert np.ptp([model.fit(table.iloc[x], y.iloc[x]).aic_ for x in orders]) < 0.01
