@@ -349,3 +349,12 @@ def test_a_marginal_effect_moves_the_column_inside_it():
 def test_errors_name_the_way_out(formula, words):
     with pytest.raises(ValueError, match=words):
         fit(formula, *table(60)[:2])
+
+
+def test_kernels_that_are_too_wide_together_are_refused_before_any_is_built(monkeypatch):
+    monkeypatch.delattr("gb3quantile._terms.process.components")
+    rng = np.random.default_rng(0)
+    X, y = pd.DataFrame(rng.normal(size=(3000, 3)), columns=list("xza")), rng.beta(3, 7, 3000)
+    both = {"mu_features": "gp(x, z, k=900) + s(x, a, k=900)", "precision_features": "gp(z, k=900)"}
+    with pytest.raises(ValueError, match="at least 2,700 coefficients"):
+        GB3QuantileRegressor(**both).fit(X, y)
