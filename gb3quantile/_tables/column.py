@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
 from itertools import takewhile
+from math import isfinite
 from numbers import Integral, Real
 from typing import Any, Literal, Self
 
@@ -16,6 +17,7 @@ from .rowset import RowSet, count_rows
 from .times import Times, as_time, in_arrow, time_text
 
 _EPSILON = float(np.finfo(float).eps)
+_ROUNDING = {size: float(np.finfo(f"f{size}").eps) for size in (2, 4)}  # of floats, by their bytes
 LONGEST_WHOLE_FLOAT = 2**53  # floats merge whole numbers beyond this
 
 
@@ -52,9 +54,16 @@ class Column:
         return self.values < 0 if self.is_coded else np.isnan(self.values)
 
     @cached_property
+    def ends(self) -> tuple[float, float]:
+        """Its least and greatest `values`. They are NaN if any value is, and 0 without rows."""
+        x = self.values  # `min` and `max` take five times as long on one row
+        return (x.item(x.argmin()), x.item(x.argmax())) if len(x) else (0.0, 0.0)
+
+    @cached_property
     def is_complete(self) -> bool:
         """Whether no value is missing or infinite."""
-        return bool((self.values >= 0 if self.is_coded else np.isfinite(self.values)).all())
+        least, greatest = self.ends
+        return least >= 0 if self.is_coded else isfinite(least) and isfinite(greatest)
 
     @property
     def is_binary(self) -> bool:
@@ -179,8 +188,9 @@ def _objects(codes: Array, levels: list[Any], label: str, rows: RowSet) -> Colum
         if not (spans or is_date or issubclass(kind, (str, *numbers))):
             raise _unreadable(label, kind.__name__)
     texts = sorted({str(levels[k]) for k in present})  # 7 and "7" are one level
-    lookup = np.full(len(levels) + 1, -1)
-    lookup[present] = _encode([str(levels[k]) for k in present], texts, label)[0]
+    order = {text: k for k, text in enumerate(texts)}
+    known = {k: order[str(levels[k])] for k in present}
+    lookup = np.array([known.get(k, -1) for k in range(len(levels) + 1)])
     times = _times(codes := lookup[codes], texts, label, rows)
     return Column(label, rows, "duration" if spans else "text", codes, texts, times=times)
 
@@ -192,20 +202,22 @@ def _unreadable(label: str, what: str) -> TypeError:
     )
 
 
-def _from_numpy(values: Array, label: str, rows: RowSet) -> Column:
-    values = rows.select(values)
-    if values.dtype.kind == "c":
+def _from_numpy(values: Array, label: str, rows: RowSet, is_typed: bool = False) -> Column:
+    """Booleans stay so only if the column `is_typed`, and does not share an array's dtype."""
+    values, kind = rows.select(values), values.dtype.kind
+    if kind == "c":
         raise ValueError(f"Complex data not supported, as in {label}. Pass real numbers.")
-    if values.dtype.kind in "biuf":
+    if kind in "biuf":
         numbers = np.ascontiguousarray(values, dtype=float)
-        if values.dtype.kind == "f":
-            rounding = max(float(np.finfo(values.dtype).eps), _EPSILON)
+        if kind == "f":
+            rounding = _ROUNDING.get(values.itemsize, _EPSILON)
             return Column(label, rows, "number", numbers, rounding=rounding)
-        exact = values if np.abs(numbers).max(initial=0) >= LONGEST_WHOLE_FLOAT else None
-        return Column(label, rows, "number", numbers, exact=exact)
-    if values.dtype.kind == "M":
+        column = Column(label, rows, "boolean" if kind == "b" and is_typed else "number", numbers)
+        is_long = max(map(abs, column.ends)) >= LONGEST_WHOLE_FLOAT
+        return replace(column, exact=values) if is_long else column
+    if kind == "M":
         return Column.of_times(Times.of_numpy(values), label, rows)
-    if values.dtype.kind == "m":
+    if kind == "m":
         distinct, codes = np.unique(values, return_inverse=True)
         return _objects(codes, list(distinct), label, rows)
     return _objects(*_encode(values.tolist(), [], label), label, rows)
@@ -213,17 +225,17 @@ def _from_numpy(values: Array, label: str, rows: RowSet) -> Column:
 
 def _from_series(series: Any, label: str, rows: RowSet) -> Column:
     dtype = series.dtype
+    if (is_boolean := isinstance(dtype, nw.Boolean)) or dtype.is_float() or dtype.is_integer():
+        if not series.null_count():
+            return _from_numpy(series.to_numpy(), label, rows, is_typed=True)
+        floats = series.cast(nw.Float32 if dtype == nw.Float32 else nw.Float64)
+        column = _from_numpy(floats.to_numpy(), label, rows)
+        if np.any(np.abs(column.values) >= LONGEST_WHOLE_FLOAT):
+            return _objects(*_encode(rows.select(series.to_list()), [], label), label, rows)
+        return replace(column, kind="boolean") if is_boolean else column
     if dtype in (nw.Categorical, nw.Enum):
         return _category(series, label, rows)
-    if dtype.is_integer() or dtype.is_float() or dtype == nw.Boolean:
-        values = series
-        if series.null_count():
-            values = series.cast(nw.Float32 if dtype == nw.Float32 else nw.Float64)
-        column = _from_numpy(values.to_numpy(), label, rows)
-        if values is not series and np.any(np.abs(column.values) >= LONGEST_WHOLE_FLOAT):
-            return _objects(*_encode(rows.select(series.to_list()), [], label), label, rows)
-        return replace(column, kind="boolean" if dtype == nw.Boolean else "number")
-    if times := Times.of_series(series):
+    if dtype != nw.String and (times := Times.of_series(series)):
         return Column.of_times(replace(times, ticks=rows.select(times.ticks)), label, rows)
     if dtype == nw.Unknown and (values := series.to_numpy()).dtype.kind in "iufc":
         return _from_numpy(values, label, rows)
@@ -238,12 +250,17 @@ def unmask(values: Any) -> Any:
 
 
 def read_column(values: Any, label: str, rows: RowSet) -> Column:
-    """Read some rows of a Series or a flat array. The result may share the caller's memory."""
+    """Read some rows of a flat array, or of a Series of pandas or narwhals. It may share memory."""
+    if isinstance(values, np.ndarray):
+        return _from_numpy(values, label, rows)
     if isinstance(values, Times):
         return Column.of_times(values, label, rows)
-    if isinstance(values, nw.Series):
-        return _from_series(values, label, rows)
-    return _from_numpy(values, label, rows)
+    if not isinstance(values, nw.Series):
+        dtype = values.dtype
+        if dtype.kind in "biufO" if isinstance(dtype, np.dtype) else dtype.type is str:
+            return _from_numpy(np.asarray(values.values), label, rows, is_typed=True)
+        values = nw.from_native(values, series_only=True)
+    return _from_series(values, label, rows)
 
 
 def require_complete(column: Column, advice: str = "") -> None:

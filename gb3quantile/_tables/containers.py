@@ -40,7 +40,8 @@ def as_frame(X: Any) -> Any:
     """Return a DataFrame if X names its columns, and otherwise X itself."""
     if type(X) is np.ndarray and not X.dtype.names:
         return X
-    if nw.dependencies.is_pandas_dataframe(X) or nw.from_native(X, pass_through=True) is not X:
+    is_usual = nw.dependencies.is_pandas_dataframe(X) or nw.dependencies.is_polars_dataframe(X)
+    if is_usual or nw.from_native(X, pass_through=True) is not X:
         return X
     if hasattr(X, "__arrow_c_stream__") and _has_names(X):
         with suppress(ImportError):

@@ -204,6 +204,8 @@ def refuse_intervals(column: Column) -> None:
 
 def as_numbers(column: Column) -> Array:
     """Return a column that must be numeric as finite floats."""
+    if column.kind == "number" and column.is_complete:
+        return column.values
     are_quarters = column.kind == "text" and _mostly(_QUARTER, _level_counts(column))
     if column.times or are_quarters or looks_like_dates(column, even_if_declared=True):
         raise date_error(column)

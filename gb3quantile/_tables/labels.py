@@ -30,12 +30,13 @@ def places_among(values: Sequence[Any], levels: Sequence[Any]) -> Array:
     # By value first, then by spelling: polars declares 1, 2, 3 as the categories "1", "2", "3".
     known = {str(level): k for k, level in enumerate(levels)}
     known |= {level: k for k, level in enumerate(levels)}
-    places = np.array([known.get(value, known.get(str(value), -1)) for value in values], dtype=int)
-    new = np.flatnonzero(places < 0).tolist()
+    places = [known.get(value, known.get(str(value), -1)) for value in values]
+    new = (k for k, place in enumerate(places) if place < 0)
     if times := {k: time for k in new if (time := _instant(values[k]))}:
         instants = {_instant(level): k for k, level in enumerate(levels)}
-        places[list(times)] = [instants.get(time, -1) for time in times.values()]
-    return places
+        for k, time in times.items():
+            places[k] = instants.get(time, -1)
+    return np.array(places, dtype=int)
 
 
 def labels_for(levels: Sequence[Any], column: Column) -> tuple[list[Any], Array]:
@@ -81,7 +82,7 @@ def respelt(labels: Sequence[Any], levels: Sequence[Any]) -> dict[Any, Any]:
 def warn_of_rounded_labels(column: Column) -> None:
     """Warn when identifiers come as floats that are too long to be told apart."""
     is_float = column.kind == "number" and column.exact is None
-    if is_float and np.abs(column.values).max() >= LONGEST_WHOLE_FLOAT:
+    if is_float and max(map(abs, column.ends)) >= LONGEST_WHOLE_FLOAT:
         warn(
             f"{column.label} holds labels as floats of 16 digits or more, so different ones may "
             "have been rounded to the same. Read that column as integers or as text.",

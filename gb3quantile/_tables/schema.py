@@ -100,6 +100,8 @@ class Schema:
 
     def without(self, positions: Collection[int]) -> Self:
         """Return the schema that does not use some columns."""
+        if not positions:
+            return self
         return replace(self, names={j: x for j, x in self.names.items() if j not in positions})
 
     def spread(self, position: int) -> tuple[float, float]:

@@ -23,23 +23,16 @@ class Table:
         X = as_frame(X)
         self.labels: list[Any] | None = None  # of a DataFrame's columns
         self.is_pandas = nw.dependencies.is_pandas_dataframe(X)
-        plain = X
-        if self.is_pandas:  # narwhals needs distinct labels, and pandas allows any
-            plain = X.copy(deep=False)
-            plain.columns = [str(j) for j in range(X.shape[1])]
-        frame = nw.from_native(plain, pass_through=True)
-        if isinstance(frame, nw.LazyFrame):
-            raise ValueError("X is a LazyFrame. Call .collect() on it first.")
-        self._frame: Any = frame if isinstance(frame, nw.DataFrame) else None
-        if self._frame is not None:
-            if 0 in frame.shape:
+        self.source = X
+        if self.is_pandas or self._frame is not None:
+            if 0 in X.shape:
                 raise ValueError(f"X has shape {X.shape}; it needs at least one row and column.")
-            self.labels = list(X.columns if self.is_pandas else frame.columns)
+            self.labels = X.columns.tolist() if self.is_pandas else list(self._frame.columns)
         elif not ((sparse.issparse(X) or type(X) is np.ndarray) and X.ndim == 2 and all(X.shape)):
             if isinstance(X, list | tuple) and np.asarray(X[:1]).dtype.kind == "U":
                 X = np.array(X, dtype=object)  # keeps the numbers beside the strings as numbers
             X = check_array(unmask(X), dtype=None, accept_sparse=True, ensure_all_finite=False)
-        self.source = X
+            self.source = X
         self.n_rows, self.n_columns = X.shape
         self.rows = RowSet(self.n_rows, index_of(X))
         self.names: list[str] | None = None
@@ -48,10 +41,23 @@ class Table:
             self.names = [str(label) for label in self.labels]
 
     @cached_property
+    def _frame(self) -> Any:
+        """X in narwhals, or None if it is not a DataFrame."""
+        if isinstance(X := self.source, np.ndarray):
+            return None
+        if self.is_pandas:  # narwhals needs distinct labels, and pandas allows any
+            X = X.copy(deep=False)
+            X.columns = [str(j) for j in range(X.shape[1])]
+        frame = nw.from_native(X, pass_through=True)
+        if isinstance(frame, nw.LazyFrame):
+            raise ValueError("X is a LazyFrame. Call .collect() on it first.")
+        return frame if isinstance(frame, nw.DataFrame) else None
+
+    @cached_property
     def keys(self) -> list[str] | None:
         """A DataFrame's column labels as text, whatever their type."""
-        if self.labels is None:
-            return None
+        if self.labels is None or self.names is not None:
+            return self.names
         parts = (label if isinstance(label, tuple) else (label,) for label in self.labels)
         return [", ".join(map(str, part)) for part in parts]
 
@@ -73,18 +79,27 @@ class Table:
 
     def _raw(self, position: int) -> Any:
         if self._frame is not None:
-            return self._frame[:, position]
+            name = str(position) if self.is_pandas else self.name(position)
+            return self._frame.get_column(name)
         if sparse.issparse(self.source):
             return self._by_column[:, position].toarray().ravel()
         return self.source[:, position]
+
+    def _cells(self, position: int) -> Any:
+        """Return what `read_column` takes. Narwhals would cost more than one row of pandas does."""
+        if not self.is_pandas:
+            return self._raw(position)
+        if self.names is not None and self.source.columns.is_unique:
+            return self.source[self.names[position]]
+        return self.source.iloc[:, position]
 
     def column(self, position: int, rows: RowSet | None = None, name: str | None = None) -> Column:
         """Read one column, or some of its rows. Errors call it `name`, if that is given."""
         label = f"Column {name or self.name(position)!r} of X"
         if rows is not None or name is not None:
-            return read_column(self._raw(position), label, self.rows if rows is None else rows)
+            return read_column(self._cells(position), label, self.rows if rows is None else rows)
         if position not in self._read:
-            self._read[position] = read_column(self._raw(position), label, self.rows)
+            self._read[position] = read_column(self._cells(position), label, self.rows)
         return self._read[position]
 
     def declared_levels(self, position: int) -> list[Any]:
