@@ -107,13 +107,13 @@ class _Mixture:
         low, high, max_step = np.full(len(t), -np.inf), np.full(len(t), np.inf), 2 * scale
         for _ in range(_NEWTON_STEPS):
             here = t[rows]
-            z = sign[rows] * ndtri(np.clip(self.tail(here, upper[rows], rows), 1e-300, 1 - 1e-16))
+            z = sign[rows] * ndtri(self.tail(here, upper[rows], rows).clip(1e-300, 1 - 1e-16))
             error = z - target[rows]
             low[rows] = np.where(error < 0, here, low[rows])
             high[rows] = np.where(error > 0, here, high[rows])
             step = -error * np.exp(-(z**2) / 2 - self.log_density(here, rows)) / np.sqrt(2 * np.pi)
             step = np.where(np.isnan(step), -np.sign(error) * np.inf, step)
-            trial = here + np.clip(step, -max_step[rows], max_step[rows])
+            trial = here + np.minimum(np.maximum(step, -max_step[rows]), max_step[rows])
             converged = np.abs(error) < 1e-5  # the step just taken squares this error
             t[rows] = safeguard(trial, low[rows], high[rows], accept=converged)
             rows, max_step = rows[~converged], 2 * max_step
@@ -155,7 +155,7 @@ class Averaged(Interior):
         width = np.broadcast_to(np.sqrt(1 / a + 1 / b), self.eta.shape)
         return width, self.cholesky[2, 2] * self.link.forward(self.eta)[1] / width
 
-    @property
+    @cached_property
     def width(self) -> Array:
         """The rough sd of the mixture."""
         return self.scales[0] * np.hypot(1, self.scales[1])
@@ -211,16 +211,16 @@ class Averaged(Interior):
 
     def _by_rule(self, counts: Array) -> Iterator[tuple[Array, _Mixture]]:
         """Yield the rows that take each product rule, with their mixture."""
-        for rule in np.unique(counts, axis=1).T:
-            rows = np.flatnonzero((rule == counts.T).all(axis=1))
-            yield rows, self._mixture(rows, tuple(rule.tolist()))
+        keys = np.ravel_multi_index(tuple(counts), counts.max(axis=1, initial=0) + 1)
+        for rows in (np.flatnonzero(keys == key) for key in np.unique(keys)):
+            yield rows, self._mixture(rows, tuple(counts[:, rows[0]].tolist()))
 
     @cached_property
     def _mixtures(self) -> list[tuple[Array, _Mixture]]:
         return list(self._by_rule(self._counts()))
 
     def quantile(self, level: Array | float) -> Array:
-        levels, middle = np.broadcast_to(level, self.eta.shape), self.typical.quantile(0.5)
+        levels, middle = np.full(self.eta.shape, level), self.typical.quantile(0.5)
         start = middle + (self.typical.quantile(level) - middle) * self.width / self.scales[0]
         quantile = np.empty(len(start))
         with np.errstate(all="ignore"):

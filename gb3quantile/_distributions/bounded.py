@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from math import nextafter
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from .protocol import Bounds, Distribution, Interior
 Integrand = Callable[[Array, Array], Array]
 
 _REDRAWS, _BLOCK = 20, 2048
+_TINY = float(np.finfo(float).tiny)
 _NO_MASSES = np.array([[0.0], [-np.inf], [-np.inf]])
 
 
@@ -34,10 +36,9 @@ def _unclipped(log_odds: Array, bounds: Bounds) -> Array:
 def from_log_odds(log_odds: Array, bounds: Bounds) -> Array:
     """Return the value with these log-odds, strictly inside the bounds."""
     lower, upper = bounds
-    tiny = np.finfo(float).tiny
-    least = max(np.nextafter(lower, upper), lower + tiny)
-    most = min(np.nextafter(upper, lower), upper - tiny)
-    return np.clip(_unclipped(log_odds, bounds), least, most)
+    least = max(nextafter(lower, upper), lower + _TINY)
+    most = min(nextafter(upper, lower), upper - _TINY)
+    return np.minimum(np.maximum(_unclipped(log_odds, bounds), least), most)
 
 
 def at_level(level: Array, quantile: Callable[[Array], Array], bounds: Bounds) -> Array:

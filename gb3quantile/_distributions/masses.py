@@ -3,15 +3,21 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import log_softmax
 
 from .._math.quadrature import hermite
+from .._spans import chunks
 from .._typing import Array
+
+_CELLS = 2**13  # nodes times rows that are taken at once
 
 
 def log_probabilities(etas: Sequence[Array], n_rows: int) -> Array:
     """Return log probabilities as (outcome, row): the interior, then one for each predictor."""
-    return log_softmax(np.stack(np.broadcast_arrays(np.zeros(n_rows), *etas)), axis=0)
+    logs = np.zeros((1 + len(etas), n_rows))
+    for k, eta in enumerate(etas, start=1):
+        logs[k] = eta
+    logs -= logs.max(axis=0)
+    return logs - np.log(np.exp(logs).sum(axis=0))
 
 
 def wilson(margin: Array) -> Array:
@@ -27,12 +33,15 @@ def log_mean_probabilities(
     `cholesky` is (bound, dimension, row). The error of a `separated` bound is huge, and has a
     meaning only on Wilson's scale.
     """
-    (nodes, weights), total = hermite(n_nodes[0]), np.zeros((3, etas.shape[1]))
-    for node, weight in zip(*hermite(n_nodes[1]), strict=True):
-        moves = nodes[:, None] * cholesky[:, None, 0] + node * cholesky[:, None, 1]
-        moves[list(separated)] = wilson(moves[list(separated)])
-        of_lower, of_upper = np.exp(np.minimum(etas[:, None] + moves, 300))
-        inside = 1 / (1 + of_lower + of_upper)
-        total += weight * (weights @ np.array([inside, inside * of_lower, inside * of_upper]))
+    (first, of_first), (second, of_second) = map(hermite, n_nodes)
+    total, n_rows = np.zeros((3, etas.shape[1])), etas.shape[1]
+    along_first = first[:, None] * cholesky[:, None, 0]
+    for run in chunks(len(second), max(_CELLS // max(len(first) * n_rows, 1), 1)):
+        moves = along_first[:, None] + second[run, None, None] * cholesky[:, None, None, 1]
+        for k in np.flatnonzero(separated):
+            moves[k] = wilson(moves[k])
+        odds = np.exp(np.minimum(etas[:, None, None] + moves, 300)).reshape(2, -1, n_rows)
+        inside, weights = 1 / (1 + odds[0] + odds[1]), np.outer(of_second[run], of_first).ravel()
+        total += weights @ np.array([inside, inside * odds[0], inside * odds[1]])
     with np.errstate(divide="ignore"):
         return np.log(total)

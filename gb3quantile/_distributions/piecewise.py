@@ -38,7 +38,7 @@ class Piecewise(Distribution):
     @classmethod
     def of(cls, pieces: Sequence[Distribution], kinds: Array) -> Self:
         """Join pieces that each hold the rows of their kind, in order."""
-        order, firsts = np.argsort(kinds, kind="stable"), np.r_[0, np.bincount(kinds).cumsum()]
+        order, firsts = np.argsort(kinds, kind="stable"), np.bincount(kinds + 1).cumsum()
         return cls(pieces[0].bounds, pieces, kinds, np.argsort(order) - firsts[kinds])
 
     def _each(self, function: Callable[[Distribution, Array], Any]) -> Array:

@@ -33,7 +33,10 @@ def _stirling_remainder(x: Array) -> Array:
     low = np.minimum(x, _STIRLING_FROM)
     direct = gammaln(low) - (low - 0.5) * np.log(low) + low - _HALF_LOG_2PI
     inverse = 1 / np.maximum(x, _STIRLING_FROM)
-    return np.where(x < _STIRLING_FROM, direct, inverse * np.polyval(_STIRLING, inverse**2))
+    square, series = inverse * inverse, _STIRLING[0] * inverse * inverse
+    for coefficient in _STIRLING[1:-1]:
+        series = (series + coefficient) * square
+    return np.where(x < _STIRLING_FROM, direct, inverse * (series + _STIRLING[-1]))
 
 
 def log_peak(a: Array, b: Array) -> Array:
@@ -43,7 +46,9 @@ def log_peak(a: Array, b: Array) -> Array:
     ``log(a b / (2 pi (a + b))) / 2 + R(a + b) - R(a) - R(b)``.
     """
     total = a + b
-    of_total, of_a, of_b = _stirling_remainder(np.stack(np.broadcast_arrays(total, a, b)))
+    each = np.empty((3, *np.shape(total)))
+    each[0], each[1], each[2] = total, a, b
+    of_total, of_a, of_b = _stirling_remainder(each)
     return 0.5 * np.log(a * (b / total)) - _HALF_LOG_2PI + (of_total - of_a - of_b)
 
 
@@ -56,7 +61,8 @@ def kernel(d: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
     """
     # Mirror the rows with a > b, so that the larger shape multiplies an accurate log1p.
     mirrored: Any = a > b
-    if np.size(mirrored) > 1 and mirrored.all() == mirrored.any():  # as under a precision alone
+    size = np.size(mirrored)
+    if size > 1 and np.count_nonzero(mirrored) in (0, size):  # as under a precision alone
         mirrored = mirrored.flat[0]
     sign = np.where(mirrored, -1.0, 1.0)
     small, large = np.minimum(a, b), np.maximum(a, b)

@@ -60,7 +60,7 @@ _DIAGONAL_TERMS, _ROUGH = 40, 1e-9
 
 def _exact_values(tau: float, log_a: Array, log_b: Array) -> Array:
     a, b = np.exp(log_a), np.exp(log_b)
-    return np.stack([quantile(tau, a, b), log_peak(a, b)])
+    return np.array([quantile(tau, a, b), log_peak(a, b)])
 
 
 def exact(tau: float, log_a: Array, log_b: Array, order: int) -> Array:
@@ -229,6 +229,8 @@ def values(
 
     Rows that were just `fitted` have their tiles already. `rough` is as in `evaluate`.
     """
+    if len(log_a) == len(log_b) == 1 and not fitted:
+        return _kept_values(tau, (log_a + 1j * log_b).tobytes()).copy()
     log_a, log_b = np.broadcast_arrays(log_a, log_b)
     n, block = len(log_a), 2 * _ROWS_WORTH_A_TABLE
     if n < _ROWS_WORTH_A_TABLE and not fitted:

@@ -9,6 +9,7 @@ normal scores. They always rise, and go on as a logarithm where true ranks end.
 import numpy as np
 from scipy.special import ndtr
 
+from .._spans import chunks
 from .._typing import Array
 from .skewness import is_very_skewed
 
@@ -32,6 +33,8 @@ def rank_map(distinct: Array) -> Array:
 
 def smoothed_ranks(x: Array, mapping: Array) -> Array:
     """Return them on no particular scale."""
+    ranks, (centres, widths) = np.empty(len(x)), mapping[:, :, None]
     with np.errstate(over="ignore"):
-        each = (np.clip((x - centre) / width, -1e300, 1e300) for centre, width in mapping.T)
-        return sum(map(np.arcsinh, each), np.zeros(len(x)))
+        for run in chunks(len(x), 2048):
+            ranks[run] = np.arcsinh(((x[run] - centres) / widths).clip(-1e300, 1e300)).sum(axis=0)
+    return ranks

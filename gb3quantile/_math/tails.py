@@ -24,12 +24,14 @@ _DEEP_LOG_ODDS = -600.0
 # With both shapes above this, the Cornish-Fisher quantile is within about 1e-10 standard
 # deviations, and inverting the incomplete beta function is slow and no more accurate.
 _NEARLY_NORMAL = 1e6
+# Below this shape SciPy's inverse is tried alone, and stands if it gives p to this relative error.
+_MODERATE, _CONFIRMED = 1e4, 2e-14
 _NEWTON_STEPS = 60
 
 
 def _flatten(*arrays: Array | float) -> tuple[tuple[int, ...], list[Array]]:
-    broadcast = np.broadcast_arrays(*arrays)
-    return broadcast[0].shape, [np.asarray(x, dtype=float).ravel() for x in broadcast]
+    shape = np.broadcast(*arrays).shape
+    return shape, [np.full(shape, x, dtype=float).ravel() for x in arrays]
 
 
 def _log_deep_tail(d: Array, a: Array, b: Array) -> Array:
@@ -189,15 +191,24 @@ def _invert(p: Array, a: Array, b: Array) -> Array:
     return d
 
 
+def _ordinary(p: Array, a: Array, b: Array) -> Array:
+    """Invert with SciPy where the shapes are moderate. Give NaN unless its own F confirms that."""
+    a = np.where(np.maximum(a, b) < _MODERATE, a, np.nan)
+    u = special.betaincinv(a, b, p)
+    is_root = (np.abs(special.betainc(a, b, u) - p) < _CONFIRMED * p) & (u > 1e-10) & (u < 0.99)
+    return np.where(is_root, special.logit(u) - np.log(a / b), np.nan)
+
+
 def quantile(p: Array | float, a: Array, b: Array) -> Array:
     """Return the quantile of the centred log-odds at probability p in (0, 1)."""
     shape, (p, a, b) = _flatten(p, a, b)
     mirrored = p > 0.5
-    p, a, b = np.where(mirrored, 1 - p, p), np.where(mirrored, b, a), np.where(mirrored, a, b)
-    d = np.empty_like(p)
-    normal = np.minimum(a, b) > _NEARLY_NORMAL
-    if normal.any():
-        d[normal] = _cornish_fisher(p[normal], a[normal], b[normal])
+    p, a, b = np.minimum(p, 1 - p), np.where(mirrored, b, a), np.where(mirrored, a, b)
     with np.errstate(all="ignore"):  # a guess or a step that overflows falls outside the bracket
-        d[~normal] = _invert(p[~normal], a[~normal], b[~normal])
+        d = _ordinary(p, a, b)
+        if np.count_nonzero(left := np.isnan(d)):
+            normal = np.minimum(a, b) > _NEARLY_NORMAL
+            for method, some in ((_cornish_fisher, normal), (_invert, left & ~normal)):
+                if some.any():
+                    d[some] = method(p[some], a[some], b[some])
     return np.where(mirrored, -d, d).reshape(shape)

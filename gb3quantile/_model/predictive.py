@@ -34,9 +34,10 @@ def predictive_roots(rows: Rows, *names: str) -> Array:
     for name in names:
         roots.append(root := Root.of(rows, {name: 1.0}))
         root.common[len(root.common) - rows.model.n_ridge :] = 0.0
-        by_groups = satterthwaite(root.variance_shares(), np.inf)
-        df = np.maximum(root.degrees_of_freedom() if is_rough else by_groups, _FEWEST_DF)
-        scales.append(np.atleast_1d(1 / np.sqrt(1 - 2 / df)))
+        df = (
+            root.degrees_of_freedom() if is_rough else satterthwaite(root.variance_shares(), np.inf)
+        )
+        scales.append(np.atleast_1d(1 / np.sqrt(1 - 2 / np.maximum(df, _FEWEST_DF))))
     return dense(*roots) * np.array(scales)[:, None]
 
 
@@ -59,19 +60,17 @@ def predictive(rows: Rows, *, uncertainty: bool = False, observed: bool = False)
 
     The rows say what stands for their random effects; see `Rows.under`.
     """
-    kinds, pieces = np.zeros(rows.data.n_rows, dtype=int), [rows]
-    if uncertainty:
-        pieces = list(rows.regularised.chunks())
-        kinds = np.repeat(np.arange(len(pieces)), [some.data.n_rows for some in pieces])
-    elif rows.integrates:
-        are_new, kinds = np.unique(rows.in_new_groups, return_inverse=True)
-        places = (np.flatnonzero(rows.in_new_groups == is_new) for is_new in are_new)
-        pieces = list(map(rows.take, places))
 
     def of(some: Rows) -> Distribution:
         rate = _uncertain(some) if uncertainty else some.parameters.distribution
         return rows.model.family.observed(rate, some.conditions) if observed else rate
 
-    return (
-        Piecewise.of(list(map(of, pieces)), kinds) if uncertainty or rows.integrates else of(rows)
-    )
+    if uncertainty:
+        pieces = list(rows.regularised.chunks())
+        kinds = np.repeat(np.arange(len(pieces)), [some.data.n_rows for some in pieces])
+    elif rows.integrates:
+        are_new, kinds = np.unique(rows.in_new_groups, return_inverse=True)
+        pieces = [rows.take(np.flatnonzero(rows.in_new_groups == is_new)) for is_new in are_new]
+    else:
+        return of(rows)
+    return Piecewise.of(list(map(of, pieces)), kinds)

@@ -40,8 +40,10 @@ class Parameters:
         """Stack the values of the parts that are masses, with the lower bound first."""
         roles = self.family.roles
         found = {roles[name].bound: values[name] for name in self.family.masses if name in values}
-        each = found.get(0, missing), found.get(1, missing), self.etas["mu"]
-        return np.array(np.broadcast_arrays(*each)[:2])
+        each = found.get(0, missing), found.get(1, missing)
+        both = np.empty((2, *np.broadcast(*each, self.etas["mu"]).shape))
+        both[0], both[1] = each
+        return both
 
     @cached_property
     def log_masses(self) -> Array | None:

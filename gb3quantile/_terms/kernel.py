@@ -11,6 +11,7 @@ process's variance (Zhang 2004). A column's coordinates may first be shrunk by i
 
 from collections.abc import Sequence, Set
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress
 from typing import Any, Self
 
@@ -20,6 +21,7 @@ from scipy.spatial.distance import cdist
 
 from .._math.centres import centres_of
 from .._records import record
+from .._spans import chunks
 from .._tables.schema import Data
 from .._typing import Array
 from .factor import Factor
@@ -64,16 +66,15 @@ def _gaps(x: Array) -> Array:
     return np.array([distinct[:-1][is_long], distinct[1:][is_long]])
 
 
-def _coordinate(x: Array, mapping: Array) -> Array:
-    """Interpolate in a mapping. Past each end, go on at the slope of the nearer half."""
+def _ends(mapping: Array) -> tuple[float, float, float, float]:
+    """Return a mapping's least and greatest values, and the slopes of its lower and upper half."""
     values, heights = mapping
-    if len(values) == 1:
-        return np.zeros(len(x))
     middle, last = len(values) // 2, len(values) - 1
+    if not last:
+        return values[0], values[0], 0.0, 0.0
     below = (heights[middle] - heights[0]) / (values[middle] - values[0])
     above = (heights[last] - heights[last - middle]) / (values[last] - values[last - middle])
-    beyond = x - np.clip(x, values[0], values[-1])
-    return np.interp(x, values, heights) + beyond * np.where(beyond < 0, below, above)
+    return values[0], values[last], below, above
 
 
 def length_of(points: Array, keeps_units: bool) -> float:
@@ -149,7 +150,7 @@ class Kernel:
         centres = self.centres * multipliers[self.owners]
         return replace(self, centres=centres, relevance=self.relevance * multipliers)
 
-    @property
+    @cached_property
     def relevances(self) -> Array:
         """The relevance of each column."""
         return np.full(len(self.numbers) + len(self.factors), self.relevance)
@@ -170,26 +171,50 @@ class Kernel:
         """The columns of X that it reads."""
         return [j for column in (*self.numbers, *self.factors) for j in column.sources]
 
+    @cached_property
+    def _extensions(self) -> Array:
+        """The `_ends` of the mappings, as (4, number, 1)."""
+        return np.reshape([_ends(x) for x in self.mappings], (-1, 4)).T[:, :, None]
+
     def coordinates(self, data: Data) -> Array:
-        """Return those of the numbers, as (number, row)."""
-        each = zip(self.numbers, self.mappings, self.relevances, strict=False)
-        by_number = [_coordinate(x.values(data), mapping) * size for x, mapping, size in each]
-        return np.reshape(by_number, (len(by_number), data.n_rows))
+        """Return those of the numbers, as (number, row).
+
+        They are interpolated in the mappings, and go on past each end at the nearer half's slope.
+        """
+        x, inner = np.empty((2, len(self.numbers), data.n_rows))
+        for k, (number, mapping) in enumerate(zip(self.numbers, self.mappings, strict=True)):
+            x[k] = values = number.values(data)
+            inner[k] = np.interp(values, mapping[0], mapping[1])
+        low, high, below, above = self._extensions
+        if np.count_nonzero(beyond := x - np.minimum(np.maximum(x, low), high)):
+            inner += beyond * np.where(beyond < 0, below, above)
+        return inner * self.relevances[: len(self.numbers), None]
 
     def points(self, data: Data) -> Array:
         """Return every coordinate, as (row, coordinate)."""
         levels = (factor.matrix(data) * spacing for factor, spacing in self._spaced)
         return np.vstack([self.coordinates(data), *levels]).T
 
-    def across_gaps(self, data: Data) -> Array:
-        """Return each row's correlation with the nearer edges of any gaps that it lies in."""
-        squares = np.zeros(data.n_rows)
+    @cached_property
+    def _all_gaps(self) -> tuple[list[Number], Array]:
+        """Each gap's number; and its ends and the coordinate of a unit in it, as (3, gap, 1)."""
+        numbers, found = [], []
         each = zip(self.numbers, self.mappings, self.gaps, self.relevances, strict=False)
         for number, (values, heights), gaps, size in each:
             for low, high in gaps.T:
                 filled = max(np.ptp(values) - np.diff(gaps, axis=0).sum(), _GAP * np.ptp(values))
-                x = np.clip(number.values(data), low, high)
-                squares += (np.minimum(x - low, high - x) * size * np.ptp(heights) / filled) ** 2
+                numbers.append(number)
+                found.append((low, high, size * np.ptp(heights) / filled))
+        return numbers, np.reshape(found, (-1, 3)).T[:, :, None]
+
+    def across_gaps(self, data: Data) -> Array:
+        """Return each row's correlation with the nearer edges of any gaps that it lies in."""
+        (numbers, (low, high, unit)), squares = self._all_gaps, np.zeros(data.n_rows)
+        values = [number.values(data) for number in numbers]
+        for run in chunks(data.n_rows, 2048) if values else ():
+            x = np.array([each[run] for each in values])
+            depths = np.maximum(np.minimum(x - low, high - x), 0.0)
+            squares[run] = np.square(depths * unit).sum(axis=0)
         return matern(squares)
 
     def among_centres(self) -> Array:
@@ -213,32 +238,36 @@ class Kernel:
         distances = cdist(self.points(data)[:, own], self.centres[:, own])
         return chebyshev.chebval(2 * np.exp(-distances / 4) - 1, series, tensor=False)
 
-    def correlations(self, data: Data) -> Array:
-        """Return those of the rows with the centres, as (row, centre)."""
-        start, levels = len(self.numbers), []
-        squares = np.zeros((data.n_rows, len(self.centres)))
-        if self.numbers:
-            cdist(self.coordinates(data).T, self.centres[:, :start], "sqeuclidean", out=squares)
+    @cached_property
+    def _to_levels(self) -> list[Array]:
+        """For each factor, the squared distances from its levels to the centres."""
+        start, distances = len(self.numbers), []
         for factor, spacing in self._spaced:
             own = self.centres[:, start : (start := start + len(factor.levels))].T
             by_level = np.square(own).sum(axis=0) + spacing * (spacing - 2 * own)
-            shares = np.eye(1, len(own))[0] if factor.shares is None else factor.shares
-            levels.append((factor.codes(data), np.maximum(by_level, 0.0), shares))
-        return _over_levels(squares, levels)
+            distances.append(np.ascontiguousarray(np.maximum(by_level, 0.0)))
+        return distances
+
+    def correlations(self, data: Data) -> Array:
+        """Return those of the rows with the centres, as (row, centre)."""
+        squares = np.zeros((data.n_rows, len(self.centres)))
+        if n := len(self.numbers):
+            cdist(self.coordinates(data).T, self.centres[:, :n], "sqeuclidean", out=squares)
+        each = zip(self.factors, self._to_levels, strict=True)
+        return _over_levels(squares, [(x.codes(data), to, x.shares) for x, to in each])
 
 
-def _over_levels(squares: Array, factors: list[tuple[Array, Array, Array]]) -> Array:
+def _over_levels(squares: Array, factors: list[tuple[Array, Array, Array | None]]) -> Array:
     """Add each factor's squared distances, and return the correlations.
 
     A factor is given as its codes, its distances as (level, centre), and the shares by which a row
-    with no level of its own is averaged over the levels.
+    with no level of its own is averaged over the levels. Without those, it gets the first.
     """
     if not factors:
         return matern(squares)
     (codes, by_level, shares), *others = factors
-    is_other = codes == len(by_level)
-    result = _over_levels(squares + by_level[np.where(is_other, 0, codes)], others)
-    if is_other.any():
+    result = _over_levels(squares + by_level.take(codes, axis=0, mode="wrap"), others)
+    if shares is not None and np.count_nonzero(is_other := codes == len(by_level)):
         others = [(their_codes[is_other], *rest) for their_codes, *rest in others]  # type: ignore[misc]
         result[is_other] = sum(
             shares[level] * _over_levels(squares[is_other] + by_level[level], others)

@@ -17,10 +17,10 @@ def natural_splines(knots: Array, values: Array) -> PPoly:
 
 def extended(spline: PPoly, x: Array) -> Array:
     """Return splines at x, as (row, spline). They are straight past 0 and 1."""
-    result = spline(inside := np.clip(x, 0.0, 1.0))
-    for end in (0.0, 1.0):
-        if (beyond := (inside == end) & (x != end)).any():
-            result[beyond] += np.outer(x[beyond] - end, spline(end, 1))
+    result = spline(inside := np.minimum(np.maximum(x, 0.0), 1.0))
+    if np.count_nonzero(beyond := x - inside):
+        for end, rows in ((0.0, beyond < 0), (1.0, beyond > 0)):
+            result[rows] += np.outer(beyond[rows], spline(end, 1))
     return result
 
 

@@ -1,8 +1,9 @@
+import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gb3quantile._math import interpolants
+from gb3quantile._math import interpolants, tails
 
 
 @pytest.mark.parametrize("tau", [0.001, 0.25, 0.5, 0.9])
@@ -34,3 +35,17 @@ def test_results_do_not_depend_on_the_cache():
     interpolants._tiles.cache_clear()
     interpolants.evaluate(0.37, z + 1, x - 1, 1)
     assert_array_equal(interpolants.evaluate(0.37, x, z, 2), cold)
+
+
+@pytest.mark.parametrize("p", [1e-9, 0.05, 0.5, 0.9])
+def test_the_exact_quantile_gives_back_its_level_whichever_way_it_is_found(p):
+    a, b = (x.ravel() for x in np.meshgrid(*2 * [[0.02, 0.7, 3.0, 250.0, 9e3, 2e4]]))
+    with mpmath.workdps(60):
+        for d, *shapes in zip(tails.quantile(p, a, b), a, b, strict=True):
+            x, z = map(mpmath.mpf, shapes)
+            t = d + mpmath.log(x / z)
+            near = (x, z) if t < 0 else (z, x)
+            u = 1 / (1 + mpmath.exp(abs(t)))
+            series = mpmath.hyp2f1(x + z, 1, near[0] + 1, u, maxterms=10**6)
+            tail = u ** near[0] * (1 - u) ** near[1] / (near[0] * mpmath.beta(x, z)) * series
+            assert_allclose(float(tail if t < 0 else 1 - tail), p, rtol=1e-11)

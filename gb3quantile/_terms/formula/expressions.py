@@ -2,7 +2,8 @@
 
 An expression is ``("column", position)``, ``("number", value)``, or an operation's name followed
 by its operands. It is plain data, so it is saved as it is, and no text is ever run. The operation
-"days" reads dates on the clock of the fit's zone, and "elapsed" reads them in UTC.
+"days" reads dates on the clock of the fit's zone, and "elapsed" reads them in UTC. No formula can
+ask for "clip", which holds its first operand between two numbers.
 """
 
 from collections.abc import Callable
@@ -48,8 +49,7 @@ OPERATORS: dict[str, Callable[..., Array]] = {
     "Eq": np.equal,
     "NotEq": np.not_equal,
 }
-_INTERNAL: dict[str, Callable[..., Array]] = {"clip": np.clip}  # which no formula can ask for
-_OPERATIONS = FUNCTIONS | OPERATORS | _INTERNAL
+_OPERATIONS = FUNCTIONS | OPERATORS
 COMPARISONS = ("Lt", "LtE", "Gt", "GtE", "Eq", "NotEq")
 _LOGS = ("log", "log2", "log10")
 _NEEDS = {
@@ -107,9 +107,12 @@ def value_of(expression: Expression) -> float:
 
 def evaluate(expression: Expression, data: Data, label: str) -> Array:
     """Return each row's finite value. `label` is the term as the user wrote it."""
+    if expression[0] == "column":
+        return as_numbers(data.columns[expression[1]])
     operation, *operands = expression
-    if operation == "column":
-        return as_numbers(data.columns[operands[0]])
+    if operation == "clip":
+        inner, (_, low), (_, high) = operands
+        return np.minimum(np.maximum(evaluate(inner, data, label), low), high)
     if operation in ("days", "elapsed"):
         times = require_times(data.columns[operands[0][1]])
         return times.days if operation == "days" else times.ticks / DAY
