@@ -266,7 +266,8 @@ def _over_levels(squares: Array, factors: list[tuple[Array, Array, Array | None]
     if not factors:
         return matern(squares)
     (codes, by_level, shares), *others = factors
-    result = _over_levels(squares + by_level.take(codes, axis=0, mode="wrap"), others)
+    own = by_level.take(codes, axis=0, mode="wrap")
+    result = _over_levels(np.add(own, squares, out=own), others)
     if shares is not None and np.count_nonzero(is_other := codes == len(by_level)):
         others = [(their_codes[is_other], *rest) for their_codes, *rest in others]  # type: ignore[misc]
         result[is_other] = sum(
