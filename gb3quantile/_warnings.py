@@ -60,7 +60,9 @@ class ExtrapolationWarning(GB3Warning):
     """A row lies beyond a column's training range by more than half of that range.
 
     It is raised for a column that is in a curved term or a shape, also when an effect's step moves
-    a row that far. The result there rests on the model's form, and not on data.
+    a row that far. A straight term raises it for a row, but not for a step, if the stretch beyond
+    the range also moves a predictor by log(100), or is ten times that range. The result there
+    rests on the model's form, and not on data.
     """
 
 
@@ -85,7 +87,7 @@ class PiledResponseWarning(GB3Warning):
 
 
 class OutlierWarning(GB3Warning):
-    """A residual is far larger than any that a table of this size could give by chance."""
+    """A residual is far larger than chance could give, or a column has a stray value."""
 
 
 class LeakageWarning(GB3Warning):

@@ -15,10 +15,20 @@ from .tie_checks import FRACTIONS, may_be_fractions, ties
 
 # A residual is absurd when a correct model would give one so large in this share of tables.
 _ABSURD = 1e-6
+# At most so many distinct values at one end of a column are strays, if they lie beyond a gap of so
+# many times the others' range. A smaller gap is enough to explain an absurd residual.
+_MOST_STRAYS, _GAP, _GAP_WITH_MISFIT = 3, 20.0, 1.0
 # A column that orders this many rows and values exactly as y does is a function of y.
 _ROWS_TO_TELL, _VALUES_TO_TELL, _ROWS_COMPARED = 20, 10, 2000
 
 
+_STRAYS = kind(
+    "stray-values",
+    "{columns!r} is far from all its other values in {n_rows:rows}, which can decide its effect"
+    "{misfit:? and leave y far outside its fitted distribution}. If that is an error, or a code "
+    "for a missing value, correct it or drop the row. If it is sound, take the column's log.",
+    OutlierWarning,
+)
 _OUTLIERS = kind(
     "outliers",
     FRACTIONS + "y is far outside its fitted distribution in {n_rows:rows}, with a quantile "
@@ -36,14 +46,48 @@ _LEAK = kind(
 )
 
 
+def _as_they_stand(rows: Rows) -> list[int]:
+    """Return the columns of numbers that some term takes with no log, and not as a factor."""
+    found = set[int]()
+    for term in (x for part in rows.model.named_parts.values() for x in part.terms):
+        found |= set(term.sources) - {*term.logged_in, *(x.sources[0] for x in term.factors())}
+    return [j for j in sorted(found) if rows.data.columns[j].kind == "number"]
+
+
+def _strays(x: Array, reach: float) -> Array:
+    """Mark the few outermost values beyond a gap of `reach` times the range of the inner ones."""
+    distinct, marked = np.unique(x), np.zeros(len(x), dtype=bool)
+    if len(distinct) < _VALUES_TO_TELL:
+        return marked
+    for sign, values in ((1, distinct / 2), (-1, -distinct[::-1] / 2)):
+        outer = values[-_MOST_STRAYS - 1 :]
+        if (gaps := np.diff(outer) / reach > outer[:-1] - values[_MOST_STRAYS]).any():
+            marked |= sign * x / 2 > outer[gaps.argmax()]
+    return marked
+
+
 def outliers(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
-    """Look for residuals that chance cannot give."""
+    """Look for stray values of a column, and for other residuals that chance cannot give."""
     limit = -ndtri(_ABSURD / (2 * len(frame.y)))
     sizes = predictive(rows, observed=True).far_residuals(frame.y, limit)
-    if (absurd := sizes > limit).any():
+    absurd, explained = sizes > limit, np.zeros(len(sizes), dtype=bool)
+    for j in _as_they_stand(rows):
+        x = rows.data.columns[j].values
+        stray = _strays(x, _GAP) | (
+            absurd & _strays(x, _GAP_WITH_MISFIT) if absurd.any() else False
+        )
+        if stray.any():
+            explained |= stray
+            yield _STRAYS(
+                columns=[rows.model.schema.names[j]],
+                n_rows=stray.sum(),
+                misfit=(absurd & stray).any(),
+                where=rows.data.rows.first(stray, x),
+            )
+    if (absurd := absurd & ~explained).any():
         yield _OUTLIERS(
             n_rows=absurd.sum(),
-            size=sizes.max(),
+            size=sizes[absurd].max(),
             rates=rows.model.family.observes_rate,
             model_based=rows.model.is_model_based,
             fractions=may_be_fractions(frame),

@@ -1,6 +1,7 @@
 """Notes on rows that a fitted model is asked about, and cannot speak for."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,20 @@ import numpy as np
 from .._model.model import Model
 from .._model.rows import NEW_GROUP, Rows
 from .._notes import Note, kind, raised
-from .._tables.dates import date_text, days_of, numbers_or_days
+from .._tables.column import Column
+from .._tables.dates import date_text, days_of, holding, numbers_or_days
 from .._tables.disguised_text import as_numbers
 from .._tables.labels import warn_of_respelling, warn_of_rounded_labels
+from .._typing import Array
 from .._warnings import ExtrapolationWarning, InferenceWarning
 
 _REACH = 0.5  # how far past its training range a column may go, as a share of that range
 _REACH_FOR_A_NOTE = 0.1
 _REACH_OF_DATES = 0.1  # without `time`, whose intervals allow for a trend that was only noise
 _REACH_OF_LOG = 10  # the factor by which a logged column may fall below it
+# In a straight term, the stretch beyond the range must also multiply some odds by 100, or else be
+# so many times that range and do anything at all.
+_SHIFT, _REACH_OF_LINES, _NO_SHIFT = np.log(100), 10, 0.01
 
 _BEYOND = kind(
     "beyond-range",
@@ -38,20 +44,27 @@ _UNDETERMINED = kind(
 )
 
 
-def _risky_columns(model: Model, among: set[int] | None) -> dict[int, str]:
-    """Return the numeric columns that are in a curved term or a shape, each with that place."""
-    places: dict[int, str] = {}
+def _places(model: Model, among: set[int]) -> dict[int, tuple[str, bool]]:
+    """Return the term in which each of some columns is riskiest, and whether that is straight.
+
+    A term of a shape does not count as straight, and a factor has no place.
+    """
+    risky, straight = dict[int, str](), dict[int, str]()
     for name, part in model.named_parts.items():
-        for term in (x for x in part.terms if among is None or among.intersection(x.sources)):
+        slopes = (term for group in part.groups for term in group.term.terms)
+        for term in (*part.terms, *slopes, *filter(None, [part.offset])):
+            if among.isdisjoint(term.sources):
+                continue
             numbers = set(term.sources) - {factor.sources[0] for factor in term.factors()}
             # A cycle is known everywhere once the rows have spanned most of it.
             seen = {
                 j for j, x in term.periods.items() if np.ptp(model.schema.ranges.get(j, x)) >= x / 2
             }
-            risky = numbers if name in model.shape_parts else {*term.curved_in, *term.periods}
-            for j in sorted(risky - seen):
+            curved = numbers if name in model.shape_parts else {*term.curved_in, *term.periods}
+            for j in sorted(numbers & among - seen):
+                places = risky if j in curved else straight
                 places.setdefault(j, f"{term.written_as} in {name}")
-    return {j: place for j, place in places.items() if j in model.schema.ranges}
+    return {j: (place, j not in risky) for j, place in (straight | risky).items()}
 
 
 def _range_text(low: float, high: float, is_date: bool) -> str:
@@ -72,23 +85,51 @@ def beyond_range(rows: Rows, columns: Collection[int]) -> Iterator[Note]:
             yield _BEYOND(columns=[schema.names[j]], ends=ends)
 
 
+def _may_pass(column: Column, low: float, high: float) -> bool:
+    """Tell, at little cost, whether a column may leave a range."""
+    return column.kind != "number" or not low <= column.ends[0] <= column.ends[1] <= high
+
+
+def _is_wild(rows: Rows, position: int, values: Array, far: Array) -> Array:
+    """Mark those of the `far` rows whose distance from the data is too much for a straight line.
+
+    A long tail often passes half of its range, and harmlessly. So the stretch beyond the range must
+    by itself move a predictor a long way, or else be many times that range.
+    """
+    low, high = rows.model.schema.ranges[position]
+    some, x = rows.take(np.flatnonzero(far)), values[far]
+    column = holding(some.data.columns[position], inside := x.clip(low, high))
+    within = replace(some, data=some.data.with_column(position, column))
+    shifts = np.zeros(len(x))
+    for name in rows.model.predictors(rows.model.named_parts):
+        shifts = np.maximum(shifts, np.abs(some.predictor(name) - within.predictor(name)))
+    is_remote = np.abs(x - inside) > _REACH_OF_LINES * (high - low)
+    wild = far.copy()
+    wild[far] = shifts > np.where(is_remote, _NO_SHIFT, _SHIFT)
+    return wild
+
+
 def warn_of_extrapolation(rows: Rows, moved: set[int] | None = None, **cause: Any) -> list[Note]:
     """Warn of rows far outside the training range, and return those notes.
 
     With `moved`, look only at those columns. The `cause` is their `step`, or ``at=True``.
     """
     schema, parts, found = rows.model.schema, rows.model.parts.values(), []
-    for j, place in _risky_columns(rows.model, moved).items():
-        low, high = schema.ranges[j]
-        if low == high or (moved is not None and j not in moved):
+    columns, ranges = rows.data.columns, schema.ranges
+    read = (j for j in ranges if j in columns and (moved is None or j in moved))
+    if not (passing := [j for j in read if _may_pass(columns[j], *ranges[j])]):
+        return []
+    for j, (place, is_straight) in _places(rows.model, set(passing)).items():
+        (low, high), days = ranges[j], days_of(columns[j])
+        if low == high or (is_straight and "step" in cause):  # a line's step only sets the units
             continue
-        days = days_of(column := rows.data.columns[j])
-        values, is_date = as_numbers(column) if days is None else days, days is not None
+        values, is_date = as_numbers(columns[j]) if days is None else days, days is not None
         is_time = rows.model.serial is not None and rows.model.serial.position == j
         reach = (_REACH_OF_DATES if is_date and not is_time else _REACH) * (high - low)
         is_logged = any(j in term.logged_in for part in parts for term in part.terms)
         least = max(low - reach, low / _REACH_OF_LOG) if is_logged else low - reach
-        if (far := (values < least) | (values > high + reach)).any():
+        far = (values < least) | (values > high + reach)
+        if far.any() and (far := _is_wild(rows, j, values, far) if is_straight else far).any():
             note = _EXTRAPOLATION(
                 columns=[schema.names[j]],
                 ends=_range_text(low, high, is_date),
@@ -129,6 +170,6 @@ def checked(rows: Rows, is_scored: bool = False, parts: Collection[str] = ()) ->
     if not is_scored:
         warn_of_extrapolation(rows)
     _warn_of_respelt_levels(rows)
-    if (undetermined := rows.undetermined(parts or rows.model.parts)).any():
+    if np.count_nonzero(undetermined := rows.undetermined(parts or rows.model.parts)):
         raised(_UNDETERMINED(n_rows=undetermined.sum(), where=rows.data.rows.first(undetermined)))
     return rows

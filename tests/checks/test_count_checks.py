@@ -147,5 +147,8 @@ def test_a_few_exact_rates_do_not_hide_coarse_rounding():
 
 def test_a_shrunken_rate_that_collapses_onto_a_bound_warns():
     model = counts().fit(X, Y)
-    with pytest.warns(gb3.InferenceWarning, match="no width in 1 row"):
+    with (
+        pytest.warns(gb3.ExtrapolationWarning, match="'x'"),
+        pytest.warns(gb3.InferenceWarning, match="no width in 1 row"),
+    ):
         model.shrunken_rates(X[:2].assign(x=[0, -30_000]), [Y[0], 0])

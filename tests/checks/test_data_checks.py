@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.special import logit
+from scipy.special import expit, logit
 
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor, InflatedGB3QuantileRegressor
@@ -14,6 +14,7 @@ from helpers import (
     references,
     suite,
     suite_table,
+    symmetric,
     warnings_of,
 )
 
@@ -71,3 +72,30 @@ def test_no_false_alarm_on_the_suite(name):
     assert not raised(
         GB3QuantileRegressor(mu_features=record["numbers"] + record["factors"]), table, y
     )
+
+
+@pytest.mark.parametrize("formula", ["all", "a * noise", "s(a) + noise"])
+@pytest.mark.parametrize("code", [9_999_999, -999])
+def test_a_stray_value_of_a_column_is_named_and_y_is_not_blamed(formula, code):
+    table = X.assign(a=X["a"].mask(X.index.isin([7, 40]), code))
+    caught = warnings_of(GB3QuantileRegressor(mu_features=formula).fit, table, Y)
+    (found,) = (w.message for w in caught if w.category is gb3.OutlierWarning)
+    assert (found.note.code, found.note.columns) == ("stray-values", ("a",))
+    assert "in 2 rows" in str(found) and f"row 7, with the value {code}" in str(found)
+
+
+def test_a_nearer_stray_is_named_only_if_its_row_does_not_fit():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=(20_000, 1))
+    y = symmetric(rng, 2 * x[:, 0] - 1, 200.0)
+    x[3] = 3.0
+    (warning,) = warnings_of(GB3QuantileRegressor().fit, x, y)
+    assert "'x0' is far" in str(warning.message) and "row 3," in str(warning.message)
+    y[3] = expit(5.0)
+    assert not warnings_of(GB3QuantileRegressor().fit, x, y)
+
+
+def test_a_long_tail_under_a_log_is_no_stray():
+    table = X.assign(size=np.exp(X["a"]).mask(X.index == 7, 5000.0))
+    assert gb3.OutlierWarning in raised(GB3QuantileRegressor(mu_features="a + size"), table, Y)
+    assert not raised(GB3QuantileRegressor(mu_features="a + log(size)"), table, Y)

@@ -111,3 +111,60 @@ def test_an_effect_that_pushes_mu_against_a_bound_is_not_significant(formula):
     found = gb3.marginal_effects(model, table, ["h"]).to_frame().iloc[0]
     assert abs(found["estimate"]) > 0.1 and found["p_value"] > 0.05
     assert found["lower"] < 0 < found["upper"]
+
+
+def _sloped(slope=0.1):
+    return symmetric(np.random.default_rng(1), slope * (X["x"] - 15) + 0.3 * X["z"], 200.0)
+
+
+@pytest.mark.parametrize("formula", ["x + z", "x * h", "I(x - 15)", "z + (0 + x | g)"])
+@pytest.mark.parametrize("code", [9_999_999, -999])
+def test_a_code_in_a_straight_term_names_its_column_and_row(formula, code):
+    table = X.assign(x=X["x"] / 10 - 1.5)
+    model = GB3QuantileRegressor(mu_features=formula)
+    warnings_of(model.fit, table, _sloped())
+    new = table[:3].set_axis(["ann", "bo", "cy"]).assign(x=[0.0, code, 0.1])
+    for method in (model.predict, model.predict_interval, model.predict_mean):
+        with pytest.warns(ExtrapolationWarning, match=rf"'x' .* in 1 row.*row 'bo'.*value {code}"):
+            method(new)
+
+
+def test_a_code_in_a_bound_s_own_column_warns():
+    y = np.where(np.random.default_rng(2).uniform(9, 40, 300) < X["x"], 0.0, _sloped())
+    model = gb3.InflatedGB3QuantileRegressor(mu_features="z", zero_features="x").fit(X, y)
+    with pytest.warns(ExtrapolationWarning, match="'x' .* term x in zero"):
+        model.predict(X[:1].assign(x=999))
+
+
+def test_a_line_warns_once_the_stretch_multiplies_the_odds_by_100_or_is_ten_ranges():
+    for slope in (0.2, 0.01):
+        model = GB3QuantileRegressor(mu_features="x + z").fit(X, _sloped(slope))
+        reach = min(np.log(100) / model.coef_[0], 100)
+        assert (reach == 100) == (slope == 0.01)
+        new = X[:4].assign(
+            x=np.array([10, 10, 20, 20]) + reach * np.array([-0.99, -1.01, 0.99, 1.01])
+        )
+        with pytest.warns(ExtrapolationWarning, match="in 2 rows.*first is row 1,"):
+            model.predict(new)
+
+
+def test_a_line_warns_of_a_wild_setting_but_not_of_a_large_step():
+    model = GB3QuantileRegressor(mu_features="x + z").fit(X, _sloped())
+    assert not warnings_of(model.effects, X, step=1000)
+    with pytest.warns(ExtrapolationWarning, match="set by at, 'x'"):
+        gb3.marginal_predictions(model, X, at={"x": 1000})
+
+
+def test_a_step_function_takes_any_value():
+    model = GB3QuantileRegressor(mu_features="I(x > 15)").fit(X, _sloped())
+    assert model.predict(X[:1].assign(x=9_999_999)) == model.predict(X[:1].assign(x=16))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_new_rows_of_a_skewed_column_do_not_warn(seed):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame({"income": rng.lognormal(size=1200)})
+    y = symmetric(rng, 0.05 * table["income"])
+    model = GB3QuantileRegressor()
+    assert not warnings_of(model.fit, table[:200], y[:200])
+    assert not warnings_of(model.predict, table[200:])

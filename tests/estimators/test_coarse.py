@@ -241,7 +241,8 @@ def test_residuals_are_normal_and_lie_within_their_intervals(how):
 def test_a_censored_row_is_an_outlier_only_if_its_whole_interval_is():
     model, _ = fitted("censored")
     new = pd.DataFrame({"x": [-8.0, 12.0], "lod": 0.2})
-    found = gb3.outliers(model, new, [0.2, 0.2]).to_frame()
+    with pytest.warns(gb3.ExtrapolationWarning, match="'x'"):
+        found = gb3.outliers(model, new, [0.2, 0.2]).to_frame()
     assert found["p_value"][0] == 1 and found["p_value"][1] < 1e-3
 
 

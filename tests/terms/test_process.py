@@ -204,7 +204,8 @@ def test_a_remote_point_spoils_neither_a_surface_nor_its_intervals(remote):
     X, y, eta = table(400)
     clean = np.ptp(fit("s(a, b)", X, y).predict_confidence_interval(X[1:]), axis=1)
     X.loc[0, ["a", "b"]] = remote
-    model = fit("s(a, b)", X, y)
+    with pytest.warns(gb3.OutlierWarning, match="far from all its other values"):
+        model = fit("s(a, b)", X, y)
     assert np.median(np.ptp(model.predict_confidence_interval(X[1:]), axis=1) / clean) < 1.3
     assert np.std(logit(model.predict(X[1:])) - eta[1:]) < 0.4 * np.std(interaction(X[1:]))
 
