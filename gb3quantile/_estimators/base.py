@@ -168,7 +168,8 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         return spreads
 
     def _fitted(self) -> Model:
-        check_is_fitted(self)
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)  # which raises, and is slow when it does not
         return self._model
 
     def _find(self, table: Table, schema: Schema) -> dict[int, int]:

@@ -19,6 +19,7 @@ from .._spans import consecutive
 from .._tables.schema import Schema
 from .._terms.factor import Factor
 from .._terms.number import Number
+from .._terms.predictor import Predictor
 from .._terms.term import Term, distinct, distinct_names, penalised_columns
 from .._typing import Array
 from .groups import FittedGroup
@@ -61,6 +62,17 @@ class Part:
     def blocks(self) -> list[tuple[Term, slice]]:
         """Each term, with the place of its coefficients in `coef`."""
         return list(zip(self.terms, consecutive(t.width for t in self.terms), strict=True))
+
+    @cached_property
+    def summands(self) -> list[tuple[Term, Array]]:
+        """Each term and any offset, with its coefficients."""
+        offset = [] if self.offset is None else [(self.offset, np.ones(1))]
+        return [*((term, self.coef[span]) for term, span in self.blocks), *offset]
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        """Their sum, which leaves out the random effects."""
+        return Predictor.of(self.summands)
 
     @property
     def sources(self) -> list[int]:
@@ -293,7 +305,7 @@ class Model:
         """Return the parts that add up to one predictor."""
         return [key for key in self.parts if key == name or name in self.family.shared.get(key, ())]
 
-    @property
+    @cached_property
     def groups(self) -> list[tuple[str, FittedGroup]]:
         """Every term of random effects, with its part."""
         return [(name, group) for name, part in self.parts.items() for group in part.groups]
@@ -313,7 +325,7 @@ class Model:
         """The number of all components of a result's error, with one for a `regularised` fit."""
         return self.require_root().shape[1] + self.n_further + bool(self.regularised)
 
-    @property
+    @cached_property
     def only_grouping(self) -> set[int]:
         """The columns of X that do nothing but name groups."""
         read = {j for part in self.parts.values() for j in part.sources}

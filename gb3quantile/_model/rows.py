@@ -1,8 +1,8 @@
 """A fitted model, applied to the rows of one table."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +11,7 @@ from .._arguments import choice
 from .._distributions.piecewise import ROWS_TO_MIX
 from .._spans import chunks
 from .._tables.schema import Data, Schema
+from .._terms.predictor import Predictor
 from .._terms.term import Term, design_matrix, distinct
 from .._typing import Array
 from .estimability import filling, undetermined_rows
@@ -19,6 +20,7 @@ from .model import Model
 from .row_parameters import Parameters
 
 _CELLS = 2**22  # of a matrix that is built for some rows at once: 32 MB
+_LARGEST = 1e150  # of a predictor, so that its square is finite
 # Codes that stand for no fitted level: an unknown effect about 0, and an effect of exactly 0.
 NEW_GROUP, TYPICAL_GROUP = -1, -2
 
@@ -26,6 +28,14 @@ NEW_GROUP, TYPICAL_GROUP = -1, -2
 def read_random_effects(value: Any) -> str:
     """Return the checked argument `random_effects`."""
     return choice(value, "random_effects", ("fitted", "zero", "average"))
+
+
+def _finite(eta: Array, name: str) -> Array:
+    if np.count_nonzero(np.abs(eta) < _LARGEST) == len(eta):
+        return eta
+    if np.isnan(eta).any():
+        raise ValueError(f"X has values so large that the predictor of {name} overflows.")
+    return np.clip(eta, -_LARGEST, _LARGEST)
 
 
 @dataclass(frozen=True)
@@ -43,10 +53,13 @@ class Rows:
         terms = enumerate(group.term for _, group in self.model.groups)
         return [self.held[k] if k in self.held else term.codes(self.data) for k, term in terms]
 
+    def _any(self, marks: Iterable[Array]) -> Array:
+        return reduce(np.logical_or, marks, np.zeros(self.data.n_rows, dtype=bool))
+
     @cached_property
     def in_new_groups(self) -> Array:
         """Which rows have some group that the fit did not see."""
-        return np.any([np.zeros(self.data.n_rows), *(x == NEW_GROUP for x in self.groups)], axis=0)
+        return self._any(x == NEW_GROUP for x in self.groups)
 
     @cached_property
     def loadings(self) -> list[Array]:
@@ -63,7 +76,9 @@ class Rows:
 
         A group that the fit did not see is averaged over too.
         """
-        if random_effects == "fitted" or not self.model.groups:
+        if not self.model.groups:
+            return self
+        if random_effects == "fitted":
             return self.integrating
         integrates = random_effects == "average"
         codes = np.full(self.data.n_rows, NEW_GROUP if integrates else TYPICAL_GROUP)
@@ -146,25 +161,37 @@ class Rows:
         effects = np.where(codes >= 0, group.effects[:, codes], others)
         return np.einsum("kn,kn->n", effects, self.loadings[k])
 
+    def _with_groups(self, key: str, eta: Array, wanted: Callable[[Term], bool] = bool) -> Array:
+        """Add the shares of a part's random effects, or of some of them."""
+        shares = (self.group_share(k) for k, g, _ in self.groups_in([key]) if wanted(g.term))
+        return sum(shares, eta) if self.model.parts[key].groups else eta
+
     def total(self, name: str, wanted: Callable[[Term], bool]) -> Array:
         """Add up the shares of some of the terms, groups and offset that feed a predictor."""
         eta = np.zeros(1)
         for key in self.model.feeding(name):
-            part = self.model.parts[key]
-            blocks = [(term, part.coef[span]) for term, span in part.blocks]
-            blocks += [] if part.offset is None else [(part.offset, np.ones(1))]
+            some = Predictor.of(x for x in self.model.parts[key].summands if wanted(x[0]))
             with np.errstate(over="ignore", invalid="ignore"):
-                eta = sum((t.predictor(self.data, coef) for t, coef in blocks if wanted(t)), eta)
-            shares = (self.group_share(k) for k, g, _ in self.groups_in([key]) if wanted(g.term))
-            eta = sum(shares, eta)
-        if np.isnan(eta).any():
-            raise ValueError(f"X has values so large that the predictor of {name} overflows.")
-        return np.clip(eta, -1e150, 1e150)
+                eta = self._with_groups(key, eta + some(self.data), wanted)
+        return _finite(eta, name)
+
+    def predictors(self, names: Iterable[str]) -> dict[str, Array]:
+        """Return some linear predictors. One with only an intercept has length 1."""
+        etas, shares = {}, dict[str, Array]()
+        with np.errstate(over="ignore", invalid="ignore"):
+            for name in names:
+                keys = self.model.feeding(name)
+                for key in (x for x in keys if x not in shares):
+                    part = self.model.parts[key]
+                    shares[key] = self._with_groups(key, part.predictor(self.data))
+                    if part.null_space is not None:
+                        shares[key] = shares[key] + filling(part, self.data)
+                etas[name] = _finite(reduce(np.add, [shares[key] for key in keys]), name)
+        return etas
 
     def predictor(self, name: str) -> Array:
-        """Return a linear predictor. With only an intercept it has length 1."""
-        parts = (self.model.parts[key] for key in self.model.feeding(name))
-        return self.total(name, lambda term: True) + sum(filling(x, self.data) for x in parts)
+        """Return one of them."""
+        return self.predictors([name])[name]
 
     def design(self, name: str) -> Array:
         """Return a part's design columns."""
@@ -180,7 +207,8 @@ class Rows:
 
     def undetermined(self, names: Collection[str]) -> Array:
         """Mark the rows where one of these parts is not estimable."""
-        return np.any([undetermined_rows(self.model.parts[x], self.data) for x in names], axis=0)
+        parts = (self.model.parts[name] for name in names)
+        return self._any(undetermined_rows(x, self.data) for x in parts if x.null_space is not None)
 
     def by_term(self, name: str) -> dict[str, Array]:
         """Return each term's share of a part's predictor and its standard error, as (row, 2)."""
@@ -207,8 +235,9 @@ class Rows:
     def parameters(self) -> Parameters:
         """Its predictors, and by part the variance of the effects that are integrated out."""
         model, variances = self.model, dict[str, Array]()
-        etas = {name: self.predictor(name) for name in model.predictors(model.parts)}
-        etas["mu"] = np.broadcast_to(etas["mu"], self.data.n_rows)
+        etas = self.predictors(model.predictors(model.parts))
+        if len(etas["mu"]) != self.data.n_rows:
+            etas["mu"] = np.broadcast_to(etas["mu"], self.data.n_rows)
         for k, (part, _) in enumerate(model.groups if self.integrates else ()):
             own = np.square(self.loadings[k]).sum(axis=0) * (self.groups[k] == NEW_GROUP)
             variances[part] = variances.get(part, 0.0) + own

@@ -83,6 +83,11 @@ class Column:
         numbers, codes = np.unique(numbers, return_inverse=True)
         return [int(x) if x % 1 == 0 else x for x in numbers.tolist()], codes
 
+    @cached_property
+    def matches(self) -> dict[tuple[Any, ...], Array]:
+        """Its rows' places among any lists of levels that it has been matched with."""
+        return {}
+
     def take(self, places: Array, rows: RowSet) -> Self:
         """Return some of its rows, with only the levels that they have."""
         values, levels = self.values[places], self.levels

@@ -1,6 +1,7 @@
 """A factor: a column of categories, with treatment contrasts against its first level."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress
 from typing import Any, Self
 
@@ -20,9 +21,12 @@ from .variable import TrainingRows, Variable
 
 def match_levels(column: Column, levels: list[Any], advice: str = "") -> Array:
     """Return each row's place among `levels`, or -1."""
-    require_complete(column, advice)
-    present, codes = labels_for(levels, column)
-    return codes if present == levels else places_among(present, levels)[codes]
+    if (places := column.matches.get(key := tuple(levels))) is None:
+        require_complete(column, advice)
+        present, codes = labels_for(levels, column)
+        places = codes if present == levels else places_among(present, levels)[codes]
+        column.matches[key] = places
+    return places
 
 
 @record(
@@ -66,7 +70,7 @@ class Factor(Term):
     def coded(self, every_level: bool) -> Self:
         return replace(self, every_level=every_level)
 
-    @property
+    @cached_property
     def _first(self) -> int:
         """The first level with a coefficient. A lone level has one, to be reported as aliased."""
         return 0 if self.every_level else min(1, len(self.levels) - 1)
@@ -106,7 +110,7 @@ class Factor(Term):
         """Return each row's level. One past the last stands for any other level."""
         column = data.columns[self.sources[0]]
         codes = match_levels(column, self.levels + self.absent)
-        if not self.absent and codes.min(initial=0) >= 0:
+        if not (self.absent or np.count_nonzero(codes < 0)):
             return codes
         if not self.takes_new_levels and (new := codes < 0).any():
             present, places = column.distinct
@@ -125,7 +129,7 @@ class Factor(Term):
             )
         return np.where(codes < 0, len(self.levels), np.minimum(codes, len(self.levels)))
 
-    @property
+    @cached_property
     def _other(self) -> Array:
         """The design row of a level that has no coefficient."""
         return (np.zeros(len(self.levels)) if self.shares is None else self.shares)[self._first :]
@@ -139,11 +143,12 @@ class Factor(Term):
     def matrix(self, data: Data) -> Array:
         codes = self.codes(data)
         dummies = 1.0 * (codes == np.arange(self._first, len(self.levels))[:, None])
-        dummies[:, codes == len(self.levels)] = self._other[:, None]
+        if np.count_nonzero(is_other := codes == len(self.levels)):
+            dummies[:, is_other] = self._other[:, None]
         return dummies
 
     def predictor(self, data: Data, coef: Array) -> Array:
-        return np.r_[np.zeros(self._first), coef, self._other @ coef][self.codes(data)]
+        return np.concatenate([[0.0] * self._first, coef, [self._other @ coef]])[self.codes(data)]
 
     def gradient(self, data: Data, by_row: Array) -> Array:
         sums = np.bincount(self.codes(data), by_row, len(self.levels) + 1)

@@ -21,7 +21,7 @@ import numpy as np
 from .._fitting.block import Block
 from .._notes import Note, kind
 from .._records import record
-from .._spans import chunks, consecutive
+from .._spans import chunks
 from .._tables.rowset import RowSet
 from .._tables.schema import Data
 from .._typing import Array
@@ -36,7 +36,7 @@ from .number import NumberVariable
 from .propensity import Propensity, propensities_of
 from .relevance import at_points, search
 from .smooth import SmoothVariable
-from .term import Residuals, Surface, Term, design_matrix
+from .term import Residuals, Surface, Term, design_matrix, with_coefficients
 from .variable import EVERY_COLUMN, FormulaTerm, TrainingRows, Variable
 
 _LEAST_RANK, _MOST_RANK, _MOST_BY_DEFAULT = 3, 1000, 150
@@ -133,7 +133,7 @@ class Process(Term):
             out[:-1, run] = (correlations @ values).T
             out[-1, run] = correlations.max(axis=1)
         nearness = np.minimum(out[-1] / self.near, self.kernel.across_gaps(data))
-        out[-1] = np.sqrt(self.dropped + self.kept * (1 - nearness**2).clip(0))
+        out[-1] = np.sqrt(self.dropped + self.kept * np.maximum(1 - nearness**2, 0.0))
 
     def matrix(self, data: Data) -> Array:
         columns, n = np.empty((self.width, data.n_rows)), self._n_leading
@@ -154,10 +154,18 @@ class Process(Term):
         n, kriged = self._n_leading, np.empty((2, data.n_rows))
         self._kriged(data, self.values @ coef[n:-1, None], kriged)
         share = coef[:n] @ self._leading(data) + kriged[0] + coef[-1] * kriged[1]
-        taken, spans = self.projection @ coef[n:-1], consecutive(x.width for x in self.mains)
-        for main, span in zip(self.mains, spans, strict=True):
-            share -= main.predictor(data, taken[span])
+        for main, taken in with_coefficients(self.mains, self.projection @ coef[n:-1]):
+            share -= main.predictor(data, taken)
         return share
+
+    def summands(self, coef: Array) -> list[tuple[Term, Array]]:
+        n, taken = len(self.propensities), self.projection @ coef[self._n_leading : -1]
+        bare = replace(
+            self, mains=(), projection=self.projection[:0], scales=self.scales[n:], propensities=()
+        )
+        own = with_coefficients(self.propensities, coef[:n] * self.scales[:n])
+        inner = [each for term, x in own for each in term.summands(x)]
+        return [(bare, coef[n:]), *inner, *with_coefficients(self.mains, -taken)]
 
     def gradient(self, data: Data, by_row: Array) -> Array:
         # What was dropped is rough, so it cancels in a sum over rows.

@@ -7,7 +7,7 @@ estimated by a small process, and does not read y.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +19,7 @@ from .._typing import Array
 from .components import beyond_main_effects, whitening_of
 from .kernel import Kernel
 from .relevance import free_columns, search
-from .term import Intercept, Term, design_matrix
+from .term import Intercept, Term, design_matrix, with_coefficients
 from .variable import TrainingRows
 
 _CLEAR_RISE = 2.0  # in the marginal likelihood, for which a column has a propensity
@@ -55,14 +55,18 @@ class Propensity(Term):
         own = kernel, values, (Intercept(), *mains), taken @ values, float(_MISSED * fit.edf)
         return cls(label, tuple(kernel.sources), *own)
 
+    def summands(self, coef: Array) -> list[tuple[Term, Array]]:
+        bare = replace(self, mains=(), projection=self.projection[:0])
+        return [(bare, coef), *with_coefficients(self.mains, -coef[0] * self.projection)]
+
     def matrix(self, data: Data) -> Array:
-        runs = (some for _, some in data.runs(4096))
+        runs = (some for _, some in data.runs(1024))
         each = (
             self.kernel.correlations(x) @ self.values
             - self.projection @ design_matrix(self.mains, x)
             for x in runs
         )
-        return np.hstack([[], *each])[None]
+        return np.concatenate([[], *each])[None]
 
 
 def _slopes(terms: Sequence[Term], data: Data) -> Iterator[tuple[Term, Array]]:

@@ -277,8 +277,12 @@ class RankSmooth(Smooth):
     def _splines(self) -> PPoly:
         return natural_splines(self.knots, self.values[:-1])
 
+    @cached_property
+    def _outer_ranks(self) -> tuple[float, float]:
+        return tuple(smoothed_ranks(np.array(self.limits), self.mapping))
+
     def _places(self, x: Array) -> Array:
-        return _ranks(x, self.limits, self.mapping)
+        return in_unit(smoothed_ranks(x, self.mapping), self._outer_ranks)
 
     def _slopes(self) -> Array:
         """The ranks flatten out, so both the spline in them and the line must rise."""
@@ -286,7 +290,7 @@ class RankSmooth(Smooth):
 
     def _at(self, x: Array, coef: Array | None = None) -> Array:
         slopes = self.values[-1] if coef is None else self.values[-1] @ coef
-        return super()._at(x, coef) + np.outer(slopes, in_unit(x, self.limits))
+        return super()._at(x, coef) + slopes[:, None] * in_unit(x, self.limits)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from scipy import sparse
 from .._fitting.block import Block
 from .._notes import Note
 from .._records import record
+from .._spans import consecutive
 from .._tables.schema import Data
 from .._typing import Array
 
@@ -161,6 +162,10 @@ class Term(ABC):
         """Return its share of the linear predictor. A constant one may have length 1."""
         return coef @ self.matrix(data)
 
+    def summands(self, coef: Array) -> list[tuple["Term", Array]]:
+        """Return terms and coefficients whose shares add up to its own, and may recur in others."""
+        return [(self, coef)]
+
     def gradient(self, data: Data, by_row: Array) -> Array:
         """Return the gradient, in its coefficients, of the sum of `by_row` times that share."""
         return self.matrix(data) @ by_row
@@ -251,7 +256,13 @@ class Intercept(Term):
 
 def design_matrix(terms: Sequence[Term], data: Data) -> Array:
     """Return a new array of the terms' design columns, as (column, row)."""
-    return np.vstack([np.empty((0, data.n_rows)), *(term.matrix(data) for term in terms)])
+    return np.concatenate([np.empty((0, data.n_rows)), *(term.matrix(data) for term in terms)])
+
+
+def with_coefficients(terms: Sequence[Term], coef: Array) -> list[tuple[Term, Array]]:
+    """Return each term with its own share of some coefficients."""
+    spans = consecutive(term.width for term in terms)
+    return [(term, coef[span]) for term, span in zip(terms, spans, strict=True)]
 
 
 def in_runs(term: Term, data: Data) -> Iterator[tuple[slice, Data]]:
