@@ -86,12 +86,14 @@ def read_training_columns(
         _check(columns[j], table.name(j), readers[j], j, j in numbers)
     binary = tuple(j for j, column in columns.items() if column.is_binary)
     numbers |= {j: column.values for j, column in columns.items() if column.kind == "number"}
-    ranges = {j: (float(x.min()), float(x.max())) for j, x in numbers.items()}
-    few_valued = tuple(j for j, x in numbers.items() if _has_few_values(x, *ranges[j]))
     for argument, j in reserved.items():
         columns[j] = table.column(j, rows)
         if columns[j].kind == "category":
             raise ValueError(f"{columns[j].label} is a category. {argument} must be numeric.")
+        if argument == "mu_offset" and columns[j].kind == "number" and columns[j].is_complete:
+            numbers[j] = columns[j].values
+    ranges = {j: (float(x.min()), float(x.max())) for j, x in numbers.items()}
+    few_valued = tuple(j for j, x in numbers.items() if _has_few_values(x, *ranges[j]))
     names = {j: table.name(j) for j in columns if j in readers or j == reserved.get("mu_offset")}
     conditions = {key: (j, table.name(j)) for key, j in reserved.items() if key != "mu_offset"}
     schema = Schema(table.names is not None, names, binary, table.keys, conditions)

@@ -129,6 +129,12 @@ def test_a_code_in_a_straight_term_names_its_column_and_row(formula, code):
             method(new)
 
 
+def test_a_code_in_an_offset_warns():
+    model = GB3QuantileRegressor(mu_features="x", mu_offset="z").fit(X, _sloped())
+    with pytest.warns(ExtrapolationWarning, match="'z' is far outside.*value -999"):
+        model.predict(X[:1].assign(z=-999))
+
+
 def test_a_code_in_a_bound_s_own_column_warns():
     y = np.where(np.random.default_rng(2).uniform(9, 40, 300) < X["x"], 0.0, _sloped())
     model = gb3.InflatedGB3QuantileRegressor(mu_features="z", zero_features="x").fit(X, y)
