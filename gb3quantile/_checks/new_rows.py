@@ -155,8 +155,8 @@ def _warn_of_respelt_levels(rows: Rows) -> None:
     for term, codes in read:
         if np.any(codes == NEW_GROUP):
             known |= dict(zip(term.grouping, term.levels, strict=True))
-    for part in rows.model.named_parts.values():
-        known |= {j: f.levels + f.absent for j, f in part.factors.items() if f.takes_new_levels}
+    for part in rows.model.named_parts.values() if rows.data.averages_unseen else ():
+        known |= {j: f.levels + f.absent for j, f in part.factors.items() if f.shares is not None}
     for j, levels in known.items():
         warn_of_respelling(rows.data.columns[j], levels)
 

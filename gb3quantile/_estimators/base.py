@@ -30,6 +30,7 @@ from .._results.row_sampling import require_weights
 from .._results.summary import summarise
 from .._results.wald import critical_value
 from .._tables.informative import informative_rows
+from .._tables.labels import averages_unseen
 from .._tables.missing import are_complete, complete_rows, drops, with_y
 from .._tables.rowset import count_rows
 from .._tables.schema import Data, Schema
@@ -125,6 +126,7 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         with self._all_or_nothing(), progress.shown(self.verbose, title):
             progress.stage("reading the table")
             table = Table(X)
+            averages_unseen(self)  # only predictions read it, but a bad value must fail here
             settings, rows, weights = read_settings(self, table, y, sample_weight)
             validate_data(self, table.source, skip_check_array=True)
             frame = ModelFrame.read(settings, table, rows, y, weights, clusters)
@@ -188,7 +190,7 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         schema = (model.schema.with_conditions() if observed else model.schema).without(unread)
         if timed and (serial := model.serial):
             schema = replace(schema, names=schema.names | {serial.position: serial.name})
-        return schema.read(table, table.rows, self._find(table, schema))
+        return schema.read(table, table.rows, self._find(table, schema), averages_unseen(self))
 
     def _unchecked_rows(
         self, X: Any, observed: bool = False, random_effects: str = "fitted"
@@ -241,7 +243,8 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
             rows = complete_rows(with_y(map(table.column, places.values()), y, rows), rows)
         trials = places[schema.conditions["trials"][0]] if "trials" in schema.conditions else None
         rows, weights = informative_rows(table, rows, sample_weight, trials)
-        return checked(Rows(model, schema.read(table, rows, places)), is_scored=True), weights
+        data = schema.read(table, rows, places, averages_unseen(self))
+        return checked(Rows(model, data), is_scored=True), weights
 
     def predict(self, X: Any, *, random_effects: str = "fitted") -> Array:
         """Predict the tau-quantile of y or, in the count model, of the true rate.

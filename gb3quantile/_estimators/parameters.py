@@ -20,7 +20,6 @@ from .._training.settings import Settings
 from .._typing import Array
 
 _LOG = "log"
-_UNSEEN = ("error", "average")
 _BY_MODEL = ("observed", "expected")
 _COVARIANCES = ("auto", *_BY_MODEL, *SANDWICHES, None)
 _METHODS = ("auto", "ml", "reml", "pinball")
@@ -178,7 +177,6 @@ def read_settings(
         reserved=reserved,
         monotone=monotone,
         method=method,
-        average_unseen=check.choice(estimator.unseen_levels, "unseen_levels", _UNSEEN) == "average",
         cov_type=cov_type,
         weight_type=_weight_type(estimator.weight_type, weights, cov_type),
         is_model_based=is_model_based,

@@ -48,7 +48,7 @@ _ADDED: dict[str, Record] = {
     "Number": {"expression": None},
     "Kernel": {"relevance": 1.0},
     "Process": {"propensities": ()},
-    "Factor": {"absent": [], "shares": None, "full": False, "refuses_new": False},
+    "Factor": {"absent": [], "shares": None, "full": False},
 }
 
 

@@ -10,11 +10,17 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from .._arguments import choice
 from .._typing import Array
 from .._warnings import SimilarLevelsWarning, warn
 from .column import LONGEST_WHOLE_FLOAT, Column
 from .rowset import count_rows
 from .times import as_time
+
+
+def averages_unseen(estimator: Any) -> bool:
+    """Tell whether an estimator gives a factor's unseen levels its mean effect."""
+    return choice(estimator.unseen_levels, "unseen_levels", ("error", "average")) == "average"
 
 
 def _instant(label: Any) -> Hashable:

@@ -22,6 +22,7 @@ class Data:
 
     columns: dict[int, Column]
     rows: RowSet
+    averages_unseen: bool = False  # whether a factor's unseen levels get its mean effect
 
     @property
     def n_rows(self) -> int:
@@ -154,7 +155,10 @@ class Schema:
         """Return a new column with any times on the clock of the fit."""
         return in_zone(column, self.zones[position]) if position in self.zones else column
 
-    def read(self, table: Table, rows: RowSet, places: dict[int, int]) -> Data:
+    def read(
+        self, table: Table, rows: RowSet, places: dict[int, int], averages_unseen: bool
+    ) -> Data:
         """Read some rows of the used columns, from their places in this table."""
         columns = {j: table.column(places[j], rows, name) for j, name in self.names.items()}
-        return Data({j: self.as_fitted(j, column) for j, column in columns.items()}, rows)
+        columns = {j: self.as_fitted(j, column) for j, column in columns.items()}
+        return Data(columns, rows, averages_unseen)

@@ -29,9 +29,7 @@ def match_levels(column: Column, levels: list[Any], advice: str = "") -> Array:
     return places
 
 
-@record(
-    "Factor", "label sources identity levels absent shares full refuses_new", full="every_level"
-)
+@record("Factor", "label sources identity levels absent shares full", full="every_level")
 @dataclass(frozen=True)
 class Factor(Term):
     """One coefficient for each level but the reference."""
@@ -40,7 +38,6 @@ class Factor(Term):
     absent: list[Any]  # the levels that X had at fit, but not in this part's rows
     shares: Array | None  # of each level at fit, by which the others get the average effect
     every_level: bool = False  # whether the reference has a column too, as in some interactions
-    refuses_new: bool = False  # whether, in spite of `shares`, a level that X lacked is an error
 
     has_reference = True
 
@@ -63,9 +60,7 @@ class Factor(Term):
             others = rows.table.column(position, used.rest()).distinct[0]
         seen = {*levels, *map(str, levels)}
         absent = [x for x in others if x == x and x not in seen]
-        shares = totals / totals.sum() if absent or rows.average_unseen else None
-        refuses_new = bool(absent) and not rows.average_unseen
-        return cls(label, (position,), levels, absent, shares, refuses_new=refuses_new)
+        return cls(label, (position,), levels, absent, totals / totals.sum())
 
     def coded(self, every_level: bool) -> Self:
         return replace(self, every_level=every_level)
@@ -82,11 +77,6 @@ class Factor(Term):
     @property
     def of_references(self) -> Array:
         return np.arange(self._first, len(self.levels)) == 0
-
-    @property
-    def takes_new_levels(self) -> bool:
-        """Whether a level that X lacked at fit gets the average effect."""
-        return self.shares is not None and not self.refuses_new
 
     def factors(self) -> list["Factor"]:
         return [self]
@@ -112,13 +102,12 @@ class Factor(Term):
         codes = match_levels(column, self.levels + self.absent)
         if not (self.absent or np.count_nonzero(codes < 0)):
             return codes
-        if not self.takes_new_levels and (new := codes < 0).any():
+        if (new := codes < 0).any() and (self.shares is None or not data.averages_unseen):
             present, places = column.distinct
             unseen = [present[k] for k in np.unique(places[new])[:6]]
-            advice = (
-                "Fit with unseen_levels='average' to give them the mean effect, or merge rare "
-                "levels."
-            )
+            how = "Fit again with" if self.shares is None else "Set"  # older releases kept none
+            advice = f"{how} unseen_levels='average' to give them the mean effect, or merge rare "
+            advice += "levels."
             for label, twin in respelt(unseen, self.levels).items():
                 advice = f"{label!r} is {twin!r} but for its type, case or spacing. Spell it so."
             raise ValueError(

@@ -29,7 +29,6 @@ class TrainingRows(NamedTuple):
     table: Table
     data: Data
     weights: Array  # in which 1 is one observation
-    average_unseen: bool  # whether a factor's unseen levels get its mean effect
     dates: Collection[int] = ()  # the columns of dates that are read as days
     earlier: Sequence[Term] = ()  # the terms of the same part that have been built
 

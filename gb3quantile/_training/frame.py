@@ -130,7 +130,7 @@ class ModelFrame:
         dates = [j for j in self.schema.ranges if self.data.columns[j].kind != "number"]
 
         def built(wanted: Sequence[FormulaTerm], some: Self) -> list[Term]:
-            rows = TrainingRows(table, some.data, some.frequencies, settings.average_unseen, dates)
+            rows = TrainingRows(table, some.data, some.frequencies, dates)
             return build_terms(wanted, rows)
 
         frames = [(submodel, self.take(submodel.rows)) for submodel in self.submodels]

@@ -19,7 +19,6 @@ class Settings:
     reserved: dict[str, int] = field(default_factory=dict)  # columns that arguments name
     monotone: dict[int, int] = field(default_factory=dict)  # the sign of each constrained column
     method: str = "auto"
-    average_unseen: bool = False
     cov_type: str | None = "observed"
     weight_type: str = "auto"  # which is left only where whole weights are taken as frequencies
     is_model_based: bool = True  # whether GB3 is taken as exactly right

@@ -83,3 +83,33 @@ def test_without_a_covariance_an_interval_is_that_of_the_estimates(kind):
     assert_allclose(model.predict_interval(X, 0.5), model.predict_quantiles(X, [0.25, 0.75]))
     with pytest.raises(ValueError, match="cov_type=None"):
         model.predict_interval(X, uncertainty=True)
+
+
+@pytest.mark.parametrize("formula", [*FORMULAS, "s(a, by=g) + (0 + g | count)"])
+def test_unseen_levels_is_read_at_prediction_and_after_pickling(formula):
+    new = X[:3].assign(g=["u", "new", "w"])
+    model = InflatedGB3QuantileRegressor(mu_features=formula).fit(X, Y)
+    lenient = clone(model).set_params(unseen_levels="average").fit(X, Y)
+    opened = pickle.loads(pickle.dumps(model))
+    for each in (model.set_params(unseen_levels="average"), opened):
+        each.unseen_levels = "average"
+        assert_array_equal(each.predict_interval(new), lenient.predict_interval(new))
+        assert each.score(new, Y[:3]) == lenient.score(new, Y[:3])
+    with pytest.raises(ValueError, match="'new'.*Set unseen_levels='average'"):
+        lenient.set_params(unseen_levels="error").predict(new)
+    for call in (model.set_params(unseen_levels="mean").predict, lambda x: model.fit(X, Y)):
+        with pytest.raises(ValueError, match="unseen_levels must be"):
+            call(new)
+
+
+def test_a_level_that_is_allowed_after_the_fit_gets_the_mean_effect():
+    model = GB3QuantileRegressor(mu_features="a + g").fit(X, INSIDE)
+    mean = logit(model.predict(X.assign(a=0.0))).mean()
+    model.set_params(unseen_levels="average")
+    assert_allclose(logit(model.predict(X[:1].assign(a=0.0, g="new"))), mean)
+
+
+def test_missing_is_read_at_prediction():
+    model = GB3QuantileRegressor().fit(X, INSIDE).set_params(missing="drop")
+    found = model.predict(X[:2].assign(a=[X["a"][0], np.nan]))
+    assert_allclose(found, [model.predict(X)[0], np.nan])

@@ -70,7 +70,7 @@ def test_designs_span_what_formulaics_do(first, second, seed):
     formula, table = f"{first} {'+:+'[seed]} {second}" if seed < 2 else first, Table(X)
     parts = read_assignments({"mu": formula}, table, table.rows, ())
     data = read_training_columns(table, table.rows, parts, {})[1]
-    terms = build_terms(parts["mu"], TrainingRows(table, data, np.ones(300), False))
+    terms = build_terms(parts["mu"], TrainingRows(table, data, np.ones(300)))
     ours = np.vstack([np.ones(300), design_matrix(terms, data)])
     theirs = formulaic.model_matrix(formula, X.astype({"g": object, "h": object})).to_numpy(float).T
     assert len(ours) == len(theirs)
