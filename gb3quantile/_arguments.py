@@ -1,7 +1,7 @@
 """Checks of the scalar arguments that many public functions share."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sized
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,6 +9,8 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from ._typing import Array
+
+MOST_TAUS = 1000  # where each costs a fit, or an average with its errors
 
 
 def is_number(value: Any) -> bool:
@@ -26,8 +28,12 @@ def probability(value: Any, name: str) -> float:
     raise ValueError(f"{name} must be a number strictly between 0 and 1; got {value!r}.{advice}")
 
 
-def probabilities(values: Any, name: str) -> Array:
-    """Return one or more such numbers as a vector."""
+def probabilities(values: Any, name: str, most: int = 10_000) -> Array:
+    """Return from one to `most` such numbers as a vector."""
+    if isinstance(values, Sized) and getattr(values, "shape", None) != () and len(values) > most:
+        raise ValueError(
+            f"{name} has {len(values):,} values, and the limit is {most:,}. Ask for fewer."
+        )
     values = np.atleast_1d(np.asarray(values, dtype=object))
     if values.ndim != 1 or not values.size:
         raise ValueError(f"{name} must be a flat list of at least one number between 0 and 1.")
@@ -41,9 +47,11 @@ def non_negative(value: Any, name: str) -> float:
     raise ValueError(f"{name} must be a finite number, 0 or more; got {value!r}.")
 
 
-def count(value: Any, name: str, least: int = 1) -> int:
-    """Return a whole number that must be `least` or more."""
+def count(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
+    """Return a whole number that must lie from `least` to `most`."""
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
+        if int(value) > most:
+            raise ValueError(f"{name} is {int(value):,}, and the limit is {most:,}. Ask for fewer.")
         return int(value)
     raise ValueError(f"{name} must be a whole number, {least} or more; got {value!r}.")
 

@@ -122,14 +122,17 @@ collector: ContextVar[Caught | None] = ContextVar("collector", default=None)
 
 
 def warn(message: str, category: type[Warning], note: Any = None) -> None:
-    """Warn, and attribute the warning to the first caller outside this package."""
+    """Warn, and attribute the warning to the line that entered this package.
+
+    Other code may lie between its frames, such as a cached property's or a Pipeline's.
+    """
     if (collected := collector.get()) is not None:
         collected.append((message, category, note))
         return
     package = os.path.dirname(__file__) + os.sep
-    frame = inspect.currentframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+    frame, depth, level = inspect.currentframe(), 1, 1
+    while frame is not None:
+        level = depth + 1 if frame.f_code.co_filename.startswith(package) else level
+        frame, depth = frame.f_back, depth + 1
     vars(warning := category(message))["note"] = note
     warnings.warn(warning, stacklevel=level)

@@ -406,7 +406,8 @@ def bootstrap(
     (9, 2)
     """
     kind = check.choice(kind, "kind", ("pairs", "parametric"))
-    seeds = check.independent_seeds(random_state, check.count(n_resamples, "n_resamples", 2))
+    n_resamples = check.count(n_resamples, "n_resamples", 2, 100_000)
+    seeds = check.independent_seeds(random_state, n_resamples)
     final = list(layers(estimator, fitted=False))[-1][1]
     if kind == "parametric" and (final.cov_type == "cluster" or clusters is not None):
         raise ValueError("kind='parametric' draws independent rows. Use kind='pairs' for clusters.")

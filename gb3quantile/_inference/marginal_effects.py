@@ -50,11 +50,12 @@ def _positions(inputs: InputColumns, columns: Any) -> list[int]:
 
 
 def _contrasts(
-    inputs: InputColumns, j: int, step: Step | None, pairwise: bool, weights: Array
+    averaging: Averaging, j: int, step: Step | None, pairwise: bool, weights: Array
 ) -> list[Contrast]:
+    inputs = averaging.inputs
     levels, name = inputs.levels(j), inputs.table.name(j)
     if levels is not None or inputs.is_switch(j):
-        return contrasts(levels, pairwise, f"The column {name!r}")
+        return contrasts(levels, pairwise, f"The column {name!r}", len(averaging.levels))
     step = step or Step.usual(*inputs.spread(j))
     words, numbers = stepped(step, name, inputs.codes(j), inputs.is_date(j), weights)
     return [Contrast(words, None, np.where(inputs.missing(j), inputs.codes(j), numbers))]
@@ -102,7 +103,7 @@ def _changes(
     for j, step in steps.items():
         name, counted = inputs.table.name(j), ~inputs.missing(j)
         present = [weights * counted for _, weights in averaging.subgroups]
-        wanted = _contrasts(inputs, j, step, pairwise, np.sum(present, axis=0))
+        wanted = _contrasts(averaging, j, step, pairwise, np.sum(present, axis=0))
         for each, starts, ends in _versions(averaging, observed, j, wanted):
             progress.next_round(total, "contrast")
             moved = starts[0].rows.changed_columns(ends[0].rows) if each.before is None else set()
@@ -300,7 +301,8 @@ def marginal_effects(
                 "least two values in X. To compare a factor's levels, use contrast, and to "
                 "compare quantiles, compare='taus'."
             )
-        compared = pairs(len(labels), compare == "pairwise", "by") if of_subgroups else []
+        n_taus = len(averaging.levels)
+        compared = pairs(len(labels), compare == "pairwise", "by", n_taus) if of_subgroups else []
         labels = [versus(labels[b], labels[a]) for a, b in compared] or labels
         tau_pairs = _tau_pairs(averaging, taus) if compare == "taus" else []
         crossed = [(k, tau) for pair in tau_pairs for k, _ in pair for _, tau in pair]

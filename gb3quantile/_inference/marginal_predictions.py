@@ -14,7 +14,7 @@ from .._meta.input_columns import InputColumns
 from .._model.rows import Rows
 from .._notes import Note
 from .._reports.report import Report
-from .._results.contrasts import pairs
+from .._results.contrasts import pairs, require_few
 from .._results.effects import Change, averages, undetermined
 from .._results.estimates import Estimate, Result
 from .._results.gradient import Quantity
@@ -25,8 +25,6 @@ from .._tables.times import Times, as_time
 from .._terms.assignment import resolve_one
 from .._typing import Array
 from .averaging import Averaging, as_text, read_adjust, versus
-
-_MOST_COMBINATIONS = 2000
 
 Setting = Mapping[int, Any]  # the value of each column of `at`, by its position
 Results = Iterator[tuple[tuple, Result]]
@@ -62,7 +60,7 @@ def read_value(inputs: InputColumns, j: int, value: Any) -> Any:
     return cell
 
 
-def _read_at(inputs: InputColumns, at: Any) -> dict[int, list[Any]]:
+def _read_at(inputs: InputColumns, at: Any, n_taus: int) -> dict[int, list[Any]]:
     """Return the values of each column, by its position."""
     if not isinstance(at, Mapping):
         raise ValueError(f"at must map columns to values, as in {{'arm': ['a', 'b']}}; got {at!r}.")
@@ -81,10 +79,7 @@ def _read_at(inputs: InputColumns, at: Any) -> dict[int, list[Any]]:
             inputs.probe_with(j, values[j])
         if inputs.role(j) == "unused":
             raise ValueError(f"at has {name!r}, which no prediction depends on. Leave it out.")
-    if (size := prod(map(len, values.values()))) > _MOST_COMBINATIONS:
-        raise ValueError(
-            f"at has {size:,} combinations of values, and the limit is {_MOST_COMBINATIONS:,}."
-        )
+    require_few(prod(map(len, values.values())), n_taus, "at", "predictions")
     return values
 
 
@@ -176,8 +171,8 @@ def _between_settings(
     averaging: Averaging, settings: list[Setting], pairwise: bool, level: float
 ) -> Results:
     inputs, (labels, subgroups) = averaging.inputs, zip(*averaging.subgroups, strict=True)
-    compared, predictions = pairs(len(settings), pairwise, "at"), dict[int, list[Quantity]]()
-    unread = fits_at_each(inputs, settings)
+    compared = pairs(len(settings), pairwise, "at", len(averaging.levels))
+    predictions, unread = dict[int, list[Quantity]](), fits_at_each(inputs, settings)
     for a, b in compared:  # which meet the settings in their order
         progress.still_working()
         predictions |= {k: averaging.predict(next(unread)) for k in (a, b) if k not in predictions}
@@ -200,10 +195,8 @@ def _between_subgroups(
             "There is nothing to compare. Give a column several values in at, or name one with at "
             "least two values in by."
         )
-    compared, (fits,) = (
-        pairs(len(labels), pairwise, "by"),
-        fits_at_each(averaging.inputs, [setting]),
-    )
+    compared = pairs(len(labels), pairwise, "by", len(averaging.levels))
+    (fits,) = fits_at_each(averaging.inputs, [setting])
     by_tau = [_averages(averaging, *x, True) for x in enumerate(averaging.predict(fits))]
     for (a, b), (tau, each) in product(compared, zip(averaging.taus, by_tau, strict=True)):
         key = *setting.values(), versus(labels[b], labels[a]), tau
@@ -310,7 +303,7 @@ def marginal_predictions(
             ),
         )
         averaging = averaging.from_reference() if compare else averaging
-        values = _read_at(averaging.inputs, {} if at is None else at)
+        values = _read_at(averaging.inputs, {} if at is None else at, len(averaging.levels))
         settings: list[Setting] = [
             dict(zip(values, x, strict=True)) for x in product(*values.values())
         ]

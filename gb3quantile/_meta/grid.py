@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _progress as progress
-from .._arguments import flag, probabilities
+from .._arguments import MOST_TAUS, flag, probabilities
 from .._model.rows import read_random_effects
 from .._reports.report import Report
 from .._results.side_by_side import side_by_side
@@ -134,7 +134,7 @@ class MultiQuantileGB3Regressor(Wrapper):
         self
             The fitted estimator.
         """
-        taus = probabilities(self.taus, "taus")
+        taus = probabilities(self.taus, "taus", MOST_TAUS)
         if len(set(taus)) < len(taus):
             raise ValueError(f"taus must be distinct; got {taus.tolist()}.")
         flag(self.rearrange, "rearrange")

@@ -9,6 +9,7 @@ from .layout import Layout
 def escaped(text: str) -> str:
     """Return text that Markdown shows as it is."""
     text = re.sub(r"[\\`*_\[\]|$&~>#]|<(?![0-9])", r"\\\g<0>", text)
+    text = re.sub(r":(?=(?:[\w+-]|\\_)+:|$)", r"\\:", text)  # :b: is an emoji, renamed or not
     text = re.sub(r"^[-+](?= )", r"\\\g<0>", text)  # which would start a bulleted list
     return re.sub(r"^[0-9]+(?=[.)] )", r"\g<0>\\", text)  # or a numbered one
 

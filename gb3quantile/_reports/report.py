@@ -95,7 +95,7 @@ class Report(Contents, Saved):
         """Write the cells. Unless the table `fits`, each end of an interval gets its own line."""
         report, are_given = self._side_by_side(), digits is not None
         usual = (
-            check.count(digits, "digits", 0)
+            check.count(digits, "digits", 0, 20)
             if are_given
             else usual_decimals(self._numbers(), uniform)
         )

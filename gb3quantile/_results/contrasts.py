@@ -12,7 +12,7 @@ from .._arguments import is_number
 from .._reports.cells import plain_number
 from .._typing import Array
 
-_MOST_PAIRS = 2000
+_MOST_RESULTS = 2000
 
 
 class Contrast(NamedTuple):
@@ -42,23 +42,30 @@ def n_pairs(n: int, pairwise: bool) -> int:
     return n * (n - 1) // 2 if pairwise else n - 1
 
 
-def pairs(n: int, pairwise: bool, what: str) -> list[tuple[int, int]]:
-    """Return the places of the first of n things with each other one, or of every pair."""
-    if (count := n_pairs(n, pairwise)) > _MOST_PAIRS:
+def require_few(n: int, n_taus: int, what: str, kind: str, advice: str = "") -> None:
+    """Refuse a table of n results for each tau, if that makes too many."""
+    if n * n_taus > _MOST_RESULTS:
+        each = f" ({n:,} at each of {n_taus:,} taus)" * (n_taus > 1)
         raise ValueError(
-            f"{what} would give {count:,} contrasts, and the limit is {_MOST_PAIRS:,}. Ask for "
-            "fewer, or use 'reference' in place of 'pairwise'."
+            f"{what} would give {n * n_taus:,} {kind}{each}, and the limit is {_MOST_RESULTS:,}. "
+            f"Ask for fewer{advice}."
         )
+
+
+def pairs(n: int, pairwise: bool, what: str, n_taus: int) -> list[tuple[int, int]]:
+    """Return the places of the first of n things with each other one, or of every pair."""
+    advice = ", or use 'reference' in place of 'pairwise'" * pairwise
+    require_few(n_pairs(n, pairwise), n_taus, what, "contrasts", advice)
     return list(combinations(range(n), 2)) if pairwise else [(0, k) for k in range(1, n)]
 
 
 def contrasts(
-    levels: Sequence[Any] | None, pairwise: bool = False, what: str = ""
+    levels: Sequence[Any] | None, pairwise: bool = False, what: str = "", n_taus: int = 1
 ) -> list[Contrast]:
     """Return a factor's contrasts or, without levels, the switch of a 0/1 column."""
     if levels is None:
         return [Contrast("0 to 1", 0, 1)]
-    ends = ((levels[a], levels[b]) for a, b in pairs(len(levels), pairwise, what))
+    ends = ((levels[a], levels[b]) for a, b in pairs(len(levels), pairwise, what, n_taus))
     return [Contrast(f"{after} vs {before}", before, after) for before, after in ends]
 
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.stats import binom
 
-from .._arguments import probabilities, probability
+from .._arguments import MOST_TAUS, probabilities, probability
 from .._meta.nesting import grid_levels, is_grid, unwrap
 from .._meta.scored_rows import ScoredRows, scored_rows
 from .._model.rows import NEW_GROUP, Rows
@@ -17,7 +17,8 @@ from ._common import BLUE, GREY, Display, pyplot
 def _coverage(sample: ScoredRows, taus: Any, grid: bool) -> tuple[Array, Array]:
     """Return increasing levels, and how far each y counts as below each quantile, by row."""
     if not grid:
-        levels = np.unique(probabilities(np.arange(1, 20) / 20 if taus is None else taus, "taus"))
+        taus = np.arange(1, 20) / 20 if taus is None else taus
+        levels = np.unique(probabilities(taus, "taus", MOST_TAUS))
         return levels, sample.observed().share_below(sample.y, levels)
     levels, places = grid_levels(sample.taus, taus)
     shares = []

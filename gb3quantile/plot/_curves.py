@@ -288,7 +288,7 @@ class QuantileCurveDisplay(Display):
         x_levels, x = inputs.levels(position), inputs.codes(position)
         if x_levels is None:
             usual = _points_to_average(inputs, position) if average else _POINTS
-            size = usual if n_points is None else count(n_points, "n_points", 2)
+            size = usual if n_points is None else count(n_points, "n_points", 2, _MOST_POINTS)
             grid = grid_along(x, _enough_points(inputs, position, size))
         else:
             grid = np.arange(len(x_levels))

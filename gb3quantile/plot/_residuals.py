@@ -255,7 +255,8 @@ class QuantileResidualDisplay(Display):
                 display.x = inputs.codes(position, display.x_levels)
             display.x_label = table.name(position)
         else:
-            size, drawn = check.count(n_simulations, "n_simulations"), ~np.isnan(residuals)
+            size = check.count(n_simulations, "n_simulations", most=10_000)
+            drawn = ~np.isnan(residuals)
             panels = [drawn]
             if by is not None:
                 inputs = InputColumns(table := Table(X), estimator)

@@ -108,7 +108,7 @@ def test_digits_and_stars():
             assert [row[2].rstrip("*"), row[3]] == [f"{x:z.2f}" for x in numbers[:2]]
     assert r"\* p \< 0.05, \*\* p \< 0.01, \*\*\* p \< 0.001." in text
     latex = gb3.compare_models({"m": MODEL}).to_latex(stars=[0.1])
-    assert latex.count("$^{*}$") == np.sum(frame["p_value"] < 0.1)
+    assert latex.count("$^{*}$") == np.sum(frame["p_value"].drop("precision") < 0.1)
     assert "*" not in MODEL.summary().to_markdown().partition("\n")[2]
 
 
@@ -266,3 +266,14 @@ def test_a_measure_of_fit_goes_whole_under_any_spelling(name):
     assert "Reference" not in REPORTS[name].to_markdown(drop="Reference levels")
     text = MODEL.summary().to_markdown(drop="AIC")
     assert "AIC" not in text and f" BIC: {MODEL.bic_:.2f}." in text
+
+
+@pytest.mark.parametrize(
+    ("text", "written"),
+    [("a:b:c", r"a\:b:c"), ("a:x_1:100:c", r"a\:x\_1\:100:c"), ("a:b", "a:b"), ("a: b", "a: b")],
+)
+def test_markdown_shows_no_name_between_colons_as_an_emoji(text, written):
+    assert MODEL.summary().to_markdown(caption=text).startswith(f"**{written}**")
+    for names in ({}, {"a": "b"}):
+        report = GB3QuantileRegressor(mu_features="noise:a:g").fit(X, Y).summary()
+        assert not re.search(r"(?<!\\):\w+:", report.to_markdown(rename=names))
