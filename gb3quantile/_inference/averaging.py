@@ -13,7 +13,7 @@ from .. import _progress as progress
 from .._checks import result_checks as found
 from .._checks.catalogue import OVER_GROUPS, WITH_ERRORS, by_tau, merged, notes_for, repeat_warnings
 from .._meta.input_columns import InputColumns
-from .._meta.nesting import grid_levels, is_grid, unwrap
+from .._meta.nesting import grid_levels, is_grid, refuse_stack, unwrap
 from .._meta.usable_rows import usable_rows
 from .._model.model import Model
 from .._model.rows import Rows
@@ -142,6 +142,7 @@ class Averaging:
         named: Callable[[Table], Iterable[int]] = lambda _: (),
     ) -> Self:
         """Check the user's arguments. `named` finds the columns that the question sets or moves."""
+        refuse_stack(estimator)
         inner = unwrap(estimator, grids=True)[0]
         rows = check.choice(rows, "rows", ("auto", "sample", "fixed"))
         whole = Table(X)
@@ -160,9 +161,8 @@ class Averaging:
             places = grid_levels(inner.taus_, taus)[1]
             levels = list(zip(places.tolist(), inner.taus_[places].tolist(), strict=True))
         elif target == "quantile":
-            chosen = check.probabilities(
-                inputs.fits[0].model.family.tau if taus is None else taus, "taus"
-            )
+            own = inputs.fits[0].model.family.tau
+            chosen = check.probabilities(own if taus is None else taus, "taus", check.MOST_TAUS)
             levels = [(0, tau) for tau in chosen.tolist()]
         elif taus is None:
             levels = [(0, np.nan)]

@@ -1,4 +1,4 @@
-"""Distributions and quantiles from a Pipeline or search, which forwards only `predict`."""
+"""Distributions and quantiles from a Pipeline, search or stack, which forwards only `predict`."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ def predict_distribution(
     Parameters
     ----------
     estimator : fitted estimator
-        A GB3 estimator, or a Pipeline, search or selector that holds one.
+        A GB3 estimator, or a Pipeline, search, selector or StackingRegressor that holds one.
     X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
         The columns, before any transformers.
     uncertainty, observed : bool, default=False
@@ -64,7 +64,7 @@ def predict_quantiles(
     Parameters
     ----------
     estimator : fitted estimator
-        A GB3 estimator, or a Pipeline, search or selector that holds one.
+        A GB3 estimator, or a Pipeline, search, selector or StackingRegressor that holds one.
     X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
         The columns, before any transformers.
     taus : array-like of shape (n_taus,)
@@ -116,7 +116,7 @@ def predict_interval(
     Parameters
     ----------
     estimator : fitted estimator
-        A GB3 estimator, or a Pipeline, search or selector that holds one.
+        A GB3 estimator, or a Pipeline, search, selector or StackingRegressor that holds one.
     X : {array-like, sparse matrix, DataFrame} of shape (n_samples, n_features)
         The columns, before any transformers.
     coverage : float, default=0.9

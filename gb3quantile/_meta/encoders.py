@@ -21,8 +21,9 @@ def _names_after(step: Any, names: Array) -> Array:
 def _chosen(names: Array, columns: Any) -> Array:
     """Return the names that an entry of a ColumnTransformer selects."""
     if isinstance(columns, slice):
-        by_name = isinstance(columns.start, str) or isinstance(columns.stop, str)
-        return names[:0] if by_name else names[columns]
+        start, stop, place = columns.start, columns.stop, names.tolist().index
+        start = place(start) if isinstance(start, str) else start
+        return names[start : place(stop) + 1 if isinstance(stop, str) else stop : columns.step]
     keys = np.atleast_1d(columns)
     return names[keys] if keys.dtype.kind in "bi" else keys
 
@@ -40,8 +41,11 @@ def _by_column(steps: Iterable[Any], names: Array) -> Iterator[tuple[Any, list[s
             for _, each in step.transformer_list:
                 yield from _by_column([each], names)
         elif isinstance(step, ColumnTransformer) and len(names) == step.n_features_in_:
-            for _, each, columns in step.transformers_:
-                yield from _by_column([each], _chosen(names, columns))
+            rest = names  # scikit-learn 1.6 warns whoever reads its own list of these
+            for name, each, columns in step.transformers_:
+                chosen = rest if name == "remainder" else _chosen(names, columns)
+                rest = rest[~np.isin(rest, chosen)]
+                yield from _by_column([each], chosen)
         else:
             yield step, [str(name).rpartition("__")[2] for name in names]
         names = _names_after(step, names)

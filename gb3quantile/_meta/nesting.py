@@ -6,6 +6,7 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
+from sklearn.ensemble import StackingRegressor
 from sklearn.feature_selection import RFE
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
@@ -42,6 +43,8 @@ def _inside(outer: Any, fitted: bool) -> tuple[str, Any, list[Any]]:
     if not fitted:
         inner = outer._inner() if hasattr(outer, "_inner") else getattr(outer, "estimator", None)
         return "estimator", inner, []
+    if isinstance(outer, StackingRegressor):  # only once fitted: nothing here can refit a stack
+        return "final_estimator", outer.final_estimator_, [outer]
     if isinstance(outer, RFE):  # it may have fitted to a frame, though `transform` gives an array
         is_named = hasattr(outer.estimator_, "feature_names_in_")
         by_name = FunctionTransformer(partial(_columns, outer.get_feature_names_out().tolist()))
@@ -73,6 +76,16 @@ def layers(estimator: Any, fitted: bool, grids: bool = False) -> Iterator[tuple[
                 f"over either; found {type(estimator).__name__}."
             )
         prefix, estimator = f"{prefix}{name}__", inner
+
+
+def refuse_stack(estimator: Any) -> None:
+    """Refuse a question whose errors would have to allow for those of a stack's first models."""
+    if any(isinstance(x, StackingRegressor) for _, x, _ in layers(estimator, True, grids=True)):
+        raise ValueError(
+            "A StackingRegressor is for prediction: the errors of an effect or a curve would take "
+            "its first models as known, and be far too small. Fit a GB3 estimator to the columns "
+            "themselves, or use sklearn.inspection.PartialDependenceDisplay, which has no errors."
+        )
 
 
 def unwrap(estimator: Any, X: Any = None, grids: bool = False) -> tuple[Any, Any]:
