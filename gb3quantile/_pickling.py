@@ -4,6 +4,8 @@ import sys
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 _PACKAGE = __name__.partition(".")[0]
 _CLASSES: dict[str, Any] = {}
 
@@ -16,6 +18,27 @@ def unpickle(name: str) -> Any:
 
 
 unpickle.__module__ = _PACKAGE
+
+
+class _PortableArray:
+    """Pickles an array as protocol 4 does. NumPy 1 cannot read what NumPy 2 writes under 5."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+
+    def __reduce__(self) -> Any:
+        return self.array.__reduce__()
+
+
+def _portable(value: Any, seen: dict[int, _PortableArray]) -> Any:
+    """Replace each array in some plain data. One that occurs twice is still written once."""
+    if isinstance(value, np.ndarray):
+        return seen.setdefault(id(value), _PortableArray(value))
+    if type(value) is dict:
+        return {key: _portable(item, seen) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_portable(item, seen) for item in value)
+    return value
 
 
 class Saved:
@@ -37,7 +60,6 @@ class Saved:
             setattr(module, saved_as or cls.__name__, cls)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        for name, cls in _CLASSES.items():
-            if cls is type(self):
-                return unpickle, (name,), self.__getstate__()
-        return super().__reduce_ex__(protocol)
+        name = next((name for name, cls in _CLASSES.items() if cls is type(self)), None)
+        how = (unpickle, (name,), self.__getstate__()) if name else super().__reduce_ex__(protocol)
+        return _portable(how, {}) if protocol >= 5 else how

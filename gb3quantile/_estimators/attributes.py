@@ -7,6 +7,10 @@ import numpy as np
 from .._model.groups import FittedGroup
 from .._model.model import Model
 from .._spans import block_diagonal
+from .._terms.factor import Factor
+from .._terms.number import Number
+from .._terms.term import Term
+from .._typing import Array
 
 
 def _coefficients(model: Model) -> dict[str, Any]:
@@ -17,8 +21,34 @@ def _coefficients(model: Model) -> dict[str, Any]:
         if name not in model.family.shared:
             attributes[f"{prefix}intercept_"] = float(coef[0]) if coef.size else -np.inf
             coef = coef[1:]
-        attributes[f"{prefix}coef_"] = coef
+        attributes[f"{name}_coef_"] = coef
     return attributes
+
+
+def _is_column(term: Term) -> bool:
+    """Tell whether a term's one design column is a column of X, read as numbers."""
+    if isinstance(term, Factor):
+        return term.width == 1 and term.levels == [0, 1]  # as [False, True] is
+    return isinstance(term, Number) and term.expression is None
+
+
+def slopes_by_column(model: Model, n_columns: int) -> Array:
+    """Return `coef_`, from which other libraries take mu's predictor to be a line in X.
+
+    It is `mu_coef_` and then the further columns, so no slope has two different places.
+    """
+    mu, slopes = model.parts["mu"], np.zeros(n_columns)
+    terms = [*mu.terms[1:], *([mu.offset] if mu.offset else [])]
+    places = [x.sources[0] for x in terms if _is_column(x)]
+    n_slopes = len(mu.terms) - 1
+    if mu.groups or len(set(places)) < len(terms) or places[:n_slopes] != list(range(n_slopes)):
+        raise AttributeError(
+            "This model has no coef_, because mu's terms are not the columns of X as they stand "
+            "and in their order, as shap and scikit-learn would take them to be. mu_coef_ has "
+            "the terms' coefficients, and param_names_ has their names."
+        )
+    slopes[places] = [*mu.coef[1:], *[1.0] * (len(terms) - n_slopes)]
+    return slopes
 
 
 def _groups(model: Model) -> dict[str, Any]:

@@ -1,25 +1,57 @@
 """What every estimator here does so that it is saved whole and never left half fitted."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from inspect import signature
 from typing import Any
 
+import numpy as np
 from sklearn.base import BaseEstimator
 
 from .._model.saving import FORMAT_VERSION, read_model
 from .._pickling import Saved
 from .._records import to_plain
-from .attributes import fitted_attributes
+from .._typing import Array
+from .attributes import fitted_attributes, slopes_by_column
 
 _ONCE_NONE = "precision_features", "time"  # before they were parameters
+
+
+def _builtin(value: Any) -> Any:
+    """Return a parameter with the same meaning, and none of NumPy's or a table library's types."""
+    if isinstance(value, Mapping):
+        return {_builtin(key): _builtin(item) for key, item in value.items()}
+    if isinstance(value, slice):
+        return slice(*map(_builtin, (value.start, value.stop, value.step)))
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(_builtin, value))
+    if isinstance(value, np.generic):
+        return float(value) if isinstance(value, np.floating) else value.item()
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        return _builtin(np.asarray(value, dtype=object).tolist())
+    return value
+
+
+def _saved_parameter(name: str, value: Any) -> Any:
+    """Return it as builtins. The labels of a Series count only where they name columns."""
+    if name == "monotonic_cst" and hasattr(value, "keys"):
+        value = dict(value) if any(isinstance(key, str) for key in dict(value)) else value
+    return _builtin(value)
 
 
 class SavedEstimator(Saved, BaseEstimator):
     """An estimator whose pickles hold plain data and a format version."""
 
+    @property
+    def coef_(self) -> Array:
+        """The slope of mu's predictor in each column of X, if its terms are those in order."""
+        if "_model" not in vars(self):
+            raise AttributeError(f"This {type(self).__name__} has no coef_.")
+        return slopes_by_column(vars(self)["_model"], self.n_features_in_)
+
     def __getstate__(self) -> dict[str, Any]:
         state = {**super().__getstate__(), "_format_version": FORMAT_VERSION}  # type: ignore[dict-item]
+        state |= {k: _saved_parameter(k, x) for k, x in self.get_params(deep=False).items()}
         if "_model" in state:
             state["_state"] = to_plain(state.pop("_model"))
         return state
@@ -32,6 +64,8 @@ class SavedEstimator(Saved, BaseEstimator):
                 f"This estimator was saved in format {version}, and this release of gb3quantile "
                 f"reads formats up to {FORMAT_VERSION}. Upgrade gb3quantile."
             )
+        if "coef_" in state:
+            state["mu_coef_"] = state.pop("coef_")
         if "_state" in state:
             state["_model"] = read_model(state.pop("_state"), version)
             if version < FORMAT_VERSION:

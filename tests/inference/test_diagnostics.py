@@ -155,7 +155,7 @@ def test_linear_hypotheses():
         (["noise = I(a >= 1) = -0.1"], [[0, 1, 0], [0, 0, 1]], -0.1),
     ]:
         miss, covariance = (
-            matrix @ model.coef_ - values,
+            matrix @ model.mu_coef_ - values,
             matrix @ model.covariance_[1:4, 1:4] @ np.transpose(matrix),
         )
         assert_allclose(

@@ -3,12 +3,13 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.compose import make_column_selector, make_column_transformer
-from sklearn.ensemble import BaggingRegressor
+from sklearn.ensemble import BaggingRegressor, StackingRegressor
 from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.frozen import FrozenEstimator
 from sklearn.impute import SimpleImputer
@@ -17,6 +18,7 @@ from sklearn.metrics import d2_pinball_score, mean_pinball_loss
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_validate
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import OneHotEncoder, SplineTransformer, StandardScaler
+from sklearn.tree import DecisionTreeRegressor
 
 from gb3quantile import (
     AliasedColumnWarning,
@@ -25,8 +27,13 @@ from gb3quantile import (
     InflatedGB3QuantileRegressor,
     MultiQuantileGB3Regressor,
     UnseenBoundWarning,
+    bootstrap,
     d2_pinball_scorer,
+    marginal_effects,
     pinball_scorer,
+    predict_distribution,
+    predict_interval,
+    predict_quantiles,
 )
 from gb3quantile.datasets import make_gb3_regression
 
@@ -184,10 +191,10 @@ def test_importances_follow_the_columns_of_x(frame):
     X, y = frame
     X["g"] = list("abc") * 200
     model = GB3QuantileRegressor(mu_features=["g", "t2", "t1"], mu_offset="t1").fit(X, y)
-    by_level = np.r_[0, model.coef_[:2]]
+    by_level = np.r_[0, model.mu_coef_[:2]]
     spreads = (
-        abs(1 + model.coef_[3]) * X["t1"].std(ddof=0),
-        abs(model.coef_[2]) * X["t2"].std(ddof=0),
+        abs(1 + model.mu_coef_[3]) * X["t1"].std(ddof=0),
+        abs(model.mu_coef_[2]) * X["t2"].std(ddof=0),
     )
     assert_allclose(model.feature_importances_, [*spreads, 0, by_level.std()])
 
@@ -230,3 +237,41 @@ def test_a_search_on_a_single_zero_says_why_it_cannot_choose():
     message = next(str(w.message) for w in caught if w.category is UnseenBoundWarning)
     assert "bound 0" in message and "row 3" in message and "pinball_scorer" in message
     assert search.set_params(scoring=pinball_scorer).fit(X, y).best_params_["mu_features"] == ["a"]
+
+
+@pytest.mark.parametrize("passthrough", [False, True])
+def test_predictions_and_scorers_reach_the_end_of_a_stack(frame, passthrough):
+    X, y = frame
+    first = [("tree", DecisionTreeRegressor(max_depth=3, random_state=0))]
+    stack = StackingRegressor(first, GB3QuantileRegressor(0.8), passthrough=passthrough)
+    for outer in (stack.fit(X, y), make_pipeline(StandardScaler(), clone(stack)).fit(X, y)):
+        own = outer.predict(X)
+        assert_allclose(predict_quantiles(outer, X, [0.2, 0.8])[:, 1], own)
+        assert_allclose(predict_interval(outer, X, 0.6, uncertainty=False)[:, 1], own)
+        assert_allclose(predict_distribution(outer, X).cdf(own), 0.8)
+        assert_allclose(pinball_scorer(outer, X, y), -mean_pinball_loss(y, own, alpha=0.8))
+        with pytest.raises(ValueError, match="first models as known"):
+            marginal_effects(outer, X)
+        with pytest.raises(ValueError, match="found StackingRegressor"):
+            bootstrap(outer, X, y)
+    with pytest.raises(ValueError, match="found RidgeCV"):
+        predict_quantiles(StackingRegressor(first).fit(X, y), X, [0.5])
+
+
+def test_quantiles_of_rfe_are_its_own_predictions(frame):
+    X, y = frame
+    for table in (X, X.assign(t2=pd.cut(X["t2"], 3, labels=False).astype("category"))):
+        rfe = RFE(GB3QuantileRegressor(), n_features_to_select=2).fit(table, y)
+        assert_allclose(predict_quantiles(rfe, table, [0.5])[:, 0], rfe.predict(table))
+
+
+@pytest.mark.filterwarnings("error::FutureWarning")
+@pytest.mark.parametrize("scaled", [["a", "noise"], [0, 1], slice("a", "noise"), slice(2)])
+def test_an_encoder_of_the_remaining_columns_gives_their_levels(scaled):
+    X, y = beta_frame()
+    X["g"] = list("uvw") * 100
+    encoder = OneHotEncoder(drop="first")
+    columns = make_column_transformer((StandardScaler(), scaled), remainder=encoder)
+    pipeline = make_pipeline(columns, GB3QuantileRegressor()).fit(X, y)
+    found = marginal_effects(pipeline, X[X["g"] == "w"], "g").to_frame()
+    assert found["contrast"].tolist() == ["v vs u", "w vs u"]

@@ -122,7 +122,7 @@ def test_aliased_columns_go_first_and_factors_stay_whole(frame):
     selector = GB3CovariateSelector(GB3QuantileRegressor(), threshold=0.001).fit(X, y)
     assert (selector.history_[1]["column"], selector.history_[1]["rule"]) == ("copy", "aliased")
     assert selector.selected_["mu"] == ["t1", "t2"]
-    assert len(selector.best_estimator_.coef_) == X["t1"].nunique()
+    assert len(selector.best_estimator_.mu_coef_) == X["t1"].nunique()
 
 
 def test_selects_for_the_inflated_model():
@@ -199,4 +199,4 @@ def test_the_factor_that_by_implies_outlives_its_smooth():
     assert selector.selected_["mu"] == ["g"]
     assert selector.best_estimator_.param_names_[1:3] == ["mu:C(g)[b]", "mu:C(g)[c]"]
     assert clone(selector.best_estimator_).fit(X, y).param_names_[1] == "mu:C(g)[b]"
-    assert_allclose(selector.best_estimator_.coef_, [1.5, -1], atol=0.15)
+    assert_allclose(selector.best_estimator_.mu_coef_, [1.5, -1], atol=0.15)

@@ -8,6 +8,7 @@ from contextlib import nullcontext
 import joblib
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from save_dates_fixture import FILE, tables
@@ -22,6 +23,7 @@ from gb3quantile import (
     InferenceWarning,
     InflatedGB3QuantileRegressor,
     MultiQuantileGB3Regressor,
+    bootstrap,
     compare_models,
     likelihood_ratio_test,
     pinball_scorer,
@@ -110,17 +112,9 @@ def test_the_written_schema_is_the_one_that_is_saved():
     ids=lambda model: type(model).__name__,
 )
 def test_a_pickle_holds_plain_data_that_does_not_grow_with_the_rows(model):
-    named = set()
-
-    class Recorder(pickle.Unpickler):
-        def find_class(self, module, name):
-            named.add(module)
-            return super().find_class(module, name)
-
     small, large = (pickle.dumps(model.fit(*paper_frame(n))) for n in (1000, 4000))
     assert abs(len(large) - len(small)) < 100
-    Recorder(io.BytesIO(large)).load()
-    assert {module for module in named if not module.startswith("numpy")} == {"gb3quantile"}
+    assert {x for x in modules_named(large) if not x.startswith("numpy")} == {"gb3quantile"}
 
 
 def test_joblib_with_memory_mapping(frame, tmp_path):
@@ -157,3 +151,68 @@ def test_format_1_opens_before_the_package_is_imported():
     code = "import pickle; old = pickle.loads(b'cgb3quantile._tools.scorers\\n_PinballScorer\\n.')"
     code += "; import gb3quantile; print(old is type(gb3quantile.pinball_scorer))"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT).strip() == b"True"
+
+
+def modules_named(saved):
+    named = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(module)
+            return super().find_class(module, name)
+
+    Recorder(io.BytesIO(saved)).load()
+    return named
+
+
+@pytest.mark.parametrize(
+    ("name", "given", "saved"),
+    [
+        ("mu_features", pd.Index(["t1", "t2"]), ["t1", "t2"]),
+        ("mu_features", pl.Series(["t1", "t2"]), ["t1", "t2"]),
+        ("mu_features", pd.Series({"t1": True, "t2": False, "t3": True}), [True, False, True]),
+        ("mu_features", [np.str_("t1"), np.int64(1)], ["t1", 1]),
+        ("mu_features", slice(np.int64(2)), slice(2)),
+        ("tau", np.float32(0.25), 0.25),
+        ("bounds", (np.int64(0), np.float64(1)), (0, 1.0)),
+        ("resolution", np.arange(11) / 10, [k / 10 for k in range(11)]),
+        ("monotonic_cst", np.array([1, 0, 0]), [1, 0, 0]),
+        ("monotonic_cst", pd.Series([1, 0, 0]), [1, 0, 0]),
+        ("monotonic_cst", pd.Series({"t2": 1, "t1": 1}), {"t2": 1, "t1": 1}),
+        ("monotonic_cst", {np.str_("t1"): np.int8(1)}, {"t1": 1}),
+    ],
+)
+def test_parameters_are_saved_as_builtins_of_the_same_meaning(frame, name, given, saved):
+    X, y = frame
+    y = (np.floor(10 * y) + 0.5) / 10 if name == "resolution" else y
+    model = GB3QuantileRegressor(**{name: given}).fit(X, y)
+    loaded = pickle.loads(pickle.dumps(model))
+    assert getattr(model, name) is given
+    assert pickle.dumps(getattr(loaded, name)) == pickle.dumps(saved)
+    assert_array_equal(clone(loaded).fit(X, y).params_, model.params_)
+
+
+def test_a_grid_and_a_selector_save_builtins_too(frame):
+    inner = GB3QuantileRegressor(mu_features=frame[0].columns[:2])
+    grid = MultiQuantileGB3Regressor(inner, pd.Series([0.2, 0.8])).fit(*frame)
+    selector = GB3CovariateSelector(inner, threshold=np.float64(0.1)).fit(*frame)
+    saved = pickle.dumps([grid, selector])
+    grid, selector = pickle.loads(saved)
+    assert b"pandas" not in saved
+    assert grid.taus == [0.2, 0.8] and type(selector.threshold) is float
+
+
+class Subclass(GB3QuantileRegressor):
+    pass
+
+
+@pytest.mark.parametrize("protocol", range(pickle.HIGHEST_PROTOCOL + 1))
+def test_every_protocol_names_only_what_the_oldest_numpy_has(frame, protocol):
+    X, y = frame
+    model = paper_model().fit(X, y)
+    grid = MultiQuantileGB3Regressor(taus=[0.2, 0.8]).fit(X, y)
+    others = Subclass().fit(X, y), grid, model.summary(), bootstrap(model, X, y, n_resamples=2)
+    saved = pickle.dumps([model, *others], protocol)
+    of_numpy = {x.replace("._core", ".core") for x in modules_named(saved) if "numpy" in x}
+    assert of_numpy == {"numpy", "numpy.core.multiarray"}
+    assert_array_equal(pickle.loads(saved)[0].predict_interval(X), model.predict_interval(X))
