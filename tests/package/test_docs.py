@@ -41,6 +41,8 @@ def run(*arguments, cwd):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
 def test_page_code_gives_the_output_shown(page, tmp_path, monkeypatch):
+    for name in ("shap", "mapie") if page.stem == "other-tools" else ():
+        pytest.importorskip(name)
     monkeypatch.chdir(tmp_path)
     refresh(page, check=True)
 
@@ -140,6 +142,7 @@ def test_benchmark_quick_mode(name, tmp_path):
         "inflation",
         "accuracy",
         "recipe",
+        "stack",
         "counts",
         "real_fits",
         "scaling",
