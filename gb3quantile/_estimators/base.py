@@ -44,7 +44,7 @@ from .._training.serial import with_serial
 from .._training.sketching import with_null_spaces, with_sketches
 from .._typing import Array
 from .._warnings import UnseenBoundWarning, warn
-from .attributes import fitted_attributes
+from .attributes import fitted_attributes, slopes_by_column
 from .parameters import read_settings
 from .saved import SavedEstimator
 
@@ -158,6 +158,11 @@ class BaseRegressor(RegressorMixin, SavedEstimator):
         self.__dict__.update(fitted_attributes(self._model))
         for note in (*notes, *notes_on_model(self._model)):
             raised(note)
+
+    @property
+    def coef_(self) -> Array:
+        """The slope of mu's predictor in each column of X, if its terms are those in order."""
+        return slopes_by_column(self._fitted(), self.n_features_in_)
 
     @property
     def feature_importances_(self) -> Array:

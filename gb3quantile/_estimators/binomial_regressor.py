@@ -99,7 +99,7 @@ class BinomialGB3QuantileRegressor(BaseGB3Regressor):
     >>> trials = np.arange(2000) % 50 + 1
     >>> events = np.random.default_rng(0).binomial(trials, rate)
     >>> table = np.column_stack([X[:, :2], trials])
-    >>> BinomialGB3QuantileRegressor(trials=2).fit(table, events / trials).coef_.round(1)
+    >>> BinomialGB3QuantileRegressor(trials=2).fit(table, events / trials).mu_coef_.round(1)
     array([1.5, 0.3])
     """
 

@@ -164,8 +164,12 @@ class GB3QuantileRegressor(BaseRateRegressor):
     ----------
     intercept_, alpha_intercept_, beta_intercept_ : float
         The intercepts of mu and the shapes.
-    coef_, alpha_coef_, beta_coef_, precision_coef_ : ndarray
-        Their slopes, one for each term, in the units of X.
+    mu_coef_, alpha_coef_, beta_coef_, precision_coef_ : ndarray
+        Their other coefficients, in the order of their terms and in the units of X.
+    coef_ : ndarray of shape (n_features,)
+        The slope of mu's predictor in each column of X, as shap and scikit-learn read it. It exists
+        only if mu has no groups, and its terms are the first columns of X, in order and as they
+        stand. It is then `mu_coef_`, followed by 1 for an offset and 0 for any other column.
     params_ : ndarray of shape (n_params,)
         All coefficients: mu, alpha and beta, each with its intercept first, then precision. A
         smooth's basis coefficients are among them, and group effects are not.
@@ -205,9 +209,8 @@ class GB3QuantileRegressor(BaseRateRegressor):
         The shapes that ran to infinity. Empty at a finite maximum.
     feature_importances_ : ndarray of shape (n_features,)
         The standard deviation that each column of X gives mu's predictor; 0 if it is unused. Of
-        a surface or a ``gp()``, it gets what changes when it is held at a typical value. Pass
-        ``importance_getter="feature_importances_"`` to RFE and SelectFromModel, which would
-        otherwise take `coef_` to have one entry for each column of X.
+        a surface or a ``gp()``, it gets what changes when it is held at a typical value. RFE and
+        SelectFromModel use it where there is no `coef_`.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of str
@@ -231,7 +234,7 @@ class GB3QuantileRegressor(BaseRateRegressor):
     >>> model = GB3QuantileRegressor(
     ...     0.25, mu_features=[0, 1], alpha_features=[0, 1], beta_features=[2]
     ... ).fit(X, y)
-    >>> model.coef_.round(1)
+    >>> model.mu_coef_.round(1)
     array([1.5, 0.3])
     """
 

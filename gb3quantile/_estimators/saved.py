@@ -11,8 +11,7 @@ from sklearn.base import BaseEstimator
 from .._model.saving import FORMAT_VERSION, read_model
 from .._pickling import Saved
 from .._records import to_plain
-from .._typing import Array
-from .attributes import fitted_attributes, slopes_by_column
+from .attributes import fitted_attributes
 
 _ONCE_NONE = "precision_features", "time"  # before they were parameters
 
@@ -41,13 +40,6 @@ def _saved_parameter(name: str, value: Any) -> Any:
 
 class SavedEstimator(Saved, BaseEstimator):
     """An estimator whose pickles hold plain data and a format version."""
-
-    @property
-    def coef_(self) -> Array:
-        """The slope of mu's predictor in each column of X, if its terms are those in order."""
-        if "_model" not in vars(self):
-            raise AttributeError(f"This {type(self).__name__} has no coef_.")
-        return slopes_by_column(vars(self)["_model"], self.n_features_in_)
 
     def __getstate__(self) -> dict[str, Any]:
         state = {**super().__getstate__(), "_format_version": FORMAT_VERSION}  # type: ignore[dict-item]

@@ -67,7 +67,7 @@ class FunnelDisplay(Display):
     median expected rate. A row is marked when it lies outside its own limits at the highest level.
     Where those differ so much that its point would fall on the wrong side of the outer curves, it
     is drawn just on the right side, and a thin line leads to its actual ratio. If that holds for
-    more than 10 rows and 2% of them, no row is typical, and every row is drawn as a z-score.
+    more than 10 rows and 1% of them, no row is typical, and every row is drawn as a z-score.
 
     The ratios, z-scores and p-values are those of `outliers`. A ring is drawn about each row that
     it flags at a false discovery rate of 5%.

@@ -43,7 +43,7 @@ def test_rates_that_are_not_events_over_these_trials_name_their_cause(model, y, 
     "y", [Y, Y.astype("float32"), Y.round(4), np.floor(1e5 * Y) / 1e5, Y.map("{:.3g}".format)]
 )
 def test_rates_that_were_rounded_finely_are_silent(y):
-    assert_allclose(counts().fit(X, y.astype(float)).coef_, 0.4, atol=0.1)
+    assert_allclose(counts().fit(X, y.astype(float)).mu_coef_, 0.4, atol=0.1)
 
 
 def test_whole_percentages_of_few_trials_are_silent():

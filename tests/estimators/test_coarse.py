@@ -254,7 +254,7 @@ def test_smooths_and_groups_recover_their_truths(how):
         how, large, expit(logit(rate) + curve.to_numpy() + effects[large["g"]])
     )
     model = Plain(mu_features="x + s(u) + (1 | g)", **arguments).fit(large, y)
-    assert abs(model.coef_[0] - 0.8) < 2.5 * model.std_errors_[1]
+    assert abs(model.mu_coef_[0] - 0.8) < 2.5 * model.std_errors_[1]
     assert model.group_sd_["mu:g"] == pytest.approx(effects.std(), rel=0.12)
     assert np.std(model.predict_terms(large)["s(u)"][:, 0] - curve) < 0.07
     assert np.isfinite(model.score(large.assign(g=-1), y))
@@ -301,8 +301,8 @@ def test_a_level_that_is_always_censored_is_kept_finite(shrunk):
     )
     model = Plain(mu_features="x + site", censoring=(0.1, None)).fit(levels, y)
     assert "Firth's penalty" in text_of(model.summary())
-    assert -8 * shrunk < model.coef_[1] < model.conf_int()[2, 1] < -shrunk
-    assert abs(model.coef_[0] - 0.8 * shrunk) < 2.5 * model.std_errors_[1]
+    assert -8 * shrunk < model.mu_coef_[1] < model.conf_int()[2, 1] < -shrunk
+    assert abs(model.mu_coef_[0] - 0.8 * shrunk) < 2.5 * model.std_errors_[1]
     with warns_of("separation"):
         clone(model).set_params(method="ml").fit(levels, y)
 

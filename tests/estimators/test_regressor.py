@@ -21,9 +21,9 @@ def test_attributes_describe_the_fit(frame):
         "alpha:intercept",
         "alpha:t1",
     ]
-    parts = [model.intercept_, model.coef_, model.alpha_intercept_, model.alpha_coef_]
+    parts = [model.intercept_, model.mu_coef_, model.alpha_intercept_, model.alpha_coef_]
     assert_array_equal(model.params_, np.hstack([*parts, model.beta_intercept_, model.beta_coef_]))
-    assert_allclose(model.predict(X), expit(model.intercept_ + X[["t2", "t1"]] @ model.coef_))
+    assert_allclose(model.predict(X), expit(model.intercept_ + X[["t2", "t1"]] @ model.mu_coef_))
     assert_allclose(model.aic_, 16 - 2 * model.log_likelihood_)
     assert_allclose(model.bic_, 8 * np.log(600) - 2 * model.log_likelihood_)
     assert_allclose(model.score(X, y) * 600, model.log_likelihood_)

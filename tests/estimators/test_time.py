@@ -213,7 +213,7 @@ def test_a_named_time_changes_no_term_and_is_not_needed_to_predict():
     X, y = series()
     X = X[["x"]].assign(date=MONTHS[:120])
     model = GB3QuantileRegressor(time="date").fit(X, y)
-    assert_allclose(model.predict(X[["x"]]), expit(model.intercept_ + model.coef_ * X["x"]))
+    assert_allclose(model.predict(X[["x"]]), expit(model.intercept_ + model.mu_coef_ * X["x"]))
     assert GB3QuantileRegressor(time=0).fit(series()[0][["t", "x"]].to_numpy(), y).coef_.shape == (
         2,
     )

@@ -122,7 +122,7 @@ def test_the_marginal_likelihood_is_the_integral_over_the_effects():
         0.7, link="cloglog", mu_features="x + (1 | g)", precision_features=None
     ).fit(X, y)
     effects = np.linspace(-3, 3, 601)
-    eta = model.intercept_ + model.coef_[0] * X["x"].to_numpy() + effects[:, None]
+    eta = model.intercept_ + model.mu_coef_[0] * X["x"].to_numpy() + effects[:, None]
     by_row = gb3.gb3q.logpdf(
         y, -np.expm1(-np.exp(eta)).clip(1e-15 - 1), *np.exp(model.params_[2:]), 0.7
     )

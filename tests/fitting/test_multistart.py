@@ -197,7 +197,7 @@ def test_a_large_table_with_a_level_that_the_sample_misses():
     X = np.column_stack([X, np.arange(25_000) < 3])
     model = paper_model(mu_features=[0, 1, 3]).fit(X, y)
     assert model.converged_
-    assert abs(model.coef_[2]) < 4 * model.std_errors_[3]
+    assert abs(model.mu_coef_[2]) < 4 * model.std_errors_[3]
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "loglog", "cloglog", "cauchit"])
@@ -242,7 +242,7 @@ def test_an_estimated_penalty_ends_as_high_as_the_same_one_typed_in(method):
     model = GB3QuantileRegressor(0.95, shape_penalty="auto", method=method, **columns).fit(X, y)
     penalty = max(model.penalties_.values())
     typed = GB3QuantileRegressor(0.95, shape_penalty=penalty, **columns).fit(X, y)
-    assert_allclose(model.coef_, typed.coef_, atol=0.02)
+    assert_allclose(model.mu_coef_, typed.mu_coef_, atol=0.02)
     for report in (model.summary(), model.effects(X), marginal_effects(model, X, ["Group"])):
         assert "other-maxima" in codes(report)
 

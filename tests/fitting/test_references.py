@@ -60,7 +60,7 @@ def test_units_of_a_column_do_not_matter(name):
 def test_the_beta_limit_is_the_gamma_regression_of_the_odds():
     model = fitted_reference("food")[0]
     assert_allclose(model.log_likelihood_, 46.81541, atol=1e-5)
-    assert_allclose(model.coef_, [-0.0115894, 0.1296772], atol=1e-7)
+    assert_allclose(model.mu_coef_, [-0.0115894, 0.1296772], atol=1e-7)
     assert_allclose(model.std_errors_[1:3], [0.0028990, 0.0341369], atol=1e-7)
     assert note_of(model.summary(), "infinite-shape").parts == ("beta",)
 

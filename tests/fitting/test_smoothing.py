@@ -190,7 +190,7 @@ def test_a_hundred_thousand_groups_are_never_made_dense(precision, most):
     finally:
         tracemalloc.stop()
     assert peak < most
-    assert_allclose([model.coef_[0], model.group_sd_["mu:g"]], [0.5, 0.1], atol=0.003)
+    assert_allclose([model.mu_coef_[0], model.group_sd_["mu:g"]], [0.5, 0.1], atol=0.003)
     assert len(str(model.summary()).splitlines()) < 30
 
 
@@ -198,7 +198,7 @@ def test_a_new_group_has_a_typical_effect_of_0_and_a_wider_interval():
     X, y, _ = nearly_normal(sd=0.3)
     model, new = fit("x + (1 | g)", X, y), pd.DataFrame({"x": [0.5], "g": [999]})
     typical = model.predict(new, random_effects="zero")
-    assert_allclose(logit(typical), model.intercept_ + 0.5 * model.coef_[0])
+    assert_allclose(logit(typical), model.intercept_ + 0.5 * model.mu_coef_[0])
     assert model.predict_terms(new)["(1 | g)"].tolist() == [[0, model.group_sd_["mu:g"]]]
     width = np.diff(logit(model.predict_interval(new)))
     n, sd = (

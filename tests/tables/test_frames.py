@@ -145,7 +145,7 @@ def test_one_stray_string_among_numbers(make):
     "levels", [["6-8", "10-12"], ["5 mg", "10 mg"], ["1st", "2nd"], ["+", "-"], ["NA", "EU"]]
 )
 def test_labels_that_hold_digits_are_still_categories(make, levels):
-    assert len(fit(make(c=levels * 60)).coef_) == 2
+    assert len(fit(make(c=levels * 60)).mu_coef_) == 2
 
 
 def test_an_identifier_is_refused(make):

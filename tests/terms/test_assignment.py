@@ -39,7 +39,7 @@ def test_every_form_selects_the_same_columns(frame, assignment):
 def test_no_columns_leaves_the_intercept(frame, assignment):
     X, y = frame
     model = GB3QuantileRegressor(0.3, mu_features=assignment).fit(X, y)
-    assert model.coef_.shape == (0,)
+    assert model.mu_coef_.shape == (0,)
     assert model.predict(X).shape == (600,)
     assert abs(np.mean(y <= model.predict(X)) - 0.3) < 0.05
 

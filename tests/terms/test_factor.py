@@ -54,7 +54,7 @@ def test_an_event_study_is_measured_from_the_stated_reference(z):
     dummies = " + ".join(f"I(ever * (year == {x}))" for x in (2000, 2001, 2003, 2004, 2005))
     by_hand = GB3QuantileRegressor(mu_features=f"C(unit) + C(year) + {dummies}", method="ml")
     table = summary.to_frame().loc["mu"].filter(like=":", axis=0).dropna(subset="std_error")
-    assert_allclose(table["estimate"], by_hand.fit(X, y).coef_[-5:], atol=1e-5)
+    assert_allclose(table["estimate"], by_hand.fit(X, y).mu_coef_[-5:], atol=1e-5)
     assert "aliased" not in codes(summary)
     references = note_of(summary, "reference-levels").figures["references"]
     assert [x["level"] for x in references if x["column"] == "year"] == ["2000", "2002"]

@@ -407,7 +407,7 @@ def test_the_selector_drops_smooths_whole_and_keeps_groups():
 def test_text_codes_are_taken_at_their_word_as_factors_and_groups():
     table = pd.DataFrame({"a": X["a"], "zip": [f"{k % 200:05}" for k in range(300)]})
     assert len(fit("a + (1 | zip)", table).group_effects_["mu:zip"]) == 200
-    assert len(fit("C(zip)", table.assign(zip=table["zip"].str[-1])).coef_) == 9
+    assert len(fit("C(zip)", table.assign(zip=table["zip"].str[-1])).mu_coef_) == 9
 
 
 def test_a_by_column_of_codes_is_a_factor_in_its_interactions_too():

@@ -279,7 +279,7 @@ def test_a_null_dose_is_covered_where_its_propensity_is_hard_to_estimate():
 def test_a_real_treatment_keeps_its_effect_and_the_model_can_be_saved():
     X, y = confounded(0, 1, "binary")
     model = fit("s(all) + gp(all)", X, expit(logit(y) + 0.5 * X["t"]))
-    assert abs(model.coef_[0] - 0.5) < 2.5 * model.std_errors_[1] < 0.25
+    assert abs(model.mu_coef_[0] - 0.5) < 2.5 * model.std_errors_[1] < 0.25
     assert term_of(model).propensities[0].label == "t"
     assert_allclose(pickle.loads(pickle.dumps(model)).predict(X), model.predict(X), rtol=1e-12)
     shares = sum(share[:, 0] for share in model.predict_terms(X).values())

@@ -29,7 +29,7 @@ def test_the_slope_is_recovered_with_its_level():
 def test_beside_its_own_slope_it_is_the_departure_and_the_same_model():
     alone, beside = fit("z:s(x)"), fit("z + s(x):z")
     assert_allclose(beside.predict(X), alone.predict(X), rtol=1e-6)
-    assert_allclose(beside.coef_[0], SLOPE.mean(), atol=0.03)
+    assert_allclose(beside.mu_coef_[0], SLOPE.mean(), atol=0.03)
     assert "departure-from-slope" in codes(beside.summary())
 
 

@@ -173,7 +173,7 @@ def test_whole_weights_are_not_taken_as_copies_where_those_have_no_maximum():
     model, (table, y) = GB3QuantileRegressor(mu_features="a + (a | g)", method="reml"), pairs()
     model.fit(table[:200], y[:200], WHOLE[:200] + 1)
     assert model.converged_ and "sampling weights" in text_of(model.summary())
-    assert_allclose(model.coef_, 1, atol=0.1)
+    assert_allclose(model.mu_coef_, 1, atol=0.1)
 
 
 @pytest.mark.slow
@@ -182,7 +182,7 @@ def test_the_sandwich_of_a_few_groups_sees_a_spread_that_the_model_lacks():
     for rng in map(np.random.default_rng, range(25)):
         noise = rng.normal(size=400) * 0.3 * (0.2 + np.abs(X["a"]))
         model.fit(X, expit(noise + rng.normal(0, 0.4, 10)[X["few"]]))
-        slopes, errors = [*slopes, model.coef_[0]], [*errors, model.std_errors_[1]]
+        slopes, errors = [*slopes, model.mu_coef_[0]], [*errors, model.std_errors_[1]]
     assert 0.7 < np.mean(errors) / np.sqrt(np.mean(np.square(slopes))) < 1.4
     assert "ICC" in text_of(model.summary())
 
