@@ -61,7 +61,8 @@ class ExtrapolationWarning(GB3Warning):
 
     It is raised for a column that is in a curved term or a shape, also when an effect's step moves
     a row that far. A straight term raises it for a row, but not for a step, if the stretch beyond
-    the range also moves a predictor by log(100), or is ten times that range. The result there
+    the range also moves a predictor by log(100), or is ten times that range. A negative value in a
+    column that had none raises it if it moves a predictor by 0.25. The result there
     rests on the model's form, and not on data. For dates that are not the model's `time`, the limit
     is a tenth of the range.
     """

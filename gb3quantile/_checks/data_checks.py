@@ -16,8 +16,9 @@ from .tie_checks import FRACTIONS, may_be_fractions, ties
 # A residual is absurd when a correct model would give one so large in this share of tables.
 _ABSURD = 1e-6
 # At most so many distinct values at one end of a column are strays, if they lie beyond a gap of so
-# many times the others' range. A smaller gap is enough to explain an absurd residual.
-_MOST_STRAYS, _GAP, _GAP_WITH_MISFIT = 3, 20.0, 1.0
+# many times the others' range. A smaller gap is enough for an absurd residual, or a code.
+_MOST_STRAYS, _GAP, _GAP_OF_A_SUSPECT = 3, 20.0, 1.0
+_CODES = 10.0 ** np.arange(2, 12) - 1  # 99, 999 and so on
 # A column that orders this many rows and values exactly as y does is a function of y.
 _ROWS_TO_TELL, _VALUES_TO_TELL, _ROWS_COMPARED = 20, 10, 2000
 
@@ -54,15 +55,19 @@ def _as_they_stand(rows: Rows) -> list[int]:
     return [j for j in sorted(found) if rows.data.columns[j].kind == "number"]
 
 
-def _strays(x: Array, reach: float) -> Array:
-    """Mark the few outermost values beyond a gap of `reach` times the range of the inner ones."""
+def _strays(x: Array, absurd: Array) -> Array:
+    """Mark the few outermost values that lie beyond a wide gap, and any codes of nines."""
     distinct, marked = np.unique(x), np.zeros(len(x), dtype=bool)
-    if len(distinct) < _VALUES_TO_TELL:
+    if not (most := min(_MOST_STRAYS, (len(distinct) - 1) // 3)):
         return marked
+    is_code = np.isin(np.abs(x), _CODES)
+    if distinct[0] < 0 <= distinct[1]:  # which a long tail would hide
+        marked = is_code & (x < 0)
     for sign, values in ((1, distinct / 2), (-1, -distinct[::-1] / 2)):
-        outer = values[-_MOST_STRAYS - 1 :]
-        if (gaps := np.diff(outer) / reach > outer[:-1] - values[_MOST_STRAYS]).any():
-            marked |= sign * x / 2 > outer[gaps.argmax()]
+        outer = values[-most - 1 :]
+        for reach, suspect in ((_GAP, np.True_), (_GAP_OF_A_SUSPECT, absurd | is_code)):
+            if (gaps := np.diff(outer) / reach > outer[:-1] - values[most]).any():
+                marked |= suspect & (sign * x / 2 > outer[gaps.argmax()])
     return marked
 
 
@@ -73,10 +78,7 @@ def outliers(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
     absurd, explained = sizes > limit, np.zeros(len(sizes), dtype=bool)
     for j in _as_they_stand(rows):
         x = rows.data.columns[j].values
-        stray = _strays(x, _GAP) | (
-            absurd & _strays(x, _GAP_WITH_MISFIT) if absurd.any() else False
-        )
-        if stray.any():
+        if (stray := _strays(x, absurd)).any():
             explained |= stray
             yield _STRAYS(
                 columns=[rows.model.schema.names[j]],

@@ -1,10 +1,12 @@
 """Whether the data contradict a monotonic constraint."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from scipy.special import stdtr
+from scipy.special import stdtrit
 
+from .._model.model import Model
 from .._model.rows import Rows
 from .._notes import Note, kind
 from .._reports.cells import plain_number
@@ -17,9 +19,12 @@ from .._typing import Array
 
 _CONTRADICTED = kind(
     "constraint-contradicted",
-    "The data contradict monotonic_cst. As {columns!r} goes from {start} to {end}, {parts} would "
-    "{rises:?rise}{rises:~fall} without it, by {change:.2g} ({scale}) in {term}, which is {z:.1f} "
-    "standard errors. So the fit is biased there. Check the sign, and look for a missing column.",
+    "The data contradict monotonic_cst in the term {term!r}. As {columns!r} goes from {start} to "
+    "{end}, a free fit has it {rises:?raise}{rises:~lower} {what} by {change:.2g} ({scale}), which "
+    "is {z:.1f} standard errors. So the constrained fit is biased there. {beside:?The constraint "
+    "is on each term, and another one clearly follows it, so their total may do so too. Within a "
+    "part, one smooth can replace several terms.}{beside:~Check the sign, and look for a missing "
+    "column.}",
 )
 _SIZE = 0.01  # for all the terms together
 _LEVELS = np.linspace(0, 1, 13)  # of the column's quantiles, between which a term is compared
@@ -46,15 +51,14 @@ def _in_words(value: float, column: Column) -> str:
     return str(bool(value)) if column.kind == "boolean" else plain_number(value)
 
 
-def contradicted(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
-    """Test the largest wrong change of each term in the free fit, by Bonferroni's bound."""
-    if (model := frame.unconstrained) is None:
-        return
-    terms = ((k, *x) for k in filter(model.family.direction, model.parts) for x in model.places(k))
-    each = [
-        (name, term, at, j) for name, term, at in terms for j in term.sources if j in model.monotone
-    ]
-    for name, term, places, j in each:
+def _terms(model: Model, position: int) -> Iterator[tuple[str, Term, Array]]:
+    for name in filter(model.family.direction, model.parts):
+        yield from ((name, x, at) for x, at in model.places(name) if position in x.sources)
+
+
+def _of_column(model: Model, frame: ModelFrame, j: int) -> Iterator[Note]:
+    terms, notes, follows = list(_terms(model, j)), [], set[Any]()
+    for name, term, places in terms:
         data = frame.data if name in model.masses else frame.data.take(frame.submodels[0].rows)
         ends, contrasts = _changes(term, j, data)
         if not contrasts.any():
@@ -62,15 +66,14 @@ def contradicted(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
         sign = model.monotone[j] * model.family.direction(name)
         wrong, errors = model.share(places, -sign * contrasts)
         beyond = wrong - _OVERSHOOT * bool(term.n_penalised) * np.abs(wrong).max()
-        k = np.argmax(z := beyond / np.maximum(errors, 1e-300))
-        if (
-            z[k] > 0
-            and stdtr(min(model.dfs[places].min(), 1e9), -z[k]) * len(z) * len(each) < _SIZE
-        ):
-            yield _CONTRADICTED(
-                name,
+        k, df = np.argmax(z := beyond / errors.clip(1e-300)), min(model.dfs[places].min(), 1e9)
+        least = -stdtrit(df, _SIZE / (len(z) * len(terms) * len(model.monotone)))
+        if z[k] > least:
+            bound = model.family.bounds[model.family.roles[name].bound]
+            note = _CONTRADICTED(
                 columns=[model.schema.names[j]],
                 term=term.label,
+                what=f"the odds that y is {bound:g}" if name in model.masses else name,
                 rises=bool(sign < 0),
                 change=wrong[k],
                 scale=model.family.scale_name(name),
@@ -78,3 +81,14 @@ def contradicted(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
                 end=_in_words(ends[1, k], data.columns[j]),
                 z=wrong[k] / errors[k],
             )
+            notes.append((note, (name, term.identity)))
+        elif z.min() < -least:
+            follows.add((name, term.identity))
+    yield from (note._with(beside=bool(follows - {own})) for note, own in notes)
+
+
+def contradicted(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
+    """Test the largest wrong change of each term in the free fit, by Bonferroni's bound."""
+    if (model := frame.unconstrained) is not None:
+        for position in model.monotone:
+            yield from _of_column(model, frame, position)

@@ -23,6 +23,7 @@ _REACH_OF_LOG = 10  # the factor by which a logged column may fall below it
 # In a straight term, the stretch beyond the range must also multiply some odds by 100, or else be
 # so many times that range and do anything at all.
 _SHIFT, _REACH_OF_LINES, _NO_SHIFT = np.log(100), 10, 0.01
+_SHIFT_BELOW_0 = 0.25  # for a negative value in a column that had none, as a code is in an amount
 
 _BEYOND = kind(
     "beyond-range",
@@ -90,22 +91,25 @@ def _may_pass(column: Column, low: float, high: float) -> bool:
     return column.kind != "number" or not low <= column.ends[0] <= column.ends[1] <= high
 
 
-def _is_wild(rows: Rows, position: int, values: Array, far: Array) -> Array:
-    """Mark those of the `far` rows whose distance from the data is too much for a straight line.
+def _is_wild(rows: Rows, position: int, values: Array, far: Array, negative: Array) -> Array:
+    """Mark those of the `far` or `negative` rows whose stretch beyond the range does too much.
 
-    A long tail often passes half of its range, and harmlessly. So the stretch beyond the range must
-    by itself move a predictor a long way, or else be many times that range.
+    A long tail often passes half of its range, and harmlessly. So that stretch must by itself move
+    a predictor a long way, or else be many times the range.
     """
+    if not (far := far | negative).any():
+        return far
     low, high = rows.model.schema.ranges[position]
     some, x = rows.take(np.flatnonzero(far)), values[far]
     column = holding(some.data.columns[position], inside := x.clip(low, high))
     within = replace(some, data=some.data.with_column(position, column))
     shifts = np.zeros(len(x))
-    for name in rows.model.predictors(rows.model.named_parts):
+    for name in rows.model.predictors(rows.model.parts):
         shifts = np.maximum(shifts, np.abs(some.predictor(name) - within.predictor(name)))
     is_remote = np.abs(x - inside) > _REACH_OF_LINES * (high - low)
+    shifts += is_remote * (position in rows.model.monotone)  # a slope held at 0 still has an error
     wild = far.copy()
-    wild[far] = shifts > np.where(is_remote, _NO_SHIFT, _SHIFT)
+    wild[far] = shifts > np.select([is_remote, negative[far]], [_NO_SHIFT, _SHIFT_BELOW_0], _SHIFT)
     return wild
 
 
@@ -120,7 +124,7 @@ def warn_of_extrapolation(rows: Rows, moved: set[int] | None = None, **cause: An
     if not (passing := [j for j in read if _may_pass(columns[j], *ranges[j])]):
         return []
     for j, (place, is_straight) in _places(rows.model, set(passing)).items():
-        (low, high), days = ranges[j], days_of(columns[j])
+        (low, high), days = ranges[j], days_of(columns[j]) if j in schema.zones else None
         if low == high or (is_straight and "step" in cause):  # a line's step only sets the units
             continue
         values, is_date = as_numbers(columns[j]) if days is None else days, days is not None
@@ -129,7 +133,9 @@ def warn_of_extrapolation(rows: Rows, moved: set[int] | None = None, **cause: An
         is_logged = any(j in term.logged_in for part in parts for term in part.terms)
         least = max(low - reach, low / _REACH_OF_LOG) if is_logged else low - reach
         far = (values < least) | (values > high + reach)
-        if far.any() and (far := _is_wild(rows, j, values, far) if is_straight else far).any():
+        negative = (values < 0) & (low >= 0) & (not is_date and "step" not in cause)
+        certain = far & (not is_straight)
+        if (far := certain | _is_wild(rows, j, values, far & ~certain, negative & ~certain)).any():
             note = _EXTRAPOLATION(
                 columns=[schema.names[j]],
                 ends=_range_text(low, high, is_date),

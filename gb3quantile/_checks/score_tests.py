@@ -12,6 +12,7 @@ from itertools import compress
 import numpy as np
 from scipy.linalg import orth, qr
 from scipy.special import chdtrc, fdtrc, ndtr
+from scipy.stats import rankdata
 
 from .._distributions.bounded import Bounded, to_log_odds
 from .._likelihood.family import RowDerivatives, Submodel
@@ -33,6 +34,12 @@ _BOUND = kind(
     "bound-lacks-columns",
     "Whether y is {bound:g} depends on {terms!r}, but the {parts} part does not, so predictions "
     "and effects miss that. Add them to {parts}_features.",
+)
+_SPREAD = kind(
+    "spread-held",
+    "The spread changes with {columns!r}, which monotonic_cst keeps out of the precision. So "
+    "prediction intervals, and quantiles other than tau, are off at the ends of that column. Fit "
+    "each tau that you need with MultiQuantileGB3Regressor, which keeps the constraint.",
 )
 _COARSE = kind(
     "basis-too-small",
@@ -99,7 +106,7 @@ class _Scores:
 
     def _units(self, part: str) -> list[Array]:
         """Return each kind of cluster or group whose rows a part wrongly takes as independent."""
-        modelled = {group.term.grouping for group in self.rows.model.parts[part].groups}
+        modelled = {group.term.grouping for name, group in self.rows.model.groups if name == part}
         groups = self.rows.groups_in(self.rows.model.parts)
         kinds = [codes for _, group, codes in groups if group.term.grouping not in modelled]
         kinds += [x for x in (self.frame.clusters, self.blocks) if x is not None]
@@ -122,7 +129,7 @@ class _Scores:
         The robust test errs when events are few, and the model's when the model is wrong, so the
         larger p-value is taken.
         """
-        fed = [k for k, name in enumerate(self.names) if part in self.rows.model.feeding(name)]
+        fed = [*map(self.names.index, self.rows.model.family.shared.get(part, [part]))]
         score = sum(self.by_row.score[k] for k in fed)
         information = sum(self.by_row.information[min(i, j), max(i, j)] for i in fed for j in fed)
         counts = self.frame.counts_of_rows
@@ -218,6 +225,20 @@ def _columns_of_bounds(scores: _Scores) -> Iterator[Note]:
             yield _BOUND(name, terms=list(dict.fromkeys(x.written_as for x in clear)), bound=bound)
 
 
+def _spread_of_constrained(scores: _Scores) -> Iterator[Note]:
+    """Test whether the precision lacks a constrained column, by the column's ranks."""
+    model, data = scores.rows.model, scores.rows.data
+    held = {j for part in model.shape_parts.values() for j in part.sources}
+    if not (name := model.family.automatic):
+        return
+    fitted = design_matrix([x for part in model.shape_parts.values() for x in part.terms], data)
+    for j in (lacking := sorted(model.monotone.keys() & {*model.parts["mu"].sources} - held)):
+        column = data.columns[j]
+        ranks = rankdata(column.times.ticks if column.times else column.values)
+        if scores.added_columns(name, fitted, ranks[None]) * len(lacking) < SIZE:
+            yield _SPREAD(*model.family.shapes, columns=[model.schema.names[j]])
+
+
 def _size_of_bases(scores: _Scores, parts: tuple[str, ...]) -> Iterator[Note]:
     """Test whether a finer basis finds something that a smooth's own cannot follow."""
     model, data = scores.rows.model, scores.rows.data
@@ -266,10 +287,11 @@ def lack_of_fit(rows: Rows, frame: ModelFrame) -> Iterator[Note]:
     has_counts = frame.trials is not None and any(x in frame.y for x in family.bounds)
     for submodel in frame.submodels:
         has_mu = "mu" in submodel.parts
-        if model.in_curves.any() or lacks_step or has_counts or not has_mu:
+        if model.in_curves.any() or lacks_step or has_counts or model.monotone or not has_mu:
             scores = _Scores.of(rows, frame, submodel)
             if lacks_step and has_mu and scores.pinball_equations() < _SIZE_FOR_TAU:
                 yield _WRONG_QUANTILE("mu", tau=family.tau, coarse=bool(family.coarsened_by))
             yield from _columns_of_bounds(scores)
+            yield from _spread_of_constrained(scores) if has_mu and model.monotone else ()
             yield from _size_of_bases(scores, submodel.parts)
             yield from _excess_counts(scores, frame) if has_counts else ()

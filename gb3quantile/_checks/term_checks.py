@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._model.estimability import of_dummies
 from .._model.model import Model, Part
 from .._notes import Note, kind
 from .._typing import Array
@@ -90,13 +91,6 @@ def reference_levels(model: Model) -> Iterator[Note]:
         yield _REFERENCES(references=references)
 
 
-def _has_all_dummies(part: Part) -> bool:
-    """Tell whether some aliased columns add up to 1, as the dummies of all levels do."""
-    vectors = () if part.null_space is None else part.null_space
-    each = ((vector[0], vector[1:][vector[1:] != 0]) for vector in vectors)
-    return any(len(weights) > 1 and np.allclose(weights, -constant) for constant, weights in each)
-
-
 def _aliased(model: Model, name: str, interior: bool) -> Iterator[Note]:
     """A smooth's line that another term also draws, as in ``x + s(x)``, is no fault."""
     part, names, lines, drawn = model.parts[name], list[str](), list[str](), list[str]()
@@ -118,7 +112,7 @@ def _aliased(model: Model, name: str, interior: bool) -> Iterator[Note]:
             interior=interior,
             shared=model.family.roles[name].adds_to,
             cells=any(len(term.sources) > 1 for term in factors),
-            dummies=not factors and _has_all_dummies(part),
+            dummies=not factors and of_dummies(part).any(),
         )
     if drawn:
         yield _WITHOUT_LINE(name, terms=drawn)

@@ -23,7 +23,7 @@ from .optimiser.quadratic import Quadratic, quadratic_at
 from .problems.problem import Problem, UnfittableError
 
 _MOST_ROUNDS = 30
-_HEAVY = 1e6  # times the information
+_HEAVY, _ROUGH = 1e6, 1e-6  # the penalty over the information, and the tolerance under it
 _SETTLED = 1e-4  # a squared move in standard errors, after which the next is of its square's order
 _LEAST_CURVATURE = 1.0  # which keeps a shape that is all but infinite from following far
 
@@ -46,19 +46,18 @@ def _holding(problem: Problem, binding: Array) -> Problem:
 def _maximum(
     problem: Problem, start: Solution, constraints: Constraints, tol: float, max_iter: int
 ) -> Solution | None:
+    """Judge convergence by the quadratic programme, since rounding can stall a heavy penalty."""
     point, status, n_iter = start[:3]
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         theta, binding, distance = _step(point, constraints)
         if status != "converged" or distance * problem.objective.frequency < _SETTLED:
             break
-        held = local_maximum(_holding(problem, binding), theta, tol, max_iter)
+        held = local_maximum(_holding(problem, binding), theta, max(tol, _ROUGH), max_iter)
         if held is None or (there := quadratic_at(problem, held.point.theta)) is None:
             return None
-        point, status, n_iter = (
-            there,
-            held.status if rounds_left else "stalled",
-            n_iter + held.n_iter,
-        )
+        point, n_iter = there, n_iter + held.n_iter
+        if held.status in ("degenerate", "max_iter") or not rounds_left:
+            status = "stalled" if held.converged else held.status
     end = quadratic_at(problem, theta)
     return None if end is None else start._replace(point=end, status=status, n_iter=n_iter)
 

@@ -169,10 +169,10 @@ def take_step(
         weights = shrinkage(difference, *variances, fit.design.to_raw[:, mu], by_column)
     else:
         weights = Shrinkage(weight)
+    if within:  # one weight stays between b0 and b1, and so within the constraints
+        weights = Shrinkage(max(weights.weight, weights.greater))
     information, scores, before = fit.solution.point.information, of_b0.scores, fit
     (root, follow), move = _given_mu(information, p), weights.times(difference, float)
-    if within:  # two weights can lead outside them
-        move = within.projection(theta[mu] + move, of_b1.root)[0] - theta[mu]
     if move.any():
         start = theta + follow @ move
         if not np.abs(start - theta)[shapes].max() < _TRUSTED:

@@ -135,6 +135,15 @@ def check_nested(restricted: Model, full: Model) -> Nesting:
         if not same(sketch, full.sample.sketches[name]):
             raise different_data(name)
     _require_nested_groups(restricted, full)
+    own, signs = (
+        {name: model.monotone.get(j) for j, name in model.schema.names.items()}
+        for model in (restricted, full)
+    )
+    if differ := [name for name, sign in own.items() if signs.get(name, sign) != sign]:
+        raise ValueError(
+            f"The models differ in monotonic_cst for {first_few(differ)}, so no test compares "
+            "them. Give both the same constraints. A summary says if the data contradict one."
+        )
     for key, (term, _) in curves_of(restricted).items():
         if key not in curves_of(full):
             raise _not_nested(_Slope(key[0], term.label, term.label, set(), shift), full)

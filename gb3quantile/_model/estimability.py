@@ -6,6 +6,8 @@ coefficients fits as well. A new row, or a difference of rows, is *estimable* if
 (Searle 1971). Otherwise its value depends on which column happened to be set to 0.
 """
 
+from collections.abc import Set
+
 import numpy as np
 
 from .._tables.schema import Data
@@ -46,17 +48,26 @@ def null_space(part: Part, data: Data) -> Array | None:
     return whole
 
 
+def of_dummies(part: Part) -> Array:
+    """Mark the null vectors of columns that add up to 1, as the dummies of all levels do."""
+    each = ((x[0], x[1:][x[1:] != 0]) for x in (() if part.null_space is None else part.null_space))
+    return np.array(
+        [len(weights) > 1 and np.allclose(weights, -one) for one, weights in each], bool
+    )
+
+
 def _vectors(part: Part, with_dropped: bool) -> tuple[Array, Array]:
     """Return the null space on the columns that it involves, and a mask of those columns.
 
-    A term of one column of X that is aliased whole is *dropped*: the fit is that without it.
+    A term of one column of X that is aliased whole is *dropped*: the fit is that without it. That
+    does not hold for a last dummy, whose level would then stand for any unseen one.
     """
     if part.null_space is None:
         return np.empty((0, 1)), np.zeros(len(part.coef), dtype=bool)
     dropped = np.zeros(len(part.coef), dtype=bool)
     for term, span in part.blocks:
         dropped[span] = len(term.sources) == 1 and part.aliased[span][: term.n_slopes].all()
-    vectors = part.null_space[with_dropped | ~dropped[part.aliased]]
+    vectors = part.null_space[with_dropped | ~dropped[part.aliased] | of_dummies(part)]
     involved = np.count_nonzero(vectors[:, 1:], axis=0) > 0
     return vectors[:, np.r_[True, involved]], involved
 
@@ -69,18 +80,22 @@ def undetermined_rows(part: Part, data: Data) -> Array:
     return np.abs(vectors @ _design(part, data, involved)).max(axis=0) > _TOLERANCE
 
 
-def filling(part: Part, data: Data) -> Array | float:
+def filling(part: Part, data: Data, constrained: Set[int]) -> Array | float:
     """Return what to add to each row's predictor, so that an empty cell has no interaction.
 
     Of all the coefficients that fit as well, it takes those with the least sum of squares of the
-    interactions. That is Yates's (1933) rule for a missing plot.
+    interactions. That is Yates's (1933) rule for a missing plot. Dummies count as interactions do,
+    so a row with none of them gets their mean. The terms of `constrained` columns do not move.
     """
     if part.null_space is None or not (marked := undetermined_rows(part, data)).any():
         return 0.0
     vectors, involved = _vectors(part, with_dropped=False)
+    held = np.hstack([[not constrained.isdisjoint(x.sources)] * x.width for x in part.terms])
+    vectors = vectors[~vectors[:, 1:][:, held[involved].astype(bool)].any(axis=1)]
     moves = np.zeros((len(part.coef), 1 + len(vectors)))
     moves[:, 0], moves[involved, 1:] = part.coef, vectors[:, 1:].T
-    cells = np.vstack([term.interactions(moves[span]) for term, span in part.blocks])
+    dummies = moves[part.null_space[of_dummies(part), 1:].any(axis=0)]
+    cells = np.vstack([dummies, *(term.interactions(moves[span]) for term, span in part.blocks)])
     multiples = np.linalg.lstsq(cells[:, 1:], -cells[:, 0], rcond=None)[0]
     return marked * (multiples @ vectors @ _design(part, data, involved))
 

@@ -228,6 +228,13 @@ class Model:
         return ~self.infinite & self.support.uninformed
 
     @cached_property
+    def held(self) -> Array:
+        """Which slopes a constraint holds at 0."""
+        terms = (term for part in self.parts.values() for term in part.terms)
+        each = [np.full(x.width, bool(self.monotone.keys() & x.sources)) for x in terms]
+        return np.concatenate(each) & (self.coef == 0) & ~(self.aliased | self.in_curves)
+
+    @cached_property
     def undefined(self) -> Array:
         """Which coefficients have no standard error."""
         return self.aliased | self.infinite | self.uninformed

@@ -185,7 +185,9 @@ class Rows:
                     part = self.model.parts[key]
                     shares[key] = self._with_groups(key, part.predictor(self.data))
                     if part.null_space is not None:
-                        shares[key] = shares[key] + filling(part, self.data)
+                        shares[key] = shares[key] + filling(
+                            part, self.data, self.model.monotone.keys()
+                        )
                 etas[name] = _finite(reduce(np.add, [shares[key] for key in keys]), name)
         return etas
 

@@ -131,7 +131,10 @@ class Change:
 
     @cached_property
     def _differs(self) -> Array:
-        return self.start.values != self.end.values
+        """The rows that differ, or that would but for a slope that a constraint holds at 0."""
+        model = self.start.rows.model
+        is_held = bool(model.monotone) and model.held[self.moved].any()
+        return (self.start.values != self.end.values) | is_held
 
     def _by_row(self, first: Array, second: Array) -> Array:
         """Return each row's difference, or the log of its ratio."""

@@ -100,9 +100,9 @@ def facts_of(model: Model) -> Iterator[tuple[str, str]]:
     if offset := parts["mu"].offset:
         yield "Offset", offset.label
     signs = {name: model.monotone.get(j) for j, name in model.schema.names.items()}
-    for heading, sign in ("Rises with", 1), ("Falls with", -1):
-        if names := [name for name in signs if signs[name] == sign]:
-            yield heading, f"{', '.join(names)} (constrained)"
+    if ways := [f"{'rises' if x > 0 else 'falls'} with {name}" for name, x in signs.items() if x]:
+        held = ", ".join(":".join(model.index[k]) for k in np.flatnonzero(model.held))
+        yield "Constraints", ", ".join(ways) + f"; held at 0: {held}" * bool(held)
     counts = model.family.describe_rows(model.sample.boundary_counts, model.sample.totals)
     rows = f"{model.sample.n_rows:,}{counts}"
     yield "Rows", rows

@@ -161,6 +161,7 @@ def side_by_side(
         "Links",
         "Bounds",
         "Offset",
+        "Constraints",
         "Rows",
         "Dropped",
         "Time",
@@ -195,7 +196,8 @@ def compared(named: Mapping[Any, Model], exponentiate: bool) -> Report:
         data[name, "estimate"] = np.r_[numbers["estimate"], of_fit]
         data |= {(name, x): np.r_[numbers[x], np.nan * of_fit] for x in ("std_error", "p_value")}
         cells[str(name)] = list(compress(_stacked(column, numbers, intervals=False), shown))
-    headings = "tau", "Links", "Spread", "Method", "Pinball weight", "Covariance", "Converged"
+    headings = ["tau", "Links", "Constraints", "Spread", "Method", "Pinball weight"]
+    headings += ["Covariance", "Converged"]
     return Report(
         _title=f"Models compared: {'odds ratio' if exponentiate else 'estimate'} (standard error)",
         _facts=_facts(named, headings) + (unexponentiated(models) if exponentiate else []),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import combinations, product
 from math import prod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -73,6 +73,11 @@ class Interaction(Term):
         products = [straight_terms(terms, data, weights) for terms in self.products]
         is_whole = list(map(len, products)) == list(map(len, self.products))
         return [replace(self, products=products)] if is_whole else []
+
+    def coded(self, every_level: bool) -> Self:
+        return replace(
+            self, products=[[x.coded(every_level) for x in own] for own in self.products]
+        )
 
     def margins(self, columns: Set[int], rows: Any) -> list[Term]:
         """Over a factor with a column for every level, a product adds up to that of the rest."""

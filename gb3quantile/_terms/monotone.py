@@ -27,6 +27,13 @@ def read_constraints(given: Any, table: Table) -> dict[int, int]:
     if hasattr(given, "keys") and any(isinstance(key, str) for key in given.keys()):  # noqa: SIM118
         given = dict(given)  # a Series that is labelled by columns
     if isinstance(given, Mapping):
+        if table.names is None and (name := next((x for x in given if isinstance(x, str)), None)):
+            raise ValueError(
+                f"{ARGUMENT} names the column {name!r}, but X has no column names. Pass a "
+                "DataFrame, or give a list with an entry for each column. After a transformer, "
+                "call set_output(transform='pandas'). RFE drops columns, so cannot keep "
+                "constraints: use GB3CovariateSelector."
+            )
         signs = {resolve_one(key, table, ARGUMENT): sign for key, sign in given.items()}
         if len(signs) < len(given):
             raise ValueError(f"{ARGUMENT} names one column twice: {given!r}.")
@@ -55,6 +62,14 @@ def _without(term: FormulaTerm, columns: list[ColumnVariable]) -> FormulaTerm | 
     return None if None in each else replace(term, variables=tuple(filter(None, each)))
 
 
+def _marked(term: FormulaTerm, positions: Collection[int]) -> FormulaTerm:
+    """Tell a smooth that it is constrained."""
+    first, *others = term.variables
+    if others or type(first) is not SmoothVariable or set(first.sources).isdisjoint(positions):
+        return term
+    return replace(term, variables=(replace(first, is_monotone=True),))
+
+
 def for_constraints(
     terms: list[FormulaTerm], positions: Collection[int], table: Table, rows: RowSet
 ) -> list[FormulaTerm]:
@@ -72,4 +87,5 @@ def for_constraints(
     alone = (term.variables[0] for term in kept if not term.variables[1:])
     smoothed = {x.expression for x in alone if type(x) is SmoothVariable}
     lines = {FormulaTerm((x,)) for x in columns if x.expression in smoothed}
-    return sorted((term for term in kept if term not in lines), key=lambda term: term.order)
+    kept = [_marked(term, positions) for term in kept if term not in lines]
+    return sorted(kept, key=lambda term: term.order)

@@ -50,6 +50,7 @@ from .variable import EVERY_COLUMN, TrainingRows, Variable
 
 _KNOTS, _FEWEST_KNOTS, _MOST_KNOTS = 10, 3, 200
 _PIECES = 3  # between two knots, on each of which a constraint bounds the slope
+_MOST_GRADES = 25  # distinct values, at each of which a constrained curve may step
 _VALUES_FOR_A_SMOOTH = 10  # s(all) leaves a column with fewer as it stands
 
 
@@ -299,6 +300,7 @@ class SmoothVariable(Variable, call="s"):
 
     k: int
     k_is_given: bool = field(default=False, compare=False)  # if not, it adapts to the values
+    is_monotone: bool = field(default=False, compare=False, kw_only=True)
 
     order, is_penalised = 1, True
     on_clock = False  # whether it reads dates on their zone's clock, and not as elapsed time
@@ -393,6 +395,8 @@ class SmoothVariable(Variable, call="s"):
                 f"{self.k} knots. {lower} the column as it stands, or as a factor with C()."
             )
         limits, k = (float(distinct[0]), float(distinct[-1])), min(self.k, len(distinct))
+        if self.is_monotone and self.grows and 2 < len(distinct) <= _MOST_GRADES:
+            k = 3 * len(distinct) - 2  # a cubic needs three pieces to rise between two flat ones
         if not (
             has_long_tail(distinct) and any(has_long_tail(np.unique(x[own])) for own in levels)
         ):

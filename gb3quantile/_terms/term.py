@@ -217,11 +217,14 @@ class Term(ABC):
             if slopes is not None:
                 rows.append(monotone[j] * direction * slopes)
             if slopes is None or not np.array_equal(rows[1], rows[-1]):
+                way = (
+                    "The column is a factor there, with no order. Code it as numbers, and use s(x)"
+                    if any(j in x.sources for x in self.factors())
+                    else "The column may enter as it stands, as s(x) or s(x, by=g), or through a "
+                    "function that is monotone everywhere, such as log(x) but not x**2. Use those"
+                )
                 raise ValueError(
-                    f"{self.label} cannot keep monotonic_cst. A constrained column must hold "
-                    "numbers, dates or booleans, and may enter as it stands, through a monotone "
-                    "function such as log(x), or as s(x) or s(x, by=g). Code ordered levels as "
-                    "numbers, and take the column out of any other term or out of monotonic_cst."
+                    f"{self.label} cannot keep monotonic_cst. {way}, or leave the column free."
                 )
         return np.vstack(rows[:2])
 
@@ -230,7 +233,7 @@ class Term(ABC):
         return [factor for term in self.inner for factor in term.factors()]
 
     def coded(self, every_level: bool) -> Self:
-        """If it `has_reference`, return it with or without a column for that level."""
+        """Return it with or without a column for the reference level of each of its factors."""
         return self
 
 

@@ -20,7 +20,7 @@ FEWEST_TO_SCREEN = 6  # terms; among fewer, a slope that stands out keeps the ri
 
 def _is_informed(term: Term, data: Data, weights: Array) -> bool:
     """Tell whether each design column leaves its least value, and its greatest, on enough rows."""
-    columns = () if term.has_reference else each_column(term, data)
+    columns = () if term.has_reference else each_column(term.coded(True), data)
     return all(weights @ (x != end) >= FEWEST_ROWS for x in columns for end in (x.min(), x.max()))
 
 

@@ -11,7 +11,7 @@ from sklearn.preprocessing import StandardScaler
 import gb3quantile as gb3
 from gb3quantile import ExtrapolationWarning, GB3QuantileRegressor
 
-from helpers import codes, symmetric, warnings_of
+from helpers import codes, symmetric, warnings_of, warns_of
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"x": np.linspace(10, 20, 300), "z": RNG.normal(size=300)})
@@ -144,11 +144,11 @@ def test_a_code_in_a_bound_s_own_column_warns():
 
 def test_a_line_warns_once_the_stretch_multiplies_the_odds_by_100_or_is_ten_ranges():
     for slope in (0.2, 0.01):
-        model = GB3QuantileRegressor(mu_features="x + z").fit(X, _sloped(slope))
+        model = GB3QuantileRegressor(mu_features="x + z").fit(X.eval("x = x - 15"), _sloped(slope))
         reach = min(np.log(100) / model.coef_[0], 100)
         assert (reach == 100) == (slope == 0.01)
         new = X[:4].assign(
-            x=np.array([10, 10, 20, 20]) + reach * np.array([-0.99, -1.01, 0.99, 1.01])
+            x=np.array([-5, -5, 5, 5]) + reach * np.array([-0.99, -1.01, 0.99, 1.01])
         )
         with pytest.warns(ExtrapolationWarning, match="in 2 rows.*first is row 1,"):
             model.predict(new)
@@ -174,3 +174,32 @@ def test_new_rows_of_a_skewed_column_do_not_warn(seed):
     model = GB3QuantileRegressor()
     assert not warnings_of(model.fit, table[:200], y[:200])
     assert not warnings_of(model.predict, table[200:])
+
+
+def test_a_negative_code_in_a_long_tailed_amount_is_named_at_fit_and_at_prediction():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"amount": rng.lognormal(6, 2, 500)})
+    rate = 1 / (1 + (table["amount"] / 400) ** 0.3 * np.exp(0.3 * rng.normal(size=500)))
+    model = GB3QuantileRegressor(mu_features="s(amount)").fit(table, rate)
+    with warns_of("extrapolation"):
+        model.predict(pd.DataFrame({"amount": [-999.0]}))
+    model.predict(pd.DataFrame({"amount": [0.0, 1.2 * table["amount"].max()]}))
+    with pytest.raises(ValueError, match="date"):
+        model.predict(pd.DataFrame({"amount": pd.to_datetime(["1900-01-01"])}))
+    table.loc[:49, "amount"] = -999
+    with warns_of("stray-values"):
+        model.fit(table, rate)
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "code", "n_rows"), [(0, 5, 9_999_999, 1), (0, 5, -999, 5), (18, 79, 999, 20)]
+)
+def test_a_code_is_named_at_fit_even_when_it_flattens_the_slope(low, high, code, n_rows):
+    rng = np.random.default_rng(0)
+    x = rng.integers(low, high + 1, (500, 1))
+    y = symmetric(rng, x[:, 0] / high)
+    model = GB3QuantileRegressor().fit(x, y)
+    x[:n_rows] = code
+    with warns_of("stray-values") as notes:
+        model.fit(x, y)
+    assert notes[0].figures["n_rows"] == n_rows

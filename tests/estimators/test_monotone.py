@@ -16,7 +16,7 @@ from gb3quantile import GB3QuantileRegressor as Plain
 from gb3quantile import InflatedGB3QuantileRegressor as Inflated
 from gb3quantile._fitting.optimiser.projection import Constraints
 
-from helpers import codes, mild, note_of, paper_model, symmetric, text_of, textbook_rows
+from helpers import codes, mild, note_of, paper_model, symmetric, text_of, textbook_rows, warns_of
 
 TAUS = [0.03, 0.25, 0.5, 0.9]
 CURVES = {
@@ -100,7 +100,7 @@ def test_a_constraint_that_does_not_bind_changes_nothing():
     free.set_params(precision_features=None).fit(X, y)
     assert_array_equal(held.params_, free.params_)
     assert_array_equal(held.covariance_, free.covariance_)
-    assert "Rises with x, z (constrained)" in text_of(held.summary())
+    assert "Constraints rises with x, rises with z" in text_of(held.summary())
 
 
 def test_the_estimate_is_the_constrained_maximum_of_the_textbook_likelihood():
@@ -139,7 +139,7 @@ def test_the_summary_says_when_the_data_contradict_it(family):
     model = clone(FAMILIES[family]).set_params(mu_features="s(x) + z", monotonic_cst={"x": 1})
     X, y = table(n=600, family=family)
     note = next(x for x in model.fit(X, y).summary().notes if x.code == "constraint-contradicted")
-    assert (note.parts, note.columns) == (("mu",), ("x",))
+    assert (note.figures["what"], note.columns) == ("mu", ("x",))
     start, end = (float(note.figures[x]) for x in ("start", "end"))
     assert np.sin(5 * start) - np.sin(5 * end) == pytest.approx(note.figures["change"], abs=0.4)
     for curve in ("flat", "rising", "step"):
@@ -283,3 +283,79 @@ def test_a_projection_is_the_solution_of_the_quadratic_programme():
             lambda u: (u @ u, 2 * u), np.zeros(5), jac=True, constraints=within, tol=1e-13
         )
         assert_allclose(found, theta + root @ best.x, atol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["plain", "inflated"])
+def test_a_slope_that_is_held_at_0_is_named_and_its_effect_has_an_error(family):
+    X, y = table(curve="falling", family=family)
+    model = clone(FAMILIES[family]).set_params(mu_features="x + z", monotonic_cst={"x": 1})
+    effect = gb3.marginal_effects(model.fit(X, y), X, ["x"], step=0.01).to_frame().iloc[0]
+    assert effect["lower"] < 0 <= effect["estimate"] < effect["upper"]
+    if family == "plain":
+        slopes = model.predict(X) * (1 - model.predict(X))
+        assert effect["std_error"] == pytest.approx(slopes.mean() * model.std_errors_[1] / 100)
+    grid = gb3.MultiQuantileGB3Regressor(model, [0.3, 0.6]).fit(X, y)
+    free = clone(model).set_params(monotonic_cst=None).fit(X, y)
+    for report in (model.summary(), grid.summary(), gb3.compare_models({"a": model, "b": free})):
+        assert "rises with x; held at 0: mu:x" in text_of(report)
+
+
+def test_names_without_a_frame_are_not_told_to_become_positions():
+    X, y = table()
+    with pytest.raises(ValueError, match="a list with an entry for each column"):
+        Plain(monotonic_cst={"x": 1}).fit(X[["x", "z"]].to_numpy(), y)
+
+
+def test_a_smooth_of_grades_can_follow_a_staircase():
+    rng, steps = np.random.default_rng(0), np.array([-2, -2, -2, -1, -1, -1, 0.5])
+    grade = rng.integers(7, size=(3000, 1))
+    model = Plain(mu_features="s(x0)", monotonic_cst=[1])
+    model.fit(pd.DataFrame(grade, columns=["x0"]), symmetric(rng, steps[grade[:, 0]]))
+    assert_allclose(logit(model.predict(pd.DataFrame({"x0": range(7)}))), steps, atol=0.06)
+    assert np.diff(model.predict(pd.DataFrame({"x0": np.linspace(-1, 7, 999)}))).min() >= 0
+
+
+@pytest.mark.parametrize("features", ["x", "x + z"])
+def test_a_spread_that_follows_the_column_is_noted_and_a_grid_is_the_cure(features):
+    X, y = table(curve="rising", n=3000)
+    y = expit(logit(y) + 2 * X["x"].to_numpy())
+    model = Plain(mu_features=features, monotonic_cst={"x": 1})
+    with warnings.catch_warnings(action="ignore", category=gb3.OutlierWarning):
+        assert note_of(model.fit(X, y).summary(), "spread-held").columns == ("x",)
+        low, high = gb3.MultiQuantileGB3Regressor(model, [0.05, 0.95]).fit(X, y).predict(X).T
+    for end in (X["x"] < 0.2, X["x"] > 0.8):
+        assert np.mean(((low < y) & (y < high))[end]) == pytest.approx(0.9, abs=0.04)
+    even = symmetric(np.random.default_rng(0), X["x"].to_numpy())
+    assert "spread-held" not in codes(model.fit(X, even).summary())
+
+
+def test_a_term_that_another_offsets_is_not_blamed_on_the_sign():
+    X, y = table(curve="flat", n=3000)
+    y = expit(logit(y) + 2 * np.log(X["x"]) - 2 * X["x"] + 2)
+    with warnings.catch_warnings(action="ignore", category=gb3.OutlierWarning):
+        model = Plain(mu_features="x + log(x)", monotonic_cst={"x": 1}).fit(X, y)
+    assert note_of(model.summary(), "constraint-contradicted").figures["beside"]
+
+
+def test_models_with_different_constraints_are_not_tested_against_each_other():
+    X, y = table(curve="falling")
+    small = Plain(mu_features="x", method="ml", monotonic_cst={"x": 1}).fit(X, y)
+    large = clone(small).set_params(mu_features="x + z").fit(X, y)
+    gain = large.log_likelihood_ - small.log_likelihood_
+    assert gb3.likelihood_ratio_test(small, large).statistic == pytest.approx(2 * gain)
+    with pytest.raises(ValueError, match="differ in monotonic_cst for .'x'"):
+        gb3.likelihood_ratio_test(small, large.set_params(monotonic_cst=None).fit(X, y))
+
+
+def test_the_filling_of_an_empty_cell_keeps_the_constraint():
+    rng = np.random.default_rng(0)
+    f, h = rng.integers(3, size=(2, 600))
+    X = pd.DataFrame({"c": 1.0 * f * h, "f": f.astype(str), "h": h.astype(str)}).astype(
+        {"f": "category", "h": "category"}
+    )[(f > 0) | (h < 2)]
+    model = Plain(mu_features="c + f * h", monotonic_cst={"c": 1})
+    with warnings.catch_warnings(action="ignore", category=gb3.GB3Warning):
+        model.fit(X, symmetric(rng, -0.3 * X["c"].to_numpy()))
+        assert np.diff(model.predict(X[:1].iloc[[0] * 5].assign(c=range(5)))).min() >= 0
+    with warns_of("row-not-estimable", "extrapolation"):
+        model.predict(X[:1].assign(c=-999))

@@ -10,7 +10,7 @@ from sklearn.preprocessing import OneHotEncoder
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor
 
-from helpers import symmetric
+from helpers import symmetric, warns_of
 
 LEVELS = list("abcde")
 
@@ -88,3 +88,26 @@ def test_every_dummy_of_a_one_hot_encoder_is_kept(penalty):
     assert_allclose(*found, atol=1e-4)
     shares = X["g"].value_counts(normalize=True)[LEVELS]
     assert found[0][-1] == pytest.approx(np.average(found[0][:-1], weights=shares * (1 - shares)))
+
+
+def test_without_a_ridge_a_row_with_no_dummy_gets_the_mean_level_and_a_warning():
+    X, y = table()
+    for order in ("abcde", "ecbda"):
+        encoder = OneHotEncoder(categories=[list(order)], handle_unknown="ignore")
+        with pytest.warns(gb3.AliasedColumnWarning):
+            pipeline = make_pipeline(encoder, GB3QuantileRegressor()).fit(X[["g"]], y)
+        seen = logit(pipeline.predict(pd.DataFrame({"g": LEVELS})))
+        with warns_of("row-not-estimable"):
+            assert logit(pipeline.predict(pd.DataFrame({"g": ["new"]}))) == pytest.approx(
+                seen.mean()
+            )
+
+
+def test_a_small_cell_keeps_an_interaction_out_of_the_precision_under_any_reference():
+    X, y = table()
+    kept = ~((X["g"] == "a") & (X["h"] == "a")) & (X["g"] < "d") | (X.index < 20) & (X["g"] < "d")
+    each = [
+        GB3QuantileRegressor(mu_features="g * h").fit(in_order(X[kept], order), y[kept])
+        for order in ("abc", "cba")
+    ]
+    assert_allclose(*(x.predict_quantiles(X[kept], [0.1, 0.5]) for x in each), atol=1e-4)
