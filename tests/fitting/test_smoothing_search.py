@@ -14,7 +14,7 @@ from gb3quantile import (
     marginal_effects,
 )
 
-from helpers import codes, symmetric
+from helpers import codes, symmetric, warns_of
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -26,7 +26,8 @@ def test_a_strong_curve_is_found_when_its_column_has_a_long_tail(tail, seed):
     if tail == "outlier":
         x = np.r_[1000, rng.uniform(0, 10, 399)]
         m = 0.6 * np.sin(x)
-    model = GB3QuantileRegressor(mu_features="s(x0)").fit(x[:, None], symmetric(rng, m, 20))
+    with warns_of(*["stray-values"] * (tail == "outlier")):
+        model = GB3QuantileRegressor(mu_features="s(x0)").fit(x[:, None], symmetric(rng, m, 20))
     assert model.edf_["mu:s(x0)"] > 7
     assert np.abs(model.predict(x[:, None]) - expit(m)).mean() < 0.025  # a line gives 0.09
 
@@ -38,7 +39,9 @@ def test_a_code_for_a_missing_value_never_flattens_a_curve(code, formula):
     x = rng.uniform(0, 10, 400)
     X = pd.DataFrame({"x": np.r_[code, x[1:]], "arm": np.resize(["a", "b"], 400)})
     model, y = GB3QuantileRegressor(mu_features=formula), symmetric(rng, 0.6 * np.sin(x), 20)
-    assert np.abs(model.fit(X, y).predict(X) - expit(0.6 * np.sin(x))).mean() < 0.025
+    with warns_of("stray-values"):
+        model.fit(X, y)
+    assert np.abs(model.predict(X) - expit(0.6 * np.sin(x))).mean() < 0.025
 
 
 @pytest.mark.parametrize("doses", [[0.0], [3.0], [2.0, 7.0]])

@@ -10,7 +10,7 @@ from scipy.special import logit, ndtr
 
 from gb3quantile import GB3QuantileRegressor
 
-from helpers import symmetric
+from helpers import symmetric, warns_of
 
 TAILS = {
     "lognormal": lambda w: np.exp(2 * w),
@@ -52,7 +52,9 @@ def test_a_far_code_among_few_values_leaves_the_others_their_curve():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"x": np.resize([1, 2, 3, 4, 5, 6, 999_999_999], 350)})
     eta = np.resize([0, 0.6, 0.9, 0.9, 0.6, 0, 0.3], 350)
-    assert_allclose(logit(fit("s(x)", X, symmetric(rng, eta, 50)).predict(X)), eta, atol=0.1)
+    with warns_of("stray-values"):
+        model = fit("s(x)", X, symmetric(rng, eta, 50))
+    assert_allclose(logit(model.predict(X)), eta, atol=0.1)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from sklearn.base import clone
 import gb3quantile as gb3
 from gb3quantile import GB3QuantileRegressor
 
-from helpers import beta_frame, codes, symmetric, text_of
+from helpers import beta_frame, codes, symmetric, text_of, warns_of
 
 RNG = np.random.default_rng(0)
 X, Y = beta_frame(400)
@@ -94,7 +94,8 @@ def test_the_spread_is_held_beyond_half_the_training_range():
     y = symmetric(np.random.default_rng(1), 0 * X["a"], 8 * np.exp(X["a"]))
     margin = np.ptp(X["a"]) / 2 + 1e-9
     new = pd.DataFrame({"a": [X["a"].max() + margin, 1e6, X["a"].min() - margin, -1e6]})
-    alpha = fit(y=y).predict_params(new).alpha
+    with warns_of("extrapolation"):
+        alpha = fit(y=y).predict_params(new).alpha
     assert alpha[0] == alpha[1] > 20 * alpha[2] and alpha[2] == alpha[3]
 
 
