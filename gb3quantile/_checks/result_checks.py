@@ -68,8 +68,9 @@ UNSEEN_BOUND = kind(
 )
 STRAYS = kind(
     "points-stray",
-    "{share:.0%} of the points{panel:? for {panel}} lie {above:?above}{above:~below} the {tau:g} "
-    "curve, as other columns vary; {right:.0%} pass their own quantile."
+    "{share:.0%} of the points{panel:? in the panel {panel}} lie {above:?above}{above:~below} the "
+    "{tau:g} curve, as other columns vary; {right:.0%} lie {above:?above}{above:~below} their "
+    "own fitted quantile."
     "{shifted:? Try average=True.}",
 )
 _CYCLE = kind(

@@ -138,6 +138,8 @@ def _draw_along(ax: Any, panel: Panel, critical: float) -> None:
         ax.vlines(rug, 0, 0.03, transform=ax.get_xaxis_transform(), color="k", lw=0.5, alpha=0.5)
         if rug.dtype.kind == "M":
             date_ticks(ax.xaxis, panel.period)
+        elif np.abs(x).max() >= 10_000:  # whose labels would touch
+            ax.locator_params(axis="x", nbins=4)
     ax.axhline(0, color=GREY, lw=0.8, ls="--")
     name_axes(ax, x=panel.x_label)
 
