@@ -70,7 +70,7 @@ STRAYS = kind(
     "points-stray",
     "{share:.0%} of the points{panel:? in the panel {panel}} lie {above:?above}{above:~below} the "
     "{tau:g} curve, as other columns vary; {right:.0%} lie {above:?above}{above:~below} their "
-    "own fitted quantile."
+    "own curve."
     "{shifted:? Try average=True.}",
 )
 _CYCLE = kind(
