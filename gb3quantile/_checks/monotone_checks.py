@@ -40,7 +40,7 @@ def _changes(term: Term, position: int, data: Data) -> tuple[Array, Array]:
     points = points[np.unique(x[points], return_index=True)[1]]
     points = points if term.n_penalised else points[[0, -1]]
     some = data.take(np.repeat(points[:1], len(points)))  # the other columns stay as they are
-    some = Data(some.columns | {position: data.take(points).columns[position]}, some.rows)
+    some = some.with_column(position, data.take(points).columns[position])
     matrix, pairs = term.matrix(some), np.array(np.triu_indices(len(points), 1))
     return x[points][pairs], matrix[:, pairs[1]] - matrix[:, pairs[0]]
 

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from .._model.saving import FORMAT_VERSION, read_model
 from .._pickling import Saved
 from .._records import to_plain
+from .._terms.monotone import by_label
 from .attributes import fitted_attributes
 
 _ONCE_NONE = "precision_features", "time"  # before they were parameters
@@ -33,9 +34,7 @@ def _builtin(value: Any) -> Any:
 
 def _saved_parameter(name: str, value: Any) -> Any:
     """Return it as builtins. The labels of a Series count only where they name columns."""
-    if name == "monotonic_cst" and hasattr(value, "keys"):
-        value = dict(value) if any(isinstance(key, str) for key in dict(value)) else value
-    return _builtin(value)
+    return _builtin(by_label(value) if name == "monotonic_cst" else value)
 
 
 class SavedEstimator(Saved, BaseEstimator):

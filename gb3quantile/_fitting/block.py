@@ -22,9 +22,7 @@ class Basis(NamedTuple):
     to_raw: Array  # (r, k)
     aliased: Array  # (r,): the user's columns that add nothing to earlier ones
     penalty_root: Array  # (r, k): R in ``penalty = R' R``, with a row for each raw coefficient
-    ranks: (
-        Array  # (r,): the share of k that each stands for, which is 1 if the columns are distinct
-    )
+    ranks: Array  # (r,): the share of k that each stands for; 1 if the columns are distinct
     intercept_shift: Array = np.empty(0)  # how far each slope moves the raw intercept, by centring
 
 

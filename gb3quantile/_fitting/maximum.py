@@ -75,9 +75,8 @@ class Fit:
         to_raw = self.design.to_raw
         coef = to_raw @ self.theta + 0.0  # which turns -0.0 into 0.0
         if self.constraints is not None:
-            coef[
-                np.abs(coef) < _ROUNDING * np.abs(to_raw).max(axis=1) * self.constraints.slopes
-            ] = 0
+            is_rounding = np.abs(coef) < _ROUNDING * np.abs(to_raw).max(axis=1)
+            coef[is_rounding & self.constraints.slopes] = 0.0
         return coef
 
     @property

@@ -41,14 +41,12 @@ def ridge_root(
     `to_standard` is (slope, coefficient), with rows of 0 for aliased columns, and `coordinates` is
     (coefficient, slope). Aliased dummies get coefficients, and other aliased columns add nothing.
     """
-    kept, is_alone = (
-        np.count_nonzero(to_standard, axis=1) > 0,
-        np.ones(len(to_standard), dtype=bool),
-    )
+    kept = np.count_nonzero(to_standard, axis=1) > 0
     if kept.all() and not sets:
         return to_standard, to_standard, 1.0 * kept
     is_spanned = np.abs(np.linalg.norm(coordinates, axis=0) - 1) < _ROUNDING
     columns, spanned = coordinates * kept, coordinates * is_spanned
+    is_alone = np.ones(len(kept), dtype=bool)
     for own, margins in sets:
         is_alone[own] = False
         if kept[own].any():

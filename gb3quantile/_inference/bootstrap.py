@@ -251,8 +251,7 @@ def _refit(
             continue
         same_terms = model.index == like.index and np.array_equal(model.aliased, like.aliased)
         sound = same_terms and model.outcome.failure is None
-        is_free = model.coef != 0  # a slope that a constraint holds stays so
-        coef = model.coef + is_free * (_shrinkage(fitted) + resampler.lost) if sound else None
+        coef = model.coef + ~model.held * (_shrinkage(fitted) + resampler.lost) if sound else None
         results.append(None if coef is None else (coef, model.infinite))
     return results
 

@@ -135,10 +135,7 @@ def check_nested(restricted: Model, full: Model) -> Nesting:
         if not same(sketch, full.sample.sketches[name]):
             raise different_data(name)
     _require_nested_groups(restricted, full)
-    own, signs = (
-        {name: model.monotone.get(j) for j, name in model.schema.names.items()}
-        for model in (restricted, full)
-    )
+    own, signs = restricted.signs, full.signs
     if differ := [name for name, sign in own.items() if signs.get(name, sign) != sign]:
         raise ValueError(
             f"The models differ in monotonic_cst for {first_few(differ)}, so no test compares "

@@ -90,8 +90,7 @@ def filling(part: Part, data: Data, constrained: Set[int]) -> Array | float:
     if part.null_space is None or not (marked := undetermined_rows(part, data)).any():
         return 0.0
     vectors, involved = _vectors(part, with_dropped=False)
-    held = np.hstack([[not constrained.isdisjoint(x.sources)] * x.width for x in part.terms])
-    vectors = vectors[~vectors[:, 1:][:, held[involved].astype(bool)].any(axis=1)]
+    vectors = vectors[~vectors[:, 1:][:, part.reading(constrained)[involved]].any(axis=1)]
     moves = np.zeros((len(part.coef), 1 + len(vectors)))
     moves[:, 0], moves[involved, 1:] = part.coef, vectors[:, 1:].T
     dummies = moves[part.null_space[of_dummies(part), 1:].any(axis=0)]

@@ -1,6 +1,6 @@
 """A fitted model: everything that prediction and inference read, and no training data."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Set
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -79,6 +79,11 @@ class Part:
         """The columns of X that its terms and its random slopes read."""
         slopes = (j for group in self.groups for j in group.term.slope_sources)
         return list(dict.fromkeys([*(j for term in self.terms for j in term.sources), *slopes]))
+
+    def reading(self, positions: Set[int]) -> Array:
+        """Mark the coefficients whose terms read any of some columns of X."""
+        reads = np.array([not positions.isdisjoint(x.sources) for x in self.terms], dtype=bool)
+        return reads.repeat([x.width for x in self.terms])
 
     @cached_property
     def factors(self) -> dict[int, Factor]:
@@ -227,11 +232,15 @@ class Model:
             return np.zeros(len(self.coef), dtype=bool)
         return ~self.infinite & self.support.uninformed
 
+    @property
+    def signs(self) -> dict[str, int]:
+        """The constraint on each used column, by its name; 0 if it is free."""
+        return {name: self.monotone.get(j, 0) for j, name in self.schema.names.items()}
+
     @cached_property
     def held(self) -> Array:
         """Which slopes a constraint holds at 0."""
-        terms = (term for part in self.parts.values() for term in part.terms)
-        each = [np.full(x.width, bool(self.monotone.keys() & x.sources)) for x in terms]
+        each = [part.reading(self.monotone.keys()) for part in self.parts.values()]
         return np.concatenate(each) & (self.coef == 0) & ~(self.aliased | self.in_curves)
 
     @cached_property

@@ -99,7 +99,7 @@ def facts_of(model: Model) -> Iterator[tuple[str, str]]:
         yield "Bounds", f"{lower:g} to {upper:g}"
     if offset := parts["mu"].offset:
         yield "Offset", offset.label
-    signs = {name: model.monotone.get(j) for j, name in model.schema.names.items()}
+    signs = model.signs
     if ways := [f"{'rises' if x > 0 else 'falls'} with {name}" for name, x in signs.items() if x]:
         held = ", ".join(":".join(model.index[k]) for k in np.flatnonzero(model.held))
         yield "Constraints", ", ".join(ways) + f"; held at 0: {held}" * bool(held)

@@ -20,13 +20,17 @@ from .variable import FormulaTerm
 ARGUMENT = "monotonic_cst"
 
 
+def by_label(given: Any) -> Any:
+    """Return constraints as a dict if they are labelled by columns' names, as a Series may be."""
+    is_labelled = hasattr(given, "keys") and any(isinstance(key, str) for key in dict(given))
+    return dict(given) if is_labelled else given
+
+
 def read_constraints(given: Any, table: Table) -> dict[int, int]:
     """Return the sign of each constrained column, by its position."""
     if given is None:
         return {}
-    if hasattr(given, "keys") and any(isinstance(key, str) for key in given.keys()):  # noqa: SIM118
-        given = dict(given)  # a Series that is labelled by columns
-    if isinstance(given, Mapping):
+    if isinstance(given := by_label(given), Mapping):
         if table.names is None and (name := next((x for x in given if isinstance(x, str)), None)):
             raise ValueError(
                 f"{ARGUMENT} names the column {name!r}, but X has no column names. Pass a "

@@ -11,8 +11,7 @@ import numpy as np
 
 from .._fitting.maximum import Fit, UnfittableError
 from .._fitting.optimiser.projection import Constraints
-from .._spans import consecutive
-from .._terms.term import Term
+from .._terms.term import Term, with_coefficients
 from .._typing import Array
 from .assembly import places_in
 from .frame import ModelFrame
@@ -25,11 +24,11 @@ def _inequalities(frame: ModelFrame, fit: Fit) -> Iterator[tuple[Array, Array]]:
     family, design = frame.settings.family, fit.design
     for name, places in places_in(frame, fit).items():
         terms = [term for term in frame.terms[name] if not term.is_random]
-        for term, span in zip(terms, consecutive(x.width for x in terms), strict=True):
+        for term, own in with_coefficients(terms, places):
             if (rows := term.following(frame.settings.monotone, family.direction(name))).size:
-                _require_own_line(term, design.aliased[places[span]])
-                rows = rows @ design.to_raw[places[span]]
-                yield rows[rows.any(axis=1)], places[span]
+                _require_own_line(term, design.aliased[own])
+                rows = rows @ design.to_raw[own]
+                yield rows[rows.any(axis=1)], own
 
 
 def _require_own_line(term: Term, aliased: Array) -> None:
@@ -42,9 +41,9 @@ def _require_own_line(term: Term, aliased: Array) -> None:
 
 def broken_constraints(frame: ModelFrame, fit: Fit) -> Constraints | None:
     """Return a submodel's constraints, if its fit does not meet them all."""
-    if not (
-        frame.settings.monotone and (each := [x for x in _inequalities(frame, fit) if len(x[0])])
-    ):
+    if not frame.settings.monotone:
+        return None
+    if not (each := [(rows, at) for rows, at in _inequalities(frame, fit) if len(rows)]):
         return None
     floors = np.concatenate([np.full(len(rows), _LEAST_RISE * (len(at) > 1)) for rows, at in each])
     slopes = np.isin(np.arange(len(fit.coef)), [at[0] for _, at in each if len(at) == 1])
